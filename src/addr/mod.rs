@@ -1,0 +1,184 @@
+//! Addresses and prefixes of the three families, and their text.
+
+mod ip;
+pub(crate) mod newip;
+mod text;
+
+use std::fmt::{self, Debug, Display};
+use std::hash::Hash;
+use std::net::{Ipv4Addr, Ipv6Addr};
+
+pub(crate) use ip::{IpKey, IpPrefix};
+pub use newip::NewIpAddress;
+pub(crate) use newip::NewIpPrefix;
+pub(crate) use text::{ParsedPrefix, parse_prefix};
+
+/// An address family.
+#[derive(
+    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, clap::ValueEnum, serde::Serialize,
+)]
+#[value(rename_all = "lower")]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Family {
+    Ipv4,
+    Ipv6,
+    NewIp,
+}
+
+impl Family {
+    pub const ALL: [Self; 3] = [Self::Ipv4, Self::Ipv6, Self::NewIp];
+}
+
+impl Display for Family {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        f.pad(match self {
+            Self::Ipv4 => "IPv4",
+            Self::Ipv6 => "IPv6",
+            Self::NewIp => "New IP",
+        })
+    }
+}
+
+/// A destination of any family.
+///
+/// In text, four segments of 255 or less are IPv4 unless written `newip:1.2.3.4`.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+#[non_exhaustive]
+pub enum Address {
+    /// An IPv4 address.
+    Ipv4(Ipv4Addr),
+    /// An IPv6 address.
+    Ipv6(Ipv6Addr),
+    /// A New IP address.
+    NewIp(NewIpAddress),
+}
+
+impl Address {
+    pub(crate) fn family(&self) -> Family {
+        match self {
+            Self::Ipv4(_) => Family::Ipv4,
+            Self::Ipv6(_) => Family::Ipv6,
+            Self::NewIp(_) => Family::NewIp,
+        }
+    }
+}
+
+/// The destinations of one route: `10.0.0.0/8`, `2001:db8::/32`, `53.17.*`, or one address.
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct Prefix(pub(crate) AnyPrefix);
+
+#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub(crate) enum AnyPrefix {
+    Ipv4(IpPrefix<u32>),
+    Ipv6(IpPrefix<u128>),
+    NewIp(NewIpPrefix),
+}
+
+impl Prefix {
+    /// The prefix that holds a whole family.
+    pub(crate) fn everything(family: Family) -> Self {
+        Self(match family {
+            Family::Ipv4 => AnyPrefix::Ipv4(IpPrefix::new(0, 0)),
+            Family::Ipv6 => AnyPrefix::Ipv6(IpPrefix::new(0, 0)),
+            Family::NewIp => AnyPrefix::NewIp(NewIpPrefix::default()),
+        })
+    }
+
+    pub(crate) fn family(&self) -> Family {
+        match self.0 {
+            AnyPrefix::Ipv4(_) => Family::Ipv4,
+            AnyPrefix::Ipv6(_) => Family::Ipv6,
+            AnyPrefix::NewIp(_) => Family::NewIp,
+        }
+    }
+
+    /// Bits for IP, segments for New IP.
+    pub(crate) fn length(&self) -> u32 {
+        match &self.0 {
+            AnyPrefix::Ipv4(prefix) => prefix.length(),
+            AnyPrefix::Ipv6(prefix) => prefix.length(),
+            AnyPrefix::NewIp(prefix) => prefix.segments().count() as u32,
+        }
+    }
+
+    /// A hash that is the same on every machine and in every release.
+    pub(crate) fn stable_hash(&self) -> u64 {
+        use crate::hash::{hash_bytes, mix};
+        let length = u64::from(self.length());
+        match &self.0 {
+            AnyPrefix::Ipv4(prefix) => mix(length << 32 | u64::from(prefix.first())),
+            AnyPrefix::Ipv6(prefix) => hash_bytes(length, &prefix.first().to_be_bytes()),
+            AnyPrefix::NewIp(prefix) => hash_bytes(prefix.is_exact().into(), prefix.body()),
+        }
+    }
+}
+
+/// The prefix that holds this address alone.
+impl From<Address> for Prefix {
+    fn from(address: Address) -> Self {
+        Self(match address {
+            Address::Ipv4(address) => AnyPrefix::Ipv4(IpPrefix::new(address.into(), 32)),
+            Address::Ipv6(address) => AnyPrefix::Ipv6(IpPrefix::new(address.into(), 128)),
+            Address::NewIp(address) => AnyPrefix::NewIp(NewIpPrefix::exact(&address)),
+        })
+    }
+}
+
+/// One family's address as the engines take it.
+pub(crate) trait Key: Copy + Debug + Send + Sync + 'static {
+    type Prefix: Clone + Debug + Ord + Hash + Send + Sync + 'static;
+    const FAMILY: Family;
+
+    fn to_address(self) -> Address;
+    fn to_prefix(prefix: Self::Prefix) -> Prefix;
+}
+
+macro_rules! impl_key {
+    ($key:ty, $prefix:ty, $family:ident) => {
+        impl Key for $key {
+            type Prefix = $prefix;
+            const FAMILY: Family = Family::$family;
+
+            fn to_address(self) -> Address {
+                Address::$family(self.into())
+            }
+
+            fn to_prefix(prefix: $prefix) -> Prefix {
+                Prefix(AnyPrefix::$family(prefix))
+            }
+        }
+    };
+}
+impl_key!(u32, IpPrefix<u32>, Ipv4);
+impl_key!(u128, IpPrefix<u128>, Ipv6);
+impl_key!(NewIpAddress, NewIpPrefix, NewIp);
+
+/// Addresses sorted by family, each family in the order given.
+#[derive(Debug, Default, Clone)]
+pub(crate) struct Keys {
+    pub ipv4: Vec<u32>,
+    pub ipv6: Vec<u128>,
+    pub newip: Vec<NewIpAddress>,
+}
+
+impl Keys {
+    pub fn push(&mut self, address: &Address) {
+        match *address {
+            Address::Ipv4(address) => self.ipv4.push(address.into()),
+            Address::Ipv6(address) => self.ipv6.push(address.into()),
+            Address::NewIp(address) => self.newip.push(address),
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ipv4.len() + self.ipv6.len() + self.newip.len()
+    }
+}
+
+impl FromIterator<Address> for Keys {
+    fn from_iter<I: IntoIterator<Item = Address>>(addresses: I) -> Self {
+        let mut keys = Self::default();
+        addresses.into_iter().for_each(|address| keys.push(&address));
+        keys
+    }
+}

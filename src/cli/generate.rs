@@ -1,0 +1,164 @@
+//! `fibline gen`
+
+use std::io::IsTerminal;
+use std::path::PathBuf;
+use std::sync::atomic::Ordering;
+
+use super::args::{HopArgs, up_to};
+use super::{Outcome, stop_on_signal, usage};
+use crate::addr::Family;
+use crate::error::{Result, fail};
+use crate::files::{OutputFile, Progress, Protected, is_standard_stream};
+use crate::port::capture::CaptureWriter;
+use crate::port::{Frame, Frames};
+use crate::rib::MAX_ROUTES;
+use crate::synth::{KeyMaker, Pattern, TableMaker, udp_frame};
+
+/// Generate seeded routes, keys or traffic
+#[derive(clap::Subcommand)]
+pub(super) enum Command {
+    /// A table like the Internet's for IP, and like the CAM paper's for New IP
+    #[command(
+        after_help = "Example:\n  fibline gen routes --family ipv4,ipv6 --count 1000000 --out table.routes"
+    )]
+    Routes {
+        #[command(flatten)]
+        common: Common,
+    },
+    /// Addresses, one a line
+    #[command(
+        after_help = "Example:\n  fibline gen keys --routes pcap/mixed.routes --pattern skewed --count 1000"
+    )]
+    Keys {
+        #[command(flatten)]
+        common: Common,
+        #[command(flatten)]
+        destinations: Destinations,
+    },
+    /// A capture of UDP packets, a microsecond apart
+    #[command(
+        after_help = "Example:\n  fibline gen traffic --routes pcap/mixed.routes --count 100000 --out traffic.pcap"
+    )]
+    Traffic {
+        #[command(flatten)]
+        common: Common,
+        #[command(flatten)]
+        destinations: Destinations,
+        /// Bytes in a frame, without its check sequence; IPv6 needs at least 62
+        #[arg(long, value_name = "BYTES", default_value_t = 60, value_parser = clap::value_parser!(u16).range(60..))]
+        size: u16,
+    },
+}
+
+#[derive(clap::Args)]
+pub(super) struct Common {
+    /// How many to make
+    #[arg(long, value_name = "N", default_value_t = 100_000)]
+    count: usize,
+    /// The same seed gives the same output
+    #[arg(long, value_name = "N", default_value_t = 1)]
+    seed: u64,
+    /// The families to make, joined by commas [default: those of --routes, or all]
+    #[arg(long, value_enum, value_delimiter = ',')]
+    family: Vec<Family>,
+    /// The file to write; - is standard output
+    #[arg(long, value_name = "FILE", default_value = "-")]
+    out: PathBuf,
+    #[command(flatten)]
+    hops: HopArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct Destinations {
+    /// The table to draw addresses from; may be repeated
+    #[arg(long, value_name = "FILE", required_if_eq_any = [("pattern", "routed"), ("pattern", "skewed")])]
+    routes: Vec<PathBuf>,
+    /// How addresses are drawn [default: routed with --routes, else uniform]
+    #[arg(long, value_enum)]
+    pattern: Option<Pattern>,
+    /// Use at most this many distinct addresses
+    #[arg(long, value_name = "N", value_parser = up_to::<u64>(u64::MAX))]
+    destinations: Option<u64>,
+}
+
+impl Destinations {
+    fn keys(&self, common: &Common) -> Outcome<KeyMaker> {
+        let usual = if self.routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
+        let (routes, pattern) = (common.hops.load(&self.routes)?, self.pattern.unwrap_or(usual));
+        Ok(KeyMaker::new(&routes, &common.family, pattern, self.destinations, common.seed)?)
+    }
+}
+
+impl Common {
+    fn create(&self, inputs: &[PathBuf]) -> Result<OutputFile> {
+        OutputFile::create(&self.out, &Protected::new(inputs))
+    }
+
+    /// Writes `count` items, with a progress bar. A signal leaves no file behind.
+    fn each<T>(
+        &self,
+        items: impl Iterator<Item = T>,
+        mut write: impl FnMut(u64, T) -> Result<()>,
+    ) -> Result<()> {
+        let to_file = !is_standard_stream(&self.out);
+        let stop = to_file.then(stop_on_signal).transpose()?;
+        let shown = to_file || !std::io::stdout().is_terminal();
+        let mut progress = shown.then(|| Progress::new("generating", Some(self.count as u64)));
+        for (n, item) in (0..).zip(items.take(self.count)) {
+            if n % 1024 == 0 {
+                progress.iter_mut().for_each(|progress| progress.set(n));
+                if stop.as_ref().is_some_and(|stop| stop.load(Ordering::Relaxed)) {
+                    fail!("stopped by a signal; {} was not written", self.out.display());
+                }
+            }
+            write(n, item)?;
+        }
+        Ok(())
+    }
+}
+
+pub(super) fn run(command: &Command) -> Outcome {
+    match command {
+        Command::Routes { common } => routes(common),
+        Command::Keys { common, destinations } => {
+            let keys = destinations.keys(common)?;
+            let mut out = common.create(&destinations.routes)?;
+            common.each(keys, |_, key| writeln!(out, "{key}"))?;
+            Ok(out.commit()?)
+        }
+        Command::Traffic { common, destinations, size } => {
+            traffic(common, destinations, (*size).into())
+        }
+    }
+}
+
+fn routes(common: &Common) -> Outcome {
+    if common.count > MAX_ROUTES {
+        return usage(format_args!("--count is past the limit of {MAX_ROUTES} routes"));
+    }
+    let wanted = |family: &Family| common.family.is_empty() || common.family.contains(family);
+    let families: Vec<Family> = Family::ALL.into_iter().filter(wanted).collect();
+    let (mut out, hops) = (common.create(&[])?, common.hops.seeded());
+    let prefixes = TableMaker::new(common.seed).prefixes(&families, common.count);
+    common.each(prefixes, |_, prefix| {
+        writeln!(out, "{prefix} {}", hops.pick(&prefix, common.seed))
+    })?;
+    Ok(out.commit()?)
+}
+
+fn traffic(common: &Common, destinations: &Destinations, size: usize) -> Outcome {
+    if is_standard_stream(&common.out) && std::io::stdout().is_terminal() {
+        return usage("a capture is not for a terminal; give --out FILE, or pipe it");
+    }
+    let keys = destinations.keys(common)?;
+    let mut writer =
+        CaptureWriter::single(common.create(&destinations.routes)?, vec!["generated".into()])?;
+    let mut frames = Frames::default();
+    common.each(keys, |n, destination| {
+        frames.clear();
+        frames.push(Frame::new(n * 1000, 0), &udp_frame(&destination, size, n));
+        writer.write(&frames)
+    })?;
+    writer.finish()?;
+    Ok(())
+}

@@ -1,0 +1,131 @@
+//! The command line: a thin file for each subcommand.
+
+mod args;
+mod bench;
+mod demo;
+mod generate;
+mod lookup;
+mod replay;
+mod table;
+
+use std::fmt::Display;
+use std::io::Write;
+use std::process::ExitCode;
+use std::sync::Arc;
+use std::sync::atomic::AtomicBool;
+
+use clap::{Parser, Subcommand};
+use signal_hook::consts::{SIGINT, SIGTERM};
+
+use crate::error::{Error, Place, Printable, Result};
+use crate::files::{OutputFile, stdout_was_closed};
+
+/// A userspace packet forwarder for IPv4, IPv6 and New IP
+#[derive(Parser)]
+#[command(name = "fibline", version, after_help = "Start with:\n  fibline demo")]
+struct Cli {
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(Subcommand)]
+enum Command {
+    Demo(demo::Args),
+    Replay(replay::Args),
+    Lookup(lookup::Args),
+    #[command(subcommand)]
+    Table(table::Command),
+    #[command(subcommand)]
+    Gen(generate::Command),
+    #[command(subcommand)]
+    Bench(bench::Command),
+}
+
+/// Why a command did not succeed, which decides the exit code.
+enum Failure {
+    Failed(Error),
+    /// The flags make no sense together.
+    Usage(String),
+}
+
+impl From<Error> for Failure {
+    fn from(error: Error) -> Self {
+        Self::Failed(error)
+    }
+}
+
+type Outcome<T = ()> = Result<T, Failure>;
+
+fn usage<T>(message: impl Display) -> Outcome<T> {
+    Err(Failure::Usage(message.to_string()))
+}
+
+/// Runs the `fibline` command on this process's arguments.
+pub fn run_command_line() -> ExitCode {
+    let outcome = match Cli::parse().command {
+        Command::Demo(args) => demo::run(&args),
+        Command::Replay(args) => replay::run(&args),
+        Command::Lookup(args) => lookup::run(&args),
+        Command::Table(command) => table::run(&command),
+        Command::Gen(command) => generate::run(&command),
+        Command::Bench(command) => bench::run(&command),
+    };
+    match outcome {
+        Ok(()) => ExitCode::SUCCESS,
+        Err(_) if stdout_was_closed() => ExitCode::SUCCESS,
+        Err(Failure::Failed(error)) => {
+            tell("error", &error.to_string());
+            ExitCode::FAILURE
+        }
+        Err(Failure::Usage(message)) => {
+            tell("error", &message);
+            ExitCode::from(2)
+        }
+    }
+}
+
+fn tell(kind: &str, message: &str) {
+    // With standard error gone, there is nowhere left to complain.
+    let _unheard = writeln!(std::io::stderr(), "{kind}: {}", Printable(message));
+}
+
+fn warn_of(warnings: &[String]) {
+    warnings.iter().for_each(|warning| tell("warning", warning));
+}
+
+/// Prints a result to standard output, as JSON or as text.
+fn print<R: serde::Serialize + Display>(result: &R, json: bool) -> Outcome {
+    let mut out = OutputFile::stdout()?;
+    match json {
+        true => writeln!(out, "{}", serde_json::to_string_pretty(result).map_err(Error::new)?)?,
+        false => write!(out, "{result}")?,
+    }
+    Ok(out.commit()?)
+}
+
+/// From now on SIGINT and SIGTERM set this flag, and a second one ends the process.
+fn stop_on_signal() -> Result<Arc<AtomicBool>> {
+    let stop = Arc::new(AtomicBool::new(false));
+    for signal in [SIGINT, SIGTERM] {
+        signal_hook::flag::register_conditional_default(signal, stop.clone())
+            .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
+            .at("cannot handle signals")?;
+    }
+    Ok(stop)
+}
+
+#[cfg(test)]
+mod tests {
+    use clap::CommandFactory;
+
+    #[test]
+    fn every_command_shows_an_example() {
+        fn check(command: &clap::Command) {
+            command.get_subcommands().for_each(check);
+            let example = command.get_after_help().map(|text| text.to_string()).unwrap_or_default();
+            assert!(command.has_subcommands() || example.contains("  fibline "), "{command}");
+        }
+        check(&super::Cli::command());
+        super::Cli::command().debug_assert();
+    }
+}

@@ -1,0 +1,21 @@
+//! A clock cheap enough to read once a burst.
+
+/// Nanoseconds since it was started. Copies agree with each other, on any core.
+#[derive(Clone)]
+pub(crate) struct Clock {
+    source: quanta::Clock,
+    start: u64,
+}
+
+impl Clock {
+    pub fn start() -> Self {
+        let source = quanta::Clock::new();
+        let start = source.raw();
+        Self { source, start }
+    }
+
+    #[inline]
+    pub fn nanos(&self) -> u64 {
+        self.source.delta_as_nanos(self.start, self.source.raw())
+    }
+}

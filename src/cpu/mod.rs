@@ -1,0 +1,13 @@
+//! The machine: vector instructions, huge pages, cores and the clock.
+
+mod clock;
+mod cores;
+#[allow(unsafe_code)]
+mod pages;
+#[allow(unsafe_code)]
+mod simd;
+
+pub(crate) use clock::Clock;
+pub(crate) use cores::{CoreList, Idle, allowed_cores, pin_to};
+pub(crate) use pages::{HugeVec, huge_page_bytes};
+pub(crate) use simd::{CacheLine, Isa, Simd, SimdChoice, prefetch, with_isa};

@@ -1,0 +1,219 @@
+//! One frame in, one verdict out.
+
+use std::collections::BTreeMap;
+
+use super::Egress;
+use super::batch::Batch;
+use crate::lookup::{Engine, Fib, Lookups};
+use crate::pipeline::Stages;
+use crate::port::Frame;
+use crate::synth::udp_frame;
+use crate::testing::{NEWIP_VECTORS, routes, unhex};
+use crate::wire::{DropReason, ipv4};
+
+const TABLE: &str = "
+    198.18.0.0/15 dev out lladdr 02:00:00:00:00:99
+    2001:db8::/32 dev out lladdr 02:00:00:00:00:99
+    * dev out lladdr 02:00:00:00:00:99
+    blackhole 198.19.1.0/24
+    unreachable 198.19.2.0/24
+    prohibit 2001:db8:3::/48
+    198.19.4.0/24 nexthop dev a weight 3 nexthop dev b
+    2001:db8:4::/48 nexthop dev a weight 3 nexthop dev b";
+
+/// The port or the drop reason of each frame, and the frame afterwards. `cut` bytes were on the
+/// wire beyond those given.
+fn forward_all(frames: &[Vec<u8>], cut: usize, ecmp_seed: u64) -> Vec<(String, Vec<u8>)> {
+    let routes = routes(TABLE);
+    let (fib, egress) =
+        (Fib::new(&routes, Engine::Reference).unwrap(), Egress::new(&routes, ecmp_seed));
+    let (mut batch, mut lookups) = (Batch::default(), Lookups::default());
+    frames
+        .iter()
+        .for_each(|bytes| batch.frames.push(Frame::new(0, (bytes.len() + cut) as u32), bytes));
+    batch.classify(&mut lookups);
+    fib.run_all(&mut lookups);
+    batch.route(&lookups, &egress);
+    let names = batch.verdicts.iter().map(|verdict| match verdict.port() {
+        Some(port) => egress.ports()[port as usize].clone(),
+        None => {
+            DropReason::ALL.get(verdict.0 as usize).map_or("local", |reason| reason.name()).into()
+        }
+    });
+    names.zip(batch.frames.iter().map(|(_, bytes)| bytes.to_vec())).collect()
+}
+
+fn forward(frame: &[u8]) -> (String, Vec<u8>) {
+    forward_all(&[frame.to_vec()], 0, 0).remove(0)
+}
+
+fn to(destination: &str) -> Vec<u8> {
+    udp_frame(&destination.parse().unwrap(), 80, 0)
+}
+
+/// A frame with some bytes of its IP header replaced, and an IPv4 checksum that is right again.
+fn with(mut frame: Vec<u8>, offset: usize, hex: &str) -> Vec<u8> {
+    let bytes = unhex(hex);
+    frame[14 + offset..][..bytes.len()].copy_from_slice(&bytes);
+    if frame[12] == 0x08 {
+        let size = usize::from(frame[14] & 15).max(5) * 4;
+        ipv4::seal(&mut frame[14..][..size]);
+    }
+    frame
+}
+
+fn tagged(frame: &[u8], tags: &str) -> Vec<u8> {
+    [&frame[..12], &unhex(tags), &frame[12..]].concat()
+}
+
+#[test]
+fn each_fault_has_its_reason() {
+    let (v4, v6) = (|| to("198.18.0.1"), || to("2001:db8::1"));
+    let mut bad_checksum = v4();
+    bad_checksum[24] ^= 1;
+    let link_local = "fe800000000000000000000000000001";
+    for (frame, expected) in [
+        (v4(), "out"),
+        (with(v4(), 8, "02"), "out"),
+        (with(v4(), 8, "01"), "ttl_expired"),
+        (with(v4(), 8, "00"), "ttl_expired"),
+        (bad_checksum, "bad_checksum"),
+        (with(v4(), 0, "55"), "malformed"),
+        (with(v4(), 0, "44"), "malformed"),
+        (with(v4(), 2, "0013"), "malformed"),
+        (with(v4(), 2, "0043"), "malformed"),
+        (with(v4(), 0, "46000014"), "malformed"),
+        (v4()[..33].to_vec(), "malformed"),
+        (v4()[..13].to_vec(), "malformed"),
+        (Vec::new(), "malformed"),
+        (to("192.0.2.1"), "no_route"),
+        (with(to("192.0.2.1"), 8, "01"), "no_route"),
+        (to("198.19.1.1"), "blackhole"),
+        (to("198.19.2.1"), "unreachable"),
+        (to("224.0.0.5"), "multicast"),
+        (to("255.255.255.255"), "broadcast"),
+        (to("169.254.0.1"), "link_local"),
+        (with(v4(), 12, "a9fe"), "link_local"),
+        (to("127.0.0.1"), "martian"),
+        (to("0.1.2.3"), "martian"),
+        (to("240.0.0.1"), "martian"),
+        (with(v4(), 12, "00000000"), "martian"),
+        (with(v4(), 12, "7f"), "martian"),
+        (with(v4(), 12, "e0"), "martian"),
+        (with(v4(), 12, "ffffffff"), "martian"),
+        (with(v4(), 12, "df"), "out"),
+        (v6(), "out"),
+        (with(v6(), 7, "01"), "ttl_expired"),
+        (with(v6(), 0, "40"), "malformed"),
+        (with(v6(), 4, "001b"), "malformed"),
+        (to("2001:db9::1"), "no_route"),
+        (to("2001:db8:3::1"), "prohibit"),
+        (to("ff02::1"), "multicast"),
+        (to("febf::1"), "link_local"),
+        (with(v6(), 8, link_local), "link_local"),
+        (with(v6(), 8, "fec0"), "out"),
+        (with(v6(), 8, "ff02"), "martian"),
+        (with(v6(), 8, &"00".repeat(16)), "martian"),
+        (to("::1"), "martian"),
+        (tagged(&v4(), "0806"), "not_ip"),
+        (tagged(&v4(), &"81000001".repeat(8)), "out"),
+        (tagged(&v4(), &"81000001".repeat(9)), "malformed"),
+    ] {
+        let (verdict, after) = forward(&frame);
+        assert_eq!(verdict, expected, "{frame:02x?}");
+        assert!(verdict == "out" || after == frame, "a dropped frame was changed");
+    }
+}
+
+#[test]
+fn only_the_macs_the_ttl_and_the_checksum_change() {
+    let with_options = with(to("198.18.0.1"), 0, "47");
+    let with_trailer = with(to("198.18.0.1"), 2, "0020");
+    for (frame, ttl) in [(with_options, 8), (with_trailer, 8), (to("2001:db8::1"), 7)] {
+        for tags in ["", "81000064", "88a8000181000002"] {
+            let (port, sent) = forward(&tagged(&frame, tags));
+            assert_eq!((port.as_str(), &sent[..7]), ("out", &[2, 0, 0, 0, 0, 0x99, 2][..]));
+            assert_eq!(sent[12..], tagged(&with(frame.clone(), ttl, "3f"), tags)[12..]);
+        }
+    }
+}
+
+#[test]
+fn the_new_ip_vectors_are_forwarded_with_a_lower_ttl_and_fresh_padding() {
+    let ttl_offsets = [16, 15, 16, 15, 15, 0, 0, 16, 15, 16, 0, 0];
+    for (vector, ttl) in NEWIP_VECTORS.iter().zip(ttl_offsets) {
+        let mut expected = unhex(vector.trim_end_matches(&"00".repeat(29)));
+        let (verdict, sent) = forward(&[&expected[..], &[0xee; 40]].concat());
+        assert_eq!(verdict == "out", ttl > 0, "{vector}");
+        if ttl > 0 {
+            expected[ttl] -= 1;
+            expected.resize(expected.len().max(60), 0);
+            assert_eq!(sent[12..], expected[12..], "{vector}");
+        }
+    }
+    assert_eq!(forward(&unhex(NEWIP_VECTORS[5])).0, "local");
+}
+
+#[test]
+fn a_frame_cut_by_the_capture_is_judged_on_its_headers() {
+    for (destination, headers) in [("198.18.0.1", 34), ("2001:db8::1", 54), ("53.17", 30)] {
+        let verdict = |kept: usize| {
+            forward_all(&[to(destination)[..kept].to_vec()], 80 - kept, 0).remove(0).0
+        };
+        assert_eq!([verdict(headers), verdict(headers - 1)], ["out", "truncated"], "{destination}");
+    }
+}
+
+#[test]
+fn flows_spread_by_weight_and_two_seeds_choose_apart() {
+    for (destination, ports) in [("198.19.4.1", 20), ("2001:db8:4::1", 40)] {
+        let flows: Vec<_> =
+            (0..4000).map(|port| with(to(destination), ports, &format!("{port:04x}"))).collect();
+        let mut pairs = BTreeMap::new();
+        for (first, second) in forward_all(&flows, 0, 0).into_iter().zip(forward_all(&flows, 0, 1))
+        {
+            *pairs.entry(first.0 + &second.0).or_insert(0i32) += 1;
+        }
+        for (pair, sixteenths) in [("aa", 9), ("ab", 3), ("ba", 3), ("bb", 1)] {
+            assert!((pairs[pair] - sixteenths * 250).abs() < 100, "{pairs:?}");
+        }
+    }
+}
+
+#[test]
+fn all_fragments_of_a_datagram_take_one_path() {
+    for host in 1..50 {
+        let (v4, v6) =
+            (to(&format!("198.19.4.{host}")), with(to(&format!("2001:db8:4::{host}")), 6, "2c"));
+        let pieces = [
+            with(v4.clone(), 6, "2000"),
+            with(with(v4, 6, "0010"), 20, "12345678"),
+            with(v6.clone(), 40, "11000001"),
+            with(v6, 40, "11000100"),
+        ];
+        let ports = forward_all(&pieces, 0, 0);
+        assert_eq!((&ports[0].0, &ports[2].0), (&ports[1].0, &ports[3].0));
+    }
+}
+
+#[test]
+fn damaged_frames_each_get_one_verdict() {
+    let mut random = fastrand::Rng::with_seed(5);
+    let mut seeds: Vec<Vec<u8>> = NEWIP_VECTORS.map(unhex).into();
+    seeds.extend(["198.19.4.1", "2001:db8:4::1"].map(to));
+    for cut in [0, 0, 0, 1, 1000] {
+        let damaged = (0..20_000).map(|_| {
+            let mut frame = seeds[random.usize(..seeds.len())].clone();
+            for _ in 0..random.u32(..4) {
+                let at = random.usize(12..frame.len().min(40));
+                frame[at] = random.u8(..);
+            }
+            frame.truncate(random.usize(..200));
+            crate::wire::flow_hash(&frame, 0);
+            frame
+        });
+        let verdicts = forward_all(&damaged.collect::<Vec<_>>(), cut, 0);
+        assert_eq!(verdicts.len(), 20_000);
+        assert!(verdicts.iter().any(|verdict| verdict.0 == "out"));
+    }
+}

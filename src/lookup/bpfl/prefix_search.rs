@@ -1,0 +1,218 @@
+//! Figure 4: the longest prefix inside one subtree, from its bitmap or its list of indices.
+//!
+//! A node's index is its path from the subtree's root, a 1, and zeros to fill `depth + 1` bits:
+//! its position in an in-order walk. The lower its last 1 stands, the longer the prefix.
+
+use std::hint::select_unpredictable;
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::addr::IpKey;
+use crate::cpu::{Simd, with_isa};
+use crate::lookup::MISS;
+use crate::lookup::slab::Slab;
+
+/// The next-hop address that stands for a low `Match found` signal. No subtree has it.
+pub(super) const NO_MATCH: u32 = 0;
+/// How many indices of a list are compared at a time.
+const LIST_WINDOW: usize = 16;
+
+/// The index of the node `length` bits down the path that starts `bits`.
+pub(super) fn node_index(bits: u32, length: u32, depth: u32) -> u16 {
+    (((bits >> (32 - length)) << 1 | 1) << (depth - length)) as u16
+}
+
+/// What the subtree memory holds for one subtree.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Subtree {
+    /// Where its next hops start in external memory: one for each index of a list, in the list's
+    /// order, or one for every bit of a bitmap.
+    external: u32,
+    /// Where its list or its bitmap starts.
+    internal: u32,
+    routes: u32,
+}
+
+impl Subtree {
+    pub const EMPTY: Self = Self { external: NO_MATCH, internal: 0, routes: 0 };
+
+    #[inline(always)]
+    pub fn fields(self) -> [u32; 3] {
+        [self.external, self.internal, self.routes]
+    }
+}
+
+pub(super) struct PrefixSearch {
+    depth: u32,
+    /// A subtree with more routes than this has a bitmap.
+    threshold: u32,
+    /// Longest prefix first. The reserved entries at the start keep a window in range.
+    lists: Slab<u16>,
+    bitmaps: Slab<u64>,
+}
+
+impl PrefixSearch {
+    pub fn new(depth: u32) -> Self {
+        Self {
+            depth,
+            // The longest list that is no larger than a bitmap.
+            threshold: ((2 << depth) - 2) / (depth + 1),
+            lists: Slab::new(LIST_WINDOW),
+            bitmaps: Slab::new(0),
+        }
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.lists.bytes() + self.bitmaps.bytes()
+    }
+
+    fn indices(&self) -> usize {
+        2 << self.depth
+    }
+
+    fn bitmap_words(&self) -> usize {
+        self.indices().div_ceil(64)
+    }
+
+    fn list(&self, subtree: Subtree) -> &[u16] {
+        &self.lists[subtree.internal as usize..][..subtree.routes as usize]
+    }
+
+    fn has_bit(&self, subtree: Subtree, node: usize) -> bool {
+        self.bitmaps[subtree.internal as usize + node / 64] >> (node % 64) & 1 != 0
+    }
+
+    fn flip_bit(&mut self, subtree: Subtree, node: u16) {
+        self.bitmaps[subtree.internal as usize + usize::from(node / 64)] ^= 1 << (node % 64);
+    }
+
+    /// Lays a subtree out from its nodes and their next hops.
+    pub fn store(&mut self, mut nodes: Vec<(u16, u32)>, next_hops: &mut Slab<u32>) -> Subtree {
+        let routes = nodes.len() as u32;
+        if routes == 0 {
+            return Subtree::EMPTY;
+        }
+        if routes <= self.threshold {
+            nodes.sort_unstable_by_key(|&(node, _)| (node.trailing_zeros(), node));
+            let (list, hops): (Vec<u16>, Vec<u32>) = nodes.into_iter().unzip();
+            return Subtree {
+                external: next_hops.store(&hops),
+                internal: self.lists.store(&list),
+                routes,
+            };
+        }
+        let subtree = Subtree {
+            external: next_hops.take(self.indices()),
+            internal: self.bitmaps.store(&vec![0; self.bitmap_words()]),
+            routes,
+        };
+        for (node, hop) in nodes {
+            self.flip_bit(subtree, node);
+            next_hops[subtree.external as usize + usize::from(node)] = hop;
+        }
+        subtree
+    }
+
+    /// Frees a subtree, and returns what [`PrefixSearch::store`] was given.
+    fn release(&mut self, subtree: Subtree, next_hops: &mut Slab<u32>) -> Vec<(u16, u32)> {
+        let hops = &next_hops[subtree.external as usize..];
+        let nodes: Vec<(u16, u32)>;
+        if subtree.routes > self.threshold {
+            let present = (0..self.indices()).filter(|&node| self.has_bit(subtree, node));
+            nodes = present.map(|node| (node as u16, hops[node])).collect();
+            self.bitmaps.give_back(subtree.internal, self.bitmap_words());
+            next_hops.give_back(subtree.external, self.indices());
+        } else {
+            nodes = self.list(subtree).iter().copied().zip(hops.iter().copied()).collect();
+            if !nodes.is_empty() {
+                self.lists.give_back(subtree.internal, nodes.len());
+                next_hops.give_back(subtree.external, nodes.len());
+            }
+        }
+        nodes
+    }
+
+    /// Sets a node's next hop, or removes the node for `MISS`. Returns what the subtree becomes.
+    pub fn set(
+        &mut self,
+        subtree: Subtree,
+        node: u16,
+        hop: u32,
+        next_hops: &mut Slab<u32>,
+    ) -> Subtree {
+        let dense = subtree.routes > self.threshold;
+        let offset = match dense {
+            true => self.has_bit(subtree, node.into()).then_some(node.into()),
+            false => self.list(subtree).iter().position(|&other| other == node),
+        };
+        let routes = subtree.routes + u32::from(hop != MISS) - u32::from(offset.is_some());
+        if routes == subtree.routes {
+            if let Some(offset) = offset {
+                next_hops[subtree.external as usize + offset] = hop;
+            }
+            return subtree;
+        }
+        if dense && routes > self.threshold {
+            self.flip_bit(subtree, node);
+            next_hops[subtree.external as usize + usize::from(node)] = hop;
+            return Subtree { routes, ..subtree };
+        }
+        let mut nodes = self.release(subtree, next_hops);
+        match hop {
+            MISS => nodes.retain(|&(other, _)| other != node),
+            _ => nodes.push((node, hop)),
+        }
+        self.store(nodes, next_hops)
+    }
+
+    /// The bitmap processor. Takes the fields of each key's subtree, and leaves the address of its
+    /// next hop, or `NO_MATCH`, in the first.
+    pub fn search<K: IpKey>(&self, simd: Simd, start: u32, keys: &[K], registers: [&mut [u32]; 3]) {
+        let [results, internal, routes] = registers;
+        let (lists, bitmaps) = (&*self.lists, &*self.bitmaps);
+        with_isa!(simd, |_isa| {
+            for (((result, &internal), &routes), key) in
+                results.iter_mut().zip(&*internal).zip(&*routes).zip(keys)
+            {
+                if routes == 0 {
+                    continue;
+                }
+                let leaf = node_index(key.window(start), self.depth, self.depth);
+                let offset = match routes > self.threshold {
+                    true => search_bitmap(&bitmaps[internal as usize..], leaf, self.depth),
+                    false => search_list(lists, internal as usize, routes as usize, leaf),
+                };
+                *result = offset.map_or(NO_MATCH, |offset| *result + offset);
+            }
+        });
+    }
+}
+
+/// The index of the deepest node on the path to `leaf` whose bit is set.
+#[inline(always)]
+fn search_bitmap(bitmap: &[u64], leaf: u16, depth: u32) -> Option<u32> {
+    let mut best = 0;
+    for height in (0..depth).rev() {
+        let node = (u32::from(leaf) >> height | 1) << height;
+        best = select_unpredictable(bitmap[node as usize / 64] >> (node % 64) & 1 != 0, node, best);
+    }
+    (best != 0).then_some(best)
+}
+
+/// The position in a list of the first index that lies on the path to `leaf`.
+#[inline(always)]
+fn search_list(lists: &[u16], start: usize, len: usize, leaf: u16) -> Option<u32> {
+    let mut best = u16::MAX;
+    // Windows are laid back from the list's end; what the first takes in before it is masked off.
+    for skipped in (0..len).step_by(LIST_WINDOW) {
+        let end = len - skipped;
+        let window = lists[..start + end].last_chunk::<LIST_WINDOW>()?;
+        for (n, &node) in window.iter().enumerate() {
+            let position = (end as u16).wrapping_add(n as u16).wrapping_sub(LIST_WINDOW as u16);
+            let path = !(node ^ node.wrapping_sub(1));
+            best = best.min(if (node ^ leaf) & path == 0 { position } else { u16::MAX });
+        }
+    }
+    (usize::from(best) < len).then_some(best.into())
+}

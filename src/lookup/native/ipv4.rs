@@ -1,0 +1,289 @@
+//! IPv4 in two reads: a 2^24-entry table, with equal neighbours squeezed out so that it stays cached.
+//!
+//! The directory has a word for each /19. Its low half has a bit for each /24 that ends a run of
+//! equal answers, the last excepted, and its high half says where the runs' leaves start; so the
+//! bits below a /24 count the way to its leaf. A /24 whose answer is not one 16-bit number (it has
+//! longer routes, or a next hop past 65,534) has the leaf `ESCAPE` and its answers in a range tree.
+
+use super::range_tree::{Forest, push_run};
+use super::spans::{Shadow, Span};
+use super::{CHUNK, Pending};
+use crate::addr::IpPrefix;
+use crate::cpu::{HugeVec, Isa, Simd, with_isa};
+use crate::error::Result;
+use crate::lookup::slab::Slab;
+use crate::lookup::{Burst, MISS, Table};
+use crate::rib::RouteMap;
+
+const CELL_BITS: u32 = 8;
+const CELL_MASK: u32 = (1 << CELL_BITS) - 1;
+const CELLS_PER_WORD: usize = 32;
+const WORD_SHIFT: u32 = CELL_BITS + CELLS_PER_WORD.ilog2();
+const WORDS: usize = 1 << (32 - WORD_SHIFT);
+const ESCAPE: u16 = u16::MAX;
+
+type Cells = [u16; CELLS_PER_WORD];
+
+pub(in crate::lookup) struct NativeIpv4 {
+    shadow: Shadow<u32>,
+    table: Compressed,
+    simd: Simd,
+}
+
+struct Compressed {
+    directory: HugeVec<u64>,
+    /// Leaf `n` is `n` for the first 2^16, and a /19 with one answer points there.
+    leaves: Slab<u16>,
+    forest: Forest,
+    /// The answers in escaped /24s, and `MISS` elsewhere.
+    escapes: u32,
+}
+
+#[inline(always)]
+fn leaf_index(word: u64, key: u32) -> u32 {
+    let below = (1 << ((key >> CELL_BITS) % CELLS_PER_WORD as u32)) - 1;
+    ((word >> 32) as u32).wrapping_add((word as u32 & below).count_ones())
+}
+
+fn leaf_for(hop: u32) -> u16 {
+    u16::try_from(hop).unwrap_or(ESCAPE)
+}
+
+impl NativeIpv4 {
+    pub fn build(routes: &RouteMap<u32>, simd: Simd) -> Self {
+        let shadow = Shadow::new(routes);
+        let table = Compressed::build(&shadow.spans());
+        Self { shadow, table, simd }
+    }
+}
+
+impl Compressed {
+    fn build(spans: &[Span<u32>]) -> Self {
+        let mut table = Self {
+            directory: HugeVec::zeroed(WORDS),
+            leaves: Slab::new(1 << 16),
+            forest: Forest::new(),
+            escapes: MISS,
+        };
+        table.leaves.iter_mut().zip(0..=u16::MAX).for_each(|(leaf, n)| *leaf = n);
+        let mut escapes = Vec::new();
+        for span in spans {
+            let mut parts = Parts::of(*span);
+            if leaf_for(span.hop) == ESCAPE {
+                parts = Parts { head: Some(*span), ..Parts::default() };
+            }
+            for (part, escaped) in [(parts.head, true), (parts.whole, false), (parts.tail, true)] {
+                let Some(Span { last, hop, .. }) = part else { continue };
+                push_run(&mut escapes, last, if escaped { hop } else { MISS });
+            }
+        }
+        table.escapes = table.forest.plant(&escapes);
+
+        let (mut spans, mut word) = (spans, 0);
+        while word < WORDS {
+            let start = (word as u32) << WORD_SHIFT;
+            spans = &spans[spans.iter().take_while(|span| span.last < start).count()..];
+            let covered = (spans[0].last as usize + 1) >> WORD_SHIFT;
+            if covered > word {
+                if spans[0].hop != MISS {
+                    table.directory[word..covered].fill(u64::from(leaf_for(spans[0].hop)) << 32);
+                }
+                word = covered;
+                continue;
+            }
+            let cells = std::array::from_fn(|n| {
+                let first = start | (n as u32) << CELL_BITS;
+                spans = &spans[spans.iter().take_while(|span| span.last < first).count()..];
+                if spans[0].last >= first | CELL_MASK { leaf_for(spans[0].hop) } else { ESCAPE }
+            });
+            table.store(word, &cells);
+            word += 1;
+        }
+        table
+    }
+
+    fn cells(&self, word: usize) -> Cells {
+        let entry = self.directory[word];
+        let mut leaf = (entry >> 32) as usize;
+        std::array::from_fn(|n| {
+            let value = self.leaves[leaf];
+            leaf += (entry >> n & 1) as usize;
+            value
+        })
+    }
+
+    fn store(&mut self, word: usize, cells: &Cells) {
+        let old = self.directory[word];
+        if old as u32 != 0 {
+            self.leaves.give_back((old >> 32) as u32, (old as u32).count_ones() as usize + 1);
+        }
+        let (mut leaves, mut count, mut ends) = (*cells, 1, 0u32);
+        for n in 1..CELLS_PER_WORD {
+            let differs = cells[n] != cells[n - 1];
+            leaves[count % CELLS_PER_WORD] = cells[n];
+            count += usize::from(differs);
+            ends |= u32::from(differs) << (n - 1);
+        }
+        let start = if ends == 0 { cells[0].into() } else { self.leaves.store(&leaves[..count]) };
+        self.directory[word] = u64::from(start) << 32 | u64::from(ends);
+    }
+
+    fn leaf(&self, key: u32) -> u16 {
+        self.leaves[leaf_index(self.directory[(key >> WORD_SHIFT) as usize], key) as usize]
+    }
+
+    fn set_leaves(&mut self, first: u32, last: u32, leaf: u16) {
+        for word in first >> WORD_SHIFT..=last >> WORD_SHIFT {
+            let start = word << WORD_SHIFT;
+            let from = (first.saturating_sub(start) >> CELL_BITS) as usize;
+            let to = (((last - start) >> CELL_BITS) as usize).min(CELLS_PER_WORD - 1);
+            let mut cells = self.cells(word as usize);
+            cells[from..=to].fill(leaf);
+            self.store(word as usize, &cells);
+        }
+    }
+
+    fn set_escapes(&mut self, first: u32, last: u32, hop: u32) {
+        self.escapes = self.forest.assign(self.escapes, first, last, hop);
+    }
+
+    /// Gives whole /24s, which all had one answer, another.
+    fn paint_whole(&mut self, Span { first, last, hop }: Span<u32>) {
+        let leaf = leaf_for(hop);
+        if leaf == ESCAPE || self.leaf(first) == ESCAPE {
+            self.set_escapes(first, last, if leaf == ESCAPE { hop } else { MISS });
+        }
+        self.set_leaves(first, last, leaf);
+    }
+
+    /// Changes the answer in part of one /24.
+    fn paint_part(&mut self, part: Span<u32>) {
+        let (first, last) = (part.first & !CELL_MASK, part.first | CELL_MASK);
+        let leaf = self.leaf(first);
+        if leaf != ESCAPE {
+            self.set_escapes(first, last, leaf.into());
+            self.set_leaves(first, last, ESCAPE);
+        }
+        self.set_escapes(part.first, part.last, part.hop);
+        let mut run = self.forest.run_at(self.escapes, first);
+        while run.value == part.hop && run.last < last {
+            run = self.forest.run_at(self.escapes, run.last + 1);
+        }
+        if run.value == part.hop {
+            self.paint_whole(Span { first, last, hop: part.hop });
+        }
+    }
+
+    fn paint(&mut self, span: Span<u32>) {
+        let Parts { head, whole, tail } = Parts::of(span);
+        whole.into_iter().for_each(|whole| self.paint_whole(whole));
+        head.into_iter().chain(tail).for_each(|part| self.paint_part(part));
+    }
+
+    /// The reads stand in a loop of their own, so that the CPU has as many in flight as it can.
+    #[inline(always)]
+    fn find_leaves(&self, keys: &[u32], indices: &mut [u32]) {
+        let directory = &self.directory[..WORDS];
+        let mut words = [0; CHUNK];
+        for (keys, indices) in keys.chunks(CHUNK).zip(indices.chunks_mut(CHUNK)) {
+            for (word, key) in words.iter_mut().zip(keys) {
+                *word = directory[(key >> WORD_SHIFT) as usize];
+            }
+            for ((index, &word), &key) in indices.iter_mut().zip(&words).zip(keys) {
+                *index = leaf_index(word, key);
+            }
+        }
+    }
+
+    #[inline(always)]
+    fn read_leaves(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
+        let leaves = &*self.leaves;
+        for hop in hops.iter_mut() {
+            *hop = leaves[*hop as usize].into();
+        }
+        let escaped = |hop: &u32| *hop == u32::from(ESCAPE);
+        if self.escapes == MISS || !hops.iter().fold(false, |any, hop| any | escaped(hop)) {
+            return;
+        }
+        for (keys, hops) in keys.chunks(CHUNK).zip(hops.chunks_mut(CHUNK)) {
+            let pending = Pending::of(hops.iter().map(escaped));
+            let (mut escaped_keys, mut words) = ([0; CHUNK], [self.escapes; CHUNK]);
+            escaped_keys.iter_mut().zip(pending.iter()).for_each(|(key, n)| *key = keys[n]);
+            self.forest.resolve(isa, &escaped_keys, &mut words[..pending.len]);
+            pending.iter().zip(words).for_each(|(n, hop)| hops[n] = hop);
+        }
+    }
+}
+
+/// A span cut at /24 boundaries: the /24s that it fills, and what sticks out at each end.
+#[derive(Default)]
+struct Parts {
+    head: Option<Span<u32>>,
+    whole: Option<Span<u32>>,
+    tail: Option<Span<u32>>,
+}
+
+impl Parts {
+    fn of(span: Span<u32>) -> Self {
+        let (start, end) = (u64::from(span.first), u64::from(span.last) + 1);
+        let whole_start = start.next_multiple_of(1 << CELL_BITS).min(end);
+        let whole_end = (end >> CELL_BITS << CELL_BITS).max(whole_start);
+        let part = |start: u64, end: u64| {
+            (start < end).then(|| Span { first: start as u32, last: (end - 1) as u32, ..span })
+        };
+        Self {
+            head: part(start, whole_start),
+            whole: part(whole_start, whole_end),
+            tail: part(whole_end, end),
+        }
+    }
+}
+
+impl Table<u32> for NativeIpv4 {
+    fn insert(&mut self, prefix: &IpPrefix<u32>, hop: u32) -> Result<()> {
+        self.shadow.update(*prefix, hop, |span| self.table.paint(span));
+        Ok(())
+    }
+
+    fn remove(&mut self, prefix: &IpPrefix<u32>) {
+        self.shadow.update(*prefix, MISS, |span| self.table.paint(span));
+    }
+
+    fn depth(&self) -> usize {
+        2
+    }
+
+    fn registers(&self) -> usize {
+        0
+    }
+
+    fn stage(&self, stage: usize, Burst { keys, hops, .. }: Burst<'_, u32>) {
+        match stage {
+            0 => with_isa!(self.simd, |_isa| self.table.find_leaves(keys, hops)),
+            _ => with_isa!(self.simd, |isa| self.table.read_leaves(isa, keys, hops)),
+        }
+    }
+
+    fn bytes(&self) -> usize {
+        self.table.directory.bytes() + self.table.leaves.bytes() + self.table.forest.bytes()
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn removing_every_route_frees_every_leaf_and_node() {
+        let mut table = NativeIpv4::build(&RouteMap::<u32>::new(), Simd::SCALAR);
+        let hosts = (0..100_000).map(|n| (IpPrefix::new(n << 10 | 7, 32), n + 1));
+        let mut sizes = Vec::new();
+        for _ in 0..2 {
+            hosts.clone().for_each(|(prefix, hop)| table.insert(&prefix, hop).unwrap());
+            sizes.push(table.bytes());
+            hosts.clone().for_each(|(prefix, _)| table.remove(&prefix));
+            assert!(table.table.leaves.in_use() == 0 && table.table.forest.is_empty());
+        }
+        assert!(sizes[1] < sizes[0] + sizes[0] / 100, "freed blocks are reused: {sizes:?}");
+    }
+}

@@ -1,0 +1,72 @@
+//! A memory from which an engine takes short blocks of entries and gives them back.
+
+use std::ops::{Deref, DerefMut};
+
+use bytemuck::Pod;
+
+use crate::cpu::HugeVec;
+
+/// A freed block is reused for the next one of its size.
+pub(super) struct Slab<T> {
+    entries: HugeVec<T>,
+    /// The starts of free blocks, by size.
+    free: Vec<Vec<u32>>,
+    in_use: usize,
+}
+
+impl<T: Pod> Slab<T> {
+    /// The first `reserved` entries are zero and belong to no block.
+    pub fn new(reserved: usize) -> Self {
+        Self { entries: HugeVec::zeroed(reserved), free: Vec::new(), in_use: 0 }
+    }
+
+    /// The start of a block of `size` entries, which hold anything.
+    pub fn take(&mut self, size: usize) -> u32 {
+        self.in_use += size;
+        self.free.get_mut(size).and_then(Vec::pop).unwrap_or_else(|| {
+            let start = self.entries.len();
+            self.entries.grow(size);
+            start as u32
+        })
+    }
+
+    pub fn store(&mut self, block: &[T]) -> u32 {
+        let start = self.take(block.len());
+        self.entries[start as usize..][..block.len()].copy_from_slice(block);
+        start
+    }
+
+    pub fn give_back(&mut self, start: u32, size: usize) {
+        if self.free.len() <= size {
+            self.free.resize(size + 1, Vec::new());
+        }
+        self.free[size].push(start);
+        self.in_use -= size;
+    }
+
+    /// The entries in blocks that are taken.
+    #[cfg(test)]
+    pub fn in_use(&self) -> usize {
+        self.in_use
+    }
+
+    pub fn bytes(&self) -> usize {
+        self.entries.bytes()
+    }
+}
+
+impl<T: Pod> Deref for Slab<T> {
+    type Target = [T];
+
+    #[inline(always)]
+    fn deref(&self) -> &[T] {
+        &self.entries
+    }
+}
+
+impl<T: Pod> DerefMut for Slab<T> {
+    #[inline(always)]
+    fn deref_mut(&mut self) -> &mut [T] {
+        &mut self.entries
+    }
+}

@@ -1,0 +1,57 @@
+//! A driver, with what must wait beside it: only slots travel, and their cargo stays in a queue.
+
+use std::collections::VecDeque;
+use std::sync::Arc;
+
+use super::{Driver, Layout, Stages};
+use crate::error::Result;
+
+pub(crate) struct Job<S: Stages, C> {
+    pub slot: Box<S::Slot>,
+    pub cargo: Box<C>,
+}
+
+/// Jobs leave in the order they came. Once as many exist as can be under way, none is allocated.
+pub(crate) struct Belt<S: Stages, C> {
+    driver: Driver<S>,
+    waiting: VecDeque<Box<C>>,
+    spare: Vec<Job<S, C>>,
+}
+
+impl<S: Stages<Slot: Default>, C: Default> Belt<S, C> {
+    /// `own_core` is where the calling thread is pinned.
+    pub fn start(stages: Arc<S>, layout: &Layout, own_core: usize) -> Result<Self> {
+        let driver = Driver::start(stages, layout, own_core)?;
+        Ok(Self {
+            waiting: VecDeque::with_capacity(driver.delay() + 1),
+            spare: Vec::with_capacity(driver.delay() + 1),
+            driver,
+        })
+    }
+
+    /// A job to fill. It holds whatever it was last used for.
+    #[inline]
+    pub fn spare(&mut self) -> Job<S, C> {
+        self.spare.pop().unwrap_or_else(|| Job { slot: Box::default(), cargo: Box::default() })
+    }
+
+    #[inline]
+    pub fn recycle(&mut self, job: Job<S, C>) {
+        self.spare.push(job);
+    }
+
+    /// Takes a job or a bubble, and gives back what has been through every stage.
+    #[inline]
+    pub fn tick(&mut self, job: Option<Job<S, C>>) -> Result<Option<Job<S, C>>> {
+        let token = job.map(|job| {
+            self.waiting.push_back(job.cargo);
+            job.slot
+        });
+        let done = self.driver.tick(token)?;
+        Ok(done.and_then(|slot| Some(Job { slot, cargo: self.waiting.pop_front()? })))
+    }
+
+    pub fn is_empty(&self) -> bool {
+        self.waiting.is_empty()
+    }
+}

@@ -1,0 +1,226 @@
+//! The lockstep driver: on each tick every stage takes one token and passes one on.
+//!
+//! A ring follows each stage and starts with one bubble in it, like a hardware register after
+//! reset. Since every stage pops once and pushes once per tick, the pipeline always holds `depth`
+//! tokens, and a token leaves exactly `depth` ticks after it came, however the threads are timed.
+
+use std::ops::Range;
+use std::sync::Arc;
+use std::thread::JoinHandle;
+
+use rtrb::{Consumer, Producer, RingBuffer};
+
+use super::ring::{Closed, Receiver, Sender, ring};
+use super::{Stages, Token};
+use crate::cpu::pin_to;
+use crate::error::{Error, Place, Result};
+
+/// Consecutive stages on one thread, and the rings between them.
+struct Run<S: Stages> {
+    stages: Arc<S>,
+    range: Range<usize>,
+    rings: Vec<Register<Token<S>>>,
+}
+
+struct Register<T>(Producer<T>, Consumer<T>);
+
+impl<T: Default> Register<T> {
+    fn new() -> Self {
+        let (producer, consumer) = RingBuffer::new(1);
+        let mut register = Self(producer, consumer);
+        register.clock(T::default());
+        register
+    }
+
+    /// Takes the token of the tick before, and keeps this one.
+    #[inline]
+    fn clock(&mut self, token: T) -> T {
+        let earlier = self.1.pop().unwrap_or_default();
+        let pushed = self.0.push(token);
+        debug_assert!(pushed.is_ok(), "the pop made room");
+        earlier
+    }
+}
+
+impl<S: Stages> Run<S> {
+    /// The ring after the last stage is the caller's.
+    fn new(stages: Arc<S>, range: Range<usize>) -> Self {
+        let rings = range.clone().skip(1).map(|_| Register::new()).collect();
+        Self { stages, range, rings }
+    }
+
+    #[inline]
+    fn tick(&mut self, mut token: Token<S>) -> Token<S> {
+        let mut rings = self.rings.iter_mut();
+        for stage in self.range.clone() {
+            if let Some(slot) = &mut token {
+                self.stages.run(stage, slot);
+            }
+            if let Some(ring) = rings.next() {
+                token = ring.clock(token);
+            }
+        }
+        token
+    }
+
+    fn serve(
+        mut self,
+        mut input: Receiver<Token<S>>,
+        mut output: Sender<Token<S>>,
+    ) -> Result<(), Closed> {
+        loop {
+            output.send(self.tick(input.receive()?))?;
+        }
+    }
+}
+
+/// What follows the calling thread's own run.
+enum Rest<S: Stages> {
+    Nothing(Register<Token<S>>),
+    Threads { first: Sender<Token<S>>, last: Receiver<Token<S>> },
+}
+
+pub(crate) struct Lockstep<S: Stages> {
+    depth: usize,
+    /// Empty if the first stage core is another one.
+    own: Run<S>,
+    rest: Rest<S>,
+    /// Declared last: dropping `rest` closes the rings, which ends the threads that this joins.
+    _threads: Joined,
+}
+
+struct Joined(Vec<JoinHandle<()>>);
+
+impl Drop for Joined {
+    fn drop(&mut self) {
+        for thread in self.0.drain(..) {
+            // A thread that failed has closed its rings, and `tick` reports that.
+            let _ = thread.join();
+        }
+    }
+}
+
+impl<S: Stages> Lockstep<S> {
+    /// Splits the stages evenly over `cores`. If the first is `own_core`, the caller runs its share.
+    pub fn start(stages: Arc<S>, cores: &[usize], own_core: usize) -> Result<Self> {
+        let depth = stages.depth();
+        let cores = match cores {
+            [] => &[own_core],
+            _ => &cores[..cores.len().min(depth)],
+        };
+        let share = |n: usize| n * depth / cores.len()..(n + 1) * depth / cores.len();
+        let own_runs = usize::from(cores[0] == own_core);
+        let own = Run::new(stages.clone(), 0..share(own_runs).start);
+
+        let mut threads = Joined(Vec::new());
+        let rest = if own_runs == cores.len() {
+            Rest::Nothing(Register::new())
+        } else {
+            let (first, mut last) = Self::link(own_runs > 0, cores.len());
+            for (n, &core) in cores.iter().enumerate().skip(own_runs) {
+                let (output, next) = Self::link(true, cores.len());
+                let (run, input) =
+                    (Run::new(stages.clone(), share(n)), std::mem::replace(&mut last, next));
+                let thread =
+                    std::thread::Builder::new().name(format!("stages-{n}")).spawn(move || {
+                        if pin_to(core).is_ok() {
+                            let _closed = run.serve(input, output);
+                        }
+                    });
+                threads.0.push(thread.at("cannot start a stage thread")?);
+            }
+            Rest::Threads { first, last }
+        };
+        Ok(Self { depth, own, rest, _threads: threads })
+    }
+
+    /// A ring between threads, with room for every token that can be between threads at once.
+    fn link(follows_a_stage: bool, runs: usize) -> (Sender<Token<S>>, Receiver<Token<S>>) {
+        let (mut sender, receiver) = ring(runs + 1);
+        if follows_a_stage {
+            let _open = sender.send(None);
+        }
+        (sender, receiver)
+    }
+
+    pub fn depth(&self) -> usize {
+        self.depth
+    }
+
+    #[inline]
+    pub fn tick(&mut self, token: Token<S>) -> Result<Token<S>> {
+        let token = self.own.tick(token);
+        match &mut self.rest {
+            Rest::Nothing(register) => Ok(register.clock(token)),
+            Rest::Threads { first, last } => first
+                .send(token)
+                .and_then(|()| last.receive())
+                .map_err(|Closed| Error::new("a stage thread could not run on its core")),
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use std::collections::HashSet;
+    use std::thread::ThreadId;
+
+    use super::*;
+    use crate::cpu::allowed_cores;
+
+    /// Each stage signs the slot.
+    struct Signing(usize);
+
+    impl Stages for Signing {
+        type Slot = (usize, Vec<(usize, ThreadId)>);
+
+        fn depth(&self) -> usize {
+            self.0
+        }
+
+        fn run(&self, stage: usize, slot: &mut Self::Slot) {
+            slot.1.push((stage, std::thread::current().id()));
+        }
+    }
+
+    /// Feeds bursts and bubbles, then only bubbles. Returns how many threads ran stages.
+    fn check(depth: usize, cores: &[usize], own_core: usize) -> usize {
+        let mut pipeline = Lockstep::start(Arc::new(Signing(depth)), cores, own_core).unwrap();
+        let mut random = fastrand::Rng::with_seed(depth as u64);
+        let fed: Vec<bool> = (0..300).map(|_| random.u8(..3) > 0).collect();
+        let mut threads = HashSet::new();
+        for tick in 0..fed.len() + depth + 3 {
+            let token = (fed.get(tick) == Some(&true)).then(|| Box::new((tick, Vec::new())));
+            let out = pipeline.tick(token).unwrap();
+            let due = tick.checked_sub(depth).filter(|&t| fed.get(t) == Some(&true));
+            assert_eq!(out.as_ref().map(|slot| slot.0), due, "depth {depth} on {cores:?}");
+            if let Some(slot) = out {
+                assert!(slot.1.iter().map(|signature| signature.0).eq(0..depth));
+                threads.extend(slot.1.iter().map(|signature| signature.1));
+            }
+        }
+        threads.len()
+    }
+
+    #[test]
+    fn a_slot_leaves_after_exactly_the_depth_on_one_thread() {
+        for depth in [1, 2, 13] {
+            assert_eq!(check(depth, &[], 0), 1);
+        }
+    }
+
+    #[test]
+    fn a_slot_leaves_after_exactly_the_depth_on_two_threads() {
+        let cores = [allowed_cores()[0], *allowed_cores().last().unwrap()];
+        for depth in [1, 2, 3, 13] {
+            assert_eq!(check(depth, &cores, cores[0]), depth.min(2));
+            assert_eq!(check(depth, &cores, usize::MAX), depth.min(2));
+        }
+    }
+
+    #[test]
+    fn eight_threads_on_one_core_make_progress() {
+        let core = allowed_cores()[0];
+        assert_eq!(check(13, &[core; 8], core), 8);
+    }
+}

@@ -1,0 +1,173 @@
+//! Reads a capture of either container, record by record, in bounded memory.
+
+use std::io::{ErrorKind, Read};
+
+use super::MAX_PACKET_BYTES;
+use super::link::Link;
+use super::pcap::Pcap;
+use super::pcapng::PcapNg;
+use crate::error::{Error, Result, fail};
+use crate::files::Input;
+use crate::port::Frame;
+use crate::wire::ethernet;
+
+/// The longest record or block of any kind.
+const MAX_RECORD_BYTES: usize = 16 << 20;
+
+/// A packet as its file describes it.
+pub(super) struct Record<'a> {
+    pub link: Link,
+    pub time: u64,
+    pub wire_len: u32,
+    pub bytes: &'a [u8],
+}
+
+/// How one kind of file is cut into records.
+pub(super) trait Container: Send {
+    /// How many bytes of the next record tell its size.
+    fn head_size(&self) -> usize;
+    fn record_size(&self, head: &[u8]) -> Result<usize>;
+    /// `None` for a record that is not a packet.
+    fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>>;
+}
+
+/// A packet as an Ethernet frame. Other link types get a header with zero addresses.
+pub(crate) struct Packet<'a> {
+    pub frame: Frame,
+    pub bytes: &'a [u8],
+}
+
+pub(crate) struct CaptureReader {
+    name: String,
+    window: Window,
+    container: Box<dyn Container>,
+    packets: u64,
+    recast: Vec<u8>,
+}
+
+/// The part of the file that has been read but not used.
+struct Window {
+    source: Box<dyn Read + Send>,
+    buffer: Vec<u8>,
+    unused: std::ops::Range<usize>,
+    /// Where `unused` starts in the file, after any decompression.
+    offset: u64,
+}
+
+impl Window {
+    /// The next `size` bytes, or fewer if the file ends.
+    fn peek(&mut self, size: usize) -> Result<&[u8]> {
+        while self.unused.len() < size {
+            if self.unused.start + size > self.buffer.len() || self.unused.is_empty() {
+                self.buffer.copy_within(self.unused.clone(), 0);
+                self.unused = 0..self.unused.len();
+                self.buffer.resize(self.buffer.len().max(size), 0);
+            }
+            match self.source.read(&mut self.buffer[self.unused.end..]) {
+                Ok(0) => break,
+                Ok(read) => self.unused.end += read,
+                Err(error) if error.kind() == ErrorKind::Interrupted => {}
+                Err(error) => return Err(Error::new(error)),
+            }
+        }
+        Ok(&self.buffer[self.unused.clone()][..size.min(self.unused.len())])
+    }
+
+    fn consume(&mut self, size: usize) {
+        self.unused.start += size;
+        self.offset += size as u64;
+    }
+}
+
+impl CaptureReader {
+    /// Recognises the container by its first bytes, whatever the file is called.
+    pub fn new(input: Input) -> Result<Self> {
+        let mut window =
+            Window { source: input.bytes, buffer: vec![0; 256 * 1024], unused: 0..0, offset: 0 };
+        let container =
+            Self::recognise(&mut window).map_err(|error| error.at("byte 0").at(&input.name))?;
+        Ok(Self { name: input.name, window, container, packets: 0, recast: Vec::new() })
+    }
+
+    fn recognise(window: &mut Window) -> Result<Box<dyn Container>> {
+        let start = window.peek(Pcap::HEADER)?;
+        if start.is_empty() {
+            fail!("the file is empty, and so not a pcap or pcapng capture");
+        }
+        if PcapNg::starts(start) {
+            return Ok(Box::new(PcapNg::default()));
+        }
+        let pcap = Pcap::new(start)?;
+        window.consume(Pcap::HEADER);
+        Ok(Box::new(pcap))
+    }
+
+    /// Gives each packet to `take`, and `None` before each wait for more of the file, until `take`
+    /// returns false. Returns a warning if the file ends inside a record.
+    pub fn read(mut self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Option<String>> {
+        let ended = self.read_records(&mut take);
+        let place =
+            format!("{}: byte {}, after {} packets", self.name, self.window.offset, self.packets);
+        let cut = ended.map_err(|error| error.at(&place))?;
+        Ok(cut
+            .then(|| format!("{place}: the file is cut short inside a record, which is left out")))
+    }
+
+    fn read_records(&mut self, take: &mut impl FnMut(Option<Packet>) -> bool) -> Result<bool> {
+        loop {
+            let head_size = self.container.head_size();
+            if self.window.unused.len() < head_size && !take(None) {
+                return Ok(false);
+            }
+            let head = self.window.peek(head_size)?;
+            if head.len() < head_size {
+                return Ok(!head.is_empty());
+            }
+            let size = self.container.record_size(head)?;
+            if size > MAX_RECORD_BYTES {
+                fail!(
+                    "a block of {size} bytes is past the limit of {MAX_RECORD_BYTES}; the file may be damaged"
+                );
+            }
+            if self.window.unused.len() < size && !take(None) {
+                return Ok(false);
+            }
+            let bytes = self.window.peek(size)?;
+            if bytes.len() < size {
+                return Ok(true);
+            }
+            if let Some(record) = self.container.parse(bytes)? {
+                check_packet_size(record.bytes.len())?;
+                if !take(Some(as_ethernet(&record, &mut self.recast))) {
+                    return Ok(false);
+                }
+                self.packets += 1;
+            }
+            self.window.consume(size);
+        }
+    }
+}
+
+pub(super) fn check_packet_size(size: usize) -> Result<()> {
+    if size > MAX_PACKET_BYTES {
+        fail!(
+            "a packet of {size} bytes is past the limit of {MAX_PACKET_BYTES}; the file may be damaged"
+        );
+    }
+    Ok(())
+}
+
+fn as_ethernet<'a>(record: &Record<'a>, recast: &'a mut Vec<u8>) -> Packet<'a> {
+    let Some((size, kind)) = record.link.header(record.bytes) else {
+        return Packet { frame: Frame::new(record.time, record.wire_len), bytes: record.bytes };
+    };
+    recast.clear();
+    recast.extend([0; 12].iter().chain(&kind.to_be_bytes()));
+    recast.extend(&record.bytes[size..]);
+    let wire_len =
+        record.wire_len.saturating_sub(size as u32).saturating_add(ethernet::HEADER as u32);
+    Packet {
+        frame: Frame::new(record.time, wire_len.max(recast.len() as u32)),
+        bytes: &recast[..recast.len().min(MAX_PACKET_BYTES)],
+    }
+}

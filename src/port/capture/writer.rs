@@ -1,0 +1,147 @@
+//! Writes forwarded frames: a pcap for each port, one pcapng with an interface for each, or one pcap.
+
+use std::borrow::Cow;
+use std::io::Write;
+use std::path::Path;
+use std::time::Duration;
+
+use pcap_file::pcap::{PcapHeader, PcapTsResolution, PcapWriter};
+use pcap_file::pcapng::PcapNgWriter;
+use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::interface_description::{
+    InterfaceDescriptionBlock, InterfaceDescriptionOption, InterfaceTsResolution,
+};
+use pcap_file::{DataLink, Endianness};
+
+use super::MAX_PACKET_BYTES;
+use super::folder::Folder;
+use crate::error::{Error, Place, Result};
+use crate::files::{OutputFile, Protected};
+use crate::port::{Frame, Frames};
+
+/// Nothing appears under its final name before [`CaptureWriter::finish`].
+pub(crate) struct CaptureWriter {
+    ports: Vec<String>,
+    kind: Kind,
+}
+
+enum Kind {
+    Folder(Folder),
+    Pcap(OutputFile),
+    /// With the interface of each port that has sent.
+    PcapNg(PcapNgWriter<OutputFile>, Vec<Option<u32>>),
+}
+
+impl CaptureWriter {
+    /// A path that ends in `.pcapng` or `.pcap` is one file; any other is a folder.
+    pub fn create(path: &Path, ports: Vec<String>, inputs: &Protected) -> Result<Self> {
+        let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
+        let extension =
+            path.extension().filter(|_| !is_folder).map(|text| text.to_ascii_lowercase());
+        match extension.as_ref().and_then(|text| text.to_str()) {
+            Some("pcap" | "pcapng") => Self::single(OutputFile::create(path, inputs)?, ports),
+            _ => Ok(Self { kind: Kind::Folder(Folder::create(path, &ports, inputs)?), ports }),
+        }
+    }
+
+    /// One file: pcapng if its name says so, else pcap.
+    pub fn single(mut file: OutputFile, ports: Vec<String>) -> Result<Self> {
+        let path = file.path().to_owned();
+        let kind = if path.extension().is_some_and(|text| text.eq_ignore_ascii_case("pcapng")) {
+            let writer =
+                PcapNgWriter::with_endianness(file, Endianness::Little).at(path.display())?;
+            Kind::PcapNg(writer, vec![None; ports.len()])
+        } else {
+            write_pcap_header(&mut file).at(path.display())?;
+            Kind::Pcap(file)
+        };
+        Ok(Self { ports, kind })
+    }
+
+    /// Writes each frame to its `port`.
+    pub fn write(&mut self, frames: &Frames) -> Result<()> {
+        frames.iter().try_for_each(|(frame, bytes)| match &mut self.kind {
+            Kind::Folder(folder) => folder.write(frame, bytes, &self.ports),
+            Kind::Pcap(file) => {
+                let written =
+                    file.write_all(&pcap_record_header(frame)).and_then(|()| file.write_all(bytes));
+                written.at(file.path().display())
+            }
+            Kind::PcapNg(writer, interfaces) => {
+                let port = frame.port as usize;
+                write_pcapng(writer, &mut interfaces[port], &self.ports[port], frame, bytes)
+                    .map_err(|error| error.at(writer.get_ref().path().display()))
+            }
+        })
+    }
+
+    /// Puts the output in place. Returns a warning, if there is something to warn of.
+    pub fn finish(self) -> Result<Option<String>> {
+        match self.kind {
+            Kind::Folder(folder) => folder.finish(&self.ports),
+            Kind::Pcap(file) => file.commit().map(|()| None),
+            Kind::PcapNg(mut writer, _) => {
+                // libpcap refuses a file that describes no interface.
+                if writer.interfaces().is_empty() {
+                    describe(&mut writer, "none")
+                        .map_err(|error| error.at(writer.get_ref().path().display()))?;
+                }
+                writer.into_inner().commit().map(|()| None)
+            }
+        }
+    }
+}
+
+/// The crate's errors keep the system's reason, such as a full disk, in their source.
+fn root_cause(error: impl std::error::Error) -> Error {
+    let causes = std::iter::successors(error.source(), |cause| cause.source());
+    causes.last().map_or_else(|| Error::new(&error), Error::new)
+}
+
+pub(super) fn write_pcap_header(out: &mut impl Write) -> Result<()> {
+    let header = PcapHeader {
+        snaplen: MAX_PACKET_BYTES as u32,
+        datalink: DataLink::ETHERNET,
+        ts_resolution: PcapTsResolution::NanoSecond,
+        endianness: Endianness::Little,
+        ..PcapHeader::default()
+    };
+    PcapWriter::with_header(out, header).map(drop).map_err(root_cause)
+}
+
+pub(super) fn pcap_record_header(frame: &Frame) -> [u8; 16] {
+    let time = Duration::from_nanos(frame.time);
+    let seconds = u32::try_from(time.as_secs()).unwrap_or(u32::MAX);
+    bytemuck::cast([seconds, time.subsec_nanos(), frame.len, frame.wire_len].map(u32::to_le_bytes))
+}
+
+fn describe(writer: &mut PcapNgWriter<OutputFile>, name: &str) -> Result<u32> {
+    let mut block = InterfaceDescriptionBlock::new(DataLink::ETHERNET, MAX_PACKET_BYTES as u32);
+    block.options = vec![
+        InterfaceDescriptionOption::IfName(name.into()),
+        InterfaceDescriptionOption::IfTsResol(InterfaceTsResolution::NANO),
+    ];
+    writer.write_pcapng_block(block).map_err(root_cause)?;
+    Ok(writer.interfaces().len() as u32 - 1)
+}
+
+fn write_pcapng(
+    writer: &mut PcapNgWriter<OutputFile>,
+    interface: &mut Option<u32>,
+    port: &str,
+    frame: &Frame,
+    bytes: &[u8],
+) -> Result<()> {
+    let interface_id = match *interface {
+        Some(id) => id,
+        None => *interface.insert(describe(writer, port)?),
+    };
+    let block = EnhancedPacketBlock {
+        interface_id,
+        timestamp: Duration::from_nanos(frame.time),
+        original_len: frame.wire_len,
+        data: Cow::Borrowed(bytes),
+        options: Vec::new(),
+    };
+    writer.write_pcapng_block(block).map(drop).map_err(root_cause)
+}

@@ -1,0 +1,6 @@
+//! Bursts of frames in and out.
+
+mod burst;
+pub(crate) mod capture;
+
+pub(crate) use burst::{Frame, Frames};

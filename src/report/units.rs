@@ -1,0 +1,56 @@
+//! Figures as people read them.
+
+/// `1,042,325`
+pub(crate) fn count(value: impl TryInto<u64>) -> String {
+    indicatif::HumanCount(value.try_into().unwrap_or(u64::MAX)).to_string()
+}
+
+/// Three significant digits in the largest of `units`, each a thousand times the last, that fits.
+fn scaled(mut value: f64, units: &[&str]) -> String {
+    let mut unit = 0;
+    while value >= 999.5 && unit + 1 < units.len() {
+        (value, unit) = (value / 1000.0, unit + 1);
+    }
+    let decimals = match value {
+        _ if unit == 0 && value.fract() == 0.0 => 0,
+        ..9.995 => 2,
+        ..99.95 => 1,
+        _ => 0,
+    };
+    format!("{value:.decimals$} {}", units[unit])
+}
+
+pub(crate) fn nanos(value: u64) -> String {
+    scaled(value as f64, &["ns", "us", "ms", "s"])
+}
+
+pub(crate) fn seconds(value: f64) -> String {
+    nanos((value * 1e9) as u64)
+}
+
+pub(crate) fn bytes(value: usize) -> String {
+    scaled(value as f64, &["B", "kB", "MB", "GB"])
+}
+
+pub(crate) fn packet_rate(per_second: f64) -> String {
+    scaled(per_second, &["pps", "kpps", "Mpps"])
+}
+
+pub(crate) fn rate(per_second: f64) -> String {
+    scaled(per_second, &["/s", "k/s", "M/s", "G/s"])
+}
+
+pub(crate) fn percent(part: u64, whole: u64) -> String {
+    format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn figures_round_into_the_next_unit() {
+        let printed = [0, 999, 1000, 12_345, 999_600, 3_600_000_000_000].map(nanos);
+        assert_eq!(printed, ["0 ns", "999 ns", "1.00 us", "12.3 us", "1.00 ms", "3600 s"]);
+    }
+}

@@ -1,0 +1,118 @@
+//! The routes as given: the set, its next hops, and the files that hold them.
+
+mod load;
+mod next_hop;
+mod syntax;
+mod updates;
+
+use std::collections::BTreeMap;
+
+use crate::addr::{AnyPrefix, Family, Key, NewIpAddress, Prefix};
+use crate::error::{Error, Result, fail};
+
+pub(crate) use load::{Loader, SeededHops};
+pub(crate) use next_hop::{Action, MAX_NEXT_HOPS, NextHops, Path, Reject};
+pub use next_hop::{HopId, NextHop};
+pub(crate) use updates::{Update, read_updates};
+
+pub(crate) const MAX_ROUTES: usize = 50_000_000;
+
+/// One family's routes, each prefix just before those that it covers.
+pub(crate) type RouteMap<K> = BTreeMap<<K as Key>::Prefix, HopId>;
+
+/// A routing table: at most one next hop for each prefix, of all three families.
+#[derive(Debug, Clone, Default)]
+pub struct Routes {
+    pub(crate) ipv4: RouteMap<u32>,
+    pub(crate) ipv6: RouteMap<u128>,
+    pub(crate) newip: RouteMap<NewIpAddress>,
+    pub(crate) hops: NextHops,
+}
+
+impl Routes {
+    /// A table without routes.
+    pub fn new() -> Self {
+        Self::default()
+    }
+
+    /// Reads a route file, as `--routes` does.
+    pub fn load(path: impl AsRef<std::path::Path>) -> Result<Self, Error> {
+        let mut loader = Loader::default();
+        loader.read_file(path.as_ref())?;
+        Ok(loader.finish().0)
+    }
+
+    /// Adds a route or replaces the one for `prefix`. Returns the id that lookups give for it.
+    pub fn insert(&mut self, prefix: Prefix, next_hop: NextHop) -> Result<HopId, Error> {
+        check_room(self.len())?;
+        let hop = self.hops.intern(next_hop)?;
+        self.set(prefix, hop);
+        Ok(hop)
+    }
+
+    pub(crate) fn set(&mut self, prefix: Prefix, hop: HopId) -> Option<HopId> {
+        match prefix.0 {
+            AnyPrefix::Ipv4(prefix) => self.ipv4.insert(prefix, hop),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.insert(prefix, hop),
+            AnyPrefix::NewIp(prefix) => self.newip.insert(prefix, hop),
+        }
+    }
+
+    /// Removes the route for exactly `prefix`, and returns its next hop if there was one.
+    pub fn remove(&mut self, prefix: &Prefix) -> Option<HopId> {
+        match &prefix.0 {
+            AnyPrefix::Ipv4(prefix) => self.ipv4.remove(prefix),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.remove(prefix),
+            AnyPrefix::NewIp(prefix) => self.newip.remove(prefix),
+        }
+    }
+
+    /// The next hop behind an id that this table gave out.
+    pub fn next_hop(&self, id: HopId) -> Option<&NextHop> {
+        self.hops.get(id)
+    }
+
+    /// The number of routes.
+    pub fn len(&self) -> usize {
+        Family::ALL.map(|family| self.count(family)).iter().sum()
+    }
+
+    /// Whether there are no routes.
+    pub fn is_empty(&self) -> bool {
+        self.len() == 0
+    }
+
+    pub(crate) fn count(&self, family: Family) -> usize {
+        match family {
+            Family::Ipv4 => self.ipv4.len(),
+            Family::Ipv6 => self.ipv6.len(),
+            Family::NewIp => self.newip.len(),
+        }
+    }
+
+    /// Every route: IPv4, then IPv6, then New IP.
+    pub fn iter(&self) -> impl Iterator<Item = (Prefix, HopId)> + '_ {
+        fn family<K: Key>(routes: &RouteMap<K>) -> impl Iterator<Item = (Prefix, HopId)> + '_ {
+            routes.iter().map(|(prefix, &hop)| (K::to_prefix(prefix.clone()), hop))
+        }
+        family::<u32>(&self.ipv4)
+            .chain(family::<u128>(&self.ipv6))
+            .chain(family::<NewIpAddress>(&self.newip))
+    }
+
+    /// The next hops that some route uses, in the order of their ids.
+    pub(crate) fn hops_in_use(&self) -> impl Iterator<Item = (HopId, &NextHop)> {
+        let mut used = vec![false; self.hops.len() + 1];
+        for hop in self.ipv4.values().chain(self.ipv6.values()).chain(self.newip.values()) {
+            used[hop.index()] = true;
+        }
+        self.hops.iter().filter(move |(id, _)| used[id.index()])
+    }
+}
+
+fn check_room(routes: usize) -> Result<()> {
+    if routes >= MAX_ROUTES {
+        fail!("the table is past the limit of {MAX_ROUTES} routes");
+    }
+    Ok(())
+}

@@ -1,0 +1,140 @@
+//! Where a route sends packets, and the small ids by which engines know that.
+
+use std::fmt;
+use std::num::NonZeroU32;
+use std::sync::Arc;
+
+use foldhash::HashMap;
+use pnet_base::MacAddr;
+
+use crate::addr::Address;
+use crate::error::{Result, fail};
+
+pub(crate) const MAX_NEXT_HOPS: usize = 16_000_000;
+
+/// A next hop's number in one [`Routes`](super::Routes): what a lookup returns.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
+pub struct HopId(NonZeroU32);
+
+impl HopId {
+    /// Engines hold ids as plain words, in which 0 is a miss.
+    pub(crate) fn from_word(word: u32) -> Option<Self> {
+        NonZeroU32::new(word).map(Self)
+    }
+
+    pub(crate) fn word(self) -> u32 {
+        self.0.get()
+    }
+
+    pub(crate) fn index(self) -> usize {
+        self.word() as usize
+    }
+}
+
+/// What a route does with a packet. It is read from, and prints as, route-file text such as
+/// `eth0`, `via 198.18.0.1 dev eth1` or `blackhole`.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub struct NextHop(pub(crate) Action);
+
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) enum Action {
+    /// A port number or name, or a gateway address, kept as written.
+    Word(Box<str>),
+    /// Never empty.
+    Paths(Box<[Path]>),
+    Reject(Reject),
+}
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) enum Reject {
+    Blackhole,
+    Unreachable,
+    Prohibit,
+}
+
+impl Reject {
+    pub const ALL: [Self; 3] = [Self::Blackhole, Self::Unreachable, Self::Prohibit];
+
+    pub fn keyword(self) -> &'static str {
+        match self {
+            Self::Blackhole => "blackhole",
+            Self::Unreachable => "unreachable",
+            Self::Prohibit => "prohibit",
+        }
+    }
+}
+
+/// One way out. It has a gateway or a device, or both.
+#[derive(Debug, Clone, PartialEq, Eq, Hash)]
+pub(crate) struct Path {
+    pub gateway: Option<Address>,
+    pub device: Option<Box<str>>,
+    pub lladdr: Option<MacAddr>,
+    pub weight: u32,
+}
+
+impl Default for Path {
+    fn default() -> Self {
+        Self { gateway: None, device: None, lladdr: None, weight: 1 }
+    }
+}
+
+impl fmt::Display for Path {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let parts = [
+            self.gateway.map(|gateway| format!("via {gateway}")),
+            self.device.as_ref().map(|device| format!("dev {device}")),
+            self.lladdr.map(|mac| format!("lladdr {mac}")),
+            (self.weight != 1).then(|| format!("weight {}", self.weight)),
+        ];
+        f.write_str(&parts.into_iter().flatten().collect::<Vec<_>>().join(" "))
+    }
+}
+
+impl fmt::Display for NextHop {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        match &self.0 {
+            Action::Word(word) => f.write_str(word),
+            Action::Reject(reject) => f.write_str(reject.keyword()),
+            Action::Paths(paths) if paths.len() == 1 => paths[0].fmt(f),
+            Action::Paths(paths) => paths.iter().enumerate().try_for_each(|(n, path)| {
+                write!(f, "{}nexthop {path}", if n > 0 { " " } else { "" })
+            }),
+        }
+    }
+}
+
+/// Each distinct next hop once. An id stays valid for as long as the table lives.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct NextHops {
+    by_id: Vec<Arc<NextHop>>,
+    ids: HashMap<Arc<NextHop>, HopId>,
+}
+
+impl NextHops {
+    pub fn intern(&mut self, hop: NextHop) -> Result<HopId> {
+        if let Some(&id) = self.ids.get(&hop) {
+            return Ok(id);
+        }
+        if self.by_id.len() >= MAX_NEXT_HOPS {
+            fail!("the table is past the limit of {MAX_NEXT_HOPS} distinct next hops");
+        }
+        let id = HopId(NonZeroU32::MIN.saturating_add(self.by_id.len() as u32));
+        let hop = Arc::new(hop);
+        self.by_id.push(hop.clone());
+        self.ids.insert(hop, id);
+        Ok(id)
+    }
+
+    pub fn get(&self, id: HopId) -> Option<&NextHop> {
+        self.by_id.get(id.index() - 1).map(Arc::as_ref)
+    }
+
+    pub fn len(&self) -> usize {
+        self.by_id.len()
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (HopId, &NextHop)> {
+        (1..).filter_map(HopId::from_word).zip(self.by_id.iter().map(Arc::as_ref))
+    }
+}

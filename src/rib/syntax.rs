@@ -1,0 +1,287 @@
+//! The words of one route (`docs/route-files.md`).
+
+use std::str::FromStr;
+
+use super::next_hop::{Action, NextHop, Path, Reject};
+use crate::addr::{Address, Family, ParsedPrefix, Prefix, parse_prefix};
+use crate::error::{Error, Quoted, Result, fail};
+use crate::files::Line;
+
+const MAX_PATHS: usize = 256;
+const MAX_WEIGHT: u32 = 65_536;
+
+/// What `ip route` prints that has no bearing on where a packet goes.
+const IGNORED_FLAGS: &[&str] =
+    &["onlink", "linkdown", "pervasive", "offload", "rt_offload", "trap", "rt_trap", "notify"];
+const IGNORED_SETTINGS: &[&str] = &[
+    "proto", "scope", "src", "pref", "expires", "error", "realm", "realms", "nhid", "mtu",
+    "advmss", "hoplimit", "initcwnd", "initrwnd", "window", "rtt", "rttvar", "rto_min", "congctl",
+];
+const PATH_KEYWORDS: &[&str] = &["via", "dev", "lladdr", "weight", "nexthop", "metric"];
+
+fn is_one_of(word: &str, keywords: &[&str]) -> bool {
+    keywords.iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
+}
+
+fn reject_named(word: &str) -> Option<Reject> {
+    Reject::ALL.into_iter().find(|reject| word.eq_ignore_ascii_case(reject.keyword()))
+}
+
+/// Whether a line carries on the route above it, as the paths of `ip route` do.
+pub(super) fn is_continuation(line: &Line) -> bool {
+    line.words().next().is_some_and(|word| is_one_of(word, &["nexthop"]))
+}
+
+pub(super) struct RouteText {
+    /// `None` is a `default` whose family the line does not tell.
+    pub prefix: Option<Prefix>,
+    pub had_host_bits: bool,
+    /// `None` for a bare prefix.
+    pub next_hop: Option<NextHop>,
+    pub metric: u32,
+}
+
+pub(super) fn parse_route<'a>(mut words: impl Iterator<Item = &'a str>) -> Result<RouteText> {
+    let mut word = value_after("the line", &mut words, "a prefix")?;
+    let reject = reject_named(word);
+    if reject.is_some() || is_one_of(word, &["unicast"]) {
+        word = value_after(word, &mut words, "a prefix")?;
+    }
+    let parsed = if is_one_of(word, &["default"]) {
+        None
+    } else if is_one_of(word, &["newip"]) {
+        let text = value_after(word, &mut words, "a New IP address")?;
+        Some(parse_prefix(&format!("newip:{text}"))?)
+    } else {
+        Some(parse_prefix(word)?)
+    };
+    let mut tail = Tail::parse(words)?;
+    let (metric, gateway_family) = (tail.metric, tail.gateway_family.take());
+    let next_hop = match reject {
+        None => tail.finish()?,
+        // The kernel lists IPv6 reject routes with `dev lo`.
+        Some(reject) if gateway_family.is_none() && tail.single.is_none() => {
+            Some(NextHop(Action::Reject(reject)))
+        }
+        Some(reject) => fail!("a {} route takes no next hop", reject.keyword()),
+    };
+    Ok(RouteText {
+        had_host_bits: parsed.as_ref().is_some_and(|parsed| parsed.had_host_bits),
+        prefix: match parsed {
+            Some(ParsedPrefix { prefix, .. }) => Some(prefix),
+            None => gateway_family.map(Prefix::everything),
+        },
+        next_hop,
+        metric,
+    })
+}
+
+fn value_after<'a>(
+    keyword: &str,
+    words: &mut impl Iterator<Item = &'a str>,
+    wanted: &str,
+) -> Result<&'a str> {
+    match words.next() {
+        Some(word) if !word.contains(char::is_control) => Ok(word),
+        Some(word) => fail!("{} holds a control character", Quoted(word)),
+        None => fail!("{} must be followed by {wanted}", Quoted(keyword)),
+    }
+}
+
+/// All that follows the prefix.
+#[derive(Default)]
+struct Tail {
+    /// A next hop of one word.
+    single: Option<Action>,
+    paths: Vec<Path>,
+    metric: u32,
+    /// The family that a `default` with this next hop belongs to.
+    gateway_family: Option<Family>,
+}
+
+impl Tail {
+    fn parse<'a>(words: impl Iterator<Item = &'a str>) -> Result<Self> {
+        let mut tail = Self::default();
+        let mut words = words.peekable();
+        if let Some(&word) = words.peek()
+            && !is_one_of(word, PATH_KEYWORDS)
+        {
+            value_after("the prefix", &mut words, "a next hop")?;
+            if words.peek().is_some() && is_one_of(word, IGNORED_SETTINGS) {
+                tail.take(word, &mut words)?;
+            } else {
+                tail.take_single(word);
+            }
+        }
+        while let Some(keyword) = words.next() {
+            tail.take(keyword, &mut words)?;
+        }
+        Ok(tail)
+    }
+
+    fn take_single(&mut self, word: &str) {
+        // A plain number is a port, though it would also read as a flat New IP address.
+        if word.contains(['.', ':']) {
+            self.gateway_family = word.parse().ok().as_ref().map(Address::family);
+        }
+        self.single =
+            Some(reject_named(word).map_or_else(|| Action::Word(word.into()), Action::Reject));
+    }
+
+    fn path(&mut self) -> &mut Path {
+        let last = self.paths.len().saturating_sub(1);
+        self.paths.resize_with(last + 1, Path::default);
+        &mut self.paths[last]
+    }
+
+    fn take<'a>(&mut self, keyword: &str, words: &mut impl Iterator<Item = &'a str>) -> Result<()> {
+        let mut value = |wanted| value_after(keyword, words, wanted);
+        let repeated = match keyword.to_ascii_lowercase().as_str() {
+            "nexthop" if self.paths.len() == MAX_PATHS => {
+                fail!("a route has at most {MAX_PATHS} paths")
+            }
+            "nexthop" => {
+                self.paths.push(Path::default());
+                false
+            }
+            "via" => {
+                let mut word = value("a gateway address")?;
+                // `ip route` names the gateway's family only when it is not the route's.
+                let foreign = is_one_of(word, &["inet6"]).then_some(Family::Ipv4);
+                if is_one_of(word, &["inet", "inet6"]) {
+                    word = value("a gateway address")?;
+                }
+                let gateway: Address = word.parse()?;
+                self.gateway_family.get_or_insert(foreign.unwrap_or(gateway.family()));
+                self.path().gateway.replace(gateway).is_some()
+            }
+            "dev" => self.path().device.replace(value("a port name")?.into()).is_some(),
+            "lladdr" => {
+                let word = value("a MAC address")?;
+                let Ok(mac) = word.replace('-', ":").parse() else {
+                    fail!("{} is not a MAC address such as 02:00:00:00:00:01", Quoted(word));
+                };
+                self.path().lladdr.replace(mac).is_some()
+            }
+            "weight" => {
+                self.path().weight = number("weight", value("a number")?, 1, MAX_WEIGHT)?;
+                false
+            }
+            "metric" => {
+                self.metric = number("metric", value("a number")?, 0, u32::MAX)?;
+                false
+            }
+            other if IGNORED_FLAGS.contains(&other) => false,
+            other if IGNORED_SETTINGS.contains(&other) => {
+                if value("a value")? == "lock" {
+                    value("a value")?;
+                }
+                false
+            }
+            _ => fail!(
+                "unexpected {}: a next hop is one word, or `via ADDRESS dev PORT`",
+                Quoted(keyword)
+            ),
+        };
+        if repeated {
+            fail!("{} appears twice; start each path with `nexthop`", Quoted(keyword));
+        }
+        Ok(())
+    }
+
+    fn finish(mut self) -> Result<Option<NextHop>> {
+        if self.paths.is_empty() {
+            return Ok(self.single.map(NextHop));
+        }
+        if self.single.is_some() {
+            fail!("a one-word next hop stands alone; write `via ADDRESS dev PORT` to give both");
+        }
+        if self.paths.iter().any(|path| path.gateway.is_none() && path.device.is_none()) {
+            fail!("a path needs `via ADDRESS` or `dev PORT`");
+        }
+        if let [only] = &mut self.paths[..] {
+            only.weight = 1;
+        }
+        Ok(Some(NextHop(Action::Paths(self.paths.into()))))
+    }
+}
+
+fn number(what: &str, word: &str, least: u32, most: u32) -> Result<u32> {
+    match word.parse() {
+        Ok(value) if (least..=most).contains(&value) => Ok(value),
+        _ => fail!("{what} {} is not a number from {least} to {most}", Quoted(word)),
+    }
+}
+
+impl FromStr for NextHop {
+    type Err = Error;
+
+    fn from_str(text: &str) -> Result<Self> {
+        Tail::parse(Line::split(text))?
+            .finish()?
+            .ok_or_else(|| Error::new("the next hop is missing"))
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    fn parsed(text: &str) -> Result<String> {
+        let route = parse_route(Line::split(text))?;
+        let next_hop = route.next_hop.map(|hop| {
+            assert_eq!(hop.to_string().parse(), Ok(hop.clone()));
+            hop.to_string()
+        });
+        let prefix = route.prefix.map_or("default".into(), |prefix| prefix.to_string());
+        Ok(format!("{prefix} -> {}", next_hop.unwrap_or_default()))
+    }
+
+    #[test]
+    fn every_form_of_route_is_read() {
+        for (text, expected) in [
+            ("10.0.0.0/8 03", "10.0.0.0/8 -> 03"),
+            ("10.0.0.0/8 window", "10.0.0.0/8 -> window"),
+            ("10.0.0.0/8", "10.0.0.0/8 -> "),
+            ("::/0 DEV Eth1 VIA FE80::1", "::/0 -> via fe80::1 dev Eth1"),
+            (
+                "198.18.0.0/15 dev eth2 lladdr 02-00-00-00-00-0A",
+                "198.18.0.0/15 -> dev eth2 lladdr 02:00:00:00:00:0a",
+            ),
+            ("53.17.* via 53.1 dev eth1", "53.17.* -> via 53.1 dev eth1"),
+            ("newip 53.17.4.9 dev eth1", "newip:53.17.4.9 -> dev eth1"),
+            ("blackhole 192.0.2.0/24", "192.0.2.0/24 -> blackhole"),
+            ("unreachable ::/8 dev lo metric 1024 pref medium", "::/8 -> unreachable"),
+            ("10.0.0.0/8 proto static dev a scope link onlink", "10.0.0.0/8 -> dev a"),
+            ("default 3", "default -> 3"),
+            ("default 2001:DB8::1", "::/0 -> 2001:DB8::1"),
+            ("default via 7", "* -> via 7"),
+            ("default via inet6 fe80::1 dev a", "0.0.0.0/0 -> via fe80::1 dev a"),
+            (
+                "default nexthop via 10.1.0.1 dev a weight 2 nexthop dev b weight 1",
+                "0.0.0.0/0 -> nexthop via 10.1.0.1 dev a weight 2 nexthop dev b",
+            ),
+        ] {
+            assert_eq!(parsed(text).unwrap(), expected);
+        }
+    }
+
+    #[test]
+    fn mistakes_name_their_cause() {
+        for (text, cause) in [
+            ("10.0.0.0/8 a b", "unexpected `b`"),
+            ("10.0.0.0/8 via", "`via` must be followed by a gateway address"),
+            ("10.0.0.0/8 via 1.2.3.4 via 1.2.3.5", "appears twice"),
+            ("10.0.0.0/8 1.2.3.4 dev a", "stands alone"),
+            ("10.0.0.0/8 dev a lladdr 02:00", "not a MAC address"),
+            ("10.0.0.0/8 nexthop dev a weight 0", "from 1 to 65536"),
+            ("10.0.0.0/8 nexthop dev a nexthop", "a path needs"),
+            ("10.0.0.0/8 a\x1b[2J", "control character"),
+            ("blackhole 10.0.0.0/8 3", "takes no next hop"),
+            ("blackhole", "followed by a prefix"),
+        ] {
+            let error = parsed(text).unwrap_err().to_string();
+            assert!(error.contains(cause), "{text}: {error}");
+        }
+    }
+}

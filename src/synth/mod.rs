@@ -1,0 +1,11 @@
+//! Seeded tables, keys and traffic. The same seed gives the same output.
+
+mod keys;
+mod tables;
+mod traffic;
+
+#[cfg(test)]
+pub(crate) use keys::random_address_in;
+pub(crate) use keys::{KeyMaker, Pattern};
+pub(crate) use tables::{TableMaker, table};
+pub(crate) use traffic::udp_frame;

@@ -1,0 +1,43 @@
+//! Every reason for which a packet is dropped, declared once.
+
+macro_rules! drop_reasons {
+    ($($variant:ident $name:literal $meaning:literal,)*) => {
+        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        pub(crate) enum DropReason {
+            $(#[doc = $meaning] $variant,)*
+        }
+
+        impl DropReason {
+            pub const ALL: &[Self] = &[$(Self::$variant),*];
+
+            /// The key in JSON reports.
+            pub fn name(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $name,)*
+                }
+            }
+
+            pub fn meaning(self) -> &'static str {
+                match self {
+                    $(Self::$variant => $meaning,)*
+                }
+            }
+        }
+    };
+}
+
+drop_reasons! {
+    NotIp "not_ip" "not IPv4, IPv6 or New IP",
+    Truncated "truncated" "the capture cut the packet inside its headers",
+    Malformed "malformed" "a version, length or address coding is wrong",
+    BadChecksum "bad_checksum" "the IPv4 header checksum is wrong",
+    Multicast "multicast" "the destination is a multicast group",
+    Broadcast "broadcast" "the destination is a broadcast address",
+    LinkLocal "link_local" "the source or destination is confined to one link",
+    Martian "martian" "the source or destination cannot be on a network",
+    NoRoute "no_route" "no route covers the destination",
+    TtlExpired "ttl_expired" "the TTL or hop limit is 0 or 1",
+    Blackhole "blackhole" "the route is a blackhole",
+    Unreachable "unreachable" "the route is marked unreachable",
+    Prohibit "prohibit" "the route is marked prohibit",
+}

@@ -1,0 +1,111 @@
+//! IPv4, as RFC 1812 asks of a router.
+
+use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet};
+
+use super::{Captured, DropReason, Flow, checksum};
+
+pub(crate) const HEADER: usize = 20;
+pub(crate) const TTL: usize = 8;
+const CHECKSUM: usize = 10;
+
+/// Checks the header and the addresses, and returns the destination.
+#[inline(always)]
+pub(crate) fn validate(packet: Captured) -> Result<u32, DropReason> {
+    let fixed = packet.header(HEADER)?;
+    let view = Ipv4Packet::new(fixed).ok_or(DropReason::Malformed)?;
+
+    // RFC 1812 section 5.2.2. The header length is needed to know what the checksum covers.
+    let header_len = usize::from(view.get_header_length()) * 4;
+    if view.get_version() != 4 || header_len < HEADER {
+        return Err(DropReason::Malformed);
+    }
+    let sum = match header_len {
+        HEADER => checksum::sum(fixed),
+        _ => checksum::sum(packet.header(header_len)?),
+    };
+    if sum != 0xffff {
+        return Err(DropReason::BadChecksum);
+    }
+    if !(header_len..=packet.wire_len).contains(&view.get_total_length().into()) {
+        return Err(DropReason::Malformed);
+    }
+
+    let (source, destination) = (view.get_source().to_bits(), view.get_destination().to_bits());
+    if is_special(source) | is_special(destination) {
+        return Err(special_reason(source, destination));
+    }
+    Ok(destination)
+}
+
+/// RFC 3927 section 2.7: 169.254.0.0/16 is never forwarded.
+#[inline(always)]
+fn is_link_local(address: u32) -> bool {
+    address >> 16 == 0xa9fe
+}
+
+/// RFC 1812 section 5.3.7: networks 0 and 127, multicast and class E.
+#[inline(always)]
+fn is_special(address: u32) -> bool {
+    let network = address >> 24;
+    (network.wrapping_sub(1) >= 223) | (network == 127) | is_link_local(address)
+}
+
+#[cold]
+fn special_reason(source: u32, destination: u32) -> DropReason {
+    let martian = |address| is_special(address) && !is_link_local(address);
+    match destination {
+        u32::MAX => DropReason::Broadcast,
+        0xe000_0000..=0xefff_ffff => DropReason::Multicast,
+        _ if martian(source) || martian(destination) => DropReason::Martian,
+        _ => DropReason::LinkLocal,
+    }
+}
+
+/// Lowers the TTL of a validated header, whose TTL is above 1.
+#[inline(always)]
+pub(crate) fn lower_ttl(header: &mut [u8; HEADER]) {
+    header[TTL] -= 1;
+    // RFC 1624 equation 3, HC' = ~(~HC + ~m + m'), where ~m + m' is always 0xfeff.
+    let old = u16::from_be_bytes([header[CHECKSUM], header[CHECKSUM + 1]]);
+    let new = !checksum::add(!old, 0xfeff);
+    header[CHECKSUM..CHECKSUM + 2].copy_from_slice(&new.to_be_bytes());
+}
+
+/// Recomputes the checksum of a whole header, options included.
+pub(crate) fn seal(header: &mut [u8]) {
+    header[CHECKSUM..CHECKSUM + 2].fill(0);
+    let sum = checksum::of(&[header]);
+    header[CHECKSUM..CHECKSUM + 2].copy_from_slice(&sum.to_be_bytes());
+}
+
+pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
+    let view = Ipv4Packet::new(packet)?;
+    let fragment =
+        view.get_flags() & Ipv4Flags::MoreFragments != 0 || view.get_fragment_offset() != 0;
+    let payload = match fragment {
+        true => None,
+        false => packet.get(usize::from(view.get_header_length()) * 4..),
+    };
+    let protocol = view.get_next_level_protocol().0;
+    Some((&packet[12..20], super::transport_word(protocol, payload.unwrap_or_default())))
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn lowering_the_ttl_equals_a_full_recomputation() {
+        let mut header = [0; HEADER];
+        header.copy_from_slice(&crate::testing::unhex("450000140000000040110000c6120001c6130002"));
+        for identification in 0..=u16::MAX {
+            header[4..6].copy_from_slice(&identification.to_be_bytes());
+            header[TTL] = 64;
+            seal(&mut header);
+            lower_ttl(&mut header);
+            let view = Ipv4Packet::new(&header).unwrap();
+            assert_eq!(view.get_ttl(), 63);
+            assert_eq!(view.get_checksum(), pnet_packet::ipv4::checksum(&view));
+        }
+    }
+}

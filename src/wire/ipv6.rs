@@ -1,0 +1,70 @@
+//! IPv6, as RFC 8200 asks of a router. Extension headers are carried, not processed.
+
+use pnet_packet::ipv6::Ipv6Packet;
+
+use super::{Captured, DropReason, Flow};
+
+pub(crate) const HEADER: usize = 40;
+pub(crate) const HOP_LIMIT: usize = 7;
+
+const HOP_BY_HOP: u8 = 0;
+const ROUTING: u8 = 43;
+const FRAGMENT: u8 = 44;
+const DESTINATION_OPTIONS: u8 = 60;
+
+#[inline(always)]
+fn address_at(header: &[u8], offset: usize) -> u128 {
+    header[offset..].first_chunk().map_or(0, |&bytes| u128::from_be_bytes(bytes))
+}
+
+/// Checks the header and the addresses, and returns the destination.
+#[inline(always)]
+pub(crate) fn validate(packet: Captured) -> Result<u128, DropReason> {
+    let header = packet.header(HEADER)?;
+    let view = Ipv6Packet::new(header).ok_or(DropReason::Malformed)?;
+    if view.get_version() != 6 || HEADER + usize::from(view.get_payload_length()) > packet.wire_len
+    {
+        return Err(DropReason::Malformed);
+    }
+    let (source, destination) = (address_at(header, 8), address_at(header, 24));
+    // Every special address starts with 00, fe or ff.
+    let unusual = |address: u128| ((address >> 120) as u8).wrapping_add(2) <= 2;
+    if unusual(source) | unusual(destination) {
+        check_scope(source, destination)?;
+    }
+    Ok(destination)
+}
+
+/// RFC 4291 sections 2.5.2 (unspecified), 2.5.3 (loopback), 2.5.6 (link-local) and 2.7 (multicast).
+#[cold]
+fn check_scope(source: u128, destination: u128) -> Result<(), DropReason> {
+    let multicast = |address: u128| address >> 120 == 0xff;
+    let link_local = |address: u128| address >> 118 == 0xfe80 >> 6;
+    if multicast(destination) {
+        Err(DropReason::Multicast)
+    } else if source <= 1 || destination <= 1 || multicast(source) {
+        Err(DropReason::Martian)
+    } else if link_local(source) || link_local(destination) {
+        Err(DropReason::LinkLocal)
+    } else {
+        Ok(())
+    }
+}
+
+/// The first header that is not an option or routing header, and the bytes from it on.
+fn upper_layer(packet: &[u8]) -> Option<(u8, &[u8])> {
+    let (mut next, mut rest) = (*packet.get(6)?, packet.get(HEADER..)?);
+    while let (HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS, &[following, size, ..]) = (next, rest) {
+        next = following;
+        rest = rest.get((usize::from(size) + 1) * 8..).unwrap_or_default();
+    }
+    Some((next, rest))
+}
+
+pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
+    let transport = match upper_layer(packet)? {
+        (FRAGMENT, _) => 0,
+        (protocol, payload) => super::transport_word(protocol, payload),
+    };
+    Some((&packet[8..HEADER], transport))
+}

@@ -1,0 +1,262 @@
+//! The New IP header (`docs/new-ip.md`).
+
+use std::ops::Range;
+
+use super::{Captured, DropReason, Flow, UDP, checksum};
+use crate::addr::NewIpAddress;
+
+const CONTROL: u8 = 0xb1;
+const LINK_BROADCAST: [u8; 2] = [0xff, 0x04];
+const MAX_BITMAP_BYTES: usize = 8;
+const UDP_HEADER: usize = 8;
+
+mod bit {
+    pub const INVALID: u8 = 0x80;
+    pub const TTL: u8 = 0x40;
+    pub const TOTAL_LENGTH: u8 = 0x20;
+    pub const NEXT_HEADER: u8 = 0x10;
+    pub const DESTINATION: u8 = 0x04;
+    pub const SOURCE: u8 = 0x02;
+    pub const MORE: u8 = 0x01;
+    pub const REQUIRED: u8 = TTL | NEXT_HEADER | DESTINATION;
+    /// In the second bitmap byte, whose other bits are all unknown.
+    pub const HEADER_LENGTH: u8 = 0x80;
+}
+
+/// Where the fields lie, counted from the first bitmap byte.
+struct Header {
+    ttl: usize,
+    total_length: Option<usize>,
+    next_header: u8,
+    destination: Range<usize>,
+    /// Empty if the header has none.
+    source: Range<usize>,
+    payload: usize,
+}
+
+impl Header {
+    #[inline]
+    fn parse(bytes: &[u8]) -> Option<Self> {
+        let mut bitmap = bytes.iter().take(MAX_BITMAP_BYTES);
+        let ttl = 1 + bitmap.position(|byte| byte & bit::MORE == 0)?;
+        let (first, second) = (bytes[0], if ttl > 1 { bytes[1] } else { 0 });
+        if first & (bit::INVALID | bit::REQUIRED) != bit::REQUIRED {
+            return None;
+        }
+        let mut at = ttl + 1;
+        let mut total_length = None;
+        if first & bit::TOTAL_LENGTH != 0 {
+            total_length = Some(u16::from_be_bytes(*bytes.get(at..)?.first_chunk()?).into());
+            at += 2;
+        }
+        let next_header = *bytes.get(at)?;
+        let address = |at: usize| Some(at..at + NewIpAddress::locate(&bytes[at..])?.0.end);
+        let destination = address(at + 1)?;
+        let source = match first & bit::SOURCE {
+            0 => destination.end..destination.end,
+            _ => address(destination.end)?,
+        };
+        let payload = match second {
+            0 => source.end,
+            _ if second & bit::HEADER_LENGTH == 0 => return None,
+            _ => {
+                let size = usize::from(*bytes.get(source.end)?);
+                let needed = size + usize::from(total_length.is_some());
+                (size > source.end && needed <= bytes.len()).then_some(size)?
+            }
+        };
+        Some(Self { ttl, total_length, next_header, destination, source, payload })
+    }
+
+    /// The packet's length without Ethernet padding.
+    #[inline]
+    fn packet_len(&self, packet: Captured) -> Result<usize, DropReason> {
+        let mut len = self.total_length.unwrap_or(packet.wire_len);
+        if !(self.payload..=packet.wire_len).contains(&len) {
+            return Err(DropReason::Malformed);
+        }
+        if self.next_header == UDP {
+            let udp = packet.skip(self.payload).header(6)?;
+            let udp_len = usize::from(u16::from_be_bytes([udp[4], udp[5]]));
+            if !(UDP_HEADER..=len - self.payload).contains(&udp_len) {
+                return Err(DropReason::Malformed);
+            }
+            len = self.total_length.unwrap_or(self.payload + udp_len);
+        }
+        Ok(len)
+    }
+}
+
+/// What becomes of a well-formed packet.
+pub(crate) enum Accepted {
+    /// It is for the link broadcast, so it ends here.
+    Local,
+    Transit {
+        destination: NewIpAddress,
+        ttl_offset: usize,
+        /// Without Ethernet padding.
+        len: usize,
+    },
+}
+
+#[inline]
+pub(crate) fn validate(packet: Captured) -> Result<Accepted, DropReason> {
+    let bytes = packet.bytes;
+    let header = Header::parse(bytes).ok_or_else(|| {
+        // A header has at most 255 bytes, so a longer capture cannot have cut it.
+        match bytes.len() < packet.wire_len.min(256) {
+            true => DropReason::Truncated,
+            false => DropReason::Malformed,
+        }
+    })?;
+    let len = header.packet_len(packet)?;
+    let destination = &bytes[header.destination.clone()];
+    if destination == LINK_BROADCAST {
+        return Ok(Accepted::Local);
+    }
+    if destination[0] == 0xff || bytes[header.source].first() == Some(&0xff) {
+        return Err(DropReason::Martian);
+    }
+    let message_type = bytes.get(header.payload).filter(|_| header.payload < len);
+    if header.next_header == CONTROL && matches!(message_type, Some(1 | 2)) {
+        return Err(DropReason::LinkLocal);
+    }
+    if bytes[header.ttl] <= 1 {
+        return Err(DropReason::TtlExpired);
+    }
+    Ok(Accepted::Transit {
+        destination: NewIpAddress::from_wire(destination).ok_or(DropReason::Malformed)?.0,
+        ttl_offset: header.ttl,
+        len,
+    })
+}
+
+pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
+    let header = Header::parse(packet)?;
+    let transport = super::transport_word(header.next_header, &packet[header.payload..]);
+    Some((&packet[header.destination.start..header.source.end], transport))
+}
+
+/// Appends a packet as a stock sender writes it. `message` has its checksum field zero.
+pub(crate) fn emit(
+    out: &mut Vec<u8>,
+    (source, destination): (&NewIpAddress, &NewIpAddress),
+    ttl: u8,
+    next_header: u8,
+    message: &[u8],
+) {
+    let (mut pseudo_header, mut addresses) = (Vec::new(), Vec::new());
+    source.write_wire(&mut pseudo_header);
+    destination.write_wire(&mut pseudo_header);
+    pseudo_header.extend((message.len() as u16).to_be_bytes());
+    pseudo_header.push(next_header);
+    destination.write_wire(&mut addresses);
+    source.write_wire(&mut addresses);
+
+    let start = out.len();
+    let length_bit = if next_header == UDP { 0 } else { bit::TOTAL_LENGTH };
+    let bitmap = bit::REQUIRED | bit::SOURCE | length_bit;
+    // An empty second bitmap byte makes the header's length even.
+    match addresses.len() % 2 {
+        0 => out.extend([bitmap | bit::MORE, 0, ttl]),
+        _ => out.extend([bitmap, ttl]),
+    }
+    if length_bit != 0 {
+        let total = out.len() - start + 3 + addresses.len() + message.len();
+        out.extend((total as u16).to_be_bytes());
+    }
+    out.push(next_header);
+    out.extend(addresses);
+
+    let field = out.len()
+        + match next_header {
+            UDP => 6,
+            super::TCP => 16,
+            _ => 2,
+        };
+    out.extend(message);
+    if let Some(field) = out.get_mut(field..field + 2) {
+        field.copy_from_slice(&checksum::of(&[&pseudo_header, message]).to_be_bytes());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NEWIP_VECTORS, unhex};
+
+    fn outcome(bytes: &[u8]) -> String {
+        match validate(Captured { bytes, wire_len: bytes.len() }) {
+            Ok(Accepted::Transit { destination, .. }) => destination.to_string(),
+            Ok(Accepted::Local) => "local".into(),
+            Err(reason) => reason.name().into(),
+        }
+    }
+
+    #[test]
+    fn the_twelve_vectors_get_their_verdicts() {
+        let outcomes = NEWIP_VECTORS.map(|frame| outcome(&unhex(frame)[14..]));
+        let expected = [
+            "2",
+            "319",
+            "5120",
+            "281474976710656",
+            "0xfe00000000000005",
+            "local",
+            "link_local",
+            "53.17.319.106.228",
+            "1.72057594037927936.5119",
+            "2",
+            "malformed",
+            "malformed",
+        ];
+        assert_eq!(outcomes, expected);
+    }
+
+    #[test]
+    fn the_first_nine_vectors_are_rebuilt_byte_for_byte() {
+        for frame in &NEWIP_VECTORS[..9] {
+            let bytes = &unhex(frame)[14..];
+            let header = Header::parse(bytes).unwrap();
+            let len = header.packet_len(Captured { bytes, wire_len: bytes.len() }).unwrap();
+            let address =
+                |at: &Range<usize>| NewIpAddress::from_wire(&bytes[at.clone()]).unwrap().0;
+            let mut message = bytes[header.payload..len].to_vec();
+            let field = [(6, 16), (17, 6), (CONTROL, 2)].iter().find(|f| f.0 == header.next_header);
+            message[field.unwrap().1..][..2].fill(0);
+            let mut rebuilt = Vec::new();
+            let ends = (&address(&header.source), &address(&header.destination));
+            emit(&mut rebuilt, ends, bytes[header.ttl], header.next_header, &message);
+            assert_eq!(rebuilt, bytes[..len], "{frame}");
+        }
+    }
+
+    #[test]
+    fn each_rule_of_the_header_is_enforced() {
+        for (hex, expected) in [
+            ("54 40 fd 02", "2"),
+            ("d4 40 fd 02", "malformed"),
+            ("14 fd 02", "malformed"),
+            ("44 40 02", "malformed"),
+            ("50 40 fd 02", "malformed"),
+            ("54 01 fd 02", "ttl_expired"),
+            ("54 40 fd ff09", "martian"),
+            ("56 40 fd 02 ff04", "martian"),
+            ("54 00 fd ff04", "local"),
+            ("54 40 b1 02 03", "2"),
+            ("74 40 0006 fd 02", "2"),
+            ("74 40 0005 fd 02", "malformed"),
+            ("74 40 0007 fd 02", "malformed"),
+            ("55 80 40 fd 02 06", "2"),
+            ("55 80 40 fd 02 05", "malformed"),
+            ("55 80 40 fd 02 07", "malformed"),
+            ("75 80 40 0008 fd 02 08", "malformed"),
+            ("55 81 010101010100 40 fd 02 0c", "2"),
+            ("55 81 01010101010100 40 fd 02 0d", "malformed"),
+            ("54 40 11 02 0001000200070000", "malformed"),
+            ("54 40 11 02 0001000200090000", "malformed"),
+        ] {
+            assert_eq!(outcome(&unhex(hex)), expected, "{hex}");
+        }
+    }
+}
