@@ -15,7 +15,7 @@ use crate::lookup::{BuildOptions, Engine};
 use crate::pipeline::{Layout, Mode};
 use crate::rib::{Loader, MAX_NEXT_HOPS, Routes, SeededHops, Update, read_updates};
 
-pub(super) const DEFAULT_BURST: usize = 128;
+pub(super) const DEFAULT_BURST: usize = 256;
 const MAX_BURST: u64 = 4096;
 const MAX_WORKERS: u64 = 256;
 

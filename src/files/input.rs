@@ -19,6 +19,7 @@ pub(crate) fn is_standard_stream(path: &Path) -> bool {
 pub(crate) struct Input {
     pub name: String,
     pub bytes: Box<dyn Read + Send>,
+    pub(super) may_be_utf16: bool,
 }
 
 impl Input {
@@ -49,9 +50,11 @@ impl Input {
         let mut magic = Vec::new();
         (&mut raw).take(2).read_to_end(&mut magic).at(name)?;
         let gzipped = magic == GZIP_MAGIC;
+        let may_be_utf16 = gzipped || matches!(magic[..], [0xfe | 0xff, _]);
         let raw = Cursor::new(magic).chain(raw);
         Ok(Self {
             name: name.to_owned(),
+            may_be_utf16,
             bytes: match gzipped {
                 true => Box::new(Unpacked(MultiGzDecoder::new(raw))),
                 false => Box::new(raw),

@@ -46,10 +46,16 @@ pub(crate) struct Lines {
 
 impl Lines {
     pub fn new(input: Input) -> Self {
-        let decoded = DecodeReaderBytesBuilder::new().utf8_passthru(true).build(input.bytes);
+        // Looking for a byte-order mark takes three bytes, which a short first line may not have.
+        let decoded: Box<dyn Read + Send> = match input.may_be_utf16 {
+            true => {
+                Box::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).build(input.bytes))
+            }
+            false => input.bytes,
+        };
         Self {
             name: input.name,
-            reader: BufReader::with_capacity(64 * 1024, Box::new(decoded)),
+            reader: BufReader::with_capacity(64 * 1024, decoded),
             raw: Vec::new(),
             text: String::new(),
             number: 0,
@@ -63,7 +69,10 @@ impl Lines {
 
     /// Whether the next line might have to wait for the writer of a pipe.
     pub fn may_block(&self) -> bool {
-        self.reader.buffer().trim_ascii().is_empty()
+        let ahead = self.reader.buffer().trim_ascii_start();
+        let is_plain =
+            ahead.first().is_some_and(|&byte| byte.is_ascii_alphanumeric() || byte == b':');
+        !is_plain || memchr::memchr2(b'\n', b'\r', ahead).is_none()
     }
 
     pub fn next(&mut self) -> Result<Option<Line<'_>>> {

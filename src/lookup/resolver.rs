@@ -5,6 +5,7 @@ use std::sync::Arc;
 use super::fib::Work;
 use super::{Fib, Lookups, Table};
 use crate::addr::{Address, Key, Keys};
+use crate::cpu::prefetch;
 use crate::error::Result;
 use crate::pipeline::{Belt, Layout, Mode};
 
@@ -45,7 +46,12 @@ impl Resolver {
         let mut bursts = keys.chunks(self.burst);
         if self.mode == Mode::Inline {
             // No slot has to travel, so the keys are read where they lie.
-            bursts.for_each(|keys| take(self.work.run_all(table, keys)));
+            for keys in bursts {
+                // The next burst is fetched meanwhile, as it would be from a receive ring.
+                let next = (keys.len()..2 * keys.len()).step_by((64 / size_of::<K>()).max(1));
+                next.for_each(|n| prefetch(keys, n));
+                take(self.work.run_all(table, keys));
+            }
             return Ok(());
         }
         while bursts.len() > 0 || !self.belt.is_empty() {

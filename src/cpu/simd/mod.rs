@@ -25,6 +25,12 @@ pub(crate) trait Isa: Copy {
         work()
     }
 
+    /// A bit for each word that has `bit` set.
+    #[inline(always)]
+    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
+        words.iter().rev().fold(0, |mask, word| mask << 1 | u16::from(word & bit != 0))
+    }
+
     /// How many of the first `N` words, which are sorted, are less than `key`. `N` is 7 or 15.
     #[inline(always)]
     fn count_below<const N: usize>(self, line: &CacheLine, key: u32) -> u32 {

@@ -35,6 +35,18 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
+    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
+        let [low, high]: [__m256i; 2] = bytemuck::cast(*words);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe {
+            let to_sign = _mm256_set1_epi32(bit.leading_zeros() as i32);
+            let low = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_sllv_epi32(low, to_sign)));
+            let high = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_sllv_epi32(high, to_sign)));
+            (high << 8 | low) as u16
+        }
+    }
+
+    #[inline(always)]
     fn count_below<const N: usize>(self, line: &CacheLine, key: u32) -> u32 {
         let halves: &[__m256i; 2] = bytemuck::cast_ref(line);
         let mut not_below = 1 << N;
@@ -56,6 +68,15 @@ impl Isa for Avx512 {
     fn enter<R>(self, work: impl FnOnce() -> R) -> R {
         // SAFETY: `self` proves the features.
         unsafe { Self::enabled(work) }
+    }
+
+    #[inline(always)]
+    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
+        // SAFETY: `self` proves the features; any 64 bytes are a vector.
+        unsafe {
+            let words = std::mem::transmute::<[u32; 16], __m512i>(*words);
+            _mm512_test_epi32_mask(words, _mm512_set1_epi32(bit as i32))
+        }
     }
 
     #[inline(always)]

@@ -181,26 +181,22 @@ impl Compressed {
     }
 
     /// The reads stand in a loop of their own, so that the CPU has as many in flight as it can.
-    #[inline(always)]
-    fn find_leaves(&self, keys: &[u32], indices: &mut [u32]) {
+    /// It is kept out of the vector code, where it would become gathers, which measured slower.
+    #[inline(never)]
+    fn read_directory(&self, keys: &[u32], words: &mut [[u32; 2]]) {
         let directory = &self.directory[..WORDS];
-        let mut words = [0; CHUNK];
-        for (keys, indices) in keys.chunks(CHUNK).zip(indices.chunks_mut(CHUNK)) {
-            for (word, key) in words.iter_mut().zip(keys) {
-                *word = directory[(key >> WORD_SHIFT) as usize];
-            }
-            for ((index, &word), &key) in indices.iter_mut().zip(&words).zip(keys) {
-                *index = leaf_index(word, key);
-            }
+        for (word, key) in words.iter_mut().zip(keys) {
+            *word = bytemuck::cast(directory[(key >> WORD_SHIFT) as usize]);
         }
     }
 
     #[inline(always)]
     fn read_leaves(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
         let leaves = &*self.leaves;
-        for hop in hops.iter_mut() {
-            *hop = leaves[*hop as usize].into();
-        }
+        let (eights, rest) = hops.as_chunks_mut::<8>();
+        let read = |hop: &mut u32| *hop = leaves[*hop as usize].into();
+        eights.iter_mut().for_each(|eight| eight.iter_mut().for_each(read));
+        rest.iter_mut().for_each(read);
         let escaped = |hop: &u32| *hop == u32::from(ESCAPE);
         if self.escapes == MISS || !hops.iter().fold(false, |any, hop| any | escaped(hop)) {
             return;
@@ -208,9 +204,9 @@ impl Compressed {
         for (keys, hops) in keys.chunks(CHUNK).zip(hops.chunks_mut(CHUNK)) {
             let pending = Pending::of(hops.iter().map(escaped));
             let (mut escaped_keys, mut words) = ([0; CHUNK], [self.escapes; CHUNK]);
-            escaped_keys.iter_mut().zip(pending.iter()).for_each(|(key, n)| *key = keys[n]);
-            self.forest.resolve(isa, &escaped_keys, &mut words[..pending.len]);
-            pending.iter().zip(words).for_each(|(n, hop)| hops[n] = hop);
+            escaped_keys.iter_mut().zip(pending).for_each(|(key, n)| *key = keys[n]);
+            self.forest.resolve(isa, &escaped_keys, &mut words[..pending.count()]);
+            pending.zip(words).for_each(|(n, hop)| hops[n] = hop);
         }
     }
 }
@@ -254,12 +250,20 @@ impl Table<u32> for NativeIpv4 {
     }
 
     fn registers(&self) -> usize {
-        0
+        2
     }
 
-    fn stage(&self, stage: usize, Burst { keys, hops, .. }: Burst<'_, u32>) {
+    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, u32>) {
         match stage {
-            0 => with_isa!(self.simd, |_isa| self.table.find_leaves(keys, hops)),
+            0 => {
+                let words = registers.as_chunks_mut().0;
+                self.table.read_directory(keys, words);
+                with_isa!(self.simd, |_isa| {
+                    for ((index, &word), &key) in hops.iter_mut().zip(&*words).zip(keys) {
+                        *index = leaf_index(bytemuck::cast(word), key);
+                    }
+                });
+            }
             _ => with_isa!(self.simd, |isa| self.table.read_leaves(isa, keys, hops)),
         }
     }

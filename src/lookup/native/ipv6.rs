@@ -1,7 +1,6 @@
 //! IPv6 as a search among ranges: a direct table on the first 20 bits, then a range tree on each
 //! further 32 that routes tell apart. Routes to /52 need one tree, and one miss past the cache.
 
-use super::CHUNK;
 use super::range_tree::{Forest, is_link, push_run};
 use super::spans::{Shadow, Span};
 use crate::addr::{IpKey, IpPrefix};
@@ -137,38 +136,24 @@ impl Tiers {
         tree
     }
 
-    #[inline(always)]
-    fn read_top(&self, keys: &[u128], words: &mut [u32]) {
+    /// Gives each key its first tree, and in `windows` the bits that it searches by.
+    fn read_top(&self, keys: &[u128], windows: &mut [u32], words: &mut [u32]) {
         let top = &self.top[..1 << TOP_BITS];
-        for (word, &key) in words.iter_mut().zip(keys) {
-            *word = top[top_index(key)];
+        for ((word, window), &key) in words.iter_mut().zip(windows).zip(keys) {
+            (*word, *window) = (top[top_index(key)], key.window(TOP_BITS));
         }
     }
 
-    /// Takes every key through its tree at bit `START`, if any has one.
     #[inline(always)]
-    fn search_tier<const START: u32>(
-        &self,
-        isa: impl Isa,
-        keys: &[u128],
-        words: &mut [u32],
-    ) -> bool {
-        let unresolved = is_link(words.iter().fold(0, |all, word| all | word));
-        if unresolved {
-            let mut windows = [0; CHUNK];
-            windows.iter_mut().zip(keys).for_each(|(window, key)| *window = key.window(START));
-            self.forest.resolve(isa, &windows, words);
-        }
-        unresolved
-    }
-
-    #[inline(always)]
-    fn search_trees(&self, isa: impl Isa, keys: &[u128], words: &mut [u32]) {
-        for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
-            let _ = self.search_tier::<TOP_BITS>(isa, keys, words)
-                && self.search_tier::<{ TOP_BITS + TREE_BITS }>(isa, keys, words)
-                && self.search_tier::<{ TOP_BITS + 2 * TREE_BITS }>(isa, keys, words)
-                && self.search_tier::<{ TOP_BITS + 3 * TREE_BITS }>(isa, keys, words);
+    fn search_trees(&self, isa: impl Isa, keys: &[u128], windows: &mut [u32], words: &mut [u32]) {
+        let mut start = TOP_BITS;
+        loop {
+            self.forest.resolve(isa, windows, words);
+            start += TREE_BITS;
+            if start >= 128 || !is_link(words.iter().fold(0, |all, word| all | word)) {
+                return;
+            }
+            windows.iter_mut().zip(keys).for_each(|(window, key)| *window = key.window(start));
         }
     }
 }
@@ -188,13 +173,13 @@ impl Table<u128> for NativeIpv6 {
     }
 
     fn registers(&self) -> usize {
-        0
+        1
     }
 
-    fn stage(&self, stage: usize, Burst { keys, hops, .. }: Burst<'_, u128>) {
+    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, u128>) {
         match stage {
-            0 => self.table.read_top(keys, hops),
-            _ => with_isa!(self.simd, |isa| self.table.search_trees(isa, keys, hops)),
+            0 => self.table.read_top(keys, registers, hops),
+            _ => with_isa!(self.simd, |isa| self.table.search_trees(isa, keys, registers, hops)),
         }
     }
 

@@ -217,22 +217,19 @@ impl NativeNewIp {
         let mut pending = Pending::of(shapes.iter().map(|&shapes| shapes != 0));
         let mut tags = [0; CHUNK];
         while !pending.is_empty() {
-            for n in pending.iter() {
+            for n in pending {
                 let (group, tag) = self.short.home(ShortKey::of(&keys[n], (shapes[n] | 1).ilog2()));
                 prefetch(groups, group);
                 (slots[n], tags[n]) = (group as u32, tag);
             }
-            pending.retain(
-                #[inline(always)]
-                |n| {
-                    let group = groups[slots[n] as usize];
-                    let matches = tagged(group, tags[n]);
-                    let ruled_out = (matches == 0) & (group[GROUP_SLOTS] == 0);
-                    slots[n] = slots[n] * GROUP_SLOTS as u32 + matches.trailing_zeros() / 8 % 8;
-                    shapes[n] ^= u32::from(ruled_out) << (shapes[n] | 1).ilog2();
-                    ruled_out & (shapes[n] != 0)
-                },
-            );
+            for n in pending {
+                let group = groups[slots[n] as usize];
+                let matches = tagged(group, tags[n]);
+                let ruled_out = (matches == 0) & (group[GROUP_SLOTS] == 0);
+                slots[n] = slots[n] * GROUP_SLOTS as u32 + matches.trailing_zeros() / 8 % 8;
+                shapes[n] ^= u32::from(ruled_out) << (shapes[n] | 1).ilog2();
+                pending.0 ^= u64::from(!ruled_out | (shapes[n] == 0)) << n;
+            }
         }
         for (&slot, _) in slots.iter().zip(shapes).filter(|(_, shapes)| **shapes != 0) {
             prefetch(entries, slot as usize);

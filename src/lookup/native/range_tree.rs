@@ -5,8 +5,6 @@
 //! and in word 15 the link to its first child, which the others follow. A leaf has 7, and its 8
 //! values in the upper half. All leaves of a tree are equally deep.
 
-use std::hint::select_unpredictable;
-
 use super::{CHUNK, Pending};
 use crate::cpu::{CacheLine, Isa, prefetch};
 use crate::lookup::slab::Slab;
@@ -75,11 +73,7 @@ impl Subtree {
 
 impl Forest {
     pub fn new() -> Self {
-        Self {
-            // Node 0 is read, and ignored, for keys that already have their value.
-            nodes: Slab::new(1),
-            scratch: Vec::new(),
-        }
+        Self { nodes: Slab::new(0), scratch: Vec::new() }
     }
 
     pub fn bytes(&self) -> usize {
@@ -93,25 +87,27 @@ impl Forest {
 
     /// Replaces each tree in `words` by its value for the key at the same position.
     #[inline(always)]
-    pub fn resolve(&self, isa: impl Isa, keys: &[u32; CHUNK], words: &mut [u32]) {
+    pub fn resolve(&self, isa: impl Isa, keys: &[u32], words: &mut [u32]) {
         let nodes = &*self.nodes;
-        let mut inner = Pending::of(words.iter().map(|word| word & INNER != 0));
-        while !inner.is_empty() {
-            inner.retain(
-                #[inline(always)]
-                |n| {
+        let mut descending = true;
+        while std::mem::take(&mut descending) {
+            for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
+                let (keys, inner) = (&keys[..words.len()], Pending::with_bit(isa, words, INNER));
+                descending |= !inner.is_empty();
+                for n in inner {
                     let node = &nodes[(words[n] & INDEX) as usize];
-                    let child = node.0[15] + isa.count_below::<15>(node, keys[n]);
-                    prefetch(nodes, (child & INDEX) as usize);
-                    words[n] = child;
-                    child & INNER != 0
-                },
-            );
+                    words[n] = node.0[15] + isa.count_below::<15>(node, keys[n]);
+                    prefetch(nodes, (words[n] & INDEX) as usize);
+                }
+            }
         }
-        for (word, &key) in words.iter_mut().zip(keys) {
-            let leaf = &nodes[select_unpredictable(is_link(*word), *word & INDEX, 0) as usize];
-            let value = leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, key) as usize % LEAF_RUNS];
-            *word = select_unpredictable(is_link(*word), value, *word);
+        for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
+            let keys = &keys[..words.len()];
+            for n in Pending::with_bit(isa, words, NODE) {
+                let leaf = &nodes[(words[n] & INDEX) as usize];
+                words[n] =
+                    leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, keys[n]) as usize % LEAF_RUNS];
+            }
         }
     }
 

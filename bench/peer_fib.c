@@ -1,0 +1,172 @@
+/* Times DPDK's rte_fib or rte_fib6 at their best, and prints one JSON object.
+ *
+ *   peer_fib CORE ROUTES KEYS
+ *
+ * ROUTES has "PREFIX NUMBER" lines of one family and KEYS an address a line. The table and the
+ * keys are on huge pages, entries are the narrowest that fit, and the rate is that of the fastest
+ * pass among the scalar and AVX-512 code at three burst sizes. */
+#include <arpa/inet.h>
+#include <inttypes.h>
+#include <stdbool.h>
+#include <stdio.h>
+#include <stdlib.h>
+#include <string.h>
+#include <sys/mman.h>
+#include <time.h>
+
+#include <rte_eal.h>
+#include <rte_fib.h>
+#include <rte_fib6.h>
+#include <rte_malloc.h>
+
+enum { HUGE_PAGE = 2 << 20, MAX_LINES = 1 << 23, MAX_BURST = 256, PASSES = 7 };
+
+struct route {
+    uint8_t address[16];
+    unsigned length;
+    /* The file's number plus one, since the tables answer 0 for a miss. */
+    uint64_t hop;
+};
+
+static bool ipv6;
+static struct rte_fib *fib4;
+static struct rte_fib6 *fib6;
+static uint32_t *keys4;
+static uint8_t (*keys6)[16];
+
+static void require(bool holds, const char *what) {
+    if (!holds) {
+        fprintf(stderr, "peer_fib: %s\n", what);
+        exit(1);
+    }
+}
+
+static double seconds(void) {
+    struct timespec time;
+    clock_gettime(CLOCK_MONOTONIC, &time);
+    return (double)time.tv_sec + (double)time.tv_nsec * 1e-9;
+}
+
+static void *on_huge_pages(size_t bytes) {
+    void *memory = aligned_alloc(HUGE_PAGE, bytes);
+    require(memory != NULL, "out of memory");
+    madvise(memory, bytes, MADV_HUGEPAGE);
+    return memory;
+}
+
+static void parse_address(const char *text, uint8_t *address) {
+    ipv6 = strchr(text, ':') != NULL;
+    require(inet_pton(ipv6 ? AF_INET6 : AF_INET, text, address) == 1, text);
+}
+
+static uint32_t as_number(const uint8_t *a) {
+    return (uint32_t)a[0] << 24 | (uint32_t)a[1] << 16 | (uint32_t)a[2] << 8 | a[3];
+}
+
+static size_t read_routes(const char *path, struct route *routes) {
+    FILE *file = fopen(path, "r");
+    require(file != NULL, path);
+    char text[64];
+    struct route *next = routes;
+    while (next < routes + MAX_LINES &&
+           fscanf(file, " %63[^/]/%u %" SCNu64, text, &next->length, &next->hop) == 3) {
+        parse_address(text, next->address);
+        next++->hop++;
+    }
+    require(feof(file), "a route is unreadable, or there are too many");
+    fclose(file);
+    return (size_t)(next - routes);
+}
+
+static size_t read_keys(const char *path) {
+    keys4 = on_huge_pages(MAX_LINES * sizeof *keys4);
+    keys6 = on_huge_pages(MAX_LINES * sizeof *keys6);
+    FILE *file = fopen(path, "r");
+    require(file != NULL, path);
+    char text[64];
+    size_t count = 0;
+    for (; count < MAX_LINES && fscanf(file, "%63s", text) == 1; count++) {
+        parse_address(text, keys6[count]);
+        keys4[count] = as_number(keys6[count]);
+    }
+    require(count > 0 && count % MAX_BURST == 0, "the number of keys must be a multiple of 256");
+    fclose(file);
+    return count;
+}
+
+/* Without reserved huge pages, DPDK gets a heap of transparent ones. Returns its socket id. */
+static int start_dpdk(char *core) {
+    char *options[] = {"peer_fib", "-l", core, "--no-huge", "-m", "64", "--no-pci", "--no-shconf",
+                       "--no-telemetry", "--log-level=lib.eal:error",
+                       "--force-max-simd-bitwidth=512", "-d", "librte_mempool_ring.so"};
+    require(rte_eal_init(RTE_DIM(options), options) >= 0, "DPDK did not start");
+    size_t bytes = (size_t)2 << 30;
+    require(rte_malloc_heap_create("tables") == 0 &&
+                rte_malloc_heap_memory_add("tables", on_huge_pages(bytes), bytes, NULL, 0, HUGE_PAGE) == 0,
+            "DPDK refused the heap");
+    return rte_malloc_heap_get_socket("tables");
+}
+
+static void build(const struct route *routes, size_t count, int socket) {
+    bool narrow = true;
+    for (size_t n = 0; n < count; n++)
+        narrow &= routes[n].hop <= INT16_MAX;
+    if (ipv6) {
+        /* Two-byte entries cannot number the groups that a full table needs. */
+        struct rte_fib6_conf conf = {.type = RTE_FIB6_TRIE, .max_routes = (int)count * 2,
+                                     .trie = {.nh_sz = RTE_FIB6_TRIE_4B, .num_tbl8 = 1 << 19}};
+        fib6 = rte_fib6_create("peer", socket, &conf);
+    } else {
+        struct rte_fib_conf conf = {
+            .type = RTE_FIB_DIR24_8, .max_routes = (int)count * 2,
+            .dir24_8 = {.nh_sz = narrow ? RTE_FIB_DIR24_8_2B : RTE_FIB_DIR24_8_4B, .num_tbl8 = 32704}};
+        fib4 = rte_fib_create("peer", socket, &conf);
+    }
+    require(fib4 != NULL || fib6 != NULL, "DPDK refused the table");
+    for (const struct route *r = routes; r < routes + count; r++)
+        require((ipv6 ? rte_fib6_add(fib6, r->address, r->length, r->hop)
+                      : rte_fib_add(fib4, as_number(r->address), r->length, r->hop)) == 0,
+                "the table is full");
+}
+
+static bool choose_code(bool vector) {
+    if (ipv6)
+        return !rte_fib6_select_lookup(fib6, vector ? RTE_FIB6_LOOKUP_TRIE_VECTOR_AVX512
+                                                    : RTE_FIB6_LOOKUP_TRIE_SCALAR);
+    return !rte_fib_select_lookup(fib4, vector ? RTE_FIB_LOOKUP_DIR24_8_VECTOR_AVX512
+                                               : RTE_FIB_LOOKUP_DIR24_8_SCALAR_MACRO);
+}
+
+static inline void look_up(size_t first, int count, uint64_t *hops) {
+    if (ipv6)
+        rte_fib6_lookup_bulk(fib6, keys6 + first, hops, count);
+    else
+        rte_fib_lookup_bulk(fib4, keys4 + first, hops, count);
+}
+
+int main(int argc, char **argv) {
+    require(argc == 4, "usage: peer_fib CORE ROUTES KEYS");
+    int socket = start_dpdk(argv[1]);
+    struct route *routes = calloc(MAX_LINES, sizeof *routes);
+    require(routes != NULL, "out of memory");
+    build(routes, read_routes(argv[2], routes), socket);
+    size_t keys = read_keys(argv[3]);
+
+    uint64_t hops[MAX_BURST], digest = 0;
+    double best = 0;
+    for (int vector = 0; vector <= 1 && choose_code(vector); vector++)
+        for (int burst = MAX_BURST / 4; burst <= MAX_BURST; burst *= 2)
+            for (int pass = 0; pass < PASSES; pass++) {
+                double begun = seconds();
+                for (size_t n = 0; n < keys; n += (size_t)burst)
+                    look_up(n, burst, hops);
+                best = RTE_MAX(best, (double)keys / (seconds() - begun));
+            }
+    /* Each answer is weighted by its position, so that two wrong ones cannot cancel. */
+    for (size_t n = 0; n < keys; n++) {
+        look_up(n, 1, hops);
+        digest += hops[0] * (n + 1);
+    }
+    printf("{\"best_lookups_per_second\": %.0f, \"digest\": %" PRIu64 "}\n", best, digest);
+    return 0;
+}

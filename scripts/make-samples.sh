@@ -1,0 +1,26 @@
+#!/usr/bin/env bash
+# Writes the samples of pcap/, or the same files into another folder.
+# Usage: scripts/make-samples.sh [FIBLINE [DIR]]
+set -euo pipefail
+fibline=${1:-target/release/fibline}
+out=${2:-pcap}
+
+for family in ipv4 ipv6 newip; do
+    "$fibline" gen routes --family $family --count 200 --hops 4 --out "$out/$family.routes"
+    "$fibline" gen traffic --routes "$out/$family.routes" --count 200 --out "$out/$family.pcap"
+done
+
+{
+    cat <<'ROUTES'
+# One route of each form, then generated ones. Written by scripts/make-samples.sh.
+198.18.0.0/15    via 198.18.0.254 dev eth0
+198.19.0.0/16    dev eth1 lladdr 02:00:00:00:00:02
+2001:db8::/32    via fe80::1 dev eth1
+53.17.*          via 53.1 dev eth2
+newip 53.17.4.9  dev eth3
+blackhole 192.0.2.0/24
+203.0.113.0/24   nexthop via 198.18.0.1 dev eth0 weight 2 nexthop via 198.19.0.1 dev eth1
+ROUTES
+    "$fibline" gen routes --count 24 --hops 2
+} >"$out/mixed.routes"
+"$fibline" gen traffic --routes "$out/mixed.routes" --count 1000 --out "$out/mixed.pcap"

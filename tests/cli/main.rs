@@ -1,0 +1,7 @@
+//! The `fibline` command, run as its users run it.
+
+mod commands;
+mod docs;
+mod real_data;
+mod replay;
+mod support;
