@@ -46,6 +46,10 @@ mod synth;
 
 mod forward;
 
+mod control;
+
+mod host;
+
 mod report;
 
 mod cli;

@@ -6,12 +6,12 @@ mod text;
 
 use std::fmt::{self, Debug, Display};
 use std::hash::Hash;
-use std::net::{Ipv4Addr, Ipv6Addr};
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 pub(crate) use ip::{IpKey, IpPrefix};
 pub use newip::NewIpAddress;
 pub(crate) use newip::NewIpPrefix;
-pub(crate) use text::{ParsedPrefix, parse_prefix};
+pub(crate) use text::parse_prefix;
 
 /// An address family.
 #[derive(
@@ -54,12 +54,38 @@ pub enum Address {
 }
 
 impl Address {
+    pub(crate) fn ip(&self) -> Option<IpAddr> {
+        match *self {
+            Self::Ipv4(address) => Some(address.into()),
+            Self::Ipv6(address) => Some(address.into()),
+            Self::NewIp(_) => None,
+        }
+    }
+
     pub(crate) fn family(&self) -> Family {
         match self {
             Self::Ipv4(_) => Family::Ipv4,
             Self::Ipv6(_) => Family::Ipv6,
             Self::NewIp(_) => Family::NewIp,
         }
+    }
+}
+
+impl From<IpAddr> for Address {
+    fn from(address: IpAddr) -> Self {
+        match address {
+            IpAddr::V4(address) => Self::Ipv4(address),
+            IpAddr::V6(address) => Self::Ipv6(address),
+        }
+    }
+}
+
+/// How many leading bits two addresses share. Of different families, none.
+pub(crate) fn common_bits(a: IpAddr, b: IpAddr) -> u32 {
+    match (a, b) {
+        (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
+        (IpAddr::V6(a), IpAddr::V6(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
+        _ => 0,
     }
 }
 
@@ -75,6 +101,13 @@ pub(crate) enum AnyPrefix {
 }
 
 impl Prefix {
+    pub(crate) fn of_ip(address: IpAddr, length: u8) -> Self {
+        Self(match address {
+            IpAddr::V4(address) => AnyPrefix::Ipv4(IpPrefix::new(address.into(), length.into())),
+            IpAddr::V6(address) => AnyPrefix::Ipv6(IpPrefix::new(address.into(), length.into())),
+        })
+    }
+
     /// The prefix that holds a whole family.
     pub(crate) fn everything(family: Family) -> Self {
         Self(match family {
@@ -90,6 +123,11 @@ impl Prefix {
             AnyPrefix::Ipv6(_) => Family::Ipv6,
             AnyPrefix::NewIp(_) => Family::NewIp,
         }
+    }
+
+    /// Within fe80::/10, which every interface has a route to and no router forwards.
+    pub(crate) fn is_link_local(&self) -> bool {
+        matches!(self.0, AnyPrefix::Ipv6(prefix) if Ipv6Addr::from(prefix.first()).is_unicast_link_local())
     }
 
     /// Bits for IP, segments for New IP.

@@ -129,14 +129,31 @@ impl NewIpAddress {
         Self { size: coded.len() as u8, segment_count, body }
     }
 
-    pub(crate) fn write_wire(&self, out: &mut Vec<u8>) {
-        match self.segment_count {
-            0 | 1 => {}
-            2 => out.push(TWO_SEGMENTS),
-            3 => out.push(THREE_SEGMENTS),
-            count => out.extend([COUNTED_SEGMENTS, count]),
-        }
-        out.extend(self.body());
+    pub(crate) fn to_wire(self) -> Vec<u8> {
+        let marker: &[u8] = match self.segment_count {
+            0 | 1 => &[],
+            2 => &[TWO_SEGMENTS],
+            3 => &[THREE_SEGMENTS],
+            count => &[COUNTED_SEGMENTS, count],
+        };
+        [marker, self.body()].concat()
+    }
+
+    /// An address of one segment.
+    pub(crate) fn is_flat(&self) -> bool {
+        self.segment_count == 1
+    }
+
+    /// Whether the two differ at most in their last segment.
+    pub(crate) fn is_sibling_of(&self, other: &Self) -> bool {
+        let shared = usize::from(self.segment_count).saturating_sub(1);
+        self.segment_count == other.segment_count
+            && self.segments().take(shared).eq(other.segments().take(shared))
+    }
+
+    /// An `0xffXX` address, which no interface may have.
+    pub(crate) fn is_special(&self) -> bool {
+        self.body[0] == 0xff
     }
 
     #[inline]
@@ -253,6 +270,17 @@ impl NewIpPrefix {
         segments_of(&self.body)
     }
 
+    /// The whole address of the host that has the flat address `short` in this LAN.
+    pub fn complete(&self, short: &NewIpAddress) -> Option<NewIpAddress> {
+        NewIpAddress::from_body(&[&self.body, short.body()].concat()).filter(|_| short.is_flat())
+    }
+
+    /// The last segment of an address that is directly in this LAN.
+    pub fn shorten(&self, address: &NewIpAddress) -> Option<NewIpAddress> {
+        NewIpAddress::from_body(address.body().strip_prefix(&*self.body)?)
+            .filter(NewIpAddress::is_flat)
+    }
+
     /// The address that is written before the `.*`, or the exact one. `*` has none.
     pub fn stem(&self) -> Option<NewIpAddress> {
         let count = self.segments().count() as u8;
@@ -300,8 +328,7 @@ mod tests {
             ("0xfe00000000000005", "fe00000000000005"),
         ] {
             let address: NewIpAddress = text.parse().unwrap();
-            let mut wire = Vec::new();
-            address.write_wire(&mut wire);
+            let wire = address.to_wire();
             assert_eq!(wire, unhex(hex), "{text}");
             assert_eq!(NewIpAddress::from_wire(&wire), Some((address, wire.len())));
             assert_eq!(address.to_string(), text);

@@ -5,14 +5,16 @@ use std::time::Duration;
 
 use clap::builder::RangedU64ValueParser;
 
-use super::{Outcome, tell, usage};
-use crate::addr::Address;
+use super::{Outcome, print, tell, usage};
+use crate::addr::{Address, NewIpAddress};
 use crate::cpu::{CoreList, Simd, SimdChoice, allowed_cores};
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Input, Line, Lines, is_standard_stream};
-use crate::forward::WorkerOptions;
+use crate::files::{Input, Line, Lines, OutputFile, Protected, is_standard_stream};
+use crate::forward::{Counters, WorkerOptions};
 use crate::lookup::{BuildOptions, Engine};
 use crate::pipeline::{Layout, Mode};
+use crate::port::capture::CaptureWriter;
+use crate::report::{Summary, write_hgrm};
 use crate::rib::{Loader, MAX_NEXT_HOPS, Routes, SeededHops, Update, read_updates};
 
 pub(super) const DEFAULT_BURST: usize = 256;
@@ -27,6 +29,16 @@ pub(super) fn seconds(text: &str) -> Result<Duration> {
     match text.parse().ok().and_then(|value| Duration::try_from_secs_f64(value).ok()) {
         Some(duration) if !duration.is_zero() && duration.as_secs() < 1 << 32 => Ok(duration),
         _ => fail!("expected a number of seconds above 0, such as 10 or 0.5"),
+    }
+}
+
+/// An address that an interface can have, or a packet be sent to.
+pub(super) fn newip_address(text: &str) -> Result<NewIpAddress> {
+    match text.trim_start_matches("newip:").parse::<NewIpAddress>()? {
+        special if special.is_special() => {
+            fail!("{special} is a special address, which no interface has")
+        }
+        address => Ok(address),
     }
 }
 
@@ -155,6 +167,45 @@ pub(super) struct WorkerArgs {
 impl WorkerArgs {
     pub fn options(&self) -> Outcome<WorkerOptions> {
         self.pipeline.options(self.workers)
+    }
+}
+
+#[derive(clap::Args)]
+pub(super) struct ReportArgs {
+    /// Write the latency distribution for HdrHistogram's plotters, in microseconds
+    #[arg(long, value_name = "FILE")]
+    hgrm: Option<PathBuf>,
+    /// Print the totals as JSON
+    #[arg(long)]
+    json: bool,
+}
+
+/// Its files are opened before the run, so that a wrong path costs no work.
+pub(super) struct PreparedReport {
+    hgrm: Option<OutputFile>,
+    json: bool,
+}
+
+impl ReportArgs {
+    pub fn prepare(&self, inputs: &Protected) -> Outcome<PreparedReport> {
+        if self.hgrm.as_deref().is_some_and(is_standard_stream) {
+            return usage("--hgrm takes a path; standard output is for the totals");
+        }
+        if self.hgrm.as_deref().is_some_and(CaptureWriter::is_capture_name) {
+            return usage("--hgrm writes text, and under that name it could replace a capture");
+        }
+        let hgrm = self.hgrm.as_ref().map(|path| OutputFile::create(path, inputs)).transpose()?;
+        Ok(PreparedReport { hgrm, json: self.json })
+    }
+}
+
+impl PreparedReport {
+    pub fn finish(self, summary: &Summary, counters: &Counters) -> Outcome {
+        if let Some(mut file) = self.hgrm {
+            write_hgrm(&counters.latency, &mut file)?;
+            file.commit()?;
+        }
+        print(summary, self.json)
     }
 }
 

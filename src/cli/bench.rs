@@ -146,7 +146,7 @@ pub(super) fn run(command: &Command) -> Outcome {
         keys: keys.len(),
         misses: timing.misses,
         build_seconds,
-        table_bytes: fib.bytes(&routes),
+        table_bytes: fib.bytes(routes.counts()),
         huge_page_bytes: huge_page_bytes(),
         lookups_per_second: timing.median,
         best_lookups_per_second: timing.best,

@@ -149,7 +149,7 @@ impl Demo {
         let passes = if duration.is_some() { u64::MAX } else { 1 };
         let outcome = replay.run(Traffic::Looped(self.packets.clone(), passes), None)?;
         Ok(Summary::new(
-            (&self.routes, fib),
+            (self.routes.counts(), fib),
             &workers,
             self.egress.ports(),
             &outcome.counters,
@@ -199,7 +199,7 @@ pub(super) fn run(args: &Args) -> Outcome {
     }
     drop(progress);
     let report = Report {
-        routes: Family::ALL.map(|family| demo.routes.count(family)),
+        routes: demo.routes.counts(),
         simd: simd.name(),
         packets_compared: demo.destinations.len(),
         agreed: runs.iter().all(Run::agrees),

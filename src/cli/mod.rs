@@ -4,8 +4,10 @@ mod args;
 mod bench;
 mod demo;
 mod generate;
+mod host;
 mod lookup;
 mod replay;
+mod run;
 mod table;
 
 use std::fmt::Display;
@@ -32,6 +34,8 @@ struct Cli {
 enum Command {
     Demo(demo::Args),
     Replay(replay::Args),
+    Run(run::Args),
+    Host(host::Args),
     Lookup(lookup::Args),
     #[command(subcommand)]
     Table(table::Command),
@@ -65,6 +69,8 @@ pub fn run_command_line() -> ExitCode {
     let outcome = match Cli::parse().command {
         Command::Demo(args) => demo::run(&args),
         Command::Replay(args) => replay::run(&args),
+        Command::Run(args) => run::run(&args),
+        Command::Host(args) => host::run(&args),
         Command::Lookup(args) => lookup::run(&args),
         Command::Table(command) => table::run(&command),
         Command::Gen(command) => generate::run(&command),

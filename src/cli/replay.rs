@@ -5,15 +5,15 @@ use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::args::{EngineArgs, RouteArgs, WorkerArgs, check_one_stdin, seconds, up_to};
-use super::{Outcome, print, stop_on_signal, usage, warn_of};
+use super::args::{EngineArgs, ReportArgs, RouteArgs, WorkerArgs, check_one_stdin, seconds, up_to};
+use super::{Outcome, stop_on_signal, usage, warn_of};
 use crate::error::{Result, fail};
-use crate::files::{OutputFile, Protected, is_standard_stream};
+use crate::files::{Protected, is_standard_stream};
 use crate::forward::Egress;
 use crate::forward::replay::{Captures, Preloaded, Replay, Traffic};
 use crate::lookup::Fib;
 use crate::port::capture::CaptureWriter;
-use crate::report::{Summary, write_hgrm};
+use crate::report::{LatencyFrom, Summary};
 
 /// Forward the packets of capture files
 #[derive(clap::Args)]
@@ -38,12 +38,8 @@ pub(super) struct Args {
     /// Offer this many packets a second, such as 50000, 50k or 1.5M
     #[arg(long, value_name = "PPS", value_parser = packets_per_second)]
     rate: Option<f64>,
-    /// Write the latency distribution for HdrHistogram's plotters, in microseconds
-    #[arg(long, value_name = "FILE")]
-    hgrm: Option<PathBuf>,
-    /// Print the totals as JSON
-    #[arg(long)]
-    json: bool,
+    #[command(flatten)]
+    report: ReportArgs,
     #[command(flatten)]
     engine: EngineArgs,
     #[command(flatten)]
@@ -65,11 +61,8 @@ fn packets_per_second(text: &str) -> Result<f64> {
 pub(super) fn run(args: &Args) -> Outcome {
     let inputs = || args.captures.iter().chain(&args.routes.routes);
     check_one_stdin(inputs())?;
-    if args.out.iter().chain(&args.hgrm).any(|path| is_standard_stream(path)) {
-        return usage("--out and --hgrm take a path; standard output is for the totals");
-    }
-    if args.out.is_some() && args.out == args.hgrm {
-        return usage("--out and --hgrm name the same path");
+    if args.out.as_deref().is_some_and(is_standard_stream) {
+        return usage("--out takes a path; standard output is for the totals");
     }
     let (options, workers) = (args.engine.options()?, args.workers.options()?);
     let captures = Captures::check(&args.captures)?;
@@ -91,7 +84,7 @@ pub(super) fn run(args: &Args) -> Outcome {
         .as_ref()
         .map(|path| CaptureWriter::create(path, egress.ports().to_vec(), &protected));
     let writer = writer.transpose()?;
-    let hgrm = args.hgrm.as_ref().map(|path| OutputFile::create(path, &protected)).transpose()?;
+    let report = args.report.prepare(&protected)?;
     let replay = Replay {
         fib: fib.clone(),
         egress: egress.clone(),
@@ -103,13 +96,14 @@ pub(super) fn run(args: &Args) -> Outcome {
     };
     let outcome = replay.run(traffic, writer)?;
     warn_of(&outcome.warnings);
-    if let Some(mut file) = hgrm {
-        write_hgrm(&outcome.counters.latency, &mut file)?;
-        file.commit()?;
-    }
-    let mut summary =
-        Summary::new((&routes, &fib), &workers, egress.ports(), &outcome.counters, outcome.elapsed);
-    summary.paced = args.rate.is_some();
+    let mut summary = Summary::new(
+        (routes.counts(), &fib),
+        &workers,
+        egress.ports(),
+        &outcome.counters,
+        outcome.elapsed,
+    );
+    summary.latency_from = args.rate.map_or(LatencyFrom::Receive, |_| LatencyFrom::Due);
     summary.interrupted = stop.load(Ordering::Relaxed);
-    print(&summary, args.json)
+    report.finish(&summary, &outcome.counters)
 }

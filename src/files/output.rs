@@ -8,6 +8,7 @@ use std::os::unix::fs::{MetadataExt, PermissionsExt};
 use std::path::{Path, PathBuf};
 use std::sync::atomic::{AtomicBool, Ordering};
 
+use flate2::write::GzEncoder;
 use tempfile::TempPath;
 
 use super::is_standard_stream;
@@ -43,10 +44,11 @@ impl Protected {
     }
 }
 
-/// Written beside its final name. Dropped without [`OutputFile::commit`], it leaves nothing.
+/// Written beside its final name, gzipped if that ends in `.gz`.
+/// Dropped without [`OutputFile::commit`], it leaves nothing.
 pub(crate) struct OutputFile {
     path: PathBuf,
-    writer: BufWriter<Watched>,
+    writer: BufWriter<Sink>,
     /// The temporary file and what it will replace. A device or a pipe is written directly.
     staged: Option<(TempPath, PathBuf)>,
 }
@@ -65,7 +67,7 @@ impl OutputFile {
         let file = File::from(io::stdout().as_fd().try_clone_to_owned().at(name)?);
         Ok(Self {
             path: name.into(),
-            writer: BufWriter::with_capacity(64 * 1024, Watched { file, is_stdout: true }),
+            writer: BufWriter::with_capacity(64 * 1024, Sink::Stdout(file)),
             staged: None,
         })
     }
@@ -95,9 +97,13 @@ impl OutputFile {
                 .into_parts();
             (file, Some((temporary, target)))
         };
+        let sink = match path.extension().is_some_and(|text| text == "gz") {
+            true => Sink::Gzip(Box::new(GzEncoder::new(file, flate2::Compression::default()))),
+            false => Sink::Plain(file),
+        };
         Ok(Self {
             path: path.to_owned(),
-            writer: BufWriter::with_capacity(256 * 1024, Watched { file, is_stdout: false }),
+            writer: BufWriter::with_capacity(256 * 1024, sink),
             staged,
         })
     }
@@ -108,8 +114,9 @@ impl OutputFile {
 
     pub fn commit(mut self) -> Result<()> {
         self.flush()?;
+        let file = self.writer.get_mut().finish().at(self.path.display())?;
         if let Some((temporary, target)) = self.staged {
-            self.writer.get_ref().file.sync_data().at(self.path.display())?;
+            file.sync_data().at(self.path.display())?;
             temporary.persist(target).map_err(|e| e.error).at(self.path.display())?;
         }
         Ok(())
@@ -133,18 +140,31 @@ pub(crate) fn stdout_was_closed() -> bool {
     STDOUT_CLOSED.load(Ordering::Relaxed)
 }
 
-struct Watched {
-    file: File,
-    is_stdout: bool,
+enum Sink {
+    Stdout(File),
+    Plain(File),
+    Gzip(Box<GzEncoder<File>>),
 }
 
-impl Write for Watched {
+impl Sink {
+    fn finish(&mut self) -> io::Result<&File> {
+        match self {
+            Self::Stdout(file) | Self::Plain(file) => Ok(file),
+            Self::Gzip(encoder) => encoder.try_finish().map(|()| encoder.get_ref()),
+        }
+    }
+}
+
+impl Write for Sink {
     fn write(&mut self, bytes: &[u8]) -> io::Result<usize> {
-        self.file.write(bytes).inspect_err(|error| {
-            if self.is_stdout && error.kind() == io::ErrorKind::BrokenPipe {
-                STDOUT_CLOSED.store(true, Ordering::Relaxed);
-            }
-        })
+        match self {
+            Self::Plain(file) => file.write(bytes),
+            Self::Gzip(encoder) => encoder.write(bytes),
+            Self::Stdout(file) => file.write(bytes).inspect_err(|error| {
+                STDOUT_CLOSED
+                    .fetch_or(error.kind() == io::ErrorKind::BrokenPipe, Ordering::Relaxed);
+            }),
+        }
     }
 
     fn flush(&mut self) -> io::Result<()> {

@@ -15,7 +15,14 @@ pub(super) struct Transit {
     /// Where its IP header starts; for New IP, where its TTL is.
     pub offset: u16,
     /// For New IP, the frame's length without padding.
-    len: u32,
+    pub len: u32,
+}
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Routed {
+    pub family: Family,
+    pub transit: Transit,
+    pub hop: u32,
 }
 
 #[derive(Default)]
@@ -31,8 +38,10 @@ pub(super) struct Batch {
 
 impl Batch {
     /// Checks each frame, and puts the destinations of those to be routed in `lookups`.
+    /// Returns how many frames are not whole.
     #[inline]
-    pub fn classify(&mut self, lookups: &mut Lookups) {
+    pub fn classify(&mut self, lookups: &mut Lookups) -> u64 {
+        let mut cut_short = 0;
         lookups.clear();
         self.transits.iter_mut().for_each(Vec::clear);
         self.verdicts.clear();
@@ -44,6 +53,34 @@ impl Batch {
             {
                 *verdict = Verdict::dropped(reason);
             }
+            cut_short += u64::from(frame.len < frame.wire_len);
+        }
+        cut_short
+    }
+
+    /// Gives `decide` each frame in order, with its lookup, or with its verdict if it needed none.
+    #[inline]
+    pub fn for_each(
+        &mut self,
+        lookups: &Lookups,
+        mut decide: impl FnMut(usize, &Frame, &mut [u8], Result<Routed, Verdict>),
+    ) {
+        let (hops, mut next) = (lookups.hops(), [0; 3]);
+        for (position, frame) in self.frames.frames.iter().enumerate() {
+            let routed = Family::ALL.into_iter().find_map(|family| {
+                let next = &mut next[family as usize];
+                let transit = *self.transits[family as usize]
+                    .get(*next)
+                    .filter(|t| usize::from(t.frame) == position)?;
+                *next += 1;
+                Some(Routed { family, transit, hop: hops[family as usize][*next - 1] })
+            });
+            decide(
+                position,
+                frame,
+                frame.bytes_mut(&mut self.frames.buffer),
+                routed.ok_or(self.verdicts[position]),
+            );
         }
     }
 
@@ -113,7 +150,7 @@ fn admit(
     Ok(())
 }
 
-/// Lowers the TTL and writes the MAC addresses. A packet that expires is left as it came.
+/// A packet that expires is left as it came.
 #[inline(always)]
 fn rewrite(
     family: Family,
@@ -123,24 +160,37 @@ fn rewrite(
     macs: &MacPair,
 ) -> Result<(), DropReason> {
     let bytes = frame.bytes_mut(buffer);
-    let offset = usize::from(transit.offset);
-    let ttl = match family {
-        Family::Ipv4 => offset + ipv4::TTL,
-        Family::Ipv6 => offset + ipv6::HOP_LIMIT,
-        Family::NewIp => offset,
-    };
-    if bytes[ttl] <= 1 {
+    if expires(family, transit.offset.into(), bytes) {
         return Err(DropReason::TtlExpired);
     }
-    match family {
-        Family::Ipv4 => {
-            ipv4::lower_ttl(bytes[offset..].first_chunk_mut().ok_or(DropReason::Truncated)?)
-        }
-        _ => bytes[ttl] -= 1,
-    }
-    bytes[..macs.len()].copy_from_slice(macs);
+    prepare(family, transit.offset.into(), bytes, macs);
     if family == Family::NewIp {
         frame.trim_and_pad(buffer, transit.len as usize);
     }
     Ok(())
+}
+
+/// `offset` is that of a [`Transit`].
+#[inline(always)]
+fn ttl_offset(family: Family, offset: usize) -> usize {
+    match family {
+        Family::Ipv4 => offset + ipv4::TTL,
+        Family::Ipv6 => offset + ipv6::HOP_LIMIT,
+        Family::NewIp => offset,
+    }
+}
+
+#[inline(always)]
+pub(super) fn expires(family: Family, offset: usize, frame: &[u8]) -> bool {
+    frame[ttl_offset(family, offset)] <= 1
+}
+
+/// Lowers the TTL of a packet that does not expire, and writes the MAC addresses.
+#[inline(always)]
+pub(super) fn prepare(family: Family, offset: usize, frame: &mut [u8], macs: &MacPair) {
+    match (family, frame[offset..].first_chunk_mut()) {
+        (Family::Ipv4, Some(header)) => ipv4::lower_ttl(header),
+        _ => frame[ttl_offset(family, offset)] -= 1,
+    }
+    frame[..macs.len()].copy_from_slice(macs);
 }

@@ -13,15 +13,27 @@ const MAX_LATENCY_NANOS: u64 = 3_600_000_000_000;
 pub(crate) struct Counters {
     /// Counted on arrival, apart from the verdicts, so that a lost packet would show.
     pub received: u64,
+    /// Replay only: packets of which the capture has only the start.
+    pub cut_short: u64,
     verdicts: Vec<u64>,
+    /// Live only: the frames that each port's ring had no room for, which were never received.
+    pub ring_drops: Vec<u64>,
+    /// Live only: errors, answers and solicitations of our own.
+    pub generated: u64,
     /// A sample for each forwarded packet, in nanoseconds.
     pub latency: Histogram<u64>,
+    /// Samples that were negative, as when the clock is set, or past the histogram.
+    pub clamped: u64,
 }
 
 impl Counters {
     pub fn new(ports: usize) -> Result<Self> {
         Ok(Self {
             received: 0,
+            cut_short: 0,
+            clamped: 0,
+            ring_drops: Vec::new(),
+            generated: 0,
             verdicts: vec![0; Verdict::FIRST_PORT as usize + ports],
             latency: Histogram::new_with_bounds(1, MAX_LATENCY_NANOS, 3).map_err(Error::new)?,
         })
@@ -38,8 +50,25 @@ impl Counters {
         forwarded
     }
 
+    #[inline]
+    pub(super) fn time(&mut self, from: u64, to: u64, packets: u64) {
+        if packets > 0 {
+            self.clamped += if to.wrapping_sub(from) > MAX_LATENCY_NANOS { packets } else { 0 };
+            self.latency
+                .saturating_record_n(to.saturating_sub(from).min(MAX_LATENCY_NANOS), packets);
+        }
+    }
+
     pub fn add(&mut self, other: &Self) -> Result<()> {
         self.received += other.received;
+        self.generated += other.generated;
+        self.cut_short += other.cut_short;
+        self.clamped += other.clamped;
+        self.ring_drops.resize(self.ring_drops.len().max(other.ring_drops.len()), 0);
+        self.ring_drops
+            .iter_mut()
+            .zip(&other.ring_drops)
+            .for_each(|(ours, theirs)| *ours += theirs);
         self.verdicts.iter_mut().zip(&other.verdicts).for_each(|(ours, theirs)| *ours += theirs);
         self.latency.add(&other.latency).map_err(Error::new)
     }

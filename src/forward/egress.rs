@@ -3,11 +3,11 @@
 use foldhash::HashMap;
 use pnet_base::MacAddr;
 
-use super::Verdict;
-use crate::hash::{hash_bytes, scale};
+use super::{Verdict, Weighted};
+use crate::hash::hash_bytes;
 use crate::rib::{Action, Path, Reject, Routes};
+use crate::wire::DropReason;
 use crate::wire::ethernet::{MacPair, mac_pair};
-use crate::wire::{DropReason, flow_hash};
 
 #[derive(Debug, Clone, Copy)]
 #[repr(align(16))]
@@ -25,13 +25,10 @@ impl Adjacency {
     }
 }
 
-/// The paths of a multipath route, each with the sum of the weights up to it.
-type Group = Box<[(u64, Adjacency)]>;
-
 pub(crate) struct Egress {
     /// By the word that a lookup gives.
     by_hop: Vec<Adjacency>,
-    groups: Vec<Group>,
+    groups: Vec<Weighted<Adjacency>>,
     ports: Vec<String>,
     ecmp_seed: u64,
 }
@@ -64,7 +61,7 @@ impl PortNames {
     }
 }
 
-pub(super) fn reject_reason(reject: Reject) -> DropReason {
+pub(crate) fn reject_reason(reject: Reject) -> DropReason {
     match reject {
         Reject::Blackhole => DropReason::Blackhole,
         Reject::Unreachable => DropReason::Unreachable,
@@ -82,11 +79,9 @@ impl Egress {
             Action::Word(word) => names.adjacency(word, word, None),
             Action::Paths(paths) if paths.len() == 1 => names.for_path(&paths[0]),
             Action::Paths(paths) => {
-                let members = paths.iter().scan(0, |total, path| {
-                    *total += u64::from(path.weight);
-                    Some((*total, names.for_path(path)))
-                });
-                groups.push(members.collect());
+                groups.extend(Weighted::new(
+                    paths.iter().map(|path| (path.weight, names.for_path(path))),
+                ));
                 Adjacency::without_macs(Verdict(FIRST_GROUP + groups.len() as u32 - 1))
             }
         }));
@@ -110,8 +105,6 @@ impl Egress {
 
     #[inline(never)]
     fn choose_path(&self, group: u32, frame: &[u8]) -> &Adjacency {
-        let paths = &self.groups[group as usize];
-        let point = scale(flow_hash(frame, self.ecmp_seed), paths[paths.len() - 1].0);
-        &paths[paths.partition_point(|&(total, _)| total <= point)].1
+        self.groups[group as usize].choose(frame, self.ecmp_seed)
     }
 }

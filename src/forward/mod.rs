@@ -3,13 +3,19 @@
 mod batch;
 mod counters;
 mod egress;
+pub(crate) mod live;
+mod multipath;
 pub(crate) mod replay;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use counters::Counters;
-pub(crate) use egress::Egress;
+pub(crate) use egress::{Egress, reject_reason};
+pub(crate) use multipath::Weighted;
 
+use std::thread::{self, JoinHandle};
+
+use crate::error::{Error, Place, Result};
 use crate::pipeline::Layout;
 use crate::wire::DropReason;
 
@@ -34,6 +40,10 @@ impl Verdict {
         Self(reason as u32)
     }
 
+    fn reason(self) -> Option<DropReason> {
+        DropReason::ALL.get(self.0 as usize).copied()
+    }
+
     fn sent_by(port: u32) -> Self {
         Self(Self::FIRST_PORT + port)
     }
@@ -42,4 +52,21 @@ impl Verdict {
     fn port(self) -> Option<u32> {
         self.0.checked_sub(Self::FIRST_PORT)
     }
+}
+
+impl From<DropReason> for Verdict {
+    fn from(reason: DropReason) -> Self {
+        Self::dropped(reason)
+    }
+}
+
+fn spawn<T: Send + 'static>(
+    name: String,
+    work: impl FnOnce() -> Result<T> + Send + 'static,
+) -> Result<JoinHandle<Result<T>>> {
+    thread::Builder::new().name(name).spawn(work).at("cannot start a thread")
+}
+
+fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
+    thread.join().map_err(|_| Error::new("a thread failed"))?
 }

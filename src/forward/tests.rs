@@ -9,7 +9,7 @@ use crate::pipeline::Stages;
 use crate::port::Frame;
 use crate::synth::udp_frame;
 use crate::testing::{NEWIP_VECTORS, routes, unhex};
-use crate::wire::{DropReason, ipv4};
+use crate::wire::ipv4;
 
 const TABLE: &str = "
     198.18.0.0/15 dev out lladdr 02:00:00:00:00:99
@@ -36,9 +36,7 @@ fn forward_all(frames: &[Vec<u8>], cut: usize, ecmp_seed: u64) -> Vec<(String, V
     batch.route(&lookups, &egress);
     let names = batch.verdicts.iter().map(|verdict| match verdict.port() {
         Some(port) => egress.ports()[port as usize].clone(),
-        None => {
-            DropReason::ALL.get(verdict.0 as usize).map_or("local", |reason| reason.name()).into()
-        }
+        None => verdict.reason().map_or("local", |reason| reason.name()).into(),
     });
     names.zip(batch.frames.iter().map(|(_, bytes)| bytes.to_vec())).collect()
 }

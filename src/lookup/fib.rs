@@ -6,7 +6,7 @@ use super::bpfl::Bpfl;
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp};
 use super::reference::Reference;
 use super::{Burst, Engine, Table};
-use crate::addr::{Address, AnyPrefix, Family, Key, NewIpAddress, Prefix};
+use crate::addr::{Address, AnyPrefix, Key, NewIpAddress, Prefix};
 use crate::cpu::Simd;
 use crate::error::{Error, Result};
 use crate::pipeline::Stages;
@@ -122,11 +122,10 @@ impl Fib {
         &self.options
     }
 
-    /// The memory that lookups in the families of `routes` read.
-    pub(crate) fn bytes(&self, routes: &Routes) -> usize {
+    /// The memory that lookups read, in the families that have routes by these counts.
+    pub(crate) fn bytes(&self, routes: [usize; 3]) -> usize {
         let sizes = [self.ipv4.bytes(), self.ipv6.bytes(), self.newip.bytes()];
-        let present = Family::ALL.into_iter().filter(|&family| routes.count(family) > 0);
-        present.map(|family| sizes[family as usize]).sum()
+        sizes.into_iter().zip(routes).filter(|&(_, count)| count > 0).map(|(size, _)| size).sum()
     }
 }
 

@@ -51,6 +51,12 @@ impl<S: Stages<Slot: Default>, C: Default> Belt<S, C> {
         Ok(done.and_then(|slot| Some(Job { slot, cargo: self.waiting.pop_front()? })))
     }
 
+    /// Goes on with other tables. No job may be under way, so that none sees a mix of the two.
+    pub fn retarget(&mut self, stages: Arc<S>) -> Result<()> {
+        debug_assert!(self.is_empty());
+        self.driver.retarget(stages)
+    }
+
     pub fn is_empty(&self) -> bool {
         self.waiting.is_empty()
     }

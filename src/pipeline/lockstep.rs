@@ -18,8 +18,16 @@ use crate::error::{Error, Place, Result};
 /// Consecutive stages on one thread, and the rings between them.
 struct Run<S: Stages> {
     stages: Arc<S>,
+    /// Which equal parts of the pipeline this is, out of how many.
+    share: (Range<usize>, usize),
     range: Range<usize>,
     rings: Vec<Register<Token<S>>>,
+}
+
+/// What goes from one thread to the next.
+enum Message<S: Stages> {
+    Tick(Token<S>),
+    Retarget(Arc<S>),
 }
 
 struct Register<T>(Producer<T>, Consumer<T>);
@@ -43,10 +51,23 @@ impl<T: Default> Register<T> {
 }
 
 impl<S: Stages> Run<S> {
-    /// The ring after the last stage is the caller's.
-    fn new(stages: Arc<S>, range: Range<usize>) -> Self {
-        let rings = range.clone().skip(1).map(|_| Register::new()).collect();
-        Self { stages, range, rings }
+    fn new(stages: Arc<S>, share: (Range<usize>, usize)) -> Self {
+        let mut run = Self { stages: stages.clone(), share, range: 0..0, rings: Vec::new() };
+        run.retarget(stages);
+        run
+    }
+
+    /// Every thread keeps a stage, if only an idle one.
+    fn whole_depth(&self) -> usize {
+        self.stages.depth().max(self.share.1)
+    }
+
+    fn retarget(&mut self, stages: Arc<S>) {
+        self.stages = stages;
+        let (depth, (parts, of)) = (self.whole_depth(), &self.share);
+        self.range = parts.start * depth / of..parts.end * depth / of;
+        // The ring after the last stage is the caller's.
+        self.rings.resize_with(self.range.len().saturating_sub(1), Register::new);
     }
 
     #[inline]
@@ -65,11 +86,19 @@ impl<S: Stages> Run<S> {
 
     fn serve(
         mut self,
-        mut input: Receiver<Token<S>>,
-        mut output: Sender<Token<S>>,
+        mut input: Receiver<Message<S>>,
+        mut output: Sender<Message<S>>,
     ) -> Result<(), Closed> {
         loop {
-            output.send(self.tick(input.receive()?))?;
+            match input.receive()? {
+                Message::Tick(token) => output.send(Message::Tick(self.tick(token)))?,
+                Message::Retarget(stages) => {
+                    self.retarget(stages.clone());
+                    if self.share.0.end < self.share.1 {
+                        output.send(Message::Retarget(stages))?;
+                    }
+                }
+            }
         }
     }
 }
@@ -77,11 +106,10 @@ impl<S: Stages> Run<S> {
 /// What follows the calling thread's own run.
 enum Rest<S: Stages> {
     Nothing(Register<Token<S>>),
-    Threads { first: Sender<Token<S>>, last: Receiver<Token<S>> },
+    Threads { first: Sender<Message<S>>, last: Receiver<Message<S>> },
 }
 
 pub(crate) struct Lockstep<S: Stages> {
-    depth: usize,
     /// Empty if the first stage core is another one.
     own: Run<S>,
     rest: Rest<S>,
@@ -108,9 +136,8 @@ impl<S: Stages> Lockstep<S> {
             [] => &[own_core],
             _ => &cores[..cores.len().min(depth)],
         };
-        let share = |n: usize| n * depth / cores.len()..(n + 1) * depth / cores.len();
         let own_runs = usize::from(cores[0] == own_core);
-        let own = Run::new(stages.clone(), 0..share(own_runs).start);
+        let own = Run::new(stages.clone(), (0..own_runs, cores.len()));
 
         let mut threads = Joined(Vec::new());
         let rest = if own_runs == cores.len() {
@@ -119,8 +146,10 @@ impl<S: Stages> Lockstep<S> {
             let (first, mut last) = Self::link(own_runs > 0, cores.len());
             for (n, &core) in cores.iter().enumerate().skip(own_runs) {
                 let (output, next) = Self::link(true, cores.len());
-                let (run, input) =
-                    (Run::new(stages.clone(), share(n)), std::mem::replace(&mut last, next));
+                let (run, input) = (
+                    Run::new(stages.clone(), (n..n + 1, cores.len())),
+                    std::mem::replace(&mut last, next),
+                );
                 let thread =
                     std::thread::Builder::new().name(format!("stages-{n}")).spawn(move || {
                         if pin_to(core).is_ok() {
@@ -131,20 +160,20 @@ impl<S: Stages> Lockstep<S> {
             }
             Rest::Threads { first, last }
         };
-        Ok(Self { depth, own, rest, _threads: threads })
+        Ok(Self { own, rest, _threads: threads })
     }
 
     /// A ring between threads, with room for every token that can be between threads at once.
-    fn link(follows_a_stage: bool, runs: usize) -> (Sender<Token<S>>, Receiver<Token<S>>) {
+    fn link(follows_a_stage: bool, runs: usize) -> (Sender<Message<S>>, Receiver<Message<S>>) {
         let (mut sender, receiver) = ring(runs + 1);
         if follows_a_stage {
-            let _open = sender.send(None);
+            let _open = sender.send(Message::Tick(None));
         }
         (sender, receiver)
     }
 
     pub fn depth(&self) -> usize {
-        self.depth
+        self.own.whole_depth()
     }
 
     #[inline]
@@ -152,12 +181,27 @@ impl<S: Stages> Lockstep<S> {
         let token = self.own.tick(token);
         match &mut self.rest {
             Rest::Nothing(register) => Ok(register.clock(token)),
-            Rest::Threads { first, last } => first
-                .send(token)
-                .and_then(|()| last.receive())
-                .map_err(|Closed| Error::new("a stage thread could not run on its core")),
+            Rest::Threads { first, last } => {
+                match first.send(Message::Tick(token)).and_then(|()| last.receive()) {
+                    Ok(Message::Tick(token)) => Ok(token),
+                    _ => Err(thread_failed()),
+                }
+            }
         }
     }
+
+    /// The pipeline must hold only bubbles.
+    pub fn retarget(&mut self, stages: Arc<S>) -> Result<()> {
+        if let Rest::Threads { first, .. } = &mut self.rest {
+            first.send(Message::Retarget(stages.clone())).map_err(|Closed| thread_failed())?;
+        }
+        self.own.retarget(stages);
+        Ok(())
+    }
+}
+
+fn thread_failed() -> Error {
+    Error::new("a stage thread could not run on its core")
 }
 
 #[cfg(test)]
@@ -186,6 +230,13 @@ mod tests {
     /// Feeds bursts and bubbles, then only bubbles. Returns how many threads ran stages.
     fn check(depth: usize, cores: &[usize], own_core: usize) -> usize {
         let mut pipeline = Lockstep::start(Arc::new(Signing(depth)), cores, own_core).unwrap();
+        let threads = feed(&mut pipeline, depth);
+        pipeline.retarget(Arc::new(Signing(depth + 5))).unwrap();
+        feed(&mut pipeline, depth + 5);
+        threads
+    }
+
+    fn feed(pipeline: &mut Lockstep<Signing>, depth: usize) -> usize {
         let mut random = fastrand::Rng::with_seed(depth as u64);
         let fed: Vec<bool> = (0..300).map(|_| random.u8(..3) > 0).collect();
         let mut threads = HashSet::new();
@@ -193,7 +244,7 @@ mod tests {
             let token = (fed.get(tick) == Some(&true)).then(|| Box::new((tick, Vec::new())));
             let out = pipeline.tick(token).unwrap();
             let due = tick.checked_sub(depth).filter(|&t| fed.get(t) == Some(&true));
-            assert_eq!(out.as_ref().map(|slot| slot.0), due, "depth {depth} on {cores:?}");
+            assert_eq!(out.as_ref().map(|slot| slot.0), due, "depth {depth}");
             if let Some(slot) = out {
                 assert!(slot.1.iter().map(|signature| signature.0).eq(0..depth));
                 threads.extend(slot.1.iter().map(|signature| signature.1));

@@ -18,7 +18,7 @@ pub(crate) trait Stages: Send + Sync + 'static {
     /// At least 1.
     fn depth(&self) -> usize;
 
-    /// A slot goes through the stages from 0 to `depth() - 1`, in order.
+    /// A slot goes through the stages from 0 to `depth() - 1`, in order. Later ones do nothing.
     fn run(&self, stage: usize, slot: &mut Self::Slot);
 
     fn run_all(&self, slot: &mut Self::Slot) {
@@ -77,6 +77,14 @@ impl<S: Stages> Driver<S> {
             Self::Inline(_) => 0,
             Self::Lockstep(lockstep) => lockstep.depth(),
         }
+    }
+
+    fn retarget(&mut self, new: Arc<S>) -> Result<()> {
+        match self {
+            Self::Inline(stages) => *stages = new,
+            Self::Lockstep(lockstep) => lockstep.retarget(new)?,
+        }
+        Ok(())
     }
 
     #[inline]

@@ -9,7 +9,7 @@ const ALIGNMENT: usize = 16;
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct Frame {
-    /// The capture's time stamp, in nanoseconds since 1970.
+    /// The time stamp of the capture or the kernel, in nanoseconds since 1970.
     pub time: u64,
     /// The frame's position among all that were read.
     pub sequence: u64,
@@ -17,7 +17,7 @@ pub(crate) struct Frame {
     pub len: u32,
     /// More than `len` if the capture cut the frame.
     pub wire_len: u32,
-    /// The port by which the frame leaves, once that is decided.
+    /// The live port by which it came, or the port of a capture writer to which it goes.
     pub port: u32,
 }
 
@@ -60,6 +60,8 @@ pub(crate) struct Frames {
 }
 
 impl Frames {
+    pub const BURST_BYTES: usize = 512 * 1024;
+
     pub fn len(&self) -> usize {
         self.frames.len()
     }
@@ -73,10 +75,28 @@ impl Frames {
         self.buffer.clear();
     }
 
+    /// Whether a burst should end here, so that it stays in the cache.
+    pub fn is_full(&self) -> bool {
+        self.buffer.len() >= Self::BURST_BYTES
+    }
+
     #[inline]
     pub fn push(&mut self, frame: Frame, bytes: &[u8]) {
-        let (start, len) = (self.buffer.len(), bytes.len());
+        let start = self.buffer.len();
         self.buffer.extend_from_slice(bytes);
+        self.record(frame, start, bytes.len());
+    }
+
+    /// Appends a frame of `len` zeros, and returns where they are in the buffer.
+    #[inline]
+    pub fn push_blank(&mut self, frame: Frame, len: usize) -> Range<usize> {
+        let start = self.buffer.len();
+        self.record(frame, start, len);
+        start..start + len
+    }
+
+    #[inline]
+    fn record(&mut self, frame: Frame, start: usize, len: usize) {
         self.buffer.resize(start + len.max(ethernet::MIN_FRAME).next_multiple_of(ALIGNMENT), 0);
         self.frames.push(Frame {
             start: start as u32,

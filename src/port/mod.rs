@@ -2,5 +2,6 @@
 
 mod burst;
 pub(crate) mod capture;
+pub(crate) mod packet;
 
 pub(crate) use burst::{Frame, Frames};

@@ -19,13 +19,14 @@ pub(crate) struct Latency {
     pub p999: u64,
     pub max: u64,
     pub samples: u64,
+    clamped: u64,
     /// The samples below each bound and not below the one before.
     #[serde(skip)]
     bars: Vec<(u64, u64)>,
 }
 
 impl Latency {
-    pub fn of(histogram: &Histogram<u64>) -> Self {
+    pub fn of(histogram: &Histogram<u64>, clamped: u64) -> Self {
         let octave = |value: u64| value.max(1).ilog2();
         let (lowest, highest) = (octave(histogram.min()), octave(histogram.max()));
         let step = (highest - lowest + 1).div_ceil(MAX_BARS);
@@ -41,6 +42,7 @@ impl Latency {
             p999: histogram.value_at_quantile(0.999),
             max: histogram.max(),
             samples: histogram.len(),
+            clamped,
             bars,
         }
     }
@@ -50,6 +52,13 @@ impl fmt::Display for Latency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let [p50, p99, p999, max] = [self.p50, self.p99, self.p999, self.max].map(units::nanos);
         writeln!(f, "  p50 {p50}   p99 {p99}   p99.9 {p999}   max {max}")?;
+        if self.clamped > 0 {
+            writeln!(
+                f,
+                "  {} samples were negative or over an hour, and were clamped",
+                units::count(self.clamped)
+            )?;
+        }
         let largest = self.bars.iter().map(|bar| bar.1).max().unwrap_or(0);
         self.bars.iter().try_for_each(|&(bound, samples)| {
             let (bound, cells) = (units::nanos(bound), bar(samples, largest, 40));

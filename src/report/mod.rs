@@ -7,7 +7,7 @@ pub(crate) mod units;
 use comfy_table::{CellAlignment, Table, presets};
 
 pub(crate) use latency::write_hgrm;
-pub(crate) use summary::Summary;
+pub(crate) use summary::{LatencyFrom, Summary};
 
 /// Rows under a header, with the first `text_columns` aligned left and the figures right.
 pub(crate) fn columns(

@@ -13,10 +13,18 @@ use crate::addr::Family;
 use crate::forward::{Counters, WorkerOptions};
 use crate::lookup::Fib;
 use crate::pipeline::{Mode, Stages};
-use crate::rib::Routes;
 use crate::wire::DropReason;
 
 const PORTS_SHOWN: usize = 8;
+
+/// When a packet's time starts.
+#[derive(Debug, Clone, Copy, Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum LatencyFrom {
+    Receive,
+    Due,
+    Kernel,
+}
 
 /// Field names are the JSON keys.
 #[derive(Debug, Clone, Serialize)]
@@ -37,17 +45,21 @@ pub(crate) struct Summary {
     pub local: u64,
     pub dropped: BTreeMap<&'static str, u64>,
     pub ports: BTreeMap<String, u64>,
+    /// Live only: by port, the frames that a full ring lost. They are not among `packets`.
+    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
+    ring_drops: BTreeMap<String, u64>,
+    generated: u64,
+    cut_short: u64,
     seconds: f64,
     pub packets_per_second: f64,
     pub latency_ns: Latency,
-    /// Latency ran from when each packet was due.
-    pub paced: bool,
+    pub latency_from: LatencyFrom,
     pub interrupted: bool,
 }
 
 impl Summary {
     pub fn new(
-        (routes, fib): (&Routes, &Fib),
+        (routes, fib): ([usize; 3], &Fib),
         workers: &WorkerOptions,
         ports: &[String],
         counters: &Counters,
@@ -59,28 +71,31 @@ impl Summary {
         let sent = ports.iter().zip(counters.sent()).filter(|&(_, &count)| count > 0);
         Self {
             engine: options.engine.to_string(),
-            newip_engine: (routes.count(Family::NewIp) > 0)
+            newip_engine: (routes[Family::NewIp as usize] > 0)
                 .then(|| options.engine.for_newip().to_string()),
             pipeline: workers.layout.mode,
             stages: fib.depth(),
             simd: options.simd.name(),
             workers: workers.cores.len(),
             burst: workers.burst,
-            routes: routes.len(),
+            routes: routes.iter().sum(),
             table_bytes: fib.bytes(routes),
             packets: counters.received,
             forwarded: counters.sent().iter().sum(),
             local: counters.local(),
             dropped: dropped.filter(|&(_, count)| count > 0).collect(),
             ports: sent.map(|(name, &count)| (name.clone(), count)).collect(),
+            ring_drops: ports.iter().cloned().zip(counters.ring_drops.iter().copied()).collect(),
+            generated: counters.generated,
+            cut_short: counters.cut_short,
             seconds,
             packets_per_second: if seconds > 0.0 {
                 counters.received as f64 / seconds
             } else {
                 0.0
             },
-            latency_ns: Latency::of(&counters.latency),
-            paced: false,
+            latency_ns: Latency::of(&counters.latency, counters.clamped),
+            latency_from: LatencyFrom::Receive,
             interrupted: false,
         }
     }
@@ -145,8 +160,33 @@ impl fmt::Display for Summary {
             }
         }
 
+        for (port, &count) in self.ring_drops.iter().filter(|&(_, &count)| count > 0) {
+            writeln!(
+                f,
+                "\n{} more frames were lost because the receive ring of {port} was full",
+                units::count(count)
+            )?;
+        }
+        if self.cut_short > 0 {
+            writeln!(
+                f,
+                "\n{} packets were cut short by the capture, and judged on their headers",
+                units::count(self.cut_short)
+            )?;
+        }
+        if self.generated > 0 {
+            writeln!(
+                f,
+                "\n{} errors, answers and solicitations were sent",
+                units::count(self.generated)
+            )?;
+        }
         if self.latency_ns.samples > 0 {
-            let from = if self.paced { "when due" } else { "receive" };
+            let from = match self.latency_from {
+                LatencyFrom::Receive => "receive",
+                LatencyFrom::Due => "when due",
+                LatencyFrom::Kernel => "the kernel's receive stamp",
+            };
             write!(f, "\nlatency, from {from} to send\n{}", self.latency_ns)?;
         }
         Ok(())

@@ -90,6 +90,8 @@ struct FileFacts {
     bare: Sightings,
     with_next_hop: Sightings,
     host_bits: Sightings,
+    typos: Sightings,
+    has_plain_newip: bool,
     open_defaults: Vec<(Rank, HopId)>,
     defaults: Sightings,
 }
@@ -107,7 +109,7 @@ impl Loader {
         let file = lines.name().to_owned();
         let mut facts = FileFacts::default();
         // A route is held back until the next line shows that it does not continue.
-        let (mut held, mut held_line) = (String::new(), 0);
+        let (mut held, mut held_line, mut last_line) = (String::new(), 0, 0);
         loop {
             let line = lines.next();
             if let Ok(Some(line)) = &line
@@ -115,12 +117,16 @@ impl Loader {
                 && (1..1 << 20).contains(&held.len())
             {
                 held.extend([" ", line.text]);
+                last_line = line.number;
                 continue;
             }
             if !held.is_empty() {
                 parse_route(Line::split(&held))
                     .and_then(|route| self.accept(route, held_line, &mut facts))
-                    .map_err(|error: Error| error.at(format_args!("{file}:{held_line}")))?;
+                    .map_err(|error: Error| match last_line > held_line {
+                        true => error.at(format_args!("{file}:{held_line}-{last_line}")),
+                        false => error.at(format_args!("{file}:{held_line}")),
+                    })?;
             }
             let Some(line) = line? else { break };
             held.clear();
@@ -144,6 +150,12 @@ impl Loader {
                 facts.bare.first_line,
                 facts.with_next_hop.first_line
             );
+        }
+        if route.may_be_typo {
+            facts.typos.note(line);
+        } else {
+            facts.has_plain_newip |=
+                route.prefix.as_ref().is_some_and(|prefix| prefix.family() == Family::NewIp);
         }
         if route.had_host_bits {
             facts.host_bits.note(line);
@@ -184,6 +196,11 @@ impl Loader {
         }
         self.notices.extend(facts.defaults.notice(file, &decision));
         self.notices.extend(facts.host_bits.notice(file, HOST_BITS_CLEARED));
+        if !facts.has_plain_newip {
+            self.notices.extend(
+                facts.typos.notice(file, "an address is not IPv4, so the route is taken as New IP"),
+            );
+        }
         if facts.bare.count > 0 {
             self.notices.push(format!(
                 "{file} has no next hops, so its routes get {} seeded ones (see --hops)",
@@ -264,6 +281,17 @@ mod tests {
         assert_eq!(routes, ["1.0.0.0/8 14", "2::/16 11", "3.* 7"]);
         assert_eq!(routes, load("3.*\n2::/16\n1.0.0.0/8").unwrap().0);
         assert!(notices.contains("16 seeded"));
+    }
+
+    #[test]
+    fn a_mistyped_ipv4_address_is_pointed_out_unless_the_file_is_about_new_ip() {
+        assert!(
+            load("1.0.0.0/8 a\ndefault via 192.168.1")
+                .unwrap()
+                .1
+                .starts_with("test:2: an address is not IPv4")
+        );
+        assert_eq!(load("53.* a\n10.0.0.256 b").unwrap().1, "");
     }
 
     #[test]

@@ -74,12 +74,17 @@ impl Routes {
 
     /// The number of routes.
     pub fn len(&self) -> usize {
-        Family::ALL.map(|family| self.count(family)).iter().sum()
+        self.counts().iter().sum()
     }
 
     /// Whether there are no routes.
     pub fn is_empty(&self) -> bool {
         self.len() == 0
+    }
+
+    /// By family.
+    pub(crate) fn counts(&self) -> [usize; 3] {
+        Family::ALL.map(|family| self.count(family))
     }
 
     pub(crate) fn count(&self, family: Family) -> usize {

@@ -22,6 +22,11 @@ impl HopId {
         NonZeroU32::new(word).map(Self)
     }
 
+    /// The id that follows `earlier` others.
+    pub(crate) fn nth(earlier: usize) -> Self {
+        Self(NonZeroU32::MIN.saturating_add(earlier as u32))
+    }
+
     pub(crate) fn word(self) -> u32 {
         self.0.get()
     }
@@ -119,7 +124,7 @@ impl NextHops {
         if self.by_id.len() >= MAX_NEXT_HOPS {
             fail!("the table is past the limit of {MAX_NEXT_HOPS} distinct next hops");
         }
-        let id = HopId(NonZeroU32::MIN.saturating_add(self.by_id.len() as u32));
+        let id = HopId::nth(self.by_id.len());
         let hop = Arc::new(hop);
         self.by_id.push(hop.clone());
         self.ids.insert(hop, id);

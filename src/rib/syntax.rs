@@ -1,9 +1,10 @@
 //! The words of one route (`docs/route-files.md`).
 
+use std::net::Ipv4Addr;
 use std::str::FromStr;
 
 use super::next_hop::{Action, NextHop, Path, Reject};
-use crate::addr::{Address, Family, ParsedPrefix, Prefix, parse_prefix};
+use crate::addr::{Address, Family, Prefix, parse_prefix};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Line;
 
@@ -36,12 +37,21 @@ pub(super) struct RouteText {
     /// `None` is a `default` whose family the line does not tell.
     pub prefix: Option<Prefix>,
     pub had_host_bits: bool,
+    /// It is New IP only because an address is not quite IPv4.
+    pub may_be_typo: bool,
     /// `None` for a bare prefix.
     pub next_hop: Option<NextHop>,
     pub metric: u32,
 }
 
-pub(super) fn parse_route<'a>(mut words: impl Iterator<Item = &'a str>) -> Result<RouteText> {
+/// Whether the two words are an IPv4 address and its netmask, as in `10.1.0.0 255.255.0.0`.
+fn has_netmask(address: &str, next: &str) -> bool {
+    (next.starts_with("255.") || (address, next) == ("0.0.0.0", "0.0.0.0"))
+        && address.parse::<Ipv4Addr>().is_ok()
+}
+
+pub(super) fn parse_route<'a>(words: impl Iterator<Item = &'a str>) -> Result<RouteText> {
+    let mut words = words.peekable();
     let mut word = value_after("the line", &mut words, "a prefix")?;
     let reject = reject_named(word);
     if reject.is_some() || is_one_of(word, &["unicast"]) {
@@ -52,11 +62,15 @@ pub(super) fn parse_route<'a>(mut words: impl Iterator<Item = &'a str>) -> Resul
     } else if is_one_of(word, &["newip"]) {
         let text = value_after(word, &mut words, "a New IP address")?;
         Some(parse_prefix(&format!("newip:{text}"))?)
+    } else if let Some(mask) = words.next_if(|next| has_netmask(word, next)) {
+        Some(parse_prefix(&format!("{word}/{mask}"))?)
     } else {
         Some(parse_prefix(word)?)
     };
     let mut tail = Tail::parse(words)?;
     let (metric, gateway_family) = (tail.metric, tail.gateway_family.take());
+    let newip_gateway =
+        tail.paths.iter().filter_map(|path| path.gateway).find(|gateway| gateway.ip().is_none());
     let next_hop = match reject {
         None => tail.finish()?,
         // The kernel lists IPv6 reject routes with `dev lo`.
@@ -65,15 +79,16 @@ pub(super) fn parse_route<'a>(mut words: impl Iterator<Item = &'a str>) -> Resul
         }
         Some(reject) => fail!("a {} route takes no next hop", reject.keyword()),
     };
-    Ok(RouteText {
-        had_host_bits: parsed.as_ref().is_some_and(|parsed| parsed.had_host_bits),
-        prefix: match parsed {
-            Some(ParsedPrefix { prefix, .. }) => Some(prefix),
-            None => gateway_family.map(Prefix::everything),
-        },
-        next_hop,
-        metric,
-    })
+    let had_host_bits = parsed.as_ref().is_some_and(|parsed| parsed.had_host_bits);
+    let prefix = parsed.map(|parsed| parsed.prefix).or(gateway_family.map(Prefix::everything));
+    let is_newip = prefix.as_ref().is_some_and(|prefix| prefix.family() == Family::NewIp);
+    if let Some(gateway) = newip_gateway.filter(|_| !is_newip) {
+        fail!("the gateway {gateway} is a New IP address, which an IP route cannot use");
+    }
+    let may_be_typo = is_newip
+        && (word.eq_ignore_ascii_case("default")
+            || word.bytes().all(|b| b == b'.' || b.is_ascii_digit()));
+    Ok(RouteText { prefix, had_host_bits, may_be_typo, next_hop, metric })
 }
 
 fn value_after<'a>(
@@ -107,6 +122,9 @@ impl Tail {
             && !is_one_of(word, PATH_KEYWORDS)
         {
             value_after("the prefix", &mut words, "a next hop")?;
+            if word == "-" {
+                fail!("`-` cannot name a next hop, since it stands for a miss");
+            }
             if words.peek().is_some() && is_one_of(word, IGNORED_SETTINGS) {
                 tail.take(word, &mut words)?;
             } else {
@@ -241,6 +259,7 @@ mod tests {
     fn every_form_of_route_is_read() {
         for (text, expected) in [
             ("10.0.0.0/8 03", "10.0.0.0/8 -> 03"),
+            ("10.1.0.0 255.255.0.0 a", "10.1.0.0/16 -> a"),
             ("10.0.0.0/8 window", "10.0.0.0/8 -> window"),
             ("10.0.0.0/8", "10.0.0.0/8 -> "),
             ("::/0 DEV Eth1 VIA FE80::1", "::/0 -> via fe80::1 dev Eth1"),
@@ -269,6 +288,8 @@ mod tests {
     #[test]
     fn mistakes_name_their_cause() {
         for (text, cause) in [
+            ("10.0.0.0/8 via 10.0.0.256", "is a New IP address"),
+            ("10.0.0.0/8 -", "stands for a miss"),
             ("10.0.0.0/8 a b", "unexpected `b`"),
             ("10.0.0.0/8 via", "`via` must be followed by a gateway address"),
             ("10.0.0.0/8 via 1.2.3.4 via 1.2.3.5", "appears twice"),

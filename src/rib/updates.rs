@@ -14,7 +14,6 @@ pub(crate) struct Update {
     pub hop: Option<HopId>,
 }
 
-#[cfg(test)]
 impl Routes {
     pub(crate) fn apply(&mut self, update: &Update) {
         match update.hop {

@@ -2,7 +2,7 @@
 
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
-        #[derive(Debug, Clone, Copy, PartialEq, Eq)]
+        #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
         pub(crate) enum DropReason {
             $(#[doc = $meaning] $variant,)*
         }
@@ -28,7 +28,7 @@ macro_rules! drop_reasons {
 
 drop_reasons! {
     NotIp "not_ip" "not IPv4, IPv6 or New IP",
-    Truncated "truncated" "the capture cut the packet inside its headers",
+    Truncated "truncated" "too little of the packet was captured or received",
     Malformed "malformed" "a version, length or address coding is wrong",
     BadChecksum "bad_checksum" "the IPv4 header checksum is wrong",
     Multicast "multicast" "the destination is a multicast group",
@@ -40,4 +40,10 @@ drop_reasons! {
     Blackhole "blackhole" "the route is a blackhole",
     Unreachable "unreachable" "the route is marked unreachable",
     Prohibit "prohibit" "the route is marked prohibit",
+    OtherHost "other_host" "the frame is for another MAC address",
+    NotAPort "not_a_port" "the route leaves by no port of this forwarder",
+    LinkDown "link_down" "the port to leave by is down",
+    TooBig "too_big" "the packet is over the MTU and cannot be fragmented",
+    NoNeighbour "no_neighbour" "the next hop did not answer in time",
+    SendFailed "send_failed" "the kernel refused the frame, or the send ring was full",
 }

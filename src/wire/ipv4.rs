@@ -78,6 +78,70 @@ pub(crate) fn seal(header: &mut [u8]) {
     header[CHECKSUM..CHECKSUM + 2].copy_from_slice(&sum.to_be_bytes());
 }
 
+pub(super) fn set_total_len(header: &mut [u8], len: usize) {
+    header[2..4].copy_from_slice(&(len as u16).to_be_bytes());
+    seal(header);
+}
+
+// These read a validated header.
+
+pub(super) fn header_len(packet: &[u8]) -> usize {
+    usize::from(packet[0] & 0x0f) * 4
+}
+
+pub(crate) fn total_len(packet: &[u8]) -> usize {
+    u16::from_be_bytes([packet[2], packet[3]]).into()
+}
+
+pub(crate) fn may_fragment(packet: &[u8]) -> bool {
+    packet[6] >> 5 & Ipv4Flags::DontFragment == 0
+}
+
+/// In bytes.
+pub(super) fn fragment_offset(packet: &[u8]) -> usize {
+    usize::from(u16::from_be_bytes([packet[6] & 0x1f, packet[7]])) * 8
+}
+
+/// Cuts a packet into pieces of at most `mtu` bytes (RFC 791 section 3.2). `emit` gets each header,
+/// its data, and whether it is the last.
+pub(crate) fn fragment(packet: &[u8], mtu: usize, mut emit: impl FnMut(&[u8], &[u8], bool)) {
+    const MORE_FRAGMENTS: u16 = 0x2000;
+    let (header, data) = packet.split_at(header_len(packet));
+    if packet.len() <= mtu {
+        return emit(header, data, true);
+    }
+    let (mut header, size) = (header.to_vec(), (mtu.saturating_sub(header.len()) / 8).max(1) * 8);
+    let had_more = u16::from_be_bytes([packet[6], 0]) & MORE_FRAGMENTS;
+    for (n, piece) in data.chunks(size).enumerate() {
+        let is_last = (n + 1) * size >= data.len();
+        let offset = ((fragment_offset(packet) + n * size) / 8) as u16 % MORE_FRAGMENTS;
+        header[6..8].copy_from_slice(
+            &(offset | if is_last { had_more } else { MORE_FRAGMENTS }).to_be_bytes(),
+        );
+        let len = header.len() + piece.len();
+        set_total_len(&mut header, len);
+        emit(&header, piece, is_last);
+        blank_uncopied_options(&mut header[HEADER..]);
+    }
+}
+
+/// Options without the copy flag belong to the first fragment only. As in Linux, they become no-ops.
+fn blank_uncopied_options(mut options: &mut [u8]) {
+    const NO_OPERATION: u8 = 1;
+    loop {
+        let size = match *options {
+            [NO_OPERATION, ..] => 1,
+            [1..=255, size @ 2..=255, ..] if usize::from(size) <= options.len() => size.into(),
+            _ => return,
+        };
+        let (option, rest) = options.split_at_mut(size);
+        if option[0] & 0x80 == 0 {
+            option.fill(NO_OPERATION);
+        }
+        options = rest;
+    }
+}
+
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
     let view = Ipv4Packet::new(packet)?;
     let fragment =

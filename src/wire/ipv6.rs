@@ -51,14 +51,34 @@ fn check_scope(source: u128, destination: u128) -> Result<(), DropReason> {
     }
 }
 
-/// The first header that is not an option or routing header, and the bytes from it on.
-fn upper_layer(packet: &[u8]) -> Option<(u8, &[u8])> {
-    let (mut next, mut rest) = (*packet.get(6)?, packet.get(HEADER..)?);
+/// The length of a validated packet. A jumbogram (RFC 2675) takes all the bytes there are.
+pub(crate) fn total_len(packet: &[u8]) -> usize {
+    match (u16::from_be_bytes([packet[4], packet[5]]), packet[6]) {
+        (0, HOP_BY_HOP) => packet.len(),
+        (payload, _) => HEADER + usize::from(payload),
+    }
+}
+
+/// The first header from `next` on that is not an option or routing header, and its bytes.
+fn skip_options(mut next: u8, mut rest: &[u8]) -> (u8, &[u8]) {
     while let (HOP_BY_HOP | ROUTING | DESTINATION_OPTIONS, &[following, size, ..]) = (next, rest) {
         next = following;
         rest = rest.get((usize::from(size) + 1) * 8..).unwrap_or_default();
     }
-    Some((next, rest))
+    (next, rest)
+}
+
+fn upper_layer(packet: &[u8]) -> Option<(u8, &[u8])> {
+    Some(skip_options(*packet.get(6)?, packet.get(HEADER..)?))
+}
+
+/// The protocol and the start of the message. A later fragment has none.
+pub(super) fn first_message(packet: &[u8]) -> Option<(u8, &[u8])> {
+    match upper_layer(packet)? {
+        (FRAGMENT, [next, _, 0, 0..8, _, _, _, _, rest @ ..]) => Some(skip_options(*next, rest)),
+        (FRAGMENT, _) => None,
+        whole => Some(whole),
+    }
 }
 
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {

@@ -3,9 +3,13 @@
 pub(crate) mod checksum;
 mod drop;
 pub(crate) mod ethernet;
+pub(crate) mod icmp;
 pub(crate) mod ipv4;
 pub(crate) mod ipv6;
 pub(crate) mod newip;
+pub(crate) mod offload;
+
+use std::net::IpAddr;
 
 pub(crate) use drop::DropReason;
 
@@ -20,6 +24,11 @@ pub(crate) struct Captured<'a> {
 }
 
 impl<'a> Captured<'a> {
+    #[inline(always)]
+    pub fn whole(bytes: &'a [u8]) -> Self {
+        Self { bytes, wire_len: bytes.len() }
+    }
+
     #[inline(always)]
     pub fn skip(self, header: usize) -> Self {
         Self {
@@ -39,6 +48,17 @@ impl<'a> Captured<'a> {
     }
 }
 
+/// The source and the destination of an IPv4 or IPv6 packet whose header is sound.
+pub(crate) fn ip_addresses(packet: &[u8]) -> (IpAddr, IpAddr) {
+    fn at<const N: usize>(packet: &[u8], offset: usize) -> [u8; N] {
+        std::array::from_fn(|n| packet[offset + n])
+    }
+    match packet[0] >> 4 {
+        4 => (at::<4>(packet, 12).into(), at::<4>(packet, 16).into()),
+        _ => (at::<16>(packet, 8).into(), at::<16>(packet, 24).into()),
+    }
+}
+
 /// The source and destination port bytes of a protocol that starts with them.
 #[inline]
 fn ports(protocol: u8, payload: &[u8]) -> u32 {
@@ -55,8 +75,7 @@ fn ports(protocol: u8, payload: &[u8]) -> u32 {
 ///
 /// Every fragment, the first too, is hashed without ports. Frames that are not IP hash to `seed`.
 pub(crate) fn flow_hash(frame: &[u8], seed: u64) -> u64 {
-    let wire_len = frame.len();
-    let Ok((kind, offset)) = ethernet::payload(Captured { bytes: frame, wire_len }) else {
+    let Ok((kind, offset)) = ethernet::payload(Captured::whole(frame)) else {
         return seed;
     };
     let packet = &frame[offset..];

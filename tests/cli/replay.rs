@@ -95,7 +95,7 @@ fn pcapng_gzip_and_pipes_are_read_like_pcap() {
         scratch.packets("again.pcap")
     };
     scratch
-        .run(&format!("{REPLAY} --out a.pcap; {REPLAY} --out a.pcapng; gzip -k a.pcap a.pcapng"))
+        .run(&format!("{REPLAY} --out a.pcap; {REPLAY} --out a.pcapng; gzip -k a.pcap; {REPLAY} --out a.pcapng.gz; gzip -t a.pcapng.gz"))
         .ok();
     let expected = again("a.pcap");
     assert!(expected.len() > 900);
@@ -165,6 +165,8 @@ fn a_broken_capture_is_named_and_leaves_the_old_output() {
     let mut damaged = good.clone();
     damaged[24 + 76 * 100 + 11] = 0x7f;
     scratch.write("damaged", damaged);
+    let overlong = [&good[..32], &200_000u32.to_le_bytes(), &good[36..]].concat();
+    scratch.write("overlong", overlong);
     scratch.write("short", &good[..20]);
     scratch.write("empty", "");
     scratch.write("radio", [&good[..20], &[127, 0, 0, 0]].concat());
@@ -174,6 +176,7 @@ fn a_broken_capture_is_named_and_leaves_the_old_output() {
             "damaged",
             "damaged: byte 7624, after 100 packets: a packet of 2130706492 bytes is past the limit",
         ),
+        ("overlong", "byte 24, after 0 packets: a record claims 200016 bytes"),
         ("short", "short: byte 0: the pcap header is cut short"),
         ("empty", "empty: byte 0: the file is empty"),
         ("radio", "radio: byte 0: link type 127 is not supported"),
@@ -207,6 +210,26 @@ fn a_capture_that_ends_inside_a_packet_gives_its_whole_ones() {
         ran.err
     );
     assert_eq!(ran.totals()["forwarded"], 100);
+}
+
+#[test]
+fn a_declared_check_sequence_is_left_off_and_cut_packets_are_counted() {
+    let scratch = Scratch::new();
+    let mut capture = scratch.read("pcap/ipv4.pcap")[..24 + 76].to_vec();
+    // The frame had 64 bytes, of which the capture kept 60.
+    capture[36] = 64;
+    scratch.write("cut", &capture);
+    capture[23] = 0x24;
+    scratch.write("fcs", &capture);
+    for (file, cut_short, wire_len) in [("cut", 1, 64), ("fcs", 0, 60)] {
+        let totals = scratch
+            .run(&format!("fibline replay {file} --routes pcap/ipv4.routes --out o.pcap --json"))
+            .totals();
+        assert!(
+            totals["cut_short"] == cut_short && scratch.read("o.pcap")[36] == wire_len,
+            "{totals}"
+        );
+    }
 }
 
 #[test]
@@ -263,6 +286,7 @@ fn wrong_usage_exits_with_2_and_a_missing_core_with_1() {
         "--stage-cores 0",
         "--cores 2-1",
         "--out -",
+        "--out x.pcap --hgrm ./x.pcap",
     ] {
         scratch.run(&format!("{REPLAY} {flags}")).fails(2, "error");
     }

@@ -14,9 +14,9 @@ use std::time::Duration;
 
 use crossbeam::utils::CachePadded;
 
-use super::{Counters, Egress, WorkerOptions};
+use super::{Counters, Egress, WorkerOptions, join, spawn};
 use crate::cpu::Clock;
-use crate::error::{Error, Place, Result};
+use crate::error::Result;
 use crate::files::Progress;
 use crate::lookup::Fib;
 use crate::port::capture::CaptureWriter;
@@ -56,17 +56,6 @@ pub(crate) struct Outcome {
     pub counters: Counters,
     pub elapsed: Duration,
     pub warnings: Vec<String>,
-}
-
-fn spawn<T: Send + 'static>(
-    name: String,
-    work: impl FnOnce() -> Result<T> + Send + 'static,
-) -> Result<JoinHandle<Result<T>>> {
-    thread::Builder::new().name(name).spawn(work).at("cannot start a thread")
-}
-
-fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
-    thread.join().map_err(|_| Error::new("a thread failed"))?
 }
 
 impl Replay {

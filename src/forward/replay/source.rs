@@ -16,8 +16,6 @@ use crate::wire::flow_hash;
 const WORKER_SEED: u64 = u64::from_le_bytes(*b"fibline!");
 const CHUNK_BYTES: usize = 4 << 20;
 const MAX_PRELOADED_BYTES: u64 = 4 << 30;
-/// A burst of large frames ends early, so that it stays in the cache.
-const MAX_BURST_BYTES: usize = 256 * 1024;
 
 fn worker_for(frame: &[u8], workers: usize) -> usize {
     match workers {
@@ -182,14 +180,14 @@ impl Source {
     #[inline]
     pub fn take(&mut self, burst: &mut Frames, limit: usize, due: Option<u64>) {
         burst.clear();
-        while burst.len() < limit && burst.buffer.len() < MAX_BURST_BYTES {
+        while burst.len() < limit && !burst.is_full() {
             let Ok(Some((chunk, base))) = Self::current(&mut self.chunks, &mut self.cursor) else {
                 return;
             };
             let next = &chunk.frames[self.cursor..];
             let mut count = next.len().min(limit - burst.len());
             while count > 1
-                && chunk.extent(self.cursor..self.cursor + count).len() > MAX_BURST_BYTES
+                && chunk.extent(self.cursor..self.cursor + count).len() > Frames::BURST_BYTES
             {
                 count /= 2;
             }

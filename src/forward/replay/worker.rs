@@ -102,7 +102,7 @@ impl Worker<'_> {
         self.source.take(&mut job.cargo.frames, self.replay.workers.burst, due);
         self.counters.received += job.cargo.frames.len() as u64;
         job.cargo.arrived = now;
-        job.cargo.classify(&mut job.slot);
+        self.counters.cut_short += job.cargo.classify(&mut job.slot);
         Ok(Some(job))
     }
 
@@ -128,16 +128,12 @@ impl Worker<'_> {
                 outlet.chunk.push(frame, bytes);
             }
         }
-        let (now, latency) = (self.now(), &mut self.counters.latency);
+        let now = self.now();
         match self.replay.rate {
             // From when each packet was due, so that the time it spent behind a stall counts.
-            Some(rate) => leaving().for_each(|(frame, ..)| {
-                latency.saturating_record(now.saturating_sub(due_time(frame.sequence, rate)));
-            }),
-            None if forwarded > 0 => {
-                latency.saturating_record_n(now.saturating_sub(batch.arrived), forwarded)
-            }
-            None => {}
+            Some(rate) => leaving()
+                .for_each(|(frame, ..)| self.counters.time(due_time(frame.sequence, rate), now, 1)),
+            None => self.counters.time(batch.arrived, now, forwarded),
         }
         self.flush(OUTPUT_CHUNK_BYTES)
     }

@@ -114,7 +114,11 @@ impl Folder {
         for (port, _) in ports.iter().zip(&self.buffers).filter(|(_, buffer)| buffer.is_some()) {
             let name = file_name(port);
             let target = self.path.join(&name);
-            fs::rename(self.staging.path().join(&name), &target).at(target.display())?;
+            let staged = self.staging.path().join(&name);
+            if let Ok(earlier) = fs::metadata(&target) {
+                fs::set_permissions(&staged, earlier.permissions()).at(target.display())?;
+            }
+            fs::rename(staged, &target).at(target.display())?;
             self.earlier.remove(&name);
         }
         Ok(self.earlier.iter().min().map(|example| {

@@ -5,7 +5,7 @@ use pcap_parser::{
 };
 
 use super::link::Link;
-use super::reader::{Container, Record, check_packet_size};
+use super::reader::{Container, Record, check_packet_size, word};
 use crate::error::{Result, fail};
 
 pub(super) struct Pcap {
@@ -24,7 +24,6 @@ impl Pcap {
             }
             Err(_) => fail!("this is not a pcap or pcapng capture"),
         };
-        // The upper half of the field says whether frames end in a check sequence.
         let link = Link::from_type(header.network.0 as u16)?;
         Ok(Self { header, link })
     }
@@ -36,13 +35,15 @@ impl Container for Pcap {
     }
 
     fn record_size(&self, head: &[u8]) -> Result<usize> {
-        let field = [head[8], head[9], head[10], head[11]];
-        let size = match self.header.is_bigendian() {
-            true => u32::from_be_bytes(field),
-            false => u32::from_le_bytes(field),
-        } as usize;
+        let size = word(head, 8, self.header.is_bigendian()) as usize;
         check_packet_size(size)?;
         Ok(self.head_size() + size)
+    }
+
+    fn is_plausible(&self, start: &[u8]) -> bool {
+        let [captured, wire] =
+            [8, 12].map(|offset| word(start, offset, self.header.is_bigendian()));
+        captured <= wire
     }
 
     fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>> {
@@ -54,11 +55,14 @@ impl Container for Pcap {
         let Ok((_, packet)) = parsed else {
             fail!("the packet record is damaged");
         };
+        let link_field = self.header.network.0 as u32;
         let unit = if self.header.is_nanosecond_precision() { 1 } else { 1000 };
         Ok(Some(Record {
             link: self.link,
             time: u64::from(packet.ts_sec) * 1_000_000_000 + u64::from(packet.ts_usec) * unit,
             wire_len: packet.origlen,
+            // The top of the link type field: a count of 16-bit words, and a bit that makes it valid.
+            check_sequence: (link_field >> 28) * 2 * (link_field >> 26 & 1),
             bytes: packet.data,
         }))
     }

@@ -3,7 +3,7 @@
 use pcap_parser::{Block, InterfaceDescriptionBlock, OptionCode, parse_block_be, parse_block_le};
 
 use super::link::Link;
-use super::reader::{Container, Record};
+use super::reader::{Container, Record, word};
 use crate::error::{Result, fail};
 
 const SECTION_HEADER: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -11,11 +11,15 @@ const INTERFACE: u32 = 1;
 const OBSOLETE_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
 const ENHANCED_PACKET: u32 = 6;
+const FCS_LENGTH: OptionCode = OptionCode(13);
+/// A packet block with more than this beside its packet is not believed.
+const MAX_OPTION_BYTES: u32 = 8192;
 const MAX_INTERFACES: usize = 1 << 24;
 
 struct Interface {
     link_type: u16,
     snap_len: u32,
+    check_sequence: u32,
     ticks_per_second: u128,
     offset_seconds: i64,
 }
@@ -26,12 +30,18 @@ impl Interface {
             binary @ 0x80.. => (2u128, binary - 0x80),
             decimal => (10, decimal),
         };
-        let offset = block.options.iter().find(|option| option.code == OptionCode::IfTsoffset);
+        let option = |code| block.options.iter().find(|option| option.code == code);
+        let offset = option(OptionCode::IfTsoffset);
         let offset =
             offset.and_then(|option| option.value.first_chunk()).copied().unwrap_or_default();
         Self {
             link_type: block.linktype.0 as u16,
             snap_len: block.snaplen,
+            // Writers differ on whether it counts bits or bytes.
+            check_sequence: match option(FCS_LENGTH).and_then(|option| option.value.first()) {
+                Some(&bits @ 8..) => u32::from(bits / 8),
+                bytes => bytes.copied().unwrap_or(0).into(),
+            },
             ticks_per_second: base.saturating_pow(exponent.into()),
             offset_seconds: if big_endian {
                 i64::from_be_bytes(offset)
@@ -87,15 +97,11 @@ impl PcapNg {
         Ok(Record {
             link: Link::from_type(described.link_type)?,
             time: described.nanoseconds(ticks),
+            check_sequence: described.check_sequence,
             wire_len,
             bytes,
         })
     }
-}
-
-fn word(block: &[u8], offset: usize, big_endian: bool) -> u32 {
-    let bytes = block.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default();
-    if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
 }
 
 impl Container for PcapNg {
@@ -109,6 +115,11 @@ impl Container for PcapNg {
             fail!("a block has the impossible length {size}");
         }
         Ok(size)
+    }
+
+    fn is_plausible(&self, start: &[u8]) -> bool {
+        let [kind, size, wire] = [0, 4, 24].map(|offset| word(start, offset, self.big_endian));
+        kind != ENHANCED_PACKET || start.len() < 28 || size <= wire.saturating_add(MAX_OPTION_BYTES)
     }
 
     fn parse<'a>(&mut self, block: &'a [u8]) -> Result<Option<Record<'a>>> {

@@ -19,6 +19,8 @@ pub(super) struct Record<'a> {
     pub link: Link,
     pub time: u64,
     pub wire_len: u32,
+    /// The bytes of check sequence at the end, which a rewrite would make wrong.
+    pub check_sequence: u32,
     pub bytes: &'a [u8],
 }
 
@@ -27,6 +29,8 @@ pub(super) trait Container: Send {
     /// How many bytes of the next record tell its size.
     fn head_size(&self) -> usize;
     fn record_size(&self, head: &[u8]) -> Result<usize>;
+    /// Whether the start of a record that the file ends in bears out the size that it claims.
+    fn is_plausible(&self, start: &[u8]) -> bool;
     /// `None` for a record that is not a packet.
     fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>>;
 }
@@ -134,10 +138,20 @@ impl CaptureReader {
             }
             let bytes = self.window.peek(size)?;
             if bytes.len() < size {
+                if !self.container.is_plausible(bytes) {
+                    fail!(
+                        "a record claims {size} bytes, more than its packet had; the file is damaged"
+                    );
+                }
                 return Ok(true);
             }
-            if let Some(record) = self.container.parse(bytes)? {
+            if let Some(mut record) = self.container.parse(bytes)? {
                 check_packet_size(record.bytes.len())?;
+                if record.check_sequence > 0 {
+                    record.wire_len = record.wire_len.saturating_sub(record.check_sequence);
+                    record.bytes =
+                        &record.bytes[..record.bytes.len().min(record.wire_len as usize)];
+                }
                 if !take(Some(as_ethernet(&record, &mut self.recast))) {
                     return Ok(false);
                 }
@@ -146,6 +160,12 @@ impl CaptureReader {
             self.window.consume(size);
         }
     }
+}
+
+/// The 32-bit field at `offset`, or zero if the bytes end before it.
+pub(super) fn word(bytes: &[u8], offset: usize, big_endian: bool) -> u32 {
+    let bytes = bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default();
+    if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
 }
 
 pub(super) fn check_packet_size(size: usize) -> Result<()> {

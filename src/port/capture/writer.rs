@@ -36,18 +36,20 @@ impl CaptureWriter {
     /// A path that ends in `.pcapng` or `.pcap` is one file; any other is a folder.
     pub fn create(path: &Path, ports: Vec<String>, inputs: &Protected) -> Result<Self> {
         let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
-        let extension =
-            path.extension().filter(|_| !is_folder).map(|text| text.to_ascii_lowercase());
-        match extension.as_ref().and_then(|text| text.to_str()) {
-            Some("pcap" | "pcapng") => Self::single(OutputFile::create(path, inputs)?, ports),
-            _ => Ok(Self { kind: Kind::Folder(Folder::create(path, &ports, inputs)?), ports }),
+        if Self::is_capture_name(path) && !is_folder {
+            return Self::single(OutputFile::create(path, inputs)?, ports);
         }
+        Ok(Self { kind: Kind::Folder(Folder::create(path, &ports, inputs)?), ports })
+    }
+
+    pub fn is_capture_name(path: &Path) -> bool {
+        has_extension(path, "pcap") || has_extension(path, "pcapng")
     }
 
     /// One file: pcapng if its name says so, else pcap.
     pub fn single(mut file: OutputFile, ports: Vec<String>) -> Result<Self> {
         let path = file.path().to_owned();
-        let kind = if path.extension().is_some_and(|text| text.eq_ignore_ascii_case("pcapng")) {
+        let kind = if has_extension(&path, "pcapng") {
             let writer =
                 PcapNgWriter::with_endianness(file, Endianness::Little).at(path.display())?;
             Kind::PcapNg(writer, vec![None; ports.len()])
@@ -90,6 +92,12 @@ impl CaptureWriter {
             }
         }
     }
+}
+
+/// In either case, and before any `.gz`.
+fn has_extension(path: &Path, extension: &str) -> bool {
+    let name = path.to_string_lossy().to_ascii_lowercase();
+    name.trim_end_matches(".gz").rsplit_once('.').is_some_and(|(_, own)| own == extension)
 }
 
 /// The crate's errors keep the system's reason, such as a full disk, in their source.

@@ -1,9 +1,14 @@
 //! The New IP header (`docs/new-ip.md`).
 
+mod messages;
+mod view;
+
 use std::ops::Range;
 
 use super::{Captured, DropReason, Flow, UDP, checksum};
 use crate::addr::NewIpAddress;
+pub(crate) use messages::{ECHO_PORT, Message, datagram, solicitation};
+pub(crate) use view::View;
 
 const CONTROL: u8 = 0xb1;
 const LINK_BROADCAST: [u8; 2] = [0xff, 0x04];
@@ -31,6 +36,8 @@ struct Header {
     destination: Range<usize>,
     /// Empty if the header has none.
     source: Range<usize>,
+    /// A header length follows the source.
+    has_length: bool,
     payload: usize,
 }
 
@@ -65,7 +72,15 @@ impl Header {
                 (size > source.end && needed <= bytes.len()).then_some(size)?
             }
         };
-        Some(Self { ttl, total_length, next_header, destination, source, payload })
+        Some(Self {
+            ttl,
+            total_length,
+            next_header,
+            destination,
+            source,
+            has_length: second != 0,
+            payload,
+        })
     }
 
     /// The packet's length without Ethernet padding.
@@ -145,13 +160,9 @@ pub(crate) fn emit(
     next_header: u8,
     message: &[u8],
 ) {
-    let (mut pseudo_header, mut addresses) = (Vec::new(), Vec::new());
-    source.write_wire(&mut pseudo_header);
-    destination.write_wire(&mut pseudo_header);
-    pseudo_header.extend((message.len() as u16).to_be_bytes());
-    pseudo_header.push(next_header);
-    destination.write_wire(&mut addresses);
-    source.write_wire(&mut addresses);
+    let (source, destination) = (source.to_wire(), destination.to_wire());
+    let pseudo_header = pseudo_header((&source, &destination), message.len(), next_header);
+    let addresses = [destination, source].concat();
 
     let start = out.len();
     let length_bit = if next_header == UDP { 0 } else { bit::TOTAL_LENGTH };
@@ -168,15 +179,28 @@ pub(crate) fn emit(
     out.push(next_header);
     out.extend(addresses);
 
-    let field = out.len()
-        + match next_header {
-            UDP => 6,
-            super::TCP => 16,
-            _ => 2,
-        };
+    let field = out.len() + checksum_offset(next_header).unwrap_or(message.len());
     out.extend(message);
     if let Some(field) = out.get_mut(field..field + 2) {
         field.copy_from_slice(&checksum::of(&[&pseudo_header, message]).to_be_bytes());
+    }
+}
+
+/// From the wire forms of the source and the destination.
+fn pseudo_header(
+    (source, destination): (&[u8], &[u8]),
+    message_len: usize,
+    next_header: u8,
+) -> Vec<u8> {
+    [source, destination, &(message_len as u16).to_be_bytes(), &[next_header]].concat()
+}
+
+fn checksum_offset(next_header: u8) -> Option<usize> {
+    match next_header {
+        UDP => Some(6),
+        super::TCP => Some(16),
+        CONTROL => Some(2),
+        _ => None,
     }
 }
 
@@ -186,7 +210,7 @@ mod tests {
     use crate::testing::{NEWIP_VECTORS, unhex};
 
     fn outcome(bytes: &[u8]) -> String {
-        match validate(Captured { bytes, wire_len: bytes.len() }) {
+        match validate(Captured::whole(bytes)) {
             Ok(Accepted::Transit { destination, .. }) => destination.to_string(),
             Ok(Accepted::Local) => "local".into(),
             Err(reason) => reason.name().into(),
@@ -218,7 +242,7 @@ mod tests {
         for frame in &NEWIP_VECTORS[..9] {
             let bytes = &unhex(frame)[14..];
             let header = Header::parse(bytes).unwrap();
-            let len = header.packet_len(Captured { bytes, wire_len: bytes.len() }).unwrap();
+            let len = header.packet_len(Captured::whole(bytes)).unwrap();
             let address =
                 |at: &Range<usize>| NewIpAddress::from_wire(&bytes[at.clone()]).unwrap().0;
             let mut message = bytes[header.payload..len].to_vec();

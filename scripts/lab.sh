@@ -1,0 +1,171 @@
+# Helpers for labs of network namespaces. Source this first in a bash script.
+#
+# The script is started again in namespaces of its own, so the lab touches nothing of the machine's
+# and vanishes with it. Without root that includes a user namespace. All traffic stays in the lab.
+# shellcheck shell=bash
+set -euo pipefail
+PATH=$PATH:/usr/sbin:/sbin
+lab_root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
+
+fail() {
+    echo "error: $*" >&2
+    exit 1
+}
+
+# need TOOL[:PACKAGE]...
+need() {
+    local tool missing=()
+    for tool in "$@"; do
+        command -v "${tool%:*}" >/dev/null || missing+=("${tool%:*} (package ${tool#*:})")
+    done
+    ((${#missing[@]} == 0)) || fail "please install: ${missing[*]}"
+}
+
+if [[ -z ${FIBLINE_LAB-} ]]; then
+    need ip:iproute2 unshare:util-linux nsenter:util-linux
+    FIBLINE=${FIBLINE:-$lab_root/target/release/fibline}
+    [[ -x $FIBLINE ]] || FIBLINE=$(command -v fibline) || fail "no fibline: run 'cargo build --release', or set FIBLINE"
+    FIBLINE=$(realpath "$FIBLINE")
+    lab_namespaces=(--net --mount)
+    ((EUID == 0)) || lab_namespaces+=(--map-root-user)
+    unshare "${lab_namespaces[@]}" true 2>/dev/null || fail "cannot make namespaces: run this with sudo, or allow user namespaces"
+    FIBLINE=$FIBLINE FIBLINE_LAB=1 exec unshare "${lab_namespaces[@]}" bash "$0" "$@"
+fi
+unset FIBLINE_LAB
+
+mount -t tmpfs lab /run
+work=/run/lab
+mkdir $work
+cd $work
+
+lab_clean_up() {
+    local status=$? pids
+    pids=$(jobs -p)
+    # shellcheck disable=SC2086 # One word for each process.
+    [[ -z $pids ]] || { kill -KILL $pids && wait; } 2>/dev/null || true
+    ((status == 0)) || tail -n 20 $work/*.log >&2 2>/dev/null || true
+    exit $status
+}
+trap lab_clean_up EXIT
+trap 'exit 130' INT TERM
+
+# on HOST COMMAND...
+on() {
+    nsenter "--net=/run/netns/$1" "${@:2}"
+}
+
+# start HOST COMMAND...: in the background, with its id in $!
+start() {
+    nsenter "--net=/run/netns/$1" "${@:2}" &
+}
+
+# until_true WHAT COMMAND...
+until_true() {
+    local deadline=$((SECONDS + ${PATIENCE:-20}))
+    until "${@:2}" >/dev/null 2>&1; do
+        ((SECONDS < deadline)) || fail "gave up waiting until $1"
+        sleep 0.05
+    done
+}
+
+# set_sysctl HOST NAME VALUE, with NAME as under /proc/sys/net
+set_sysctl() {
+    on "$1" tee "/proc/sys/net/$2" <<<"$3" >/dev/null
+}
+
+hosts() {
+    local host
+    for host in "$@"; do
+        ip netns add "$host"
+        on "$host" ip link set lo up
+        # A new namespace inherits IPv4 settings from the machine's.
+        set_sysctl "$host" ipv4/ip_forward 0
+        set_sysctl "$host" ipv4/conf/all/rp_filter 0
+        set_sysctl "$host" ipv4/conf/default/rp_filter 0
+        set_sysctl "$host" ipv6/conf/default/accept_dad 0
+    done
+}
+
+lab_has_carrier() {
+    [[ $(on "$1" ip -o link show "$2") == *"state UP"* ]]
+}
+
+# wire N HOST IFACE HOST IFACE [MTU]: link N, whose ends have the MACs 02:00:00:00:N:01 and :02
+wire() {
+    ip link add "$3" netns "$2" address "02:00:00:00:0$1:01" mtu "${6:-1500}" type veth \
+        peer name "$5" netns "$4" address "02:00:00:00:0$1:02" mtu "${6:-1500}"
+    on "$2" ip link set "$3" up
+    on "$4" ip link set "$5" up
+    until_true "$3 is up" lab_has_carrier "$2" "$3"
+    until_true "$5 is up" lab_has_carrier "$4" "$5"
+}
+
+# address HOST IFACE N END: 198.18.N.END/24 and 2001:db8:N::END/64
+address() {
+    on "$1" ip address add "198.18.$3.$4/24" dev "$2"
+    on "$1" ip address add "2001:db8:$3::$4/64" dev "$2" nodad
+}
+
+# default_via HOST N END
+default_via() {
+    on "$1" ip route replace default via "198.18.$2.$3"
+    on "$1" ip route replace default via "2001:db8:$2::$3"
+}
+
+# connect N HOST IFACE HOST IFACE [MTU]: a wire whose ends have the addresses .1 and .2
+connect() {
+    wire "$@"
+    address "$2" "$3" "$1" 1
+    address "$4" "$5" "$1" 2
+}
+
+# attach N ROUTER PORT HOST [MTU]: a host at .2 of network N, behind the router at .1
+attach() {
+    hosts "$4"
+    connect "$1" "$2" "$3" "$4" eth0 "${5:-1500}"
+    default_via "$4" "$1" 1
+}
+
+# The usual lab:  a (198.18.1.2) -- r0 [r] r1 -- b (198.18.2.2)
+two_hosts_and_a_router() {
+    hosts r
+    attach 1 r r0 a "${1:-1500}"
+    attach 2 r r1 b "${2:-1500}"
+}
+
+declare -A lab_pids
+
+# start_fibline NAME HOST ARGUMENT...: waits until it is ready. It writes NAME.out and NAME.log.
+start_fibline() {
+    rm -f "$1.log"
+    start "$2" "$FIBLINE" "${@:3}" --duration 300 >"$1.out" 2>"$1.log"
+    lab_pids[$1]=$!
+    until_true "fibline is ready" grep -q ready "$1.log"
+}
+
+# signal_fibline NAME SIGNAL
+signal_fibline() {
+    kill "-$2" "${lab_pids[$1]}"
+}
+
+stop_fibline() {
+    signal_fibline "$1" TERM
+    wait "${lab_pids[$1]}"
+}
+
+lab_is_listening() {
+    [[ -n $(on "$1" ss -Hltn "sport = $2") ]]
+}
+
+# copy_over_tcp FROM TO ADDRESS FILE: fails unless the copy is the same
+copy_over_tcp() {
+    local peer=$3 listener
+    [[ $peer != *:* ]] || peer="[$peer]"
+    start "$2" timeout 60 socat -u TCP6-LISTEN:5001,reuseaddr,ipv6only=0 "CREATE:$4.copy"
+    listener=$!
+    until_true "socat listens" lab_is_listening "$2" 5001
+    on "$1" timeout 60 socat -u "OPEN:$4" "TCP:$peer:5001"
+    wait $listener
+    [[ $(sha256sum <"$4") == $(sha256sum <"$4.copy") ]] || fail "the copy to $3 differs"
+    rm "$4.copy"
+}

@@ -1,0 +1,101 @@
+//! The New IP neighbour table, which the kernel cannot keep for us. Workers send and hear the messages.
+
+use std::time::{Duration, Instant};
+
+use foldhash::HashMap;
+use pnet_base::MacAddr;
+
+use crate::forward::live::{Change, Neighbour, NeighbourKey};
+
+const FRESH_FOR: Duration = Duration::from_secs(30);
+/// How long a neighbour has to answer once it is first asked.
+const PATIENCE: Duration = Duration::from_secs(3);
+const FORGOTTEN_AFTER: Duration = Duration::from_secs(300);
+const MAX_NEIGHBOURS: usize = 16_384;
+
+struct Entry {
+    neighbour: Option<Neighbour>,
+    heard: Instant,
+    asked: Option<Instant>,
+}
+
+#[derive(Default)]
+pub(super) struct Discovery {
+    entries: HashMap<NeighbourKey, Entry>,
+}
+
+impl Discovery {
+    fn entry(&mut self, key: NeighbourKey, may_create: bool, now: Instant) -> Option<&mut Entry> {
+        if may_create && self.entries.len() < MAX_NEIGHBOURS {
+            self.entries.entry(key).or_insert(Entry { neighbour: None, heard: now, asked: None });
+        }
+        self.entries.get_mut(&key)
+    }
+
+    pub fn asked(&mut self, key: NeighbourKey, now: Instant) {
+        // The answer may have overtaken the news that a worker asked.
+        if let Some(entry) = self
+            .entry(key, true, now)
+            .filter(|entry| entry.neighbour.is_none_or(|known| known.stale))
+        {
+            entry.asked.get_or_insert(now);
+        }
+    }
+
+    /// An advertisement that nobody asked for creates nothing.
+    pub fn heard(
+        &mut self,
+        key: NeighbourKey,
+        mac: MacAddr,
+        may_create: bool,
+        now: Instant,
+    ) -> Option<Change> {
+        let (entry, neighbour) =
+            (self.entry(key, may_create, now)?, Neighbour { mac, stale: false });
+        (entry.heard, entry.asked) = (now, None);
+        (entry.neighbour.replace(neighbour) != Some(neighbour))
+            .then(|| Change::Neighbour(Box::new(key), Some(neighbour)))
+    }
+
+    pub fn age(&mut self, now: Instant, changes: &mut Vec<Change>) {
+        self.entries.retain(|key, entry| {
+            let keep = now - entry.heard < FORGOTTEN_AFTER
+                && entry.asked.is_none_or(|asked| now - asked < PATIENCE);
+            let aged = entry
+                .neighbour
+                .filter(|_| keep)
+                .map(|known| Neighbour { stale: now - entry.heard >= FRESH_FOR, ..known });
+            if std::mem::replace(&mut entry.neighbour, aged) != aged {
+                changes.push(Change::Neighbour(Box::new(*key), aged));
+            }
+            keep
+        });
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_neighbour_is_learnt_only_when_wanted_then_ages_and_goes_if_silent() {
+        let (mut table, start) = (Discovery::default(), Instant::now());
+        let (key, mac) = ((0, "53.1".parse().unwrap()), MacAddr::new(2, 0, 0, 0, 0, 1));
+        let aged = |table: &mut Discovery, seconds| {
+            let mut changes = Vec::new();
+            table.age(start + Duration::from_secs(seconds), &mut changes);
+            changes.pop().map(|change| match change {
+                Change::Neighbour(_, neighbour) => neighbour.map(|neighbour| neighbour.stale),
+                other => panic!("{other:?}"),
+            })
+        };
+        assert!(table.heard(key, mac, false, start).is_none());
+        table.asked(key, start);
+        assert!(table.heard(key, mac, false, start).is_some());
+        assert_eq!(aged(&mut table, 29), None);
+        assert_eq!(aged(&mut table, 31), Some(Some(true)));
+        table.asked(key, start + Duration::from_secs(40));
+        assert_eq!(aged(&mut table, 42), None);
+        assert_eq!(aged(&mut table, 44), Some(None));
+    }
+}

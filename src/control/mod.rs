@@ -1,0 +1,243 @@
+//! The control thread of a live forwarder: it follows the kernel and keeps the workers' tables current.
+
+mod discovery;
+mod events;
+mod guard;
+mod mirror;
+mod netlink;
+mod ports;
+mod publisher;
+mod table;
+mod target;
+
+use std::os::fd::AsFd;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use foldhash::{HashMap, HashSet};
+
+use crate::addr::{AnyPrefix, Prefix};
+use crate::error::{Place, Result};
+use crate::forward::Counters;
+use crate::forward::live::{
+    Change, Hop, LiveOptions, NewIpPort, Request, Sockets, Tables, Workers,
+};
+use crate::lookup::{BuildOptions, Fib};
+use crate::port::packet::{Interface, wait_for_input};
+use crate::rib::{HopId, Routes};
+use crate::wire::DropReason;
+use discovery::Discovery;
+use guard::Guard;
+use mirror::Mirror;
+use ports::Ports;
+use publisher::Publisher;
+use table::Edit;
+use target::{Surroundings, Target};
+
+/// The longest that [`Control::step`] takes when nothing happens.
+const LONGEST_WAIT: Duration = Duration::from_millis(100);
+/// How soon to look again whether the workers have let the idle tables go.
+const FLIP_RETRY: Duration = Duration::from_micros(200);
+const AGEING_PERIOD: Duration = Duration::from_secs(1);
+const MAX_STRAY_WARNINGS: usize = 5;
+
+/// All that the tables are made from.
+struct Sources {
+    mirror: Mirror,
+    ports: Ports,
+    /// How many next hops have been reported as leaving by no port.
+    strays: usize,
+    warnings: Vec<String>,
+}
+
+pub(crate) struct Control {
+    sources: Sources,
+    discovery: Discovery,
+    next_ageing: Instant,
+    publisher: Publisher,
+    workers: Workers,
+    guard: Guard,
+}
+
+/// What a run leaves to report.
+pub(crate) struct Totals {
+    pub counters: Counters,
+    pub tables: Arc<Tables>,
+    /// By family.
+    pub routes: [usize; 3],
+}
+
+impl Control {
+    /// Returns once the workers forward. If it fails, it leaves the machine as it was.
+    pub fn start(
+        ports: Vec<(Interface, NewIpPort)>,
+        routes: &Routes,
+        (engine, options): (&BuildOptions, LiveOptions),
+        notices: &mut Vec<String>,
+    ) -> Result<Self> {
+        let mirror = Mirror::start().at("cannot read the kernel's tables")?;
+        let ports = Ports::new(ports, &mirror)?;
+        let sockets = Sockets::open(&ports.with_mtus(&mirror), options.workers.cores.len())?;
+        let mut sources = Sources { mirror, ports, strays: 0, warnings: Vec::new() };
+        sources.load(routes);
+
+        let (mut changes, mut first) = (Vec::new(), Routes::new());
+        sources.collect(&mut changes);
+        changes.retain(|change| match change {
+            Change::Route(update) => {
+                first.apply(update);
+                false
+            }
+            _ => true,
+        });
+        let publisher = Publisher::new(|| {
+            let mut tables = Tables::new(Fib::build(&first, engine)?);
+            changes.iter().try_for_each(|change| tables.apply(change))?;
+            Ok(tables)
+        })?;
+        let guard = Guard::install(&sources.ports.interfaces, notices)?;
+        let workers = Workers::start(sockets, &publisher.active, options)?;
+        Ok(Self {
+            sources,
+            discovery: Discovery::default(),
+            next_ageing: Instant::now(),
+            publisher,
+            workers,
+            guard,
+        })
+    }
+
+    /// Replaces the routes from files. Workers see the old ones or the new, never a mix.
+    pub fn load(&mut self, routes: &Routes) {
+        self.sources.load(routes);
+    }
+
+    pub fn take_warnings(&mut self) -> Vec<String> {
+        std::mem::take(&mut self.sources.warnings)
+    }
+
+    pub fn is_forwarding(&self) -> bool {
+        !self.workers.have_failed()
+    }
+
+    pub fn routes(&self) -> usize {
+        self.sources.mirror.table.counts.iter().sum()
+    }
+
+    /// Waits briefly for news from the kernel or a worker, and acts on it.
+    pub fn step(&mut self) -> Result<()> {
+        let (mirror, requests) = (&mut self.sources.mirror, self.workers.requests());
+        let until_dump = mirror
+            .dump_due
+            .map_or(LONGEST_WAIT, |due| due.saturating_duration_since(Instant::now()));
+        let wait = if self.publisher.pending.is_empty() { LONGEST_WAIT } else { FLIP_RETRY };
+        wait_for_input([mirror.as_fd(), requests.alarm.as_fd()], wait.min(until_dump));
+        requests.alarm.silence();
+        mirror.update().at("cannot follow the kernel's tables")?;
+
+        let now = Instant::now();
+        for request in std::iter::from_fn(|| requests.queue.pop()).take(requests.queue.capacity()) {
+            match request {
+                Request::Resolve(key) => match key.1.ip() {
+                    Some(address) => mirror
+                        .resolve((self.sources.ports.interfaces[key.0 as usize].index, address)),
+                    None => self.discovery.asked(key, now),
+                },
+                Request::Heard { neighbour, mac, asked } => {
+                    self.publisher.pending.extend(self.discovery.heard(neighbour, mac, asked, now));
+                }
+            }
+        }
+        if now >= self.next_ageing {
+            self.next_ageing = now + AGEING_PERIOD;
+            self.discovery.age(now, &mut self.publisher.pending);
+        }
+        if mirror.changed {
+            self.guard
+                .keep_to(&self.sources.ports.current_names(mirror))
+                .at("cannot add a routing rule")?;
+        }
+        self.sources.collect(&mut self.publisher.pending);
+        if let Some(tables) = self.publisher.flip()? {
+            self.workers.publish(tables);
+        }
+        Ok(())
+    }
+
+    /// Ends the workers, then gives the ports back to the kernel.
+    pub fn stop(self) -> Result<Totals> {
+        let counters = self.workers.stop(self.sources.ports.interfaces.len())?;
+        Ok(Totals {
+            counters,
+            tables: self.publisher.active,
+            routes: self.sources.mirror.table.counts,
+        })
+    }
+}
+
+impl Sources {
+    /// Each LAN's prefix is routed to its port, unless `routes` says otherwise.
+    fn load(&mut self, routes: &Routes) {
+        let interfaces = &self.ports.interfaces;
+        let targets: HashMap<HopId, Arc<Target>> = routes
+            .hops_in_use()
+            .map(|(id, next_hop)| (id, Arc::new(Target::of_file(next_hop, interfaces))))
+            .collect();
+        let lans = interfaces.iter().zip(&self.ports.newip).filter_map(|(interface, port)| {
+            Some((
+                Prefix(AnyPrefix::NewIp(port.lan.clone()?)),
+                Arc::new(Target::on_link(interface.index)),
+            ))
+        });
+        let from_files =
+            routes.iter().filter_map(|(prefix, hop)| Some((prefix, targets.get(&hop)?.clone())));
+        self.mirror.table.replace_ours(lans.chain(from_files).collect());
+    }
+
+    /// Turns all that has happened into changes for the tables.
+    fn collect(&mut self, changes: &mut Vec<Change>) {
+        let Self { mirror, ports, warnings, strays } = self;
+        if std::mem::take(&mut mirror.changed) {
+            ports.refresh(mirror, warnings);
+            changes.push(Change::Machine(Box::new(ports.machine.clone())));
+            mirror.table.redefine_hops();
+        }
+        for ((index, address), neighbour) in mirror.neighbour_changes.drain(..) {
+            if let Some(port) = ports.interfaces.iter().position(|port| port.index == index) {
+                changes.push(Change::Neighbour(Box::new((port as u32, address.into())), neighbour));
+            }
+        }
+        for (&what, told) in &mut mirror.unsupported {
+            warnings.extend((!std::mem::replace(told, true)).then(|| what.into()));
+        }
+
+        let surroundings = Surroundings {
+            ports: &ports.interfaces,
+            machine: &ports.machine,
+            objects: &mirror.objects,
+        };
+        let mut new_strays = HashSet::default();
+        for edit in std::mem::take(&mut mirror.table.edits) {
+            changes.push(match edit {
+                Edit::Define(id, target) => {
+                    let hop = surroundings.resolve(&target);
+                    new_strays.remove(&id);
+                    new_strays.extend((hop == Hop::Drop(DropReason::NotAPort)).then_some(id));
+                    Change::Hop(id, hop)
+                }
+                Edit::Route(update) => {
+                    let is_stray = !update.prefix.is_link_local() && update.hop.is_some_and(|id| new_strays.remove(&id));
+                    if is_stray && *strays < MAX_STRAY_WARNINGS {
+                        *strays += 1;
+                        warnings.push(format!(
+                            "the route to {} does not leave plainly by a port, so packets from a port that take it, or one \
+                             with its next hop, are dropped as not_a_port; to forward them, name its interface as a port",
+                            update.prefix
+                        ));
+                    }
+                    Change::Route(update)
+                }
+            });
+        }
+    }
+}

@@ -1,0 +1,213 @@
+//! The kernel's routes and ours, merged: which wins for each prefix, and under which next-hop id.
+
+use std::sync::Arc;
+
+use foldhash::{HashMap, HashSet};
+
+use super::events::Route;
+use super::target::{Rank, Target};
+use crate::addr::Prefix;
+use crate::rib::{HopId, Update};
+
+/// The kernel's routes to one prefix, best first.
+type Candidates = Vec<(Rank, Arc<Target>)>;
+
+/// In this order, an id is always defined before a route uses it.
+pub(super) enum Edit {
+    Define(HopId, Arc<Target>),
+    Route(Update),
+}
+
+/// Shares equal targets, of which a million routes have few.
+#[derive(Default)]
+struct Targets(HashSet<Arc<Target>>);
+
+impl Targets {
+    fn share(&mut self, target: Target) -> Arc<Target> {
+        if let Some(known) = self.0.get(&target) {
+            return known.clone();
+        }
+        if self.0.len() == self.0.capacity() {
+            self.0.retain(|target| Arc::strong_count(target) > 1);
+            self.0.reserve(self.0.len());
+        }
+        let target = Arc::new(target);
+        self.0.insert(target.clone());
+        target
+    }
+}
+
+/// A whole dump of the kernel's routes.
+#[derive(Default)]
+pub(super) struct Snapshot {
+    routes: HashMap<Prefix, Candidates>,
+    targets: Targets,
+}
+
+fn insert_last_of_rank(candidates: &mut Candidates, rank: Rank, target: Arc<Target>) {
+    candidates.reserve_exact(1);
+    candidates.insert(candidates.partition_point(|other| other.0 <= rank), (rank, target));
+}
+
+impl Snapshot {
+    pub fn add(&mut self, route: Route) {
+        insert_last_of_rank(
+            self.routes.entry(route.prefix).or_default(),
+            route.rank,
+            self.targets.share(route.target),
+        );
+    }
+}
+
+#[derive(Default)]
+pub(super) struct Table {
+    kernel: Snapshot,
+    ours: HashMap<Prefix, Arc<Target>>,
+    /// The id of each target that wins somewhere, and for how many prefixes.
+    hops: HashMap<Arc<Target>, (HopId, usize)>,
+    free_ids: Vec<HopId>,
+    /// By family.
+    pub counts: [usize; 3],
+    pub edits: Vec<Edit>,
+}
+
+impl Table {
+    /// The machine's own addresses come first; then our routes win a tie with the kernel's.
+    fn best(&self, prefix: &Prefix) -> Option<Arc<Target>> {
+        match self.kernel.routes.get(prefix).and_then(|candidates| candidates.first()) {
+            Some((Rank::Local(_), target)) => Some(target.clone()),
+            main => self.ours.get(prefix).or(main.map(|(_, target)| target)).cloned(),
+        }
+    }
+
+    /// Records what `change` does to the winner for `prefix`.
+    fn edit<R>(&mut self, prefix: &Prefix, change: impl FnOnce(&mut Self) -> R) -> R {
+        let before = self.best(prefix);
+        let result = change(self);
+        if self.kernel.routes.get(prefix).is_some_and(Vec::is_empty) {
+            self.kernel.routes.remove(prefix);
+        }
+        let after = self.best(prefix);
+        if before != after {
+            let count = &mut self.counts[prefix.family() as usize];
+            *count = *count + usize::from(after.is_some()) - usize::from(before.is_some());
+            let hop = after.map(|target| self.acquire(target));
+            self.edits.push(Edit::Route(Update { prefix: prefix.clone(), hop }));
+            before.inspect(|target| self.release(target));
+        }
+        result
+    }
+
+    fn acquire(&mut self, target: Arc<Target>) -> HopId {
+        let unused = HopId::nth(self.hops.len());
+        let (id, uses) = self.hops.entry(target.clone()).or_insert_with(|| {
+            let id = self.free_ids.pop().unwrap_or(unused);
+            self.edits.push(Edit::Define(id, target));
+            (id, 0)
+        });
+        *uses += 1;
+        *id
+    }
+
+    fn release(&mut self, target: &Arc<Target>) {
+        let Some((id, uses)) = self.hops.get_mut(target) else { return };
+        *uses -= 1;
+        if *uses == 0 {
+            self.free_ids.push(*id);
+            self.hops.remove(target);
+        }
+    }
+
+    /// For when ports or next-hop objects have changed under the routes.
+    pub fn redefine_hops(&mut self) {
+        self.edits
+            .extend(self.hops.iter().map(|(target, &(id, _))| Edit::Define(id, target.clone())));
+    }
+
+    /// Follows one event. Returns false if it leaves doubt, as among routes of equal metric.
+    pub fn follow(
+        &mut self,
+        present: bool,
+        Route { prefix, rank, target, replaces }: Route,
+    ) -> bool {
+        let target = self.kernel.targets.share(target);
+        self.edit(&prefix, |table| {
+            let candidates = table.kernel.routes.entry(prefix.clone()).or_default();
+            let rival = candidates.iter().position(|other| other.0 == rank);
+            let rivals = candidates.iter().filter(|other| other.0 == rank).count();
+            match (
+                present,
+                candidates.iter().position(|other| other.0 == rank && other.1 == target),
+                rival,
+            ) {
+                (true, Some(_), _) | (false, None, None) => {}
+                (true, None, None) => insert_last_of_rank(candidates, rank, target),
+                (true, None, Some(rival)) if replaces && rivals == 1 => {
+                    candidates[rival].1 = target
+                }
+                (false, Some(same), _) => _ = candidates.remove(same),
+                (_, None, Some(_)) => return false,
+            }
+            true
+        })
+    }
+
+    pub fn replace_kernel(&mut self, snapshot: Snapshot) {
+        let gone = self.kernel.routes.keys().filter(|prefix| !snapshot.routes.contains_key(prefix));
+        let gone: Vec<_> = gone.map(|prefix| (prefix.clone(), Vec::new())).collect();
+        self.kernel.targets = snapshot.targets;
+        for (prefix, candidates) in snapshot.routes.into_iter().chain(gone) {
+            self.edit(&prefix, |table| table.kernel.routes.insert(prefix.clone(), candidates));
+        }
+    }
+
+    pub fn replace_ours(&mut self, routes: HashMap<Prefix, Arc<Target>>) {
+        let gone: Vec<Prefix> =
+            self.ours.keys().filter(|prefix| !routes.contains_key(prefix)).cloned().collect();
+        for (prefix, target) in routes {
+            self.edit(&prefix, |table| table.ours.insert(prefix.clone(), target));
+        }
+        for prefix in gone {
+            self.edit(&prefix, |table| table.ours.remove(&prefix));
+        }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn the_best_route_wins_and_ids_are_reused() {
+        let (mut table, prefix) = (Table::default(), "198.18.0.0/15".parse::<Prefix>().unwrap());
+        let follow = |table: &mut Table, present, rank, device| {
+            let certain = table.follow(
+                present,
+                Route {
+                    prefix: prefix.clone(),
+                    rank,
+                    target: Target::on_link(device),
+                    replaces: false,
+                },
+            );
+            (
+                certain,
+                (1..9).find(|&device| {
+                    table.best(&prefix).as_deref() == Some(&Target::on_link(device))
+                }),
+            )
+        };
+        assert_eq!(follow(&mut table, true, Rank::Main(20), 2), (true, Some(2)));
+        assert_eq!(follow(&mut table, true, Rank::Main(10), 1), (true, Some(1)));
+        assert_eq!(follow(&mut table, true, Rank::Main(30), 3), (true, Some(1)));
+        assert_eq!(follow(&mut table, true, Rank::Main(10), 4), (false, Some(1)));
+        assert_eq!(follow(&mut table, false, Rank::Main(30), 3), (true, Some(1)));
+        assert_eq!(follow(&mut table, false, Rank::Main(10), 1), (true, Some(2)));
+        table.replace_ours([(prefix.clone(), Arc::new(Target::on_link(5)))].into_iter().collect());
+        assert_eq!(follow(&mut table, true, Rank::Main(0), 6), (true, Some(5)));
+        assert_eq!(follow(&mut table, true, Rank::Local(0), 7), (true, Some(7)));
+        table.replace_kernel(Snapshot::default());
+        table.replace_ours(HashMap::default());
+        assert_eq!((table.counts, table.hops.len(), table.free_ids.len()), ([0; 3], 0, 2));
+    }
+}

@@ -1,0 +1,224 @@
+//! Receiving from one interface.
+//!
+//! Slots are sized for the MTU. The kernel queues a longer frame (an offloaded one of up to 64 KiB,
+//! or one after the MTU was raised) whole on the socket, and one call fetches all those of a burst.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, BorrowedFd};
+
+use rustix::net::sockopt;
+
+use super::sys::{Direction, MANY, Ring, SlotHeader, Socket};
+use super::{Interface, LARGE_SLOT};
+use crate::error::{Place, Result};
+use crate::port::{Frame, Frames};
+use crate::wire::ethernet::{MacPair, VLAN_TAG};
+use crate::wire::offload::Offload;
+
+const RING_BYTES: usize = 16 << 20;
+const MAX_SLOTS: usize = 4096;
+/// For the slot's header, the offload header, and the Ethernet header with tags.
+const SLOT_OVERHEAD: usize = 128;
+const QUEUE_BYTES: usize = 16 << 20;
+/// With less than this for long frames, as in a user namespace, every slot is made large instead.
+const ENOUGH_QUEUE_BYTES: usize = 4 << 20;
+
+/// Whom a frame's destination MAC names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Cast {
+    Us,
+    Broadcast,
+    Multicast,
+    OtherHost,
+}
+
+/// What the kernel says about a frame, beside its bytes.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Arrival {
+    pub cast: Cast,
+    pub offload: Offload,
+}
+
+pub(crate) struct Receiver {
+    ring: Ring,
+    next: usize,
+    /// For the long frames of a burst: where each goes in the buffer, and its place in the burst.
+    queued_parts: Vec<Range<usize>>,
+    queued_frames: Vec<usize>,
+}
+
+impl AsFd for Receiver {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.ring.socket.as_fd()
+    }
+}
+
+const fn instruction(code: u32, jump_if_false: u8, value: u32) -> libc::sock_filter {
+    libc::sock_filter { code: code as u16, jt: 0, jf: jump_if_false, k: value }
+}
+
+const REFUSE_ALL: [libc::sock_filter; 1] = [instruction(libc::BPF_RET, 0, 0)];
+/// Unlike `PACKET_IGNORE_OUTGOING`, a filter also works inside a fanout group on every kernel.
+const REFUSE_OUTGOING: [libc::sock_filter; 4] = [
+    instruction(libc::BPF_LD | libc::BPF_ABS, 0, (libc::SKF_AD_OFF + libc::SKF_AD_PKTTYPE) as u32),
+    instruction(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::PACKET_OUTGOING as u32),
+    instruction(libc::BPF_RET, 0, 0),
+    instruction(libc::BPF_RET, 0, u32::MAX),
+];
+
+impl Receiver {
+    /// Receivers that share the interface's frames by flow. They take none until told to listen.
+    pub fn open_group(interface: &Interface, mtu: u32, count: usize) -> Result<Vec<Self>> {
+        let mut group = None;
+        let open = |_| {
+            let opened = Self::open(Socket::open()?, interface.index, mtu).and_then(|receiver| {
+                if count > 1 {
+                    group = Some(receiver.join(group)?);
+                }
+                Ok(receiver)
+            });
+            opened.at(format_args!("cannot receive from {}", interface.name))
+        };
+        (0..count).map(open).collect()
+    }
+
+    fn open(socket: Socket, interface: u32, mtu: u32) -> io::Result<Self> {
+        sockopt::set_socket_recv_buffer_size_force(&socket, QUEUE_BYTES)
+            .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, QUEUE_BYTES))?;
+        let slot_bytes = match sockopt::socket_recv_buffer_size(&socket)? {
+            ENOUGH_QUEUE_BYTES.. => (mtu as usize + SLOT_OVERHEAD).min(LARGE_SLOT),
+            _ => LARGE_SLOT,
+        };
+        socket.set(libc::PACKET_COPY_THRESH, 1)?;
+        socket.set_filter(&REFUSE_ALL)?;
+        let ring = Ring::new(
+            socket,
+            Direction::Receive,
+            slot_bytes,
+            (RING_BYTES / slot_bytes).min(MAX_SLOTS),
+        )?;
+        ring.socket.bind(interface, libc::ETH_P_ALL as u16)?;
+        Ok(Self {
+            ring,
+            next: 0,
+            queued_parts: Vec::with_capacity(MANY),
+            queued_frames: Vec::with_capacity(MANY),
+        })
+    }
+
+    /// Joins a fanout group, or starts one under an id that the kernel chooses. Returns the id.
+    fn join(&self, group: Option<u16>) -> io::Result<u16> {
+        let socket = &self.ring.socket;
+        let unique = if group.is_none() { libc::PACKET_FANOUT_FLAG_UNIQUEID } else { 0 };
+        let join = |flags: u32| {
+            socket.set(
+                libc::PACKET_FANOUT,
+                (libc::PACKET_FANOUT_HASH | unique | flags) << 16 | u32::from(group.unwrap_or(0)),
+            )
+        };
+        // The flag, from Linux 6.2 on, spares the kernel a clone of each frame that we send.
+        join(libc::PACKET_FANOUT_FLAG_IGNORE_OUTGOING).or_else(|_| join(0))?;
+        socket.get::<u32>(libc::PACKET_FANOUT).map(|id| id as u16)
+    }
+
+    pub fn listen(&self, wanted: bool) -> Result<()> {
+        // Like the fanout flag, this only saves work, so an old kernel may refuse it.
+        let _optional = self.ring.socket.set(libc::PACKET_IGNORE_OUTGOING, 1);
+        let filter = if wanted { &REFUSE_OUTGOING[..] } else { &REFUSE_ALL };
+        self.ring.socket.set_filter(filter).at("cannot set a socket filter")
+    }
+
+    /// The frames lost to a full ring since the last call.
+    pub fn take_drops(&self) -> u64 {
+        self.ring
+            .socket
+            .get::<[u32; 2]>(libc::PACKET_STATISTICS)
+            .map_or(0, |[_, drops]| drops.into())
+    }
+
+    /// A link that goes down leaves an error on the socket, which would end every sleep at once.
+    pub fn clear_error(&self) {
+        let _cleared = sockopt::socket_error(self);
+    }
+
+    /// Appends frames until there are `limit`, each with any VLAN tag back in its place. One that
+    /// could not be had whole has a `wire_len` above its length.
+    pub fn receive(
+        &mut self,
+        port: u32,
+        limit: usize,
+        frames: &mut Frames,
+        arrivals: &mut Vec<Arrival>,
+    ) {
+        while frames.len() < limit && self.queued_parts.len() < MANY && !frames.is_full() {
+            let status = self.ring.status(self.next);
+            if status & libc::TP_STATUS_USER == 0 {
+                break;
+            }
+            let Some(slot) = self.ring.contents(self.next) else { break };
+            let header: SlotHeader = bytemuck::pod_read_unaligned(&slot[..size_of::<SlotHeader>()]);
+            let (before, bytes) = slot.split_at(header.frame_offset().min(slot.len()));
+            let mut offload = before
+                .last_chunk::<10>()
+                .map_or(Offload::NONE, |bytes| bytemuck::pod_read_unaligned(bytes));
+            let bytes = &bytes[..bytes.len().min(header.snap_len as usize)];
+
+            let time = u64::from(header.seconds) * 1_000_000_000 + u64::from(header.nanoseconds);
+            let tag = if status & libc::TP_STATUS_VLAN_VALID != 0 { VLAN_TAG } else { 0 };
+            let mut frame = Frame::new(time, header.len + tag as u32);
+            frame.port = port;
+            let queued = status & libc::TP_STATUS_COPY != 0;
+            let room = frames
+                .push_blank(frame, tag + if queued { header.len as usize } else { bytes.len() });
+            frames.buffer[room.start + tag..][..bytes.len()].copy_from_slice(bytes);
+            if tag > 0 {
+                // Parked in front of the frame until its bytes are all there.
+                let known = status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
+                let fields = [if known { header.vlan_tpid } else { 0x8100 }, header.vlan_tci];
+                frames.buffer[room.start..][..tag]
+                    .copy_from_slice(fields.map(u16::to_be_bytes).as_flattened());
+                offload.shift(tag as u16);
+            }
+            if queued {
+                self.queued_parts.push(room.start + tag..room.end);
+                self.queued_frames.push(frames.len() - 1);
+            } else {
+                place_tag(&mut frames.buffer, room.start, tag);
+            }
+            let cast = match header.packet_type {
+                libc::PACKET_HOST => Cast::Us,
+                libc::PACKET_BROADCAST => Cast::Broadcast,
+                libc::PACKET_MULTICAST => Cast::Multicast,
+                _ => Cast::OtherHost,
+            };
+            arrivals.push(Arrival { cast, offload });
+            self.ring.set_status(self.next, libc::TP_STATUS_KERNEL);
+            self.next = if self.next + 1 == self.ring.len() { 0 } else { self.next + 1 };
+        }
+        if !self.queued_parts.is_empty() {
+            self.fetch_queued(frames);
+        }
+    }
+
+    fn fetch_queued(&mut self, frames: &mut Frames) {
+        // The first call may only report that the link went down earlier.
+        let mut fetch = || self.ring.socket.receive_many(&mut frames.buffer, &self.queued_parts);
+        let whole = fetch().or_else(|_| fetch()).unwrap_or_default();
+        for ((part, position), whole) in
+            self.queued_parts.drain(..).zip(self.queued_frames.drain(..)).zip(whole)
+        {
+            let frame = &mut frames.frames[position];
+            let tag = frame.len as usize - part.len();
+            place_tag(&mut frames.buffer, part.start - tag, tag);
+            frame.wire_len += u32::from(!whole);
+        }
+    }
+}
+
+/// Moves the `tag` bytes at `start` to behind the MAC addresses that follow them.
+fn place_tag(buffer: &mut [u8], start: usize, tag: usize) {
+    if tag > 0 {
+        buffer[start..][..tag + size_of::<MacPair>()].rotate_left(tag);
+    }
+}

@@ -1,0 +1,240 @@
+//! The system calls and shared memory of a packet socket, behind a safe interface.
+
+use std::io;
+use std::ops::Range;
+use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
+use std::sync::atomic::{AtomicU32, Ordering};
+
+use bytemuck::Pod;
+use libc::c_int;
+use memmap2::{MmapOptions, MmapRaw};
+use rustix::net::{AddressFamily, SocketFlags, SocketType};
+
+use super::missing_capability;
+use crate::error::Result;
+use crate::wire::offload::Offload;
+
+/// How many whole packets one call of [`Socket::receive_many`] takes.
+pub(super) const MANY: usize = 16;
+const BLOCK_BYTES: usize = 1 << 20;
+const STATUS_BYTES: usize = size_of::<u32>();
+
+fn checked(result: c_int) -> io::Result<c_int> {
+    if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
+}
+
+pub(super) struct Socket(OwnedFd);
+
+impl AsFd for Socket {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+impl Socket {
+    /// With protocol 0, so that it receives nothing until it is bound.
+    pub fn open() -> Result<Self> {
+        let flags = SocketFlags::CLOEXEC | SocketFlags::NONBLOCK;
+        rustix::net::socket_with(AddressFamily::PACKET, SocketType::RAW, flags, None)
+            .map(Self)
+            .map_err(|error| {
+                missing_capability("open a packet socket", "CAP_NET_RAW", &error.into())
+            })
+    }
+
+    /// Only for options whose value holds no pointer.
+    pub fn set<T: Pod>(&self, option: c_int, value: T) -> io::Result<()> {
+        self.set_raw(libc::SOL_PACKET, option, &value)
+    }
+
+    fn set_raw<T>(&self, level: c_int, option: c_int, value: &T) -> io::Result<()> {
+        let (value, size) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+        // SAFETY: the kernel reads `size` bytes at `value`, which is a live `T`.
+        checked(unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, size) })
+            .map(drop)
+    }
+
+    pub fn get<T: Pod>(&self, option: c_int) -> io::Result<T> {
+        let (mut value, mut size) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+        let place = std::ptr::from_mut(&mut value).cast();
+        // SAFETY: the kernel writes at most `size` bytes at `place`, and any bytes are a `Pod`.
+        checked(unsafe {
+            libc::getsockopt(self.0.as_raw_fd(), libc::SOL_PACKET, option, place, &mut size)
+        })?;
+        Ok(value)
+    }
+
+    pub fn set_filter(&self, program: &[libc::sock_filter]) -> io::Result<()> {
+        // The kernel only reads the program, and has copied it when the call returns.
+        let program =
+            libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut() };
+        self.set_raw(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, &program)
+    }
+
+    pub fn bind(&self, interface: u32, protocol: u16) -> io::Result<()> {
+        let address = libc::sockaddr_ll {
+            sll_family: libc::AF_PACKET as u16,
+            sll_protocol: protocol.to_be(),
+            sll_ifindex: interface as c_int,
+            sll_hatype: 0,
+            sll_pkttype: 0,
+            sll_halen: 0,
+            sll_addr: [0; 8],
+        };
+        let size = size_of_val(&address) as libc::socklen_t;
+        // SAFETY: the kernel reads `size` bytes of a live `sockaddr_ll`.
+        checked(unsafe {
+            libc::bind(self.0.as_raw_fd(), std::ptr::from_ref(&address).cast(), size)
+        })
+        .map(drop)
+    }
+
+    /// Reads the next queued packets into these parts of `buffer`, and says which filled theirs exactly.
+    pub fn receive_many(
+        &self,
+        buffer: &mut [u8],
+        parts: &[Range<usize>],
+    ) -> io::Result<[bool; MANY]> {
+        let mut offload = [0u8; size_of::<Offload>()];
+        let header = libc::iovec { iov_base: offload.as_mut_ptr().cast(), iov_len: offload.len() };
+        let mut vectors = [[header; 2]; MANY];
+        // SAFETY: an `mmsghdr` is integers and pointers, for which zero is valid.
+        let mut messages: [libc::mmsghdr; MANY] = unsafe { std::mem::zeroed() };
+        let (start, size) = (buffer.as_mut_ptr(), buffer.len());
+        let mut count = 0;
+        for ((part, vector), message) in parts.iter().zip(&mut vectors).zip(&mut messages) {
+            let len = part.end.min(size).saturating_sub(part.start);
+            vector[1] =
+                libc::iovec { iov_base: start.wrapping_add(part.start).cast(), iov_len: len };
+            (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (vector.as_mut_ptr(), 2);
+            count += 1;
+        }
+        let (socket, flags) = (self.0.as_raw_fd(), libc::MSG_TRUNC as _);
+        // SAFETY: each of the first `count` messages points at its own pair of vectors, and those at
+        // `offload` or inside `buffer`. All are borrowed mutably for the length of the call.
+        checked(unsafe {
+            libc::recvmmsg(socket, messages.as_mut_ptr(), count, flags, std::ptr::null_mut())
+        })?;
+        Ok(std::array::from_fn(|n| {
+            parts
+                .get(n)
+                .is_some_and(|part| messages[n].msg_len as usize == offload.len() + part.len())
+        }))
+    }
+}
+
+#[derive(Clone, Copy)]
+pub(super) enum Direction {
+    Receive,
+    Send,
+}
+
+/// A socket and its ring. Each slot starts with a status word that says whose turn it is.
+pub(super) struct Ring {
+    pub socket: Socket,
+    map: MmapRaw,
+    direction: Direction,
+    slot_bytes: usize,
+    offsets: Vec<usize>,
+}
+
+impl Ring {
+    /// A ring of at least `slots` slots, in which each frame has an [`Offload`] before it.
+    pub fn new(
+        socket: Socket,
+        direction: Direction,
+        slot_bytes: usize,
+        slots: usize,
+    ) -> io::Result<Self> {
+        let slot_bytes = slot_bytes.clamp(128, BLOCK_BYTES).next_multiple_of(64);
+        let per_block = BLOCK_BYTES / slot_bytes;
+        let blocks = slots.div_ceil(per_block);
+        socket.set(libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
+        socket.set(libc::PACKET_VNET_HDR, 1)?;
+        let option = match direction {
+            Direction::Receive => libc::PACKET_RX_RING,
+            Direction::Send => libc::PACKET_TX_RING,
+        };
+        socket
+            .set(option, [BLOCK_BYTES, blocks, slot_bytes, blocks * per_block].map(|n| n as u32))?;
+        let map = MmapOptions::new().len(blocks * BLOCK_BYTES).map_raw(socket.0.as_raw_fd())?;
+        let offsets = (0..blocks * per_block)
+            .map(|n| n / per_block * BLOCK_BYTES + n % per_block * slot_bytes);
+        Ok(Self { socket, map, direction, slot_bytes, offsets: offsets.collect() })
+    }
+
+    pub fn len(&self) -> usize {
+        self.offsets.len()
+    }
+
+    fn status_word(&self, slot: usize) -> &AtomicU32 {
+        // SAFETY: the offset is that of a slot, so inside the mapping and aligned to 64. The word
+        // is only ever used atomically, here and by the kernel.
+        unsafe { AtomicU32::from_ptr(self.map.as_mut_ptr().add(self.offsets[slot]).cast()) }
+    }
+
+    /// Pairs with the kernel's barrier before it hands a slot over.
+    pub fn status(&self, slot: usize) -> u32 {
+        self.status_word(slot).load(Ordering::Acquire)
+    }
+
+    fn is_ours(&self, slot: usize) -> bool {
+        match self.direction {
+            Direction::Receive => self.status(slot) & libc::TP_STATUS_USER != 0,
+            // The kernel takes a requested slot only within `send`, which needs `&mut self`.
+            Direction::Send => self.status(slot) & libc::TP_STATUS_SENDING == 0,
+        }
+    }
+
+    /// Changes the status of a slot that the kernel is not using.
+    pub fn set_status(&mut self, slot: usize, status: u32) {
+        if self.is_ours(slot) {
+            self.status_word(slot).store(status, Ordering::Release);
+        }
+    }
+
+    /// The slot from just after its status word, unless the kernel is using it.
+    pub fn contents(&mut self, slot: usize) -> Option<&mut [u8]> {
+        // SAFETY: the slot is inside the mapping. The kernel leaves it alone until its status
+        // changes, which takes `&mut self`, and so cannot happen while the slice lives.
+        self.is_ours(slot).then(|| unsafe {
+            let start = self.map.as_mut_ptr().add(self.offsets[slot] + STATUS_BYTES);
+            std::slice::from_raw_parts_mut(start, self.slot_bytes - STATUS_BYTES)
+        })
+    }
+
+    /// Has the kernel send the requested slots. Their statuses then say how far it got.
+    pub fn send(&mut self) {
+        let _shown_by_the_statuses =
+            rustix::net::send(&self.socket, &[], rustix::net::SendFlags::DONTWAIT);
+    }
+}
+
+/// `tpacket2_hdr` and the `sockaddr_ll` that follows it, without the status word.
+#[derive(Clone, Copy, Pod, bytemuck::Zeroable)]
+#[repr(C)]
+pub(super) struct SlotHeader {
+    pub len: u32,
+    pub snap_len: u32,
+    mac: u16,
+    _network: u16,
+    pub seconds: u32,
+    pub nanoseconds: u32,
+    pub vlan_tci: u16,
+    pub vlan_tpid: u16,
+    _padding_and_address: [u8; 14],
+    pub packet_type: u8,
+    _hardware_address: [u8; 9],
+}
+
+const _: () = assert!(STATUS_BYTES + size_of::<SlotHeader>() == libc::TPACKET2_HDRLEN);
+
+impl SlotHeader {
+    /// Where a send slot's contents have the offload header and the frame.
+    pub const SEND_DATA: usize = size_of::<libc::tpacket2_hdr>() - STATUS_BYTES;
+
+    /// Where a receive slot's contents have the frame.
+    pub fn frame_offset(&self) -> usize {
+        usize::from(self.mac).saturating_sub(STATUS_BYTES)
+    }
+}

@@ -1,0 +1,43 @@
+//! Sleeping until a socket has input or another thread calls.
+
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+use std::time::Duration;
+
+use rustix::event::{EventfdFlags, PollFd, PollFlags, Timespec, eventfd, poll};
+
+use crate::error::{Place, Result};
+
+/// Wakes a thread that is in [`wait_for_input`], or keeps it from going to sleep next time.
+pub(crate) struct Alarm(OwnedFd);
+
+impl Alarm {
+    pub fn new() -> Result<Self> {
+        eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)
+            .map(Self)
+            .at("cannot make an eventfd")
+    }
+
+    pub fn ring(&self) {
+        let _already_ringing = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+    }
+
+    pub fn silence(&self) {
+        let _was_silent = rustix::io::read(&self.0, &mut [0; 8]);
+    }
+}
+
+impl AsFd for Alarm {
+    fn as_fd(&self) -> BorrowedFd<'_> {
+        self.0.as_fd()
+    }
+}
+
+/// Returns when one of `sources` has input or an error, at `timeout`, or on a signal.
+pub(crate) fn wait_for_input<'a>(
+    sources: impl IntoIterator<Item = BorrowedFd<'a>>,
+    timeout: Duration,
+) {
+    let mut sources: Vec<PollFd> =
+        sources.into_iter().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
+    let _interrupted = poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
+}

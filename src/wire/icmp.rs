@@ -1,0 +1,86 @@
+//! The errors that a router sends back: ICMP (RFC 1812 section 4.3) and ICMPv6 (RFC 4443).
+
+use std::net::IpAddr;
+
+use super::{checksum, ipv4, ipv6};
+
+const ICMP: u8 = 1;
+const ICMPV6: u8 = 58;
+const TTL: u8 = 64;
+const ICMP_HEADER: usize = 8;
+const LONGEST_IPV4: usize = 576;
+const LONGEST_IPV6: usize = 1280;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Problem {
+    NoRoute,
+    /// The route is marked unreachable.
+    Unreachable,
+    Prohibited,
+    NoNeighbour,
+    /// A link-local source, for a destination off its link.
+    BeyondScope,
+    TimeExceeded,
+    TooBig {
+        mtu: u32,
+    },
+}
+
+impl Problem {
+    /// Type and code in ICMP, then in ICMPv6, as Linux chooses them.
+    fn codes(self) -> [[u8; 2]; 2] {
+        match self {
+            Self::NoRoute => [[3, 0], [1, 0]],
+            Self::Unreachable => [[3, 1], [1, 0]],
+            Self::Prohibited => [[3, 13], [1, 1]],
+            Self::NoNeighbour => [[3, 1], [1, 3]],
+            Self::BeyondScope => [[3, 1], [1, 2]],
+            Self::TimeExceeded => [[11, 0], [3, 0]],
+            Self::TooBig { .. } => [[3, 4], [2, 0]],
+        }
+    }
+}
+
+/// Whether a validated packet may be answered: not an error itself, nor a later IPv4 fragment.
+pub(crate) fn deserves_error(packet: &[u8]) -> bool {
+    if packet[0] >> 4 == 6 {
+        const REDIRECT: u8 = 137;
+        return !matches!(
+            ipv6::first_message(packet),
+            Some((ICMPV6, [] | [0..128 | REDIRECT, ..]))
+        );
+    }
+    let is_query = matches!(packet.get(ipv4::header_len(packet)), Some(0 | 8 | 13..=18));
+    ipv4::fragment_offset(packet) == 0 && (packet[9] != ICMP || is_query)
+}
+
+/// The IP packet that tells the sender of `packet` about `problem`. `from` is of the same family.
+pub(crate) fn error(problem: Problem, from: IpAddr, packet: &[u8]) -> Vec<u8> {
+    let (longest, header) =
+        if from.is_ipv4() { (LONGEST_IPV4, ipv4::HEADER) } else { (LONGEST_IPV6, ipv6::HEADER) };
+    let [kind, code] = problem.codes()[usize::from(from.is_ipv6())];
+    let mtu = if let Problem::TooBig { mtu } = problem { mtu } else { 0 };
+    let quoted = &packet[..packet.len().min(longest - header - ICMP_HEADER)];
+    let mut message = [&[kind, code, 0, 0], &mtu.to_be_bytes(), quoted].concat();
+    let len = (message.len() as u16).to_be_bytes();
+
+    let (header, sum) = match from {
+        IpAddr::V4(from) => {
+            // RFC 1812 section 4.3.2.5: the packet's type of service, at precedence 6.
+            let start =
+                [0x45, packet[1] & 0x1e | 0xc0, 0, 0, packet[4], packet[5], 0, 0, TTL, ICMP, 0, 0];
+            let mut header = [&start[..], &from.octets(), &packet[12..16]].concat();
+            ipv4::set_total_len(&mut header, ipv4::HEADER + message.len());
+            (header, checksum::of(&[&message]))
+        }
+        IpAddr::V6(from) => {
+            let header =
+                [&[0x60, 0, 0, 0][..], &len, &[ICMPV6, TTL], &from.octets(), &packet[8..24]]
+                    .concat();
+            let sum = checksum::of(&[&header[8..], &len, &[0, ICMPV6], &message]);
+            (header, sum)
+        }
+    };
+    message[2..4].copy_from_slice(&sum.to_be_bytes());
+    [header, message].concat()
+}

@@ -1,0 +1,105 @@
+//! What New IP end points say to each other: neighbour discovery, and UDP echo (RFC 862) for a ping.
+
+use pnet_base::MacAddr;
+
+use super::{CONTROL, UDP_HEADER, View, emit};
+use crate::addr::NewIpAddress;
+use crate::wire::UDP;
+
+pub(crate) const ECHO_PORT: u16 = 7;
+const SOLICITATION: u8 = 1;
+const ADVERTISEMENT: u8 = 2;
+const NEIGHBOUR_TTL: u8 = 64;
+const DATAGRAM_TTL: u8 = 128;
+
+#[derive(Debug, PartialEq, Eq)]
+pub(crate) enum Message<'a> {
+    Solicitation { wanted: NewIpAddress },
+    Advertisement { mac: MacAddr },
+    Datagram { source_port: u16, destination_port: u16, data: &'a [u8] },
+}
+
+impl<'a> View<'a> {
+    /// The packet's source and message, if it has both and the checksum is right.
+    pub fn message(&self) -> Option<(NewIpAddress, Message<'a>)> {
+        let message = match (self.next_header(), self.verified()?) {
+            (CONTROL, [SOLICITATION, _, _, _, body @ ..]) => {
+                Message::Solicitation { wanted: NewIpAddress::from_wire(body)?.0 }
+            }
+            (CONTROL, [ADVERTISEMENT, _, _, _, 6, mac @ ..]) => Message::Advertisement {
+                mac: Some(MacAddr::from(*mac.first_chunk()?)).filter(MacAddr::is_unicast)?,
+            },
+            (UDP, [a, b, c, d, _, _, _, _, data @ ..]) => Message::Datagram {
+                source_port: u16::from_be_bytes([*a, *b]),
+                destination_port: u16::from_be_bytes([*c, *d]),
+                data,
+            },
+            _ => return None,
+        };
+        Some((self.source().filter(|source| !source.is_special())?, message))
+    }
+
+    /// The packet with which an interface that has these addresses and this MAC answers, if any.
+    pub fn answer(&self, addresses: &[NewIpAddress], mac: MacAddr) -> Option<Vec<u8>> {
+        match self.message()? {
+            (asker, Message::Solicitation { wanted }) if addresses.contains(&wanted) => {
+                Some(control((&wanted, &asker), ADVERTISEMENT, &[&[6][..], &mac.octets()].concat()))
+            }
+            // Two echo ports would answer each other for ever.
+            (asker, Message::Datagram { source_port, destination_port: ECHO_PORT, data })
+                if source_port != ECHO_PORT && !self.is_broadcast() =>
+            {
+                Some(datagram((&self.destination(), &asker), (ECHO_PORT, source_port), data))
+            }
+            _ => None,
+        }
+    }
+}
+
+fn control(ends: (&NewIpAddress, &NewIpAddress), kind: u8, body: &[u8]) -> Vec<u8> {
+    let mut packet = Vec::new();
+    emit(&mut packet, ends, NEIGHBOUR_TTL, CONTROL, &[&[kind, 0, 0, 0], body].concat());
+    packet
+}
+
+/// Asks the whole link, or only a neighbour that is `known` and being checked again.
+pub(crate) fn solicitation(asker: &NewIpAddress, wanted: &NewIpAddress, known: bool) -> Vec<u8> {
+    let broadcast = NewIpAddress::from_wire(&super::LINK_BROADCAST).filter(|_| !known);
+    control(
+        (asker, &broadcast.map_or(*wanted, |(address, _)| address)),
+        SOLICITATION,
+        &wanted.to_wire(),
+    )
+}
+
+/// From a source to a destination, in addresses and in ports.
+pub(crate) fn datagram(
+    ends: (&NewIpAddress, &NewIpAddress),
+    ports: (u16, u16),
+    data: &[u8],
+) -> Vec<u8> {
+    let header = [ports.0, ports.1, (UDP_HEADER + data.len()) as u16, 0].map(u16::to_be_bytes);
+    let mut packet = Vec::new();
+    emit(&mut packet, ends, DATAGRAM_TTL, UDP, &[header.as_flattened(), data].concat());
+    packet
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NEWIP_VECTORS, unhex};
+
+    #[test]
+    fn the_solicitation_vector_gets_the_advertisement_vector() {
+        let [asked, answered] = [5, 6].map(|n| unhex(NEWIP_VECTORS[n])[14..].to_vec());
+        let (asker, wanted) = ("1".parse().unwrap(), "319".parse().unwrap());
+        let mac = MacAddr::new(2, 0, 0, 0, 0, 2);
+        assert_eq!(solicitation(&asker, &wanted, false), asked);
+        assert_eq!(View::new(&asked).unwrap().answer(&[wanted], mac), Some(answered.clone()));
+        assert_eq!(View::new(&asked).unwrap().answer(&[asker], mac), None);
+        assert_eq!(
+            View::new(&answered).unwrap().message(),
+            Some((wanted, Message::Advertisement { mac }))
+        );
+    }
+}

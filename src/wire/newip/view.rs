@@ -1,0 +1,154 @@
+//! A whole New IP packet, for those who read its message or change its addresses.
+
+use std::ops::Range;
+
+use super::{Header, LINK_BROADCAST, checksum_offset, pseudo_header};
+use crate::addr::NewIpAddress;
+use crate::wire::{Captured, UDP, checksum};
+
+pub(crate) struct View<'a> {
+    /// Without Ethernet padding.
+    bytes: &'a [u8],
+    header: Header,
+}
+
+impl<'a> View<'a> {
+    /// `None` if the packet is malformed.
+    pub fn new(bytes: &'a [u8]) -> Option<Self> {
+        let header = Header::parse(bytes)?;
+        Some(Self { bytes: &bytes[..header.packet_len(Captured::whole(bytes)).ok()?], header })
+    }
+
+    fn address(&self, at: &Range<usize>) -> Option<NewIpAddress> {
+        NewIpAddress::from_wire(&self.bytes[at.clone()]).map(|(address, _)| address)
+    }
+
+    pub fn source(&self) -> Option<NewIpAddress> {
+        self.address(&self.header.source)
+    }
+
+    pub fn destination(&self) -> NewIpAddress {
+        self.address(&self.header.destination).unwrap_or(NewIpAddress::ZERO)
+    }
+
+    pub fn ttl(&self) -> u8 {
+        self.bytes[self.header.ttl]
+    }
+
+    pub fn is_broadcast(&self) -> bool {
+        self.bytes[self.header.destination.clone()] == LINK_BROADCAST
+    }
+
+    pub(super) fn next_header(&self) -> u8 {
+        self.header.next_header
+    }
+
+    /// The bytes that the checksum covers.
+    fn covered(&self) -> &'a [u8] {
+        let payload = &self.bytes[self.header.payload..];
+        match (self.header.next_header, payload) {
+            (UDP, [_, _, _, _, high, low, ..]) => {
+                &payload[..u16::from_be_bytes([*high, *low]).into()]
+            }
+            _ => payload,
+        }
+    }
+
+    fn pseudo_header_with(&self, addresses: (&[u8], &[u8])) -> Vec<u8> {
+        pseudo_header(addresses, self.covered().len(), self.header.next_header)
+    }
+
+    fn wire_addresses(&self) -> (&'a [u8], &'a [u8]) {
+        (&self.bytes[self.header.source.clone()], &self.bytes[self.header.destination.clone()])
+    }
+
+    /// The message, if its checksum is right.
+    pub(super) fn verified(&self) -> Option<&'a [u8]> {
+        let pseudo_header = self.pseudo_header_with(self.wire_addresses());
+        (checksum::of(&[&pseudo_header, self.covered()]) == 0).then(|| self.covered())
+    }
+
+    /// Appends the packet with other addresses, where given; a source only if it has one. Lengths
+    /// follow, and the checksum is adjusted, so that a wrong one stays wrong. Fails past a limit.
+    pub fn readdress(
+        &self,
+        source: Option<NewIpAddress>,
+        destination: Option<NewIpAddress>,
+        out: &mut Vec<u8>,
+    ) -> Option<()> {
+        let (header, old) = (&self.header, self.wire_addresses());
+        let source =
+            source.filter(|_| !old.0.is_empty()).map_or(old.0.to_vec(), NewIpAddress::to_wire);
+        let destination = destination.map_or(old.1.to_vec(), NewIpAddress::to_wire);
+        let moved =
+            |offset: usize| offset + source.len() + destination.len() - old.0.len() - old.1.len();
+
+        let start = out.len();
+        out.extend(
+            [
+                &self.bytes[..header.destination.start],
+                &destination,
+                &source,
+                &self.bytes[header.source.end..],
+            ]
+            .concat(),
+        );
+        let packet = &mut out[start..];
+        let payload = u8::try_from(moved(header.payload)).ok()?;
+        if header.has_length {
+            packet[moved(header.source.end)] = payload;
+        }
+        if header.total_length.is_some() {
+            let total = u16::try_from(packet.len()).ok()?;
+            packet[header.ttl + 1..][..2].copy_from_slice(&total.to_be_bytes());
+        }
+        let field = checksum_offset(header.next_header)
+            .and_then(|offset| packet.get_mut(usize::from(payload) + offset..));
+        if let Some(field) = field.and_then(<[u8]>::first_chunk_mut::<2>) {
+            // RFC 1624 equation 3.
+            let [before, after] = [old, (&source, &destination)]
+                .map(|ends| checksum::sum(&self.pseudo_header_with(ends)));
+            *field = (!checksum::add(checksum::add(!u16::from_be_bytes(*field), !before), after))
+                .to_be_bytes();
+        }
+        Some(())
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::testing::{NEWIP_VECTORS, unhex};
+
+    #[test]
+    fn readdressing_keeps_the_message_and_a_right_or_wrong_checksum() {
+        for (vector, damage) in
+            NEWIP_VECTORS[..10].iter().flat_map(|vector| [(vector, 0), (vector, 1)])
+        {
+            let mut bytes = unhex(vector)[14..].to_vec();
+            let payload = Header::parse(&bytes).unwrap().payload;
+            bytes[payload + 1] ^= damage;
+            let view = View::new(&bytes).unwrap();
+            for (source, destination) in
+                [("53.17.1", "9"), ("7", "1.2.3.70000"), ("53.17.300", "300")]
+            {
+                let (source, destination) = (source.parse().ok(), destination.parse().ok());
+                let mut changed = Vec::new();
+                view.readdress(source, destination, &mut changed).unwrap();
+                let after = View::new(&changed).unwrap();
+                assert_eq!(
+                    (after.source(), Some(after.destination())),
+                    (view.source().and(source), destination)
+                );
+                assert_eq!(
+                    (after.verified().is_some(), after.covered().len()),
+                    (damage == 0, view.covered().len())
+                );
+
+                let mut restored = Vec::new();
+                after.readdress(view.source(), Some(view.destination()), &mut restored).unwrap();
+                assert_eq!(restored, view.bytes, "{vector}");
+            }
+        }
+    }
+}
