@@ -12,6 +12,10 @@ fail() {
     exit 1
 }
 
+step() {
+    printf '\n== %s\n' "$*"
+}
+
 # need TOOL[:PACKAGE]...
 need() {
     local tool missing=()
@@ -42,7 +46,7 @@ lab_clean_up() {
     local status=$? pids
     pids=$(jobs -p)
     # shellcheck disable=SC2086 # One word for each process.
-    [[ -z $pids ]] || { kill -KILL $pids && wait; } 2>/dev/null || true
+    [[ -z $pids ]] || { kill -TERM $pids; kill -CONT $pids; wait; } 2>/dev/null || true
     ((status == 0)) || tail -n 20 $work/*.log >&2 2>/dev/null || true
     exit $status
 }
@@ -168,4 +172,23 @@ copy_over_tcp() {
     wait $listener
     [[ $(sha256sum <"$4") == $(sha256sum <"$4.copy") ]] || fail "the copy to $3 differs"
     rm "$4.copy"
+}
+
+# start_bird HOST: BIRD 2, exporting to the kernel, with more configuration from standard input
+start_bird() {
+    cat >"$1.conf"
+    cat >>"$1.conf" <<END
+protocol device {}
+protocol kernel { merge paths on; ipv4 { export all; }; }
+protocol kernel { merge paths on; ipv6 { export all; }; }
+END
+    start "$1" bird -f -c "$1.conf" -s "$work/$1.ctl" >"bird-$1.log" 2>&1
+}
+
+# bgp_session NAME LOCAL_AS NEIGHBOUR ITS_AS: prints a BIRD protocol for the neighbour's family
+bgp_session() {
+    local family=ipv4
+    [[ $3 != *:* ]] || family=ipv6
+    echo "protocol bgp $1 { local as $2; neighbor $3 as $4; connect delay time 1; connect retry time 1;
+        error wait time 1, 2; hold time ${HOLD_TIME:-60}; $family { import all; export all; }; }"
 }

@@ -5,10 +5,6 @@
 source "$(dirname "$0")/lab.sh"
 need ping:iputils-ping traceroute socat ss:iproute2
 
-step() {
-    printf '\n== %s\n' "$*"
-}
-
 step "a (198.18.1.2) -- r0 [fibline] r1 -- b (198.18.2.2)"
 two_hosts_and_a_router
 echo '82.* dev r1' >newip.routes

@@ -1,7 +1,8 @@
 //! Route lookup and packet forwarding for IPv4, IPv6 and New IP.
 //!
 //! [`Routes`] holds a table as it was given. A [`Fib`] is that table built into a lookup
-//! [`Engine`]; it answers with [`HopId`]s, and takes updates in place.
+//! [`Engine`]; it answers with [`HopId`]s, and takes updates in place. A [`Forwarder`] routes
+//! whole Ethernet frames.
 //!
 //! ```
 //! use fibline::{Engine, Fib, Routes};
@@ -44,6 +45,8 @@ mod port;
 
 mod synth;
 
+mod study;
+
 mod forward;
 
 mod control;
@@ -51,6 +54,8 @@ mod control;
 mod host;
 
 mod report;
+
+mod operate;
 
 mod cli;
 
@@ -60,5 +65,6 @@ mod testing;
 pub use addr::{Address, NewIpAddress, Prefix};
 pub use cli::run_command_line;
 pub use error::Error;
+pub use forward::{Forwarder, Outcome};
 pub use lookup::{Engine, Fib};
 pub use rib::{HopId, NextHop, Routes};

@@ -3,8 +3,8 @@
 use std::io::Cursor;
 use std::path::PathBuf;
 
-use crate::files::{Input, Lines};
-use crate::rib::{Loader, Routes};
+use crate::files::Input;
+use crate::rib::{Loader, ReadOptions, Routes};
 
 /// Bytes from hex digits; spaces are ignored.
 pub(crate) fn unhex(text: &str) -> Vec<u8> {
@@ -12,13 +12,14 @@ pub(crate) fn unhex(text: &str) -> Vec<u8> {
     digits.chunks(2).map(|pair| (pair[0] * 16 + pair[1]) as u8).collect()
 }
 
-pub(crate) fn lines(text: &str) -> Lines {
-    Lines::new(Input::from_reader("test", Cursor::new(text.as_bytes().to_vec())).unwrap())
+pub(crate) fn input(bytes: &[u8]) -> Input {
+    Input { name: "test".into(), bytes: Box::new(Cursor::new(bytes.to_vec())) }
 }
 
 pub(crate) fn routes(text: &str) -> Routes {
-    let mut loader = Loader::default();
-    loader.read(lines(text)).unwrap();
+    let options = ReadOptions::default();
+    let mut loader = Loader::new(&options);
+    loader.read(input(text.as_bytes())).unwrap();
     loader.finish().0
 }
 
@@ -43,3 +44,29 @@ pub(crate) const NEWIP_VECTORS: [&str; 12] = [
     "020000000002020000000001eadd 574080110201 13881770000a5a886869",
     "020000000002020000000001eadd 57008011f1000201 13881770000a59976869",
 ];
+
+/// Gives `take` seeded mutations of the samples: `rounds` of them, times `FIBLINE_FUZZ_FACTOR`.
+pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])) {
+    const TELLING: &[u8] =
+        b"\x00\x01\x7f\x80\xdd\xf1\xf5\xf6\xf8\xfe\xff0959./:*,;|\"{}[]# \t\r\n-";
+    let factor = std::env::var("FIBLINE_FUZZ_FACTOR").map_or(1, |text| text.parse().unwrap());
+    let (mut random, mut bytes) = (fastrand::Rng::with_seed(factor), Vec::new());
+    for _ in 0..rounds * factor {
+        bytes.clone_from(&samples[random.usize(..samples.len())]);
+        for _ in 0..random.u32(1..4) {
+            let at = random.usize(..=bytes.len());
+            let end = (at + random.usize(1..8)).min(bytes.len());
+            let other = &samples[random.usize(..samples.len())];
+            let piece = &other[random.usize(..other.len())..];
+            match (random.u32(..10), bytes.get_mut(at)) {
+                (0..2, Some(byte)) => *byte = random.u8(..),
+                (2..4, Some(byte)) => *byte ^= 1 << random.u32(..8),
+                (4..6, Some(byte)) => *byte = TELLING[random.usize(..TELLING.len())],
+                (6, _) => bytes.truncate(at),
+                (7, _) => _ = bytes.drain(at..end),
+                _ => _ = bytes.splice(at..at, piece.iter().copied().take(random.usize(1..24))),
+            }
+        }
+        take(&bytes);
+    }
+}

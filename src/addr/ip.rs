@@ -12,6 +12,7 @@ pub(crate) trait IpKey:
     + Ord
     + Hash
     + Default
+    + bytemuck::Pod
     + BitAnd<Output = Self>
     + BitOr<Output = Self>
     + BitXor<Output = Self>
@@ -28,6 +29,10 @@ pub(crate) trait IpKey:
     fn from_left_aligned(bits: u128) -> Self;
     /// The 32 bits from `start` on, with zeros past the end. `start` is less than `BITS`.
     fn window(self, start: u32) -> u32;
+    #[inline(always)]
+    fn bit(self, position: u32) -> bool {
+        self.window(position) >> 31 != 0
+    }
     fn successor(self) -> Option<Self>;
     fn predecessor(self) -> Option<Self>;
 }

@@ -15,7 +15,17 @@ pub(crate) use text::parse_prefix;
 
 /// An address family.
 #[derive(
-    Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash, clap::ValueEnum, serde::Serialize,
+    Debug,
+    Clone,
+    Copy,
+    PartialEq,
+    Eq,
+    PartialOrd,
+    Ord,
+    Hash,
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
 )]
 #[value(rename_all = "lower")]
 #[serde(rename_all = "lowercase")]
@@ -27,6 +37,11 @@ pub(crate) enum Family {
 
 impl Family {
     pub const ALL: [Self; 3] = [Self::Ipv4, Self::Ipv6, Self::NewIp];
+
+    /// Its name in JSON and on the command line.
+    pub fn key(self) -> &'static str {
+        ["ipv4", "ipv6", "newip"][self as usize]
+    }
 }
 
 impl Display for Family {
@@ -60,6 +75,24 @@ impl Address {
             Self::Ipv6(address) => Some(address.into()),
             Self::NewIp(_) => None,
         }
+    }
+
+    /// Every prefix that covers this address, the longest first.
+    pub(crate) fn covering(&self) -> impl Iterator<Item = Prefix> + use<> {
+        let ip = |address: IpAddr, bits| {
+            (0..=bits).rev().map(|length| Prefix::of_ip(address, length)).collect()
+        };
+        let prefixes: Vec<Prefix> = match self {
+            Self::Ipv4(address) => ip((*address).into(), 32),
+            Self::Ipv6(address) => ip((*address).into(), 128),
+            Self::NewIp(address) => {
+                let exact = NewIpPrefix::exact(address);
+                std::iter::successors(Some(exact), NewIpPrefix::parent)
+                    .map(NewIpAddress::to_prefix)
+                    .collect()
+            }
+        };
+        prefixes.into_iter()
     }
 
     pub(crate) fn family(&self) -> Family {
@@ -122,6 +155,13 @@ impl Prefix {
             AnyPrefix::Ipv4(_) => Family::Ipv4,
             AnyPrefix::Ipv6(_) => Family::Ipv6,
             AnyPrefix::NewIp(_) => Family::NewIp,
+        }
+    }
+
+    pub(crate) fn covers(&self, address: &Address) -> bool {
+        match address.ip() {
+            Some(address) => *self == Self::of_ip(address, self.length() as u8),
+            None => address.covering().any(|prefix| prefix == *self),
         }
     }
 

@@ -270,6 +270,13 @@ impl NewIpPrefix {
         segments_of(&self.body)
     }
 
+    /// The next shorter prefix that covers this one. `*` has none.
+    pub fn parent(&self) -> Option<Self> {
+        let last = self.segments().last().map_or(self.body.len(), <[u8]>::len);
+        (!self.body.is_empty())
+            .then(|| Self { body: self.body[..self.body.len() - last].into(), exact: false })
+    }
+
     /// The whole address of the host that has the flat address `short` in this LAN.
     pub fn complete(&self, short: &NewIpAddress) -> Option<NewIpAddress> {
         NewIpAddress::from_body(&[&self.body, short.body()].concat()).filter(|_| short.is_flat())

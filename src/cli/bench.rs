@@ -1,43 +1,44 @@
 //! `fibline bench`
 
 use std::fmt;
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
 use serde::Serialize;
 
-use super::args::{EngineArgs, PipelineArgs, RouteArgs, check_one_stdin, parse_key, seconds};
+use super::args::{EngineArgs, KeyArgs, PipelineArgs, RouteArgs, check_one_stdin, seconds};
 use super::{Outcome, print};
-use crate::addr::Keys;
 use crate::cpu::{huge_page_bytes, pin_to};
-use crate::error::{Result, fail};
-use crate::files::{Input, Lines, Progress};
-use crate::lookup::{Fib, Resolver, time_lookups};
+use crate::files::Progress;
+use crate::lookup::{Fib, Resolver, time_lookups, time_updates, timed};
 use crate::pipeline::Mode;
-use crate::report::units;
-use crate::synth::{KeyMaker, Pattern};
+use crate::report::{Sheet, units};
 
 const GENERATED_KEYS: usize = 1 << 21;
-const MAX_KEYS: usize = 50_000_000;
+const GENERATED_UPDATES: usize = 100_000;
 
 /// Time one engine on one core
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
-    /// Measure lookups a second
+    /// Measure lookups a second; all the keys are cycled
     #[command(
         after_help = "Example:\n  fibline bench lookup --routes pcap/mixed.routes --engine bpfl"
     )]
     Lookup(LookupArgs),
+    /// Measure updates a second
+    #[command(
+        after_help = "Example:\n  fibline bench update --routes pcap/mixed.routes --engine polp"
+    )]
+    Update(UpdateArgs),
 }
 
 #[derive(clap::Args)]
 pub(super) struct LookupArgs {
     #[command(flatten)]
     routes: RouteArgs,
-    /// Addresses, one a line, all of them cycled [default: 2,097,152 routed ones]
-    #[arg(long, value_name = "FILE")]
-    keys: Option<PathBuf>,
+    #[command(flatten)]
+    keys: KeyArgs,
     /// How long to measure
     #[arg(long, value_name = "S", default_value = "1", value_parser = seconds)]
     duration: Duration,
@@ -48,6 +49,23 @@ pub(super) struct LookupArgs {
     engine: EngineArgs,
     #[command(flatten)]
     pipeline: PipelineArgs,
+}
+
+#[derive(clap::Args)]
+pub(super) struct UpdateArgs {
+    #[command(flatten)]
+    routes: RouteArgs,
+    /// The updates to apply, once [default: 100,000 seeded ones]
+    #[arg(long, value_name = "FILE")]
+    updates: Option<PathBuf>,
+    /// Stop after this many seconds
+    #[arg(long, value_name = "S", value_parser = seconds)]
+    duration: Option<Duration>,
+    /// Print JSON
+    #[arg(long)]
+    json: bool,
+    #[command(flatten)]
+    engine: EngineArgs,
 }
 
 #[derive(Serialize)]
@@ -66,71 +84,77 @@ struct LookupReport {
     best_lookups_per_second: f64,
 }
 
+#[derive(Serialize)]
+struct UpdateReport {
+    engine: String,
+    routes: usize,
+    updates: usize,
+    build_seconds: f64,
+    updates_per_second: f64,
+    table_bytes_before: usize,
+    table_bytes: usize,
+}
+
+fn built(routes: usize, seconds: f64) -> (&'static str, String) {
+    ("routes", format!("{}, built in {}", units::count(routes), units::seconds(seconds)))
+}
+
 impl fmt::Display for LookupReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(
-            f,
-            "engine    {}, {}, {}, bursts of {}",
-            self.engine,
-            self.pipeline.name(),
-            self.simd,
-            self.burst
-        )?;
-        writeln!(
-            f,
-            "routes    {}, built in {}",
-            units::count(self.routes),
-            units::seconds(self.build_seconds)
-        )?;
-        let huge = units::bytes(self.huge_page_bytes as usize);
-        writeln!(
-            f,
-            "memory    {}; the process has {huge} of huge pages",
-            units::bytes(self.table_bytes)
-        )?;
-        writeln!(
-            f,
-            "keys      {}, of which {} miss",
-            units::count(self.keys),
-            units::count(self.misses)
-        )?;
         let [median, best] =
             [self.lookups_per_second, self.best_lookups_per_second].map(units::rate);
-        writeln!(f, "lookups   {median} in the median pass, {best} in the best")
+        let [table, huge] = [self.table_bytes, self.huge_page_bytes as usize].map(units::bytes);
+        let facts = [
+            (
+                "engine",
+                format!(
+                    "{}, {}, {}, bursts of {}",
+                    self.engine,
+                    self.pipeline.name(),
+                    self.simd,
+                    self.burst
+                ),
+            ),
+            built(self.routes, self.build_seconds),
+            ("memory", format!("{table}; the process has {huge} of huge pages")),
+            (
+                "keys",
+                format!("{}, of which {} miss", units::count(self.keys), units::count(self.misses)),
+            ),
+            ("lookups", format!("{median} in the median pass, {best} in the best")),
+        ];
+        writeln!(f, "{}", Sheet::facts(facts))
     }
 }
 
-fn read_keys(path: &Path) -> Result<Keys> {
-    let (mut lines, mut keys) = (Lines::new(Input::open_showing_progress(path)?), Keys::default());
-    while let Some(line) = lines.next()? {
-        if keys.len() == MAX_KEYS {
-            fail!("{}: the file is past the limit of {MAX_KEYS} keys", line.place());
-        }
-        keys.push(&parse_key(&line)?.1);
+impl fmt::Display for UpdateReport {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let [before, after] = [self.table_bytes_before, self.table_bytes].map(units::bytes);
+        let facts = [
+            ("engine", self.engine.clone()),
+            built(self.routes, self.build_seconds),
+            ("memory", format!("{before} before, {after} after")),
+            (
+                "updates",
+                format!(
+                    "{}, at {}",
+                    units::count(self.updates),
+                    units::rate(self.updates_per_second)
+                ),
+            ),
+        ];
+        writeln!(f, "{}", Sheet::facts(facts))
     }
-    if keys.len() == 0 {
-        fail!("{}: the file has no addresses", lines.name());
-    }
-    Ok(keys)
 }
 
-pub(super) fn run(command: &Command) -> Outcome {
-    let Command::Lookup(args) = command;
-    check_one_stdin(args.routes.routes.iter().chain(&args.keys))?;
+fn lookup(args: &LookupArgs) -> Outcome {
+    check_one_stdin(args.routes.routes.iter().chain(args.keys.file()))?;
     let (options, workers) = (args.engine.options()?, args.pipeline.options(Some(1))?);
     let routes = args.routes.load()?;
-    let keys = match &args.keys {
-        Some(path) => read_keys(path)?,
-        None => {
-            let pattern = if routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
-            KeyMaker::new(&routes, &[], pattern, None, 1)?.take(GENERATED_KEYS).collect()
-        }
-    };
+    let keys = args.keys.keys_or(GENERATED_KEYS, &routes, &args.routes.reading)?;
+    let (fib, build_seconds) = timed(|| Fib::build(&routes, &options));
+    let fib = Arc::new(fib?);
     pin_to(workers.cores[0])?;
-    let begun = Instant::now();
-    let fib = Arc::new(Fib::build(&routes, &options)?);
-    let build_seconds = begun.elapsed().as_secs_f64();
-
     let mut resolver =
         Resolver::start(fib.clone(), &workers.layout, workers.burst, workers.cores[0])?;
     let mut progress = Progress::new("measuring", Some(args.duration.as_millis() as u64));
@@ -152,4 +176,36 @@ pub(super) fn run(command: &Command) -> Outcome {
         best_lookups_per_second: timing.best,
     };
     print(&report, args.json)
+}
+
+fn update(args: &UpdateArgs) -> Outcome {
+    check_one_stdin(args.routes.routes.iter().chain(&args.updates))?;
+    let (options, mut routes) = (args.engine.options()?, args.routes.load()?);
+    let all = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
+    let (fib, build_seconds) = timed(|| Fib::build(&routes, &options));
+    let (mut fib, mut progress) = (fib?, Progress::new("updating", Some(all.len() as u64)));
+    let (count, table_bytes_before) = (routes.len(), fib.bytes(routes.counts()));
+    let (updates, updates_per_second) =
+        time_updates(&mut fib, &all, args.duration, move |done| progress.set(done))?;
+    all[..updates].iter().for_each(|update| routes.apply(update));
+    let (engine, table_bytes) = (options.engine.to_string(), fib.bytes(routes.counts()));
+    print(
+        &UpdateReport {
+            engine,
+            routes: count,
+            updates,
+            build_seconds,
+            updates_per_second,
+            table_bytes_before,
+            table_bytes,
+        },
+        args.json,
+    )
+}
+
+pub(super) fn run(command: &Command) -> Outcome {
+    match command {
+        Command::Lookup(args) => lookup(args),
+        Command::Update(args) => update(args),
+    }
 }

@@ -1,23 +1,20 @@
 //! `fibline demo`
 
-use std::fmt;
 use std::sync::Arc;
 use std::time::Duration;
 
-use serde::Serialize;
-
-use super::args::DEFAULT_BURST;
-use super::{Outcome, print};
+use super::args::{DEFAULT_BURST, Outputs, ResultArgs};
+use super::{Outcome, print, require_agreement};
 use crate::addr::{Address, Family};
 use crate::cpu::{Simd, SimdChoice, allowed_cores};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::files::Progress;
-use crate::forward::replay::{Preloaded, Replay, Traffic};
-use crate::forward::{Egress, WorkerOptions};
+use crate::forward::replay::{Preloaded, Replay, Settings, Traffic};
+use crate::forward::{Counters, Egress, WorkerOptions};
 use crate::lookup::{BuildOptions, Engine, Fib, Resolver};
 use crate::pipeline::{Layout, Mode};
 use crate::port::Frame;
-use crate::report::{Summary, columns, units};
+use crate::report::{DemoReport, DemoRun, LatencyFrom, Setup, Summary, TableStats};
 use crate::rib::{Routes, SeededHops};
 use crate::synth::{KeyMaker, Pattern, table, udp_frame};
 
@@ -25,7 +22,7 @@ const ROUTES: usize = 300_000;
 const ROUTED_PACKETS: usize = 62_000;
 /// Some packets go anywhere, so that misses are compared too.
 const UNIFORM_PACKETS: usize = 3_536;
-const TIME_PER_RUN: Duration = Duration::from_millis(400);
+const TIME_PER_RUN: Duration = Duration::from_millis(250);
 
 /// Forward generated traffic of all three families through every engine, and compare them
 #[derive(clap::Args)]
@@ -37,65 +34,8 @@ pub(super) struct Args {
     /// The vector instructions to use
     #[arg(long, value_enum, default_value_t)]
     simd: SimdChoice,
-    /// Print JSON
-    #[arg(long)]
-    json: bool,
-}
-
-#[derive(Serialize)]
-struct Run {
-    #[serde(flatten)]
-    summary: Summary,
-    /// Destinations whose next hop differed from the reference's.
-    wrong_answers: usize,
-    /// One pass sent and dropped just what the reference's did.
-    same_verdicts: bool,
-}
-
-#[derive(Serialize)]
-struct Report {
-    #[serde(skip)]
-    routes: [usize; 3],
-    simd: &'static str,
-    packets_compared: usize,
-    agreed: bool,
-    runs: Vec<Run>,
-}
-
-impl Run {
-    fn agrees(&self) -> bool {
-        self.wrong_answers == 0 && self.same_verdicts
-    }
-}
-
-impl fmt::Display for Report {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let ([ipv4, ipv6, newip], packets) =
-            (self.routes.map(units::count), units::count(self.packets_compared));
-        writeln!(f, "{ipv4} IPv4, {ipv6} IPv6 and {newip} New IP routes")?;
-        writeln!(f, "{packets} smallest-size packets, looped on one core ({})\n", self.simd)?;
-        let rows = self.runs.iter().map(|run| {
-            let Run { summary, .. } = run;
-            vec![
-                summary.engine.clone(),
-                summary.pipeline.name().into(),
-                units::packet_rate(summary.packets_per_second),
-                units::nanos(summary.latency_ns.p50),
-                units::nanos(summary.latency_ns.p99),
-                units::bytes(summary.table_bytes),
-                if run.agrees() { "agree" } else { "DIFFER" }.into(),
-            ]
-        });
-        let header = ["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"];
-        writeln!(f, "{}\n", columns(&header, 2, rows))?;
-        for engine in Engine::all().iter().filter(|engine| engine.for_newip() != **engine) {
-            writeln!(f, "Under {engine}, New IP goes through {}.", engine.for_newip())?;
-        }
-        match self.agreed {
-            true => writeln!(f, "All answers agreed with the reference, on all {packets} packets."),
-            false => writeln!(f, "Some answers differ from the reference's."),
-        }
-    }
+    #[command(flatten)]
+    result: ResultArgs,
 }
 
 struct Demo {
@@ -135,25 +75,23 @@ impl Demo {
     }
 
     /// One pass, or as many as fit in `duration`.
-    fn replay(&self, fib: &Arc<Fib>, mode: Mode, duration: Option<Duration>) -> Result<Summary> {
+    fn replay(
+        &self,
+        fib: &Arc<Fib>,
+        mode: Mode,
+        duration: Option<Duration>,
+    ) -> Result<(Summary, Counters)> {
         let workers = Self::workers(mode);
-        let replay = Replay {
-            fib: fib.clone(),
-            egress: self.egress.clone(),
-            workers: workers.clone(),
-            duration,
-            rate: None,
-            stop: Arc::default(),
-            show_progress: false,
-        };
-        let passes = if duration.is_some() { u64::MAX } else { 1 };
-        let outcome = replay.run(Traffic::Looped(self.packets.clone(), passes), None)?;
-        Ok(Summary::new(
-            (self.routes.counts(), fib),
-            &workers,
-            self.egress.ports(),
-            &outcome.counters,
-            outcome.elapsed,
+        let settings = Settings { duration, ..Settings::new(self.egress.clone(), workers.clone()) };
+        let traffic =
+            Traffic::Looped(self.packets.clone(), if duration.is_some() { u64::MAX } else { 1 });
+        let outcome = Replay::new(settings, fib.clone(), traffic).run()?;
+        let (routes, ports) = (self.routes.counts(), self.egress.ports());
+        let setup =
+            Setup { routes, fib, workers: &workers, ports, latency_from: LatencyFrom::Receive };
+        Ok((
+            Summary::new(setup, &outcome.totals, &outcome.by_worker, outcome.elapsed),
+            outcome.totals,
         ))
     }
 
@@ -162,12 +100,13 @@ impl Demo {
         let WorkerOptions { cores, layout, burst } = Self::workers(mode);
         let answers =
             Resolver::start(fib.clone(), &layout, burst, cores[0])?.answers(&self.destinations)?;
-        Ok((answers, self.replay(fib, mode, None)?))
+        Ok((answers, self.replay(fib, mode, None)?.0))
     }
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
-    let simd = Simd::choose(args.simd)?;
+    let (simd, mut outputs) = (Simd::choose(args.simd)?, Outputs::new([])?);
+    outputs.check(&args.result)?;
     let mut progress = Progress::new("running every engine", Some(Engine::all().len() as u64));
     let demo = Demo::new(args.seed)?;
     let build = |engine: Engine| {
@@ -176,7 +115,7 @@ pub(super) fn run(args: &Args) -> Outcome {
     let reference = build(Engine::Reference)?;
     let (expected, expected_totals) = demo.results(&reference, Mode::Inline)?;
 
-    let mut runs = Vec::new();
+    let (mut runs, mut inline) = (Vec::new(), Vec::new());
     for (n, &engine) in (0..).zip(Engine::all()) {
         let (fib, modes) = match engine {
             Engine::Reference => (reference.clone(), &[Mode::Inline][..]),
@@ -185,8 +124,12 @@ pub(super) fn run(args: &Args) -> Outcome {
         for &mode in modes {
             progress.set(n);
             let (answers, totals) = demo.results(&fib, mode)?;
-            runs.push(Run {
-                summary: demo.replay(&fib, mode, Some(TIME_PER_RUN))?,
+            let (summary, counters) = demo.replay(&fib, mode, Some(TIME_PER_RUN))?;
+            inline.extend(
+                (mode == Mode::Inline).then(|| (runs.len(), fib.clone(), counters.latency)),
+            );
+            runs.push(DemoRun {
+                summary,
                 wrong_answers: answers
                     .iter()
                     .zip(&expected)
@@ -198,16 +141,17 @@ pub(super) fn run(args: &Args) -> Outcome {
         }
     }
     drop(progress);
-    let report = Report {
+    let report = DemoReport {
         routes: demo.routes.counts(),
         simd: simd.name(),
         packets_compared: demo.destinations.len(),
-        agreed: runs.iter().all(Run::agrees),
+        agreed: runs.iter().all(DemoRun::agrees),
         runs,
     };
-    print(&report, args.json)?;
-    match report.agreed {
-        true => Ok(()),
-        false => Err(Error::new("the engines disagree; please report this, with the seed").into()),
+    if let Some(mut page) = args.result.page("demo", &mut outputs)? {
+        page.demo(&report, &inline)?;
+        page.finish(&TableStats::of(&demo.routes).lengths, simd)?;
     }
+    print(&report, args.result.json)?;
+    require_agreement(report.agreed)
 }

@@ -4,17 +4,17 @@ use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
-use super::args::{HopArgs, up_to};
+use super::args::{ReadArgs, up_to};
 use super::{Outcome, stop_on_signal, usage};
 use crate::addr::Family;
 use crate::error::{Result, fail};
 use crate::files::{OutputFile, Progress, Protected, is_standard_stream};
 use crate::port::capture::CaptureWriter;
 use crate::port::{Frame, Frames};
-use crate::rib::MAX_ROUTES;
-use crate::synth::{KeyMaker, Pattern, TableMaker, udp_frame};
+use crate::rib::{MAX_ROUTES, route_line};
+use crate::synth::{KeyMaker, Pattern, TableMaker, UpdateMaker, derive_ipv6, udp_frame};
 
-/// Generate seeded routes, keys or traffic
+/// Generate seeded routes, keys, traffic or updates
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// A table like the Internet's for IP, and like the CAM paper's for New IP
@@ -24,6 +24,9 @@ pub(super) enum Command {
     Routes {
         #[command(flatten)]
         common: Common,
+        /// Derive an IPv6 route from each IPv4 route of this file, as the BPFL paper does
+        #[arg(long, value_name = "FILE", conflicts_with_all = ["count", "family"])]
+        from_ipv4: Option<PathBuf>,
     },
     /// Addresses, one a line
     #[command(
@@ -34,6 +37,17 @@ pub(super) enum Command {
         common: Common,
         #[command(flatten)]
         destinations: Destinations,
+    },
+    /// Announcements and withdrawals for a table
+    #[command(
+        after_help = "Example:\n  fibline gen updates --routes pcap/mixed.routes --count 1000 --out mixed.updates"
+    )]
+    Updates {
+        #[command(flatten)]
+        common: Common,
+        /// The table to change; may be repeated
+        #[arg(long, value_name = "FILE", required = true)]
+        routes: Vec<PathBuf>,
     },
     /// A capture of UDP packets, a microsecond apart
     #[command(
@@ -65,7 +79,7 @@ pub(super) struct Common {
     #[arg(long, value_name = "FILE", default_value = "-")]
     out: PathBuf,
     #[command(flatten)]
-    hops: HopArgs,
+    reading: ReadArgs,
 }
 
 #[derive(clap::Args)]
@@ -84,7 +98,7 @@ pub(super) struct Destinations {
 impl Destinations {
     fn keys(&self, common: &Common) -> Outcome<KeyMaker> {
         let usual = if self.routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
-        let (routes, pattern) = (common.hops.load(&self.routes)?, self.pattern.unwrap_or(usual));
+        let (routes, pattern) = (common.reading.load(&self.routes)?, self.pattern.unwrap_or(usual));
         Ok(KeyMaker::new(&routes, &common.family, pattern, self.destinations, common.seed)?)
     }
 }
@@ -119,7 +133,22 @@ impl Common {
 
 pub(super) fn run(command: &Command) -> Outcome {
     match command {
-        Command::Routes { common } => routes(common),
+        Command::Routes { common, from_ipv4: None } => routes(common),
+        Command::Routes { common, from_ipv4: Some(file) } => {
+            derived_routes(common, std::slice::from_ref(file))
+        }
+        Command::Updates { common, routes: files } => {
+            let routes = common.reading.load(files)?;
+            let (updates, mut out) =
+                (UpdateMaker::new(&routes, &common.family, common.seed)?, common.create(files)?);
+            common.each(updates, |_, update| {
+                match update.hop.and_then(|hop| routes.next_hop(hop)) {
+                    Some(next_hop) => writeln!(out, "A {}", route_line(update.prefix, next_hop)),
+                    None => writeln!(out, "W {}", update.prefix),
+                }
+            })?;
+            Ok(out.commit()?)
+        }
         Command::Keys { common, destinations } => {
             let keys = destinations.keys(common)?;
             let mut out = common.create(&destinations.routes)?;
@@ -138,11 +167,21 @@ fn routes(common: &Common) -> Outcome {
     }
     let wanted = |family: &Family| common.family.is_empty() || common.family.contains(family);
     let families: Vec<Family> = Family::ALL.into_iter().filter(wanted).collect();
-    let (mut out, hops) = (common.create(&[])?, common.hops.seeded());
+    let (mut out, hops) = (common.create(&[])?, common.reading.seeded());
     let prefixes = TableMaker::new(common.seed).prefixes(&families, common.count);
     common.each(prefixes, |_, prefix| {
         writeln!(out, "{prefix} {}", hops.pick(&prefix, common.seed))
     })?;
+    Ok(out.commit()?)
+}
+
+fn derived_routes(common: &Common, files: &[PathBuf]) -> Outcome {
+    let (routes, mut out) = (common.reading.load(files)?, common.create(files)?);
+    for (&prefix, next_hop) in
+        routes.ipv4.iter().filter_map(|(prefix, &hop)| Some((prefix, routes.next_hop(hop)?)))
+    {
+        writeln!(out, "{}", route_line(derive_ipv6(prefix, common.seed), next_hop))?;
+    }
     Ok(out.commit()?)
 }
 

@@ -3,13 +3,14 @@
 use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
-use super::Outcome;
-use super::args::{EngineArgs, PipelineArgs, RouteArgs, check_one_stdin, parse_key};
+use super::args::{EngineArgs, PipelineArgs, RouteArgs, check_one_stdin};
+use super::{Outcome, note_all};
 use crate::addr::Address;
 use crate::error::{Error, Result};
-use crate::files::{Input, Lines, OutputFile, Progress};
-use crate::lookup::{Fib, Resolver};
-use crate::rib::{HopId, Routes};
+use crate::files::{Input, OutputFile, Progress};
+use crate::lookup::{Fib, Resolver, time_updates};
+use crate::report::{Sheet, indented};
+use crate::rib::{Action, HopId, KeyReader, NextHop, Routes, Special};
 
 /// How many addresses of a stream are answered together.
 const GATHER: usize = 8192;
@@ -25,9 +26,12 @@ pub(super) struct Args {
     addresses: Vec<String>,
     #[command(flatten)]
     routes: RouteArgs,
-    /// Apply these `A ROUTE` and `W PREFIX` lines first, one by one
+    /// Apply these updates first, one by one: `A ROUTE` and `W PREFIX` lines, or a BGP stream
     #[arg(long, value_name = "FILE")]
     updates: Option<PathBuf>,
+    /// Show the route, and what each stage read and decided
+    #[arg(long)]
+    explain: bool,
     /// Print a JSON object a line
     #[arg(long)]
     json: bool,
@@ -40,6 +44,8 @@ pub(super) struct Args {
 struct Answerer<'a> {
     routes: &'a Routes,
     resolver: Resolver,
+    /// If each answer is to be explained.
+    explainer: Option<Arc<Fib>>,
     json: bool,
     out: OutputFile,
     texts: Vec<String>,
@@ -53,19 +59,33 @@ impl Answerer<'_> {
     }
 
     fn answer(&mut self) -> Result<()> {
-        for (text, word) in self.texts.drain(..).zip(self.resolver.answers(&self.addresses)?) {
+        let words = self.resolver.answers(&self.addresses)?;
+        for ((text, address), word) in self.texts.drain(..).zip(&self.addresses).zip(words) {
             let next_hop = HopId::from_word(word).and_then(|hop| self.routes.next_hop(hop));
-            match next_hop {
-                _ if self.json => {
-                    let next_hop = next_hop.map(ToString::to_string);
-                    writeln!(
-                        self.out,
-                        "{}",
-                        serde_json::json!({"address": text, "next_hop": next_hop})
-                    )?;
+            let next_hop = next_hop.filter(|hop| **hop != NextHop(Action::Special(Special::Throw)));
+            let explained = self
+                .explainer
+                .as_ref()
+                .map(|fib| (self.routes.line_for(address), fib.explain(address)));
+            if self.json {
+                let mut answer = serde_json::json!({"address": text, "next_hop": next_hop.map(ToString::to_string)});
+                if let Some((route, stages)) = explained {
+                    (answer["route"], answer["stages"]) = (route.into(), serde_json::json!(stages));
                 }
+                writeln!(self.out, "{answer}")?;
+                continue;
+            }
+            match next_hop {
                 Some(next_hop) => writeln!(self.out, "{text}\t{next_hop}")?,
                 None => writeln!(self.out, "{text}\t-")?,
+            }
+            if let Some((route, steps)) = explained {
+                writeln!(
+                    self.out,
+                    "  route {}\n{}",
+                    route.as_deref().unwrap_or("-"),
+                    indented(Sheet::of_steps(&steps))
+                )?;
             }
         }
         self.addresses.clear();
@@ -73,14 +93,14 @@ impl Answerer<'_> {
     }
 
     /// Answers before it waits, so that a person or a program can ask one address at a time.
-    fn read(&mut self, mut lines: Lines) -> Result<()> {
-        while let Some(line) = lines.next()? {
-            let (text, address) = parse_key(&line)?;
+    fn read(&mut self, mut keys: KeyReader) -> Result<()> {
+        while let Some((text, address)) = keys.next()? {
             self.push(text, address);
-            if self.addresses.len() >= GATHER || lines.may_block() {
+            if self.addresses.len() >= GATHER || keys.may_block() {
                 self.answer()?;
             }
         }
+        note_all(&keys.notices());
         Ok(())
     }
 }
@@ -99,15 +119,17 @@ pub(super) fn run(args: &Args) -> Outcome {
     if let Some(path) = &args.updates {
         let updates = args.routes.load_updates(path, &mut routes)?;
         let mut progress = Progress::new("applying updates", Some(updates.len() as u64));
-        for (n, some) in updates.chunks(1024).enumerate() {
-            some.iter().try_for_each(|update| fib.apply(update))?;
-            progress.set(1024 * n as u64);
+        time_updates(&mut fib, &updates, None, |done| progress.set(done))?;
+        if args.explain {
+            updates.iter().for_each(|update| routes.apply(update));
         }
     }
 
+    let fib = Arc::new(fib);
     let mut answerer = Answerer {
         routes: &routes,
-        resolver: Resolver::start(Arc::new(fib), &workers.layout, workers.burst, workers.cores[0])?,
+        explainer: args.explain.then(|| fib.clone()),
+        resolver: Resolver::start(fib, &workers.layout, workers.burst, workers.cores[0])?,
         json: args.json,
         out: OutputFile::stdout()?,
         texts: Vec::new(),
@@ -115,7 +137,8 @@ pub(super) fn run(args: &Args) -> Outcome {
     };
     given.into_iter().for_each(|(text, address)| answerer.push(text, address));
     let read = match from_stdin {
-        Some(_) => answerer.read(Lines::new(Input::open(Path::new("-"))?)),
+        Some(_) => answerer
+            .read(KeyReader::new(Input::open(Path::new("-"))?, args.routes.reading.lenient)?),
         None => Ok(()),
     };
     // The lines before a bad one still get their answers.

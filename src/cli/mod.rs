@@ -2,13 +2,18 @@
 
 mod args;
 mod bench;
+mod compare;
+mod ctl;
 mod demo;
 mod generate;
 mod host;
 mod lookup;
+mod manual;
+mod model;
 mod replay;
 mod run;
 mod table;
+mod top;
 
 use std::fmt::Display;
 use std::io::Write;
@@ -35,14 +40,26 @@ enum Command {
     Demo(demo::Args),
     Replay(replay::Args),
     Run(run::Args),
+    Ctl(ctl::Args),
+    Top(top::Args),
     Host(host::Args),
     Lookup(lookup::Args),
-    #[command(subcommand)]
+    #[command(subcommand, after_help = "Example:\n  fibline table stats pcap/mixed.routes")]
     Table(table::Command),
-    #[command(subcommand)]
+    Model(model::Args),
+    Compare(compare::Args),
+    #[command(
+        subcommand,
+        after_help = "Example:\n  fibline gen keys --routes pcap/mixed.routes --count 10"
+    )]
     Gen(generate::Command),
-    #[command(subcommand)]
+    #[command(
+        subcommand,
+        after_help = "Example:\n  fibline bench lookup --routes pcap/mixed.routes"
+    )]
     Bench(bench::Command),
+    #[command(subcommand, after_help = "Example:\n  fibline manual completions bash")]
+    Manual(manual::Command),
 }
 
 /// Why a command did not succeed, which decides the exit code.
@@ -70,6 +87,11 @@ pub fn run_command_line() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Run(args) => run::run(&args),
+        Command::Ctl(args) => ctl::run(&args),
+        Command::Top(args) => top::run(&args),
+        Command::Model(args) => model::run(&args),
+        Command::Compare(args) => compare::run(&args),
+        Command::Manual(command) => manual::run(&command),
         Command::Host(args) => host::run(&args),
         Command::Lookup(args) => lookup::run(&args),
         Command::Table(command) => table::run(&command),
@@ -93,6 +115,19 @@ pub fn run_command_line() -> ExitCode {
 fn tell(kind: &str, message: &str) {
     // With standard error gone, there is nowhere left to complain.
     let _unheard = writeln!(std::io::stderr(), "{kind}: {}", Printable(message));
+}
+
+fn note_all(notices: &[String]) {
+    notices.iter().for_each(|notice| tell("note", notice));
+}
+
+fn require_agreement(agreed: bool) -> Outcome {
+    match agreed {
+        true => Ok(()),
+        false => {
+            Err(Error::new("the engines disagree; please report this, with the inputs").into())
+        }
+    }
 }
 
 fn warn_of(warnings: &[String]) {
@@ -129,7 +164,7 @@ mod tests {
         fn check(command: &clap::Command) {
             command.get_subcommands().for_each(check);
             let example = command.get_after_help().map(|text| text.to_string()).unwrap_or_default();
-            assert!(command.has_subcommands() || example.contains("  fibline "), "{command}");
+            assert!(example.contains("  fibline "), "{command}");
         }
         check(&super::Cli::command());
         super::Cli::command().debug_assert();

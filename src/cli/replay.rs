@@ -1,27 +1,38 @@
 //! `fibline replay`
 
+use std::fmt;
 use std::path::PathBuf;
 use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
-use super::args::{EngineArgs, ReportArgs, RouteArgs, WorkerArgs, check_one_stdin, seconds, up_to};
-use super::{Outcome, stop_on_signal, usage, warn_of};
-use crate::error::{Result, fail};
-use crate::files::{Protected, is_standard_stream};
-use crate::forward::Egress;
-use crate::forward::replay::{Captures, Preloaded, Replay, Traffic};
-use crate::lookup::Fib;
+use super::args::{
+    EngineArgs, FilterArgs, Outputs, RouteArgs, RunReportArgs, WorkerArgs, per_second, seconds,
+    up_to,
+};
+use super::{Outcome, print, stop_on_signal, usage, warn_of};
+use crate::addr::Address;
+use crate::forward::replay::{
+    Captures, Churn, Preloaded, Replay, Settings, Table, Throughput, Traffic,
+};
+use crate::forward::{Egress, Publisher, Sighting, Tap, join, spawn};
+use crate::lookup::{BuildOptions, Fib};
+use crate::operate::MAX_TRACED;
+use crate::pipeline::Mode;
 use crate::port::capture::CaptureWriter;
-use crate::report::{LatencyFrom, Summary};
+use crate::report::{LatencyFrom, RateSweep, Setup, Summary, TableStats, Trace, write_waveform};
+use crate::rib::Routes;
+
+const TRIAL_TIME: Duration = Duration::from_millis(500);
 
 /// Forward the packets of capture files
 #[derive(clap::Args)]
 #[command(after_help = "Examples:
   fibline replay pcap/mixed.pcap --routes pcap/mixed.routes --out out/
-  fibline replay pcap/mixed.pcap --routes pcap/mixed.routes --duration 5 --engine bpfl --pipeline lockstep")]
+  fibline replay pcap/mixed.pcap --routes pcap/mixed.routes --duration 5 --engine bpfl --pipeline lockstep
+  fibline replay pcap/mixed.pcap --routes pcap/mixed.routes --trace 2 --trace-reason any")]
 pub(super) struct Args {
-    /// pcap or pcapng files, plain or gzipped; - is standard input
+    /// pcap or pcapng files, plain or compressed; - is standard input
     #[arg(value_name = "CAPTURE", required = true)]
     captures: Vec<PathBuf>,
     #[command(flatten)]
@@ -36,74 +47,194 @@ pub(super) struct Args {
     #[arg(long, value_name = "S", value_parser = seconds)]
     duration: Option<Duration>,
     /// Offer this many packets a second, such as 50000, 50k or 1.5M
-    #[arg(long, value_name = "PPS", value_parser = packets_per_second)]
+    #[arg(long, value_name = "PPS", value_parser = per_second)]
     rate: Option<f64>,
+    /// Find latency against load, and the highest rate with no loss; --duration is that of each trial
+    #[arg(long, conflicts_with_all = ["out", "passes", "rate", "updates", "trace", "vcd", "hgrm", "hlog", "drops"])]
+    sweep_rate: bool,
+    /// The packets that each worker's receive ring holds in a sweep
+    #[arg(long, value_name = "N", default_value_t = 4096, requires = "sweep_rate", value_parser = up_to::<u64>(1 << 30))]
+    ring: u64,
+    /// Forward IPv4 packets whose checksum or length the sender left zero for its network card
+    #[arg(long)]
+    accept_offloaded: bool,
+    /// Apply these updates meanwhile, over and over
+    #[arg(long, value_name = "FILE", conflicts_with_all = ["trace", "vcd"])]
+    updates: Option<PathBuf>,
+    /// Updates a second
+    #[arg(long, value_name = "N", default_value = "1000", requires = "updates", value_parser = per_second)]
+    update_rate: f64,
+    /// Show the way of this many packets: headers, lookup stages, route and verdict
+    #[arg(long, value_name = "N", value_parser = up_to::<u64>(MAX_TRACED))]
+    trace: Option<u64>,
     #[command(flatten)]
-    report: ReportArgs,
+    filter: FilterArgs,
+    /// Write the pipeline's waveform for GTKWave; needs --pipeline lockstep --burst 1
+    #[arg(long, value_name = "FILE")]
+    vcd: Option<PathBuf>,
+    /// How many packets the waveform shows
+    #[arg(long, value_name = "N", default_value_t = 500, requires = "vcd", value_parser = up_to::<usize>(100_000))]
+    vcd_packets: usize,
+    #[command(flatten)]
+    report: RunReportArgs,
     #[command(flatten)]
     engine: EngineArgs,
     #[command(flatten)]
     workers: WorkerArgs,
 }
 
-fn packets_per_second(text: &str) -> Result<f64> {
-    let (digits, unit) = match text.as_bytes().last() {
-        Some(b'k' | b'K') => (&text[..text.len() - 1], 1e3),
-        Some(b'M') => (&text[..text.len() - 1], 1e6),
-        _ => (text, 1.0),
-    };
-    match digits.parse::<f64>().map(|number| number * unit) {
-        Ok(rate) if (1e-3..=1e10).contains(&rate) => Ok(rate),
-        _ => fail!("expected packets a second from 0.001 to 10000M, such as 50000, 50k or 1.5M"),
+#[derive(serde::Serialize)]
+struct Traced<'a> {
+    #[serde(flatten)]
+    summary: &'a Summary,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    trace: Option<Vec<Trace>>,
+}
+
+impl fmt::Display for Traced<'_> {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        self.trace.iter().flatten().try_for_each(|trace| writeln!(f, "{trace}"))?;
+        self.summary.fmt(f)
+    }
+}
+
+fn traces(mut sightings: Vec<Sighting>, routes: &Routes, setup: Setup) -> Vec<Trace> {
+    let explain = |address: &Address| (setup.fib.explain(address), routes.line_for(address));
+    sightings.sort_by_key(|sighting| sighting.frame.sequence);
+    sightings
+        .iter()
+        .map(|seen| Trace::new(seen, (seen.frame.sequence + 1, false), setup.ports, explain))
+        .collect()
+}
+
+impl Args {
+    fn preload(&self, captures: &Captures, workers: usize) -> Outcome<Arc<Preloaded>> {
+        let (packets, warnings) = Preloaded::load(captures, workers)?;
+        warn_of(&warnings);
+        Ok(Arc::new(packets))
+    }
+
+    fn table(&self, routes: &mut Routes, options: &BuildOptions) -> Outcome<Table> {
+        let Some(path) = &self.updates else {
+            return Ok(Table::Fixed(Arc::new(Fib::build(routes, options)?)));
+        };
+        let updates = self.routes.load_updates(path, routes)?;
+        Ok(Table::Changing(Churn {
+            publisher: Publisher::new(|| Fib::build(routes, options))?,
+            updates,
+            per_second: self.update_rate,
+        }))
+    }
+
+    fn sweep(
+        &self,
+        settings: Settings,
+        (routes, fib): (&Routes, &Arc<Fib>),
+        captures: &Captures,
+        mut outputs: Outputs,
+    ) -> Outcome {
+        let packets = self.preload(captures, settings.workers.cores.len())?;
+        let settings = Settings {
+            duration: self.duration.or(Some(TRIAL_TIME)),
+            ring: Some(self.ring),
+            stop: stop_on_signal()?,
+            ..settings
+        };
+        let page = self.report.result.page("replay --sweep-rate", &mut outputs)?;
+        let sweep = RateSweep::new(
+            fib.options().engine.to_string(),
+            self.ring,
+            &Throughput::measure(&settings, fib, &packets)?,
+        );
+        if let Some(mut page) = page {
+            page.rate_sweep(&sweep)?;
+            page.finish(&TableStats::of(routes).lengths, fib.options().simd)?;
+        }
+        print(&sweep, self.report.result.json)
     }
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
-    let inputs = || args.captures.iter().chain(&args.routes.routes);
-    check_one_stdin(inputs())?;
-    if args.out.as_deref().is_some_and(is_standard_stream) {
-        return usage("--out takes a path; standard output is for the totals");
-    }
+    let mut outputs =
+        Outputs::new(args.captures.iter().chain(&args.routes.routes).chain(&args.updates))?;
+    args.out.iter().try_for_each(|path| outputs.claim("--out", path))?;
     let (options, workers) = (args.engine.options()?, args.workers.options()?);
-    let captures = Captures::check(&args.captures)?;
-    let routes = args.routes.load()?;
-    let fib = Arc::new(Fib::build(&routes, &options)?);
+    if args.vcd.is_some()
+        && (workers.layout.mode, workers.burst, workers.cores.len()) != (Mode::Lockstep, 1, 1)
+    {
+        return usage(
+            "--vcd shows clock cycles, so it needs --pipeline lockstep --burst 1, and one worker",
+        );
+    }
+    if args.trace.is_none()
+        && (args.filter.trace_prefix.is_some() || args.filter.trace_reason.is_some())
+    {
+        return usage("--trace-prefix and --trace-reason need --trace N");
+    }
+    let (captures, mut routes) = (Captures::check(&args.captures)?, args.routes.load()?);
+    let table = args.table(&mut routes, &options)?;
     let egress = Arc::new(Egress::new(&routes, args.workers.ecmp_seed));
-    let traffic = if args.passes.is_some() || args.duration.is_some() {
-        let (packets, warnings) = Preloaded::load(&captures, workers.cores.len())?;
-        warn_of(&warnings);
-        Traffic::Looped(Arc::new(packets), args.passes.unwrap_or(u64::MAX))
-    } else {
-        Traffic::Streamed(captures)
+    let settings = Settings {
+        accept_offloaded: args.accept_offloaded,
+        ..Settings::new(egress.clone(), workers.clone())
+    };
+    if let (true, Table::Fixed(fib)) = (args.sweep_rate, &table) {
+        return args.sweep(settings, (&routes, fib), &captures, outputs);
+    }
+    let traffic = match args.passes.or(args.duration.and(Some(u64::MAX))) {
+        Some(passes) => Traffic::Looped(args.preload(&captures, workers.cores.len())?, passes),
+        None => Traffic::Streamed(captures),
     };
 
     let stop = stop_on_signal()?;
-    let protected = Protected::new(inputs());
     let writer = args
         .out
         .as_ref()
-        .map(|path| CaptureWriter::create(path, egress.ports().to_vec(), &protected));
-    let writer = writer.transpose()?;
-    let report = args.report.prepare(&protected)?;
-    let replay = Replay {
-        fib: fib.clone(),
-        egress: egress.clone(),
-        workers: workers.clone(),
+        .map(|path| CaptureWriter::create(path, egress.ports().to_vec(), &outputs.protected))
+        .transpose()?;
+    let (vcd, mut report) = (
+        outputs.text("--vcd", args.vcd.as_ref())?,
+        args.report.prepare("replay", &mut outputs, None)?,
+    );
+    let (mut taps, mut tracer) = (std::mem::take(&mut report.taps), None);
+    if let Some(count) = args.trace {
+        let (tap, sightings) = Tap::new(args.filter.filter()?, count, true);
+        tracer = Some(spawn("trace".into(), move || Ok(sightings.queue.iter().collect()))?);
+        taps.push(tap);
+    }
+    let passages = vcd.as_ref().map_or(0, |_| args.vcd_packets);
+    let settings = Settings {
         duration: args.duration,
         rate: args.rate,
+        passages,
         stop: stop.clone(),
-        show_progress: true,
+        ..settings
     };
-    let outcome = replay.run(traffic, writer)?;
+    let mut observe = |end, counted: &_| report.history.record(end, counted);
+    let outcome =
+        Replay { settings, table, traffic, writer, taps, observer: Some(&mut observe) }.run()?;
     warn_of(&outcome.warnings);
-    let mut summary = Summary::new(
-        (routes.counts(), &fib),
-        &workers,
-        egress.ports(),
-        &outcome.counters,
-        outcome.elapsed,
-    );
-    summary.latency_from = args.rate.map_or(LatencyFrom::Receive, |_| LatencyFrom::Due);
+
+    let latency_from = args.rate.map_or(LatencyFrom::Receive, |_| LatencyFrom::Due);
+    let setup = Setup {
+        routes: routes.counts(),
+        fib: &outcome.fib,
+        workers: &workers,
+        ports: egress.ports(),
+        latency_from,
+    };
+    let mut summary = Summary::new(setup, &outcome.totals, &outcome.by_worker, outcome.elapsed);
+    summary.accepts_offloaded = args.accept_offloaded;
+    summary.updates = args.updates.as_ref().and(Some(outcome.updates));
     summary.interrupted = stop.load(Ordering::Relaxed);
-    report.finish(&summary, &outcome.counters)
+    vcd.into_iter().try_for_each(|file| write_waveform(&outcome.passages, &outcome.fib, file))?;
+    let shown = Traced {
+        summary: &summary,
+        trace: tracer.map(join).transpose()?.map(|seen| traces(seen, &routes, setup)),
+    };
+    report.finish(
+        (&shown, args.report.result.json),
+        (&summary, &outcome.totals),
+        (&outcome.fib, || TableStats::of(&routes).lengths),
+    )
 }

@@ -1,19 +1,31 @@
 //! `fibline run`
 
+use std::net::SocketAddr;
 use std::path::PathBuf;
-use std::sync::Arc;
-use std::sync::atomic::{AtomicBool, Ordering};
-use std::time::{Duration, Instant};
+use std::sync::atomic::Ordering;
+use std::time::Duration;
 
-use super::args::{EngineArgs, HopArgs, ReportArgs, WorkerArgs, newip_address, seconds};
-use super::{Failure, Outcome, stop_on_signal, tell, usage, warn_of};
+use signal_hook::iterator::Signals;
+
+use super::args::{
+    EngineArgs, Outputs, ReadArgs, RunReportArgs, WorkerArgs, newip_address, seconds,
+};
+use super::{Outcome, note_all, stop_on_signal, tell, usage, warn_of};
 use crate::addr::{AnyPrefix, NewIpAddress, NewIpPrefix, Prefix};
 use crate::control::Control;
-use crate::error::{Error, Place, Quoted, Result, fail};
-use crate::files::{Protected, is_standard_stream};
+use crate::error::{Place, Quoted, Result, fail};
 use crate::forward::live::{LiveOptions, NewIpPort};
+use crate::forward::spawn;
+use crate::lookup::Engine;
+use crate::operate::{
+    ControlSocket, Remote, Station, default_socket, listen_for_metrics, metrics_address, serve,
+    serve_metrics,
+};
 use crate::port::packet::Interface;
-use crate::report::{LatencyFrom, Summary, units};
+use crate::report::{History, count_lengths, units};
+
+/// Of the interval log, and of the chart of rates.
+const INTERVAL: Duration = Duration::from_secs(1);
 
 /// Route between network interfaces, in the kernel's place
 ///
@@ -31,13 +43,19 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE")]
     routes: Vec<PathBuf>,
     #[command(flatten)]
-    hops: HopArgs,
+    reading: ReadArgs,
     /// Give a port a New IP address; may be repeated
     #[arg(long, value_name = "IFACE=ADDRESS", value_parser = |text: &str| for_port(text, newip_address))]
     newip: Vec<(String, NewIpAddress)>,
     /// Be the gateway of a New IP LAN, whose hosts use only the segment after this prefix
     #[arg(long, value_name = "IFACE=PREFIX", value_parser = |text: &str| for_port(text, lan_prefix))]
     newip_lan: Vec<(String, NewIpPrefix)>,
+    /// The socket for `fibline ctl` [default: one for this user and network namespace]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Serve OpenMetrics at this address and port; a port alone is on loopback
+    #[arg(long, value_name = "ADDR", value_parser = metrics_address)]
+    metrics: Option<SocketAddr>,
     /// Never sleep, even when there is no traffic
     #[arg(long)]
     busy_poll: bool,
@@ -45,7 +63,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "S", value_parser = seconds)]
     duration: Option<Duration>,
     #[command(flatten)]
-    report: ReportArgs,
+    report: RunReportArgs,
     #[command(flatten)]
     engine: EngineArgs,
     #[command(flatten)]
@@ -97,74 +115,110 @@ impl Args {
         self.interfaces.iter().enumerate().map(port).collect()
     }
 
-    fn reload(&self, control: &mut Control) {
-        let loaded = match self.routes.iter().any(|path| is_standard_stream(path)) {
-            true => Err(Error::new("standard input cannot be read again").into()),
-            false => self.hops.load(&self.routes),
-        };
-        match loaded {
-            Ok(routes) => {
-                control.load(&routes);
-                tell(
-                    "note",
-                    &format!("read {} routes from the files again", units::count(routes.len())),
-                );
-            }
-            Err(Failure::Failed(error)) => {
-                tell("warning", &format!("{error}; the routes stay as they were"))
-            }
-            Err(Failure::Usage(message)) => tell("warning", &message),
+    /// A second forwarder in one namespace goes without the default socket.
+    fn control_socket(&self) -> Result<Option<ControlSocket>> {
+        match &self.socket {
+            Some(path) => ControlSocket::bind(path).map(Some),
+            None => Ok(ControlSocket::bind(&default_socket())
+                .inspect_err(|error| tell("warning", &format!("no control socket: {error}")))
+                .ok()),
         }
     }
+
+    fn reload_on(&self, mut hangups: Signals, remote: Remote) -> Result<()> {
+        let (files, options) = (self.routes.clone(), self.reading.options());
+        let reload = move || {
+            for _ in hangups.forever() {
+                match remote.load_routes(&files, &options) {
+                    Ok((routes, mut notices)) => {
+                        notices.push(format!(
+                            "read {} routes from the files again",
+                            units::count(routes)
+                        ));
+                        note_all(&notices);
+                    }
+                    Err(error) => {
+                        tell("warning", &format!("{error}; the routes stay as they were"))
+                    }
+                }
+            }
+            Ok(())
+        };
+        spawn("reload".into(), reload).map(drop)
+    }
+}
+
+fn close_interval(station: &mut Station, history: &mut History) -> Result<()> {
+    let counted = station.control.crew().take_interval()?;
+    history.record(station.begun.elapsed().as_secs_f64(), &counted)
 }
 
 pub(super) fn run(args: &Args) -> Outcome {
     let (engine, workers, ports) = (args.engine.options()?, args.workers.options()?, args.ports()?);
-    let routes = args.hops.load(&args.routes)?;
-    let (stop, reload) = (stop_on_signal()?, Arc::new(AtomicBool::new(false)));
-    signal_hook::flag::register(signal_hook::consts::SIGHUP, reload.clone())
-        .at("cannot handle signals")?;
-    let report = args.report.prepare(&Protected::new(&args.routes))?;
+    if engine.bpfl.tree_depth.is_some()
+        || (engine.engine == Engine::Polp && engine.polp.stages.is_some())
+    {
+        return usage(
+            "a router must take any route, so it cannot have a fixed --tree-depth, or --stages for polp",
+        );
+    }
+    let (mut outputs, routes) = (Outputs::new(&args.routes)?, args.reading.load(&args.routes)?);
+    let (stop, hangups) = (
+        stop_on_signal()?,
+        Signals::new([signal_hook::consts::SIGHUP]).at("cannot handle signals")?,
+    );
+    let (socket, metrics) =
+        (args.control_socket()?, args.metrics.map(listen_for_metrics).transpose()?);
+    let mut report = args.report.prepare("run", &mut outputs, Some(&args.interfaces))?;
 
+    let taps = std::mem::take(&mut report.taps);
     let options = LiveOptions {
         workers: workers.clone(),
         busy_poll: args.busy_poll,
         ecmp_seed: args.workers.ecmp_seed,
+        taps,
     };
     let mut notices = Vec::new();
     let started = Control::start(ports, &routes, (&engine, options), &mut notices);
-    notices.iter().for_each(|notice| tell("note", notice));
-    let mut control = started?;
+    note_all(&notices);
+    let (mut station, remote) = Station::new(started?, args.interfaces.clone(), workers);
     drop(routes);
-    warn_of(&control.take_warnings());
-    if control.is_forwarding() {
-        let (ports, routes) = (args.interfaces.join(", "), units::count(control.routes()));
+    socket.iter().try_for_each(|socket| serve(socket, remote.clone()))?;
+    metrics.into_iter().try_for_each(|listener| serve_metrics(listener, remote.clone()))?;
+    args.reload_on(hangups, remote)?;
+    warn_of(&station.control.take_warnings());
+    if station.control.is_forwarding() {
+        let (ports, routes) = (
+            args.interfaces.join(", "),
+            units::count(station.control.routes().iter().sum::<usize>()),
+        );
         tell(
             "ready",
             &format!("forwarding on {ports} with {routes} routes through {}", engine.engine),
         );
     }
 
-    let (begun, mut followed) = (Instant::now(), Ok(()));
-    let in_time = || args.duration.is_none_or(|limit| begun.elapsed() < limit);
-    while followed.is_ok() && control.is_forwarding() && !stop.load(Ordering::Relaxed) && in_time()
+    let (begun, mut interval_end) = (station.begun, INTERVAL);
+    while station.control.is_forwarding()
+        && !stop.load(Ordering::Relaxed)
+        && args.duration.is_none_or(|limit| begun.elapsed() < limit)
     {
-        if reload.swap(false, Ordering::Relaxed) {
-            args.reload(&mut control);
+        station.step()?;
+        warn_of(&station.control.take_warnings());
+        if begun.elapsed() >= interval_end {
+            interval_end = begun.elapsed() + INTERVAL;
+            close_interval(&mut station, &mut report.history)?;
         }
-        followed = control.step();
-        warn_of(&control.take_warnings());
     }
-    let totals = control.stop()?;
-    followed?;
-    let mut summary = Summary::new(
-        (totals.routes, &totals.tables.fib),
-        &workers,
-        &args.interfaces,
-        &totals.counters,
-        begun.elapsed(),
-    );
-    summary.latency_from = LatencyFrom::Kernel;
+    station.control.stop()?;
+    close_interval(&mut station, &mut report.history)?;
+    let mut summary = station.totals()?;
     summary.interrupted = stop.load(Ordering::Relaxed);
-    report.finish(&summary, &totals.counters)
+    let control = &station.control;
+    let lengths = || count_lengths(control.list_routes().into_iter().map(|route| route.prefix));
+    report.finish(
+        (&summary, args.report.result.json),
+        (&summary, &control.counts().totals),
+        (control.fib(), lengths),
+    )
 }

@@ -1,82 +1,91 @@
 //! `fibline table`
 
-use std::collections::BTreeMap;
-use std::fmt;
 use std::path::PathBuf;
 
-use serde::Serialize;
+use super::args::ReadArgs;
+use super::{Outcome, print, tell};
+use crate::error::Result;
+use crate::files::{OutputFile, Protected};
+use crate::lookup::prove_equal;
+use crate::report::{TableStats, units};
+use crate::rib::{Routes, route_line};
 
-use super::args::HopArgs;
-use super::{Outcome, print};
-use crate::addr::Family;
-use crate::report::{bar, units};
-use crate::rib::Routes;
-
-/// Describe a route file
+/// Describe, convert or aggregate route files
 #[derive(clap::Subcommand)]
 pub(super) enum Command {
     /// Count the routes by family and length, and the next hops
     #[command(after_help = "Example:\n  fibline table stats pcap/mixed.routes")]
     Stats {
-        /// Route files, plain or gzipped; - is standard input
-        #[arg(value_name = "FILE", required = true)]
-        files: Vec<PathBuf>,
         #[command(flatten)]
-        hops: HopArgs,
+        table: Table,
         /// Print JSON
         #[arg(long)]
         json: bool,
     },
+    /// Print a table of any format in our syntax
+    #[command(
+        after_help = "Example:\n  fibline table convert pcap/mixed.routes --out table.routes.gz"
+    )]
+    Convert(Rewrite),
+    /// Print the smallest table that forwards the same, and prove that it does
+    #[command(after_help = "Example:\n  fibline table aggregate pcap/ipv4.routes")]
+    Aggregate(Rewrite),
 }
 
-#[derive(Serialize)]
-struct Stats {
-    routes: BTreeMap<Family, usize>,
-    next_hops: usize,
-    /// Bits for IP, segments for New IP.
-    lengths: BTreeMap<Family, BTreeMap<u32, u64>>,
+#[derive(clap::Args)]
+pub(super) struct Table {
+    /// Route files in any format, plain or compressed; - is standard input
+    #[arg(value_name = "FILE", required = true)]
+    files: Vec<PathBuf>,
+    #[command(flatten)]
+    reading: ReadArgs,
 }
 
-impl Stats {
-    fn of(routes: &Routes) -> Self {
-        let mut lengths: BTreeMap<Family, BTreeMap<u32, u64>> = BTreeMap::new();
-        for (prefix, _) in routes.iter() {
-            *lengths.entry(prefix.family()).or_default().entry(prefix.length()).or_default() += 1;
-        }
-        Self {
-            routes: Family::ALL.map(|family| (family, routes.count(family))).into(),
-            next_hops: routes.hops_in_use().count(),
-            lengths,
-        }
+#[derive(clap::Args)]
+pub(super) struct Rewrite {
+    #[command(flatten)]
+    table: Table,
+    /// The file to write; - is standard output
+    #[arg(long, value_name = "FILE", default_value = "-")]
+    out: PathBuf,
+}
+
+impl Table {
+    fn load(&self) -> Outcome<Routes> {
+        self.reading.load(&self.files)
     }
 }
 
-impl fmt::Display for Stats {
-    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (family, &count) in &self.routes {
-            writeln!(f, "{:<14} {:>10}", format!("{family} routes"), units::count(count))?;
+impl Rewrite {
+    fn run(&self, change: impl FnOnce(Routes) -> Result<Routes>) -> Outcome {
+        let inputs = Protected::new(&self.table.files);
+        inputs.check(&self.out)?;
+        let (routes, mut out) =
+            (change(self.table.load()?)?, OutputFile::create(&self.out, &inputs)?);
+        for (prefix, next_hop) in
+            routes.iter().filter_map(|(prefix, hop)| Some((prefix, routes.next_hop(hop)?)))
+        {
+            writeln!(out, "{}", route_line(prefix, next_hop))?;
         }
-        writeln!(f, "{:<14} {:>10}", "next hops", units::count(self.next_hops))?;
-        for (&family, lengths) in &self.lengths {
-            let (unit, mark) =
-                if family == Family::NewIp { ("segments", "") } else { ("prefix length", "/") };
-            writeln!(f, "\n{family} by {unit}")?;
-            let largest = lengths.values().copied().max().unwrap_or(0);
-            for (length, &count) in lengths {
-                let length = format!("{mark}{length}");
-                writeln!(
-                    f,
-                    "  {length:>4} {:>10} {}",
-                    units::count(count),
-                    bar(count, largest, 40)
-                )?;
-            }
-        }
-        Ok(())
+        Ok(out.commit()?)
     }
 }
 
 pub(super) fn run(command: &Command) -> Outcome {
-    let Command::Stats { files, hops, json } = command;
-    print(&Stats::of(&hops.load(files)?), *json)
+    match command {
+        Command::Stats { table, json } => print(&TableStats::of(&table.load()?), *json),
+        Command::Convert(rewrite) => rewrite.run(Ok),
+        Command::Aggregate(rewrite) => rewrite.run(|routes| {
+            let smaller = routes.aggregated();
+            prove_equal(&smaller, &routes)?;
+            let [before, after] = [routes.len(), smaller.len()].map(units::count);
+            tell(
+                "note",
+                &format!(
+                    "{before} routes became {after}, proved to forward every address the same"
+                ),
+            );
+            Ok(smaller)
+        }),
+    }
 }

@@ -4,6 +4,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pnet_base::MacAddr;
 
+use super::guard::{POLICY_IGNORED, is_ours};
 use super::netlink::{Attributes, Message, field, records};
 use super::target::{Rank, Target, TargetPath};
 use crate::addr::Prefix;
@@ -75,6 +76,7 @@ pub(super) fn decode(message: Message) -> Option<Event> {
         libc::RTM_NEWADDR | libc::RTM_DELADDR => address(message.kind == libc::RTM_NEWADDR, body),
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => route(message),
         RTM_NEWNEXTHOP | RTM_DELNEXTHOP => object(message.kind == RTM_NEWNEXTHOP, body),
+        libc::RTM_NEWRULE if !is_ours(body) => Some(Event::Unsupported(POLICY_IGNORED)),
         libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
             neighbour(message.kind == libc::RTM_NEWNEIGH, body)
         }

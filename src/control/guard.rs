@@ -13,6 +13,7 @@ use crate::error::{Place, Result, fail};
 use crate::port::packet::{Interface, missing_capability};
 
 const RULE_PROTOCOL: u8 = 251;
+pub(super) const POLICY_IGNORED: &str = "policy rules (`ip rule`) and VRFs are not followed: transit traffic is routed by the main table";
 const MAIN_PRIORITY: u32 = 32_766;
 
 // From <linux/fib_rules.h>.
@@ -42,6 +43,11 @@ impl Rule {
         ];
         netlink.request(kind, flags, &body(&header, &attributes))
     }
+}
+
+/// Whether the body of a message describes a rule that a fibline added.
+pub(super) fn is_ours(rule: &[u8]) -> bool {
+    Attributes::after(12, rule).get(FRA_PROTOCOL) == Some(&[RULE_PROTOCOL])
 }
 
 /// Held by the process that forwards on an interface. An abstract socket belongs to the network
@@ -100,7 +106,7 @@ impl Guard {
             let priority = attributes.number(FRA_PRIORITY).unwrap_or(0);
             match (family.into(), action, table, attributes.text(FRA_IIFNAME)) {
                 (libc::AF_INET | libc::AF_INET6, FR_ACT_BLACKHOLE, _, Some(name))
-                    if attributes.get(FRA_PROTOCOL) == Some(&[RULE_PROTOCOL]) =>
+                    if is_ours(message.body) =>
                 {
                     ours.push(Rule { family, priority, interface: name.to_vec() });
                 }
@@ -133,7 +139,7 @@ impl Guard {
             ));
         }
         if has_policy {
-            notices.push("policy rules (`ip rule`) are not followed: transit traffic is routed by the main table".into());
+            notices.push(POLICY_IGNORED.into());
         }
         Ok(())
     }

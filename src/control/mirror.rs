@@ -61,6 +61,8 @@ impl Mirror {
             libc::RTNLGRP_IPV4_ROUTE,
             libc::RTNLGRP_IPV6_IFADDR,
             libc::RTNLGRP_IPV6_ROUTE,
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
             RTNLGRP_NEXTHOP,
         ];
         let mut mirror = Self {

@@ -1,12 +1,13 @@
 //! The control thread of a live forwarder: it follows the kernel and keeps the workers' tables current.
 
+mod commands;
 mod discovery;
 mod events;
 mod guard;
 mod mirror;
+mod netfilter;
 mod netlink;
 mod ports;
-mod publisher;
 mod table;
 mod target;
 
@@ -18,20 +19,21 @@ use foldhash::{HashMap, HashSet};
 
 use crate::addr::{AnyPrefix, Prefix};
 use crate::error::{Place, Result};
-use crate::forward::Counters;
 use crate::forward::live::{
     Change, Hop, LiveOptions, NewIpPort, Request, Sockets, Tables, Workers,
 };
+use crate::forward::{Changeable, Crew, Publisher};
 use crate::lookup::{BuildOptions, Fib};
-use crate::port::packet::{Interface, wait_for_input};
+use crate::port::packet::{Alarm, Interface, wait_for_input};
 use crate::rib::{HopId, Routes};
 use crate::wire::DropReason;
+pub(crate) use commands::{Listed, ListedNeighbour};
 use discovery::Discovery;
 use guard::Guard;
 use mirror::Mirror;
 use ports::Ports;
-use publisher::Publisher;
 use table::Edit;
+pub(crate) use table::Origin;
 use target::{Surroundings, Target};
 
 /// The longest that [`Control::step`] takes when nothing happens.
@@ -54,17 +56,9 @@ pub(crate) struct Control {
     sources: Sources,
     discovery: Discovery,
     next_ageing: Instant,
-    publisher: Publisher,
+    publisher: Publisher<Tables>,
     workers: Workers,
     guard: Guard,
-}
-
-/// What a run leaves to report.
-pub(crate) struct Totals {
-    pub counters: Counters,
-    pub tables: Arc<Tables>,
-    /// By family.
-    pub routes: [usize; 3],
 }
 
 impl Control {
@@ -92,10 +86,13 @@ impl Control {
         });
         let publisher = Publisher::new(|| {
             let mut tables = Tables::new(Fib::build(&first, engine)?);
-            changes.iter().try_for_each(|change| tables.apply(change))?;
+            changes.iter().try_for_each(|change| tables.change(change))?;
             Ok(tables)
         })?;
         let guard = Guard::install(&sources.ports.interfaces, notices)?;
+        if netfilter::has_transit_chains() {
+            sources.warnings.push("netfilter (nftables, iptables) is not followed: transit traffic is neither filtered nor translated".into());
+        }
         let workers = Workers::start(sockets, &publisher.active, options)?;
         Ok(Self {
             sources,
@@ -107,21 +104,34 @@ impl Control {
         })
     }
 
-    /// Replaces the routes from files. Workers see the old ones or the new, never a mix.
-    pub fn load(&mut self, routes: &Routes) {
-        self.sources.load(routes);
-    }
-
     pub fn take_warnings(&mut self) -> Vec<String> {
         std::mem::take(&mut self.sources.warnings)
     }
 
     pub fn is_forwarding(&self) -> bool {
-        !self.workers.have_failed()
+        !self.workers.have_ended()
     }
 
-    pub fn routes(&self) -> usize {
-        self.sources.mirror.table.counts.iter().sum()
+    /// By family.
+    pub fn routes(&self) -> [usize; 3] {
+        self.sources.mirror.table.counts
+    }
+
+    pub fn fib(&self) -> &Fib {
+        &self.publisher.active.fib
+    }
+
+    pub fn counts(&self) -> &Crew<Tables> {
+        &self.workers.crew
+    }
+
+    pub fn crew(&mut self) -> &mut Crew<Tables> {
+        &mut self.workers.crew
+    }
+
+    /// Ends the wait of [`Control::step`].
+    pub fn alarm(&self) -> Arc<Alarm> {
+        self.workers.requests().alarm.clone()
     }
 
     /// Waits briefly for news from the kernel or a worker, and acts on it.
@@ -157,46 +167,69 @@ impl Control {
                 .keep_to(&self.sources.ports.current_names(mirror))
                 .at("cannot add a routing rule")?;
         }
+        self.publish()
+    }
+
+    fn publish(&mut self) -> Result<()> {
         self.sources.collect(&mut self.publisher.pending);
         if let Some(tables) = self.publisher.flip()? {
-            self.workers.publish(tables);
+            self.workers.crew.publish(tables);
+        }
+        Ok(())
+    }
+
+    /// Returns once the workers forward by all that has been changed.
+    fn settle(&mut self) -> Result<()> {
+        self.publish()?;
+        while !self.publisher.is_settled() && self.is_forwarding() {
+            std::thread::sleep(FLIP_RETRY);
+            self.publish()?;
         }
         Ok(())
     }
 
     /// Ends the workers, then gives the ports back to the kernel.
-    pub fn stop(self) -> Result<Totals> {
-        let counters = self.workers.stop(self.sources.ports.interfaces.len())?;
-        Ok(Totals {
-            counters,
-            tables: self.publisher.active,
-            routes: self.sources.mirror.table.counts,
-        })
+    pub fn stop(&mut self) -> Result<()> {
+        self.workers.stop()?;
+        self.guard.keep_to(&[]).at("cannot remove a routing rule")
     }
 }
 
 impl Sources {
-    /// Each LAN's prefix is routed to its port, unless `routes` says otherwise.
-    fn load(&mut self, routes: &Routes) {
-        let interfaces = &self.ports.interfaces;
+    fn targets<'a>(
+        &self,
+        routes: &'a Routes,
+    ) -> impl Iterator<Item = (Prefix, Arc<Target>)> + use<'a> {
         let targets: HashMap<HopId, Arc<Target>> = routes
             .hops_in_use()
-            .map(|(id, next_hop)| (id, Arc::new(Target::of_file(next_hop, interfaces))))
+            .map(|(id, next_hop)| (id, Arc::new(Target::of_file(next_hop, &self.ports.interfaces))))
             .collect();
-        let lans = interfaces.iter().zip(&self.ports.newip).filter_map(|(interface, port)| {
-            Some((
-                Prefix(AnyPrefix::NewIp(port.lan.clone()?)),
-                Arc::new(Target::on_link(interface.index)),
-            ))
-        });
-        let from_files =
-            routes.iter().filter_map(|(prefix, hop)| Some((prefix, targets.get(&hop)?.clone())));
-        self.mirror.table.replace_ours(lans.chain(from_files).collect());
+        routes.iter().filter_map(move |(prefix, hop)| Some((prefix, targets.get(&hop)?.clone())))
+    }
+
+    /// Each LAN's prefix is routed to its port, unless `routes` says otherwise.
+    fn load(&mut self, routes: &Routes) {
+        let lans =
+            self.ports.interfaces.iter().zip(&self.ports.newip).filter_map(|(interface, port)| {
+                Some((
+                    Prefix(AnyPrefix::NewIp(port.lan.clone()?)),
+                    Arc::new(Target::on_link(interface.index)),
+                ))
+            });
+        self.mirror.table.replace_ours(lans.chain(self.targets(routes)).collect());
+    }
+
+    fn surroundings(&self) -> Surroundings<'_> {
+        Surroundings {
+            ports: &self.ports.interfaces,
+            machine: &self.ports.machine,
+            objects: &self.mirror.objects,
+        }
     }
 
     /// Turns all that has happened into changes for the tables.
     fn collect(&mut self, changes: &mut Vec<Change>) {
-        let Self { mirror, ports, warnings, strays } = self;
+        let Self { mirror, ports, warnings, .. } = self;
         if std::mem::take(&mut mirror.changed) {
             ports.refresh(mirror, warnings);
             changes.push(Change::Machine(Box::new(ports.machine.clone())));
@@ -211,26 +244,21 @@ impl Sources {
             warnings.extend((!std::mem::replace(told, true)).then(|| what.into()));
         }
 
-        let surroundings = Surroundings {
-            ports: &ports.interfaces,
-            machine: &ports.machine,
-            objects: &mirror.objects,
-        };
         let mut new_strays = HashSet::default();
         for edit in std::mem::take(&mut mirror.table.edits) {
             changes.push(match edit {
                 Edit::Define(id, target) => {
-                    let hop = surroundings.resolve(&target);
+                    let hop = self.surroundings().resolve(&target);
                     new_strays.remove(&id);
                     new_strays.extend((hop == Hop::Drop(DropReason::NotAPort)).then_some(id));
                     Change::Hop(id, hop)
                 }
                 Edit::Route(update) => {
                     let is_stray = !update.prefix.is_link_local() && update.hop.is_some_and(|id| new_strays.remove(&id));
-                    if is_stray && *strays < MAX_STRAY_WARNINGS {
-                        *strays += 1;
-                        warnings.push(format!(
-                            "the route to {} does not leave plainly by a port, so packets from a port that take it, or one \
+                    if is_stray && self.strays < MAX_STRAY_WARNINGS {
+                        self.strays += 1;
+                        self.warnings.push(format!(
+                            "the route to {} is encapsulated or leaves by no port, so packets from a port that take it, or one \
                              with its next hop, are dropped as not_a_port; to forward them, name its interface as a port",
                             update.prefix
                         ));

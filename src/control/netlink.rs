@@ -98,8 +98,17 @@ pub(super) enum Events {
 impl Netlink {
     /// A socket that hears these multicast groups; with none, one for requests.
     pub fn open(groups: &[u32]) -> io::Result<Self> {
-        let socket =
-            net::socket_with(AddressFamily::NETLINK, SocketType::RAW, SocketFlags::CLOEXEC, None)?;
+        Self::open_protocol(None, groups)
+    }
+
+    /// Without a protocol, it is routing.
+    pub fn open_protocol(protocol: Option<net::Protocol>, groups: &[u32]) -> io::Result<Self> {
+        let socket = net::socket_with(
+            AddressFamily::NETLINK,
+            SocketType::RAW,
+            SocketFlags::CLOEXEC,
+            protocol,
+        )?;
         net::bind(
             &socket,
             &SocketAddrNetlink::new(0, groups.iter().map(|group| 1 << (group - 1)).sum()),

@@ -18,6 +18,16 @@ pub(super) enum Edit {
     Route(Update),
 }
 
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize, serde::Deserialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Origin {
+    /// The kernel's local table, and its main one.
+    Local,
+    Kernel,
+    /// A route file, or the control socket.
+    Static,
+}
+
 /// Shares equal targets, of which a million routes have few.
 #[derive(Default)]
 struct Targets(HashSet<Arc<Target>>);
@@ -73,11 +83,26 @@ pub(super) struct Table {
 
 impl Table {
     /// The machine's own addresses come first; then our routes win a tie with the kernel's.
-    fn best(&self, prefix: &Prefix) -> Option<Arc<Target>> {
+    pub fn winner(&self, prefix: &Prefix) -> Option<(Origin, &Arc<Target>)> {
         match self.kernel.routes.get(prefix).and_then(|candidates| candidates.first()) {
-            Some((Rank::Local(_), target)) => Some(target.clone()),
-            main => self.ours.get(prefix).or(main.map(|(_, target)| target)).cloned(),
+            Some((Rank::Local(_), target)) => Some((Origin::Local, target)),
+            main => {
+                let ours = self.ours.get(prefix).map(|target| (Origin::Static, target));
+                ours.or(main.map(|(_, target)| (Origin::Kernel, target)))
+            }
         }
+    }
+
+    pub fn winners(&self) -> impl Iterator<Item = (&Prefix, Origin, &Arc<Target>)> {
+        let only_ours = self.ours.keys().filter(|prefix| !self.kernel.routes.contains_key(prefix));
+        let prefixes = self.kernel.routes.keys().chain(only_ours);
+        prefixes.filter_map(|prefix| {
+            self.winner(prefix).map(|(origin, target)| (prefix, origin, target))
+        })
+    }
+
+    fn best(&self, prefix: &Prefix) -> Option<Arc<Target>> {
+        self.winner(prefix).map(|(_, target)| target.clone())
     }
 
     /// Records what `change` does to the winner for `prefix`.
@@ -164,12 +189,16 @@ impl Table {
     pub fn replace_ours(&mut self, routes: HashMap<Prefix, Arc<Target>>) {
         let gone: Vec<Prefix> =
             self.ours.keys().filter(|prefix| !routes.contains_key(prefix)).cloned().collect();
-        for (prefix, target) in routes {
-            self.edit(&prefix, |table| table.ours.insert(prefix.clone(), target));
-        }
-        for prefix in gone {
-            self.edit(&prefix, |table| table.ours.remove(&prefix));
-        }
+        routes.into_iter().for_each(|(prefix, target)| _ = self.set_ours(prefix, Some(target)));
+        gone.into_iter().for_each(|prefix| _ = self.set_ours(prefix, None));
+    }
+
+    /// Returns whether we had a route to the prefix.
+    pub fn set_ours(&mut self, prefix: Prefix, target: Option<Arc<Target>>) -> bool {
+        self.edit(&prefix, |table| match target {
+            Some(target) => table.ours.insert(prefix.clone(), target).is_some(),
+            None => table.ours.remove(&prefix).is_some(),
+        })
     }
 }
 

@@ -8,7 +8,7 @@ use pnet_base::MacAddr;
 use super::events::Object;
 use crate::addr::{Address, common_bits};
 use crate::forward::live::{Exit, Hop, Machine, PortState, Via};
-use crate::forward::{Weighted, reject_reason};
+use crate::forward::{Weighted, drop_reason};
 use crate::port::packet::Interface;
 use crate::rib::{Action, NextHop};
 use crate::wire::DropReason;
@@ -63,7 +63,7 @@ impl Target {
             named.or_else(|| ports.get(word.parse::<usize>().ok()?)).map(|port| port.index)
         };
         match &next_hop.0 {
-            Action::Reject(reject) => Self::Drop(reject_reason(*reject)),
+            Action::Special(special) => drop_reason(*special).map_or(Self::Local, Self::Drop),
             Action::Word(word) => match (device(word), word.parse::<Address>()) {
                 (None, Ok(gateway)) if word.contains(['.', ':']) => Self::Paths(
                     [TargetPath {
@@ -114,12 +114,8 @@ fn closeness(port: &PortState, gateway: &Address) -> Option<u32> {
     (in_lan || port.newip.addresses.iter().any(|own| own.is_sibling_of(gateway))).then_some(0)
 }
 
-impl Surroundings<'_> {
+impl<'a> Surroundings<'a> {
     pub fn resolve(&self, target: &Target) -> Hop {
-        let single = |id: &u32| match self.objects.get(id) {
-            Some(Object::Single(target)) => Some(target),
-            _ => None,
-        };
         match target {
             Target::Local => Hop::Local,
             Target::Drop(reason) => Hop::Drop(*reason),
@@ -127,23 +123,23 @@ impl Surroundings<'_> {
             Target::Object(id) => match self.objects.get(id) {
                 None => Hop::Drop(DropReason::NoRoute),
                 Some(Object::Single(target)) => self.resolve(target),
-                Some(Object::Group(members)) => {
-                    let mut paths = Vec::new();
-                    for (target, weight) in
-                        members.iter().filter_map(|(id, weight)| Some((single(id)?, *weight)))
-                    {
-                        match target {
-                            Target::Paths(own) => {
-                                paths.extend(own.iter().map(|path| (weight, path)))
-                            }
-                            // A blackhole is the only member of its group.
-                            other => return self.resolve(other),
-                        }
-                    }
-                    self.exits(paths.into_iter())
-                }
+                // A blackhole can only be alone in its group.
+                Some(Object::Group(members)) => match members[..] {
+                    [(only, _)] => self.resolve(&Target::Object(only)),
+                    _ => self.exits(self.group_paths(*id).into_iter()),
+                },
             },
         }
+    }
+
+    /// The paths of a next-hop group, with their weights.
+    pub fn group_paths(&self, id: u32) -> Vec<(u32, &'a TargetPath)> {
+        let Some(Object::Group(members)) = self.objects.get(&id) else { return Vec::new() };
+        let paths = members.iter().filter_map(|(id, weight)| match self.objects.get(id)? {
+            Object::Single(Target::Paths(paths)) => Some((*weight, paths.first()?)),
+            _ => None,
+        });
+        paths.collect()
     }
 
     /// Paths whose port is down are left out, so that their flows move to the others.

@@ -19,3 +19,11 @@ impl Clock {
         self.source.delta_as_nanos(self.start, self.source.raw())
     }
 }
+
+/// The time-stamp counter, which ticks at the CPU's nominal rate. Where there is none, nanoseconds.
+#[inline]
+pub(crate) fn cycles() -> u64 {
+    static SOURCE: std::sync::LazyLock<quanta::Clock> =
+        std::sync::LazyLock::new(quanta::Clock::new);
+    SOURCE.raw()
+}

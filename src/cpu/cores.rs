@@ -19,6 +19,16 @@ pub(crate) fn allowed_cores() -> &'static [usize] {
     })
 }
 
+pub(crate) fn cpu_name() -> String {
+    let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
+    let name = info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
+    format!(
+        "{}, {} cores available",
+        name.map_or(std::env::consts::ARCH, |name| name.1.trim()),
+        allowed_cores().len()
+    )
+}
+
 pub(crate) fn pin_to(core: usize) -> Result<()> {
     allowed_cores();
     if !core_affinity::set_for_current(CoreId { id: core }) {

@@ -7,7 +7,7 @@ mod pages;
 #[allow(unsafe_code)]
 mod simd;
 
-pub(crate) use clock::Clock;
-pub(crate) use cores::{CoreList, Idle, allowed_cores, pin_to};
+pub(crate) use clock::{Clock, cycles};
+pub(crate) use cores::{CoreList, Idle, allowed_cores, cpu_name, pin_to};
 pub(crate) use pages::{HugeVec, huge_page_bytes};
 pub(crate) use simd::{CacheLine, Isa, Simd, SimdChoice, prefetch, with_isa};

@@ -1,15 +1,21 @@
 //! Opens a file or standard input, and unpacks it if its first bytes say so.
 
 use std::fs::File;
-use std::io::{self, Cursor, Read};
+use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
-use flate2::read::MultiGzDecoder;
+use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
+use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
 
 use super::Progress;
 use crate::error::{Place, Result};
 
-const GZIP_MAGIC: [u8; 2] = [0x1f, 0x8b];
+/// The most that xz may use for its window. The zstd decoder has the same limit.
+const MAX_WINDOW_KIB: u32 = 132 * 1024;
+/// Compressed, and then compressed again by a web server or a mail program.
+const MAX_LAYERS: usize = 2;
+
+type Bytes = Box<dyn Read + Send>;
 
 pub(crate) fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
@@ -18,8 +24,7 @@ pub(crate) fn is_standard_stream(path: &Path) -> bool {
 /// The plain bytes of a file, and what messages call it.
 pub(crate) struct Input {
     pub name: String,
-    pub bytes: Box<dyn Read + Send>,
-    pub(super) may_be_utf16: bool,
+    pub bytes: Bytes,
 }
 
 impl Input {
@@ -46,20 +51,47 @@ impl Input {
         Self::from_reader(&name, Watched { file, done: 0, progress })
     }
 
-    pub fn from_reader(name: &str, mut raw: impl Read + Send + 'static) -> Result<Self> {
-        let mut magic = Vec::new();
-        (&mut raw).take(2).read_to_end(&mut magic).at(name)?;
-        let gzipped = magic == GZIP_MAGIC;
-        let may_be_utf16 = gzipped || matches!(magic[..], [0xfe | 0xff, _]);
-        let raw = Cursor::new(magic).chain(raw);
-        Ok(Self {
-            name: name.to_owned(),
-            may_be_utf16,
-            bytes: match gzipped {
-                true => Box::new(Unpacked(MultiGzDecoder::new(raw))),
-                false => Box::new(raw),
-            },
-        })
+    pub fn from_reader(name: &str, raw: impl Read + Send + 'static) -> Result<Self> {
+        let mut input = Self { name: name.to_owned(), bytes: Box::new(raw) };
+        for _ in 0..MAX_LAYERS {
+            // Only what may be a magic number is waited for, since a person may be typing.
+            let start = input.peek(2)?;
+            let start = if let [b'B' | 0x28 | 0x50..=0x5f, b'Z' | 0xb5 | 0x2a] = start[..] {
+                input.peek(4)?
+            } else {
+                start
+            };
+            let raw = std::mem::replace(&mut input.bytes, Box::new(io::empty()));
+            input.bytes = match start[..] {
+                [0x1f, 0x8b] => Box::new(Unpacked("gzip", flate2::read::MultiGzDecoder::new(raw))),
+                [b'B', b'Z', b'h', _] => {
+                    Box::new(Unpacked("bzip2", bzip2::read::MultiBzDecoder::new(raw)))
+                }
+                [0xfd, b'7'] => Box::new(Unpacked(
+                    "xz",
+                    lzma_rust2::XzReader::new_mem_limit(BufReader::new(raw), true, MAX_WINDOW_KIB),
+                )),
+                [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(Unpacked(
+                    "zstd",
+                    Zstd {
+                        source: BufReader::new(raw),
+                        frame: FrameDecoder::new(),
+                        in_frame: false,
+                    },
+                )),
+                _ => return Ok(Self { bytes: raw, ..input }),
+            };
+        }
+        Ok(input)
+    }
+
+    /// The next bytes, which are still to be read. Fewer only if the file ends.
+    pub fn peek(&mut self, size: u64) -> Result<Vec<u8>> {
+        let mut start = Vec::new();
+        self.bytes.by_ref().take(size).read_to_end(&mut start).at(&self.name)?;
+        let rest = std::mem::replace(&mut self.bytes, Box::new(io::empty()));
+        self.bytes = Box::new(Cursor::new(start.clone()).chain(rest));
+        Ok(start)
     }
 }
 
@@ -79,13 +111,62 @@ impl Read for Watched {
 }
 
 /// Says that a failure is the compression's, which the decoder's own words do not.
-struct Unpacked<R>(R);
+struct Unpacked<R>(&'static str, R);
 
 impl<R: Read> Read for Unpacked<R> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.0.read(buffer).map_err(|error| match error.kind() {
+        self.1.read(buffer).map_err(|error| match error.kind() {
             io::ErrorKind::Interrupted => error,
-            _ => io::Error::other(format!("the gzip data is cut short or damaged ({error})")),
+            _ => io::Error::other(format!(
+                "the {} data is cut short, damaged or past a limit ({error})",
+                self.0
+            )),
         })
+    }
+}
+
+/// The decoder takes one frame and checks nothing; this goes through them all, and checks each.
+struct Zstd {
+    source: BufReader<Bytes>,
+    frame: FrameDecoder,
+    in_frame: bool,
+}
+
+impl Read for Zstd {
+    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
+        loop {
+            if !self.in_frame {
+                if self.source.fill_buf()?.is_empty() {
+                    return Ok(0);
+                }
+                match self.frame.reset(&mut self.source) {
+                    Ok(()) => self.in_frame = true,
+                    Err(FrameDecoderError::ReadFrameHeaderError(
+                        ReadFrameHeaderError::SkipFrame { length, .. },
+                    )) => {
+                        if io::copy(&mut self.source.by_ref().take(length.into()), &mut io::sink())?
+                            < length.into()
+                        {
+                            return Err(io::ErrorKind::UnexpectedEof.into());
+                        }
+                    }
+                    Err(error) => return Err(io::Error::other(error)),
+                }
+            } else if self.frame.can_collect() > 0 {
+                return self.frame.read(buffer);
+            } else if !self.frame.is_finished() {
+                self.frame
+                    .decode_blocks(&mut self.source, BlockDecodingStrategy::UptoBlocks(1))
+                    .map_err(io::Error::other)?;
+            } else if self
+                .frame
+                .get_checksum_from_data()
+                .is_some_and(|given| Some(given) != self.frame.get_calculated_checksum())
+            {
+                return Err(io::Error::other("the checksum is wrong"));
+            } else {
+                self.in_frame = false;
+            }
+        }
     }
 }

@@ -1,13 +1,18 @@
 //! Lines of words from a text file, however an editor or a spreadsheet saved it.
 
+use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 
+use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
 use encoding_rs_io::DecodeReaderBytesBuilder;
 
 use super::Input;
-use crate::error::{Error, Result};
+use crate::error::{Error, Result, fail};
 
 const MAX_LINE_BYTES: usize = 64 * 1024;
+/// Blank lines and comments, with no other line between them.
+const MAX_IDLE_BYTES: usize = 16 << 20;
+const MAX_TEXT_BYTES: u64 = 16 << 30;
 
 /// A line that has at least one word, without its comment.
 pub(crate) struct Line<'a> {
@@ -17,12 +22,20 @@ pub(crate) struct Line<'a> {
 }
 
 impl<'a> Line<'a> {
-    pub fn words(&self) -> impl Iterator<Item = &'a str> + Clone + use<'a> {
-        Self::split(self.text)
+    /// The byte-order mark and the zero-width space come with files that were joined or pasted.
+    pub fn is_separator(c: char) -> bool {
+        match c {
+            '-'..=':' | 'a'..='z' => false,
+            _ => c.is_whitespace() || ",;\"'\u{feff}\u{200b}\u{1a}\u{201c}\u{201d}".contains(c),
+        }
     }
 
     pub fn split(text: &str) -> impl Iterator<Item = &str> + Clone {
-        text.split(is_separator).filter(|word| !word.is_empty())
+        text.split(Self::is_separator).filter(|word| !word.is_empty())
+    }
+
+    pub fn trim(text: &str) -> &str {
+        text.trim_matches(Self::is_separator)
     }
 
     pub fn place(&self) -> String {
@@ -30,10 +43,8 @@ impl<'a> Line<'a> {
     }
 }
 
-/// The byte-order mark and the zero-width space come with files that were joined or pasted.
-fn is_separator(c: char) -> bool {
-    c.is_whitespace() || matches!(c, ',' | ';' | '"' | '\'' | '\u{feff}' | '\u{200b}' | '\u{1a}')
-}
+/// What reading a line came to: a failure of the file, its end, a line that is not text, or a line.
+type Next<T> = Result<Option<Result<T>>>;
 
 pub(crate) struct Lines {
     name: String,
@@ -41,30 +52,45 @@ pub(crate) struct Lines {
     raw: Vec<u8>,
     text: String,
     number: u64,
+    bytes: u64,
     after_carriage_return: bool,
+    /// Read for [`Lines::peek`], with their numbers.
+    ahead: VecDeque<Next<(u64, String)>>,
 }
 
 impl Lines {
-    pub fn new(input: Input) -> Self {
-        // Looking for a byte-order mark takes three bytes, which a short first line may not have.
-        let decoded: Box<dyn Read + Send> = match input.may_be_utf16 {
-            true => {
-                Box::new(DecodeReaderBytesBuilder::new().utf8_passthru(true).build(input.bytes))
-            }
-            false => input.bytes,
+    pub fn new(mut input: Input) -> Result<Self> {
+        // Without a byte-order mark, UTF-16 shows by the zero beside its first character.
+        let encoding = match input.peek(2)?[..] {
+            [0xff, 0xfe] | [1..0x80, 0] => Some(UTF_16LE),
+            [0xfe, 0xff] | [0, 1..0x80] => Some(UTF_16BE),
+            _ => None,
         };
-        Self {
+        let decoded: Box<dyn Read + Send> = match encoding {
+            Some(_) => {
+                Box::new(DecodeReaderBytesBuilder::new().encoding(encoding).build(input.bytes))
+            }
+            None => input.bytes,
+        };
+        Ok(Self {
             name: input.name,
             reader: BufReader::with_capacity(64 * 1024, decoded),
             raw: Vec::new(),
             text: String::new(),
             number: 0,
+            bytes: 0,
             after_carriage_return: false,
-        }
+            ahead: VecDeque::new(),
+        })
     }
 
     pub fn name(&self) -> &str {
         &self.name
+    }
+
+    /// The whole of it as UTF-8, for a format that is not made of lines. None may have been read.
+    pub fn into_text(self) -> impl BufRead {
+        self.reader
     }
 
     /// Whether the next line might have to wait for the writer of a pipe.
@@ -75,30 +101,78 @@ impl Lines {
         !is_plain || memchr::memchr2(b'\n', b'\r', ahead).is_none()
     }
 
-    pub fn next(&mut self) -> Result<Option<Line<'_>>> {
+    /// The line after the next `skipped`, if it and those are there. One that is not text is empty.
+    pub fn peek(&mut self, skipped: usize) -> Option<&str> {
+        while self.ahead.len() <= skipped && matches!(self.ahead.back(), None | Some(Ok(Some(_)))) {
+            let next = self
+                .advance()
+                .map(|next| next.map(|line| line.map(|()| (self.number, self.text.clone()))));
+            self.ahead.push_back(next);
+        }
+        Some(self.ahead.get(skipped)?.as_ref().ok()?.as_ref()?.as_ref().map_or("", |line| &line.1))
+    }
+
+    pub fn skip_peeked(&mut self, lines: usize) {
+        self.ahead.drain(..lines);
+    }
+
+    pub fn next(&mut self) -> Next<Line<'_>> {
+        let number = match self.ahead.pop_front() {
+            Some(peeked) => peeked?.map(|line| {
+                line.map(|(number, text)| {
+                    self.text = text;
+                    number
+                })
+            }),
+            None => self.advance()?.map(|line| line.map(|()| self.number)),
+        };
+        Ok(number
+            .map(|number| number.map(|number| Line { file: &self.name, number, text: &self.text })))
+    }
+
+    /// Leaves the next line that has a word in `text`.
+    fn advance(&mut self) -> Next<()> {
+        let mut idle = 0;
         loop {
             self.number += 1;
             let place = |lines: &Self| format!("{}:{}", lines.name, lines.number);
-            if !self.read_raw().map_err(|error| error.at(place(self)))? {
+            if !self.read_raw(idle).map_err(|error| error.at(place(self)))? {
                 return Ok(None);
             }
+            idle += self.raw.len() + 1;
             let content = &self.raw[..memchr::memchr(b'#', &self.raw).unwrap_or(self.raw.len())];
+            let is_binary = || content.iter().any(|&byte| byte < b' ' && byte != b'\t');
             let text = match str::from_utf8(content) {
-                Ok(text) if !text.contains('\0') => text,
-                _ => return Err(Error::new("this is not UTF-8 or UTF-16 text").at(place(self))),
+                Ok(text) if !text.contains('\0') => text.into(),
+                Err(_) if !is_binary() => WINDOWS_1252.decode_without_bom_handling(content).0,
+                _ => {
+                    return Ok(Some(Err(
+                        Error::new("this is not UTF-8 or UTF-16 text").at(place(self))
+                    )));
+                }
             };
-            let is_comment = text.trim_start_matches('\u{feff}').trim_start().starts_with(';');
-            if !is_comment && Line::split(text).next().is_some() {
+            // With no blank after it, a semicolon ends an empty cell.
+            let start = text.trim_start_matches('\u{feff}').trim_start();
+            let is_comment =
+                start.starts_with(';') && start.trim_start_matches(';').starts_with([' ', '\t']);
+            if !is_comment && Line::split(&text).next().is_some() {
                 self.text.clear();
-                self.text.push_str(text);
-                return Ok(Some(Line { file: &self.name, number: self.number, text: &self.text }));
+                self.text.push_str(&text);
+                return Ok(Some(Ok(())));
             }
         }
     }
 
     /// Reads up to LF, CRLF or a lone CR. Returns false at the end of the file.
-    fn read_raw(&mut self) -> Result<bool> {
+    fn read_raw(&mut self, idle: usize) -> Result<bool> {
+        self.bytes += self.raw.len() as u64;
         self.raw.clear();
+        if idle > MAX_IDLE_BYTES {
+            fail!("blank lines and comments are past the limit of {MAX_IDLE_BYTES} bytes in a row");
+        }
+        if self.bytes > MAX_TEXT_BYTES {
+            fail!("the text is past the limit of {MAX_TEXT_BYTES} bytes");
+        }
         loop {
             let buffer = match self.reader.fill_buf() {
                 Ok([]) => return Ok(!self.raw.is_empty()),
@@ -116,9 +190,7 @@ impl Lines {
             self.after_carriage_return = buffer.get(size) == Some(&b'\r');
             self.reader.consume(size + usize::from(end.is_some()));
             if self.raw.len() > MAX_LINE_BYTES {
-                return Err(Error::new(format_args!(
-                    "the line is longer than the limit of {MAX_LINE_BYTES} bytes"
-                )));
+                fail!("the line is longer than the limit of {MAX_LINE_BYTES} bytes");
             }
             if end.is_some() {
                 return Ok(true);
@@ -134,10 +206,14 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Result<Vec<String>> {
-        let mut lines = Lines::new(Input::from_reader("f", Cursor::new(bytes.to_vec()))?);
+        let mut lines = Lines::new(Input::from_reader("f", Cursor::new(bytes.to_vec()))?)?;
         let mut all = Vec::new();
-        while let Some(line) = lines.next()? {
-            all.push(format!("{}:{}", line.number, line.words().collect::<Vec<_>>().join(" ")));
+        while let Some(line) = lines.next()?.transpose()? {
+            all.push(format!(
+                "{}:{}",
+                line.number,
+                Line::split(line.text).collect::<Vec<_>>().join(" ")
+            ));
         }
         Ok(all)
     }

@@ -30,9 +30,25 @@ impl Progress {
         Self { bar, hidden_since: Some(Instant::now()) }
     }
 
+    /// For long work that reports no steps.
+    pub fn spinner(label: &str) -> Self {
+        let mut progress = Self::new(label, None);
+        progress.keep_showing(0);
+        progress
+    }
+
     pub fn set(&mut self, done: u64) {
         if self.hidden_since.take_if(|start| start.elapsed() > QUIET_PERIOD).is_some() {
             self.bar.set_draw_target(ProgressDrawTarget::stderr());
+        }
+        self.bar.set_position(done);
+    }
+
+    /// As [`Progress::set`], for steps that each take long.
+    pub fn keep_showing(&mut self, done: u64) {
+        if self.hidden_since.take().is_some() {
+            self.bar.set_draw_target(ProgressDrawTarget::stderr());
+            self.bar.enable_steady_tick(QUIET_PERIOD);
         }
         self.bar.set_position(done);
     }

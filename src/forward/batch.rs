@@ -1,6 +1,6 @@
 //! A burst of frames on its way through a worker: checked before the lookup, rewritten after it.
 
-use super::{Egress, Verdict};
+use super::{Counters, Egress, Verdict};
 use crate::addr::Family;
 use crate::lookup::Lookups;
 use crate::port::{Frame, Frames};
@@ -30,6 +30,7 @@ pub(super) struct Batch {
     pub frames: Frames,
     /// When the frames arrived, on the workers' clock.
     pub arrived: u64,
+    pub tick: u64,
     /// One for each frame; final once the batch has been routed.
     pub verdicts: Vec<Verdict>,
     /// By family, in the order of that family's keys.
@@ -38,10 +39,10 @@ pub(super) struct Batch {
 
 impl Batch {
     /// Checks each frame, and puts the destinations of those to be routed in `lookups`.
-    /// Returns how many frames are not whole.
+    /// Returns whether any frame was refused or is not whole.
     #[inline]
-    pub fn classify(&mut self, lookups: &mut Lookups) -> u64 {
-        let mut cut_short = 0;
+    pub fn classify(&mut self, lookups: &mut Lookups) -> bool {
+        let mut unusual = false;
         lookups.clear();
         self.transits.iter_mut().for_each(Vec::clear);
         self.verdicts.clear();
@@ -51,11 +52,41 @@ impl Batch {
             if let Err(reason) =
                 admit(frame.captured(buffer), position as u16, lookups, &mut self.transits)
             {
-                *verdict = Verdict::dropped(reason);
+                (*verdict, unusual) = (Verdict::dropped(reason), true);
             }
-            cut_short += u64::from(frame.len < frame.wire_len);
+            unusual |= frame.len < frame.wire_len;
         }
-        cut_short
+        unusual
+    }
+
+    /// For a replay: counts the frames that the capture cut, and those that it caught before a
+    /// network card had finished them. With `accept`, the latter are routed after all.
+    pub fn review(&mut self, lookups: &mut Lookups, accept: bool, counters: &mut Counters) {
+        let Frames { frames, buffer } = &mut self.frames;
+        let suspect = [DropReason::BadChecksum, DropReason::Malformed].map(Verdict::dropped);
+        for (position, (frame, verdict)) in (0..).zip(frames.iter().zip(&mut self.verdicts)) {
+            counters.cut_short += u64::from(frame.len < frame.wire_len);
+            if suspect.contains(verdict)
+                && let Ok((ethernet::IPV4, offset)) = ethernet::payload(frame.captured(buffer))
+                && let Some((header_len, destination)) =
+                    ipv4::validate_offloaded(frame.captured(buffer).skip(offset))
+            {
+                counters.offloaded += 1;
+                match destination {
+                    _ if !accept => {}
+                    Err(reason) => *verdict = reason.into(),
+                    Ok(destination) => {
+                        ipv4::seal(&mut frame.bytes_mut(buffer)[offset..][..header_len]);
+                        lookups.ipv4.keys.push(destination);
+                        self.transits[Family::Ipv4 as usize].push(Transit {
+                            frame: position,
+                            offset: offset as u16,
+                            len: 0,
+                        });
+                    }
+                }
+            }
+        }
     }
 
     /// Gives `decide` each frame in order, with its lookup, or with its verdict if it needed none.

@@ -1,13 +1,21 @@
-//! What one worker has counted. Workers share none of it; their counts are added at the end.
+//! What one worker has counted. Workers share none of it; a [`Crew`](super::Crew) adds it up.
 
 use hdrhistogram::Histogram;
 
-use super::Verdict;
+use super::{Profile, Verdict};
 use crate::error::{Error, Result};
 use crate::wire::DropReason;
 
 /// Longer latencies are counted as this: one hour.
 const MAX_LATENCY_NANOS: u64 = 3_600_000_000_000;
+
+/// What came by one port.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Ingress {
+    pub received: u64,
+    /// The frames that its ring had no room for, which were never received.
+    pub ring_drops: u64,
+}
 
 #[derive(Debug, Clone)]
 pub(crate) struct Counters {
@@ -16,8 +24,11 @@ pub(crate) struct Counters {
     /// Replay only: packets of which the capture has only the start.
     pub cut_short: u64,
     verdicts: Vec<u64>,
-    /// Live only: the frames that each port's ring had no room for, which were never received.
-    pub ring_drops: Vec<u64>,
+    /// Replay only: packets that their sender left to its network card to finish.
+    pub offloaded: u64,
+    /// By port, when live.
+    pub ingress: Vec<Ingress>,
+    pub profile: Profile,
     /// Live only: errors, answers and solicitations of our own.
     pub generated: u64,
     /// A sample for each forwarded packet, in nanoseconds.
@@ -32,7 +43,9 @@ impl Counters {
             received: 0,
             cut_short: 0,
             clamped: 0,
-            ring_drops: Vec::new(),
+            offloaded: 0,
+            ingress: Vec::new(),
+            profile: Profile::default(),
             generated: 0,
             verdicts: vec![0; Verdict::FIRST_PORT as usize + ports],
             latency: Histogram::new_with_bounds(1, MAX_LATENCY_NANOS, 3).map_err(Error::new)?,
@@ -59,16 +72,29 @@ impl Counters {
         }
     }
 
+    #[inline]
+    pub(super) fn ingress(&mut self, port: usize) -> &mut Ingress {
+        if self.ingress.len() <= port {
+            self.ingress.resize(port + 1, Ingress::default());
+        }
+        &mut self.ingress[port]
+    }
+
+    pub fn forwarded(&self) -> u64 {
+        self.sent().iter().sum()
+    }
+
     pub fn add(&mut self, other: &Self) -> Result<()> {
         self.received += other.received;
         self.generated += other.generated;
         self.cut_short += other.cut_short;
         self.clamped += other.clamped;
-        self.ring_drops.resize(self.ring_drops.len().max(other.ring_drops.len()), 0);
-        self.ring_drops
-            .iter_mut()
-            .zip(&other.ring_drops)
-            .for_each(|(ours, theirs)| *ours += theirs);
+        self.offloaded += other.offloaded;
+        self.profile.add(&other.profile);
+        for (port, theirs) in other.ingress.iter().enumerate() {
+            self.ingress(port).received += theirs.received;
+            self.ingress(port).ring_drops += theirs.ring_drops;
+        }
         self.verdicts.iter_mut().zip(&other.verdicts).for_each(|(ours, theirs)| *ours += theirs);
         self.latency.add(&other.latency).map_err(Error::new)
     }

@@ -5,7 +5,7 @@ use pnet_base::MacAddr;
 
 use super::{Verdict, Weighted};
 use crate::hash::hash_bytes;
-use crate::rib::{Action, Path, Reject, Routes};
+use crate::rib::{Action, Path, Routes, Special};
 use crate::wire::DropReason;
 use crate::wire::ethernet::{MacPair, mac_pair};
 
@@ -61,11 +61,14 @@ impl PortNames {
     }
 }
 
-pub(crate) fn reject_reason(reject: Reject) -> DropReason {
-    match reject {
-        Reject::Blackhole => DropReason::Blackhole,
-        Reject::Unreachable => DropReason::Unreachable,
-        Reject::Prohibit => DropReason::Prohibit,
+/// `None` for a local route.
+pub(crate) fn drop_reason(special: Special) -> Option<DropReason> {
+    match special {
+        Special::Blackhole => Some(DropReason::Blackhole),
+        Special::Unreachable => Some(DropReason::Unreachable),
+        Special::Prohibit => Some(DropReason::Prohibit),
+        Special::Throw => Some(DropReason::NoRoute),
+        Special::Local => None,
     }
 }
 
@@ -75,7 +78,9 @@ impl Egress {
         let mut by_hop = vec![dropped(DropReason::NoRoute)];
         let (mut names, mut groups) = (PortNames::default(), Vec::new());
         by_hop.extend(routes.hops.iter().map(|(_, hop)| match &hop.0 {
-            Action::Reject(reject) => dropped(reject_reason(*reject)),
+            Action::Special(special) => {
+                drop_reason(*special).map_or(Adjacency::without_macs(Verdict::LOCAL), dropped)
+            }
             Action::Word(word) => names.adjacency(word, word, None),
             Action::Paths(paths) if paths.len() == 1 => names.for_path(&paths[0]),
             Action::Paths(paths) => {

@@ -2,16 +2,26 @@
 
 mod batch;
 mod counters;
+mod crew;
 mod egress;
+mod library;
 pub(crate) mod live;
 mod multipath;
+mod profile;
+mod publisher;
 pub(crate) mod replay;
+mod tap;
 #[cfg(test)]
 mod tests;
 
 pub(crate) use counters::Counters;
-pub(crate) use egress::{Egress, reject_reason};
+pub(crate) use crew::Crew;
+pub(crate) use egress::{Egress, drop_reason};
+pub use library::{Forwarder, Outcome};
 pub(crate) use multipath::Weighted;
+pub(crate) use profile::Profile;
+pub(crate) use publisher::{Changeable, Publisher};
+pub(crate) use tap::{Fate, Filter, Sighting, Sightings, Tap};
 
 use std::thread::{self, JoinHandle};
 
@@ -60,13 +70,13 @@ impl From<DropReason> for Verdict {
     }
 }
 
-fn spawn<T: Send + 'static>(
+pub(crate) fn spawn<T: Send + 'static>(
     name: String,
     work: impl FnOnce() -> Result<T> + Send + 'static,
 ) -> Result<JoinHandle<Result<T>>> {
     thread::Builder::new().name(name).spawn(work).at("cannot start a thread")
 }
 
-fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
+pub(crate) fn join<T>(thread: JoinHandle<Result<T>>) -> Result<T> {
     thread.join().map_err(|_| Error::new("a thread failed"))?
 }

@@ -196,22 +196,39 @@ fn all_fragments_of_a_datagram_take_one_path() {
 
 #[test]
 fn damaged_frames_each_get_one_verdict() {
-    let mut random = fastrand::Rng::with_seed(5);
-    let mut seeds: Vec<Vec<u8>> = NEWIP_VECTORS.map(unhex).into();
-    seeds.extend(["198.19.4.1", "2001:db8:4::1"].map(to));
-    for cut in [0, 0, 0, 1, 1000] {
-        let damaged = (0..20_000).map(|_| {
-            let mut frame = seeds[random.usize(..seeds.len())].clone();
-            for _ in 0..random.u32(..4) {
-                let at = random.usize(12..frame.len().min(40));
-                frame[at] = random.u8(..);
-            }
-            frame.truncate(random.usize(..200));
-            crate::wire::flow_hash(&frame, 0);
-            frame
-        });
-        let verdicts = forward_all(&damaged.collect::<Vec<_>>(), cut, 0);
-        assert_eq!(verdicts.len(), 20_000);
-        assert!(verdicts.iter().any(|verdict| verdict.0 == "out"));
-    }
+    let mut samples: Vec<Vec<u8>> = NEWIP_VECTORS.map(unhex).into();
+    samples.extend(["198.19.4.1", "2001:db8:4::1"].map(to));
+    samples.extend([
+        with(to("198.18.0.1"), 0, "47"),
+        with(to("2001:db8::1"), 6, "00"),
+        tagged(&to("198.18.0.1"), "81000064"),
+    ]);
+    let routes = routes(TABLE);
+    let (fib, egress) = (Fib::new(&routes, Engine::Native).unwrap(), Egress::new(&routes, 0));
+    let (mut batch, mut lookups) = (Batch::default(), Lookups::default());
+    let (mut counters, mut fed) = (super::Counters::new(egress.ports().len()).unwrap(), 0u64);
+    crate::testing::fuzz(&samples, 500_000, |frame| {
+        fed += 1;
+        batch
+            .frames
+            .push(Frame::new(0, frame.len() as u32 + [0, 0, 0, 1, 1000][fed as usize % 5]), frame);
+        crate::wire::flow_hash(frame, 0);
+        crate::wire::describe_headers(frame);
+        if let Some(view) = frame.get(14..).and_then(crate::wire::newip::View::new) {
+            view.answer(&[view.destination()], pnet_base::MacAddr::zero());
+            view.readdress("1.2.300".parse().ok(), "7".parse().ok(), &mut Vec::new());
+        }
+        if fed % 250 == 0 {
+            batch.classify(&mut lookups);
+            batch.review(&mut lookups, fed % 500 == 0, &mut counters);
+            fib.run_all(&mut lookups);
+            batch.route(&lookups, &egress);
+            counters.count(&batch.verdicts);
+            batch.frames.clear();
+        }
+    });
+    let dropped: u64 =
+        crate::wire::DropReason::ALL.iter().map(|&reason| counters.dropped(reason)).sum();
+    assert_eq!(counters.forwarded() + counters.local() + dropped, fed);
+    assert!(counters.forwarded() > fed / 10 && dropped > fed / 10);
 }

@@ -3,14 +3,18 @@
 use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::bpfl::Bpfl;
+use super::cam::{IpCam, NewIpCam};
+use super::inspect::{StageInfo, Step, explain};
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp};
+use super::polp::Polp;
 use super::reference::Reference;
-use super::{Burst, Engine, Table};
-use crate::addr::{Address, AnyPrefix, Key, NewIpAddress, Prefix};
+use super::slot::{Lookups, Work};
+use super::{BpflOptions, CamOptions, Engine, PolpOptions, Table};
+use crate::addr::{Address, AnyPrefix, Family, IpKey, Key, NewIpAddress, Prefix};
 use crate::cpu::Simd;
-use crate::error::{Error, Result};
+use crate::error::{Error, Place, Result};
 use crate::pipeline::Stages;
-use crate::rib::{HopId, Routes, Update};
+use crate::rib::{HopId, RouteMap, Routes, Update};
 
 /// How many keys the library's batch calls take through the stages at a time.
 const BATCH: usize = 256;
@@ -19,13 +23,54 @@ const BATCH: usize = 256;
 pub(crate) struct BuildOptions {
     pub engine: Engine,
     pub simd: Simd,
+    pub bpfl: BpflOptions,
+    pub polp: PolpOptions,
+    pub cam: CamOptions,
 }
 
 impl From<Engine> for BuildOptions {
     fn from(engine: Engine) -> Self {
-        Self { engine, simd: Simd::best() }
+        let (bpfl, polp, cam) = Default::default();
+        Self { engine, simd: Simd::best(), bpfl, polp, cam }
     }
 }
+
+impl BuildOptions {
+    /// `own` makes the two engines that have a type for each family.
+    fn ip_table<K: IpKey>(
+        &self,
+        routes: &RouteMap<K>,
+        own: impl FnOnce(Engine) -> Box<dyn Table<K>>,
+    ) -> Result<Box<dyn Table<K>>> {
+        Ok(match self.engine {
+            Engine::Bpfl => Box::new(Bpfl::build(routes, self.bpfl, self.simd).at(K::FAMILY)?),
+            Engine::Polp => Box::new(Polp::build(routes, self.polp, self.simd).at(K::FAMILY)?),
+            Engine::Cam => Box::new(IpCam::build(routes, &self.cam)),
+            other => own(other),
+        })
+    }
+}
+
+/// Evaluates `$body` with `$table` bound to one family's table.
+macro_rules! with_table {
+    ($fib:expr, $family:expr, |$table:ident| $body:expr) => {
+        match $family {
+            $crate::addr::Family::Ipv4 => {
+                let $table = &*$fib.ipv4;
+                $body
+            }
+            $crate::addr::Family::Ipv6 => {
+                let $table = &*$fib.ipv6;
+                $body
+            }
+            $crate::addr::Family::NewIp => {
+                let $table = &*$fib.newip;
+                $body
+            }
+        }
+    };
+}
+pub(crate) use with_table;
 
 /// The structure that answers lookups: one [`Engine`], built from [`Routes`].
 ///
@@ -45,34 +90,32 @@ impl Fib {
 
     pub(crate) fn build(routes: &Routes, options: &BuildOptions) -> Result<Self> {
         let simd = options.simd;
-        let (ipv4, ipv6): (Box<dyn Table<u32>>, Box<dyn Table<u128>>) = match options.engine {
-            Engine::Native => (
-                Box::new(NativeIpv4::build(&routes.ipv4, simd)),
-                Box::new(NativeIpv6::build(&routes.ipv6, simd)),
-            ),
-            Engine::Bpfl => (
-                Box::new(Bpfl::build(&routes.ipv4, simd)),
-                Box::new(Bpfl::build(&routes.ipv6, simd)),
-            ),
-            Engine::Reference => (
-                Box::new(Reference::<u32>::build(&routes.ipv4)),
-                Box::new(Reference::<u128>::build(&routes.ipv6)),
-            ),
-        };
-        let newip: Box<dyn Table<NewIpAddress>> = match options.engine.for_newip() {
-            Engine::Reference => Box::new(Reference::<NewIpAddress>::build(&routes.newip)),
-            _ => Box::new(NativeNewIp::build(&routes.newip, simd)),
-        };
-        Ok(Self { options: options.clone(), ipv4, ipv6, newip })
+        Ok(Self {
+            options: options.clone(),
+            ipv4: options.ip_table(&routes.ipv4, |engine| match engine {
+                Engine::Reference => Box::new(Reference::<u32>::build(&routes.ipv4)),
+                _ => Box::new(NativeIpv4::build(&routes.ipv4, simd)),
+            })?,
+            ipv6: options.ip_table(&routes.ipv6, |engine| match engine {
+                Engine::Reference => Box::new(Reference::<u128>::build(&routes.ipv6)),
+                _ => Box::new(NativeIpv6::build(&routes.ipv6, simd)),
+            })?,
+            newip: match options.engine.for_newip() {
+                Engine::Reference => Box::new(Reference::<NewIpAddress>::build(&routes.newip)),
+                Engine::Cam => Box::new(NewIpCam::build(&routes.newip, &options.cam)),
+                _ => Box::new(NativeNewIp::build(&routes.newip, simd)),
+            },
+        })
     }
 
     /// Adds a route or changes its next hop, in place.
     pub fn insert(&mut self, prefix: &Prefix, hop: HopId) -> Result<(), Error> {
-        match &prefix.0 {
+        let inserted = match &prefix.0 {
             AnyPrefix::Ipv4(prefix) => self.ipv4.insert(prefix, hop.word()),
             AnyPrefix::Ipv6(prefix) => self.ipv6.insert(prefix, hop.word()),
             AnyPrefix::NewIp(prefix) => self.newip.insert(prefix, hop.word()),
-        }
+        };
+        inserted.map_err(|error| error.at(format_args!("cannot add {prefix}")))
     }
 
     /// Removes the route for exactly `prefix`, if there is one, in place.
@@ -92,15 +135,14 @@ impl Fib {
         Ok(())
     }
 
-    /// The next hop of the longest route that covers `address`. Batches are much faster.
+    /// The next hop of the longest route that covers `address`. Batches are faster.
+    #[inline]
     pub fn lookup(&self, address: &Address) -> Option<HopId> {
-        let mut answer = [None];
-        match *address {
-            Address::Ipv4(address) => self.lookup_ipv4(&[address], &mut answer),
-            Address::Ipv6(address) => self.lookup_ipv6(&[address], &mut answer),
-            Address::NewIp(address) => self.lookup_newip(&[address], &mut answer),
-        }
-        answer[0]
+        HopId::from_word(match address {
+            Address::Ipv4(address) => self.ipv4.lookup(address.to_bits()),
+            Address::Ipv6(address) => self.ipv6.lookup(address.to_bits()),
+            Address::NewIp(address) => self.newip.lookup(*address),
+        })
     }
 
     /// Looks each address up into the answer at the same index, as far as both slices go.
@@ -118,14 +160,26 @@ impl Fib {
         lookup_batch(&*self.newip, addresses, answers);
     }
 
+    pub(crate) fn explain(&self, address: &Address) -> Vec<Step> {
+        match *address {
+            Address::Ipv4(address) => explain(&*self.ipv4, address.into()),
+            Address::Ipv6(address) => explain(&*self.ipv6, address.into()),
+            Address::NewIp(address) => explain(&*self.newip, address),
+        }
+    }
+
     pub(crate) fn options(&self) -> &BuildOptions {
         &self.options
     }
 
+    pub(crate) fn stages(&self, family: Family) -> Vec<StageInfo> {
+        with_table!(self, family, |table| table.stages())
+    }
+
     /// The memory that lookups read, in the families that have routes by these counts.
     pub(crate) fn bytes(&self, routes: [usize; 3]) -> usize {
-        let sizes = [self.ipv4.bytes(), self.ipv6.bytes(), self.newip.bytes()];
-        sizes.into_iter().zip(routes).filter(|&(_, count)| count > 0).map(|(size, _)| size).sum()
+        let present = Family::ALL.into_iter().filter(|&family| routes[family as usize] > 0);
+        present.flat_map(|family| self.stages(family)).map(|stage| stage.bytes).sum()
     }
 }
 
@@ -140,98 +194,13 @@ fn lookup_batch<K: Key, A: Copy + Into<K>>(
     addresses: &[A],
     answers: &mut [Option<HopId>],
 ) {
-    let mut lane = Lane::default();
+    let (mut keys, mut work) = (Vec::new(), Work::default());
     for (addresses, answers) in addresses.chunks(BATCH).zip(answers.chunks_mut(BATCH)) {
-        lane.keys.clear();
-        lane.keys.extend(addresses.iter().map(|&address| address.into()));
-        for (answer, &word) in answers.iter_mut().zip(lane.work.run_all(table, &lane.keys)) {
+        keys.clear();
+        keys.extend(addresses.iter().map(|&address| address.into()));
+        for (answer, &word) in answers.iter_mut().zip(work.run_all(table, &keys)) {
             *answer = HopId::from_word(word);
         }
-    }
-}
-
-/// The registers and answers of one family's burst. It allocates only to grow.
-#[derive(Default)]
-pub(crate) struct Work {
-    registers: Vec<u32>,
-    hops: Vec<u32>,
-}
-
-impl Work {
-    #[inline]
-    fn run<K: Key>(&mut self, table: &dyn Table<K>, stage: usize, keys: &[K]) {
-        let registers = keys.len() * table.registers();
-        if self.hops.len() < keys.len() || self.registers.len() < registers {
-            self.hops.resize(keys.len(), 0);
-            self.registers.resize(registers, 0);
-        }
-        let burst = Burst {
-            keys,
-            registers: &mut self.registers[..registers],
-            hops: &mut self.hops[..keys.len()],
-        };
-        table.stage(stage, burst);
-    }
-
-    /// Takes `keys` through every stage and returns their answers.
-    #[inline]
-    pub fn run_all<K: Key>(&mut self, table: &dyn Table<K>, keys: &[K]) -> &[u32] {
-        (0..table.depth()).for_each(|stage| self.run(table, stage, keys));
-        &self.hops[..keys.len()]
-    }
-}
-
-pub(crate) struct Lane<K> {
-    pub keys: Vec<K>,
-    work: Work,
-}
-
-impl<K> Default for Lane<K> {
-    fn default() -> Self {
-        Self { keys: Vec::new(), work: Work::default() }
-    }
-}
-
-impl<K: Key> Lane<K> {
-    /// A lane that is empty, or shorter than the pipeline, rides along untouched.
-    #[inline]
-    fn run(&mut self, table: &dyn Table<K>, stage: usize) {
-        if !self.keys.is_empty() && stage < table.depth() {
-            self.work.run(table, stage, &self.keys);
-        }
-    }
-
-    #[inline]
-    fn run_all(&mut self, table: &dyn Table<K>) {
-        if !self.keys.is_empty() {
-            self.work.run_all(table, &self.keys);
-        }
-    }
-
-    /// A word for each key, once the last stage has run.
-    pub fn hops(&self) -> &[u32] {
-        &self.work.hops[..self.keys.len()]
-    }
-}
-
-/// The slot that goes through a [`Fib`]: one burst's destinations, by family.
-#[derive(Default)]
-pub(crate) struct Lookups {
-    pub ipv4: Lane<u32>,
-    pub ipv6: Lane<u128>,
-    pub newip: Lane<NewIpAddress>,
-}
-
-impl Lookups {
-    pub fn clear(&mut self) {
-        self.ipv4.keys.clear();
-        self.ipv6.keys.clear();
-        self.newip.keys.clear();
-    }
-
-    /// The answers of each family, indexed by `Family`.
-    pub fn hops(&self) -> [&[u32]; 3] {
-        [self.ipv4.hops(), self.ipv6.hops(), self.newip.hops()]
     }
 }
 
@@ -242,15 +211,16 @@ impl Stages for Fib {
         self.ipv4.depth().max(self.ipv6.depth()).max(self.newip.depth())
     }
 
+    #[inline]
     fn run(&self, stage: usize, slot: &mut Lookups) {
-        slot.ipv4.run(&*self.ipv4, stage);
-        slot.ipv6.run(&*self.ipv6, stage);
-        slot.newip.run(&*self.newip, stage);
+        slot.ipv4.run(&*self.ipv4, stage..stage + 1, slot.probe);
+        slot.ipv6.run(&*self.ipv6, stage..stage + 1, slot.probe);
+        slot.newip.run(&*self.newip, stage..stage + 1, slot.probe);
     }
 
     fn run_all(&self, slot: &mut Lookups) {
-        slot.ipv4.run_all(&*self.ipv4);
-        slot.ipv6.run_all(&*self.ipv6);
-        slot.newip.run_all(&*self.newip);
+        slot.ipv4.run(&*self.ipv4, 0..usize::MAX, slot.probe);
+        slot.ipv6.run(&*self.ipv6, 0..usize::MAX, slot.probe);
+        slot.newip.run(&*self.newip, 0..usize::MAX, slot.probe);
     }
 }

@@ -1,11 +1,17 @@
 //! The lookup engines, and the table of all three families that one of them is built into.
 
 mod bpfl;
+mod cam;
+mod cost;
 mod fib;
+mod inspect;
 mod native;
+mod pending;
+mod polp;
 mod reference;
 mod resolver;
 mod slab;
+mod slot;
 #[cfg(test)]
 mod tests;
 mod timing;
@@ -18,10 +24,16 @@ use clap::ValueEnum;
 use crate::addr::Key;
 use crate::error::{Error, Quoted, Result};
 
+pub(crate) use bpfl::layout::{BpflOptions, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES};
+pub(crate) use cam::{CamCost, CamOptions, Method, Power, Split, prove_equal};
+pub(crate) use cost::{FpgaCost, bits_for};
 pub use fib::Fib;
-pub(crate) use fib::{BuildOptions, Lookups};
+pub(crate) use fib::{BuildOptions, with_table};
+pub(crate) use inspect::{StageInfo, State, Step, edge_keys};
+pub(crate) use polp::{MAX_PIPELINES, PolpOptions, SELECTOR_BITS};
 pub(crate) use resolver::Resolver;
-pub(crate) use timing::time_lookups;
+pub(crate) use slot::{Lookups, Probe};
+pub(crate) use timing::{time_lookups, time_updates, timed};
 
 /// The word that engines give for no route. Any other is a [`HopId`](crate::HopId).
 pub(crate) const MISS: u32 = 0;
@@ -35,6 +47,10 @@ pub enum Engine {
     Native,
     /// The balanced parallelized frugal lookup, an FPGA design
     Bpfl,
+    /// The parallel optimized linear pipeline, an FPGA design
+    Polp,
+    /// A minimised multi-stage TCAM, and BCAMs with TCAMs for New IP
+    Cam,
     /// Too simple to be wrong; the others are checked against it
     Reference,
 }
@@ -47,7 +63,7 @@ impl Engine {
     /// The engine that looks New IP up when this one is chosen.
     pub(crate) fn for_newip(self) -> Self {
         match self {
-            Self::Bpfl => Self::Native,
+            Self::Bpfl | Self::Polp => Self::Cam,
             other => other,
         }
     }
@@ -94,6 +110,43 @@ pub(crate) trait Table<K: Key>: Send + Sync {
 
     fn stage(&self, stage: usize, burst: Burst<'_, K>);
 
-    /// The memory that lookups read, without what only updates need.
-    fn bytes(&self) -> usize;
+    /// One key through every stage.
+    fn lookup(&self, key: K) -> u32 {
+        slot::Work::default().run_all(self, &[key])[0]
+    }
+
+    /// One for each stage. Their memory is what lookups read, without what only updates need.
+    fn stages(&self) -> Vec<StageInfo>;
+
+    /// For waveforms, in the order that a burst of one key has them.
+    fn register_names(&self) -> Vec<String> {
+        (0..self.registers()).map(|n| format!("register{n}")).collect()
+    }
+
+    /// What a stage did, told from the registers of a burst of one key on both sides of it.
+    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step>;
+
+    /// For a hardware design: the words or rows that updates have written so far.
+    fn writes(&self) -> u64 {
+        0
+    }
+
+    /// Of those, the TCAM rows that were only moved.
+    fn moves(&self) -> u64 {
+        0
+    }
+
+    /// For an FPGA design, given the width of a next hop.
+    fn fpga_cost(&self, _hop_bits: u64) -> Option<FpgaCost> {
+        None
+    }
+
+    /// For a CAM design, searched with these keys. It fails if minimised rows cannot be proved right.
+    fn cam_cost(&self, _keys: &[K]) -> Option<Result<CamCost>> {
+        None
+    }
+
+    /// Panics if the structure breaks one of its invariants.
+    #[cfg(test)]
+    fn check(&self) {}
 }

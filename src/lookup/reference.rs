@@ -4,7 +4,7 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Burst, MISS, Table};
+use super::{Burst, MISS, StageInfo, State, Step, Table};
 use crate::addr::{IpPrefix, Key, NewIpAddress, NewIpPrefix};
 use crate::error::Result;
 use crate::rib::RouteMap;
@@ -84,7 +84,15 @@ impl<K: Candidates> Table<K> for Reference<K> {
         }
     }
 
-    fn bytes(&self) -> usize {
-        self.routes.capacity() * size_of::<(K::Prefix, u32)>()
+    fn stages(&self) -> Vec<StageInfo> {
+        vec![StageInfo::new("hash map", self.routes.capacity() * size_of::<(K::Prefix, u32)>())]
+    }
+
+    fn narrate(&self, _: usize, key: K, _: &State, after: &State) -> Vec<Step> {
+        let absent =
+            key.candidates(&self.lengths).take_while(|prefix| !self.routes.contains_key(prefix));
+        let absent =
+            absent.map(|prefix| Step::new("hash map", None, K::to_prefix(prefix), "absent"));
+        absent.chain([Step::answer("hash map", None, after.hop)]).collect()
     }
 }

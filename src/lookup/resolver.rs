@@ -2,7 +2,7 @@
 
 use std::sync::Arc;
 
-use super::fib::Work;
+use super::slot::Work;
 use super::{Fib, Lookups, Table};
 use crate::addr::{Address, Key, Keys};
 use crate::cpu::prefetch;

@@ -6,18 +6,19 @@ use bytemuck::Pod;
 
 use crate::cpu::HugeVec;
 
-/// A freed block is reused for the next one of its size.
+/// A freed block is reused for the next one of its size. With the last, all memory is returned.
 pub(super) struct Slab<T> {
     entries: HugeVec<T>,
     /// The starts of free blocks, by size.
     free: Vec<Vec<u32>>,
     in_use: usize,
+    reserved: usize,
 }
 
 impl<T: Pod> Slab<T> {
     /// The first `reserved` entries are zero and belong to no block.
     pub fn new(reserved: usize) -> Self {
-        Self { entries: HugeVec::zeroed(reserved), free: Vec::new(), in_use: 0 }
+        Self { entries: HugeVec::zeroed(reserved), free: Vec::new(), in_use: 0, reserved }
     }
 
     /// The start of a block of `size` entries, which hold anything.
@@ -42,6 +43,11 @@ impl<T: Pod> Slab<T> {
         }
         self.free[size].push(start);
         self.in_use -= size;
+        if self.in_use == 0 {
+            let mut fresh = Self::new(self.reserved);
+            fresh.copy_from_slice(&self[..self.reserved]);
+            *self = fresh;
+        }
     }
 
     /// The entries in blocks that are taken.

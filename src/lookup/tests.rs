@@ -4,38 +4,23 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{BuildOptions, Engine, Fib, MISS, Resolver};
-use crate::addr::{Address, AnyPrefix, Family, IpKey, IpPrefix, Key, Keys, NewIpAddress, Prefix};
+use super::{
+    BpflOptions, BuildOptions, Engine, Fib, MISS, Method, PolpOptions, Resolver, Split, edge_keys,
+};
+use crate::addr::{Address, Family, IpPrefix, Key, Keys, Prefix};
 use crate::cpu::{Simd, allowed_cores};
-use crate::files::{Input, Lines};
+use crate::files::Input;
 use crate::pipeline::{Layout, Mode};
-use crate::rib::{HopId, Routes, SeededHops, Update, read_updates};
+use crate::rib::{HopId, ReadOptions, Routes, SeededHops, Update, read_updates};
 use crate::synth::{self, random_address_in};
 use crate::testing::{real_data, routes};
 
-/// The first and last address of each prefix, their neighbours, and a random address inside.
+/// The edges of each prefix, and a random address inside.
 fn probes(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
-    fn edges<K: IpKey>(prefix: IpPrefix<K>, keys: &mut Vec<K>) {
-        let (first, last) = (prefix.first(), prefix.last());
-        keys.extend(
-            [first.predecessor(), Some(first), Some(last), last.successor()].iter().flatten(),
-        );
-    }
-    let (mut keys, mut random) = (Keys::default(), Rng::with_seed(0));
-    for prefix in prefixes.into_iter().chain(Family::ALL.map(Prefix::everything)) {
-        keys.push(&random_address_in(&prefix, &mut random));
-        match prefix.0 {
-            AnyPrefix::Ipv4(prefix) => edges(prefix, &mut keys.ipv4),
-            AnyPrefix::Ipv6(prefix) => edges(prefix, &mut keys.ipv6),
-            AnyPrefix::NewIp(prefix) => {
-                keys.newip.extend(prefix.stem());
-                keys.newip.extend(
-                    NewIpAddress::from_body(&[prefix.body(), &[0]].concat())
-                        .filter(|a| a.body()[0] < 0xfe),
-                );
-            }
-        }
-    }
+    let (prefixes, mut random): (Vec<_>, _) = (prefixes.into_iter().collect(), Rng::with_seed(0));
+    let mut keys = edge_keys(prefixes.clone());
+    let all = prefixes.into_iter().chain(Family::ALL.map(Prefix::everything));
+    all.for_each(|prefix| keys.push(&random_address_in(&prefix, &mut random)));
     keys
 }
 
@@ -83,7 +68,8 @@ fn check_everything(routes: &Routes) {
     let two_threads = lockstep(&[allowed_cores()[0], *allowed_cores().last().unwrap()]);
     let smallest_burst = if keys.len() < 20_000 { 1 } else { 61 };
     for engine in engines() {
-        for simd in Simd::available() {
+        // The CAMs have no vector code of their own.
+        for simd in Simd::available().into_iter().take(if engine == Engine::Cam { 1 } else { 3 }) {
             let options = BuildOptions { simd, ..engine.into() };
             let fib = Arc::new(Fib::build(routes, &options).unwrap());
             for (layout, burst) in
@@ -230,19 +216,69 @@ fn every_engine_equals_the_reference_with_100_000_next_hops() {
     check_everything(&routes);
 }
 
-/// Applies `updates` to every engine, and compares after each `stride` of them.
-fn check_updates(mut routes: Routes, updates: &[Update], stride: usize) {
+fn check_structure(fib: &Fib) {
+    fib.ipv4.check();
+    fib.ipv6.check();
+    fib.newip.check();
+}
+
+/// Every engine, and the hardware designs with their parameters at the extremes.
+fn variants() -> Vec<BuildOptions> {
+    let bpfl = [(1, Some(3), None, 0), (5, None, Some(2), 3), (12, Some(1), None, 9000)].map(
+        |(depth, trees, tree_depth, threshold)| {
+            let bpfl = BpflOptions {
+                subtree_depth: Some(depth),
+                trees,
+                tree_depth,
+                threshold: Some(threshold),
+            };
+            BuildOptions { bpfl, ..Engine::Bpfl.into() }
+        },
+    );
+    let polp = [(2, 1, Some(127)), (7, 3, None), (13, 2, Some(120))].map(
+        |(selector_bits, pipelines, stages)| BuildOptions {
+            polp: PolpOptions { selector_bits, pipelines, stages },
+            ..Engine::Polp.into()
+        },
+    );
+    let cam = [(Method::None, 1, 1), (Method::Liu, 32, 4), (Method::Paper, 3, 7)].map(
+        |(method, stages, tcam1_width)| BuildOptions {
+            cam: super::CamOptions {
+                method,
+                split: Split::Equal(stages),
+                tcam1_width,
+                hash_bits: 1,
+            },
+            ..Engine::Cam.into()
+        },
+    );
+    engines().map(Into::into).chain(bpfl).chain(polp).chain(cam).collect()
+}
+
+/// Applies `updates` to each table, and checks it after each `stride` of them.
+fn check_updates(
+    variants: &[BuildOptions],
+    mut routes: Routes,
+    updates: &[Update],
+    stride: usize,
+) -> Vec<Arc<Fib>> {
     let keys = probes(prefixes(&routes).chain(distinct_prefixes(updates)));
     let mut fibs: Vec<_> =
-        engines().map(|engine| Arc::new(Fib::new(&routes, engine).unwrap())).collect();
+        variants.iter().map(|options| Arc::new(Fib::build(&routes, options).unwrap())).collect();
     for some in updates.chunks(stride) {
         some.iter().for_each(|update| routes.apply(update));
         let expected = reference(&routes, &keys);
         for fib in &mut fibs {
             some.iter().for_each(|update| Arc::get_mut(fib).unwrap().apply(update).unwrap());
-            assert_same(&inline(fib, &keys), &expected, &keys, &(&fib, some.last()));
+            assert_same(&inline(fib, &keys), &expected, &keys, &(fib.options(), some.last()));
+            check_structure(fib);
         }
     }
+    fibs
+}
+
+fn defaults() -> Vec<BuildOptions> {
+    engines().map(Into::into).collect()
 }
 
 fn distinct_prefixes(updates: &[Update]) -> std::collections::BTreeSet<Prefix> {
@@ -269,7 +305,7 @@ fn updates_leave_every_engine_equal_to_the_reference() {
         random.shuffle(&mut pool);
         updates.extend(withdrawals(pool));
         updates.extend_from_within(..size);
-        check_updates(start, &updates, stride);
+        check_updates(&variants(), start, &updates, stride);
     }
 }
 
@@ -285,7 +321,7 @@ fn every_length_on_one_address_can_be_removed_in_either_order() {
         .chain(announce())
         .chain(withdrawals(nested.iter().rev().cloned()))
         .collect();
-    check_updates(Routes::new(), &updates, 1);
+    check_updates(&defaults(), Routes::new(), &updates, 1);
 }
 
 #[test]
@@ -295,7 +331,87 @@ fn a_table_can_be_grown_from_nothing_and_emptied_again() {
         full.iter().map(|(prefix, hop)| Update { prefix, hop: Some(hop) }).collect();
     updates.extend(withdrawals(prefixes(&full)));
     Rng::with_seed(3).shuffle(&mut updates[full.len()..]);
-    check_updates(Routes::new(), &updates, 12_000);
+    for fib in check_updates(&defaults(), Routes::new(), &updates, 12_000) {
+        let empty = Fib::build(&Routes::new(), fib.options()).unwrap();
+        // The New IP hash table of `native` keeps its size.
+        let families = [1, 1, usize::from(fib.options().engine != Engine::Native)];
+        assert_eq!(fib.bytes(families), empty.bytes(families), "{fib:?}");
+    }
+}
+
+#[test]
+fn dense_tables_with_few_next_hops_stay_right_under_every_variant() {
+    let random = &mut Rng::with_seed(9);
+    let mut route = || {
+        let length = random.u32(17..=24).max(random.u32(17..=24));
+        let (bits, hop) = (0xc612_0000 | random.u32(..1 << 16), HopId::from_word(random.u32(..4)));
+        match random.bool() {
+            true => Update { prefix: u32::to_prefix(IpPrefix::new(bits, length)), hop },
+            false => Update {
+                prefix: u128::to_prefix(IpPrefix::new(u128::from(bits) << 70, length + 26)),
+                hop,
+            },
+        }
+    };
+    let mut start = Routes::new();
+    (0..600).for_each(|_| start.apply(&route()));
+    check_updates(&variants(), start, &(0..1500).map(|_| route()).collect::<Vec<_>>(), 25);
+}
+
+#[test]
+fn labels_grow_and_shrink_and_no_hash_collision_misroutes() {
+    let largest = ruint::aliases::U256::MAX;
+    let long = |head: usize| format!("{head}.{}.{}.*", head % 3, ["7"; 61].join("."));
+    let texts =
+        (0..40).flat_map(|n| [format!("{n}.{largest}.{n}.*"), long(n), format!("{}.*", n + 100)]);
+    let all: Vec<Prefix> = texts.map(|text| text.parse().unwrap()).collect();
+    let announce =
+        (1..).zip(all.clone()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) });
+    let updates: Vec<_> = announce.chain(withdrawals(all[6..].to_vec())).collect();
+    let cams: Vec<_> =
+        variants().into_iter().filter(|options| options.engine == Engine::Cam).collect();
+    for (count, widths) in [(all.len(), [7, 3, 6]), (updates.len(), [3, 2, 2])] {
+        for fib in check_updates(&cams, Routes::new(), &updates[..count], 1) {
+            let cost = fib.newip.cam_cost(&[]).unwrap().unwrap().newip.unwrap();
+            assert_eq!(cost.label_widths[..3], widths);
+            // Each head is in some route, but not with this tail; or it is in none.
+            for head in 0..300 {
+                assert_eq!(
+                    fib.lookup(&format!("{head}.{largest}.{}.1", head + 1).parse().unwrap())
+                        .is_some(),
+                    (100..100 + if count == all.len() { 40 } else { 2 }).contains(&head)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+fn the_default_subtree_depth_takes_the_least_on_chip_memory() {
+    let routes =
+        synth::table(&[Family::Ipv4, Family::Ipv6], 20_000, SeededHops::default(), 2).unwrap();
+    let bits = |subtree_depth| {
+        let bpfl = BpflOptions { subtree_depth, ..BpflOptions::default() };
+        let fib = Fib::build(&routes, &BuildOptions { bpfl, ..Engine::Bpfl.into() }).unwrap();
+        [fib.ipv4.fpga_cost(5), fib.ipv6.fpga_cost(5)].map(|cost| cost.unwrap().on_chip_bits)
+    };
+    let all: Vec<_> = (1..=12).map(|depth| bits(Some(depth))).collect();
+    assert_eq!(bits(None), [0, 1].map(|family| all.iter().map(|bits| bits[family]).min().unwrap()));
+}
+
+#[test]
+fn an_explanation_ends_in_the_answer() {
+    let routes = awkward_table(300, &mut Rng::with_seed(4));
+    let keys = probes(prefixes(&routes));
+    for options in variants().into_iter().chain([Engine::Reference.into()]) {
+        let fib = Fib::build(&routes, &options).unwrap();
+        for address in (0..keys.len()).step_by(7).map(|n| address_at(&keys, n)) {
+            let hop = routes.longest_match(&address).map(|route| route.1);
+            assert_eq!(fib.lookup(&address), hop);
+            let expected = hop.map_or("empty".into(), |hop| format!("next hop #{}", hop.word()));
+            assert_eq!(fib.explain(&address).pop().unwrap().entry, expected, "{options:?}");
+        }
+    }
 }
 
 #[test]
@@ -323,11 +439,33 @@ fn every_engine_equals_the_reference_after_a_real_day_of_updates() {
         let file =
             |suffix| real_data(&format!("tables/ris-as3333-20260511-{family}{suffix}.txt.gz"));
         let mut routes = Routes::load(file("")).unwrap();
-        let lines = Lines::new(Input::open(&file("-updates")).unwrap());
-        let updates =
-            read_updates(lines, &mut routes, SeededHops { count: 256 }, &mut Vec::new()).unwrap();
-        check_updates(routes.clone(), &updates, count);
+        let (input, options) = (
+            Input::open(&file("-updates")).unwrap(),
+            ReadOptions { hops: 256, ..ReadOptions::default() },
+        );
+        let updates = read_updates(input, &mut routes, &options, &mut Vec::new()).unwrap();
+        let fibs = check_updates(&defaults(), routes.clone(), &updates, count);
         updates.iter().for_each(|update| routes.apply(update));
+        for fib in fibs {
+            let fresh = Fib::build(&routes, fib.options()).unwrap().bytes(routes.counts());
+            assert!(fib.bytes(routes.counts()) < fresh + fresh / 2, "{fib:?}");
+        }
         assert_eq!((updates.len(), routes.len()), (count, left));
     }
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn cam_equals_the_reference_on_a_million_new_ip_prefixes() {
+    let routes =
+        synth::table(&[Family::NewIp], 1_000_000, SeededHops { count: 60_000 }, 1).unwrap();
+    // One of the eight first segments goes and comes back, which crosses a label width both ways.
+    let under_7: Vec<_> =
+        routes.iter().filter(|route| route.0.to_string().starts_with("7.")).collect();
+    let mut updates: Vec<_> = withdrawals(under_7.iter().map(|route| route.0.clone())).collect();
+    updates.extend(
+        under_7.iter().map(|(prefix, hop)| Update { prefix: prefix.clone(), hop: Some(*hop) }),
+    );
+    let fibs = check_updates(&[Engine::Cam.into()], routes, &updates, under_7.len());
+    assert!(fibs[0].newip.writes() > 1_800_000, "every row was written again, twice");
 }

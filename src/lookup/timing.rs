@@ -1,11 +1,12 @@
-//! Times lookups on one core.
+//! Times lookups and updates on one core.
 
 use std::hint::black_box;
 use std::time::{Duration, Instant};
 
-use super::{MISS, Resolver};
+use super::{Fib, MISS, Resolver};
 use crate::addr::Keys;
 use crate::error::Result;
+use crate::rib::Update;
 
 /// A short list of keys is cycled until a sample is long enough to time.
 const SHORTEST_SAMPLE: Duration = Duration::from_millis(2);
@@ -39,4 +40,29 @@ pub(crate) fn time_lookups(
     }
     rates.sort_by(f64::total_cmp);
     Ok(LookupTiming { misses, median: rates[rates.len() / 2], best: rates[rates.len() - 1] })
+}
+
+/// The result, and the seconds that it took.
+pub(crate) fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
+    let begun = Instant::now();
+    (work(), begun.elapsed().as_secs_f64())
+}
+
+/// Applies updates in order until they or the time run out. Returns how many, and how many a
+/// second. `tick` gets the number so far.
+pub(crate) fn time_updates(
+    fib: &mut Fib,
+    updates: &[Update],
+    limit: Option<Duration>,
+    mut tick: impl FnMut(u64),
+) -> Result<(usize, f64)> {
+    let (begun, mut done) = (Instant::now(), 0);
+    for some in
+        updates.chunks(1024).take_while(|_| limit.is_none_or(|limit| begun.elapsed() < limit))
+    {
+        some.iter().try_for_each(|update| fib.apply(update))?;
+        done += some.len();
+        tick(done as u64);
+    }
+    Ok((done, done as f64 / begun.elapsed().as_secs_f64().max(1e-9)))
 }

@@ -29,7 +29,17 @@ pub(crate) trait Stages: Send + Sync + 'static {
 /// A burst or a bubble.
 pub(crate) type Token<S> = Option<Box<<S as Stages>::Slot>>;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[derive(
+    Debug,
+    Clone,
+    Copy,
+    Default,
+    PartialEq,
+    Eq,
+    clap::ValueEnum,
+    serde::Serialize,
+    serde::Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
     /// Call the stages in a row

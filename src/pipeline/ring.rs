@@ -40,6 +40,10 @@ pub(crate) fn ring<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
 }
 
 impl<T> Sender<T> {
+    pub fn is_closed(&self) -> bool {
+        self.ring.is_abandoned()
+    }
+
     /// Waits while the ring is full.
     pub fn send(&mut self, mut item: T) -> Result<(), Closed> {
         let mut idle = Idle::default();
@@ -68,6 +72,10 @@ impl<T> Drop for Sender<T> {
 }
 
 impl<T> Receiver<T> {
+    pub fn is_empty(&self) -> bool {
+        self.ring.is_empty()
+    }
+
     /// Reports `Closed` only after the last item.
     pub fn try_receive(&mut self) -> Result<Option<T>, Closed> {
         let sender_gone = self.flags.sender_gone.load(Ordering::Acquire);

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use hdrhistogram::Histogram;
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::{bar, units};
 use crate::error::Result;
@@ -12,7 +12,7 @@ use crate::files::OutputFile;
 const MAX_BARS: u32 = 10;
 
 /// In nanoseconds.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Latency {
     pub p50: u64,
     pub p99: u64,
@@ -21,7 +21,7 @@ pub(crate) struct Latency {
     pub samples: u64,
     clamped: u64,
     /// The samples below each bound and not below the one before.
-    #[serde(skip)]
+    #[serde(rename = "histogram")]
     bars: Vec<(u64, u64)>,
 }
 
@@ -46,12 +46,16 @@ impl Latency {
             bars,
         }
     }
+
+    pub fn percentiles(&self) -> String {
+        let [p50, p99, p999, max] = [self.p50, self.p99, self.p999, self.max].map(units::nanos);
+        format!("p50 {p50}, p99 {p99}, p99.9 {p999}, max {max}")
+    }
 }
 
 impl fmt::Display for Latency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [p50, p99, p999, max] = [self.p50, self.p99, self.p999, self.max].map(units::nanos);
-        writeln!(f, "  p50 {p50}   p99 {p99}   p99.9 {p999}   max {max}")?;
+        writeln!(f, "  {}", self.percentiles())?;
         if self.clamped > 0 {
             writeln!(
                 f,

@@ -1,30 +1,30 @@
 //! Results for people and for programs.
 
+mod demo;
+mod history;
+mod html;
 mod latency;
+mod model;
+mod rates;
+mod sheet;
 mod summary;
+mod table;
+mod throughput;
+mod trace;
 pub(crate) mod units;
+mod waveform;
 
-use comfy_table::{CellAlignment, Table, presets};
-
+pub(crate) use demo::{DemoReport, DemoRun};
+pub(crate) use history::History;
+pub(crate) use html::Page;
 pub(crate) use latency::write_hgrm;
-pub(crate) use summary::{LatencyFrom, Summary};
-
-/// Rows under a header, with the first `text_columns` aligned left and the figures right.
-pub(crate) fn columns(
-    header: &[&str],
-    text_columns: usize,
-    rows: impl IntoIterator<Item = Vec<String>>,
-) -> String {
-    let mut table = Table::new();
-    table.load_style(presets::NOTHING).set_header(header).add_rows(rows);
-    for (n, column) in table.column_iter_mut().enumerate() {
-        column.set_padding((0, 3));
-        if n >= text_columns {
-            column.set_cell_alignment(CellAlignment::Right);
-        }
-    }
-    table.trim_fmt()
-}
+pub(crate) use rates::rates;
+pub(crate) use sheet::{Sheet, indented};
+pub(crate) use summary::{LatencyFrom, Setup, Summary};
+pub(crate) use table::{Lengths, TableStats, count_lengths};
+pub(crate) use throughput::RateSweep;
+pub(crate) use trace::Trace;
+pub(crate) use waveform::write_waveform;
 
 /// A bar of up to `width` cells for `value` out of `largest`. Any value above zero shows.
 pub(crate) fn bar(value: u64, largest: u64, width: usize) -> String {

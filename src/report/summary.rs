@@ -5,12 +5,13 @@ use std::collections::BTreeMap;
 use std::fmt;
 use std::time::Duration;
 
-use serde::Serialize;
+use serde::{Deserialize, Serialize};
 
 use super::latency::Latency;
-use super::units;
+use super::{Sheet, units};
 use crate::addr::Family;
-use crate::forward::{Counters, WorkerOptions};
+use crate::error::Printable;
+use crate::forward::{Counters, Profile, WorkerOptions};
 use crate::lookup::Fib;
 use crate::pipeline::{Mode, Stages};
 use crate::wire::DropReason;
@@ -18,7 +19,7 @@ use crate::wire::DropReason;
 const PORTS_SHOWN: usize = 8;
 
 /// When a packet's time starts.
-#[derive(Debug, Clone, Copy, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LatencyFrom {
     Receive,
@@ -26,68 +27,146 @@ pub(crate) enum LatencyFrom {
     Kernel,
 }
 
+impl LatencyFrom {
+    pub(super) fn span(self) -> &'static str {
+        match self {
+            Self::Receive => "from receive to send",
+            Self::Due => "from when due to send",
+            Self::Kernel => "from the kernel's receive stamp to send",
+        }
+    }
+}
+
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct WorkerShare {
+    pub core: usize,
+    pub packets: u64,
+    pub forwarded: u64,
+}
+
+/// Measured cycles, not emulated clocks. The steps before and after the lookup have no family.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct StageCycles {
+    pub family: Option<Family>,
+    pub stage: String,
+    pub cycles_per_packet: f64,
+}
+
+/// How a forwarder is set up.
+#[derive(Clone, Copy)]
+pub(crate) struct Setup<'a> {
+    /// By family.
+    pub routes: [usize; 3],
+    pub fib: &'a Fib,
+    pub workers: &'a WorkerOptions,
+    pub ports: &'a [String],
+    pub latency_from: LatencyFrom,
+}
+
 /// Field names are the JSON keys.
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub engine: String,
     /// The engine that served New IP, if the table has such routes.
-    #[serde(skip_serializing_if = "Option::is_none")]
+    #[serde(default, skip_serializing_if = "Option::is_none")]
     newip_engine: Option<String>,
     pub pipeline: Mode,
     stages: usize,
-    simd: &'static str,
+    pub simd: String,
     workers: usize,
     burst: usize,
-    routes: usize,
+    pub routes: usize,
     pub table_bytes: usize,
     pub packets: u64,
     pub forwarded: u64,
     pub local: u64,
-    pub dropped: BTreeMap<&'static str, u64>,
+    pub dropped: BTreeMap<String, u64>,
     pub ports: BTreeMap<String, u64>,
-    /// Live only: by port, the frames that a full ring lost. They are not among `packets`.
-    #[serde(skip_serializing_if = "BTreeMap::is_empty")]
-    ring_drops: BTreeMap<String, u64>,
-    generated: u64,
+    /// Live only, by port: the frames that came, and those that a full ring lost. The latter are
+    /// not among `packets`.
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub received: BTreeMap<String, u64>,
+    #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
+    pub ring_drops: BTreeMap<String, u64>,
+    pub generated: u64,
     cut_short: u64,
-    seconds: f64,
+    offloaded: u64,
+    #[serde(skip)]
+    pub accepts_offloaded: bool,
+    /// Those applied during a replay.
+    #[serde(default, skip_serializing_if = "Option::is_none")]
+    pub updates: Option<u64>,
+    pub seconds: f64,
     pub packets_per_second: f64,
     pub latency_ns: Latency,
     pub latency_from: LatencyFrom,
+    pub per_worker: Vec<WorkerShare>,
+    pub stage_cycles: Vec<StageCycles>,
     pub interrupted: bool,
 }
 
+fn stage_cycles(profile: &Profile, fib: &Fib) -> Vec<StageCycles> {
+    let stages = Family::ALL.into_iter().flat_map(|family| {
+        let spent = &profile.stages[family as usize];
+        let names = if spent.is_empty() { Vec::new() } else { fib.stages(family) };
+        names.into_iter().zip(spent).map(move |(info, spent)| (Some(family), info.name, *spent))
+    });
+    let all = [(None, "receive and check".into(), profile.before_lookup)].into_iter().chain(stages);
+    let all = all.chain([(None, "rewrite and send".into(), profile.after_lookup)]);
+    all.filter_map(|(family, stage, spent)| {
+        Some(StageCycles { family, stage, cycles_per_packet: spent.per_packet()? })
+    })
+    .collect()
+}
+
 impl Summary {
+    /// `counters` is the sum of `by_worker`.
     pub fn new(
-        (routes, fib): ([usize; 3], &Fib),
-        workers: &WorkerOptions,
-        ports: &[String],
+        setup: Setup,
         counters: &Counters,
+        by_worker: &[Counters],
         elapsed: Duration,
     ) -> Self {
+        let Setup { routes, fib, workers, ports, latency_from } = setup;
         let (options, seconds) = (fib.options(), elapsed.as_secs_f64());
         let dropped =
-            DropReason::ALL.iter().map(|&reason| (reason.name(), counters.dropped(reason)));
+            DropReason::ALL.iter().map(|&reason| (reason.name().into(), counters.dropped(reason)));
         let sent = ports.iter().zip(counters.sent()).filter(|&(_, &count)| count > 0);
+        let ingress = || {
+            ports
+                .iter()
+                .cloned()
+                .zip(&counters.ingress)
+                .filter(|_| latency_from == LatencyFrom::Kernel)
+        };
+        let share = |(&core, own): (&usize, &Counters)| WorkerShare {
+            core,
+            packets: own.received,
+            forwarded: own.forwarded(),
+        };
         Self {
             engine: options.engine.to_string(),
             newip_engine: (routes[Family::NewIp as usize] > 0)
                 .then(|| options.engine.for_newip().to_string()),
             pipeline: workers.layout.mode,
             stages: fib.depth(),
-            simd: options.simd.name(),
+            simd: options.simd.name().into(),
             workers: workers.cores.len(),
             burst: workers.burst,
             routes: routes.iter().sum(),
             table_bytes: fib.bytes(routes),
             packets: counters.received,
-            forwarded: counters.sent().iter().sum(),
+            forwarded: counters.forwarded(),
             local: counters.local(),
             dropped: dropped.filter(|&(_, count)| count > 0).collect(),
             ports: sent.map(|(name, &count)| (name.clone(), count)).collect(),
-            ring_drops: ports.iter().cloned().zip(counters.ring_drops.iter().copied()).collect(),
+            received: ingress().map(|(port, ingress)| (port, ingress.received)).collect(),
+            ring_drops: ingress().map(|(port, ingress)| (port, ingress.ring_drops)).collect(),
             generated: counters.generated,
             cut_short: counters.cut_short,
+            offloaded: counters.offloaded,
+            accepts_offloaded: false,
+            updates: None,
             seconds,
             packets_per_second: if seconds > 0.0 {
                 counters.received as f64 / seconds
@@ -95,28 +174,117 @@ impl Summary {
                 0.0
             },
             latency_ns: Latency::of(&counters.latency, counters.clamped),
-            latency_from: LatencyFrom::Receive,
+            latency_from,
+            per_worker: workers.cores.iter().zip(by_worker).map(share).collect(),
+            stage_cycles: stage_cycles(&counters.profile, fib),
             interrupted: false,
         }
     }
 
-    fn write_setup(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "engine     {}", self.engine)?;
-        if let Some(other) = self.newip_engine.as_ref().filter(|&other| *other != self.engine) {
-            write!(f, " (New IP through {other})")?;
-        }
-        write!(f, ", {}", self.pipeline.name())?;
-        if self.pipeline == Mode::Lockstep {
-            write!(f, " over {} stages", self.stages)?;
-        }
-        let plural = if self.workers == 1 { "" } else { "s" };
-        writeln!(f, ", {}, {} worker{plural}, bursts of {}", self.simd, self.workers, self.burst)?;
-        writeln!(
-            f,
-            "routes     {} in {}",
-            units::count(self.routes),
-            units::bytes(self.table_bytes)
-        )
+    pub fn facts(&self) -> Sheet {
+        let newip = self.newip_engine.as_ref().filter(|&other| *other != self.engine);
+        let newip = newip.map_or(String::new(), |other| format!(" (New IP through {other})"));
+        let depth = if self.pipeline == Mode::Lockstep {
+            format!(" over {} stages", self.stages)
+        } else {
+            String::new()
+        };
+        let Self { engine, simd, workers, burst, .. } = self;
+        let (pipeline, plural) = (self.pipeline.name(), if *workers == 1 { "" } else { "s" });
+        let (time, rate) =
+            (units::seconds(self.seconds), units::packet_rate(self.packets_per_second));
+        let ending = if self.interrupted { ", then stopped by a signal" } else { "" };
+        let facts = [
+            (
+                "engine",
+                format!(
+                    "{engine}{newip}, {pipeline}{depth}, {simd}, {workers} worker{plural}, bursts of {burst}"
+                ),
+            ),
+            (
+                "routes",
+                format!("{} in {}", units::count(self.routes), units::bytes(self.table_bytes)),
+            ),
+            ("packets", format!("{} in {time}, {rate}{ending}", units::count(self.packets))),
+        ];
+        let updates = self.updates.map(|count| {
+            (
+                "updates",
+                format!(
+                    "{}, {}",
+                    units::count(count),
+                    units::rate(count as f64 / self.seconds.max(1e-9))
+                ),
+            )
+        });
+        Sheet::facts(facts.into_iter().chain(updates))
+    }
+
+    /// The busiest ports, and then the rest together.
+    pub(super) fn busiest_ports(&self, most: usize) -> Vec<(String, u64)> {
+        let mut ports: Vec<(&String, &u64)> = self.ports.iter().collect();
+        ports.sort_by_key(|&(_, &count)| Reverse(count));
+        let (shown, others) = ports.split_at(ports.len().min(most));
+        let rest = (!others.is_empty()).then(|| {
+            (format!("{} more", units::count(others.len())), others.iter().map(|port| port.1).sum())
+        });
+        shown
+            .iter()
+            .map(|&(name, &count)| (format!("port {}", Printable(name)), count))
+            .chain(rest)
+            .collect()
+    }
+
+    /// What the counts alone do not say.
+    pub(super) fn remarks(&self) -> Vec<String> {
+        let offloaded = match self.accepts_offloaded {
+            true => "--accept-offloaded let them through",
+            false => "they were dropped, and --accept-offloaded forwards them",
+        };
+        let lost = self.ring_drops.iter().map(|(port, &count)| {
+            (count, format!("more frames were lost because the receive ring of {port} was full"))
+        });
+        let remarks = lost.chain([
+            (self.cut_short, "packets were cut short by the capture, and judged on their headers".into()),
+            (self.offloaded, format!("packets have an unfinished checksum or are oversize, as on a sending host; {offloaded}")),
+            (self.generated, "errors, answers and solicitations were sent".into()),
+        ]);
+        remarks
+            .filter(|remark| remark.0 > 0)
+            .map(|(count, what)| format!("{} {what}", units::count(count)))
+            .collect()
+    }
+
+    /// By port, by worker and by stage.
+    pub fn details(&self) -> [Sheet; 3] {
+        let of = |counts: &BTreeMap<String, u64>, port| {
+            units::count(counts.get(port).copied().unwrap_or(0))
+        };
+        let ports = self.received.keys().map(|port| {
+            vec![
+                port.clone(),
+                of(&self.received, port),
+                of(&self.ports, port),
+                of(&self.ring_drops, port),
+            ]
+        });
+        let workers = self.per_worker.iter().enumerate().map(|(n, share)| {
+            vec![
+                n.to_string(),
+                share.core.to_string(),
+                units::count(share.packets),
+                units::count(share.forwarded),
+            ]
+        });
+        let stages = self.stage_cycles.iter().map(|spent| {
+            let family = spent.family.map_or(String::new(), |family| format!("{family} "));
+            vec![family + &spent.stage, format!("{:.1}", spent.cycles_per_packet)]
+        });
+        [
+            Sheet::new(&["port", "received", "sent", "ring drops"], 1, ports),
+            Sheet::new(&["worker", "core", "packets", "forwarded"], 1, workers),
+            Sheet::new(&["stage", "cycles a packet"], 1, stages),
+        ]
     }
 
     fn write_share(
@@ -133,22 +301,10 @@ impl Summary {
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        self.write_setup(f)?;
-        let (time, rate) =
-            (units::seconds(self.seconds), units::packet_rate(self.packets_per_second));
-        let ending = if self.interrupted { ", then stopped by a signal" } else { "" };
-        writeln!(f, "packets    {} in {time}, {rate}{ending}\n", units::count(self.packets))?;
-
+        writeln!(f, "{}\n", self.facts())?;
         self.write_share(f, "forwarded", self.forwarded, "")?;
-        let mut ports: Vec<(&String, &u64)> = self.ports.iter().collect();
-        ports.sort_by_key(|&(_, &count)| Reverse(count));
-        let (shown, others) = ports.split_at(ports.len().min(PORTS_SHOWN));
-        for &(name, &count) in shown {
-            self.write_share(f, &format!("  port {name}"), count, "")?;
-        }
-        if !others.is_empty() {
-            let label = format!("  {} more", units::count(others.len()));
-            self.write_share(f, &label, others.iter().map(|port| port.1).sum(), "")?;
+        for (name, count) in self.busiest_ports(PORTS_SHOWN) {
+            self.write_share(f, &format!("  {name}"), count, "")?;
         }
         if self.local > 0 {
             self.write_share(f, "local", self.local, "")?;
@@ -159,35 +315,9 @@ impl fmt::Display for Summary {
                 self.write_share(f, &format!("  {}", reason.name()), count, reason.meaning())?;
             }
         }
-
-        for (port, &count) in self.ring_drops.iter().filter(|&(_, &count)| count > 0) {
-            writeln!(
-                f,
-                "\n{} more frames were lost because the receive ring of {port} was full",
-                units::count(count)
-            )?;
-        }
-        if self.cut_short > 0 {
-            writeln!(
-                f,
-                "\n{} packets were cut short by the capture, and judged on their headers",
-                units::count(self.cut_short)
-            )?;
-        }
-        if self.generated > 0 {
-            writeln!(
-                f,
-                "\n{} errors, answers and solicitations were sent",
-                units::count(self.generated)
-            )?;
-        }
+        self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))?;
         if self.latency_ns.samples > 0 {
-            let from = match self.latency_from {
-                LatencyFrom::Receive => "receive",
-                LatencyFrom::Due => "when due",
-                LatencyFrom::Kernel => "the kernel's receive stamp",
-            };
-            write!(f, "\nlatency, from {from} to send\n{}", self.latency_ns)?;
+            write!(f, "\nlatency, {}\n{}", self.latency_from.span(), self.latency_ns)?;
         }
         Ok(())
     }

@@ -32,6 +32,10 @@ pub(crate) fn bytes(value: usize) -> String {
     scaled(value as f64, &["B", "kB", "MB", "GB"])
 }
 
+pub(crate) fn bits(value: u64) -> String {
+    scaled(value as f64, &["bit", "kbit", "Mbit", "Gbit"])
+}
+
 pub(crate) fn packet_rate(per_second: f64) -> String {
     scaled(per_second, &["pps", "kpps", "Mpps"])
 }

@@ -1,24 +1,31 @@
 //! The routes as given: the set, its next hops, and the files that hold them.
 
-mod load;
+pub(crate) mod aggregate;
 mod next_hop;
-mod syntax;
-mod updates;
+mod read;
 
 use std::collections::BTreeMap;
 
-use crate::addr::{AnyPrefix, Family, Key, NewIpAddress, Prefix};
+use crate::addr::{Address, AnyPrefix, Family, Key, NewIpAddress, Prefix};
 use crate::error::{Error, Result, fail};
 
-pub(crate) use load::{Loader, SeededHops};
-pub(crate) use next_hop::{Action, MAX_NEXT_HOPS, NextHops, Path, Reject};
+pub(crate) use next_hop::{Action, MAX_NEXT_HOPS, NextHops, Path, SeededHops, Special, route_line};
 pub use next_hop::{HopId, NextHop};
-pub(crate) use updates::{Update, read_updates};
+#[cfg(test)]
+pub(crate) use read::Loader;
+pub(crate) use read::{Format, KeyReader, ReadOptions, load_files, read_one_route, read_updates};
 
 pub(crate) const MAX_ROUTES: usize = 50_000_000;
 
 /// One family's routes, each prefix just before those that it covers.
 pub(crate) type RouteMap<K> = BTreeMap<<K as Key>::Prefix, HopId>;
+
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Update {
+    pub prefix: Prefix,
+    /// `None` withdraws the route.
+    pub hop: Option<HopId>,
+}
 
 /// A routing table: at most one next hop for each prefix, of all three families.
 #[derive(Debug, Clone, Default)]
@@ -35,11 +42,9 @@ impl Routes {
         Self::default()
     }
 
-    /// Reads a route file, as `--routes` does.
+    /// Reads a route file of any format, as `--routes` does.
     pub fn load(path: impl AsRef<std::path::Path>) -> Result<Self, Error> {
-        let mut loader = Loader::default();
-        loader.read_file(path.as_ref())?;
-        Ok(loader.finish().0)
+        Ok(load_files(&[path.as_ref().into()], &ReadOptions::default())?.0)
     }
 
     /// Adds a route or replaces the one for `prefix`. Returns the id that lookups give for it.
@@ -56,6 +61,13 @@ impl Routes {
             AnyPrefix::Ipv6(prefix) => self.ipv6.insert(prefix, hop),
             AnyPrefix::NewIp(prefix) => self.newip.insert(prefix, hop),
         }
+    }
+
+    pub(crate) fn apply(&mut self, update: &Update) {
+        match update.hop {
+            Some(hop) => self.set(update.prefix.clone(), hop),
+            None => self.remove(&update.prefix),
+        };
     }
 
     /// Removes the route for exactly `prefix`, and returns its next hop if there was one.
@@ -103,6 +115,24 @@ impl Routes {
         family::<u32>(&self.ipv4)
             .chain(family::<u128>(&self.ipv6))
             .chain(family::<NewIpAddress>(&self.newip))
+    }
+
+    /// The route that `address` takes.
+    pub(crate) fn longest_match(&self, address: &Address) -> Option<(Prefix, HopId)> {
+        address.covering().find_map(|prefix| {
+            let hop = match &prefix.0 {
+                AnyPrefix::Ipv4(prefix) => self.ipv4.get(prefix),
+                AnyPrefix::Ipv6(prefix) => self.ipv6.get(prefix),
+                AnyPrefix::NewIp(prefix) => self.newip.get(prefix),
+            };
+            hop.map(|&hop| (prefix, hop))
+        })
+    }
+
+    /// That route, as a line of a route file.
+    pub(crate) fn line_for(&self, address: &Address) -> Option<String> {
+        let (prefix, hop) = self.longest_match(address)?;
+        Some(route_line(prefix, self.next_hop(hop)?))
     }
 
     /// The next hops that some route uses, in the order of their ids.

@@ -7,8 +7,9 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use pnet_base::MacAddr;
 
-use crate::addr::Address;
+use crate::addr::{Address, Prefix};
 use crate::error::{Result, fail};
+use crate::hash::{mix, scale};
 
 pub(crate) const MAX_NEXT_HOPS: usize = 16_000_000;
 
@@ -47,25 +48,61 @@ pub(crate) enum Action {
     Word(Box<str>),
     /// Never empty.
     Paths(Box<[Path]>),
-    Reject(Reject),
+    Special(Special),
 }
 
+/// What a route does other than forward.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(crate) enum Reject {
+pub(crate) enum Special {
     Blackhole,
     Unreachable,
     Prohibit,
+    /// As if there were no route.
+    Throw,
+    /// For the router itself.
+    Local,
 }
 
-impl Reject {
-    pub const ALL: [Self; 3] = [Self::Blackhole, Self::Unreachable, Self::Prohibit];
+impl Special {
+    const ALL: [Self; 5] =
+        [Self::Blackhole, Self::Unreachable, Self::Prohibit, Self::Throw, Self::Local];
 
     pub fn keyword(self) -> &'static str {
-        match self {
-            Self::Blackhole => "blackhole",
-            Self::Unreachable => "unreachable",
-            Self::Prohibit => "prohibit",
-        }
+        ["blackhole", "unreachable", "prohibit", "throw", "local"][self as usize]
+    }
+
+    pub fn named(word: &str) -> Option<Self> {
+        Self::ALL.into_iter().find(|special| word.eq_ignore_ascii_case(special.keyword()))
+    }
+}
+
+/// A line of a route file.
+pub(crate) fn route_line(prefix: impl fmt::Display, next_hop: impl fmt::Display) -> String {
+    let next_hop = next_hop.to_string();
+    if Special::named(&next_hop).is_some() {
+        format!("{next_hop} {prefix}")
+    } else {
+        format!("{prefix} {next_hop}")
+    }
+}
+
+/// Next hops `0` to `count - 1` for routes that come without one.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct SeededHops {
+    pub count: u32,
+}
+
+impl SeededHops {
+    /// Depends on the prefix and `salt` alone, so not on the order of a file's lines.
+    pub fn pick(self, prefix: &Prefix, salt: u64) -> NextHop {
+        let number = scale(mix(prefix.stable_hash() ^ salt), self.count.into());
+        NextHop(Action::Word(number.to_string().into()))
+    }
+}
+
+impl Default for SeededHops {
+    fn default() -> Self {
+        Self { count: 16 }
     }
 }
 
@@ -100,7 +137,7 @@ impl fmt::Display for NextHop {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match &self.0 {
             Action::Word(word) => f.write_str(word),
-            Action::Reject(reject) => f.write_str(reject.keyword()),
+            Action::Special(special) => f.write_str(special.keyword()),
             Action::Paths(paths) if paths.len() == 1 => paths[0].fmt(f),
             Action::Paths(paths) => paths.iter().enumerate().try_for_each(|(n, path)| {
                 write!(f, "{}nexthop {path}", if n > 0 { " " } else { "" })

@@ -3,9 +3,11 @@
 mod keys;
 mod tables;
 mod traffic;
+mod updates;
 
 #[cfg(test)]
 pub(crate) use keys::random_address_in;
 pub(crate) use keys::{KeyMaker, Pattern};
 pub(crate) use tables::{TableMaker, table};
 pub(crate) use traffic::udp_frame;
+pub(crate) use updates::{UpdateMaker, derive_ipv6};

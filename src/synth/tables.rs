@@ -65,7 +65,7 @@ impl TableMaker {
         each.map(move |family| self.prefix(family))
     }
 
-    fn prefix(&mut self, family: Family) -> Prefix {
+    pub(super) fn prefix(&mut self, family: Family) -> Prefix {
         let length = match family {
             Family::Ipv4 => self.weighted(IPV4_LENGTHS),
             Family::Ipv6 => self.weighted(IPV6_LENGTHS),

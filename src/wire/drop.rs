@@ -1,5 +1,7 @@
 //! Every reason for which a packet is dropped, declared once.
 
+use crate::error::{Quoted, Result, fail};
+
 macro_rules! drop_reasons {
     ($($variant:ident $name:literal $meaning:literal,)*) => {
         #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -15,6 +17,11 @@ macro_rules! drop_reasons {
                 match self {
                     $(Self::$variant => $name,)*
                 }
+            }
+
+            /// Whether the packet got as far as the route lookup.
+            pub fn follows_lookup(self) -> bool {
+                self as u32 >= Self::NoRoute as u32 && self != Self::OtherHost
             }
 
             pub fn meaning(self) -> &'static str {
@@ -46,4 +53,18 @@ drop_reasons! {
     TooBig "too_big" "the packet is over the MTU and cannot be fragmented",
     NoNeighbour "no_neighbour" "the next hop did not answer in time",
     SendFailed "send_failed" "the kernel refused the frame, or the send ring was full",
+}
+
+impl DropReason {
+    /// The reason with this name, or all of them for `any`.
+    pub fn named(name: &str) -> Result<&'static [Self]> {
+        match Self::ALL.iter().find(|reason| reason.name() == name.replace('-', "_")) {
+            Some(reason) => Ok(std::slice::from_ref(reason)),
+            None if name == "any" => Ok(Self::ALL),
+            None => {
+                let names: Vec<_> = Self::ALL.iter().map(|reason| reason.name()).collect();
+                fail!("{} is not `any` or one of {}", Quoted(name), names.join(", "))
+            }
+        }
+    }
 }

@@ -29,7 +29,23 @@ pub(crate) fn validate(packet: Captured) -> Result<u32, DropReason> {
     if !(header_len..=packet.wire_len).contains(&view.get_total_length().into()) {
         return Err(DropReason::Malformed);
     }
+    check_addresses(&view)
+}
 
+/// For a header that is sound but for a checksum or a total length of zero, as a sender leaves
+/// them for its network card: its length, and the rest of what [`validate`] would say.
+pub(crate) fn validate_offloaded(packet: Captured) -> Option<(usize, Result<u32, DropReason>)> {
+    let view = Ipv4Packet::new(packet.bytes).filter(|view| view.get_version() == 4)?;
+    let header =
+        packet.bytes.get(..header_len(packet.bytes)).filter(|header| header.len() >= HEADER)?;
+    let total = usize::from(view.get_total_length());
+    let sound = (view.get_checksum() == 0 || checksum::sum(header) == 0xffff)
+        && (total == 0 || (header.len()..=packet.wire_len).contains(&total));
+    sound.then(|| (header.len(), check_addresses(&view)))
+}
+
+#[inline(always)]
+fn check_addresses(view: &Ipv4Packet) -> Result<u32, DropReason> {
     let (source, destination) = (view.get_source().to_bits(), view.get_destination().to_bits());
     if is_special(source) | is_special(destination) {
         return Err(special_reason(source, destination));

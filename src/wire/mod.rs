@@ -1,6 +1,7 @@
 //! Checked views over packet bytes: what a router must verify, and the few bytes that it changes.
 
 pub(crate) mod checksum;
+mod describe;
 mod drop;
 pub(crate) mod ethernet;
 pub(crate) mod icmp;
@@ -11,6 +12,7 @@ pub(crate) mod offload;
 
 use std::net::IpAddr;
 
+pub(crate) use describe::{describe_headers, frame_ends};
 pub(crate) use drop::DropReason;
 
 pub(crate) const TCP: u8 = 6;

@@ -2,6 +2,7 @@
 
 mod commands;
 mod docs;
+mod lab;
 mod real_data;
 mod replay;
 mod support;

@@ -25,10 +25,35 @@ pub(crate) trait Isa: Copy {
         work()
     }
 
-    /// A bit for each word that has `bit` set.
+    /// A bit for each word whose bits under `mask` are `value`.
     #[inline(always)]
-    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
-        words.iter().rev().fold(0, |mask, word| mask << 1 | u16::from(word & bit != 0))
+    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
+        words.iter().rev().fold(0, |all, word| all << 1 | u16::from(word & mask == value))
+    }
+
+    /// Reads `table[index - first]` for each index. One that is outside the table reads anything.
+    #[inline(always)]
+    fn gather(self, table: &[u32], first: u32, indices: &[u32], words: &mut [u32]) {
+        gather_one_by_one(table, first, indices, words);
+    }
+
+    /// As [`Isa::gather`], for those of up to 64 indices that have their bit in `wanted`.
+    /// The other words are left with anything in them.
+    #[inline(always)]
+    fn gather_some(
+        self,
+        table: &[u32],
+        first: u32,
+        indices: &[u32],
+        mut wanted: u64,
+        words: &mut [u32],
+    ) {
+        let words = &mut words[..indices.len()];
+        while wanted != 0 {
+            let n = wanted.trailing_zeros() as usize;
+            words[n] = table[indices[n].wrapping_sub(first) as usize];
+            wanted &= wanted - 1;
+        }
     }
 
     /// How many of the first `N` words, which are sorted, are less than `key`. `N` is 7 or 15.
@@ -40,6 +65,15 @@ pub(crate) trait Isa: Copy {
             step /= 2;
         }
         count as u32
+    }
+}
+
+/// Never inlined, so that it does not become a loop of gather instructions, which some CPUs run slowly.
+#[inline(never)]
+fn gather_one_by_one(table: &[u32], first: u32, indices: &[u32], words: &mut [u32]) {
+    let Some(last) = table.len().checked_sub(1) else { return };
+    for (word, index) in words.iter_mut().zip(indices) {
+        *word = table[last.min(index.wrapping_sub(first) as usize)];
     }
 }
 

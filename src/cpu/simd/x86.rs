@@ -35,14 +35,15 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
-    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
+    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
         let [low, high]: [__m256i; 2] = bytemuck::cast(*words);
         // SAFETY: `self` proves the features, and no memory is touched.
         unsafe {
-            let to_sign = _mm256_set1_epi32(bit.leading_zeros() as i32);
-            let low = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_sllv_epi32(low, to_sign)));
-            let high = _mm256_movemask_ps(_mm256_castsi256_ps(_mm256_sllv_epi32(high, to_sign)));
-            (high << 8 | low) as u16
+            let (mask, value) = (_mm256_set1_epi32(mask as i32), _mm256_set1_epi32(value as i32));
+            let low = _mm256_cmpeq_epi32(_mm256_and_si256(low, mask), value);
+            let high = _mm256_cmpeq_epi32(_mm256_and_si256(high, mask), value);
+            let low = _mm256_movemask_ps(_mm256_castsi256_ps(low));
+            (_mm256_movemask_ps(_mm256_castsi256_ps(high)) << 8 | low) as u16
         }
     }
 
@@ -71,11 +72,11 @@ impl Isa for Avx512 {
     }
 
     #[inline(always)]
-    fn with_bit(self, words: &[u32; 16], bit: u32) -> u16 {
-        // SAFETY: `self` proves the features; any 64 bytes are a vector.
+    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
+        // SAFETY: `self` proves the features, and no memory is touched.
         unsafe {
-            let words = std::mem::transmute::<[u32; 16], __m512i>(*words);
-            _mm512_test_epi32_mask(words, _mm512_set1_epi32(bit as i32))
+            let words = _mm512_and_si512(bytemuck::cast(*words), _mm512_set1_epi32(mask as i32));
+            _mm512_cmpeq_epi32_mask(words, _mm512_set1_epi32(value as i32))
         }
     }
 

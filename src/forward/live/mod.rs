@@ -15,9 +15,8 @@ use std::thread::JoinHandle;
 use crossbeam::queue::ArrayQueue;
 use pnet_base::MacAddr;
 
-use super::{Counters, WorkerOptions, join, spawn};
+use super::{Crew, Tap, WorkerOptions, join, spawn};
 use crate::error::Result;
-use crate::pipeline::ring::{Sender, ring};
 use crate::port::packet::{Alarm, Interface, Receiver, Transmitter};
 use output::Ticket;
 pub(crate) use tables::{
@@ -32,6 +31,7 @@ pub(crate) struct LiveOptions {
     pub workers: WorkerOptions,
     pub busy_poll: bool,
     pub ecmp_seed: u64,
+    pub taps: Vec<Tap>,
 }
 
 /// What a worker asks of the control thread.
@@ -46,7 +46,7 @@ pub(crate) enum Request {
 /// A full queue loses requests, which workers repeat each second.
 pub(crate) struct Requests {
     pub queue: ArrayQueue<Request>,
-    pub alarm: Alarm,
+    pub alarm: Arc<Alarm>,
 }
 
 /// Each worker's rings on each port. They take no frames until the workers start.
@@ -75,65 +75,59 @@ struct Shared {
     stop: AtomicBool,
 }
 
-struct Handle {
-    tables: Sender<Arc<Tables>>,
-    alarm: Arc<Alarm>,
-    thread: JoinHandle<Result<Counters>>,
-}
-
 /// The running workers.
 pub(crate) struct Workers {
     shared: Arc<Shared>,
-    handles: Vec<Handle>,
+    pub crew: Crew<Tables>,
+    threads: Vec<JoinHandle<Result<()>>>,
+}
+
+impl Drop for Workers {
+    fn drop(&mut self) {
+        let _only_after_another_failure = self.stop();
+    }
 }
 
 impl Workers {
     /// Returns once every worker is polling.
-    pub fn start(sockets: Sockets, tables: &Arc<Tables>, options: LiveOptions) -> Result<Self> {
-        let requests = Requests { queue: ArrayQueue::new(MAX_REQUESTS), alarm: Alarm::new()? };
-        let ready = Barrier::new(sockets.0.len() + 1);
+    pub fn start(sockets: Sockets, tables: &Arc<Tables>, mut options: LiveOptions) -> Result<Self> {
+        let requests =
+            Requests { queue: ArrayQueue::new(MAX_REQUESTS), alarm: Arc::new(Alarm::new()?) };
+        let (ready, taps) = (Barrier::new(sockets.0.len() + 1), std::mem::take(&mut options.taps));
         let shared = Arc::new(Shared { options, requests, ready, stop: AtomicBool::new(false) });
-        let mut handles = Vec::new();
-        for (index, (receivers, transmitters)) in sockets.0.into_iter().enumerate() {
-            let ((sender, updates), alarm) = (ring(2), Arc::new(Alarm::new()?));
+        let ((crew, posts), mut threads) =
+            (Crew::new(sockets.0.len(), tables.machine.ports.len())?, Vec::new());
+        for (index, ((receivers, transmitters), post)) in
+            sockets.0.into_iter().zip(posts).enumerate()
+        {
             let parts = worker::Parts {
                 receivers,
                 transmitters,
                 tables: tables.clone(),
-                updates,
-                alarm: alarm.clone(),
+                post,
+                taps: taps.clone(),
             };
             let shared = shared.clone();
-            let thread =
-                spawn(format!("worker-{index}"), move || worker::run(index, &shared, parts))?;
-            handles.push(Handle { tables: sender, alarm, thread });
+            threads.push(spawn(format!("worker-{index}"), move || {
+                worker::run(index, &shared, parts)
+            })?);
         }
         shared.ready.wait();
-        Ok(Self { shared, handles })
+        Ok(Self { shared, crew, threads })
     }
 
     pub fn requests(&self) -> &Requests {
         &self.shared.requests
     }
 
-    /// Each worker finishes the packets under way, then takes these tables and lets the old ones go.
-    pub fn publish(&mut self, tables: &Arc<Tables>) {
-        for handle in &mut self.handles {
-            let _shown_by_have_failed = handle.tables.send(tables.clone());
-            handle.alarm.ring();
-        }
+    pub fn have_ended(&self) -> bool {
+        self.threads.is_empty() || self.threads.iter().any(JoinHandle::is_finished)
     }
 
-    pub fn have_failed(&self) -> bool {
-        self.handles.iter().any(|handle| handle.thread.is_finished())
-    }
-
-    /// Stops taking frames, forwards those already taken, and returns the totals.
-    pub fn stop(self, ports: usize) -> Result<Counters> {
+    /// Stops taking frames, and forwards those already taken. Their counts wait to be harvested.
+    pub fn stop(&mut self) -> Result<()> {
         self.shared.stop.store(true, Ordering::Relaxed);
-        self.handles.iter().for_each(|handle| handle.alarm.ring());
-        let mut totals = Counters::new(ports)?;
-        self.handles.into_iter().try_for_each(|handle| totals.add(&join(handle.thread)?))?;
-        Ok(totals)
+        self.crew.wake();
+        self.threads.drain(..).try_for_each(join)
     }
 }

@@ -4,7 +4,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::router::{Departure, Packet, Router};
 use super::{NeighbourKey, Request, Tables};
-use crate::forward::Verdict;
+use crate::forward::{Fate, Verdict, tap};
 use crate::port::packet::Arrival;
 use crate::wire::DropReason;
 use crate::wire::icmp::Problem;
@@ -77,17 +77,20 @@ impl Router<'_> {
         packet: Packet,
         departure: Departure,
         key: NeighbourKey,
-    ) -> Result<(), Verdict> {
+    ) -> Result<Fate, Verdict> {
         let known = tables.neighbours.get(&key);
         // The kernel never sees our packets, so it would not check a stale neighbour by itself.
         if known.is_none_or(|neighbour| neighbour.stale) {
             self.ask_for(tables, key);
         }
-        match known {
-            Some(neighbour) => self.depart(tables, packet, departure, neighbour.mac),
-            None => self.waiting.hold(key, &packet, departure, self.now)?,
-        }
-        Ok(())
+        let Some(neighbour) = known else {
+            return self
+                .waiting
+                .hold(key, &packet, departure, self.now)
+                .map(|()| Fate::Waiting(key.0));
+        };
+        self.depart(tables, packet, departure, neighbour.mac);
+        Ok(Fate::Sent(key.0))
     }
 
     /// At most once a second for each neighbour.
@@ -120,6 +123,12 @@ impl Router<'_> {
                 } else {
                     self.send_error(tables, &packet, Problem::NoNeighbour);
                     self.output.count(DropReason::NoNeighbour.into());
+                    tap::show(
+                        &mut self.taps,
+                        &packet.frame(),
+                        packet.bytes,
+                        Fate::Dropped(DropReason::NoNeighbour),
+                    );
                 }
             }
         }

@@ -5,8 +5,8 @@ use pnet_base::MacAddr;
 use super::router::{Departure, Packet, Router};
 use super::{NeighbourKey, Request, Tables};
 use crate::addr::{Address, Family};
-use crate::forward::Verdict;
 use crate::forward::batch::Routed;
+use crate::forward::{Fate, Verdict};
 use crate::wire::newip::{Message, View, solicitation};
 use crate::wire::{DropReason, ethernet};
 
@@ -18,7 +18,7 @@ impl Router<'_> {
         packet: Packet,
         start: usize,
         lookup: Result<Routed, Verdict>,
-    ) -> Result<(), Verdict> {
+    ) -> Result<Fate, Verdict> {
         let view = View::new(&packet.bytes[start..]).ok_or(DropReason::Malformed)?;
         let (ingress, destination) = (&tables.port(packet.port).newip, view.destination());
         if view.is_broadcast()

@@ -11,7 +11,8 @@ use super::{Exit, Hop, Request, Shared, Tables, Via};
 use crate::addr::{Address, Family};
 use crate::error::Result;
 use crate::forward::batch::{Routed, expires, prepare};
-use crate::forward::{Counters, Verdict};
+use crate::forward::{Counters, Fate, Tap, Verdict, tap};
+use crate::port::Frame;
 use crate::port::packet::{Arrival, Cast, Transmitter};
 use crate::wire::icmp::Problem;
 use crate::wire::offload::Offload;
@@ -23,6 +24,14 @@ pub(super) struct Packet<'a> {
     pub port: u32,
     pub time: u64,
     pub arrival: Arrival,
+}
+
+impl Packet<'_> {
+    pub fn frame(&self) -> Frame {
+        let mut frame = Frame::new(self.time, self.bytes.len() as u32);
+        frame.port = self.port;
+        frame
+    }
 }
 
 /// All that is settled about a packet that will leave, but for the MAC address.
@@ -44,10 +53,17 @@ pub(super) struct Router<'a> {
     /// Nanoseconds on the worker's clock, as of this burst.
     pub now: u64,
     has_requests: bool,
+    pub taps: Vec<Tap>,
+    /// While there are taps: the packet as it came.
+    original: Vec<u8>,
 }
 
 impl<'a> Router<'a> {
-    pub fn new(transmitters: Vec<Transmitter<Ticket>>, shared: &'a Shared) -> Result<Self> {
+    pub fn new(
+        transmitters: Vec<Transmitter<Ticket>>,
+        shared: &'a Shared,
+        taps: Vec<Tap>,
+    ) -> Result<Self> {
         Ok(Self {
             shared,
             output: Output::new(transmitters)?,
@@ -55,11 +71,9 @@ impl<'a> Router<'a> {
             limiter: ErrorLimiter::default(),
             now: 0,
             has_requests: false,
+            taps,
+            original: Vec::new(),
         })
-    }
-
-    pub fn counters(&mut self) -> &mut Counters {
-        &mut self.output.counters
     }
 
     pub fn request(&mut self, request: Request) {
@@ -88,8 +102,16 @@ impl<'a> Router<'a> {
         whole: bool,
         lookup: Result<Routed, Verdict>,
     ) {
-        if let Err(verdict) = self.decide(tables, packet, whole, lookup) {
+        let frame = (!self.taps.is_empty()).then(|| {
+            packet.bytes.as_ref().clone_into(&mut self.original);
+            packet.frame()
+        });
+        let fate = self.decide(tables, packet, whole, lookup).unwrap_or_else(|verdict| {
             self.output.count(verdict);
+            verdict.into()
+        });
+        if let Some(frame) = frame {
+            tap::show(&mut self.taps, &frame, &self.original, fate);
         }
     }
 
@@ -100,7 +122,7 @@ impl<'a> Router<'a> {
         packet: Packet,
         whole: bool,
         lookup: Result<Routed, Verdict>,
-    ) -> Result<(), Verdict> {
+    ) -> Result<Fate, Verdict> {
         if packet.arrival.cast == Cast::OtherHost {
             return Err(DropReason::OtherHost.into());
         }
@@ -176,7 +198,7 @@ impl<'a> Router<'a> {
         tables: &Tables,
         packet: Packet,
         routed: Routed,
-    ) -> Result<(), Verdict> {
+    ) -> Result<Fate, Verdict> {
         let (family, offset) = (routed.family, usize::from(routed.transit.offset));
         let ip = &packet.bytes[offset..];
         let (source, destination) = ip_addresses(ip);
@@ -219,11 +241,11 @@ impl<'a> Router<'a> {
         departure: Departure,
         via: Via,
         destination: Address,
-    ) -> Result<(), Verdict> {
+    ) -> Result<Fate, Verdict> {
         let neighbour = match via {
             Via::Fixed(mac) => {
                 self.depart(tables, packet, departure, mac);
-                return Ok(());
+                return Ok(Fate::Sent(departure.port));
             }
             Via::Gateway(gateway) => gateway,
             Via::Destination => destination,

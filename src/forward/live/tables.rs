@@ -7,7 +7,7 @@ use pnet_base::MacAddr;
 
 use crate::addr::{Address, NewIpAddress, NewIpPrefix};
 use crate::error::Result;
-use crate::forward::Weighted;
+use crate::forward::{Changeable, Weighted};
 use crate::lookup::{Fib, Lookups};
 use crate::pipeline::Stages;
 use crate::rib::{HopId, Update};
@@ -106,7 +106,19 @@ impl Tables {
         }
     }
 
-    pub fn apply(&mut self, change: &Change) -> Result<()> {
+    pub fn neighbours(&self) -> impl Iterator<Item = (&NeighbourKey, &Neighbour)> {
+        self.neighbours.iter()
+    }
+
+    pub(super) fn port(&self, port: u32) -> &PortState {
+        &self.machine.ports[port as usize]
+    }
+}
+
+impl Changeable for Tables {
+    type Change = Change;
+
+    fn change(&mut self, change: &Change) -> Result<()> {
         match change {
             Change::Route(update) => self.fib.apply(update)?,
             Change::Hop(id, hop) => {
@@ -121,10 +133,6 @@ impl Tables {
             Change::Machine(machine) => self.machine = Machine::clone(machine),
         }
         Ok(())
-    }
-
-    pub(super) fn port(&self, port: u32) -> &PortState {
-        &self.machine.ports[port as usize]
     }
 }
 

@@ -10,10 +10,11 @@ use super::router::{Packet, Router};
 use super::{Shared, Tables};
 use crate::cpu::{Clock, Idle, pin_to};
 use crate::error::Result;
-use crate::forward::Counters;
 use crate::forward::batch::Batch;
-use crate::pipeline::{Belt, Job, ring};
-use crate::port::packet::{Alarm, Arrival, Receiver, Transmitter, wait_for_input};
+use crate::forward::crew::Post;
+use crate::forward::{Profile, Tap};
+use crate::pipeline::{Belt, Job};
+use crate::port::packet::{Arrival, Receiver, Transmitter, wait_for_input};
 
 /// How often waiting packets are looked at and the rings' drop counters read.
 const CHORE_PERIOD: Duration = Duration::from_millis(100);
@@ -23,8 +24,8 @@ pub(super) struct Parts {
     pub receivers: Vec<Receiver>,
     pub transmitters: Vec<Transmitter<Ticket>>,
     pub tables: Arc<Tables>,
-    pub updates: ring::Receiver<Arc<Tables>>,
-    pub alarm: Arc<Alarm>,
+    pub post: Post<Tables>,
+    pub taps: Vec<Tap>,
 }
 
 #[derive(Default)]
@@ -43,13 +44,13 @@ struct Worker<'a> {
     burst: usize,
 }
 
-pub(super) fn run(index: usize, shared: &Shared, parts: Parts) -> Result<Counters> {
-    let Parts { receivers, transmitters, tables, mut updates, alarm } = parts;
+pub(super) fn run(index: usize, shared: &Shared, parts: Parts) -> Result<()> {
+    let Parts { receivers, transmitters, tables, mut post, taps } = parts;
     let options = &shared.options.workers;
     let (core, clock) = (options.cores[index], Clock::start());
     let prepared = pin_to(core).and_then(|()| {
         let belt = Belt::start(tables.clone(), &options.layout, core)?;
-        let router = Router::new(transmitters, shared)?;
+        let router = Router::new(transmitters, shared, taps)?;
         receivers.iter().try_for_each(|receiver| receiver.listen(true))?;
         Ok(Worker { receivers, first_port: 0, tables, belt, router, burst: options.burst })
     });
@@ -59,8 +60,14 @@ pub(super) fn run(index: usize, shared: &Shared, parts: Parts) -> Result<Counter
     let (mut idle, mut next_chores) = (Idle::default(), 0);
     while !shared.stop.load(Ordering::Relaxed) {
         worker.router.now = clock.nanos();
-        if let Ok(Some(tables)) = updates.try_receive() {
-            worker.switch_to(tables)?;
+        while post.has_orders() {
+            // For a harvest. A system call at each change of tables costs little beside the change.
+            worker.read_ring_drops();
+            if let Some(tables) =
+                post.attend(&mut worker.router.output.counters, &mut worker.router.taps)
+            {
+                worker.switch_to(tables)?;
+            }
         }
         if worker.router.now >= next_chores {
             next_chores = worker.router.now + CHORE_PERIOD.as_nanos() as u64;
@@ -75,17 +82,18 @@ pub(super) fn run(index: usize, shared: &Shared, parts: Parts) -> Result<Counter
             worker.receivers.iter().for_each(Receiver::clear_error);
             let timeout = if worker.router.has_waiting() { CHORE_PERIOD } else { LONGEST_SLEEP };
             wait_for_input(
-                worker.receivers.iter().map(AsFd::as_fd).chain([alarm.as_fd()]),
+                worker.receivers.iter().map(AsFd::as_fd).chain([post.alarm.as_fd()]),
                 timeout,
             );
-            alarm.silence();
+            post.alarm.silence();
         }
     }
 
     worker.receivers.iter().try_for_each(|receiver| receiver.listen(false))?;
     while worker.step()? {}
     worker.read_ring_drops();
-    Ok(worker.router.finish())
+    post.finish(worker.router.finish());
+    Ok(())
 }
 
 impl Worker<'_> {
@@ -100,27 +108,32 @@ impl Worker<'_> {
     }
 
     fn receive(&mut self) -> Option<Job<Tables, Cargo>> {
-        let mut job = self.belt.spare();
+        let (counters, mut job) = (&mut self.router.output.counters, self.belt.spare());
+        let begun = counters.profile.begin();
         let Cargo { batch, arrivals } = &mut *job.cargo;
         batch.frames.clear();
         arrivals.clear();
         let ports = self.receivers.len();
         self.first_port = (self.first_port + 1) % ports;
         for port in (self.first_port..ports).chain(0..self.first_port) {
+            let before = arrivals.len();
             self.receivers[port].receive(port as u32, self.burst, &mut batch.frames, arrivals);
+            counters.ingress(port).received += (arrivals.len() - before) as u64;
         }
         if batch.frames.is_empty() {
             self.belt.recycle(job);
             return None;
         }
-        self.router.counters().received += batch.frames.len() as u64;
+        counters.received += batch.frames.len() as u64;
         batch.classify(&mut job.slot);
+        counters.profile.received(begun, batch.frames.len(), &mut job.slot);
         Some(job)
     }
 
     fn tick(&mut self, job: Option<Job<Tables, Cargo>>) -> Result<()> {
         if let Some(mut done) = self.belt.tick(job)? {
-            let Cargo { batch, arrivals } = &mut *done.cargo;
+            let (Cargo { batch, arrivals }, resumed) =
+                (&mut *done.cargo, Profile::resume(&done.slot));
             batch.for_each(&done.slot, |position, frame, bytes, lookup| {
                 let whole = frame.len == frame.wire_len;
                 let packet = Packet {
@@ -132,6 +145,7 @@ impl Worker<'_> {
                 self.router.handle(&self.tables, packet, whole, lookup);
             });
             self.router.flush();
+            self.router.output.counters.profile.sent(resumed, arrivals.len(), &done.slot);
             self.belt.recycle(done);
         }
         Ok(())
@@ -149,11 +163,8 @@ impl Worker<'_> {
     }
 
     fn read_ring_drops(&mut self) {
-        let counts = &mut self.router.counters().ring_drops;
-        counts.resize(self.receivers.len(), 0);
-        counts
-            .iter_mut()
-            .zip(&self.receivers)
-            .for_each(|(count, receiver)| *count += receiver.take_drops());
+        for (port, receiver) in self.receivers.iter().enumerate() {
+            self.router.output.counters.ingress(port).ring_drops += receiver.take_drops();
+        }
     }
 }

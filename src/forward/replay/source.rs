@@ -41,7 +41,7 @@ impl Captures {
     }
 
     /// As [`CaptureReader::read`], over all the files. Returns their warnings.
-    fn read(&self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
+    pub fn read(&self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
         let (mut warnings, mut wanted) = (Vec::new(), true);
         for path in &self.0 {
             if wanted {
@@ -174,6 +174,20 @@ impl Source {
     pub fn peek(&mut self) -> Result<Option<u64>, Closed> {
         let current = Self::current(&mut self.chunks, &mut self.cursor)?;
         Ok(current.map(|(chunk, base)| base + chunk.frames[self.cursor].sequence))
+    }
+
+    /// Passes over the packets before sequence number `end`, and returns how many there were.
+    pub fn skip(&mut self, end: u64) -> u64 {
+        let mut skipped = 0;
+        while let Ok(Some((chunk, base))) = Self::current(&mut self.chunks, &mut self.cursor) {
+            let count =
+                chunk.frames[self.cursor..].partition_point(|frame| base + frame.sequence < end);
+            if count == 0 {
+                break;
+            }
+            (self.cursor, skipped) = (self.cursor + count, skipped + count as u64);
+        }
+        skipped
     }
 
     /// Copies packets into `burst`, up to `limit` of them, and none from sequence number `due` on.

@@ -1,71 +1,110 @@
 //! One worker of a replay: receive, check, look up, rewrite, send.
 
+use std::sync::Arc;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
 
+use super::backlog::{Backlog, Next};
 use super::conveyor::Outlet;
 use super::source::Source;
-use super::{Replay, Timeline};
+use super::{Settings, Timeline};
+use crate::addr::Address;
 use crate::cpu::{Idle, pin_to};
 use crate::error::{Error, Result};
-use crate::forward::Counters;
 use crate::forward::batch::Batch;
-use crate::lookup::Fib;
+use crate::forward::crew::Post;
+use crate::forward::{Counters, Profile, Tap, tap};
+use crate::lookup::{Fib, MISS, Probe, State};
 use crate::pipeline::ring::Closed;
 use crate::pipeline::{Belt, Job};
+use crate::port::Frames;
+use crate::wire::frame_ends;
 
 const OUTPUT_CHUNK_BYTES: usize = 256 * 1024;
 /// A paced worker sleeps only when its next packet is at least this far off.
 const SLEEP_MARGIN_NANOS: u64 = 5_000_000;
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 
+/// One packet's way through a lockstep pipeline, at a burst of one.
+pub(crate) struct Passage {
+    pub packet: u64,
+    /// In ticks.
+    pub entered: u64,
+    pub left: u64,
+    /// `None` if it was not looked up.
+    pub destination: Option<Address>,
+    /// After each stage.
+    pub states: Vec<State>,
+    pub hop: u32,
+}
+
+pub(super) struct Parts {
+    pub fib: Arc<Fib>,
+    pub source: Source,
+    pub outlet: Option<Outlet>,
+    pub post: Post<Fib>,
+    pub taps: Vec<Tap>,
+}
+
 struct Worker<'a> {
-    replay: &'a Replay,
+    settings: &'a Settings,
     timeline: &'a Timeline,
     source: Source,
+    backlog: Option<Backlog>,
     outlet: Option<Outlet>,
     belt: Belt<Fib, Batch>,
     counters: Counters,
     idle: Idle,
+    taps: Vec<Tap>,
+    /// While there are taps: the burst as it came.
+    originals: Frames,
+    /// Those on which the pipeline held or took a burst.
+    ticks: u64,
+    passages: Vec<Passage>,
+    passages_wanted: usize,
 }
 
-/// Returns what the worker counted, and how long after the first packet it was done.
+/// Returns how long after the first packet the worker was done, and the passages that it followed.
 pub(super) fn run(
     index: usize,
-    replay: &Replay,
+    settings: &Settings,
     timeline: &Timeline,
-    source: Source,
-    outlet: Option<Outlet>,
-) -> Result<(Counters, Duration)> {
-    let core = replay.workers.cores[index];
+    parts: Parts,
+) -> Result<(Duration, Vec<Passage>)> {
+    let Parts { fib, source, outlet, mut post, taps } = parts;
+    let (core, workers) = (settings.workers.cores[index], settings.workers.cores.len() as u64);
     let prepared = pin_to(core).and_then(|()| {
         Ok(Worker {
-            belt: Belt::start(replay.fib.clone(), &replay.workers.layout, core)?,
-            counters: Counters::new(replay.egress.ports().len())?,
+            belt: Belt::start(fib, &settings.workers.layout, core)?,
+            counters: Counters::new(settings.egress.ports().len())?,
+            // Sequence numbers count the other workers' packets too.
+            backlog: settings.ring.map(|slots| Backlog::new(slots * workers)),
             idle: Idle::default(),
-            replay,
+            originals: Frames::default(),
+            ticks: 0,
+            passages: Vec::new(),
+            passages_wanted: settings.passages,
+            settings,
             timeline,
             source,
             outlet,
+            taps,
         })
     });
     timeline.ready.wait();
     let mut worker = prepared?;
-    let mut open = true;
-    while open || !worker.belt.is_empty() {
-        let received = if open { worker.receive() } else { Err(Closed) };
-        open = received.is_ok();
-        if let Some(mut job) = worker.belt.tick(received.ok().flatten())? {
-            job.cargo.route(&job.slot, &replay.egress);
-            worker.send(&job.cargo)?;
-            worker.belt.recycle(job);
-            timeline.received[index].store(worker.counters.received, Ordering::Relaxed);
+    while let Ok(job) = worker.receive() {
+        worker.tick(job)?;
+        if let Some(fib) = post.attend(&mut worker.counters, &mut worker.taps) {
+            worker.drain()?;
+            worker.belt.retarget(fib)?;
         }
     }
+    worker.drain()?;
     worker.flush(0)?;
-    let elapsed =
-        timeline.start.get().map_or(0, |start| timeline.clock.nanos().saturating_sub(*start));
-    Ok((worker.counters, Duration::from_nanos(elapsed)))
+    let elapsed = Duration::from_nanos(timeline.elapsed());
+    post.finish(worker.counters);
+    Ok((elapsed, worker.passages))
 }
 
 impl Worker<'_> {
@@ -79,7 +118,7 @@ impl Worker<'_> {
     /// A checked burst, or none as yet.
     #[inline]
     fn receive(&mut self) -> Result<Option<Job<Fib, Batch>>, Closed> {
-        if self.replay.stop.load(Ordering::Relaxed) {
+        if self.settings.stop.load(Ordering::Relaxed) {
             return Err(Closed);
         }
         let Some(next) = self.source.peek()? else {
@@ -89,29 +128,91 @@ impl Worker<'_> {
             return Ok(None);
         };
         let now = self.now();
-        if self.replay.duration.is_some_and(|limit| u128::from(now) >= limit.as_nanos()) {
+        if self.settings.duration.is_some_and(|limit| u128::from(now) >= limit.as_nanos()) {
             return Err(Closed);
         }
-        let due = self.replay.rate.map(|rate| ((now as f64 * rate / 1e9) as u64).saturating_add(1));
-        if let (Some(rate), true) = (self.replay.rate, due.is_some_and(|due| due <= next)) {
-            self.wait_for(due_time(next, rate).saturating_sub(now));
-            return Ok(None);
-        }
+        let due = match self.settings.rate.map(|rate| self.pace(rate, next, now)) {
+            Some(None) => return Ok(None),
+            due => due.flatten(),
+        };
         self.idle.reset();
-        let mut job = self.belt.spare();
-        self.source.take(&mut job.cargo.frames, self.replay.workers.burst, due);
-        self.counters.received += job.cargo.frames.len() as u64;
-        job.cargo.arrived = now;
-        self.counters.cut_short += job.cargo.classify(&mut job.slot);
+        let (begun, mut job) = (self.counters.profile.begin(), self.belt.spare());
+        let (batch, slot) = (&mut *job.cargo, &mut *job.slot);
+        self.source.take(&mut batch.frames, self.settings.workers.burst, due);
+        (batch.arrived, batch.tick) = (now, self.ticks);
+        self.counters.received += batch.frames.len() as u64;
+        if batch.classify(slot) {
+            batch.review(slot, self.settings.accept_offloaded, &mut self.counters);
+        }
+        self.counters.profile.received(begun, batch.frames.len(), slot);
+        if self.passages_wanted > 0 {
+            (self.passages_wanted, slot.probe) = (self.passages_wanted - 1, Probe::States);
+        }
         Ok(Some(job))
     }
 
-    fn wait_for(&mut self, nanos: u64) {
-        match nanos.checked_sub(SLEEP_MARGIN_NANOS) {
+    /// The packet before which all may be taken now, if `next` is among them.
+    fn pace(&mut self, rate: f64, next: u64, now: u64) -> Option<u64> {
+        let due = ((now as f64 * rate / 1e9) as u64).saturating_add(1);
+        match self.backlog.as_mut().map_or(Next::Take(due), |backlog| backlog.admit(next, due)) {
+            Next::Take(end) if end > next => return Some(end),
+            Next::Skip(end) => self.counters.ingress(0).ring_drops += self.source.skip(end),
             // Bubbles must first push out what the pipeline holds.
-            _ if !self.belt.is_empty() => {}
-            Some(spare) => std::thread::sleep(Duration::from_nanos(spare).min(LONGEST_SLEEP)),
-            None => self.idle.wait(),
+            Next::Take(_) if !self.belt.is_empty() => {}
+            Next::Take(_) => match due_time(next, rate).checked_sub(now + SLEEP_MARGIN_NANOS) {
+                Some(spare) => std::thread::sleep(Duration::from_nanos(spare).min(LONGEST_SLEEP)),
+                None => self.idle.wait(),
+            },
+        }
+        None
+    }
+
+    fn drain(&mut self) -> Result<()> {
+        while !self.belt.is_empty() {
+            self.tick(None)?;
+        }
+        Ok(())
+    }
+
+    #[inline]
+    fn tick(&mut self, job: Option<Job<Fib, Batch>>) -> Result<()> {
+        if job.is_none() && self.belt.is_empty() {
+            return Ok(());
+        }
+        if let Some(mut job) = self.belt.tick(job)? {
+            let resumed = Profile::resume(&job.slot);
+            if !self.taps.is_empty() || job.slot.probe == Probe::States {
+                self.route_watched(&mut job);
+            } else {
+                job.cargo.route(&job.slot, &self.settings.egress);
+            }
+            self.send(&job.cargo)?;
+            self.counters.profile.sent(resumed, job.cargo.frames.len(), &job.slot);
+            self.belt.recycle(job);
+        }
+        self.ticks += 1;
+        Ok(())
+    }
+
+    #[cold]
+    fn route_watched(&mut self, Job { slot, cargo }: &mut Job<Fib, Batch>) {
+        self.originals.clear();
+        self.originals.copy_from(&cargo.frames, 0..cargo.frames.len());
+        cargo.route(slot, &self.settings.egress);
+        for ((frame, bytes), &verdict) in self.originals.iter().zip(&cargo.verdicts) {
+            tap::show(&mut self.taps, frame, bytes, verdict.into());
+            if slot.probe == Probe::States {
+                let lane =
+                    slot.hops().into_iter().zip(slot.readings()).find(|lane| !lane.0.is_empty());
+                self.passages.push(Passage {
+                    packet: self.passages.len() as u64 + 1,
+                    entered: cargo.tick,
+                    left: self.ticks,
+                    destination: lane.and(frame_ends(bytes)).map(|ends| ends.1),
+                    states: lane.map_or(Vec::new(), |lane| lane.1.states.clone()),
+                    hop: lane.map_or(MISS, |lane| lane.0[0]),
+                });
+            }
         }
     }
 
@@ -129,7 +230,7 @@ impl Worker<'_> {
             }
         }
         let now = self.now();
-        match self.replay.rate {
+        match self.settings.rate {
             // From when each packet was due, so that the time it spent behind a stall counts.
             Some(rate) => leaving()
                 .for_each(|(frame, ..)| self.counters.time(due_time(frame.sequence, rate), now, 1)),

@@ -3,27 +3,39 @@
 //!
 //! This file is its Figure 1: the levels side by side, the final selector and the next-hop memory.
 
+mod describe;
+pub(crate) mod layout;
 mod prefix_search;
 mod subtree_search;
 
+use super::cost::FpgaCost;
+use super::inspect::{StageInfo, State, Step};
 use super::slab::Slab;
 use super::{Burst, MISS, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Simd, prefetch};
+use crate::cpu::{Simd, prefetch, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
+use layout::BpflOptions;
 use prefix_search::{NO_MATCH, PrefixSearch, Subtree, node_index};
 use subtree_search::SubtreeSearch;
 
-/// The paper's Ds.
-const SUBTREE_DEPTH: u32 = 8;
-/// The stages after the balanced trees: subtree memory, bitmap processor, final selector, next hop.
-const TAIL_STAGES: usize = 4;
 /// Per key and level: a tree node, which becomes the fields of a [`Subtree`], then the result.
 const LEVEL_REGISTERS: usize = 3;
 /// The word of next-hop memory for the default route, which belongs to no level. It is what the
 /// final selector addresses when no level matches.
 const DEFAULT_ROUTE: usize = NO_MATCH as usize;
+
+/// What a stage is.
+#[derive(Clone, Copy)]
+enum Block {
+    TreeSelector,
+    TreeDepth(usize),
+    SubtreeMemory,
+    BitmapProcessor,
+    FinalSelector,
+    NextHopMemory,
+}
 
 /// Figure 2: the module for prefixes longer than `start` bits, by at most the subtree depth.
 struct Level<K> {
@@ -39,101 +51,131 @@ pub(super) struct Bpfl<K> {
     next_hops: Slab<u32>,
     /// The depth of the deepest balanced tree. Shallower levels wait for it.
     tree_stages: usize,
+    subtree_depth: u32,
+    options: BpflOptions,
+    writes: u64,
     simd: Simd,
 }
 
-/// Where a prefix belongs: its level's start, its subtree's prefix, and its node in that subtree.
-fn locate<K: IpKey>(prefix: IpPrefix<K>) -> Option<(u32, K, u16)> {
-    let start = prefix.length().checked_sub(1)? / SUBTREE_DEPTH * SUBTREE_DEPTH;
-    let node = node_index(prefix.first().window(start), prefix.length() - start, SUBTREE_DEPTH);
-    Some((start, IpPrefix::new(prefix.first(), start).first(), node))
-}
-
 impl<K: IpKey> Bpfl<K> {
-    pub fn build(routes: &RouteMap<K>, simd: Simd) -> Self {
+    pub fn build(routes: &RouteMap<K>, options: BpflOptions, simd: Simd) -> Result<Self> {
+        let depth = options.choose_depth(&routes.keys().copied().collect::<Vec<_>>())?;
         let mut table = Self {
             levels: Vec::new(),
             next_hops: Slab::new(DEFAULT_ROUTE + 1),
             tree_stages: 0,
+            subtree_depth: depth,
+            options,
+            writes: 0,
             simd,
         };
-        let mut by_level = vec![Vec::new(); K::BITS.div_ceil(SUBTREE_DEPTH) as usize];
+        let mut by_level = vec![Vec::new(); K::BITS.div_ceil(depth) as usize];
         for (&prefix, hop) in routes {
-            match locate(prefix) {
+            match table.locate(prefix) {
                 None => table.next_hops[DEFAULT_ROUTE] = hop.word(),
                 Some((start, root, node)) => {
-                    by_level[(start / SUBTREE_DEPTH) as usize].push((root, node, hop.word()));
+                    by_level[(start / depth) as usize].push((root, node, hop.word()));
                 }
             }
         }
-        for (start, routes) in (0..).step_by(SUBTREE_DEPTH as usize).zip(by_level) {
-            if routes.is_empty() {
-                continue;
+        for (start, routes) in (0..).step_by(depth as usize).zip(by_level) {
+            if !routes.is_empty() {
+                let level = table.level(start, &routes)?;
+                table.levels.push(level);
             }
-            let mut prefixes = PrefixSearch::new(SUBTREE_DEPTH);
-            let subtrees = routes.chunk_by(|a, b| a.0 == b.0).map(|routes| {
-                let nodes = routes.iter().map(|&(_, node, hop)| (node, hop)).collect();
-                (routes[0].0, prefixes.store(nodes, &mut table.next_hops))
-            });
-            let subtrees = subtree_search::build(start, subtrees.collect(), simd);
-            table.levels.push(Level { start, subtrees, prefixes });
         }
         table.settle();
-        table
+        Ok(table)
+    }
+
+    /// Each route is its subtree's prefix, its node there and its next hop.
+    fn level(&mut self, start: u32, routes: &[(K, u16, u32)]) -> Result<Level<K>> {
+        let depth = self.subtree_depth;
+        let mut prefixes = PrefixSearch::new(depth, self.options.threshold(depth));
+        let subtrees = routes.chunk_by(|a, b| a.0 == b.0).map(|routes| {
+            let nodes = routes.iter().map(|&(_, node, hop)| (node, hop)).collect();
+            (routes[0].0, prefixes.store(nodes, &mut self.next_hops))
+        });
+        let subtrees = subtree_search::build(start, subtrees.collect(), self.options, self.simd)?;
+        Ok(Level { start, subtrees, prefixes })
+    }
+
+    /// Where a prefix belongs: its level's start, its subtree's prefix, and its node in that subtree.
+    fn locate(&self, prefix: IpPrefix<K>) -> Option<(u32, K, u16)> {
+        let depth = self.subtree_depth;
+        let start = prefix.length().checked_sub(1)? / depth * depth;
+        let node = node_index(prefix.first().window(start), prefix.length() - start, depth);
+        Some((start, IpPrefix::new(prefix.first(), start).first(), node))
     }
 
     /// Sets the route's next hop, or removes it for `MISS`.
-    fn set(&mut self, prefix: IpPrefix<K>, hop: u32) {
-        let Some((start, root, node)) = locate(prefix) else {
+    fn set(&mut self, prefix: IpPrefix<K>, hop: u32) -> Result<()> {
+        let Some((start, root, node)) = self.locate(prefix) else {
             self.next_hops[DEFAULT_ROUTE] = hop;
-            return;
+            self.writes += 1;
+            return Ok(());
         };
         let index = self.levels.partition_point(|level| level.start < start);
         if self.levels.get(index).is_none_or(|level| level.start != start) {
-            let subtrees = subtree_search::build(start, Vec::new(), self.simd);
-            let prefixes = PrefixSearch::new(SUBTREE_DEPTH);
-            self.levels.insert(index, Level { start, subtrees, prefixes });
+            let level = self.level(start, &[])?;
+            self.levels.insert(index, level);
         }
         let Level { subtrees, prefixes, .. } = &mut self.levels[index];
         let old = subtrees.get(root).unwrap_or(Subtree::EMPTY);
-        let new = prefixes.set(old, node, hop, &mut self.next_hops);
+        if old == Subtree::EMPTY && hop != MISS {
+            self.writes += subtrees.make_room()?;
+        }
+        let (new, writes) = prefixes.set(old, node, hop, &mut self.next_hops);
+        self.writes += writes;
         if new != old {
-            subtrees.set(root, new);
+            self.writes += subtrees.set(root, new);
         }
         self.settle();
+        Ok(())
     }
 
     fn settle(&mut self) {
         self.levels.retain(|level| level.subtrees.len() > 0);
-        self.tree_stages =
-            self.levels.iter().map(|level| level.subtrees.tree_depth()).max().unwrap_or(0);
+        let depths = self.levels.iter().map(|level| level.subtrees.geometry().depth);
+        self.tree_stages = depths.max().unwrap_or(0);
+    }
+
+    fn block(&self, stage: usize) -> Block {
+        match stage.checked_sub(1 + self.tree_stages) {
+            None if stage == 0 => Block::TreeSelector,
+            None => Block::TreeDepth(stage - 1),
+            Some(0) => Block::SubtreeMemory,
+            Some(1) => Block::BitmapProcessor,
+            Some(2) => Block::FinalSelector,
+            Some(_) => Block::NextHopMemory,
+        }
     }
 
     /// One stage of one level. `registers` has the level's words for all keys, one field after another.
-    fn level_stage(&self, level: &Level<K>, stage: usize, keys: &[K], registers: &mut [u32]) {
+    fn level_stage(&self, level: &Level<K>, block: Block, keys: &[K], registers: &mut [u32]) {
         let (first, rest) = registers.split_at_mut(keys.len());
         let (second, third) = rest.split_at_mut(keys.len());
-        match stage.checked_sub(1 + self.tree_stages) {
-            None if stage == 0 => level.subtrees.select_tree(keys, first),
-            None => level.subtrees.descend(stage - 1, keys, first),
-            Some(0) => level.subtrees.read_subtree([first, second, third]),
-            Some(_) => level.prefixes.search(self.simd, level.start, keys, [first, second, third]),
+        let registers = [first, second, third];
+        match block {
+            Block::TreeSelector => level.subtrees.select_tree(keys, registers),
+            Block::TreeDepth(depth) => level.subtrees.descend(depth, keys, registers),
+            Block::SubtreeMemory => level.subtrees.read_subtree(registers),
+            _ => level.prefixes.search(self.simd, level.start, keys, registers),
         }
     }
 }
 
 impl<K: IpKey> Table<K> for Bpfl<K> {
     fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
-        self.set(*prefix, hop);
-        Ok(())
+        self.set(*prefix, hop)
     }
 
     fn remove(&mut self, prefix: &IpPrefix<K>) {
-        self.set(*prefix, MISS);
+        let _only_a_new_subtree_needs_room = self.set(*prefix, MISS);
     }
 
     fn depth(&self) -> usize {
-        1 + self.tree_stages + TAIL_STAGES
+        self.tree_stages + 5
     }
 
     fn registers(&self) -> usize {
@@ -143,11 +185,11 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
     fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, K>) {
         let lanes = registers.chunks_exact_mut(LEVEL_REGISTERS * keys.len().max(1));
         let next_hops = &*self.next_hops;
-        match self.depth() - stage {
+        match self.block(stage) {
             // The one access to external memory.
-            1 => hops.iter_mut().for_each(|hop| *hop = next_hops[*hop as usize]),
-            // The final selector: the highest level with a match wins.
-            2 => {
+            Block::NextHopMemory => hops.iter_mut().for_each(|hop| *hop = next_hops[*hop as usize]),
+            // The highest level with a match wins.
+            Block::FinalSelector => with_isa!(self.simd, |_isa| {
                 hops.fill(NO_MATCH);
                 for results in lanes {
                     for (best, &result) in hops.iter_mut().zip(&*results) {
@@ -155,18 +197,43 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
                     }
                 }
                 hops.iter().for_each(|&address| prefetch(next_hops, address as usize));
-            }
-            _ => {
+            }),
+            block => {
                 for (level, registers) in self.levels.iter().zip(lanes) {
-                    self.level_stage(level, stage, keys, registers);
+                    self.level_stage(level, block, keys, registers);
                 }
             }
         }
     }
 
-    fn bytes(&self) -> usize {
-        let levels =
-            self.levels.iter().map(|level| level.subtrees.bytes() + level.prefixes.bytes());
-        levels.sum::<usize>() + self.next_hops.bytes()
+    fn stages(&self) -> Vec<StageInfo> {
+        (0..self.depth()).map(|stage| self.stage_info(self.block(stage))).collect()
+    }
+
+    fn register_names(&self) -> Vec<String> {
+        let names = |level: &Level<K>| {
+            ["address", "internal", "routes"]
+                .map(|name| format!("level{}_{name}", self.number(level)))
+        };
+        self.levels.iter().flat_map(names).collect()
+    }
+
+    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+        self.tell(self.block(stage), key, before, after)
+    }
+
+    fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    fn fpga_cost(&self, hop_bits: u64) -> Option<FpgaCost> {
+        Some(self.cost(hop_bits))
+    }
+
+    #[cfg(test)]
+    fn check(&self) {
+        let external =
+            self.levels.iter().map(|level| level.prefixes.check(&level.subtrees.check()));
+        assert_eq!(external.sum::<usize>(), self.next_hops.in_use());
     }
 }

@@ -10,6 +10,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::addr::IpKey;
 use crate::cpu::{Simd, with_isa};
 use crate::lookup::MISS;
+use crate::lookup::inspect::Step;
 use crate::lookup::slab::Slab;
 
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
@@ -53,14 +54,13 @@ pub(super) struct PrefixSearch {
 }
 
 impl PrefixSearch {
-    pub fn new(depth: u32) -> Self {
-        Self {
-            depth,
-            // The longest list that is no larger than a bitmap.
-            threshold: ((2 << depth) - 2) / (depth + 1),
-            lists: Slab::new(LIST_WINDOW),
-            bitmaps: Slab::new(0),
-        }
+    pub fn new(depth: u32, threshold: u32) -> Self {
+        Self { depth, threshold, lists: Slab::new(LIST_WINDOW), bitmaps: Slab::new(0) }
+    }
+
+    /// How many indices and bitmaps its memories have room for.
+    pub fn sizes(&self) -> (usize, usize) {
+        (self.lists.len() - LIST_WINDOW, self.bitmaps.len() / self.bitmap_words())
     }
 
     pub fn bytes(&self) -> usize {
@@ -133,14 +133,15 @@ impl PrefixSearch {
         nodes
     }
 
-    /// Sets a node's next hop, or removes the node for `MISS`. Returns what the subtree becomes.
+    /// Sets a node's next hop, or removes the node for `MISS`. Returns what the subtree becomes,
+    /// and how many words that wrote: each next hop and index is one, and so is a bitmap.
     pub fn set(
         &mut self,
         subtree: Subtree,
         node: u16,
         hop: u32,
         next_hops: &mut Slab<u32>,
-    ) -> Subtree {
+    ) -> (Subtree, u64) {
         let dense = subtree.routes > self.threshold;
         let offset = match dense {
             true => self.has_bit(subtree, node.into()).then_some(node.into()),
@@ -151,19 +152,59 @@ impl PrefixSearch {
             if let Some(offset) = offset {
                 next_hops[subtree.external as usize + offset] = hop;
             }
-            return subtree;
+            return (subtree, offset.is_some().into());
         }
         if dense && routes > self.threshold {
             self.flip_bit(subtree, node);
             next_hops[subtree.external as usize + usize::from(node)] = hop;
-            return Subtree { routes, ..subtree };
+            return (Subtree { routes, ..subtree }, 2);
         }
         let mut nodes = self.release(subtree, next_hops);
         match hop {
             MISS => nodes.retain(|&(other, _)| other != node),
             _ => nodes.push((node, hop)),
         }
-        self.store(nodes, next_hops)
+        let internal = if routes > self.threshold { 1 } else { routes };
+        (self.store(nodes, next_hops), (routes + internal).into())
+    }
+
+    /// What the bitmap processor made of a subtree with these fields.
+    pub fn narrate(&self, start: u32, fields: [u32; 3], result: u32) -> Option<Step> {
+        let subtree: Subtree = bytemuck::cast(fields);
+        let offset = (result != NO_MATCH).then(|| (result - subtree.external) as usize);
+        let (memory, index, node) = match subtree.routes {
+            0 => return None,
+            routes if routes > self.threshold => {
+                ("bitmaps", subtree.internal as usize / self.bitmap_words(), offset)
+            }
+            _ => {
+                let node = offset.map(|offset| self.list(subtree)[offset].into());
+                ("index lists", subtree.internal as usize - LIST_WINDOW, node)
+            }
+        };
+        let decision = node.map_or("no match".into(), |node| {
+            format!("/{} matches, next hop at {result}", start + self.depth - node.trailing_zeros())
+        });
+        let entry = node.map_or(String::new(), |node| format!("node {node}"));
+        Some(Step::new(memory, Some(index as u32), entry, decision))
+    }
+
+    /// Panics unless the memories hold just these subtrees. Returns their words of external memory.
+    #[cfg(test)]
+    pub fn check(&self, subtrees: &[Subtree]) -> usize {
+        let (dense, sparse): (Vec<Subtree>, _) =
+            subtrees.iter().partition(|subtree| subtree.routes > self.threshold);
+        for &subtree in &dense {
+            let set = (0..self.indices()).filter(|&node| self.has_bit(subtree, node));
+            assert_eq!(set.count(), subtree.routes as usize);
+        }
+        for list in sparse.iter().map(|&subtree| self.list(subtree)) {
+            assert!(!list.is_empty() && list.is_sorted_by_key(|node| node.trailing_zeros()));
+        }
+        let indices: usize = sparse.iter().map(|subtree| subtree.routes as usize).sum();
+        assert_eq!(self.lists.in_use(), indices);
+        assert_eq!(self.bitmaps.in_use(), dense.len() * self.bitmap_words());
+        indices + dense.len() * self.indices()
     }
 
     /// The bitmap processor. Takes the fields of each key's subtree, and leaves the address of its

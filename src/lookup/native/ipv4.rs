@@ -7,12 +7,12 @@
 
 use super::range_tree::{Forest, push_run};
 use super::spans::{Shadow, Span};
-use super::{CHUNK, Pending};
 use crate::addr::IpPrefix;
 use crate::cpu::{HugeVec, Isa, Simd, with_isa};
 use crate::error::Result;
+use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
-use crate::lookup::{Burst, MISS, Table};
+use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
 use crate::rib::RouteMap;
 
 const CELL_BITS: u32 = 8;
@@ -128,6 +128,7 @@ impl Compressed {
         self.directory[word] = u64::from(start) << 32 | u64::from(ends);
     }
 
+    #[inline(always)]
     fn leaf(&self, key: u32) -> u16 {
         self.leaves[leaf_index(self.directory[(key >> WORD_SHIFT) as usize], key) as usize]
     }
@@ -268,8 +269,39 @@ impl Table<u32> for NativeIpv4 {
         }
     }
 
-    fn bytes(&self) -> usize {
-        self.table.directory.bytes() + self.table.leaves.bytes() + self.table.forest.bytes()
+    fn lookup(&self, key: u32) -> u32 {
+        with_isa!(self.simd, |isa| match self.table.leaf(key) {
+            ESCAPE => self.table.forest.value_at(isa, self.table.escapes, key),
+            leaf => leaf.into(),
+        })
+    }
+
+    fn stages(&self) -> Vec<StageInfo> {
+        let Compressed { directory, leaves, forest, .. } = &self.table;
+        vec![
+            StageInfo::new("directory", directory.bytes()),
+            StageInfo::new("leaves", leaves.bytes() + forest.bytes()),
+        ]
+    }
+
+    fn narrate(&self, stage: usize, key: u32, before: &State, after: &State) -> Vec<Step> {
+        if stage == 0 {
+            let word = self.table.directory[(key >> WORD_SHIFT) as usize];
+            let entry = format!("changes {:08x}, leaves from {}", word as u32, word >> 32);
+            return vec![Step::new(
+                "directory",
+                Some(key >> WORD_SHIFT),
+                entry,
+                format!("leaf {}", after.hop),
+            )];
+        }
+        match self.table.leaf(key) {
+            ESCAPE => vec![
+                Step::new("leaves", Some(before.hop), "escape", "search the range tree"),
+                Step::answer("range tree", None, after.hop),
+            ],
+            _ => vec![Step::answer("leaves", Some(before.hop), after.hop)],
+        }
     }
 }
 
@@ -284,7 +316,7 @@ mod tests {
         let mut sizes = Vec::new();
         for _ in 0..2 {
             hosts.clone().for_each(|(prefix, hop)| table.insert(&prefix, hop).unwrap());
-            sizes.push(table.bytes());
+            sizes.push(table.stages()[1].bytes);
             hosts.clone().for_each(|(prefix, _)| table.remove(&prefix));
             assert!(table.table.leaves.in_use() == 0 && table.table.forest.is_empty());
         }

@@ -6,7 +6,7 @@ use super::spans::{Shadow, Span};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{HugeVec, Isa, Simd, with_isa};
 use crate::error::Result;
-use crate::lookup::{Burst, MISS, Table};
+use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
 use crate::rib::RouteMap;
 
 const TOP_BITS: u32 = 20;
@@ -183,8 +183,36 @@ impl Table<u128> for NativeIpv6 {
         }
     }
 
-    fn bytes(&self) -> usize {
-        self.table.top.bytes() + self.table.forest.bytes()
+    fn lookup(&self, key: u128) -> u32 {
+        with_isa!(self.simd, |isa| {
+            let (mut word, mut start) = (self.table.top[top_index(key)], TOP_BITS);
+            while is_link(word) {
+                word = self.table.forest.value_at(isa, word, key.window(start));
+                start += TREE_BITS;
+            }
+            word
+        })
+    }
+
+    fn stages(&self) -> Vec<StageInfo> {
+        vec![
+            StageInfo::new("direct table", self.table.top.bytes()),
+            StageInfo::new("range trees", self.table.forest.bytes()),
+        ]
+    }
+
+    fn narrate(&self, stage: usize, key: u128, before: &State, after: &State) -> Vec<Step> {
+        let index = Some(top_index(key) as u32);
+        match stage {
+            0 if is_link(after.hop) => {
+                vec![Step::new("direct table", index, "a tree", "search it")]
+            }
+            0 => vec![Step::answer("direct table", index, after.hop)],
+            _ => is_link(before.hop)
+                .then(|| Step::answer("range trees", None, after.hop))
+                .into_iter()
+                .collect(),
+        }
     }
 }
 

@@ -6,13 +6,13 @@
 use bytemuck::{Pod, Zeroable};
 use foldhash::HashMap;
 
-use super::{CHUNK, Pending};
 use crate::addr::newip::MAX_BODY_BYTES;
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cpu::{HugeVec, Simd, prefetch, with_isa};
 use crate::error::Result;
 use crate::hash::folded_product;
-use crate::lookup::{Burst, MISS, Table};
+use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
 use crate::rib::RouteMap;
 
 const INLINE_BYTES: usize = 11;
@@ -296,9 +296,26 @@ impl Table<NewIpAddress> for NativeNewIp {
         }
     }
 
-    fn bytes(&self) -> usize {
+    fn stages(&self) -> Vec<StageInfo> {
         let long =
             self.long.iter().flatten().map(|(body, _)| body.len() + size_of::<(Box<[u8]>, u32)>());
-        self.short.groups.bytes() + self.short.entries.bytes() + long.sum::<usize>()
+        let entries = self.short.entries.bytes() + long.sum::<usize>();
+        vec![StageInfo::new("tags", self.short.groups.bytes()), StageInfo::new("entries", entries)]
+    }
+
+    fn narrate(&self, stage: usize, _: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
+        vec![match (stage, after.registers[0].checked_ilog2()) {
+            (0, None) => Step::new("tags", None, "", "no tag matches"),
+            (0, Some(EXACT)) => {
+                Step::new("tags", Some(after.hop), "the whole address", "read the entry")
+            }
+            (0, Some(size)) => Step::new(
+                "tags",
+                Some(after.hop),
+                format!("the first {size} bytes"),
+                "read the entry",
+            ),
+            _ => Step::answer("entries", None, after.hop),
+        }]
     }
 }

@@ -5,8 +5,8 @@
 //! and in word 15 the link to its first child, which the others follow. A leaf has 7, and its 8
 //! values in the upper half. All leaves of a tree are equally deep.
 
-use super::{CHUNK, Pending};
 use crate::cpu::{CacheLine, Isa, prefetch};
+use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
 
 /// A word is a link to a node if it has this bit, and otherwise a value.
@@ -111,6 +111,21 @@ impl Forest {
         }
     }
 
+    /// As [`Forest::resolve`], for one key.
+    #[inline(always)]
+    pub fn value_at(&self, isa: impl Isa, mut word: u32, key: u32) -> u32 {
+        while word & INNER != 0 {
+            let node = self.node(word);
+            word = node.0[15] + isa.count_below::<15>(node, key);
+        }
+        if !is_link(word) {
+            return word;
+        }
+        let leaf = self.node(word);
+        leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, key) as usize % LEAF_RUNS]
+    }
+
+    #[inline(always)]
     fn node(&self, link: u32) -> &CacheLine {
         &self.nodes[(link & INDEX) as usize]
     }

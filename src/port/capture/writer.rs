@@ -7,10 +7,11 @@ use std::time::Duration;
 
 use pcap_file::pcap::{PcapHeader, PcapTsResolution, PcapWriter};
 use pcap_file::pcapng::PcapNgWriter;
-use pcap_file::pcapng::blocks::enhanced_packet::EnhancedPacketBlock;
+use pcap_file::pcapng::blocks::enhanced_packet::{EnhancedPacketBlock, EnhancedPacketOption};
 use pcap_file::pcapng::blocks::interface_description::{
     InterfaceDescriptionBlock, InterfaceDescriptionOption, InterfaceTsResolution,
 };
+use pcap_file::pcapng::blocks::opt_common::CommonOption;
 use pcap_file::{DataLink, Endianness};
 
 use super::MAX_PACKET_BYTES;
@@ -46,6 +47,10 @@ impl CaptureWriter {
         has_extension(path, "pcap") || has_extension(path, "pcapng")
     }
 
+    pub fn is_pcapng_name(path: &Path) -> bool {
+        has_extension(path, "pcapng")
+    }
+
     /// One file: pcapng if its name says so, else pcap.
     pub fn single(mut file: OutputFile, ports: Vec<String>) -> Result<Self> {
         let path = file.path().to_owned();
@@ -62,7 +67,12 @@ impl CaptureWriter {
 
     /// Writes each frame to its `port`.
     pub fn write(&mut self, frames: &Frames) -> Result<()> {
-        frames.iter().try_for_each(|(frame, bytes)| match &mut self.kind {
+        frames.iter().try_for_each(|(frame, bytes)| self.write_one(frame, bytes, None))
+    }
+
+    /// Only pcapng keeps the comment.
+    pub fn write_one(&mut self, frame: &Frame, bytes: &[u8], comment: Option<&str>) -> Result<()> {
+        match &mut self.kind {
             Kind::Folder(folder) => folder.write(frame, bytes, &self.ports),
             Kind::Pcap(file) => {
                 let written =
@@ -71,10 +81,16 @@ impl CaptureWriter {
             }
             Kind::PcapNg(writer, interfaces) => {
                 let port = frame.port as usize;
-                write_pcapng(writer, &mut interfaces[port], &self.ports[port], frame, bytes)
-                    .map_err(|error| error.at(writer.get_ref().path().display()))
+                write_pcapng(
+                    writer,
+                    &mut interfaces[port],
+                    &self.ports[port],
+                    (frame, bytes),
+                    comment,
+                )
+                .map_err(|error| error.at(writer.get_ref().path().display()))
             }
-        })
+        }
     }
 
     /// Puts the output in place. Returns a warning, if there is something to warn of.
@@ -137,8 +153,8 @@ fn write_pcapng(
     writer: &mut PcapNgWriter<OutputFile>,
     interface: &mut Option<u32>,
     port: &str,
-    frame: &Frame,
-    bytes: &[u8],
+    (frame, bytes): (&Frame, &[u8]),
+    comment: Option<&str>,
 ) -> Result<()> {
     let interface_id = match *interface {
         Some(id) => id,
@@ -149,7 +165,10 @@ fn write_pcapng(
         timestamp: Duration::from_nanos(frame.time),
         original_len: frame.wire_len,
         data: Cow::Borrowed(bytes),
-        options: Vec::new(),
+        options: comment
+            .map(|text| EnhancedPacketOption::Common(CommonOption::Comment(text.into())))
+            .into_iter()
+            .collect(),
     };
     writer.write_pcapng_block(block).map(drop).map_err(root_cause)
 }

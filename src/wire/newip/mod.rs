@@ -6,7 +6,7 @@ mod view;
 use std::ops::Range;
 
 use super::{Captured, DropReason, Flow, UDP, checksum};
-use crate::addr::NewIpAddress;
+use crate::addr::{Address, NewIpAddress};
 pub(crate) use messages::{ECHO_PORT, Message, datagram, solicitation};
 pub(crate) use view::View;
 
@@ -144,6 +144,13 @@ pub(crate) fn validate(packet: Captured) -> Result<Accepted, DropReason> {
         ttl_offset: header.ttl,
         len,
     })
+}
+
+/// The source, the destination and the TTL.
+pub(super) fn summary(packet: &[u8]) -> Option<(Option<Address>, Address, u8)> {
+    let header = Header::parse(packet)?;
+    let address = |at: Range<usize>| Some(Address::NewIp(NewIpAddress::from_wire(&packet[at])?.0));
+    Some((address(header.source), address(header.destination)?, packet[header.ttl]))
 }
 
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {

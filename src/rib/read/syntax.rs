@@ -3,34 +3,65 @@
 use std::net::Ipv4Addr;
 use std::str::FromStr;
 
-use super::next_hop::{Action, NextHop, Path, Reject};
 use crate::addr::{Address, Family, Prefix, parse_prefix};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Line;
+use crate::rib::{Action, NextHop, Path, Special};
 
 const MAX_PATHS: usize = 256;
 const MAX_WEIGHT: u32 = 65_536;
 
 /// What `ip route` prints that has no bearing on where a packet goes.
-const IGNORED_FLAGS: &[&str] =
-    &["onlink", "linkdown", "pervasive", "offload", "rt_offload", "trap", "rt_trap", "notify"];
+const IGNORED_FLAGS: &[&str] = &[
+    "onlink",
+    "linkdown",
+    "pervasive",
+    "offload",
+    "rt_offload",
+    "trap",
+    "rt_trap",
+    "notify",
+    "rt_offload_failed",
+    "unresolved",
+];
 const IGNORED_SETTINGS: &[&str] = &[
-    "proto", "scope", "src", "pref", "expires", "error", "realm", "realms", "nhid", "mtu",
-    "advmss", "hoplimit", "initcwnd", "initrwnd", "window", "rtt", "rttvar", "rto_min", "congctl",
+    "proto",
+    "scope",
+    "src",
+    "pref",
+    "expires",
+    "error",
+    "realm",
+    "realms",
+    "nhid",
+    "mtu",
+    "advmss",
+    "hoplimit",
+    "initcwnd",
+    "initrwnd",
+    "window",
+    "rtt",
+    "rttvar",
+    "rto_min",
+    "congctl",
+    "features",
+    "quickack",
+    "ssthresh",
+    "cwnd",
+    "reordering",
+    "fastopen_no_cookie",
 ];
 const PATH_KEYWORDS: &[&str] = &["via", "dev", "lladdr", "weight", "nexthop", "metric"];
+/// Words that make a route one that we do not follow, whatever else it says.
+const SELECTORS: &[&str] = &["table", "from", "tos", "dsfield", "encap"];
 
 fn is_one_of(word: &str, keywords: &[&str]) -> bool {
     keywords.iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
 }
 
-fn reject_named(word: &str) -> Option<Reject> {
-    Reject::ALL.into_iter().find(|reject| word.eq_ignore_ascii_case(reject.keyword()))
-}
-
 /// Whether a line carries on the route above it, as the paths of `ip route` do.
 pub(super) fn is_continuation(line: &Line) -> bool {
-    line.words().next().is_some_and(|word| is_one_of(word, &["nexthop"]))
+    Line::split(line.text).next().is_some_and(|word| is_one_of(word, &["nexthop"]))
 }
 
 pub(super) struct RouteText {
@@ -42,6 +73,36 @@ pub(super) struct RouteText {
     /// `None` for a bare prefix.
     pub next_hop: Option<NextHop>,
     pub metric: u32,
+    /// It has words that only `ip route` writes.
+    pub is_listed: bool,
+    /// Why it is left out, if it is.
+    pub passed_over: Option<&'static str>,
+}
+
+impl RouteText {
+    pub fn of(prefix: Prefix, next_hop: Option<NextHop>) -> Self {
+        Self {
+            prefix: Some(prefix),
+            had_host_bits: false,
+            may_be_typo: false,
+            next_hop,
+            metric: 0,
+            is_listed: false,
+            passed_over: None,
+        }
+    }
+}
+
+/// Commas part words, except in a set of AS numbers that is a route's whole next hop.
+pub(super) fn parse_line(text: &str) -> Result<RouteText> {
+    let is_set = |word: &str| word.split([',', '_']).all(|part| part.parse::<u32>().is_ok());
+    let mut words = text.split_ascii_whitespace();
+    match text.contains(',').then(|| (words.next(), words.next(), words.next())) {
+        Some((Some(prefix), Some(set), None)) if is_set(set) && !prefix.contains(',') => {
+            parse_route([prefix, set].into_iter())
+        }
+        _ => parse_route(Line::split(text)),
+    }
 }
 
 /// Whether the two words are an IPv4 address and its netmask, as in `10.1.0.0 255.255.0.0`.
@@ -53,8 +114,12 @@ fn has_netmask(address: &str, next: &str) -> bool {
 pub(super) fn parse_route<'a>(words: impl Iterator<Item = &'a str>) -> Result<RouteText> {
     let mut words = words.peekable();
     let mut word = value_after("the line", &mut words, "a prefix")?;
-    let reject = reject_named(word);
-    if reject.is_some() || is_one_of(word, &["unicast"]) {
+    let is_own = is_one_of(word, &["broadcast", "anycast"]);
+    let (special, is_multicast) = (
+        Special::named(word).or(is_own.then_some(Special::Local)),
+        is_one_of(word, &["multicast"]),
+    );
+    if special.is_some() || is_multicast || is_one_of(word, &["unicast"]) {
         word = value_after(word, &mut words, "a prefix")?;
     }
     let parsed = if is_one_of(word, &["default"]) {
@@ -67,20 +132,24 @@ pub(super) fn parse_route<'a>(words: impl Iterator<Item = &'a str>) -> Result<Ro
     } else {
         Some(parse_prefix(word)?)
     };
-    let mut tail = Tail::parse(words)?;
-    let (metric, gateway_family) = (tail.metric, tail.gateway_family.take());
+    let tail = Tail::parse(words)?;
+    let Tail { metric, gateway_family, listed_family, passed_over, .. } = tail;
+    let passed_over = passed_over.or(is_multicast.then_some("skipped a multicast route"));
     let newip_gateway =
         tail.paths.iter().filter_map(|path| path.gateway).find(|gateway| gateway.ip().is_none());
-    let next_hop = match reject {
+    let next_hop = match special {
+        _ if passed_over.is_some() => None,
         None => tail.finish()?,
-        // The kernel lists IPv6 reject routes with `dev lo`.
-        Some(reject) if gateway_family.is_none() && tail.single.is_none() => {
-            Some(NextHop(Action::Reject(reject)))
+        // The kernel lists local routes, and IPv6 ones that reject, with a device.
+        Some(special) if gateway_family.is_none() && tail.single.is_none() => {
+            Some(NextHop(Action::Special(special)))
         }
-        Some(reject) => fail!("a {} route takes no next hop", reject.keyword()),
+        Some(special) => fail!("a {} route takes no next hop", special.keyword()),
     };
     let had_host_bits = parsed.as_ref().is_some_and(|parsed| parsed.had_host_bits);
-    let prefix = parsed.map(|parsed| parsed.prefix).or(gateway_family.map(Prefix::everything));
+    let prefix = parsed
+        .map(|parsed| parsed.prefix)
+        .or(gateway_family.or(listed_family).map(Prefix::everything));
     let is_newip = prefix.as_ref().is_some_and(|prefix| prefix.family() == Family::NewIp);
     if let Some(gateway) = newip_gateway.filter(|_| !is_newip) {
         fail!("the gateway {gateway} is a New IP address, which an IP route cannot use");
@@ -88,7 +157,15 @@ pub(super) fn parse_route<'a>(words: impl Iterator<Item = &'a str>) -> Result<Ro
     let may_be_typo = is_newip
         && (word.eq_ignore_ascii_case("default")
             || word.bytes().all(|b| b == b'.' || b.is_ascii_digit()));
-    Ok(RouteText { prefix, had_host_bits, may_be_typo, next_hop, metric })
+    Ok(RouteText {
+        prefix,
+        had_host_bits,
+        may_be_typo,
+        next_hop,
+        metric,
+        is_listed: listed_family.is_some(),
+        passed_over,
+    })
 }
 
 fn value_after<'a>(
@@ -112,6 +189,11 @@ struct Tail {
     metric: u32,
     /// The family that a `default` with this next hop belongs to.
     gateway_family: Option<Family>,
+    /// The same from the words of a listing: the kernel gives every IPv6 route a `pref`.
+    listed_family: Option<Family>,
+    /// The positions of the paths that the kernel does not use.
+    dead: Vec<usize>,
+    passed_over: Option<&'static str>,
 }
 
 impl Tail {
@@ -125,13 +207,21 @@ impl Tail {
             if word == "-" {
                 fail!("`-` cannot name a next hop, since it stands for a miss");
             }
-            if words.peek().is_some() && is_one_of(word, IGNORED_SETTINGS) {
+            if word.contains(Line::is_separator) && !word.starts_with(|c: char| c.is_ascii_digit())
+            {
+                fail!("{} cannot name a next hop", Quoted(word));
+            }
+            if words.peek().is_some()
+                && [IGNORED_SETTINGS, IGNORED_FLAGS, SELECTORS]
+                    .iter()
+                    .any(|known| is_one_of(word, known))
+            {
                 tail.take(word, &mut words)?;
             } else {
                 tail.take_single(word);
             }
         }
-        while let Some(keyword) = words.next() {
+        while let Some(keyword) = words.next().filter(|_| tail.passed_over.is_none()) {
             tail.take(keyword, &mut words)?;
         }
         Ok(tail)
@@ -143,7 +233,7 @@ impl Tail {
             self.gateway_family = word.parse().ok().as_ref().map(Address::family);
         }
         self.single =
-            Some(reject_named(word).map_or_else(|| Action::Word(word.into()), Action::Reject));
+            Some(Special::named(word).map_or_else(|| Action::Word(word.into()), Action::Special));
     }
 
     fn path(&mut self) -> &mut Path {
@@ -173,7 +263,28 @@ impl Tail {
                 self.gateway_family.get_or_insert(foreign.unwrap_or(gateway.family()));
                 self.path().gateway.replace(gateway).is_some()
             }
-            "dev" => self.path().device.replace(value("a port name")?.into()).is_some(),
+            "dev" => match value("a port name")? {
+                name if name.contains(|c| Line::is_separator(c) || c == '#') || name.is_empty() => {
+                    fail!("{} cannot name a port", Quoted(name))
+                }
+                name => self.path().device.replace(name.into()).is_some(),
+            },
+            "table" => {
+                let followed = is_one_of(value("a table")?, &["main", "254", "local", "255"]);
+                self.passed_over =
+                    (!followed).then_some("skipped a route of another table than main and local");
+                false
+            }
+            other if SELECTORS.contains(&other) => {
+                self.passed_over = Some(
+                    "skipped a route that encapsulates, or selects by source or type of service",
+                );
+                false
+            }
+            "dead" => {
+                self.dead.push(self.paths.len().saturating_sub(1));
+                false
+            }
             "lladdr" => {
                 let word = value("a MAC address")?;
                 let Ok(mac) = word.replace('-', ":").parse() else {
@@ -191,6 +302,13 @@ impl Tail {
             }
             other if IGNORED_FLAGS.contains(&other) => false,
             other if IGNORED_SETTINGS.contains(&other) => {
+                if ["proto", "scope", "pref"].contains(&other) {
+                    self.listed_family = self.listed_family.max(Some(if other == "pref" {
+                        Family::Ipv6
+                    } else {
+                        Family::Ipv4
+                    }));
+                }
                 if value("a value")? == "lock" {
                     value("a value")?;
                 }
@@ -216,6 +334,11 @@ impl Tail {
         }
         if self.paths.iter().any(|path| path.gateway.is_none() && path.device.is_none()) {
             fail!("a path needs `via ADDRESS` or `dev PORT`");
+        }
+        let alive = self.paths.into_iter().enumerate().filter(|(n, _)| !self.dead.contains(n));
+        self.paths = alive.map(|(_, path)| path).collect();
+        if self.paths.is_empty() {
+            return Ok(Some(NextHop(Action::Special(Special::Unreachable))));
         }
         if let [only] = &mut self.paths[..] {
             only.weight = 1;
@@ -246,7 +369,7 @@ mod tests {
     use super::*;
 
     fn parsed(text: &str) -> Result<String> {
-        let route = parse_route(Line::split(text))?;
+        let route = parse_line(text)?;
         let next_hop = route.next_hop.map(|hop| {
             assert_eq!(hop.to_string().parse(), Ok(hop.clone()));
             hop.to_string()

@@ -7,19 +7,34 @@
 use std::sync::Arc;
 
 use crate::error::Result;
-use crate::forward::live::{Change, Tables};
+use crate::lookup::Fib;
+use crate::rib::Update;
 
-pub(super) struct Publisher {
-    pub active: Arc<Tables>,
-    idle: Arc<Tables>,
-    /// In the active copy, but not yet in the idle one.
-    behind: Vec<Change>,
-    /// In neither.
-    pub pending: Vec<Change>,
+pub(crate) trait Changeable {
+    type Change;
+
+    fn change(&mut self, change: &Self::Change) -> Result<()>;
 }
 
-impl Publisher {
-    pub fn new(mut build: impl FnMut() -> Result<Tables>) -> Result<Self> {
+impl Changeable for Fib {
+    type Change = Update;
+
+    fn change(&mut self, update: &Update) -> Result<()> {
+        self.apply(update)
+    }
+}
+
+pub(crate) struct Publisher<T: Changeable> {
+    pub active: Arc<T>,
+    idle: Arc<T>,
+    /// In the active copy, but not yet in the idle one.
+    behind: Vec<T::Change>,
+    /// In neither.
+    pub pending: Vec<T::Change>,
+}
+
+impl<T: Changeable> Publisher<T> {
+    pub fn new(mut build: impl FnMut() -> Result<T>) -> Result<Self> {
         Ok(Self {
             active: Arc::new(build()?),
             idle: Arc::new(build()?),
@@ -29,15 +44,20 @@ impl Publisher {
     }
 
     /// Returns the tables to give the workers, if there are changes and no worker holds the idle copy.
-    pub fn flip(&mut self) -> Result<Option<&Arc<Tables>>> {
+    pub fn flip(&mut self) -> Result<Option<&Arc<T>>> {
         let Some(idle) = Arc::get_mut(&mut self.idle) else { return Ok(None) };
-        std::mem::take(&mut self.behind).iter().try_for_each(|change| idle.apply(change))?;
+        std::mem::take(&mut self.behind).iter().try_for_each(|change| idle.change(change))?;
         if self.pending.is_empty() {
             return Ok(None);
         }
-        self.pending.iter().try_for_each(|change| idle.apply(change))?;
+        self.pending.iter().try_for_each(|change| idle.change(change))?;
         self.behind = std::mem::take(&mut self.pending);
         std::mem::swap(&mut self.active, &mut self.idle);
         Ok(Some(&self.active))
+    }
+
+    /// Whether every worker has every change.
+    pub fn is_settled(&self) -> bool {
+        self.pending.is_empty() && Arc::strong_count(&self.idle) == 1
     }
 }

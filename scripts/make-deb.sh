@@ -1,0 +1,53 @@
+#!/usr/bin/env bash
+# Builds a Debian package and prints its path. With FIBLINE set, it packs that binary.
+# Usage: scripts/make-deb.sh [FOLDER]
+set -euo pipefail
+umask 022
+project=$(cd "$(dirname "$0")/.." && pwd)
+out=${1:-$project/target}
+if [[ -z ${FIBLINE-} ]]; then
+    cargo build --release --locked --manifest-path "$project/Cargo.toml"
+    FIBLINE=${CARGO_TARGET_DIR:-$project/target}/release/fibline
+fi
+root=$(mktemp -d)
+trap 'rm -rf "$root"' EXIT
+chmod 755 "$root"
+
+# put PATH: from standard input
+put() {
+    install -D -m 644 /dev/stdin "$root/$1"
+}
+
+install -D -s "$FIBLINE" "$root/usr/bin/fibline"
+"$FIBLINE" manual pages "$root/usr/share/man/man1"
+gzip -9n "$root"/usr/share/man/man1/*
+"$FIBLINE" manual completions bash | put usr/share/bash-completion/completions/fibline
+"$FIBLINE" manual completions zsh | put usr/share/zsh/vendor-completions/_fibline
+"$FIBLINE" manual completions fish | put usr/share/fish/vendor_completions.d/fibline.fish
+put lib/systemd/system/fibline.service <"$project/packaging/fibline.service"
+put etc/default/fibline <"$project/packaging/fibline.default"
+put usr/share/fibline/newip.lua <"$project/scripts/newip.lua"
+cat "$project"/LICENSE-* | put usr/share/doc/fibline/copyright
+cp -r "$project/README.md" "$project/docs" "$root/usr/share/doc/fibline"
+
+version=$("$FIBLINE" --version | cut -d ' ' -f 2)
+architecture=$(dpkg --print-architecture)
+glibc=$(objdump -T "$FIBLINE" | grep -oP 'GLIBC_\K[0-9.]+' | sort -V | tail -n 1)
+put DEBIAN/conffiles <<<"/etc/default/fibline"
+put DEBIAN/control <<END
+Package: fibline
+Version: $version
+Architecture: $architecture
+Maintainer: The fibline authors
+Section: net
+Priority: optional
+Installed-Size: $(du -sk "$root" | cut -f 1)
+Depends: libc6 (>= $glibc), libgcc-s1
+Recommends: iproute2
+Description: userspace packet forwarder for IPv4, IPv6 and New IP
+ Routes between Linux interfaces, replays captures through full Internet tables,
+ and models the cost of route lookup hardware.
+END
+mkdir -p "$out"
+dpkg-deb --root-owner-group --build "$root" "$out/fibline_${version}_$architecture.deb" >/dev/null
+echo "$out/fibline_${version}_$architecture.deb"

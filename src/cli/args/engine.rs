@@ -1,0 +1,192 @@
+//! The flags that choose an engine, its parameters, and how it is driven.
+
+use super::up_to;
+use crate::cli::{Outcome, usage};
+use crate::cpu::{CoreList, Simd, SimdChoice, allowed_cores};
+use crate::forward::WorkerOptions;
+use crate::lookup::{
+    BpflOptions, BuildOptions, Engine, MAX_PIPELINES, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES,
+    Method, SELECTOR_BITS, Split,
+};
+use crate::pipeline::{Layout, Mode};
+
+pub(in crate::cli) const DEFAULT_BURST: usize = 256;
+const MAX_BURST: u64 = 4096;
+const MAX_WORKERS: u64 = 256;
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Hardware designs")]
+pub(in crate::cli) struct DesignArgs {
+    /// bpfl: the bits in a level, Ds [default: what takes the least on-chip memory, as for the next three]
+    #[arg(long, value_name = "BITS", value_parser = up_to::<u32>(MAX_SUBTREE_DEPTH.into()))]
+    subtree_depth: Option<u32>,
+    /// bpfl: the balanced trees in a level, B
+    #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_TREES as u64))]
+    trees: Option<usize>,
+    /// bpfl: the depth of the balanced trees, Db
+    #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_TREE_DEPTH as u64))]
+    tree_depth: Option<usize>,
+    /// bpfl: a subtree with more routes has a bitmap, not a list
+    #[arg(long, value_name = "N")]
+    threshold: Option<u32>,
+    /// polp: the bits that select a subtree, I [default: 16]
+    #[arg(long, value_name = "BITS", value_parser = clap::value_parser!(u32).range(i64::from(*SELECTOR_BITS.start())..=i64::from(*SELECTOR_BITS.end())))]
+    selector_bits: Option<u32>,
+    /// polp: the pipelines, P [default: 8]
+    #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_PIPELINES as u64))]
+    pipelines: Option<usize>,
+    /// polp: the stages of a pipeline, F [default: as many as needed]. cam: how many equal stages, or their widths, such as 8,8,8,8 [default: 4]
+    #[arg(long, value_name = "N|WIDTHS", value_delimiter = ',', value_parser = up_to::<u32>(128))]
+    stages: Vec<u32>,
+    /// cam: how IP rows are minimised [default: best]
+    #[arg(long, value_enum, value_name = "METHOD", alias = "minimise")]
+    minimize: Option<Method>,
+    /// cam, New IP: the width of TCAM1, W1 [default: 64]
+    #[arg(long, value_name = "BITS", value_parser = up_to::<u32>(128))]
+    tcam1_width: Option<u32>,
+    /// cam, New IP: the width of the hash in TCAM2 [default: 16]
+    #[arg(long, value_name = "BITS", value_parser = up_to::<u32>(32))]
+    hash_bits: Option<u32>,
+}
+
+impl DesignArgs {
+    /// The parameters of every design.
+    pub fn for_all(&self, simd: Simd) -> Outcome<BuildOptions> {
+        let Self { subtree_depth, trees, tree_depth, threshold, .. } = *self;
+        let mut options = BuildOptions {
+            simd,
+            bpfl: BpflOptions { subtree_depth, trees, tree_depth, threshold },
+            ..Engine::Native.into()
+        };
+        let BuildOptions { polp, cam, .. } = &mut options;
+        polp.selector_bits = self.selector_bits.unwrap_or(polp.selector_bits);
+        polp.pipelines = self.pipelines.unwrap_or(polp.pipelines);
+        cam.method = self.minimize.unwrap_or(cam.method);
+        cam.tcam1_width = self.tcam1_width.unwrap_or(cam.tcam1_width);
+        cam.hash_bits = self.hash_bits.unwrap_or(cam.hash_bits);
+        match (&self.stages[..], self.stages.iter().sum()) {
+            ([], _) => {}
+            (&[count], _) => {
+                (polp.stages, cam.split) = (Some(count as usize), Split::Equal(count as usize))
+            }
+            (widths, 32 | 128) => cam.split = Split::Widths(widths.into()),
+            (_, total) => {
+                return usage(format_args!(
+                    "the widths of --stages add up to {total}, not to 32 or 128"
+                ));
+            }
+        }
+        Ok(options)
+    }
+
+    /// Refuses a parameter that `engine` does not have.
+    pub fn options(&self, engine: Engine, simd: Simd) -> Outcome<BuildOptions> {
+        let bpfl = self.subtree_depth.or(self.threshold).is_some()
+            || self.trees.or(self.tree_depth).is_some();
+        let foreign = [
+            (
+                bpfl && engine != Engine::Bpfl,
+                "--subtree-depth, --trees, --tree-depth and --threshold are for bpfl",
+            ),
+            (
+                (self.selector_bits.is_some() || self.pipelines.is_some())
+                    && engine != Engine::Polp,
+                "--selector-bits and --pipelines are for polp",
+            ),
+            (
+                self.stages.len() == 1 && ![Engine::Polp, Engine::Cam].contains(&engine),
+                "--stages is for polp and cam",
+            ),
+            (
+                (self.stages.len() > 1 || self.minimize.is_some()) && engine != Engine::Cam,
+                "--minimize and widths of --stages are for cam",
+            ),
+            (
+                self.tcam1_width.or(self.hash_bits).is_some() && engine.for_newip() != Engine::Cam,
+                "--tcam1-width and --hash-bits are for cam",
+            ),
+        ];
+        match foreign.into_iter().find(|flags| flags.0) {
+            Some((_, message)) => usage(format_args!("{message}, not for {engine}")),
+            None => Ok(BuildOptions { engine, ..self.for_all(simd)? }),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Lookup")]
+pub(in crate::cli) struct EngineArgs {
+    /// The lookup design
+    #[arg(long, value_enum, default_value_t)]
+    engine: Engine,
+    /// The vector instructions to use
+    #[arg(long, value_enum, default_value_t)]
+    simd: SimdChoice,
+    #[command(flatten)]
+    design: DesignArgs,
+}
+
+impl EngineArgs {
+    pub fn options(&self) -> Outcome<BuildOptions> {
+        self.design.options(self.engine, Simd::choose(self.simd)?)
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Lookup")]
+pub(in crate::cli) struct PipelineArgs {
+    /// How the lookup stages are driven
+    #[arg(long, value_enum, default_value_t)]
+    pipeline: Mode,
+    /// Packets or addresses taken at a time; with 1, a lockstep tick is a clock cycle
+    #[arg(long, value_name = "N", default_value_t = DEFAULT_BURST, value_parser = up_to::<usize>(MAX_BURST))]
+    burst: usize,
+    /// The cores to pin workers to, such as 0,2-3 [default: the first allowed]
+    #[arg(long, value_name = "LIST")]
+    cores: Option<CoreList>,
+    /// Spread the lockstep stages over these cores; a worker on the first runs that share itself
+    #[arg(long, value_name = "LIST")]
+    stage_cores: Option<CoreList>,
+}
+
+impl PipelineArgs {
+    /// Without a count of workers, there is one for each of `--cores`, or else one.
+    pub fn options(&self, workers: Option<usize>) -> Outcome<WorkerOptions> {
+        if self.stage_cores.is_some() && self.pipeline != Mode::Lockstep {
+            return usage("--stage-cores needs --pipeline lockstep");
+        }
+        self.cores.iter().chain(&self.stage_cores).try_for_each(CoreList::check_allowed)?;
+        let listed = self.cores.as_ref().map(|list| &list.0[..]);
+        let workers = workers.or(listed.map(<[usize]>::len)).unwrap_or(1);
+        let stage_cores = self.stage_cores.clone().unwrap_or_default().0;
+        if workers.max(stage_cores.len()) as u64 > MAX_WORKERS {
+            return usage(format_args!("a list of cores has at most {MAX_WORKERS}"));
+        }
+        let cores =
+            listed.unwrap_or(allowed_cores()).iter().copied().cycle().take(workers).collect();
+        Ok(WorkerOptions {
+            cores,
+            layout: Layout { mode: self.pipeline, stage_cores },
+            burst: self.burst,
+        })
+    }
+}
+
+#[derive(clap::Args)]
+#[command(next_help_heading = "Lookup")]
+pub(in crate::cli) struct WorkerArgs {
+    /// Polling threads, which share the packets by flow [default: 1, or one for each of --cores]
+    #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_WORKERS))]
+    workers: Option<usize>,
+    /// Varies which path of a multipath route a flow takes
+    #[arg(long, value_name = "N", default_value_t = 0)]
+    pub ecmp_seed: u64,
+    #[command(flatten)]
+    pipeline: PipelineArgs,
+}
+
+impl WorkerArgs {
+    pub fn options(&self) -> Outcome<WorkerOptions> {
+        self.pipeline.options(self.workers)
+    }
+}

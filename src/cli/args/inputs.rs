@@ -1,0 +1,180 @@
+//! The flags that name routes, updates and keys.
+
+use std::path::{Path, PathBuf};
+
+use super::up_to;
+use crate::addr::{Family, Keys};
+use crate::cli::{Outcome, note_all, usage, warn_of};
+use crate::error::{Result, fail};
+use crate::files::{Input, is_standard_stream};
+use crate::forward::replay::Captures;
+use crate::rib::{
+    Format, KeyReader, MAX_NEXT_HOPS, MAX_ROUTES, ReadOptions, Routes, SeededHops, Update,
+    load_files, read_updates,
+};
+use crate::synth::{KeyMaker, Pattern, UpdateMaker};
+use crate::wire::frame_ends;
+
+/// Standard input can be read only once.
+pub(in crate::cli) fn check_one_stdin<'a>(paths: impl IntoIterator<Item = &'a PathBuf>) -> Outcome {
+    match paths.into_iter().filter(|path| is_standard_stream(path)).count() {
+        0 | 1 => Ok(()),
+        _ => usage("only one input can be standard input"),
+    }
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct ReadArgs {
+    /// The format of the route files
+    #[arg(long, value_enum, default_value_t, help_heading = "Reading")]
+    format: Format,
+    /// Of a BGP dump, take only this peer: its address or its AS number
+    #[arg(long, help_heading = "Reading")]
+    peer: Option<String>,
+    /// Skip bad lines, and count them
+    #[arg(long, help_heading = "Reading")]
+    pub lenient: bool,
+    /// How many seeded next hops to give routes that have none
+    #[arg(long, value_name = "N", default_value_t = SeededHops::default().count, value_parser = up_to::<u32>(MAX_NEXT_HOPS as u64), help_heading = "Reading")]
+    hops: u32,
+}
+
+impl ReadArgs {
+    pub fn options(&self) -> ReadOptions {
+        ReadOptions {
+            format: self.format,
+            peer: self.peer.clone(),
+            lenient: self.lenient,
+            hops: self.hops,
+        }
+    }
+
+    pub fn seeded(&self) -> SeededHops {
+        SeededHops { count: self.hops }
+    }
+
+    pub fn load(&self, paths: &[PathBuf]) -> Outcome<Routes> {
+        check_one_stdin(paths)?;
+        let (routes, notices) = load_files(paths, &self.options())?;
+        note_all(&notices);
+        Ok(routes)
+    }
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct RouteArgs {
+    /// A route file in any format, plain or compressed; may be repeated
+    #[arg(long, value_name = "FILE", required = true)]
+    pub routes: Vec<PathBuf>,
+    #[command(flatten)]
+    pub reading: ReadArgs,
+}
+
+impl RouteArgs {
+    pub fn load(&self) -> Outcome<Routes> {
+        self.reading.load(&self.routes)
+    }
+
+    pub fn load_updates(&self, path: &Path, routes: &mut Routes) -> Result<Vec<Update>> {
+        let mut notices = Vec::new();
+        let updates = read_updates(
+            Input::open_showing_progress(path)?,
+            routes,
+            &self.reading.options(),
+            &mut notices,
+        )?;
+        note_all(&notices);
+        Ok(updates)
+    }
+
+    /// Those of the file, or else this many seeded ones.
+    pub fn updates_or(
+        &self,
+        path: Option<&PathBuf>,
+        count: usize,
+        routes: &mut Routes,
+    ) -> Result<Vec<Update>> {
+        match path {
+            Some(path) => self.load_updates(path, routes),
+            None if routes.is_empty() => Ok(Vec::new()),
+            None => Ok(UpdateMaker::new(routes, &[], 1)?.take(count).collect()),
+        }
+    }
+}
+
+#[derive(clap::Args)]
+pub(in crate::cli) struct KeyArgs {
+    /// The addresses to look up, one a line [default: random ones in the table's prefixes]
+    #[arg(long, value_name = "FILE", conflicts_with = "capture")]
+    keys: Option<PathBuf>,
+    /// Look up the destinations of this capture
+    #[arg(long, value_name = "FILE")]
+    capture: Option<PathBuf>,
+}
+
+impl KeyArgs {
+    pub fn file(&self) -> Option<&PathBuf> {
+        self.keys.as_ref().or(self.capture.as_ref())
+    }
+
+    /// Those of the file, or else this many routed ones.
+    pub fn keys_or(&self, count: usize, routes: &Routes, reading: &ReadArgs) -> Result<Keys> {
+        let Some(path) = self.file() else { return routed_keys(routes, count) };
+        let mut keys = Keys::default();
+        if self.capture.is_some() {
+            warn_of(&Captures::check(std::slice::from_ref(path))?.read(|packet| {
+                packet
+                    .and_then(|packet| frame_ends(packet.bytes))
+                    .inspect(|ends| keys.push(&ends.1));
+                keys.len() <= MAX_ROUTES
+            })?);
+        } else {
+            let mut reader = KeyReader::new(Input::open_showing_progress(path)?, reading.lenient)?;
+            while let Some((_, address)) = reader.next()?.filter(|_| keys.len() <= MAX_ROUTES) {
+                keys.push(&address);
+            }
+            note_all(&reader.notices());
+        }
+        match keys.len() {
+            0 => fail!("{}: the file has no addresses", path.display()),
+            ..=MAX_ROUTES => Ok(keys),
+            _ => fail!("{}: the file is past the limit of {MAX_ROUTES} keys", path.display()),
+        }
+    }
+
+    /// As [`KeyArgs::keys_or`], but a family of the table that has no key gets routed ones.
+    pub fn keys_for_each_family(
+        &self,
+        count: usize,
+        routes: &Routes,
+        reading: &ReadArgs,
+    ) -> Result<Keys> {
+        let mut keys =
+            if self.file().is_some() { self.keys_or(0, routes, reading)? } else { Keys::default() };
+        let given = [keys.ipv4.len(), keys.ipv6.len(), keys.newip.len()];
+        for family in Family::ALL
+            .into_iter()
+            .filter(|&family| routes.count(family) > 0 && given[family as usize] == 0)
+        {
+            note_all(
+                self.file()
+                    .map(|file| {
+                        format!(
+                            "{} has no {family} address, so routed ones are used",
+                            file.display()
+                        )
+                    })
+                    .as_slice(),
+            );
+            KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?
+                .take(count)
+                .for_each(|key| keys.push(&key));
+        }
+        Ok(keys)
+    }
+}
+
+fn routed_keys(routes: &Routes, count: usize) -> Result<Keys> {
+    let pattern = if routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
+    Ok(KeyMaker::new(routes, &[], pattern, None, 1)?.take(count).collect())
+}

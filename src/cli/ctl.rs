@@ -1,0 +1,246 @@
+//! `fibline ctl`
+
+use std::io::Write as _;
+use std::path::PathBuf;
+use std::time::Duration;
+
+use serde_json::Value;
+
+use super::args::{FilterArgs, ReadArgs, seconds, up_to};
+use super::{Outcome, note_all, tell};
+use crate::control::ListedNeighbour;
+use crate::error::{Error, Place, Printable, Result};
+use crate::files::{Input, OutputFile};
+use crate::operate::{Client, MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
+use crate::report::{Sheet, Summary, Trace, units};
+
+/// Ask or change a running forwarder
+#[derive(clap::Args)]
+#[command(
+    after_help = "Examples:\n  fibline ctl stats\n  fibline ctl route add 198.18.7.0/24 via 198.18.2.2"
+)]
+pub(super) struct Args {
+    /// The forwarder's socket [default: that of `fibline run` in this network namespace]
+    #[arg(long, value_name = "PATH", global = true)]
+    socket: Option<PathBuf>,
+    /// Print JSON; a list is an object a line
+    #[arg(long, global = true)]
+    json: bool,
+    #[command(subcommand)]
+    command: Command,
+}
+
+#[derive(clap::Subcommand)]
+enum Command {
+    /// Change or show the routes
+    #[command(subcommand, after_help = "Example:\n  fibline ctl route get 198.18.2.2")]
+    Route(Route),
+    /// Show the counters by port, drop reason, worker and stage, and the latency
+    #[command(after_help = "Example:\n  fibline ctl stats --reset")]
+    Stats {
+        /// Then count from zero again
+        #[arg(long)]
+        reset: bool,
+    },
+    /// Show the neighbours whose MAC addresses are known
+    #[command(alias = "neighbours", after_help = "Example:\n  fibline ctl neighbors")]
+    Neighbors,
+    /// Show the way of the next packets: headers, lookup stages, route and verdict
+    #[command(after_help = "Example:\n  fibline ctl trace 5 --prefix 198.18.2.0/24")]
+    Trace {
+        /// How many
+        #[arg(value_name = "N", default_value_t = 10, value_parser = up_to::<u64>(MAX_TRACED))]
+        count: u64,
+        /// Stop after this many seconds
+        #[arg(long, value_name = "S", default_value = "10", value_parser = seconds)]
+        duration: Duration,
+        #[command(flatten)]
+        filter: FilterArgs,
+    },
+}
+
+#[derive(clap::Subcommand)]
+enum Route {
+    /// Add a route, or change one, in the words of a route file; it wins a tie with the kernel's
+    #[command(after_help = "Example:\n  fibline ctl route add 198.18.7.0/24 via 198.18.2.2 dev r1")]
+    Add {
+        #[arg(required = true)]
+        route: Vec<String>,
+    },
+    /// Delete a route that came from a file or from `route add`
+    #[command(alias = "delete", after_help = "Example:\n  fibline ctl route del 198.18.7.0/24")]
+    Del {
+        #[arg(required = true)]
+        prefix: Vec<String>,
+    },
+    /// Show the route that an address takes, or - if it has none
+    #[command(after_help = "Example:\n  fibline ctl route get 2001:db8:2::2")]
+    Get { address: String },
+    /// Show the route of each prefix, as a route file
+    #[command(alias = "show", after_help = "Example:\n  fibline ctl route list")]
+    List,
+    /// Replace all routes that are not the kernel's, as a whole or not at all
+    #[command(after_help = "Example:\n  fibline ctl route load extra.routes")]
+    Load {
+        /// Route files in any format; - is standard input
+        #[arg(value_name = "FILE", required = true)]
+        files: Vec<PathBuf>,
+        #[command(flatten)]
+        reading: ReadArgs,
+    },
+}
+
+struct Conversation {
+    client: Client,
+    out: OutputFile,
+    json: bool,
+}
+
+impl Conversation {
+    /// Prints the result as JSON, or else returns it.
+    fn ask<R: serde::de::DeserializeOwned>(&mut self, request: &Request) -> Result<Option<R>> {
+        let result: Value = self.client.ask(request)?;
+        match self.json {
+            true => writeln!(self.out, "{result:#}").map(|()| None),
+            false => serde_json::from_value(result).map(Some).map_err(Error::new),
+        }
+    }
+
+    fn route(&mut self, command: &Route) -> Result<()> {
+        match command {
+            Route::Add { route } => {
+                self.ask::<Value>(&Request::RouteAdd { route: route.join(" ") }).map(drop)
+            }
+            Route::Del { prefix } => {
+                self.ask::<Value>(&Request::RouteDel { prefix: prefix.join(" ") }).map(drop)
+            }
+            Route::Get { address } => {
+                match self.ask::<Value>(&Request::RouteGet { address: address.clone() })? {
+                    Some(mut result) => {
+                        let route = serde_json::from_value::<RouteLine>(result["route"].take());
+                        writeln!(
+                            self.out,
+                            "{}",
+                            Printable(&route.map_or("-".into(), |route| route.to_string()))
+                        )
+                    }
+                    None => Ok(()),
+                }
+            }
+            Route::List => {
+                // All of it is taken first, so that a pager does not make us a stuck client.
+                let mut text = String::new();
+                self.client.ask_for_items::<RouteLine, Value>(&Request::RouteList {}, |route| {
+                    let line = if self.json {
+                        serde_json::to_string(&route).map_err(Error::new)?
+                    } else {
+                        route.to_string()
+                    };
+                    text += &format!("{}\n", Printable(&line));
+                    Ok(())
+                })?;
+                write!(self.out, "{text}")
+            }
+            Route::Load { files, reading } => {
+                let (mut copies, mut paths) = (Vec::new(), Vec::new());
+                for file in files {
+                    paths.push(
+                        file.canonicalize()
+                            .ok()
+                            .filter(|path| path.is_file())
+                            .map_or_else(|| copy_of(file, &mut copies), Ok)?,
+                    );
+                }
+                if let Some(mut result) = self.ask::<Value>(&Request::RouteLoad {
+                    files: paths,
+                    options: reading.options(),
+                })? {
+                    note_all(
+                        &serde_json::from_value::<Vec<String>>(result["notices"].take())
+                            .unwrap_or_default(),
+                    );
+                    tell(
+                        "note",
+                        &format!(
+                            "loaded {} routes",
+                            units::count(result["routes"].as_u64().unwrap_or(0))
+                        ),
+                    );
+                }
+                Ok(())
+            }
+        }
+    }
+
+    fn stats(&mut self, reset: bool) -> Result<()> {
+        let Some(summary) = self.ask::<Summary>(&Request::Stats { reset })? else { return Ok(()) };
+        write!(self.out, "{summary}")?;
+        summary.details().iter().try_for_each(|sheet| writeln!(self.out, "\n{sheet}"))
+    }
+
+    fn neighbours(&mut self) -> Result<()> {
+        let Some(mut result) = self.ask::<Value>(&Request::Neighbors {})? else { return Ok(()) };
+        let all: Vec<ListedNeighbour> =
+            serde_json::from_value(result["neighbors"].take()).map_err(Error::new)?;
+        let rows = all.into_iter().map(|own| {
+            vec![
+                own.address,
+                own.port,
+                own.mac,
+                if own.stale { "stale" } else { "reachable" }.into(),
+            ]
+        });
+        writeln!(self.out, "{}", Sheet::new(&["address", "port", "MAC", "state"], 4, rows))
+    }
+
+    fn trace(&mut self, request: &Request) -> Result<()> {
+        let end: TraceEnd = self.client.ask_for_items(request, |trace: Trace| {
+            match self.json {
+                true => writeln!(self.out, "{}", serde_json::json!(trace))?,
+                false => writeln!(self.out, "{trace}")?,
+            }
+            self.out.flush()
+        })?;
+        tell("note", &format!("traced {} packets, and missed {}", end.traced, end.missed));
+        Ok(())
+    }
+}
+
+/// The forwarder cannot read our pipes, so it gets a temporary file.
+fn copy_of(pipe: &std::path::Path, copies: &mut Vec<tempfile::NamedTempFile>) -> Result<PathBuf> {
+    const MAX_BYTES: u64 = 4 << 30;
+    let (input, mut copy) =
+        (Input::open(pipe)?, tempfile::NamedTempFile::new().at("cannot make a temporary file")?);
+    if std::io::copy(&mut std::io::Read::take(input.bytes, MAX_BYTES), &mut copy).at(&input.name)?
+        == MAX_BYTES
+    {
+        crate::error::fail!(
+            "{}: a pipe is past the limit of {MAX_BYTES} bytes; name a file",
+            input.name
+        );
+    }
+    copy.flush().at(&input.name)?;
+    let path = copy.path().to_owned();
+    copies.push(copy);
+    Ok(path)
+}
+
+pub(super) fn run(args: &Args) -> Outcome {
+    let mut talk = Conversation {
+        client: Client::connect(args.socket.as_deref())?,
+        out: OutputFile::stdout()?,
+        json: args.json,
+    };
+    match &args.command {
+        Command::Route(command) => talk.route(command),
+        Command::Stats { reset } => talk.stats(*reset),
+        Command::Neighbors => talk.neighbours(),
+        Command::Trace { count, duration, filter } => talk.trace(&Request::Trace {
+            count: Some(*count),
+            seconds: Some(duration.as_secs_f64().min(MAX_TRACE_SECONDS)),
+            prefix: filter.trace_prefix.as_ref().map(ToString::to_string),
+            reason: filter.trace_reason.clone(),
+        }),
+    }?;
+    Ok(talk.out.commit()?)
+}

@@ -1,0 +1,103 @@
+//! `fibline top`
+
+use std::io::{self, IsTerminal, Write};
+use std::path::PathBuf;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::{Duration, Instant};
+
+use crossterm::event::{self, Event, KeyCode, KeyModifiers};
+use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlternateScreen};
+use crossterm::{cursor, execute, queue};
+
+use super::args::{seconds, up_to};
+use super::{Outcome, stop_on_signal};
+use crate::error::Place;
+use crate::files::OutputFile;
+use crate::operate::{Client, Request};
+use crate::report::{Summary, rates};
+
+/// Watch a running forwarder: rates, drops, stages and latency
+#[derive(clap::Args)]
+#[command(after_help = "Example:\n  fibline top --interval 0.5")]
+pub(super) struct Args {
+    /// The forwarder's socket [default: that of `fibline run` in this network namespace]
+    #[arg(long, value_name = "PATH")]
+    socket: Option<PathBuf>,
+    /// Seconds between views
+    #[arg(long, value_name = "S", default_value = "1", value_parser = seconds)]
+    interval: Duration,
+    /// Stop after this many views [default: at q or Ctrl-C; without a terminal, 1]
+    #[arg(long, value_name = "N", value_parser = up_to::<u64>(u64::MAX))]
+    count: Option<u64>,
+}
+
+/// The terminal is put back as it was when this is dropped.
+struct Screen;
+
+impl Screen {
+    fn enter() -> io::Result<Self> {
+        terminal::enable_raw_mode()?;
+        let screen = Self;
+        execute!(io::stdout(), EnterAlternateScreen, cursor::Hide).map(|()| screen)
+    }
+
+    fn draw(&self, text: &str) -> io::Result<()> {
+        let (mut out, (width, height)) = (
+            io::stdout().lock(),
+            terminal::size().ok().filter(|size| size.0 > 0).unwrap_or((80, 24)),
+        );
+        for (row, line) in (0..height).zip(text.lines().chain(std::iter::repeat(""))) {
+            queue!(out, cursor::MoveTo(0, row), Clear(ClearType::CurrentLine))?;
+            write!(out, "{}", line.chars().take(width.into()).collect::<String>())?;
+        }
+        out.flush()
+    }
+
+    /// Returns whether the user asked to quit.
+    fn wait(&self, time: Duration) -> io::Result<bool> {
+        Ok(event::poll(time)?
+            && matches!(event::read()?, Event::Key(key) if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
+                || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL)))
+    }
+}
+
+impl Drop for Screen {
+    fn drop(&mut self) {
+        let _the_terminal_is_gone = execute!(io::stdout(), cursor::Show, LeaveAlternateScreen)
+            .and(terminal::disable_raw_mode());
+    }
+}
+
+/// Returns false if it is time to quit.
+fn pause(screen: Option<&Screen>, time: Duration, stop: &AtomicBool) -> io::Result<bool> {
+    let begun = Instant::now();
+    while let Some(left) = time.checked_sub(begun.elapsed()) {
+        let left = left.min(Duration::from_millis(100));
+        let quit = screen
+            .map_or_else(|| Ok((std::thread::sleep(left), false).1), |screen| screen.wait(left))?;
+        if quit || stop.load(Ordering::Relaxed) {
+            return Ok(false);
+        }
+    }
+    Ok(true)
+}
+
+pub(super) fn run(args: &Args) -> Outcome {
+    let (mut client, stop) = (Client::connect(args.socket.as_deref())?, stop_on_signal()?);
+    let mut stats = || client.ask::<Summary>(&Request::Stats { reset: false });
+    let (mut before, mut out) = (stats()?, OutputFile::stdout()?);
+    let screen = io::stdout().is_terminal().then(Screen::enter).transpose().at("the terminal")?;
+    screen.iter().try_for_each(|screen| screen.draw(&rates(None, &before))).at("the terminal")?;
+    for _ in 0..args.count.unwrap_or(if screen.is_some() { u64::MAX } else { 1 }) {
+        if !pause(screen.as_ref(), args.interval, &stop).at("the terminal")? {
+            break;
+        }
+        let now = stats()?;
+        match (&screen, rates(Some(&before), &now)) {
+            (Some(screen), view) => screen.draw(&view).at("the terminal")?,
+            (None, view) => writeln!(out, "{view}").and_then(|()| out.flush())?,
+        }
+        before = now;
+    }
+    Ok(())
+}

@@ -1,0 +1,129 @@
+//! What an operator can ask of the routes and neighbours of a running forwarder.
+
+use std::sync::Arc;
+
+use serde::{Deserialize, Serialize};
+
+use super::Control;
+use super::events::Object;
+use super::table::Origin;
+use super::target::{Target, TargetPath};
+use crate::addr::{Address, Prefix};
+use crate::error::{Result, fail};
+use crate::forward::live::Hop;
+use crate::rib::{Action, NextHop, Path, Routes};
+use crate::wire::DropReason;
+
+/// A route that wins for its prefix. The next hop is in the syntax of route files.
+pub(crate) struct Listed {
+    pub prefix: Prefix,
+    pub next_hop: Arc<str>,
+    pub origin: Origin,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct ListedNeighbour {
+    pub port: String,
+    pub address: String,
+    pub mac: String,
+    pub stale: bool,
+}
+
+impl Control {
+    /// Adds routes, or changes them. If one cannot be used, none is.
+    pub fn add_routes(&mut self, routes: &Routes) -> Result<()> {
+        for (_, next_hop) in routes.hops_in_use() {
+            let target = Target::of_file(next_hop, &self.sources.ports.interfaces);
+            if self.sources.surroundings().resolve(&target) == Hop::Drop(DropReason::NotAPort) {
+                fail!("`{next_hop}` leaves by no port of this forwarder");
+            }
+        }
+        for (prefix, target) in self.sources.targets(routes) {
+            self.sources.mirror.table.set_ours(prefix, Some(target));
+        }
+        self.settle()
+    }
+
+    pub fn delete_route(&mut self, prefix: &Prefix) -> Result<()> {
+        let table = &mut self.sources.mirror.table;
+        match (table.set_ours(prefix.clone(), None), table.winner(prefix)) {
+            (true, _) => self.settle(),
+            (false, Some(_)) => {
+                fail!("the route to {prefix} is the kernel's; delete it with `ip route del`")
+            }
+            (false, None) => fail!("there is no route to {prefix}"),
+        }
+    }
+
+    /// Replaces all routes that are not the kernel's. Workers see the old ones or the new, never a mix.
+    pub fn load_routes(&mut self, routes: &Routes) -> Result<()> {
+        self.sources.load(routes);
+        self.settle()
+    }
+
+    pub fn route_to(&self, address: &Address) -> Option<Listed> {
+        address.covering().find_map(|prefix| {
+            let (origin, target) = self.sources.mirror.table.winner(&prefix)?;
+            Some(Listed { prefix, next_hop: self.describe(target).into(), origin })
+        })
+    }
+
+    /// All but the machine's own addresses, in no order.
+    pub fn list_routes(&self) -> Vec<Listed> {
+        let mut texts = foldhash::HashMap::<*const Target, Arc<str>>::default();
+        let routes = self.sources.mirror.table.winners().filter(|route| route.1 != Origin::Local);
+        let listed = routes.map(|(prefix, origin, target)| {
+            let next_hop =
+                texts.entry(Arc::as_ptr(target)).or_insert_with(|| self.describe(target).into());
+            Listed { prefix: prefix.clone(), next_hop: next_hop.clone(), origin }
+        });
+        listed.collect()
+    }
+
+    pub fn list_neighbours(&self) -> Vec<ListedNeighbour> {
+        let all = self.publisher.active.neighbours().map(|((port, address), neighbour)| {
+            ListedNeighbour {
+                port: self.sources.ports.interfaces[*port as usize].name.clone(),
+                address: address.to_string(),
+                mac: neighbour.mac.to_string(),
+                stale: neighbour.stale,
+            }
+        });
+        let mut all: Vec<_> =
+            all.filter(|neighbour| !neighbour.address.starts_with("ff")).collect();
+        all.sort_by(|a, b| (&a.port, &a.address).cmp(&(&b.port, &b.address)));
+        all
+    }
+
+    fn describe(&self, target: &Target) -> String {
+        let mirror = &self.sources.mirror;
+        let path = |path: &TargetPath, weight| Path {
+            gateway: path.gateway,
+            device: path.device.and_then(|index| {
+                Some(String::from_utf8_lossy(&mirror.links.get(&index)?.name).into())
+            }),
+            lladdr: path.lladdr,
+            weight,
+        };
+        let paths: Vec<Path> = match target {
+            Target::Local => return "local".into(),
+            Target::Drop(DropReason::NoRoute) => return "throw".into(),
+            Target::Drop(reason) => return reason.name().into(),
+            Target::Paths(paths) => paths.iter().map(|own| path(own, own.weight)).collect(),
+            Target::Object(id) => match mirror.objects.get(id) {
+                Some(Object::Single(target)) => return self.describe(target),
+                _ => self
+                    .sources
+                    .surroundings()
+                    .group_paths(*id)
+                    .into_iter()
+                    .map(|(weight, own)| path(own, weight))
+                    .collect(),
+            },
+        };
+        match paths.iter().any(|path| path.gateway.is_some() || path.device.is_some()) {
+            true => NextHop(Action::Paths(paths.into())).to_string(),
+            false => DropReason::NotAPort.name().into(),
+        }
+    }
+}

@@ -1,0 +1,86 @@
+//! Cycles for each packet in each stage, measured on a sample of the bursts.
+
+use crate::cpu::cycles;
+use crate::lookup::{Lookups, Probe};
+
+const BURSTS_PER_SAMPLE: u32 = 64;
+
+/// Cycles, and the packets that they were spent on.
+#[derive(Debug, Clone, Copy, Default)]
+pub(crate) struct Spent(u64, u64);
+
+impl Spent {
+    fn add(&mut self, other: Self) {
+        *self = Self(self.0 + other.0, self.1 + other.1);
+    }
+
+    pub fn per_packet(self) -> Option<f64> {
+        (self.1 > 0).then(|| self.0 as f64 / self.1 as f64)
+    }
+}
+
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Profile {
+    pub before_lookup: Spent,
+    /// By family and stage.
+    pub stages: [Vec<Spent>; 3],
+    pub after_lookup: Spent,
+    bursts: u32,
+}
+
+/// When the work on a sampled burst began.
+pub(super) type Stopwatch = Option<u64>;
+
+impl Profile {
+    /// Before a burst is received.
+    #[inline]
+    pub(super) fn begin(&self) -> Stopwatch {
+        self.bursts.is_multiple_of(BURSTS_PER_SAMPLE).then(cycles)
+    }
+
+    /// Once it has been checked. It marks the slot for the stages.
+    #[inline]
+    pub(super) fn received(&mut self, begun: Stopwatch, packets: usize, slot: &mut Lookups) {
+        self.bursts = self.bursts.wrapping_add(1);
+        slot.probe = if begun.is_some() { Probe::Cycles } else { Probe::Off };
+        if let Some(begun) = begun {
+            self.before_lookup.add(Spent(cycles().saturating_sub(begun), packets as u64));
+        }
+    }
+
+    /// When it comes out of the last stage.
+    #[inline]
+    pub(super) fn resume(slot: &Lookups) -> Stopwatch {
+        (slot.probe == Probe::Cycles).then(cycles)
+    }
+
+    #[inline]
+    pub(super) fn sent(&mut self, resumed: Stopwatch, packets: usize, slot: &Lookups) {
+        let Some(resumed) = resumed else { return };
+        self.after_lookup.add(Spent(cycles().saturating_sub(resumed), packets as u64));
+        for ((stages, readings), hops) in
+            self.stages.iter_mut().zip(slot.readings()).zip(slot.hops())
+        {
+            if !hops.is_empty() {
+                add_each(
+                    stages,
+                    readings.cycles.iter().map(|&cycles| Spent(cycles, hops.len() as u64)),
+                );
+            }
+        }
+    }
+
+    pub fn add(&mut self, other: &Self) {
+        self.before_lookup.add(other.before_lookup);
+        self.after_lookup.add(other.after_lookup);
+        self.stages
+            .iter_mut()
+            .zip(&other.stages)
+            .for_each(|(ours, theirs)| add_each(ours, theirs.iter().copied()));
+    }
+}
+
+fn add_each(sums: &mut Vec<Spent>, more: impl ExactSizeIterator<Item = Spent>) {
+    sums.resize(sums.len().max(more.len()), Spent::default());
+    sums.iter_mut().zip(more).for_each(|(sum, spent)| sum.add(spent));
+}

@@ -1,0 +1,83 @@
+//! Latency against offered load, and the highest rate without loss, as in RFC 2544 section 26.1.
+
+use std::sync::Arc;
+use std::sync::atomic::Ordering;
+
+use super::{Preloaded, Replay, Settings, Traffic};
+use crate::error::{Result, fail};
+use crate::files::Progress;
+use crate::forward::Counters;
+use crate::lookup::Fib;
+
+/// In percent of the rate that the forwarder reaches unpaced.
+const LOADS: [u32; 9] = [1, 5, 10, 20, 40, 60, 80, 100, 120];
+const HALVINGS: usize = 6;
+
+pub(crate) struct Trial {
+    /// Packets a second.
+    pub offered: f64,
+    pub counted: Counters,
+    pub seconds: f64,
+}
+
+impl Trial {
+    pub fn lost(&self) -> u64 {
+        self.counted.ingress.iter().map(|ingress| ingress.ring_drops).sum()
+    }
+}
+
+pub(crate) struct Throughput {
+    pub unpaced: f64,
+    /// By rising rate.
+    pub trials: Vec<Trial>,
+}
+
+impl Throughput {
+    /// `settings` has the duration of a trial, and the size of the ring.
+    pub fn measure(settings: &Settings, fib: &Arc<Fib>, packets: &Arc<Preloaded>) -> Result<Self> {
+        if packets.len() == 0 {
+            fail!("the captures have no packets to offer");
+        }
+        let (mut progress, mut done) =
+            (Progress::new("sweeping the rate", Some((LOADS.len() + HALVINGS) as u64)), 0);
+        let mut run = |rate: Option<f64>| {
+            progress.set(done);
+            done += 1;
+            let traffic = Traffic::Looped(packets.clone(), u64::MAX);
+            let outcome =
+                Replay::new(Settings { rate, ..settings.clone() }, fib.clone(), traffic).run()?;
+            Ok(Trial {
+                offered: rate.unwrap_or(0.0),
+                seconds: outcome.elapsed.as_secs_f64().max(1e-9),
+                counted: outcome.totals,
+            })
+        };
+        let first: Trial = run(None)?;
+        let mut sweep =
+            Self { unpaced: first.counted.received as f64 / first.seconds, trials: Vec::new() };
+        for step in 0..LOADS.len() + HALVINGS {
+            let rate = LOADS.get(step).map_or_else(
+                || sweep.next_guess(),
+                |&load| sweep.unpaced * f64::from(load) / 100.0,
+            );
+            let trial = run(Some(rate.max(1.0)))?;
+            if settings.stop.load(Ordering::Relaxed) {
+                break;
+            }
+            sweep.trials.insert(sweep.trials.partition_point(|other| other.offered < rate), trial);
+        }
+        Ok(sweep)
+    }
+
+    /// The highest rate at which a trial lost nothing, or 0.
+    pub fn lossless(&self) -> f64 {
+        self.trials.iter().rfind(|trial| trial.lost() == 0).map_or(0.0, |trial| trial.offered)
+    }
+
+    /// Half way from there to the next that was tried.
+    fn next_guess(&self) -> f64 {
+        let good = self.lossless();
+        let bad = self.trials.iter().map(|trial| trial.offered).find(|&rate| rate > good);
+        good.midpoint(bad.unwrap_or(2.0 * good))
+    }
+}

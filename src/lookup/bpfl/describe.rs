@@ -1,0 +1,103 @@
+//! What a BPFL table costs, and what its blocks do with one address.
+
+use super::layout::{Contents, bitmap_bits};
+use super::prefix_search::NO_MATCH;
+use super::{Block, Bpfl, LEVEL_REGISTERS, Level};
+use crate::addr::IpKey;
+use crate::lookup::Table;
+use crate::lookup::cost::{FpgaCost, Memory, balance, bits_for};
+use crate::lookup::inspect::{StageInfo, State, Step};
+
+impl<K: IpKey> Bpfl<K> {
+    /// The paper's i, from 1.
+    pub(super) fn number(&self, level: &Level<K>) -> u32 {
+        level.start / self.subtree_depth + 1
+    }
+
+    pub(super) fn stage_info(&self, block: Block) -> StageInfo {
+        let name = match block {
+            Block::TreeSelector => "tree selector".into(),
+            Block::TreeDepth(depth) => format!("tree depth {}", depth + 1),
+            Block::SubtreeMemory => "subtree memory".into(),
+            Block::BitmapProcessor => "bitmap processor".into(),
+            Block::FinalSelector => "final selector".into(),
+            Block::NextHopMemory => {
+                return StageInfo::new("next-hop memory", self.next_hops.bytes());
+            }
+        };
+        let bytes = self.levels.iter().map(|level| match block {
+            Block::BitmapProcessor => level.prefixes.bytes(),
+            _ => level.subtrees.bytes(block),
+        });
+        StageInfo { name, bytes: bytes.sum() }
+    }
+
+    pub(super) fn tell(&self, block: Block, key: K, before: &State, after: &State) -> Vec<Step> {
+        let register = |state: &State, level: usize, n: usize| {
+            state.registers.get(level * LEVEL_REGISTERS + n).copied().unwrap_or(0)
+        };
+        if let Block::NextHopMemory = block {
+            return vec![Step::answer("next-hop memory", Some(before.hop), after.hop)];
+        }
+        if let Block::FinalSelector = block {
+            let best = (0..self.levels.len()).rfind(|&n| register(after, n, 0) != NO_MATCH);
+            let decision = best.map_or("no level matched: the default route".into(), |n| {
+                format!("level {} is the highest match", self.number(&self.levels[n]))
+            });
+            return vec![Step::new("final selector", None, "", decision)];
+        }
+        let steps = self.levels.iter().enumerate().filter_map(|(n, level)| {
+            let [before, after] =
+                [before, after].map(|state| [0, 1, 2].map(|r| register(state, n, r)));
+            let step = match block {
+                Block::BitmapProcessor => level.prefixes.narrate(level.start, before, after[0]),
+                _ => level.subtrees.narrate(block, key, before[0], after),
+            }?;
+            Some(Step { memory: format!("level {} {}", self.number(level), step.memory), ..step })
+        });
+        steps.collect()
+    }
+
+    pub(super) fn cost(&self, hop_bits: u64) -> FpgaCost {
+        let (depth, external) = (self.subtree_depth, self.next_hops.len());
+        let threshold = self.options.threshold(depth);
+        let (mut memories, mut comparators) = (Vec::new(), 0);
+        // The address itself travels beside every stage.
+        let mut register_bits = u64::from(K::BITS) * self.depth() as u64;
+        for level in &self.levels {
+            let (geometry, (indices, bitmaps)) =
+                (level.subtrees.geometry(), level.prefixes.sizes());
+            let contents =
+                Contents { start: level.start, subtrees: level.subtrees.len(), indices, bitmaps };
+            let own = contents.memories(geometry.nodes(), (depth, threshold), external);
+            comparators += (geometry.trees - 1 + geometry.depth) as u64 + u64::from(threshold);
+            register_bits += (geometry.trees as u64 - 1) * u64::from(level.start)
+                + (self.tree_stages as u64 + 1) * (bits_for(geometry.nodes()) + 1)
+                + own[1].word_bits
+                + u64::from(bitmap_bits(depth))
+                + bits_for(external);
+            memories.extend(own);
+        }
+        let fullest = self.levels.iter().max_by_key(|level| level.subtrees.geometry().nodes());
+        let geometry = fullest.map(|level| level.subtrees.geometry());
+        FpgaCost {
+            parameters: [
+                ("subtree_depth", depth as usize),
+                ("threshold", threshold as usize),
+                ("subtrees", self.levels.iter().map(|level| level.subtrees.len()).sum()),
+                ("trees", geometry.map_or(0, |geometry| geometry.trees)),
+                ("tree_depth", geometry.map_or(0, |geometry| geometry.depth)),
+            ]
+            .into(),
+            on_chip_bits: memories.iter().map(Memory::bits).sum(),
+            external_bits: external as u64 * hop_bits,
+            comparators,
+            register_bits,
+            stages: self.depth(),
+            balance: fullest.map_or(1.0, |level| balance(level.subtrees.loads().iter().copied())),
+            // (2^Db - 1) B, in the level with the most nodes.
+            worst_update_accesses: geometry.map_or(0, |geometry| geometry.nodes() as u64),
+            memories,
+        }
+    }
+}

@@ -1,0 +1,155 @@
+//! Adding and deleting subtrees: nodes move within their balanced tree, and from a full tree to
+//! its neighbour.
+
+use super::{Trees, Word};
+use crate::cpu::{HugeVec, Simd};
+use crate::error::Result;
+use crate::lookup::bpfl::layout::{BpflOptions, Geometry};
+use crate::lookup::bpfl::prefix_search::Subtree;
+
+type Entry<W> = (W, Subtree);
+
+impl<W: Word> Trees<W> {
+    /// Deals the entries, which are sorted, evenly to the trees.
+    pub(super) fn new(
+        mask: W,
+        entries: &[Entry<W>],
+        geometry: Geometry,
+        options: BpflOptions,
+        simd: Simd,
+    ) -> Self {
+        let trees = geometry.trees;
+        let mut level = Self {
+            mask,
+            geometry,
+            bounds: vec![W::EMPTY; trees.next_power_of_two() - 1],
+            nodes: HugeVec::filled(geometry.nodes(), W::EMPTY),
+            subtrees: HugeVec::zeroed(geometry.nodes() + 1),
+            loads: vec![0; trees],
+            len: entries.len(),
+            writes: trees as u64 - 1,
+            options,
+            simd,
+        };
+        for tree in 0..trees {
+            let (from, to) = (tree * entries.len() / trees, (tree + 1) * entries.len() / trees);
+            if let (Some(bound), Some(&(lowest, _))) = (tree.checked_sub(1), entries.get(from)) {
+                level.bounds[bound] = lowest;
+            }
+            level.write_tree(tree, &entries[from..to]);
+        }
+        level
+    }
+
+    /// Lays the level out again for this many subtrees, as a designer would with a larger memory.
+    pub(super) fn reshape(&mut self, subtrees: usize) -> Result<()> {
+        let geometry = self.options.geometry(subtrees)?;
+        if geometry.nodes() != self.nodes.len() {
+            let level =
+                Self::new(self.mask, &self.all_entries(), geometry, self.options, self.simd);
+            *self = Self { writes: self.writes + level.writes, ..level };
+        }
+        Ok(())
+    }
+
+    pub(super) fn tree_for(&self, prefix: W) -> usize {
+        self.bounds.partition_point(|&bound| bound <= prefix)
+    }
+
+    fn children(&self, node: usize, depth: usize) -> [usize; 2] {
+        [depth, depth + 1].map(|shift| node + (self.geometry.trees << shift))
+    }
+
+    pub(super) fn find(&self, prefix: W) -> Option<usize> {
+        let mut node = self.tree_for(prefix);
+        for depth in 0..self.geometry.depth {
+            if self.nodes[node] == prefix {
+                return Some(node);
+            }
+            node = self.children(node, depth)[usize::from(prefix > self.nodes[node])];
+        }
+        None
+    }
+
+    /// Appends the entries under `node`, in order.
+    fn read(&self, node: usize, depth: usize, entries: &mut Vec<Entry<W>>) {
+        if depth < self.geometry.depth && self.nodes[node] != W::EMPTY {
+            let [left, right] = self.children(node, depth);
+            self.read(left, depth + 1, entries);
+            entries.push((self.nodes[node], self.subtrees[node]));
+            self.read(right, depth + 1, entries);
+        }
+    }
+
+    pub(super) fn read_tree(&self, tree: usize) -> Vec<Entry<W>> {
+        let mut entries = Vec::with_capacity(self.loads[tree] + 1);
+        self.read(tree, 0, &mut entries);
+        entries
+    }
+
+    pub(super) fn all_entries(&self) -> Vec<Entry<W>> {
+        (0..self.geometry.trees).flat_map(|tree| self.read_tree(tree)).collect()
+    }
+
+    /// As in the paper, a node and its subtree's record move in one access.
+    pub(super) fn put(&mut self, node: usize, entry: Entry<W>) {
+        self.writes += u64::from((self.nodes[node], self.subtrees[node]) != entry);
+        (self.nodes[node], self.subtrees[node]) = entry;
+    }
+
+    /// Puts the median at `node` and the halves under it, which keeps the tree balanced.
+    fn write(&mut self, node: usize, depth: usize, entries: &[Entry<W>]) {
+        if depth == self.geometry.depth || (entries.is_empty() && self.nodes[node] == W::EMPTY) {
+            return;
+        }
+        let (lower, rest) = entries.split_at(entries.len() / 2);
+        let (&median, higher) = rest.split_first().unwrap_or((&(W::EMPTY, Subtree::EMPTY), &[]));
+        self.put(node, median);
+        let [left, right] = self.children(node, depth);
+        self.write(left, depth + 1, lower);
+        self.write(right, depth + 1, higher);
+    }
+
+    fn write_tree(&mut self, tree: usize, entries: &[Entry<W>]) {
+        self.loads[tree] = entries.len();
+        self.write(tree, 0, entries);
+    }
+
+    /// A full tree passes a node on to its neighbour, and so on to the nearest tree with room.
+    /// There must be one.
+    pub(super) fn add(&mut self, mut carried: Entry<W>) {
+        let Geometry { trees, depth } = self.geometry;
+        let mut tree = self.tree_for(carried.0);
+        let with_room = (0..trees).filter(|&other| self.loads[other] < (1 << depth) - 1);
+        let Some(goal) = with_room.min_by_key(|other| other.abs_diff(tree)) else { return };
+        self.len += 1;
+        loop {
+            let mut entries = self.read_tree(tree);
+            entries.insert(entries.partition_point(|other| other.0 < carried.0), carried);
+            if tree == goal {
+                return self.write_tree(tree, &entries);
+            }
+            if goal > tree {
+                carried = entries.remove(entries.len() - 1);
+                self.bounds[tree] = carried.0;
+            } else {
+                carried = entries.remove(0);
+                self.bounds[tree - 1] = entries[0].0;
+            }
+            self.writes += 1;
+            self.write_tree(tree, &entries);
+            tree = if goal > tree { tree + 1 } else { tree - 1 };
+        }
+    }
+
+    pub(super) fn delete(&mut self, prefix: W) {
+        let tree = self.tree_for(prefix);
+        let mut entries = self.read_tree(tree);
+        entries.retain(|entry| entry.0 != prefix);
+        self.write_tree(tree, &entries);
+        self.len -= 1;
+        if self.len > 0 && self.len * 4 < self.nodes.len() * 3 - 2 {
+            let _fewer_always_fit = self.reshape(self.len);
+        }
+    }
+}

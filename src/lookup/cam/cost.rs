@@ -1,0 +1,88 @@
+//! The size of a CAM table, and the bits that its searches enable.
+
+use serde::Serialize;
+
+use super::tcam::power::{Activity, Split};
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct NewIpCost {
+    /// By segment position.
+    pub label_widths: Vec<u32>,
+    pub bcam_entries: Vec<usize>,
+    /// Keys and labels of the segments' BCAMs, and the BCAM of exact addresses.
+    pub bcam_bits: u64,
+    pub exact_routes: usize,
+    pub tcam2_rows: usize,
+    pub tcam2_width: u32,
+    /// The memory that tells heads with one hash apart.
+    pub head_bits: u64,
+}
+
+/// Field names are the JSON keys. For New IP, `width` is that of TCAM1.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct CamCost {
+    pub rows_in: usize,
+    /// After overlap elimination, or under `best` after ORTC.
+    pub rows_reduced: usize,
+    pub rows: usize,
+    pub width: u32,
+    pub tcam_bits: u64,
+    /// The bits of a plain TCAM with a row for each route, all of which each search enables.
+    pub eps_max: u64,
+    pub keys: usize,
+    #[serde(flatten)]
+    pub newip: Option<NewIpCost>,
+    /// One for each TCAM.
+    #[serde(skip)]
+    pub activity: Vec<Activity>,
+}
+
+/// The paper's figures for one way of cutting the rows. The power optimisation factors are percent.
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct Power {
+    pub stage_widths: Vec<u32>,
+    /// The sum of the searches' EPS.
+    pub enabled_bits: u64,
+    pub meps: f64,
+    pub pof_minimization: f64,
+    pub pof_enabling: f64,
+    pub pof_total: f64,
+}
+
+impl CamCost {
+    pub fn power(&self, split: &Split) -> Power {
+        let enabled_bits =
+            self.activity.iter().map(|tcam| tcam.enabled(&split.of(tcam.width()))).sum();
+        let meps = enabled_bits as f64 / self.keys.max(1) as f64;
+        let saved = |part: f64, whole: u64| {
+            if whole == 0 { 0.0 } else { 100.0 * (1.0 - part / whole as f64) }
+        };
+        Power {
+            stage_widths: split.of(self.width),
+            enabled_bits,
+            meps,
+            pof_minimization: saved(self.tcam_bits as f64, self.eps_max),
+            pof_enabling: saved(meps, self.tcam_bits),
+            pof_total: saved(meps, self.eps_max),
+        }
+    }
+
+    pub fn best_power(&self, stages: usize) -> Power {
+        let widths = self.activity[0].best_split(stages);
+        self.power(&if widths.is_empty() { Split::Equal(stages) } else { Split::Widths(widths) })
+    }
+
+    /// Equal stages, of each power of two that the width allows.
+    pub fn equal_powers(&self) -> impl Iterator<Item = Power> {
+        (0..=self.width.max(1).ilog2()).map(|power| self.power(&Split::Equal(1 << power)))
+    }
+
+    /// Every split into 2, 3 and 4 stages.
+    pub fn for_each_split(&self, mut visit: impl FnMut(Power)) {
+        for stages in 2..=4 {
+            self.activity[0].for_each_split(stages, &mut |widths| {
+                visit(self.power(&Split::Widths(widths.to_vec())))
+            });
+        }
+    }
+}

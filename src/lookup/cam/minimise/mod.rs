@@ -1,0 +1,184 @@
+//! The minimisation unit (MU) of Mahini et al., "Low Power TCAM Forwarding Engine for IP Packets":
+//! overlap elimination, a splitter, Espresso on each partition in parallel, and a merger.
+//!
+//! Rows of mixed lengths have no length to be ordered by. So a partition is one port's prefixes at
+//! one *level*, a prefix being at a higher level than any that it covers, and the merger orders
+//! rows by level (`docs/cam.md`).
+
+mod espresso;
+mod trie;
+mod update;
+
+use std::sync::atomic::{AtomicUsize, Ordering};
+
+use foldhash::HashMap;
+
+use super::tcam::{Row, RowId, Tcam};
+use crate::addr::{IpKey, IpPrefix};
+use crate::cpu::allowed_cores;
+use crate::lookup::MISS;
+use crate::rib::RouteMap;
+use crate::rib::aggregate::{Entry, Holes, eliminate_overlaps, entries, optimal};
+use trie::{Partition, Trie};
+
+/// Under `best`, the ports of one height take this many levels, so that the rows of the earlier
+/// ones are don't-cares for the later. Each level can cost an update one more move.
+const PORT_CLASSES: u32 = 16;
+
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum, serde::Serialize)]
+#[serde(rename_all = "lowercase")]
+pub(crate) enum Method {
+    /// A row for each route
+    None,
+    /// Overlap elimination, then Espresso on each port's prefixes of one length
+    Liu,
+    /// Overlap elimination, then Espresso on each port's prefixes across lengths
+    Paper,
+    /// The optimal prefix table, then Espresso with the addresses of higher rows as don't-cares
+    #[default]
+    Best,
+}
+
+/// What the control plane keeps to maintain the rows. Lookups never read it.
+pub(super) struct Minimiser<K: IpKey> {
+    method: Method,
+    pub routes: RouteMap<K>,
+    /// What is left of the routes after the first step.
+    reduced: Trie,
+    pub reduced_len: usize,
+    /// The prefixes of each row that covers more than one.
+    merged: HashMap<RowId, Box<[IpPrefix<K>]>>,
+    port_classes: HashMap<u32, u32>,
+}
+
+/// A row, and the prefixes that it is there for.
+type Covering<K> = (Row<K>, Box<[IpPrefix<K>]>);
+
+/// Classes of about as many prefixes each, with the busiest ports last, where they gain most.
+fn port_classes<K>(prefixes: &[Entry<K>]) -> HashMap<u32, u32> {
+    let mut counts: HashMap<u32, usize> = HashMap::default();
+    prefixes.iter().for_each(|entry| *counts.entry(entry.1).or_default() += 1);
+    let mut ports: Vec<(usize, u32)> =
+        counts.into_iter().map(|(hop, count)| (count, hop)).collect();
+    ports.sort_unstable();
+    let mut before = 0;
+    let classes = ports.into_iter().map(|(count, hop)| {
+        before += count;
+        (hop, ((before - count) * PORT_CLASSES as usize / prefixes.len()) as u32)
+    });
+    classes.collect()
+}
+
+impl<K: IpKey> Minimiser<K> {
+    pub fn build(routes: &RouteMap<K>, method: Method) -> (Self, Tcam<K>) {
+        let reduced = method.reduce(IpPrefix::new(K::ZERO, 0), &entries(routes), (MISS, MISS));
+        let mut unit = Self {
+            method,
+            routes: routes.clone(),
+            reduced: Trie::new(),
+            reduced_len: reduced.len(),
+            merged: HashMap::default(),
+            port_classes: port_classes(&reduced),
+        };
+        // From the end, a prefix comes after all that it covers.
+        let placed =
+            reduced.into_iter().rev().map(|(prefix, hop)| (unit.place(prefix, hop, 0), prefix));
+        let (placed, mut tcam) = (placed.collect(), Tcam::new());
+        for covering in unit.minimise(placed) {
+            unit.write(&mut tcam, covering);
+        }
+        (unit, tcam)
+    }
+
+    /// Enters a prefix above those that it covers, and at no less than `least_height`.
+    fn place(&mut self, prefix: IpPrefix<K>, hop: u32, least_height: u32) -> Partition {
+        let mut height = least_height;
+        self.reduced.walk(prefix, |inner, partition| {
+            height =
+                height.max(if inner == prefix { 0 } else { self.method.height(partition) + 1 });
+            inner == prefix
+        });
+        let level = match self.method {
+            Method::None | Method::Liu => K::BITS - prefix.length(),
+            Method::Paper => height,
+            Method::Best => height * PORT_CLASSES + self.port_classes.get(&hop).unwrap_or(&0),
+        };
+        self.reduced.insert(prefix, Partition { level, hop });
+        Partition { level, hop }
+    }
+
+    /// The splitter, the Espresso units and the merger. Rows come by rising level.
+    fn minimise(&self, mut prefixes: Vec<(Partition, IpPrefix<K>)>) -> Vec<Covering<K>> {
+        const WORTH_THREADS: usize = 4096;
+        prefixes.sort_unstable();
+        prefixes.dedup();
+        let mut partitions: Vec<_> = prefixes.chunk_by(|a, b| a.0 == b.0).collect();
+        partitions.sort_by_key(|partition| std::cmp::Reverse(partition.len()));
+        let next = AtomicUsize::new(0);
+        let unit = || {
+            let taken = std::iter::from_fn(|| partitions.get(next.fetch_add(1, Ordering::Relaxed)));
+            taken.flat_map(|partition| self.cover(partition)).collect::<Vec<_>>()
+        };
+        let helpers = if prefixes.len() < WORTH_THREADS { 0 } else { allowed_cores().len() - 1 };
+        let mut rows = std::thread::scope(|scope| {
+            let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, unit).ok();
+            let (helpers, mut rows): (Vec<_>, _) =
+                ((0..helpers).filter_map(spawn).collect(), unit());
+            for helper in helpers {
+                rows.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
+            }
+            rows
+        });
+        rows.sort_unstable_by_key(|(row, _)| (row.level, row.cube));
+        rows
+    }
+
+    fn cover(&self, members: &[(Partition, IpPrefix<K>)]) -> Vec<Covering<K>> {
+        let partition @ Partition { level, hop } = members[0].0;
+        let prefixes: Vec<IpPrefix<K>> = members.iter().map(|member| member.1).collect();
+        let covers = espresso::minimise(&prefixes, |cube, size| self.allows(cube, partition, size));
+        let rows = covers.into_iter().map(|cover| {
+            (
+                Row { cube: cover.cube, level, hop },
+                cover.prefixes.iter().map(|&n| prefixes[n as usize]).collect(),
+            )
+        });
+        rows.collect()
+    }
+
+    fn allows(&self, cube: super::cube::Cube<K>, partition: Partition, prefixes: usize) -> bool {
+        self.method != Method::None
+            && self.reduced.allows(cube, partition, self.method == Method::Best, prefixes)
+    }
+
+    fn write(&mut self, tcam: &mut Tcam<K>, (row, prefixes): Covering<K>) {
+        self.remember(tcam.insert(row), prefixes);
+    }
+
+    fn remember(&mut self, id: RowId, prefixes: Box<[IpPrefix<K>]>) {
+        if prefixes.len() > 1 {
+            self.merged.insert(id, prefixes);
+        }
+    }
+}
+
+impl Method {
+    /// The first step, for the routes in one region. See [`optimal`] for `around`.
+    fn reduce<K: IpKey>(
+        self,
+        region: IpPrefix<K>,
+        routes: &[Entry<K>],
+        around: (u32, u32),
+    ) -> Vec<Entry<K>> {
+        match self {
+            Self::None => routes.to_vec(),
+            Self::Liu | Self::Paper => eliminate_overlaps(routes, around.0),
+            Self::Best => optimal(region, routes, around, Holes::Allowed),
+        }
+    }
+
+    /// More than that of any prefix that this one covers.
+    fn height(self, partition: Partition) -> u32 {
+        partition.level / if self == Self::Best { PORT_CLASSES } else { 1 }
+    }
+}

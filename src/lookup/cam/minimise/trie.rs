@@ -1,0 +1,168 @@
+//! The prefixes that the rows must cover, each with its level. It answers Espresso's one question
+//! about the rest of the table: may this cube be a row of this partition?
+
+use crate::addr::{IpKey, IpPrefix};
+use crate::lookup::MISS;
+use crate::lookup::cam::cube::Cube;
+
+/// The rows of one output port at one level. A prefix is at a higher level than all that it covers.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(super) struct Partition {
+    pub level: u32,
+    pub hop: u32,
+}
+
+const NO_PREFIX: Partition = Partition { level: u32::MAX, hop: MISS };
+/// The root is nobody's child.
+const NO_CHILD: u32 = 0;
+
+#[derive(Clone, Copy)]
+struct Node {
+    children: [u32; 2],
+    partition: Partition,
+}
+
+const EMPTY: Node = Node { children: [NO_CHILD; 2], partition: NO_PREFIX };
+
+pub(super) struct Trie {
+    nodes: Vec<Node>,
+    free: Vec<u32>,
+}
+
+/// One question, and how many more nodes it may visit before the answer is taken as no.
+struct Question<K> {
+    cube: Cube<K>,
+    partition: Partition,
+    dont_cares: bool,
+    budget: usize,
+}
+
+impl Trie {
+    pub fn new() -> Self {
+        Self { nodes: vec![EMPTY], free: Vec::new() }
+    }
+
+    /// The nodes from the root towards the prefix, as far as they exist.
+    fn path<K: IpKey>(&self, prefix: IpPrefix<K>) -> impl Iterator<Item = (u32, u32)> {
+        std::iter::successors(Some((0, 0)), move |&(depth, node)| {
+            let side = (depth < prefix.length()).then(|| prefix.first().bit(depth))?;
+            let child = self.nodes[node as usize].children[usize::from(side)];
+            (child != NO_CHILD).then_some((depth + 1, child))
+        })
+    }
+
+    /// The prefixes that cover this one, outermost first, itself included.
+    pub fn covering<K: IpKey>(
+        &self,
+        prefix: IpPrefix<K>,
+    ) -> impl Iterator<Item = (IpPrefix<K>, Partition)> {
+        let all =
+            self.path(prefix).map(|(depth, node)| (depth, self.nodes[node as usize].partition));
+        all.filter(|found| found.1 != NO_PREFIX)
+            .map(move |(depth, found)| (IpPrefix::new(prefix.first(), depth), found))
+    }
+
+    pub fn get<K: IpKey>(&self, prefix: IpPrefix<K>) -> Option<Partition> {
+        self.covering(prefix).last().filter(|found| found.0 == prefix).map(|found| found.1)
+    }
+
+    /// Visits the prefixes at and under `region` in order, going under one only if `visit` says so.
+    pub fn walk<K: IpKey>(
+        &self,
+        region: IpPrefix<K>,
+        mut visit: impl FnMut(IpPrefix<K>, Partition) -> bool,
+    ) {
+        let top = self.path(region).last().filter(|&(depth, _)| depth == region.length());
+        let mut open: Vec<_> = top.map(|(_, node)| (region, node)).into_iter().collect();
+        while let Some((prefix, node)) = open.pop() {
+            let Node { children, partition } = self.nodes[node as usize];
+            if partition == NO_PREFIX || visit(prefix, partition) {
+                let halves = [prefix.first(), prefix.last()]
+                    .map(|end| IpPrefix::new(end, prefix.length() + 1));
+                open.extend(
+                    halves.into_iter().zip(children).rev().filter(|half| half.1 != NO_CHILD),
+                );
+            }
+        }
+    }
+
+    pub fn insert<K: IpKey>(&mut self, prefix: IpPrefix<K>, partition: Partition) {
+        let (reached, mut node) = self.path(prefix).last().unwrap_or_default();
+        for depth in reached..prefix.length() {
+            let child = self.free.pop().unwrap_or_else(|| {
+                self.nodes.push(EMPTY);
+                self.nodes.len() as u32 - 1
+            });
+            self.nodes[node as usize].children[usize::from(prefix.first().bit(depth))] = child;
+            node = child;
+        }
+        self.nodes[node as usize].partition = partition;
+    }
+
+    /// The prefix must be there.
+    pub fn remove<K: IpKey>(&mut self, prefix: IpPrefix<K>) {
+        let path: Vec<_> = self.path(prefix).collect();
+        self.nodes[path[path.len() - 1].1 as usize].partition = NO_PREFIX;
+        for pair in path.windows(2).rev() {
+            let ((depth, parent), (_, child)) = (pair[0], pair[1]);
+            let Node { children: [NO_CHILD, NO_CHILD], partition: NO_PREFIX } =
+                self.nodes[child as usize]
+            else {
+                return;
+            };
+            self.nodes[parent as usize].children[usize::from(prefix.first().bit(depth))] = NO_CHILD;
+            self.free.push(child);
+        }
+    }
+
+    /// Whether every address of the cube is in a prefix of the partition or, with `dont_cares`,
+    /// is taken by a lower level or has the partition's next hop anyway. May say no to save work,
+    /// of which it allows more for a cube that covers more `prefixes`.
+    pub fn allows<K: IpKey>(
+        &self,
+        cube: Cube<K>,
+        partition: Partition,
+        dont_cares: bool,
+        prefixes: usize,
+    ) -> bool {
+        let mut question = Question { cube, partition, dont_cares, budget: 1024 + 64 * prefixes };
+        self.answer(&mut question, 0, 0, dont_cares && partition.hop == MISS)
+    }
+
+    /// `outer` is the answer for addresses that no prefix from here down covers.
+    fn answer<K: IpKey>(
+        &self,
+        question: &mut Question<K>,
+        mut node: u32,
+        mut depth: u32,
+        mut outer: bool,
+    ) -> bool {
+        loop {
+            let Node { children, partition } = self.nodes[node as usize];
+            if partition == question.partition || partition.level < question.partition.level {
+                return partition == question.partition || question.dont_cares;
+            }
+            if partition != NO_PREFIX {
+                outer = question.dont_cares && partition.hop == question.partition.hop;
+            }
+            if children == [NO_CHILD; 2] || question.budget == 0 {
+                return outer && question.budget > 0;
+            }
+            question.budget -= 1;
+            node = children[usize::from(question.cube.value.bit(depth))];
+            if !question.cube.mask.bit(depth) {
+                let allowed = match children[1] {
+                    NO_CHILD => outer,
+                    other => self.answer(question, other, depth + 1, outer),
+                };
+                if !allowed {
+                    return false;
+                }
+            }
+            if node == NO_CHILD {
+                return outer;
+            }
+            depth += 1;
+        }
+    }
+}

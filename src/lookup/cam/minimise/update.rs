@@ -1,0 +1,141 @@
+//! Insert and withdrawal (section 4.2 of the paper): only the cubes that an update affects are
+//! taken apart, and their prefixes minimised again.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use foldhash::HashMap;
+
+use super::Minimiser;
+use super::trie::Partition;
+use crate::addr::{IpKey, IpPrefix};
+use crate::lookup::MISS;
+use crate::lookup::cam::cube::only_bit;
+use crate::lookup::cam::tcam::{Row, RowId, Tcam};
+use crate::rib::HopId;
+use crate::rib::aggregate::entries;
+
+/// The first step is redone in the largest region around an update that has fewer than this many
+/// other routes on each side.
+const ROUTES_AROUND: usize = 8;
+/// A row with more prefixes is not taken apart just so that a new one might join it.
+const SMALL_ROW: usize = 32;
+
+impl<K: IpKey> Minimiser<K> {
+    /// Sets the route's next hop, or removes it for `MISS`.
+    pub fn set(&mut self, tcam: &mut Tcam<K>, prefix: IpPrefix<K>, hop: u32) {
+        let before = match HopId::from_word(hop) {
+            Some(hop) => self.routes.insert(prefix, hop),
+            None => self.routes.remove(&prefix),
+        };
+        if before != HopId::from_word(hop) {
+            let changed = self.reduce_again(self.region_around(prefix));
+            self.minimise_again(tcam, &changed);
+        }
+    }
+
+    fn region_around(&self, prefix: IpPrefix<K>) -> IpPrefix<K> {
+        let lower = self.routes.range(..prefix).nth_back(ROUTES_AROUND);
+        let higher = self.routes.range(prefix..).nth(ROUTES_AROUND);
+        let apart = |(other, _): (&IpPrefix<K>, _)| {
+            (other.first() ^ prefix.first()).left_aligned().leading_zeros() + 1
+        };
+        let length = lower.into_iter().chain(higher).map(apart).max().unwrap_or(0);
+        IpPrefix::new(prefix.first(), length.min(prefix.length()))
+    }
+
+    /// Returns the prefixes that came, went, or changed their partition.
+    fn reduce_again(&mut self, region: IpPrefix<K>) -> BTreeSet<IpPrefix<K>> {
+        let mut shorter =
+            (0..region.length()).rev().map(|length| IpPrefix::new(region.first(), length));
+        let outer =
+            shorter.find_map(|outer| self.routes.get(&outer)).map_or(MISS, |hop| hop.word());
+        let above = self.reduced.covering(region).filter(|found| found.0 != region).last();
+        let inside = entries(self.routes.range(region..=IpPrefix::new(region.last(), K::BITS)));
+        let new =
+            self.method.reduce(region, &inside, (outer, above.map_or(MISS, |found| found.1.hop)));
+
+        let mut old = BTreeMap::new();
+        self.reduced.walk(region, |prefix, partition| old.insert(prefix, partition.hop).is_none());
+        self.reduced_len = self.reduced_len + new.len() - old.len();
+        let added: Vec<_> = new
+            .into_iter()
+            .filter(|(prefix, hop)| old.get(prefix) != Some(hop) || old.remove(prefix).is_none())
+            .collect();
+        old.keys().for_each(|&prefix| self.reduced.remove(prefix));
+        let mut changed: BTreeSet<_> = old.into_keys().collect();
+        for (prefix, hop) in added.into_iter().rev() {
+            let mut height = self.method.height(self.place(prefix, hop, 0));
+            changed.insert(prefix);
+            let covering: Vec<_> = self.reduced.covering(prefix).collect();
+            for &(outer, partition) in covering.iter().rev().skip(1) {
+                if self.method.height(partition) > height {
+                    break;
+                }
+                height = self.method.height(self.place(outer, partition.hop, height + 1));
+                changed.insert(outer);
+            }
+        }
+        changed
+    }
+
+    /// The prefixes that a row is there for.
+    fn members(&self, id: RowId, row: Row<K>) -> Box<[IpPrefix<K>]> {
+        let own =
+            || [IpPrefix::new(row.cube.value, row.cube.mask.left_aligned().count_ones())].into();
+        self.merged.get(&id).map_or_else(own, Box::clone)
+    }
+
+    /// The rows that were there for a changed prefix, or that it has made wrong.
+    fn affected(&self, tcam: &Tcam<K>, changed: &BTreeSet<IpPrefix<K>>) -> BTreeSet<RowId> {
+        let mut rows: BTreeSet<RowId> =
+            changed.iter().flat_map(|&prefix| tcam.overlapping(prefix.into())).collect();
+        rows.retain(|&id| {
+            let row @ Row { cube, level, hop } = tcam.row(id);
+            let members = self.members(id, row);
+            members.iter().any(|prefix| changed.contains(prefix))
+                || (members.len() > 1
+                    && !self.allows(cube, Partition { level, hop }, members.len()))
+        });
+        rows
+    }
+
+    /// The small rows of the same partition that are one bit away from a prefix.
+    fn neighbours(&self, tcam: &Tcam<K>, prefix: IpPrefix<K>, rows: &mut BTreeSet<RowId>) {
+        let Some(own) = self.reduced.get(prefix) else { return };
+        for bit in 0..prefix.length() {
+            let mirror = IpPrefix::new(prefix.first() ^ only_bit(bit), prefix.length());
+            if self.reduced.covering(mirror).any(|found| found.1 == own) {
+                rows.extend(tcam.overlapping(mirror.into()).into_iter().filter(|id| {
+                    let Row { level, hop, .. } = tcam.row(*id);
+                    Partition { level, hop } == own
+                        && self.merged.get(id).is_none_or(|members| members.len() <= SMALL_ROW)
+                }));
+            }
+        }
+    }
+
+    fn minimise_again(&mut self, tcam: &mut Tcam<K>, changed: &BTreeSet<IpPrefix<K>>) {
+        let mut rows = self.affected(tcam, changed);
+        changed.iter().for_each(|&prefix| self.neighbours(tcam, prefix, &mut rows));
+        let members = rows.iter().flat_map(|&id| self.members(id, tcam.row(id)));
+        let loose = members.chain(changed.iter().copied());
+        let new = self.minimise(
+            loose.filter_map(|prefix| Some((self.reduced.get(prefix)?, prefix))).collect(),
+        );
+
+        // A row that comes out the same is not written again.
+        let mut old: HashMap<Row<K>, RowId> = HashMap::default();
+        for id in rows {
+            self.merged.remove(&id);
+            old.insert(tcam.row(id), id).into_iter().for_each(|twin| tcam.remove(twin));
+        }
+        let kept: Vec<_> = new.iter().map(|(row, _)| old.remove(row)).collect();
+        old.into_values().collect::<BTreeSet<_>>().into_iter().for_each(|id| tcam.remove(id));
+        for (covering, kept) in new.into_iter().zip(kept) {
+            match kept {
+                Some(id) => self.remember(id, covering.1),
+                None => self.write(tcam, covering),
+            }
+        }
+    }
+}

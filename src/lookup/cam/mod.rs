@@ -1,0 +1,32 @@
+//! The CAM designs (`docs/cam.md`): a minimised multi-stage TCAM for IPv4 and IPv6, and BCAMs in
+//! front of TCAMs for New IP.
+
+mod cost;
+mod cube;
+mod ip;
+mod minimise;
+mod newip;
+mod proof;
+mod tcam;
+
+pub(crate) use cost::{CamCost, Power};
+pub(super) use ip::IpCam;
+pub(crate) use minimise::Method;
+pub(super) use newip::NewIpCam;
+pub(crate) use proof::prove_equal;
+pub(crate) use tcam::power::Split;
+
+#[derive(Debug, Clone)]
+pub(crate) struct CamOptions {
+    pub method: Method,
+    pub split: Split,
+    /// For New IP: the paper's W1, up to 128, and the width of the hash, up to 32.
+    pub tcam1_width: u32,
+    pub hash_bits: u32,
+}
+
+impl Default for CamOptions {
+    fn default() -> Self {
+        Self { method: Method::default(), split: Split::default(), tcam1_width: 64, hash_bits: 16 }
+    }
+}

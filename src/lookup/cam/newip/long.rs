@@ -1,0 +1,143 @@
+//! TCAM2, for prefixes wider than TCAM1: their first k labels, the *head*, are hashed.
+//!
+//! The paper lets the hash stand for the head. Here a memory that the hash addresses lists the
+//! heads that have it. An address whose head is not listed does not search TCAM2, and heads with
+//! one hash are told apart by their place in the list, their *way*. So no collision misroutes.
+
+use foldhash::HashMap;
+
+use crate::hash::hash_bytes;
+use crate::lookup::cam::cube::{Cube, Wide, Word};
+use crate::lookup::cam::ip::first_match;
+use crate::lookup::cam::tcam::power::Activity;
+use crate::lookup::cam::tcam::{NO_ROW, Row, RowId, Tcam};
+use crate::lookup::cost::bits_for;
+use crate::lookup::inspect::Step;
+
+/// A value and its width.
+pub(super) type Field = (u32, u32);
+
+/// The cube that starts with these fields.
+#[inline]
+pub(super) fn splice<W: Word>(fields: impl Iterator<Item = Field>) -> Cube<W> {
+    let (mut value, mut length) = (W::zeroed(), 0);
+    for (label, width) in fields {
+        value.put(length, width, label);
+        length += width;
+    }
+    Cube { value, mask: W::leading(length) }
+}
+
+/// A TCAM of whichever word its rows fit.
+pub(super) trait AnyTcam: Send + Sync {
+    fn add(&mut self, fields: &mut dyn Iterator<Item = Field>, level: u32, hop: u32) -> RowId;
+    fn delete(&mut self, id: RowId);
+    fn next_hop(&self, fields: &mut dyn Iterator<Item = Field>) -> Option<u32>;
+    fn tell(&self, fields: &mut dyn Iterator<Item = Field>, width: u32) -> Step;
+    fn activity(&self, width: u32, keys: Vec<Vec<Field>>) -> Activity;
+    /// Its rows, its bytes, and the rows that updates have moved.
+    fn sizes(&self) -> (usize, usize, u64);
+}
+
+impl<W: Word> AnyTcam for Tcam<W> {
+    fn add(&mut self, fields: &mut dyn Iterator<Item = Field>, level: u32, hop: u32) -> RowId {
+        self.insert(Row { cube: splice(fields), level, hop })
+    }
+
+    fn delete(&mut self, id: RowId) {
+        self.remove(id);
+    }
+
+    fn next_hop(&self, fields: &mut dyn Iterator<Item = Field>) -> Option<u32> {
+        Some(self.search(splice(fields).value))
+            .filter(|&id| id != NO_ROW)
+            .map(|id| self.row(id).hop)
+    }
+
+    fn tell(&self, fields: &mut dyn Iterator<Item = Field>, width: u32) -> Step {
+        first_match("TCAM2", self, self.search(splice(fields).value), width)
+    }
+
+    fn activity(&self, width: u32, keys: Vec<Vec<Field>>) -> Activity {
+        Activity::measure(
+            self,
+            width,
+            keys.into_iter().map(|key| splice(key.into_iter()).value).collect(),
+        )
+    }
+
+    fn sizes(&self) -> (usize, usize, u64) {
+        (self.len(), self.bytes(), self.rows_moved)
+    }
+}
+
+pub(super) fn tcam_of_width(width: u32) -> Box<dyn AnyTcam> {
+    if width <= u128::BITS { Box::new(Tcam::<u128>::new()) } else { Box::new(Tcam::<Wide>::new()) }
+}
+
+#[derive(Default)]
+pub(super) struct Heads {
+    /// Each head's way, and how many prefixes have it.
+    ways: HashMap<u128, (u32, u32)>,
+    /// For each hash, how many ways have been given out, and those that came back.
+    lists: HashMap<u32, (u32, Vec<u32>)>,
+    hash_bits: u32,
+    /// Enough for the longest list there has been.
+    way_bits: u32,
+}
+
+impl Heads {
+    pub fn new(hash_bits: u32) -> Self {
+        Self { hash_bits, ..Self::default() }
+    }
+
+    pub fn len(&self) -> usize {
+        self.ways.len()
+    }
+
+    pub fn width(&self) -> u32 {
+        self.hash_bits + self.way_bits
+    }
+
+    pub fn hash(&self, head: u128) -> u32 {
+        (hash_bytes(0, &head.to_be_bytes()) >> (64 - self.hash_bits)) as u32
+    }
+
+    pub fn way(&self, head: u128) -> Option<u32> {
+        self.ways.get(&head).map(|entry| entry.0)
+    }
+
+    /// What stands for a head in TCAM2.
+    pub fn fields(&self, head: u128, way: u32) -> [Field; 2] {
+        [(self.hash(head), self.hash_bits), (way, self.way_bits)]
+    }
+
+    /// It may widen the ways.
+    pub fn acquire(&mut self, head: u128) {
+        let (given, free) = self.lists.entry(self.hash(head)).or_default();
+        let new = || {
+            let way = free.pop().unwrap_or(*given);
+            *given = (way + 1).max(*given);
+            (way, 0)
+        };
+        self.ways.entry(head).or_insert_with(new).1 += 1;
+        self.way_bits = self.way_bits.max(bits_for(*given as usize) as u32);
+    }
+
+    pub fn release(&mut self, head: u128) {
+        let hash = self.hash(head);
+        let (Some((way, uses)), Some((given, free))) =
+            (self.ways.get_mut(&head), self.lists.get_mut(&hash))
+        else {
+            return;
+        };
+        *uses -= 1;
+        if *uses == 0 {
+            free.push(*way);
+            self.ways.remove(&head);
+            if free.len() == *given as usize {
+                self.lists.remove(&hash);
+            }
+        }
+    }
+}

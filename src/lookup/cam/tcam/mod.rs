@@ -1,0 +1,256 @@
+//! The TCAM that all three families share: rows of value and mask, of which the first that
+//! matches wins.
+//!
+//! Rows are kept in groups by level, the lowest level first. Their order within a group is of no
+//! consequence, so making room for a row moves at most one row of each later group.
+
+mod index;
+pub(super) mod power;
+
+use std::collections::BTreeSet;
+
+use super::cube::{Cube, Word};
+use crate::cpu::{HugeVec, prefetch};
+use crate::lookup::MISS;
+use index::Index;
+pub(super) use index::Search;
+
+/// A row's name, which stays while the row is moved.
+pub(super) type RowId = u32;
+/// No row: an empty position, or no match.
+pub(super) const NO_ROW: RowId = 0;
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct Row<W> {
+    pub cube: Cube<W>,
+    pub level: u32,
+    pub hop: u32,
+}
+
+pub(super) struct Tcam<W> {
+    /// By id, as are the next two.
+    rows: Vec<Row<W>>,
+    positions: Vec<u32>,
+    next_hops: HugeVec<u32>,
+    free_ids: Vec<RowId>,
+    /// By position.
+    order: Vec<RowId>,
+    empty_positions: BTreeSet<u32>,
+    /// Each level, and the position after its group.
+    groups: Vec<(u32, u32)>,
+    index: Index<W>,
+    pub rows_written: u64,
+    pub rows_moved: u64,
+}
+
+impl<W: Word> Tcam<W> {
+    pub fn new() -> Self {
+        Self {
+            rows: vec![Row {
+                cube: Cube::new(W::zeroed(), W::zeroed()),
+                level: u32::MAX,
+                hop: MISS,
+            }],
+            positions: vec![u32::MAX],
+            next_hops: HugeVec::zeroed(1),
+            free_ids: Vec::new(),
+            order: Vec::new(),
+            empty_positions: BTreeSet::new(),
+            groups: Vec::new(),
+            index: Index::new(),
+            rows_written: 0,
+            rows_moved: 0,
+        }
+    }
+
+    pub fn len(&self) -> usize {
+        self.order.len() - self.empty_positions.len()
+    }
+
+    pub fn row(&self, id: RowId) -> Row<W> {
+        self.rows[id as usize]
+    }
+
+    pub fn position(&self, id: RowId) -> u32 {
+        self.positions[id as usize]
+    }
+
+    /// From the highest priority down.
+    pub fn rows(&self) -> impl Iterator<Item = Row<W>> {
+        self.order.iter().filter(|&&id| id != NO_ROW).map(|&id| self.row(id))
+    }
+
+    /// What the index and the next hops take.
+    pub fn bytes(&self) -> usize {
+        self.index.bytes() + self.next_hops.bytes()
+    }
+
+    /// Rows that come by rising level move none.
+    pub fn insert(&mut self, row: Row<W>) -> RowId {
+        let position = self.make_room(row.level);
+        let id = self.free_ids.pop().unwrap_or_else(|| {
+            self.rows.push(row);
+            self.positions.push(position);
+            self.next_hops.grow(1);
+            self.rows.len() as RowId - 1
+        });
+        (self.rows[id as usize], self.next_hops[id as usize]) = (row, row.hop);
+        self.settle(id, position);
+        self.index.insert(row.cube, row.level, id);
+        self.rows_written += 1;
+        id
+    }
+
+    pub fn remove(&mut self, id: RowId) {
+        let position = self.position(id);
+        self.order[position as usize] = NO_ROW;
+        self.empty_positions.insert(position);
+        self.index.remove(self.row(id).cube, id);
+        self.free_ids.push(id);
+        self.rows_written += 1;
+        if self.len() == 0 {
+            *self = Self {
+                rows_written: self.rows_written,
+                rows_moved: self.rows_moved,
+                ..Self::new()
+            };
+        }
+    }
+
+    fn settle(&mut self, id: RowId, position: u32) {
+        (self.order[position as usize], self.positions[id as usize]) = (id, position);
+    }
+
+    /// An empty position in the level's group. The nearest one further down is brought up, by
+    /// moving the first row of each group between to that group's end.
+    fn make_room(&mut self, level: u32) -> u32 {
+        let group = self.groups.partition_point(|group| group.0 < level);
+        let start = group.checked_sub(1).map_or(0, |before| self.groups[before].1);
+        if self.groups.get(group).is_none_or(|group| group.0 != level) {
+            self.groups.insert(group, (level, start));
+        }
+        let mut empty = self.empty_positions.range(start..).next().copied().unwrap_or_else(|| {
+            self.order.push(NO_ROW);
+            let last = self.groups.len() - 1;
+            self.groups[last].1 += 1;
+            self.order.len() as u32 - 1
+        });
+        self.empty_positions.remove(&empty);
+        let holder = self.groups.partition_point(|group| group.1 <= empty);
+        for before in (group..holder).rev() {
+            let first = self.groups[before].1;
+            if first != empty {
+                self.settle(self.order[first as usize], empty);
+                self.rows_moved += 1;
+            }
+            (empty, self.groups[before].1) = (first, first + 1);
+        }
+        empty
+    }
+
+    /// The rows that some word of `cube` matches.
+    pub fn overlapping(&self, cube: Cube<W>) -> Vec<RowId> {
+        self.index.overlapping(cube)
+    }
+
+    /// Compares these bits of each key. A search must go through all bits in order, from 0.
+    pub fn compare(&self, bits: std::ops::Range<u32>, keys: &[W], searches: &mut [Search]) {
+        self.index.narrow(bits, keys, searches, &self.positions);
+    }
+
+    /// The priority encoder, and the read of the next hop.
+    pub fn encode(&self, keys: &[W], searches: &mut [Search], hops: &mut [u32]) {
+        for (search, &key) in searches.iter_mut().zip(keys) {
+            self.index.finish(key, search, &self.positions);
+            prefetch(&self.next_hops, search.row as usize);
+        }
+        hops.iter_mut()
+            .zip(searches)
+            .for_each(|(hop, search)| *hop = self.next_hops[search.row as usize]);
+    }
+
+    pub fn search(&self, key: W) -> RowId {
+        self.index.search(key, &self.positions)
+    }
+
+    /// The meaning of a TCAM with stages of these widths: each row is tried, a stage being
+    /// enabled only if the one before it matched. Gives the first match and the bits enabled.
+    #[cfg(test)]
+    pub fn scan(&self, key: W, stages: &[u32]) -> (RowId, u64) {
+        let (mut first, mut enabled) = (NO_ROW, 0);
+        for &id in self.order.iter().filter(|&&id| id != NO_ROW) {
+            let (cube, mut compared) = (self.row(id).cube, 0);
+            let matches = stages.iter().all(|&width| {
+                (enabled, compared) = (enabled + u64::from(width), compared + width);
+                ((key ^ cube.value) & cube.mask & W::leading(compared)).is_zero()
+            });
+            first = if matches && first == NO_ROW { id } else { first };
+        }
+        (first, enabled)
+    }
+
+    #[cfg(test)]
+    pub fn check(&self) {
+        assert!(self.rows().is_sorted_by_key(|row| row.level));
+        assert_eq!(self.rows().count(), self.len());
+        assert_eq!(self.overlapping(self.row(NO_ROW).cube).len(), self.len());
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::power::Activity;
+    use super::*;
+    use crate::lookup::cam::cube::Wide;
+
+    /// Rows with dashes anywhere come and go. The index and the activity count must equal the scan.
+    fn follows_the_scan<W: Word>(stages: &[u32], rounds: usize) {
+        let (mut random, mut tcam, mut ids) =
+            (fastrand::Rng::with_seed(1), Tcam::<W>::new(), Vec::new());
+        let width = stages.iter().sum();
+        let word = |random: &mut fastrand::Rng, ones_in_16: u32| {
+            let mut word = W::zeroed();
+            (0..width).for_each(|bit| word.put(bit, 1, (random.u32(..16) < ones_in_16).into()));
+            word
+        };
+        for round in 0..rounds {
+            if round % 3 == 2 {
+                tcam.remove(ids.swap_remove(random.usize(..ids.len())));
+                continue;
+            }
+            let (density, length) = (random.u32(4..=16), random.u32(width / 8..=width));
+            let cube =
+                Cube::new(word(&mut random, 2), word(&mut random, density) & W::leading(length));
+            ids.push(tcam.insert(Row { cube, level: random.u32(..12), hop: round as u32 }));
+        }
+        tcam.check();
+        let near = |n: usize| tcam.row(ids[n % ids.len()]).cube;
+        let keys: Vec<W> =
+            (0..500).map(|n| near(n).value | word(&mut random, 3) & !near(n).mask).collect();
+        let (mut searches, mut hops) =
+            (vec![bytemuck::Zeroable::zeroed(); keys.len()], vec![0; keys.len()]);
+        let mut start = 0;
+        for width in stages {
+            tcam.compare(start..start + width, &keys, &mut searches);
+            start += width;
+        }
+        tcam.encode(&keys, &mut searches, &mut hops);
+        let mut enabled = 0;
+        for (&key, hop) in keys.iter().zip(hops) {
+            let (first, bits) = tcam.scan(key, stages);
+            assert!(first != NO_ROW && tcam.search(key) == first && hop == tcam.row(first).hop);
+            enabled += bits;
+        }
+        assert_eq!(Activity::measure(&tcam, width, keys).enabled(stages), enabled);
+        ids.into_iter().for_each(|id| tcam.remove(id));
+        assert_eq!(tcam.bytes(), Tcam::<W>::new().bytes());
+    }
+
+    #[test]
+    fn the_index_finds_the_row_and_the_model_the_bits_that_a_scan_does() {
+        follows_the_scan::<u32>(&[8, 8, 8, 8], 6000);
+        follows_the_scan::<u32>(&[1, 30, 1], 30);
+        follows_the_scan::<u128>(&[19, 13, 96], 3000);
+        follows_the_scan::<Wide>(&[33, 200, 67], 600);
+    }
+}

@@ -1,0 +1,98 @@
+//! Looking inside a table: what its stages are, and what each does with one key.
+
+use serde::{Deserialize, Serialize};
+
+use super::slot::Work;
+use super::{MISS, Table};
+use crate::addr::{AnyPrefix, Family, IpKey, IpPrefix, Key, Keys, NewIpAddress, Prefix};
+
+#[derive(Debug, Clone, Serialize)]
+pub(crate) struct StageInfo {
+    pub name: String,
+    /// The memory that this stage alone reads.
+    pub bytes: usize,
+}
+
+impl StageInfo {
+    pub(super) fn new(name: impl Into<String>, bytes: usize) -> Self {
+        Self { name: name.into(), bytes }
+    }
+}
+
+/// All that travels with one key between two stages.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct State {
+    pub registers: Vec<u32>,
+    pub hop: u32,
+}
+
+/// One read of a memory, and what came of it.
+#[derive(Debug, Clone, Serialize, Deserialize)]
+pub(crate) struct Step {
+    pub stage: usize,
+    pub memory: String,
+    pub index: Option<u64>,
+    pub entry: String,
+    pub decision: String,
+}
+
+impl Step {
+    pub(super) fn new(
+        memory: impl ToString,
+        index: Option<u32>,
+        entry: impl ToString,
+        decision: impl ToString,
+    ) -> Self {
+        Self {
+            stage: 0,
+            memory: memory.to_string(),
+            index: index.map(u64::from),
+            entry: entry.to_string(),
+            decision: decision.to_string(),
+        }
+    }
+
+    /// The read that gives the answer.
+    pub(super) fn answer(memory: impl ToString, index: Option<u32>, hop: u32) -> Self {
+        match hop {
+            MISS => Self::new(memory, index, "empty", "no route"),
+            _ => Self::new(memory, index, format!("next hop #{hop}"), "found"),
+        }
+    }
+}
+
+/// Takes `key` through the very stage functions that forward, and has the table tell what each did.
+pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
+    let (mut work, mut steps, mut before) = (Work::default(), Vec::new(), State::default());
+    for stage in 0..table.depth() {
+        work.run(table, stage..stage + 1, &[key]);
+        let after = work.state(table);
+        let told = table.narrate(stage, key, &before, &after);
+        steps.extend(told.into_iter().map(|step| Step { stage, ..step }));
+        before = after;
+    }
+    steps
+}
+
+/// Where lookups go wrong: the first and last address of each prefix, and their neighbours.
+pub(crate) fn edge_keys(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
+    fn edges<K: IpKey>(prefix: IpPrefix<K>, keys: &mut Vec<K>) {
+        let (first, last) = (prefix.first(), prefix.last());
+        keys.extend(
+            [first.predecessor(), Some(first), Some(last), last.successor()].iter().flatten(),
+        );
+    }
+    let mut keys = Keys::default();
+    for prefix in prefixes.into_iter().chain(Family::ALL.map(Prefix::everything)) {
+        match prefix.0 {
+            AnyPrefix::Ipv4(prefix) => edges(prefix, &mut keys.ipv4),
+            AnyPrefix::Ipv6(prefix) => edges(prefix, &mut keys.ipv6),
+            AnyPrefix::NewIp(prefix) => {
+                keys.newip.extend(prefix.stem());
+                // An opaque address cannot be continued.
+                keys.newip.extend(NewIpAddress::from_body(&[prefix.body(), &[0]].concat()));
+            }
+        }
+    }
+    keys
+}

@@ -1,0 +1,55 @@
+//! Which keys of a burst still have work to do.
+
+use crate::cpu::Isa;
+
+/// How many keys a loop takes at a time: one for each bit of [`Pending`].
+pub(super) const CHUNK: usize = 64;
+
+/// Positions in a chunk.
+///
+/// A mask stays in a register. A list would be written at addresses that depend on what was just
+/// read, and where speculative store bypass is off, as on many cloud machines, each later read
+/// would wait for that.
+#[derive(Clone, Copy)]
+pub(super) struct Pending(pub u64);
+
+impl Pending {
+    /// The positions of the words whose bits under `mask` are `value`.
+    #[inline(always)]
+    pub fn matching(isa: impl Isa, words: &[u32], mask: u32, value: u32) -> Self {
+        let (lines, rest) = words.as_chunks::<16>();
+        let mut all = Self::of(rest.iter().map(|word| word & mask == value)).0;
+        for line in lines.iter().rev() {
+            all = all << 16 | u64::from(isa.matching(line, mask, value));
+        }
+        Self(all)
+    }
+
+    #[inline(always)]
+    pub fn with_bit(isa: impl Isa, words: &[u32], bit: u32) -> Self {
+        Self::matching(isa, words, bit, bit)
+    }
+
+    /// The positions at which `wanted` yields true.
+    #[inline(always)]
+    pub fn of(wanted: impl Iterator<Item = bool>) -> Self {
+        Self(
+            wanted.enumerate().fold(0, |mask, (n, wanted)| mask | u64::from(wanted) << (n % CHUNK)),
+        )
+    }
+
+    pub fn is_empty(self) -> bool {
+        self.0 == 0
+    }
+}
+
+impl Iterator for Pending {
+    type Item = usize;
+
+    #[inline(always)]
+    fn next(&mut self) -> Option<usize> {
+        let position = std::num::NonZero::new(self.0)?.trailing_zeros();
+        self.0 &= self.0 - 1;
+        Some(position as usize)
+    }
+}

@@ -1,0 +1,124 @@
+//! What a POLP table costs, and what its stages do with one address.
+
+use super::Polp;
+use super::memory::{INDEX, LEFT, NEXT_HOP, POINTER, Place, RIGHT, Stage, stage_of};
+use crate::addr::IpKey;
+use crate::lookup::Table;
+use crate::lookup::cost::{FpgaCost, Memory, balance, bits_for};
+use crate::lookup::inspect::{StageInfo, State, Step};
+
+impl<K: IpKey> Polp<K> {
+    pub(super) fn stage_infos(&self) -> Vec<StageInfo> {
+        let (word, stages) = (size_of::<u32>(), &self.memories.stages);
+        let mut infos = vec![StageInfo::new("pipeline selector", self.selector.bytes())];
+        let memories = (1..).zip(&stages[1..]);
+        infos.extend(
+            memories.map(|(n, stage)| StageInfo::new(format!("stage {n}"), stage.size() * word)),
+        );
+        let external =
+            infos[1..].iter().map(|info| info.bytes).sum::<usize>() + stages[0].next_hops.bytes();
+        infos.extend([
+            StageInfo::new("final selector", 0),
+            StageInfo::new("next-hop memory", external),
+        ]);
+        infos
+    }
+
+    fn where_is(&self, place: Place) -> String {
+        match (stage_of(place), self.memories.split(place)) {
+            (0, _) => format!("short prefix {}", place & INDEX),
+            (stage, (pipeline, location)) => {
+                format!("pipeline {pipeline}, stage {stage}, location {location}")
+            }
+        }
+    }
+
+    pub(super) fn tell(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+        let onward = match after.registers[0] {
+            0 => "stop".into(),
+            next => {
+                format!("to stage {}, location {}", stage_of(next), self.memories.split(next).1)
+            }
+        };
+        let step = match stage.checked_sub(self.memories.stages.len()) {
+            None if stage == 0 => {
+                let root = Some(after.registers[0]).filter(|&root| root != 0);
+                let entry = root.map_or("no subtree".into(), |root| self.where_is(root));
+                let short = if after.hop != 0 { "a short prefix matches; " } else { "" };
+                let index = self.selector.subtree(key) as u32;
+                Step::new("pipeline selector", Some(index), entry, format!("{short}{onward}"))
+            }
+            None if stage_of(before.registers[0]) != stage => return Vec::new(),
+            None => {
+                let (node, (pipeline, location)) =
+                    (after.registers[2], self.memories.split(before.registers[0]));
+                let [hop, left, right] =
+                    [NEXT_HOP, LEFT, RIGHT].map(|bit| u8::from(node & bit != 0));
+                let pointer = (stage_of(node & POINTER), self.memories.split(node & POINTER).1);
+                let matched = if hop == 1 { "match; " } else { "" };
+                Step::new(
+                    format!("pipeline {pipeline} stage {stage}"),
+                    Some(location as u32),
+                    format!(
+                        "hop {hop} left {left} right {right} pointer {}:{}",
+                        pointer.0, pointer.1
+                    ),
+                    format!("{matched}bit {}: {onward}", before.registers[1] >> 31),
+                )
+            }
+            Some(0) if after.hop == 0 => Step::new("final selector", None, "", "no match"),
+            Some(0) => Step::new("final selector", None, "", self.where_is(after.hop)),
+            Some(_) => Step::answer("next-hop memory", Some(before.hop), after.hop),
+        };
+        vec![step]
+    }
+
+    pub(super) fn cost(&self, hop_bits: u64) -> FpgaCost {
+        let (stages, pipelines) = (&self.memories.stages[1..], self.options.pipelines);
+        let all = stages.iter().flat_map(|stage| &stage.pipelines);
+        // The paper's Nn. Every pointer is wide enough for the largest memory.
+        let largest = all.clone().map(|memory| memory.size).max().unwrap_or(0);
+        let pointer = bits_for(stages.len()) + bits_for(largest);
+        let roots = self.selector.roots.len();
+        let mut memories = vec![
+            // One more pipeline number stands for no subtree.
+            Memory::new("selector", "roots", roots, bits_for(pipelines + 1) + pointer),
+            Memory::new("selector", "short prefixes", roots - 1, 1),
+        ];
+        for pipeline in 0..pipelines {
+            let module = format!("pipeline {pipeline}");
+            memories.extend((1..).zip(stages).map(|(n, stage)| {
+                Memory::new(
+                    &module,
+                    format!("stage {n}"),
+                    stage.pipelines[pipeline].size,
+                    3 + pointer,
+                )
+            }));
+        }
+        let external = stages.iter().map(Stage::size).sum::<usize>() + roots - 1;
+        let (rest, count) = (K::BITS - self.selector.bits, (stages.len() * pipelines) as u64);
+        // Figure 6: the address, the bit position, the next node, the result and two flags.
+        let signals =
+            u64::from(rest) + bits_for(rest as usize + 1) + pointer + bits_for(external) + 2;
+        let full_levels = (stages.len() as u64 + 1).saturating_sub(bits_for(largest)).max(1);
+        FpgaCost {
+            parameters: [
+                ("selector_bits", self.selector.bits as usize),
+                ("pipelines", pipelines),
+                ("stages", stages.len()),
+                ("largest_memory", largest),
+            ]
+            .into(),
+            on_chip_bits: memories.iter().map(Memory::bits).sum(),
+            external_bits: external as u64 * hop_bits,
+            comparators: count,
+            register_bits: count * signals,
+            stages: self.depth(),
+            balance: balance(all.map(|memory| memory.used)),
+            // 2 (F - log2 Nn + 1) Nn.
+            worst_update_accesses: 2 * full_levels * largest as u64,
+            memories,
+        }
+    }
+}

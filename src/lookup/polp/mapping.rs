@@ -1,0 +1,129 @@
+//! The first mapping: subtrees are balanced over the pipelines, then nodes over the stages.
+
+use std::cmp::Reverse;
+
+use super::Polp;
+use super::memory::{NEXT_HOP, Place, side};
+use crate::addr::{IpKey, IpPrefix};
+use crate::error::{Error, Result};
+
+type Route<K> = (IpPrefix<K>, u32);
+
+/// A root, or the children of one node, waiting for a stage.
+struct Siblings<'a, K> {
+    /// The routes at and under each of them, sorted.
+    routes: [&'a [Route<K>]; 2],
+    /// The length of their prefixes.
+    depth: u32,
+    /// The node that points to them, or 0 for the selector.
+    parent: Place,
+}
+
+impl<K: IpKey> Siblings<'_, K> {
+    /// How many more stages their descendants need.
+    fn height(&self) -> usize {
+        let lengths = self.routes.iter().copied().flatten().map(|route| route.0.length());
+        (lengths.max().unwrap_or(self.depth) - self.depth) as usize
+    }
+}
+
+/// The nodes of the trie of these routes from depth `top` down.
+fn count_nodes<K: IpKey>(routes: &[Route<K>], top: u32) -> u32 {
+    let branches = routes.windows(2).map(|pair| {
+        let [earlier, later] = [pair[0].0, pair[1].0];
+        let shared = (earlier.first() ^ later.first()).left_aligned().leading_zeros();
+        later.length() - shared.min(earlier.length())
+    });
+    routes[0].0.length() - top + 1 + branches.sum::<u32>()
+}
+
+impl<K: IpKey> Polp<K> {
+    /// `routes` are sorted, and none is shorter than the selector's bits.
+    pub(super) fn map(&mut self, routes: &[Route<K>]) -> Result<()> {
+        let (selector, top) = (&self.selector, self.selector.bits);
+        let subtrees =
+            routes.chunk_by(|a, b| selector.subtree(a.0.first()) == selector.subtree(b.0.first()));
+        let mut subtrees: Vec<_> =
+            subtrees.map(|routes| (count_nodes(routes, top), routes)).collect();
+        subtrees.sort_by_key(|subtree| Reverse(subtree.0));
+
+        // The largest subtree that is left goes to the pipeline with the fewest nodes.
+        let mut pipelines: Vec<_> = (0..self.options.pipelines).map(|_| (0, Vec::new())).collect();
+        for (size, routes) in subtrees {
+            self.sizes[selector.subtree(routes[0].0.first())] = size;
+            if let Some((load, roots)) = pipelines.iter_mut().min_by_key(|pipeline| pipeline.0) {
+                *load += size as usize;
+                roots.push(Siblings { routes: [routes, &[]], depth: top, parent: 0 });
+            }
+        }
+        let mut pipelines = pipelines.into_iter().enumerate();
+        pipelines.try_for_each(|(pipeline, (nodes, roots))| self.fill(pipeline, nodes, roots))
+    }
+
+    /// Each stage takes its share of the nodes that are left, the highest first, and any that
+    /// could not wait.
+    fn fill(
+        &mut self,
+        pipeline: usize,
+        mut left: usize,
+        mut ready: Vec<Siblings<K>>,
+    ) -> Result<()> {
+        let stages = self.memories.stage_count();
+        let mut by_height: Vec<Vec<_>> = (0..stages).map(|_| Vec::new()).collect();
+        for stage in 1..=stages {
+            ready.drain(..).for_each(|siblings| by_height[siblings.height()].push(siblings));
+            let keep = left - left.div_ceil(stages - stage + 1);
+            for height in (0..=stages - stage).rev() {
+                let urgent = height == stages - stage;
+                while let Some(siblings) = by_height[height].pop_if(|_| urgent || left > keep) {
+                    left -= self.place(pipeline, stage, &siblings, &mut ready)?;
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// Returns how many nodes were placed, and adds their children to `ready`.
+    fn place<'a>(
+        &mut self,
+        pipeline: usize,
+        stage: usize,
+        &Siblings { routes, depth, parent }: &Siblings<'a, K>,
+        ready: &mut Vec<Siblings<'a, K>>,
+    ) -> Result<usize> {
+        if !self.memories.has_room(1) {
+            return Err(self.too_full());
+        }
+        let nodes = routes.into_iter().filter(|routes| !routes.is_empty());
+        let count = nodes.clone().count();
+        let first = self.memories.take(pipeline, stage, count as u32);
+        for (place, mut routes) in (first..).zip(nodes) {
+            if place == first {
+                self.point(parent, routes[0].0, first);
+            }
+            let mut node = 0;
+            if routes[0].0.length() == depth {
+                self.memories.set_next_hop(place, routes[0].1);
+                (node, routes) = (NEXT_HOP, &routes[1..]);
+            }
+            if !routes.is_empty() {
+                let (left, right) =
+                    routes.split_at(routes.partition_point(|route| !route.0.first().bit(depth)));
+                node |= if left.is_empty() { 0 } else { side(false) };
+                node |= if right.is_empty() { 0 } else { side(true) };
+                ready.push(Siblings { routes: [left, right], depth: depth + 1, parent: place });
+            }
+            self.memories.set_node(place, node);
+        }
+        Ok(count)
+    }
+
+    pub(super) fn too_full(&self) -> Error {
+        Error::new(format_args!(
+            "a stage memory is past the limit of {} nodes for {} pipelines; more --stages or \
+             --selector-bits spread the nodes further",
+            self.memories.capacity(),
+            self.options.pipelines
+        ))
+    }
+}

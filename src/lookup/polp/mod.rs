@@ -1,0 +1,226 @@
+//! The parallel optimized linear pipeline (POLP) of Jiang, Wang and Prasanna, as Čiča, Milinković
+//! and Smiljanić build it in "FPGA Implementation of Lookup Algorithms". Figure numbers are theirs.
+//!
+//! This file is Figures 5 and 6: the selector, the pipelines' stages side by side, the final
+//! selector and the next-hop memory.
+
+mod describe;
+mod mapping;
+mod memory;
+mod selector;
+mod update;
+
+use std::marker::PhantomData;
+
+use super::cost::FpgaCost;
+use super::inspect::{StageInfo, State, Step};
+use super::pending::{CHUNK, Pending};
+use super::{Burst, Table};
+use crate::addr::{IpKey, IpPrefix};
+use crate::cpu::{Isa, Simd, prefetch, with_isa};
+use crate::error::{Result, fail};
+use crate::rib::RouteMap;
+use memory::{INDEX, INDEX_BITS, Memories, NEXT_HOP, child_place, side, stage_of};
+use selector::Selector;
+
+pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
+pub(crate) const MAX_PIPELINES: usize = 256;
+/// A pointer has seven bits for the stage, and that is enough for /128 with the fewest selector bits.
+const MAX_STAGES: usize = 127;
+/// In the register of address bits: a 1 follows the last of them. When it is all that is left,
+/// the next 31 are loaded. Hardware passes the whole address on.
+const NO_BITS_LEFT: u32 = 1 << 31;
+
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct PolpOptions {
+    /// The paper's I, P and F. Without F, there are stages for any IPv4 prefix and for IPv6 to /64,
+    /// and more when a longer one comes.
+    pub selector_bits: u32,
+    pub pipelines: usize,
+    pub stages: Option<usize>,
+}
+
+impl Default for PolpOptions {
+    fn default() -> Self {
+        Self { selector_bits: 16, pipelines: 8, stages: None }
+    }
+}
+
+impl PolpOptions {
+    /// The stages to have for a table whose longest prefix has this length.
+    fn stages_for<K: IpKey>(&self, longest: u32) -> Result<usize> {
+        let needed = |length: u32| (length + 1).saturating_sub(self.selector_bits).max(1) as usize;
+        match self.stages {
+            None => Ok(needed(longest.max(K::BITS.min(64)))),
+            Some(stages) if stages > MAX_STAGES => fail!("polp has at most {MAX_STAGES} stages"),
+            Some(stages) if stages < needed(longest) => fail!(
+                "{stages} stages are too few for a /{longest} after {} selector bits; the smallest \
+                 --stages that works is {}",
+                self.selector_bits,
+                needed(longest)
+            ),
+            Some(stages) => Ok(stages),
+        }
+    }
+}
+
+pub(super) struct Polp<K> {
+    selector: Selector,
+    memories: Memories,
+    /// The nodes of each subtree. Only updates read it.
+    sizes: Vec<u32>,
+    options: PolpOptions,
+    simd: Simd,
+    family: PhantomData<K>,
+}
+
+impl<K: IpKey> Polp<K> {
+    pub fn build(routes: &RouteMap<K>, options: PolpOptions, simd: Simd) -> Result<Self> {
+        let longest = routes.keys().map(|prefix| prefix.length()).max().unwrap_or(0);
+        let selector = Selector::new(options.selector_bits);
+        let stages = options.stages_for::<K>(longest)?;
+        let mut table = Self {
+            memories: Memories::new(options.pipelines, stages, selector.short_addresses()),
+            sizes: vec![0; selector.roots.len()],
+            selector,
+            options,
+            simd,
+            family: PhantomData,
+        };
+        let (short, long): (Vec<_>, Vec<_>) =
+            (routes.iter().map(|(&prefix, hop)| (prefix, hop.word())))
+                .partition(|route| route.0.length() < options.selector_bits);
+        short.into_iter().for_each(|(prefix, hop)| table.set_short(prefix, hop));
+        table.map(&long)?;
+        Ok(table)
+    }
+
+    #[inline(always)]
+    fn select(&self, keys: &[K], [places, bits, _, loaded]: [&mut [u32]; 4], best: &mut [u32]) {
+        let roots = &*self.selector.roots;
+        for (place, &key) in places.iter_mut().zip(keys) {
+            *place = roots[self.selector.subtree(key)];
+        }
+        for (bits, key) in bits.iter_mut().zip(keys) {
+            *bits = key.window(self.selector.bits) | 1;
+        }
+        loaded.fill(self.selector.bits);
+        self.selector.match_short(keys, best);
+    }
+
+    /// Figure 7, in all pipelines at once. A key that is addressed to this stage reads one node.
+    #[inline(always)]
+    fn step(
+        &self,
+        isa: impl Isa,
+        stage: usize,
+        keys: &[K],
+        registers: [&mut [u32]; 4],
+        best: &mut [u32],
+    ) {
+        let [places, bits, nodes, loaded] = registers;
+        let (memory, here) = (&*self.memories.stages[stage].nodes, (stage as u32) << INDEX_BITS);
+        let mut addressed = false;
+        for (places, nodes) in places.chunks(CHUNK).zip(nodes.chunks_mut(CHUNK)) {
+            let pending = Pending::matching(isa, places, !INDEX, here);
+            addressed |= !pending.is_empty();
+            isa.gather_some(memory, here, places, pending.0, nodes);
+        }
+        if !addressed {
+            return;
+        }
+        for (((place, bits), &node), best) in
+            places.iter_mut().zip(&mut *bits).zip(&*nodes).zip(best)
+        {
+            let (addressed, right) = (*place & !INDEX == here, *bits >> 31 != 0);
+            let next = if node & side(right) != 0 { child_place(node, right) } else { 0 };
+            *best = if addressed & (node & NEXT_HOP != 0) { *place } else { *best };
+            *place = if addressed { next } else { *place };
+            *bits <<= u32::from(addressed);
+        }
+        if K::BITS > 32 && stage >= 31 {
+            for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
+                for n in Pending::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
+                    loaded[first + n] += 31;
+                    bits[n] = keys[first + n].window(loaded[first + n].min(K::BITS - 1)) | 1;
+                }
+            }
+        }
+    }
+}
+
+impl<K: IpKey> Table<K> for Polp<K> {
+    fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
+        self.add(*prefix, hop)
+    }
+
+    fn remove(&mut self, prefix: &IpPrefix<K>) {
+        self.delete(*prefix);
+    }
+
+    fn depth(&self) -> usize {
+        self.memories.stage_count() + 3
+    }
+
+    fn registers(&self) -> usize {
+        4
+    }
+
+    /// Until the last stage, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
+    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, K>) {
+        let mut fields = registers.chunks_exact_mut(keys.len().max(1));
+        let registers = std::array::from_fn(|_| fields.next().unwrap_or_default());
+        let external = |address: u32| &*self.memories.stages[stage_of(address)].next_hops;
+        match stage.checked_sub(self.memories.stages.len()) {
+            None if stage == 0 => with_isa!(self.simd, |_isa| self.select(keys, registers, hops)),
+            None => with_isa!(self.simd, |isa| self.step(isa, stage, keys, registers, hops)),
+            // The final selector. Only one pipeline was active, so it just sends the address out.
+            Some(0) => hops.iter().for_each(|&at| prefetch(external(at), (at & INDEX) as usize)),
+            Some(_) => hops.iter_mut().for_each(|at| *at = external(*at)[(*at & INDEX) as usize]),
+        }
+    }
+
+    fn stages(&self) -> Vec<StageInfo> {
+        self.stage_infos()
+    }
+
+    fn register_names(&self) -> Vec<String> {
+        ["next_node", "address_bits", "node", "bits_from"].map(String::from).into()
+    }
+
+    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+        self.tell(stage, key, before, after)
+    }
+
+    fn writes(&self) -> u64 {
+        self.memories.writes
+    }
+
+    fn fpga_cost(&self, hop_bits: u64) -> Option<FpgaCost> {
+        Some(self.cost(hop_bits))
+    }
+
+    #[cfg(test)]
+    fn check(&self) {
+        /// The nodes from here down.
+        fn walk(memories: &Memories, place: u32) -> usize {
+            let node = memories.node(place);
+            assert!(node & !memory::POINTER != 0, "a node has a next hop or a child");
+            assert_eq!(node & NEXT_HOP != 0, memories.next_hop(place) != super::MISS);
+            let children = (0..memory::child_count(node)).map(|n| (node & memory::POINTER) + n);
+            let below = children.map(|child| {
+                assert!(stage_of(child) > stage_of(place));
+                assert_eq!(memories.split(child).0, memories.split(place).0);
+                walk(memories, child)
+            });
+            1 + below.sum::<usize>()
+        }
+        let mut loads = vec![0; self.options.pipelines];
+        for (&root, &size) in self.selector.roots.iter().zip(&self.sizes) {
+            let nodes = if root == 0 { 0 } else { walk(&self.memories, root) };
+            assert_eq!(nodes, size as usize);
+            loads[self.memories.split(root).0] += nodes;
+        }
+        assert_eq!(loads, self.memories.loads);
+    }
+}

@@ -1,0 +1,189 @@
+//! Updates in place: nodes migrate to earlier stages to make room for a longer path, and subtrees
+//! move between pipelines to keep those balanced.
+
+use super::Polp;
+use super::memory::{
+    LEFT, NEXT_HOP, POINTER, Place, RIGHT, Stage, child_count, child_place, side, stage_of,
+};
+use crate::addr::{IpKey, IpPrefix};
+use crate::error::Result;
+use crate::lookup::MISS;
+
+/// A pipeline may have this many nodes more than the lightest, and an eighth, before it sheds any.
+const TOLERATED_NODES: usize = 16;
+
+impl<K: IpKey> Polp<K> {
+    pub(super) fn set_short(&mut self, prefix: IpPrefix<K>, hop: u32) {
+        let (address, changed) = self.selector.set_short(prefix, hop != MISS);
+        self.memories.writes += u64::from(changed);
+        self.memories.set_next_hop(address, hop);
+    }
+
+    /// Makes `parent` point to `first`. For parent 0, that is the root of the prefix's subtree.
+    pub(super) fn point(&mut self, parent: Place, prefix: IpPrefix<K>, first: Place) {
+        if parent == 0 {
+            let subtree = self.selector.subtree(prefix.first());
+            self.selector.roots[subtree] = first;
+            self.memories.writes += 1;
+        } else {
+            self.memories.set_node(parent, self.memories.node(parent) & !POINTER | first);
+        }
+    }
+
+    /// The nodes that exist on the way from the root to the prefix.
+    fn path(&self, prefix: IpPrefix<K>) -> Vec<Place> {
+        let mut place = self.selector.roots[self.selector.subtree(prefix.first())];
+        let mut path = Vec::with_capacity(self.memories.stage_count());
+        for depth in self.selector.bits..=prefix.length() {
+            if place == 0 {
+                break;
+            }
+            path.push(place);
+            let (node, right) =
+                (self.memories.node(place), prefix.first().bit(depth.min(K::BITS - 1)));
+            place = if node & side(right) != 0 { child_place(node, right) } else { 0 };
+        }
+        path
+    }
+
+    /// The first of the nodes that `parent` points to, and their number.
+    fn children(&self, parent: Place, prefix: IpPrefix<K>) -> (Place, u32) {
+        match parent {
+            0 => (self.selector.roots[self.selector.subtree(prefix.first())], 1),
+            _ => (self.memories.node(parent) & POINTER, child_count(self.memories.node(parent))),
+        }
+    }
+
+    fn lightest_pipeline(&self) -> usize {
+        let loads = &self.memories.loads;
+        (0..loads.len()).min_by_key(|&pipeline| loads[pipeline]).unwrap_or(0)
+    }
+
+    pub(super) fn add(&mut self, prefix: IpPrefix<K>, hop: u32) -> Result<()> {
+        let Some(below_root) = prefix.length().checked_sub(self.selector.bits) else {
+            self.set_short(prefix, hop);
+            return Ok(());
+        };
+        let mut path = self.path(prefix);
+        if path.len() <= below_root as usize {
+            let stages = self.options.stages_for::<K>(prefix.length())?;
+            if !self.memories.has_room(2) {
+                return Err(self.too_full());
+            }
+            let (all, pipelines) = (&mut self.memories.stages, self.options.pipelines);
+            all.resize_with(all.len().max(stages + 1), || Stage::new(pipelines));
+            self.extend(prefix, &mut path, below_root as usize);
+        }
+        let place = path[below_root as usize];
+        self.memories.set_next_hop(place, hop);
+        self.memories.set_node(place, self.memories.node(place) | NEXT_HOP);
+        self.balance(prefix);
+        Ok(())
+    }
+
+    /// Adds the nodes that `path` lacks, down to `below_root` levels under the root.
+    fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<Place>, below_root: usize) {
+        let pipeline = path
+            .first()
+            .map_or_else(|| self.lightest_pipeline(), |&root| self.memories.split(root).0);
+        self.sizes[self.selector.subtree(prefix.first())] += (below_root + 1 - path.len()) as u32;
+        for level in 0..=below_root {
+            let latest = self.memories.stage_count() - (below_root - level);
+            let parent = level.checked_sub(1).map_or(0, |above| path[above]);
+            let (first, count) = self.children(parent, prefix);
+            if let Some(place) = path.get_mut(level) {
+                if stage_of(*place) > latest {
+                    let earlier = self.memories.take(pipeline, latest, count);
+                    (0..count).for_each(|n| self.memories.shift(first + n, earlier + n));
+                    self.point(parent, prefix, earlier);
+                    *place = earlier + (*place - first);
+                }
+                continue;
+            }
+            let right = parent != 0 && prefix.first().bit(self.selector.bits + level as u32 - 1);
+            let (first, place) = if parent != 0 && count == 1 {
+                // The sibling moves too, since the two must be adjacent.
+                let pair = self.memories.take(pipeline, stage_of(first).min(latest), 2);
+                self.memories.shift(first, pair + u32::from(!right));
+                (pair, pair + u32::from(right))
+            } else {
+                // The emptiest of the stages that are this node's share of those to spare.
+                let earliest = stage_of(parent) + 1;
+                let share = (latest - earliest).div_ceil(below_root - level + 1);
+                let used = |&stage: &usize| self.memories.stages[stage].pipelines[pipeline].used;
+                let stage = (earliest..=earliest + share).min_by_key(used).unwrap_or(earliest);
+                let place = self.memories.take(pipeline, stage, 1);
+                (place, place)
+            };
+            match parent {
+                0 => self.point(0, prefix, first),
+                _ => self
+                    .memories
+                    .set_node(parent, self.memories.node(parent) & !POINTER | side(right) | first),
+            }
+            path.push(place);
+        }
+    }
+
+    pub(super) fn delete(&mut self, prefix: IpPrefix<K>) {
+        let Some(below_root) = prefix.length().checked_sub(self.selector.bits) else {
+            return self.set_short(prefix, MISS);
+        };
+        let mut path = self.path(prefix);
+        let Some(&place) = path.get(below_root as usize) else { return };
+        self.memories.set_next_hop(place, MISS);
+        let (subtree, mut node) =
+            (self.selector.subtree(prefix.first()), self.memories.node(place) & !NEXT_HOP);
+        // Nodes go, from the bottom up, until one still has a next hop or another child.
+        while let Some(place) = path.pop() {
+            if node & (NEXT_HOP | LEFT | RIGHT) != 0 {
+                self.memories.set_node(place, node);
+                return self.balance(prefix);
+            }
+            self.memories.give_back(place);
+            self.sizes[subtree] -= 1;
+            if let Some(&parent) = path.last() {
+                let right = prefix.first().bit(self.selector.bits + path.len() as u32 - 1);
+                let old = self.memories.node(parent);
+                node = match old & side(!right) {
+                    0 => old & NEXT_HOP,
+                    other => old & NEXT_HOP | other | child_place(old, !right),
+                };
+            }
+        }
+        self.point(0, prefix, 0);
+    }
+
+    /// Moves the prefix's subtree to the lightest pipeline, if its own is too heavy and that helps.
+    fn balance(&mut self, prefix: IpPrefix<K>) {
+        let (root, size) = (
+            self.children(0, prefix).0,
+            self.sizes[self.selector.subtree(prefix.first())] as usize,
+        );
+        let lightest = self.lightest_pipeline();
+        let [own, least] =
+            [self.memories.split(root).0, lightest].map(|pipeline| self.memories.loads[pipeline]);
+        if own > least + least / 8 + TOLERATED_NODES
+            && 2 * size <= own - least
+            && self.memories.has_room(size)
+        {
+            let root = self.transfer(root, 1, lightest);
+            self.point(0, prefix, root);
+        }
+    }
+
+    /// Moves siblings and all under them to the same stages of another pipeline.
+    fn transfer(&mut self, first: Place, count: u32, pipeline: usize) -> Place {
+        let moved = self.memories.take(pipeline, stage_of(first), count);
+        for n in 0..count {
+            let mut node = self.memories.node(first + n);
+            if child_count(node) > 0 {
+                node = node & !POINTER | self.transfer(node & POINTER, child_count(node), pipeline);
+            }
+            self.memories.set_node(moved + n, node);
+            self.memories.set_next_hop(moved + n, self.memories.next_hop(first + n));
+            self.memories.give_back(first + n);
+        }
+        moved
+    }
+}

@@ -1,0 +1,133 @@
+//! What travels through a pipeline: one burst's destinations, with their registers and answers.
+
+use std::ops::Range;
+
+use super::inspect::State;
+use super::{Burst, Table};
+use crate::addr::{Key, NewIpAddress};
+use crate::cpu::cycles;
+
+/// The registers and answers of one family's burst. It allocates only to grow.
+#[derive(Default)]
+pub(crate) struct Work {
+    registers: Vec<u32>,
+    hops: Vec<u32>,
+}
+
+impl Work {
+    #[inline]
+    pub fn run<K: Key, T: Table<K> + ?Sized>(
+        &mut self,
+        table: &T,
+        stages: Range<usize>,
+        keys: &[K],
+    ) {
+        let registers = keys.len() * table.registers();
+        if self.hops.len() < keys.len() || self.registers.len() < registers {
+            self.hops.resize(keys.len(), 0);
+            self.registers.resize(registers, 0);
+        }
+        let (registers, hops) = (&mut self.registers[..registers], &mut self.hops[..keys.len()]);
+        stages.for_each(|stage| table.stage(stage, Burst { keys, registers, hops }));
+    }
+
+    /// Takes `keys` through every stage and returns their answers.
+    #[inline]
+    pub fn run_all<K: Key, T: Table<K> + ?Sized>(&mut self, table: &T, keys: &[K]) -> &[u32] {
+        self.run(table, 0..table.depth(), keys);
+        &self.hops[..keys.len()]
+    }
+
+    /// That of a burst of one key.
+    pub(super) fn state<K: Key>(&self, table: &dyn Table<K>) -> State {
+        State { registers: self.registers[..table.registers()].to_vec(), hop: self.hops[0] }
+    }
+}
+
+/// What the stages note down about a burst as it passes.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(crate) enum Probe {
+    #[default]
+    Off,
+    Cycles,
+    /// For a burst of one.
+    States,
+}
+
+/// What a probe has noted, by stage.
+#[derive(Default)]
+pub(crate) struct Readings {
+    pub cycles: Vec<u64>,
+    pub states: Vec<State>,
+}
+
+pub(crate) struct Lane<K> {
+    pub keys: Vec<K>,
+    work: Work,
+    readings: Readings,
+}
+
+impl<K> Default for Lane<K> {
+    fn default() -> Self {
+        Self { keys: Vec::new(), work: Work::default(), readings: Readings::default() }
+    }
+}
+
+impl<K: Key> Lane<K> {
+    /// A lane that is empty, or shorter than the pipeline, rides along untouched.
+    #[inline]
+    pub(super) fn run(&mut self, table: &dyn Table<K>, stages: Range<usize>, probe: Probe) {
+        if self.keys.is_empty() {
+            return;
+        }
+        let stages = stages.start..stages.end.min(table.depth());
+        match probe {
+            Probe::Off => self.work.run(table, stages, &self.keys),
+            _ => stages.for_each(|stage| self.run_probed(table, stage, probe)),
+        }
+    }
+
+    #[cold]
+    fn run_probed(&mut self, table: &dyn Table<K>, stage: usize, probe: Probe) {
+        let begun = cycles();
+        self.work.run(table, stage..stage + 1, &self.keys);
+        self.readings.cycles.truncate(stage);
+        self.readings.cycles.push(cycles().saturating_sub(begun));
+        if probe == Probe::States {
+            self.readings.states.truncate(stage);
+            self.readings.states.push(self.work.state(table));
+        }
+    }
+
+    /// A word for each key, once the last stage has run.
+    pub fn hops(&self) -> &[u32] {
+        &self.work.hops[..self.keys.len()]
+    }
+}
+
+/// The slot that goes through a [`Fib`](super::Fib).
+#[derive(Default)]
+pub(crate) struct Lookups {
+    pub ipv4: Lane<u32>,
+    pub ipv6: Lane<u128>,
+    pub newip: Lane<NewIpAddress>,
+    pub probe: Probe,
+}
+
+impl Lookups {
+    pub fn clear(&mut self) {
+        self.ipv4.keys.clear();
+        self.ipv6.keys.clear();
+        self.newip.keys.clear();
+    }
+
+    /// The answers of each family, indexed by `Family`.
+    pub fn hops(&self) -> [&[u32]; 3] {
+        [self.ipv4.hops(), self.ipv6.hops(), self.newip.hops()]
+    }
+
+    /// Likewise. They mean something only for a family that has answers.
+    pub fn readings(&self) -> [&Readings; 3] {
+        [&self.ipv4.readings, &self.ipv6.readings, &self.newip.readings]
+    }
+}

@@ -1,0 +1,77 @@
+//! Talking to a running forwarder.
+
+use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::os::unix::net::UnixStream;
+use std::path::Path;
+use std::time::Duration;
+
+use serde::de::DeserializeOwned;
+use serde_json::Value;
+
+use super::protocol::{Reply, VERSION};
+use super::socket::is_trusted;
+use super::{Request, default_socket};
+use crate::error::{Error, Place, Result, fail};
+
+/// A forwarder that says nothing for this long, beyond the time of a trace, is taken to be stopped.
+const PATIENCE: Duration = Duration::from_secs(120);
+
+pub(crate) struct Client {
+    name: String,
+    stream: BufReader<UnixStream>,
+}
+
+impl Client {
+    pub fn connect(given: Option<&Path>) -> Result<Self> {
+        let path = given.map_or_else(default_socket, Path::to_owned);
+        let name = path.display().to_string();
+        match UnixStream::connect(&path) {
+            // The default may be in a folder where anyone can make a socket.
+            Ok(stream) if given.is_none() && !is_trusted(&stream) => {
+                fail!("{name}: this socket is another user's")
+            }
+            Ok(stream) => Ok(Self { name, stream: BufReader::new(stream) }),
+            Err(error)
+                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
+            {
+                fail!(
+                    "{name}: no forwarder is listening; run this as the user and in the network namespace of `fibline run`, or give --socket"
+                )
+            }
+            Err(error) => fail!("{name}: {error}"),
+        }
+    }
+
+    pub fn ask<R: DeserializeOwned>(&mut self, request: &Request) -> Result<R> {
+        self.ask_for_items(request, |_: Value| Ok(()))
+    }
+
+    pub fn ask_for_items<T: DeserializeOwned, R: DeserializeOwned>(
+        &mut self,
+        request: &Request,
+        mut take: impl FnMut(T) -> Result<()>,
+    ) -> Result<R> {
+        let mut line = serde_json::to_value(request).map_err(Error::new)?;
+        line["version"] = VERSION.into();
+        let tracing = if let Request::Trace { seconds: Some(seconds), .. } = request {
+            *seconds
+        } else {
+            0.0
+        };
+        let stream = self.stream.get_mut();
+        stream
+            .set_read_timeout(Some(PATIENCE + Duration::from_secs(tracing as u64)))
+            .at(&self.name)?;
+        stream.write_all(format!("{line}\n").as_bytes()).at(&self.name)?;
+        for line in (&mut self.stream).lines() {
+            match serde_json::from_str::<Reply<T>>(&line.at(&self.name)?).at(&self.name)? {
+                Reply { item: Some(item), .. } => take(item)?,
+                Reply { error: Some(error), .. } => return Err(Error::new(error)),
+                Reply { result, .. } => {
+                    return serde_json::from_value(result.unwrap_or_default()).at(&self.name);
+                }
+            }
+        }
+        fail!("{}: the forwarder hung up", self.name)
+    }
+}

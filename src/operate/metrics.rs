@@ -1,0 +1,210 @@
+//! Counters over HTTP: OpenMetrics for a client that asks for it, and otherwise Prometheus's text.
+
+use std::fmt;
+use std::net::{Ipv4Addr, SocketAddr, TcpListener, ToSocketAddrs};
+
+use prometheus_client::collector::Collector;
+use prometheus_client::encoding::{
+    DescriptorEncoder, EncodeMetric, NoLabelSet, prometheus_text, text,
+};
+use prometheus_client::metrics::MetricType;
+use prometheus_client::metrics::counter::ConstCounter;
+use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::registry::Registry;
+use tiny_http::{Header, Response, Server};
+
+use super::{Remote, Station};
+use crate::addr::Family;
+use crate::error::{Error, Place, Quoted, Result};
+use crate::forward::spawn;
+use crate::report::Summary;
+use crate::wire::DropReason;
+
+const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=utf-8";
+const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
+/// In microseconds.
+const BUCKETS: [u64; 13] =
+    [2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 10_000, 100_000, 1_000_000];
+
+/// A port alone is on loopback.
+pub(crate) fn metrics_address(text: &str) -> Result<SocketAddr> {
+    let on_loopback =
+        text.trim_start_matches(':').parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
+    let address = on_loopback.ok().or_else(|| text.to_socket_addrs().ok()?.next());
+    address.ok_or_else(|| {
+        Error::new(format_args!(
+            "{} is not a port, or an address and a port such as [::]:9100",
+            Quoted(text)
+        ))
+    })
+}
+
+#[derive(Debug)]
+struct Snapshot {
+    summary: Summary,
+    routes: [usize; 3],
+    /// Each bound in seconds, with the samples since the bound before; and the sum of all samples.
+    buckets: Vec<(f64, u64)>,
+    latency_sum: f64,
+}
+
+impl Snapshot {
+    fn take(station: &mut Station) -> Result<Self> {
+        let summary = station.totals()?;
+        let (latency, mut below) = (&station.control.counts().totals.latency, 0);
+        let bounds =
+            BUCKETS.map(|micros| (micros as f64 / 1e6, latency.count_between(0, micros * 1000)));
+        let buckets = bounds.into_iter().chain([(f64::MAX, latency.len())]);
+        let buckets = buckets
+            .map(|(bound, count)| (bound, count - std::mem::replace(&mut below, count)))
+            .collect();
+        Ok(Self {
+            summary,
+            routes: station.control.routes(),
+            buckets,
+            latency_sum: latency.mean() * latency.len() as f64 / 1e9,
+        })
+    }
+}
+
+type Labels<'a> = Vec<(&'static str, &'a str)>;
+
+fn family<'a, M: EncodeMetric>(
+    out: &mut DescriptorEncoder,
+    (name, help, kind): (&str, &str, MetricType),
+    samples: impl IntoIterator<Item = (Labels<'a>, M)>,
+) -> fmt::Result {
+    let mut metric = out.encode_descriptor(name, help, None, kind)?;
+    samples
+        .into_iter()
+        .try_for_each(|(labels, sample)| sample.encode(metric.encode_family(&labels)?))
+}
+
+impl Collector for Snapshot {
+    fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
+        let Summary { dropped, ports, received, ring_drops, .. } = &self.summary;
+        for (name, help, count) in [
+            ("packets", "Frames received.", self.summary.packets),
+            ("forwarded_packets", "Packets forwarded.", self.summary.forwarded),
+            ("local_packets", "Packets for this machine.", self.summary.local),
+            (
+                "generated_packets",
+                "Errors, answers and solicitations sent.",
+                self.summary.generated,
+            ),
+        ] {
+            ConstCounter::new(count).encode(out.encode_descriptor(
+                name,
+                help,
+                None,
+                MetricType::Counter,
+            )?)?;
+        }
+        let counter = |count: Option<&u64>| ConstCounter::new(count.copied().unwrap_or(0));
+        for (name, help, counts) in [
+            ("port_received_packets", "Frames received, by port.", received),
+            ("port_sent_packets", "Packets forwarded, by port.", ports),
+            ("port_ring_drops", "Frames lost to a full receive ring.", ring_drops),
+        ] {
+            let samples = received
+                .keys()
+                .map(|port| (vec![("port", port.as_str())], counter(counts.get(port))));
+            family(&mut out, (name, help, MetricType::Counter), samples)?;
+        }
+        let reasons = DropReason::ALL
+            .iter()
+            .map(|reason| (vec![("reason", reason.name())], counter(dropped.get(reason.name()))));
+        family(
+            &mut out,
+            ("dropped_packets", "Packets dropped, by reason.", MetricType::Counter),
+            reasons,
+        )?;
+        let routes = Family::ALL.map(|own| {
+            (vec![("family", own.key())], ConstGauge::new(self.routes[own as usize] as i64))
+        });
+        family(&mut out, ("routes", "Routes in the table.", MetricType::Gauge), routes)?;
+        let stages = self.summary.stage_cycles.iter().map(|spent| {
+            (
+                vec![
+                    ("family", spent.family.map_or("all", Family::key)),
+                    ("stage", spent.stage.as_str()),
+                ],
+                ConstGauge::new(spent.cycles_per_packet),
+            )
+        });
+        family(
+            &mut out,
+            ("stage_cycles_per_packet", "Mean cycles for a packet.", MetricType::Gauge),
+            stages,
+        )?;
+        let table = out.encode_descriptor(
+            "table_bytes",
+            "Memory that lookups read.",
+            None,
+            MetricType::Gauge,
+        )?;
+        ConstGauge::new(self.summary.table_bytes as i64).encode(table)?;
+        let mut latency = out.encode_descriptor(
+            "latency_seconds",
+            "From the kernel's receive stamp to send.",
+            None,
+            MetricType::Histogram,
+        )?;
+        latency.encode_histogram::<NoLabelSet>(
+            self.latency_sum,
+            self.summary.latency_ns.samples,
+            &self.buckets,
+            None,
+        )
+    }
+}
+
+fn page(remote: &Remote, openmetrics: bool) -> Result<String> {
+    let (mut registry, mut page) = (Registry::with_prefix("fibline"), String::new());
+    registry.register_collector(Box::new(remote.ask(Snapshot::take)?));
+    // In the older format the closing line is a comment, and it shows that nothing is missing.
+    let encoded = match openmetrics {
+        true => text::encode(&mut page, &registry),
+        false => {
+            prometheus_text::encode(&mut page, &registry).and_then(|()| text::encode_eof(&mut page))
+        }
+    };
+    encoded.map(|()| page).map_err(Error::new)
+}
+
+pub(crate) fn listen_for_metrics(address: SocketAddr) -> Result<TcpListener> {
+    TcpListener::bind(address).at(format_args!("cannot serve metrics on {address}"))
+}
+
+pub(crate) fn serve_metrics(listener: TcpListener, remote: Remote) -> Result<()> {
+    let server = Server::from_listener(listener, None).at("cannot serve metrics")?;
+    let answer = move |request: tiny_http::Request, remote: &Remote| {
+        let asks = |header: &Header| {
+            header.field.equiv("Accept") && header.value.as_str().contains("openmetrics")
+        };
+        let openmetrics = request.headers().iter().any(asks);
+        let (status, body) = match request.url().split('?').next() {
+            Some("/" | "/metrics") => page(remote, openmetrics)
+                .map_or_else(|error| (503, error.to_string()), |page| (200, page)),
+            _ => (404, "The metrics are at /metrics\n".into()),
+        };
+        let kind = Header::from_bytes(
+            "Content-Type",
+            if openmetrics && status == 200 { OPENMETRICS } else { PROMETHEUS },
+        );
+        let response = kind
+            .into_iter()
+            .fold(Response::from_string(body).with_status_code(status), Response::with_header);
+        request.respond(response).map_err(Error::new)
+    };
+    let accept = move || {
+        for request in server.incoming_requests() {
+            // On a thread of its own, since answering may wait for a client that has stalled.
+            let remote = remote.clone();
+            let _the_client_is_hung_up_on =
+                spawn("scrape".into(), move || answer(request, &remote));
+        }
+        Ok(())
+    };
+    spawn("metrics".into(), accept).map(drop)
+}

@@ -1,0 +1,105 @@
+//! A running forwarder as its operator sees it: the control socket and the metrics.
+//!
+//! Clients have threads of their own, which do all the waiting and the parsing. They hand the
+//! control thread short jobs, so that no client can hold it up.
+
+mod client;
+mod metrics;
+mod protocol;
+mod server;
+mod socket;
+
+use std::sync::Arc;
+use std::time::Instant;
+
+use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+
+use crate::control::Control;
+use crate::error::{Error, Result};
+use crate::forward::{Counters, WorkerOptions};
+use crate::port::packet::Alarm;
+use crate::report::{LatencyFrom, Setup, Summary};
+pub(crate) use client::Client;
+pub(crate) use metrics::{listen_for_metrics, metrics_address, serve_metrics};
+pub(crate) use protocol::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
+pub(crate) use server::serve;
+pub(crate) use socket::{ControlSocket, default_socket};
+
+type Job = Box<dyn FnOnce(&mut Station) + Send>;
+
+/// What the control thread has.
+pub(crate) struct Station {
+    pub control: Control,
+    pub ports: Vec<String>,
+    workers: WorkerOptions,
+    pub begun: Instant,
+    reset_at: Instant,
+    jobs: Receiver<Job>,
+}
+
+/// What the other threads have.
+#[derive(Clone)]
+pub(crate) struct Remote {
+    jobs: Sender<Job>,
+    alarm: Arc<Alarm>,
+}
+
+impl Remote {
+    /// Has the control thread do `job`, and waits for the result.
+    pub fn ask<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Station) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        let (reply, answer) = bounded(1);
+        let _shown_by_the_answer =
+            self.jobs.send(Box::new(move |station| _ = reply.send(job(station))));
+        self.alarm.ring();
+        answer.recv().map_err(|_| Error::new("the forwarder is stopping"))?
+    }
+}
+
+impl Station {
+    pub fn new(control: Control, ports: Vec<String>, workers: WorkerOptions) -> (Self, Remote) {
+        let ((sender, jobs), now) = (unbounded(), Instant::now());
+        let remote = Remote { jobs: sender, alarm: control.alarm() };
+        (Self { control, ports, workers, begun: now, reset_at: now, jobs }, remote)
+    }
+
+    /// Waits briefly for the kernel, a worker or a client, and attends to them.
+    pub fn step(&mut self) -> Result<()> {
+        self.control.step()?;
+        let jobs: Vec<Job> = self.jobs.try_iter().collect();
+        jobs.into_iter().for_each(|job| job(self));
+        Ok(())
+    }
+
+    fn summarise(&self, counters: &Counters, since: Instant) -> Summary {
+        let setup = Setup {
+            routes: self.control.routes(),
+            fib: self.control.fib(),
+            workers: &self.workers,
+            ports: &self.ports,
+            latency_from: LatencyFrom::Kernel,
+        };
+        Summary::new(setup, counters, &self.control.counts().by_worker, since.elapsed())
+    }
+
+    /// Since the start, whatever has been reset.
+    pub fn totals(&mut self) -> Result<Summary> {
+        self.control.crew().harvest()?;
+        Ok(self.summarise(&self.control.counts().totals, self.begun))
+    }
+
+    /// Since the last reset, which this may be the next of.
+    fn stats(&mut self, reset: bool) -> Result<Summary> {
+        self.control.crew().harvest()?;
+        let mut sum = Counters::new(self.ports.len())?;
+        self.control.counts().by_worker.iter().try_for_each(|own| sum.add(own))?;
+        let summary = self.summarise(&sum, self.reset_at);
+        if reset {
+            self.control.crew().reset()?;
+            self.reset_at = Instant::now();
+        }
+        Ok(summary)
+    }
+}

@@ -1,0 +1,126 @@
+//! The lines of the control socket (`docs/operating.md`).
+
+use std::path::PathBuf;
+
+use serde::{Deserialize, Serialize};
+use serde_json::Value;
+
+use crate::control::{Listed, Origin};
+use crate::error::{Error, Result, fail};
+use crate::rib::{ReadOptions, route_line};
+
+pub(super) const VERSION: u64 = 1;
+pub(super) const MAX_REQUEST_BYTES: u64 = 64 * 1024;
+pub(crate) const MAX_TRACED: u64 = 100_000;
+pub(crate) const MAX_TRACE_SECONDS: f64 = 3600.0;
+
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(tag = "command", deny_unknown_fields)]
+pub(crate) enum Request {
+    #[serde(rename = "route add")]
+    RouteAdd { route: String },
+    #[serde(rename = "route del")]
+    RouteDel { prefix: String },
+    #[serde(rename = "route get")]
+    RouteGet { address: String },
+    #[serde(rename = "route list")]
+    RouteList {},
+    #[serde(rename = "route load")]
+    RouteLoad {
+        files: Vec<PathBuf>,
+        #[serde(default)]
+        options: ReadOptions,
+    },
+    #[serde(rename = "stats")]
+    Stats {
+        #[serde(default)]
+        reset: bool,
+    },
+    #[serde(rename = "neighbors")]
+    Neighbors {},
+    #[serde(rename = "trace")]
+    Trace {
+        count: Option<u64>,
+        seconds: Option<f64>,
+        prefix: Option<String>,
+        reason: Option<String>,
+    },
+}
+
+impl Request {
+    pub(super) fn parse(line: &[u8]) -> Result<Self> {
+        let mut object: serde_json::Map<String, Value> =
+            serde_json::from_slice(line).map_err(Error::new)?;
+        match object.remove("version") {
+            Some(version) if version == VERSION => {
+                serde_json::from_value(object.into()).map_err(Error::new)
+            }
+            _ => fail!("this forwarder speaks \"version\": {VERSION}"),
+        }
+    }
+}
+
+/// A request gets any number of lines with an item, then one with `ok` and a result or an error.
+#[derive(Default, Serialize, Deserialize)]
+pub(super) struct Reply<T> {
+    pub version: u64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub item: Option<T>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub ok: Option<bool>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub result: Option<Value>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub error: Option<String>,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct RouteLine {
+    pub prefix: String,
+    pub next_hop: String,
+    origin: Origin,
+}
+
+impl From<Listed> for RouteLine {
+    fn from(Listed { prefix, next_hop, origin }: Listed) -> Self {
+        Self { prefix: prefix.to_string(), next_hop: next_hop.to_string(), origin }
+    }
+}
+
+impl std::fmt::Display for RouteLine {
+    fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
+        f.write_str(&route_line(&self.prefix, &self.next_hop))
+    }
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct TraceEnd {
+    pub traced: u64,
+    /// Packets that passed the filter while the client was behind.
+    pub missed: u64,
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn damaged_requests_are_refused_or_read() {
+        let seeds = [
+            r#"{"version":1,"command":"route add","route":"198.18.0.0/15 via 198.18.0.1 dev a"}"#,
+            r#"{"version":1,"command":"route load","files":["/r"],"options":{"hops":4,"format":"csv"}}"#,
+            r#"{"version":1,"command":"trace","count":5,"seconds":0.5,"prefix":"53.*","reason":"any"}"#,
+        ];
+        let mut read = 0;
+        crate::testing::fuzz(&seeds.map(|seed| seed.as_bytes().to_vec()), 100_000, |line| {
+            read += usize::from(Request::parse(line).is_ok())
+        });
+        assert!(read > 1000);
+        assert!(
+            Request::parse(br#"{"version":2,"command":"stats"}"#)
+                .unwrap_err()
+                .to_string()
+                .contains("\"version\": 1")
+        );
+    }
+}

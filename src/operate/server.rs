@@ -1,0 +1,211 @@
+//! Answering the control socket.
+
+use std::collections::VecDeque;
+use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::net::Shutdown;
+use std::os::unix::net::UnixStream;
+use std::path::PathBuf;
+use std::sync::Arc;
+use std::time::{Duration, Instant};
+
+use serde::Serialize;
+use serde_json::{Value, json};
+
+use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
+use super::socket::is_trusted;
+use super::{ControlSocket, MAX_TRACE_SECONDS, MAX_TRACED, Remote, Request, RouteLine, TraceEnd};
+use crate::addr::Address;
+use crate::error::{Error, Place, Result, fail};
+use crate::forward::{Filter, Tap, spawn};
+use crate::report::Trace;
+use crate::rib::{ReadOptions, Routes, load_files, read_one_route};
+use crate::wire::DropReason;
+
+/// One more takes the place of the oldest, so that stuck clients cannot lock the operator out.
+const MAX_CLIENTS: usize = 32;
+const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
+
+pub(crate) fn serve(socket: &ControlSocket, remote: Remote) -> Result<()> {
+    let listener = socket.listener.try_clone().at("the control socket")?;
+    let accept = move || {
+        let mut clients: VecDeque<Arc<UnixStream>> = VecDeque::new();
+        loop {
+            let Ok((stream, _)) = listener.accept() else {
+                std::thread::sleep(Duration::from_millis(100));
+                continue;
+            };
+            clients.retain(|client| Arc::strong_count(client) > 1);
+            if clients.len() == MAX_CLIENTS {
+                let _already_gone =
+                    clients.pop_front().map(|oldest| oldest.shutdown(Shutdown::Both));
+            }
+            let (stream, remote) = (Arc::new(stream), remote.clone());
+            clients.push_back(stream.clone());
+            let _the_client_is_hung_up_on = spawn("client".into(), move || {
+                let _its_own_affair = is_trusted(&stream).then(|| converse(&stream, &remote));
+                stream.shutdown(Shutdown::Both).map_err(Error::new)
+            });
+        }
+    };
+    spawn::<()>("control-socket".into(), accept).map(drop)
+}
+
+struct Replies<'a>(BufWriter<&'a UnixStream>);
+
+impl Replies<'_> {
+    fn send<T: Serialize>(&mut self, reply: &Reply<T>) -> Result<()> {
+        serde_json::to_writer(&mut self.0, reply).map_err(Error::new)?;
+        self.0.write_all(b"\n").map_err(Error::new)
+    }
+
+    fn item(&mut self, item: impl Serialize) -> Result<()> {
+        self.send(&Reply {
+            version: VERSION,
+            item: Some(item),
+            ok: None,
+            result: None,
+            error: None,
+        })
+    }
+
+    fn flush(&mut self) -> Result<()> {
+        self.0.flush().map_err(Error::new)
+    }
+}
+
+fn converse(stream: &UnixStream, remote: &Remote) -> Result<()> {
+    stream.set_write_timeout(Some(WRITE_TIMEOUT)).map_err(Error::new)?;
+    let (mut requests, mut replies) = (BufReader::new(stream), Replies(BufWriter::new(stream)));
+    loop {
+        let mut line = Vec::new();
+        let size = requests
+            .by_ref()
+            .take(MAX_REQUEST_BYTES + 1)
+            .read_until(b'\n', &mut line)
+            .map_err(Error::new)?;
+        let too_long = size as u64 > MAX_REQUEST_BYTES;
+        let answered = match size {
+            0 => return Ok(()),
+            _ if too_long => Err(Error::new(format_args!(
+                "the request is past the limit of {MAX_REQUEST_BYTES} bytes"
+            ))),
+            _ => Request::parse(&line).and_then(|request| answer(request, remote, &mut replies)),
+        };
+        let error = answered.as_ref().err().map(Error::to_string);
+        replies.send(&Reply::<()> {
+            version: VERSION,
+            item: None,
+            ok: Some(answered.is_ok()),
+            result: answered.ok(),
+            error,
+        })?;
+        replies.flush()?;
+        if too_long {
+            return Ok(());
+        }
+    }
+}
+
+impl Remote {
+    /// Reads the files on the calling thread, then swaps them in. Returns the count and any notices.
+    pub fn load_routes(
+        &self,
+        files: &[PathBuf],
+        options: &ReadOptions,
+    ) -> Result<(usize, Vec<String>)> {
+        if let Some(odd) =
+            files.iter().find(|file| !file.is_file() && (file.exists() || file.as_os_str() == "-"))
+        {
+            fail!("{}: a running forwarder reads only regular files", odd.display());
+        }
+        let (routes, notices) = load_files(files, options)?;
+        self.ask(move |station| {
+            station.control.load_routes(&routes).map(|()| (routes.len(), notices))
+        })
+    }
+}
+
+fn answer(request: Request, remote: &Remote, replies: &mut Replies) -> Result<Value> {
+    Ok(match request {
+        Request::RouteAdd { route } => {
+            let routes = read_one_route(&route, true)?;
+            remote.ask(move |station| {
+                station.control.add_routes(&routes).map(|()| json!({"routes": routes.len()}))
+            })?
+        }
+        Request::RouteDel { prefix } => {
+            let routes: Routes = read_one_route(&prefix, false)?;
+            // A bare `default` stands for both families, of which one is enough.
+            remote.ask(move |station| {
+                let each = routes.iter().map(|(prefix, _)| station.control.delete_route(&prefix));
+                each.reduce(Result::or).unwrap_or(Ok(())).map(|()| json!({}))
+            })?
+        }
+        Request::RouteGet { address } => {
+            let address: Address = address.parse()?;
+            json!({"route": remote.ask(move |station| Ok(station.control.route_to(&address)))?.map(RouteLine::from)})
+        }
+        Request::RouteList {} => {
+            let mut routes = remote.ask(|station| Ok(station.control.list_routes()))?;
+            routes.sort_unstable_by(|a, b| a.prefix.cmp(&b.prefix));
+            let count = routes.len();
+            routes.into_iter().try_for_each(|route| replies.item(RouteLine::from(route)))?;
+            json!({"routes": count})
+        }
+        Request::RouteLoad { files, options } => {
+            let (routes, notices) = remote.load_routes(&files, &options)?;
+            json!({"routes": routes, "notices": notices})
+        }
+        Request::Stats { reset } => json!(remote.ask(move |station| station.stats(reset))?),
+        Request::Neighbors {} => {
+            json!({"neighbors": remote.ask(|station| Ok(station.control.list_neighbours()))?})
+        }
+        Request::Trace { count, seconds, prefix, reason } => {
+            let (count, seconds) = (count.unwrap_or(10), seconds.unwrap_or(10.0));
+            if !(1..=MAX_TRACED).contains(&count) || !(0.0..=MAX_TRACE_SECONDS).contains(&seconds) {
+                fail!(
+                    "a trace is of 1 to {MAX_TRACED} packets, and lasts at most {MAX_TRACE_SECONDS} seconds"
+                );
+            }
+            let filter = Filter {
+                prefix: prefix.map(|text| text.parse()).transpose()?,
+                reasons: reason.map_or(Ok(&[][..]), |name| DropReason::named(&name))?.into(),
+            };
+            json!(trace(
+                Tap::new(filter, count, false),
+                (count, Duration::from_secs_f64(seconds)),
+                remote,
+                replies
+            )?)
+        }
+    })
+}
+
+fn trace(
+    (tap, sightings): (Tap, crate::forward::Sightings),
+    (count, duration): (u64, Duration),
+    remote: &Remote,
+    replies: &mut Replies,
+) -> Result<TraceEnd> {
+    remote.ask(move |station| {
+        station.control.crew().tap(&tap);
+        Ok(())
+    })?;
+    let (deadline, mut traced) = (Instant::now() + duration, 0);
+    while traced + sightings.missed() < count && Instant::now() < deadline {
+        let Ok(sighting) = sightings.queue.recv_deadline(deadline) else { break };
+        traced += 1;
+        replies.item(remote.ask(move |station| {
+            let explain = |address: &Address| {
+                let route = station
+                    .control
+                    .route_to(address)
+                    .map(|route| RouteLine::from(route).to_string());
+                (station.control.fib().explain(address), route)
+            };
+            Ok(Trace::new(&sighting, (traced, true), &station.ports, explain))
+        })?)?;
+        replies.flush()?;
+    }
+    Ok(TraceEnd { traced, missed: sightings.missed() })
+}

@@ -1,0 +1,91 @@
+//! A run, interval by interval: its rates for a chart, and its latencies for an HdrHistogram log.
+
+use std::time::{Duration, SystemTime};
+
+use hdrhistogram::serialization::V2DeflateSerializer;
+use hdrhistogram::serialization::interval_log::IntervalLogWriterBuilder;
+
+use crate::error::{Place, Result};
+use crate::files::OutputFile;
+use crate::forward::Counters;
+
+/// When there are this many, neighbours are joined.
+const MAX_INTERVALS: usize = 2048;
+
+#[derive(Debug, Clone, Copy)]
+pub(super) struct Interval {
+    /// In seconds from the start.
+    pub start: f64,
+    pub end: f64,
+    pub received: u64,
+    pub forwarded: u64,
+}
+
+pub(crate) struct History {
+    pub(super) intervals: Vec<Interval>,
+    /// No interval is ended before it is this long.
+    shortest: f64,
+    log: Option<OutputFile>,
+}
+
+impl History {
+    pub fn new(log: Option<OutputFile>) -> Self {
+        Self { intervals: Vec::new(), shortest: 0.0, log }
+    }
+
+    /// Adds what was counted from the end of the last interval to `end`.
+    pub fn record(&mut self, end: f64, counted: &Counters) -> Result<()> {
+        let start = self.intervals.last().map_or(0.0, |last| last.end);
+        let interval = Interval {
+            start,
+            end: end.max(start),
+            received: counted.received,
+            forwarded: counted.forwarded(),
+        };
+        if let Some(file) = &mut self.log {
+            let (mut builder, mut serializer, name) = (
+                IntervalLogWriterBuilder::new(),
+                V2DeflateSerializer::new(),
+                file.path().to_owned(),
+            );
+            if self.intervals.is_empty() {
+                builder.add_comment(
+                    "Latencies in nanoseconds; each interval's maximum in milliseconds",
+                );
+                builder.with_start_time(SystemTime::now() - Duration::from_secs_f64(end));
+            }
+            let mut log = builder
+                .with_max_value_divisor(1e6)
+                .begin_log_with(file, &mut serializer)
+                .at(name.display())?;
+            let [from, length] = [start, interval.end - start].map(Duration::from_secs_f64);
+            log.write_histogram(&counted.latency, from, length, None).at(name.display())?;
+        }
+        self.push(interval);
+        if self.intervals.len() == MAX_INTERVALS {
+            self.shortest = 2.0 * end / MAX_INTERVALS as f64;
+            std::mem::take(&mut self.intervals)
+                .into_iter()
+                .for_each(|interval| self.push(interval));
+        }
+        Ok(())
+    }
+
+    fn push(&mut self, next: Interval) {
+        match self.intervals.last_mut().filter(|last| last.end - last.start < self.shortest) {
+            Some(last) => {
+                *last = Interval {
+                    start: last.start,
+                    end: next.end,
+                    received: last.received + next.received,
+                    forwarded: last.forwarded + next.forwarded,
+                };
+            }
+            None => self.intervals.push(next),
+        }
+    }
+
+    pub fn commit_log(&mut self) -> Result<()> {
+        self.log.take().map_or(Ok(()), OutputFile::commit)
+    }
+}

@@ -1,0 +1,218 @@
+//! Charts as SVG. The style sheet knows their colours, and swaps them for a dark screen.
+
+use plotters::coord::Shift;
+use plotters::prelude::*;
+use plotters::style::text_anchor::{HPos, Pos, VPos};
+
+use crate::error::{Error, Printable, Result};
+
+const WIDTH: u32 = 880;
+const HEIGHT: u32 = 340;
+const INK: RGBColor = RGBColor(0x1b, 0x1f, 0x24);
+const GRID: RGBColor = RGBColor(0xd9, 0xde, 0xe4);
+const BOX: RGBColor = RGBColor(0xee, 0xf3, 0xf9);
+/// They show on white and on near-black. Markers tell them apart in grey.
+const COLOURS: [RGBColor; 5] = [
+    RGBColor(0x2b, 0x83, 0xd6),
+    RGBColor(0xe0, 0x7b, 0x1a),
+    RGBColor(0x1f, 0xa3, 0x7a),
+    RGBColor(0xc9, 0x5f, 0xa8),
+    RGBColor(0x8a, 0x8f, 0x98),
+];
+const LONGEST_LABEL: usize = 28;
+
+type Canvas<'a> = DrawingArea<SVGBackend<'a>, Shift>;
+type Drawn = Result<(), DrawingAreaErrorKind<std::io::Error>>;
+
+/// A title with its unit, and the text of a tick.
+pub(super) type Axis<'a> = (&'a str, &'a dyn Fn(f64) -> String);
+pub(super) type Series = (String, Vec<(f64, f64)>);
+
+fn font(size: u32) -> TextStyle<'static> {
+    ("sans-serif", size).into_font().color(&INK)
+}
+
+fn draw(height: u32, paint: impl FnOnce(&Canvas) -> Drawn) -> Result<String> {
+    let mut svg = String::new();
+    let canvas = SVGBackend::with_string(&mut svg, (WIDTH, height)).into_drawing_area();
+    canvas
+        .fill(&WHITE)
+        .and_then(|()| paint(&canvas))
+        .and_then(|()| canvas.present())
+        .map_err(Error::new)?;
+    drop(canvas);
+    Ok(svg)
+}
+
+type Plot<'a, 'b> = ChartContext<
+    'a,
+    SVGBackend<'b>,
+    Cartesian2d<plotters::coord::types::RangedCoordf64, plotters::coord::types::RangedCoordf64>,
+>;
+
+/// Each axis comes with its range, and with at most how many ticks.
+fn axes<'a, 'b>(
+    canvas: &'a Canvas<'b>,
+    (x, x_range, x_ticks): (Axis, (f64, f64), usize),
+    (y, y_range, y_ticks): (Axis, (f64, f64), usize),
+    label_width: u32,
+) -> Result<Plot<'a, 'b>, DrawingAreaErrorKind<std::io::Error>> {
+    let span = |(low, high): (f64, f64)| low..if high > low { high } else { low + 1.0 };
+    let mut plot = ChartBuilder::on(canvas)
+        .margin(12)
+        .margin_right(40)
+        .x_label_area_size(50)
+        .y_label_area_size(label_width)
+        .build_cartesian_2d(span(x_range), span(y_range))?;
+    plot.configure_mesh()
+        .x_desc(x.0)
+        .y_desc(y.0)
+        .x_labels(x_ticks)
+        .y_labels(y_ticks)
+        .x_label_formatter(&|value| x.1(*value))
+        .y_label_formatter(&|value| y.1(*value))
+        .label_style(font(17))
+        .axis_style(INK)
+        .bold_line_style(GRID)
+        .max_light_lines(0)
+        .light_line_style(GRID)
+        .draw()?;
+    Ok(plot)
+}
+
+fn range(values: impl Iterator<Item = f64>) -> (f64, f64) {
+    values
+        .map(|value| (value, value))
+        .reduce(|a, b| (a.0.min(b.0), a.1.max(b.1)))
+        .unwrap_or((0.0, 1.0))
+}
+
+/// With `from_zero`, the vertical axis starts there.
+pub(super) fn lines(x: Axis, y: Axis, from_zero: bool, series: &[Series]) -> Result<String> {
+    let points = || series.iter().flat_map(|series| &series.1);
+    let (low, high) = range(points().map(|point| point.1).chain(from_zero.then_some(0.0)));
+    let room = (high - low) * 0.06;
+    draw(HEIGHT + 28, |canvas| {
+        let (legend, canvas) = canvas.split_vertically(28);
+        let y_range = (if from_zero { low } else { low - room }, high + room);
+        let mut plot =
+            axes(&canvas, (x, range(points().map(|point| point.0)), 9), (y, y_range, 7), 104)?;
+        let mut left = 120;
+        for (n, ((name, points), colour)) in series.iter().zip(COLOURS.iter().cycle()).enumerate() {
+            plot.draw_series(LineSeries::new(points.iter().copied(), colour.stroke_width(2)))?;
+            let marked = points.iter().step_by(points.len().div_ceil(32).max(1));
+            for at in marked.map(|point| plot.backend_coord(point)).map(|(x, y)| (x, y - 28)) {
+                mark(&canvas, at, n)?;
+            }
+            mark(&legend, (left, 16), n)?;
+            legend.draw_text(
+                name,
+                &font(17).pos(Pos::new(HPos::Left, VPos::Center)),
+                (left + 12, 16),
+            )?;
+            left += 40 + 7 * name.len() as i32;
+        }
+        Ok(())
+    })
+}
+
+fn mark(canvas: &Canvas, (x, y): (i32, i32), series: usize) -> Drawn {
+    let colour = COLOURS[series % COLOURS.len()];
+    match series % COLOURS.len() {
+        0 => canvas.draw(&Circle::new((x, y), 3, colour.filled())),
+        1 => canvas.draw(&Rectangle::new([(x - 3, y - 3), (x + 3, y + 3)], colour.filled())),
+        2 => canvas.draw(&TriangleMarker::new((x, y), 5, colour.filled())),
+        3 => canvas.draw(&Cross::new((x, y), 3, colour.stroke_width(2))),
+        _ => canvas.draw(&Circle::new((x, y), 4, colour.stroke_width(1))),
+    }
+}
+
+/// Upright bars, each from one value of `x` to another, with its height.
+pub(super) fn columns(x: Axis, y: Axis, bars: &[(f64, f64, f64)]) -> Result<String> {
+    let across = range(bars.iter().flat_map(|bar| [bar.0, bar.1]));
+    draw(HEIGHT, |canvas| {
+        let mut plot = axes(
+            canvas,
+            (x, across, 12),
+            (y, (0.0, range(bars.iter().map(|bar| bar.2)).1 * 1.05), 7),
+            104,
+        )?;
+        let bars = bars.iter().map(|&(from, to, height)| {
+            Rectangle::new([(from, 0.0), (to, height)], COLOURS[0].filled())
+        });
+        plot.draw_series(bars).map(drop)
+    })
+}
+
+/// A bar for each name, with its value beside it.
+pub(super) fn bars(x: Axis, bars: &[(String, f64)]) -> Result<String> {
+    let name = |row: f64| match bars
+        .iter()
+        .rev()
+        .nth(row.round() as usize)
+        .filter(|_| (row - row.round()).abs() < 0.01)
+    {
+        Some((name, _)) if name.chars().count() > LONGEST_LABEL => {
+            Printable(&name.chars().take(LONGEST_LABEL - 1).chain(['…']).collect::<String>())
+                .to_string()
+        }
+        Some((name, _)) => Printable(name).to_string(),
+        None => String::new(),
+    };
+    let longest =
+        bars.iter().map(|bar| bar.0.chars().count().min(LONGEST_LABEL)).max().unwrap_or(0);
+    let (count, largest) = (bars.len(), range(bars.iter().map(|bar| bar.1)).1);
+    draw(80 + 26 * count as u32, |canvas| {
+        let rows: (Axis, _, _) = (("", &name), (-0.6, count as f64 - 0.4), count + 2);
+        let mut plot = axes(canvas, (x, (0.0, largest * 1.15), 7), rows, 24 + 8 * longest as u32)?;
+        for (row, &(_, value)) in (0..).map(f64::from).zip(bars.iter().rev()) {
+            plot.draw_series([Rectangle::new(
+                [(0.0, row - 0.35), (value, row + 0.35)],
+                COLOURS[0].filled(),
+            )])?;
+            let (left, middle) = plot.backend_coord(&(value, row));
+            canvas.draw_text(
+                &x.1(value),
+                &font(16).pos(Pos::new(HPos::Left, VPos::Center)),
+                (left + 6, middle),
+            )?;
+        }
+        Ok(())
+    })
+}
+
+/// Boxes joined by arrows, in rows. Each has some lines of text, and a gauge from 0 to 1.
+pub(super) fn pipeline(stages: &[(Vec<String>, f64)]) -> Result<String> {
+    const PER_ROW: usize = 6;
+    let (pitch, width) = (WIDTH as i32 / PER_ROW as i32, WIDTH as i32 / PER_ROW as i32 - 22);
+    let height = 22 + 18 * stages.iter().map(|stage| stage.0.len()).max().unwrap_or(0) as i32;
+    draw(stages.len().div_ceil(PER_ROW) as u32 * (height as u32 + 14) + 8, |canvas| {
+        for (n, (texts, gauge)) in stages.iter().enumerate() {
+            let (x, y) =
+                ((n % PER_ROW) as i32 * pitch + 2, (n / PER_ROW) as i32 * (height + 14) + 8);
+            let corners = [(x, y), (x + width, y + height)];
+            canvas.draw(&Rectangle::new(corners, BOX.filled()))?;
+            canvas.draw(&Rectangle::new(
+                [(x, y + height - 6), (x + (gauge * f64::from(width)) as i32, y + height)],
+                COLOURS[0].filled(),
+            ))?;
+            canvas.draw(&Rectangle::new(corners, INK))?;
+            for (line, text) in (0..).zip(texts) {
+                canvas.draw_text(
+                    text,
+                    &font(16).pos(Pos::new(HPos::Center, VPos::Center)),
+                    (x + width / 2, y + 16 + 18 * line),
+                )?;
+            }
+            if n + 1 < stages.len() {
+                let (tip, middle) = (x + pitch - 3, y + height / 2);
+                canvas.draw(&PathElement::new([(x + width, middle), (tip, middle)], INK))?;
+                canvas.draw(&Polygon::new(
+                    [(tip, middle), (tip - 8, middle - 4), (tip - 8, middle + 4)],
+                    INK.filled(),
+                ))?;
+            }
+        }
+        Ok(())
+    })
+}

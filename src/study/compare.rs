@@ -1,0 +1,117 @@
+//! Every engine on one table: checked against the reference, then timed and costed.
+
+use std::sync::Arc;
+use std::time::Duration;
+
+use serde::Serialize;
+
+use super::{Model, Question};
+use crate::addr::{Family, Keys};
+use crate::cpu::allowed_cores;
+use crate::error::Result;
+use crate::files::Progress;
+use crate::lookup::{
+    BuildOptions, Engine, Fib, Resolver, edge_keys, time_lookups, time_updates, timed,
+};
+use crate::pipeline::Layout;
+use crate::rib::Update;
+
+const BURST: usize = 256;
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Contender {
+    pub engine: String,
+    /// Answers that differed from the reference's, before and after the updates.
+    pub wrong_answers: usize,
+    pub build_seconds: f64,
+    pub table_bytes: usize,
+    pub lookups_per_second: f64,
+    /// Of the stream, as many as fitted in the time.
+    pub updates: usize,
+    pub updates_per_second: f64,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub model: Option<Model>,
+}
+
+#[derive(Debug, Serialize)]
+pub(crate) struct Comparison {
+    pub simd: &'static str,
+    pub routes: usize,
+    pub next_hops: usize,
+    pub keys: usize,
+    /// The keys, and the ends of every prefix with their neighbours.
+    pub addresses_verified: usize,
+    pub agreed: bool,
+    pub engines: Vec<Contender>,
+}
+
+fn resolver(fib: &Arc<Fib>) -> Result<Resolver> {
+    Resolver::start(fib.clone(), &Layout::default(), BURST, allowed_cores()[0])
+}
+
+fn answers(fib: &Arc<Fib>, keys: &[&Keys]) -> Result<Vec<u32>> {
+    let (mut all, mut resolver) = (Vec::new(), resolver(fib)?);
+    keys.iter().try_for_each(|keys| resolver.resolve(keys, |hops| all.extend(hops)))?;
+    Ok(all)
+}
+
+fn differences(a: &[u32], b: &[u32]) -> usize {
+    a.iter().zip(b).filter(|(a, b)| a != b).count()
+}
+
+/// Lookups and updates are each timed for `duration`.
+pub(crate) fn compare(question: &Question, duration: Duration) -> Result<Comparison> {
+    let Question { routes, keys, .. } = *question;
+    let mut progress = Progress::new("comparing the engines", Some(Engine::all().len() as u64));
+    let checked = [keys, &edge_keys(routes.iter().map(|route| route.0))];
+    let expected = answers(&Arc::new(Fib::new(routes, Engine::Reference)?), &checked)?;
+    let mut engines = Vec::new();
+    for (n, &engine) in (0..).zip(Engine::all()) {
+        progress.keep_showing(n);
+        let question = Question {
+            options: BuildOptions { engine, ..question.options.clone() },
+            ..question.clone()
+        };
+        let (fib, build_seconds) = timed(|| Fib::build(routes, &question.options));
+        let mut fib = Arc::new(fib?);
+        let mut contender = Contender {
+            engine: engine.to_string(),
+            wrong_answers: differences(&answers(&fib, &checked)?, &expected),
+            build_seconds,
+            table_bytes: fib.bytes(routes.counts()),
+            lookups_per_second: time_lookups(&mut resolver(&fib)?, keys, duration, |_| {})?.median,
+            updates: 0,
+            updates_per_second: 0.0,
+            model: Some(question.cost(&fib)?).filter(|model| !model.families.is_empty()),
+        };
+        if let Some(model) = contender.model.as_mut().filter(|_| engine != engine.for_newip()) {
+            model.families.remove(&Family::NewIp);
+        }
+        if let Some(own) = Arc::get_mut(&mut fib) {
+            (contender.updates, contender.updates_per_second) =
+                time_updates(own, question.updates, Some(duration), |_| {})?;
+            contender.wrong_answers +=
+                wrong_after(&question, &fib, &question.updates[..contender.updates])?;
+        }
+        engines.push(contender);
+    }
+    Ok(Comparison {
+        simd: question.options.simd.name(),
+        routes: routes.len(),
+        next_hops: routes.hops_in_use().count(),
+        keys: keys.len(),
+        addresses_verified: expected.len(),
+        agreed: engines.iter().all(|engine| engine.wrong_answers == 0),
+        engines,
+    })
+}
+
+/// At the ends of the prefixes that were updated.
+fn wrong_after(question: &Question, fib: &Arc<Fib>, applied: &[Update]) -> Result<usize> {
+    let mut reference = Fib::new(question.routes, Engine::Reference)?;
+    applied.iter().try_for_each(|update| reference.apply(update))?;
+    let touched: std::collections::BTreeSet<_> =
+        applied.iter().map(|update| update.prefix.clone()).collect();
+    let keys = [&edge_keys(touched)];
+    Ok(differences(&answers(fib, &keys)?, &answers(&Arc::new(reference), &keys)?))
+}

@@ -1,0 +1,52 @@
+//! Live forwarding in network namespaces. The scripts are in `tests/lab` and `scripts`.
+
+use std::sync::{Mutex, PoisonError};
+
+use crate::support::{FIBLINE, PROJECT, Scratch};
+
+/// One lab at a time: their routers poll, and would starve each other's hosts.
+pub fn run_lab(script: &str) -> String {
+    static TURN: Mutex<()> = Mutex::new(());
+    let _turn = TURN.lock().unwrap_or_else(PoisonError::into_inner);
+    Scratch::new().run(&format!("FIBLINE='{FIBLINE}' timeout 600 '{PROJECT}/'{script}")).ok()
+}
+
+macro_rules! labs {
+    ($($name:ident $script:literal,)*) => {$(
+        #[test]
+        #[ignore = "needs network namespaces and the tools that .ci/run installs"]
+        fn $name() {
+            run_lab(concat!("tests/lab/", $script, ".sh"));
+        }
+    )*};
+}
+
+labs! {
+    crafted_frames_fare_as_with_the_kernel "oracle",
+    every_engine_routes_pings_and_traceroute "engines",
+    tcp_and_udp_cross_two_routers_at_any_mtu "transfers",
+    every_frame_is_accounted_for_under_overload "overload",
+    a_failing_link_stops_no_other "links",
+    the_machine_is_left_as_it_was "manners",
+    neighbours_are_found_through_the_kernel "neighbours",
+    the_table_mirrors_the_kernels "mirror",
+    an_operator_sees_and_changes_a_running_router "operate",
+    no_packet_is_lost_while_routes_change "churn",
+    bird_feeds_full_tables_under_traffic "full-feed",
+    a_listing_answers_as_its_namespace_does "listing",
+    new_ip_crosses_a_lan_gateway "newip",
+}
+
+#[test]
+#[ignore = "needs network namespaces and the tools that .ci/run installs"]
+fn the_veth_demo_runs() {
+    let shown = run_lab("scripts/veth-demo.sh");
+    assert!(shown.contains("the same SHA-256") && shown.contains("3 sent, 3 received"), "{shown}");
+}
+
+#[test]
+#[ignore = "needs network namespaces and the tools that .ci/run installs"]
+fn flows_move_to_the_other_router_in_the_bgp_lab() {
+    let shown = run_lab("scripts/bgp-lab.sh");
+    assert!(shown.contains("all 16 copies have the same SHA-256"), "{shown}");
+}

@@ -1,0 +1,80 @@
+# What the lab tests share. tests/cli/lab.rs runs each of them.
+# shellcheck shell=bash
+lab_tests=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
+# shellcheck source=scripts/lab.sh
+source "$lab_tests/../../scripts/lab.sh"
+need ping:iputils-ping python3 jq ss:iproute2
+
+# same EXPECTED FOUND WHAT
+same() {
+    [[ $1 == "$2" ]] || fail "$3: expected '$1', found '$2'"
+}
+
+# holds TEXT PATTERN
+holds() {
+    grep -qE -- "$2" <<<"$1" || fail "expected /$2/ in: $1"
+}
+
+# answered HOST ADDRESS [PING FLAGS]: every ping, the first too, comes back exactly once
+answered() {
+    local report
+    report=$(on "$1" ping -n -c 3 -i 0.01 -W 4 "${@:3}" "$2" 2>&1) || true
+    holds "$report" '3 received, 0% packet loss'
+}
+
+# answers HOST ADDRESS: for until_true
+answers() {
+    on "$1" ping -n -c 1 -W 0.3 "$2"
+}
+
+# complaint HOST ADDRESS [PING FLAGS]: what one ping that fails prints
+complaint() {
+    on "$1" ping -n -c 1 -W "${WAIT:-0.5}" "${@:3}" "$2" 2>&1 || true
+}
+
+# finish NAME CONDITION: stops fibline. Its JSON totals must add up, and meet the jq condition.
+finish() {
+    stop_fibline "$1"
+    jq -e "(.packets == .forwarded + .local + ([.dropped[]] | add // 0)) and (${2:-true})" "$1.out" >/dev/null ||
+        fail "the totals do not add up, or fail ${2-}: $(cat "$1.out")"
+}
+
+# The forwarder's table and the kernel's, in one syntax. The router is r.
+our_routes() {
+    on r "$FIBLINE" ctl route list | "$FIBLINE" table convert --routes - 2>/dev/null
+}
+
+kernel_routes() {
+    { on r ip -4 route; on r ip -6 route; } | "$FIBLINE" table convert --routes - 2>/dev/null
+}
+
+tables_agree() {
+    cmp <(our_routes) <(kernel_routes)
+}
+
+# routes_to ADDRESS PATTERN: waits until the forwarder's route is so
+routes_to() {
+    local deadline=$((SECONDS + ${PATIENCE:-10}))
+    until on r "$FIBLINE" ctl route get "$1" | grep -qE -- "$2"; do
+        ((SECONDS < deadline)) || holds "$(on r "$FIBLINE" ctl route get "$1")" "$2"
+        sleep 0.02
+    done
+}
+
+frames() {
+    python3 -B "$lab_tests/frames.py" "$@"
+}
+
+# Silences all that the usual lab would send by itself, so that packets can be counted exactly.
+quiet_lab() {
+    local host
+    for host in r a b; do
+        hosts $host
+        set_sysctl $host ipv6/conf/default/disable_ipv6 1
+    done
+    wire 1 r r0 a eth0
+    wire 2 r r1 b eth0
+    on a ip address add 198.18.1.2/24 dev eth0
+    on b ip address add 198.18.2.2/24 dev eth0
+    printf '198.18.%s.2 dev r%s lladdr 02:00:00:00:0%s:02\n' 1 0 1 2 1 2 >fixed.routes
+}

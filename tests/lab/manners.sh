@@ -1,0 +1,61 @@
+#!/usr/bin/env bash
+# What fibline does to the machine: at start, when idle, at exit, when killed and when refused.
+# shellcheck source=tests/lab/checks.sh
+source "$(dirname "$0")/checks.sh"
+need setpriv:util-linux
+
+two_hosts_and_a_router
+attach 3 r r2 c
+attach 4 r r3 d
+state() {
+    on r ip -4 rule
+    on r ip -6 rule
+    on r ip -details link
+    on r cat /proc/sys/net/ipv4/ip_forward
+}
+before=$(state)
+
+# refused MESSAGE COMMAND...
+refused() {
+    local said status=0
+    said=$(on r "${@:2}" 2>&1) || status=$?
+    same 1 $status "the exit code of ${*:2}"
+    holds "$said" "$1"
+}
+refused 'r9. does not exist; this network namespace has r0, r1' "$FIBLINE" run r0 r9
+refused 'not an Ethernet interface' "$FIBLINE" run r0 lo
+refused 'CAP_NET_RAW.*setcap' setpriv --bounding-set -net_raw "$FIBLINE" run r0 r1
+refused 'CAP_NET_ADMIN.*setcap' setpriv --bounding-set -net_admin "$FIBLINE" run r0 r1
+same "$before" "$(state)" "the machine after refusals"
+
+# Two side by side, each with a fanout group on each port.
+start_fibline router r run r0 r1 --json --workers 2 --engine bpfl --pipeline lockstep
+start_fibline other r run r2 r3 --json --workers 2
+holds "$(<router.log)" 'added the rule'
+holds "$(<router.log)" 'route to 198.18.[34].0/24 is encapsulated or leaves by no port'
+refused 'another fibline is forwarding on r1' "$FIBLINE" run r1
+answered a 198.18.2.2
+answered c 198.18.4.2
+holds "$(complaint a 198.18.3.2)" 'Net Unreachable'
+
+ticks() { awk '{ print $14 + $15 }' "/proc/${lab_pids[router]}/stat"; }
+sleep 0.5
+idle_from=$(ticks)
+sleep 4
+(($(ticks) - idle_from < 4 * $(getconf CLK_TCK) / 50)) || fail "idle, it used $(($(ticks) - idle_from)) ticks in 4 s"
+finish other
+finish router '.dropped.not_a_port == 1'
+same "$before" "$(state)" "the machine after an exit"
+
+start_fibline router r run r0 r1 r2
+signal_fibline router KILL
+wait "${lab_pids[router]}" 2>/dev/null || true
+start_fibline router r run r0 r1 --json
+holds "$(<router.log)" 'removed 6 routing rules'
+answered a 198.18.2.2
+signal_fibline router KILL
+wait "${lab_pids[router]}" 2>/dev/null || true
+# The manual step of docs/router.md.
+on r ip -4 rule flush protocol 251
+on r ip -6 rule flush protocol 251
+same "$before" "$(state)" "the machine after cleaning up by hand"
