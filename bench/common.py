@@ -4,16 +4,20 @@ import gzip
 import json
 import os
 import random
+import statistics
 import subprocess
 import sys
-from collections.abc import Iterable, Sequence
+from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
 FIBLINE = ROOT / "target/release/fibline"
 WORK = ROOT / "target/bench"
+PEERS = WORK / "peers/release/peers"
 CORE = max(os.sched_getaffinity(0))
+OTHER_CORE = min(os.sched_getaffinity(0))
+ROUNDS = int(os.environ.get("ROUNDS", "5"))
 KEYS = 1 << 21
 NEXT_HOPS = 256
 
@@ -57,6 +61,76 @@ def keys(table: Path, pattern: str) -> Path:
     return path
 
 
+def pch_table() -> Path:
+    """The PCH table, with its real next hops numbered."""
+    path = WORK / "pch.routes"
+    if not path.exists():
+        numbers: dict[str, int] = {}
+        with gzip.open(data("tables/pch-as3856-20151023-v4-nexthops.txt.gz"), "rt") as table:
+            routes = [line.split() for line in table]
+        path.write_text("".join(f"{p} {numbers.setdefault(h, len(numbers))}\n" for p, h in routes))
+    return path
+
+
+def newip_table() -> Path:
+    path = WORK / "newip.routes"
+    size: list[Word] = ["--count", 1_000_000, "--hops", NEXT_HOPS]
+    output(FIBLINE, "gen", "routes", "--family", "newip", *size, "--out", path)
+    return path
+
+
+def cut(table: Path, routes: int) -> Path:
+    """A seeded sample of a table of any format."""
+    lines = output(FIBLINE, "table", "convert", table).splitlines()
+    lines = [line for line in lines if not line.startswith("#")]
+    path = WORK / f"{table.name.partition('.')[0]}-{routes}.routes"
+    path.write_text("\n".join(random.Random(1).sample(lines, min(routes, len(lines)))) + "\n")
+    return path
+
+
+def digest(table: Path, addresses: Path, *options: Word) -> int:
+    """Our answers, summed as peer_fib.c sums its own."""
+    with addresses.open() as source:
+        command = [str(word) for word in (FIBLINE, "lookup", "--routes", table, *options)]
+        lines = subprocess.check_output(command, stdin=source, text=True).splitlines()
+    hops = (line.split("\t")[1] for line in lines)
+    return sum(0 if hop == "-" else (int(hop) + 1) * n for n, hop in enumerate(hops, 1)) % 2**64
+
+
+def in_turn(trials: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]:
+    """Runs each trial once in every round, so that all meet the same noise."""
+    rounds = [[trial() for trial in trials.values()] for _ in range(ROUNDS)]
+    return {name: [results[n] for results in rounds] for n, name in enumerate(trials)}
+
+
+class Ratios:
+    """Prints a table of rates beside a peer's, and keeps it for chart.py."""
+
+    def __init__(self, name: str) -> None:
+        self.path = WORK / f"{name}.ratios"
+        self.rows: list[tuple[str, float, float | None]] = []
+        print_table(
+            ["Work", "Peer", "Ours, M/s", "Peer, M/s", "Ratio (range)", "Target"], [], 2, ""
+        )
+
+    def add(
+        self, work: str, peer: str, ours: list[float], theirs: list[float], target: float | None
+    ) -> None:
+        ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
+        ratio = statistics.median(ratios)
+        cells = [f"{statistics.median(rates) / 1e6:.4g}" for rates in (ours, theirs)]
+        cells.append(f"{ratio:.3g} ({min(ratios):.3g} to {max(ratios):.3g})")
+        cells.append("" if target is None else f"{target:g}" + ", missed" * (ratio < target))
+        print("| " + " | ".join([work, peer, *cells]) + " |", flush=True)
+        self.rows.append((f"{work} / {peer}", ratio, target))
+        self.path.write_text(json.dumps(self.rows))
+
+
+def announce() -> None:
+    simd = fibline("bench", "lookup", "--routes", ROOT / "pcap/ipv4.routes", "--duration", 0.01)
+    print(f"\n{cpu_name()}, {simd['simd']}; medians of {ROUNDS} rounds\n")
+
+
 def cpu_name() -> str:
     fields = dict(line.partition(":")[::2] for line in output("lscpu").splitlines())
     name, family, cache = (
@@ -66,11 +140,11 @@ def cpu_name() -> str:
 
 
 def print_table(
-    header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1
+    header: Sequence[str], rows: Iterable[Sequence[str]], text_columns: int = 1, end: str = "\n"
 ) -> None:
     """Prints Markdown, a row as soon as it is known."""
     print("| " + " | ".join(header) + " |")
     print("|" + "---|" * text_columns + "--:|" * (len(header) - text_columns))
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
-    print()
+    print(end=end)

@@ -1,52 +1,106 @@
-"""Lookups a second on one core: fibline's `native` and DPDK's tables, in turn."""
+"""Lookups a second on one core: each engine and DPDK's tables, in turn."""
 
 import json
 import statistics
-import subprocess
 import sys
-from collections.abc import Iterator
+from collections.abc import Callable
+from functools import partial
 from pathlib import Path
 
-from common import CORE, FIBLINE, WORK, cpu_name, fibline, keys, output, print_table, ris_table
+from common import (
+    CORE,
+    OTHER_CORE,
+    PEERS,
+    WORK,
+    Ratios,
+    Word,
+    announce,
+    digest,
+    fibline,
+    in_turn,
+    keys,
+    newip_table,
+    output,
+    pch_table,
+    print_table,
+    ris_table,
+)
 
-ROUNDS = 7
-CASES = [("v4", "uniform"), ("v4", "routed"), ("v4", "skewed"), ("v6", "routed"), ("v6", "skewed")]
+PAPER_TARGETS: dict[str, dict[str, float | None]] = {
+    "v4": {"bpfl": 0.15, "polp": 0.15, "cam": 0.03},
+    "v6": {"bpfl": 0.25, "polp": 0.25, "cam": None},
+}
+table_bytes: dict[Path, int] = {}
 
 
-def digest(table: Path, addresses: Path) -> int:
-    """Our answers, summed as peer_fib.c sums its own."""
-    with addresses.open() as source:
-        command = [str(FIBLINE), "lookup", "--routes", str(table)]
-        lines = subprocess.check_output(command, stdin=source, text=True).splitlines()
-    hops = (line.split("\t")[1] for line in lines)
-    return sum(0 if hop == "-" else (int(hop) + 1) * n for n, hop in enumerate(hops, 1)) % 2**64
+def ours(table: Path, addresses: Path, engine: str, *options: Word) -> float:
+    setup: list[Word] = ["--cores", CORE, "--duration", 0.5, "--engine", engine, *options]
+    report = fibline("bench", "lookup", "--routes", table, "--keys", addresses, *setup)
+    if engine == "native":
+        table_bytes[table] = report["table_bytes"]
+    return float(report["best_lookups_per_second"])
 
 
-def rows() -> Iterator[list[str]]:
-    for family, pattern in CASES:
-        table = ris_table(family)
-        addresses = keys(table, pattern)
-        expected = digest(table, addresses)
-        ours, theirs = [], []
-        for _ in range(ROUNDS):
-            peer = json.loads(output(WORK / "peer_fib", CORE, table, addresses))
-            if peer["digest"] != expected:
-                sys.exit(f"fibline and DPDK disagree on {addresses}")
-            options = ["--cores", str(CORE), "--duration", "0.5"]
-            report = fibline("bench", "lookup", "--routes", table, "--keys", addresses, *options)
-            theirs.append(peer["best_lookups_per_second"])
-            ours.append(report["best_lookups_per_second"])
-        ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
-        yield [
-            f"IP{family}, {pattern}",
-            report["simd"],
-            f"{report['table_bytes'] / 1e6:.1f} MB",
-            f"{statistics.median(ours) / 1e6:.0f} M/s",
-            f"{statistics.median(theirs) / 1e6:.0f} M/s",
-            f"{statistics.median(ratios):.1f}x ({min(ratios):.1f} to {max(ratios):.1f})",
-        ]
+def dpdk(table: Path, addresses: Path, expected: int) -> float:
+    peer = json.loads(output(WORK / "peer_fib", CORE, table, addresses))
+    if peer["digest"] != expected:
+        sys.exit(f"fibline and DPDK disagree on {addresses}")
+    return float(peer["best_lookups_per_second"])
+
+
+def measure(
+    table: Path, pattern: str, more: dict[str, Callable[[], float]]
+) -> dict[str, list[float]]:
+    addresses = keys(table, pattern)
+    peer = partial(dpdk, table, addresses, digest(table, addresses))
+    return in_turn({"peer": peer, "native": partial(ours, table, addresses, "native"), **more})
+
+
+def paper_engines(ratios: Ratios, family: str, peer: str, target: float) -> None:
+    table, trials = ris_table(family), dict[str, Callable[[], float]]()
+    addresses = keys(table, "routed")
+    expected = digest(table, addresses)
+    for engine in PAPER_TARGETS[family]:
+        if digest(table, addresses, "--engine", engine) != expected:
+            sys.exit(f"{engine} and native disagree")
+        trials[engine] = inline = partial(ours, table, addresses, engine)
+        trials[f"{engine} 1"] = lockstep = partial(inline, "--pipeline", "lockstep")
+        trials[f"{engine} 2"] = partial(lockstep, "--stage-cores", f"{CORE},{OTHER_CORE}")
+    if family == "v6":
+        newip = newip_table()
+        trials["newip"] = partial(ours, newip, keys(newip, "routed"), "native")
+    rates = measure(table, "routed", trials)
+    ratios.add(f"native, IP{family} routed", peer, rates["native"], rates["peer"], target)
+    if family == "v6":
+        ratios.add("native, New IP routed", peer, rates["newip"], rates["peer"], 0.5)
+    for engine, least in PAPER_TARGETS[family].items():
+        work = f"{engine}, IP{family}"
+        ratios.add(f"{work} routed", peer, rates[engine], rates["peer"], least)
+        ratios.add(f"{work} lockstep", "inline", rates[f"{engine} 1"], rates[engine], 0.7)
+        ratios.add(f"{work} lockstep, two cores", "inline", rates[f"{engine} 2"], rates[engine], 1)
+
+
+def limit(size: int) -> str:
+    rates = [float(output("taskset", "-c", CORE, PEERS, "limit", size)) for _ in range(3)]
+    return f"{statistics.median(rates) / 1e6:.0f}"
 
 
 if __name__ == "__main__":
-    print(f"{cpu_name()}; median of {ROUNDS} rounds\n")
-    print_table(["Keys", "Vector path", "Memory", "native", "DPDK", "Ratio (range)"], rows(), 2)
+    announce()
+    ratios = Ratios("lookup")
+    paper_engines(ratios, "v4", "rte_fib", 1.5)
+    paper_engines(ratios, "v6", "rte_fib6", 2.5)
+    for name, table, pattern, target in [
+        ("IPv4", ris_table("v4"), "uniform", 1.5),
+        ("IPv4", ris_table("v4"), "skewed", None),
+        ("PCH", pch_table(), "uniform", 1.5),
+        ("PCH", pch_table(), "routed", 1.5),
+        ("IPv6", ris_table("v6"), "skewed", None),
+    ]:
+        rates, peer = measure(table, pattern, {}), "rte_fib6" if name == "IPv6" else "rte_fib"
+        ratios.add(f"native, {name} {pattern}", peer, rates["native"], rates["peer"], target)
+    print()
+    print_table(
+        ["Table", "Memory of native, MB", "One prefetched read a key, M/s"],
+        ([path.stem, f"{size / 1e6:.1f}", limit(size)] for path, size in table_bytes.items()),
+    )

@@ -1,10 +1,11 @@
 /* Times DPDK's rte_fib or rte_fib6 at their best, and prints one JSON object.
  *
- *   peer_fib CORE ROUTES KEYS
+ *   peer_fib CORE ROUTES KEYS [UPDATES]
  *
  * ROUTES has "PREFIX NUMBER" lines of one family and KEYS an address a line. The table and the
  * keys are on huge pages, entries are the narrowest that fit, and the rate is that of the fastest
- * pass among the scalar and AVX-512 code at three burst sizes. */
+ * pass among the scalar and AVX-512 code at three burst sizes. UPDATES, in the form of ROUTES
+ * with -1 for a withdrawal, are timed and applied first. */
 #include <arpa/inet.h>
 #include <inttypes.h>
 #include <stdbool.h>
@@ -107,6 +108,12 @@ static int start_dpdk(char *core) {
     return rte_malloc_heap_get_socket("tables");
 }
 
+static void add(const struct route *r) {
+    require((ipv6 ? rte_fib6_add(fib6, r->address, r->length, r->hop)
+                  : rte_fib_add(fib4, as_number(r->address), r->length, r->hop)) == 0,
+            "the table is full");
+}
+
 static void build(const struct route *routes, size_t count, int socket) {
     bool narrow = true;
     for (size_t n = 0; n < count; n++)
@@ -124,9 +131,19 @@ static void build(const struct route *routes, size_t count, int socket) {
     }
     require(fib4 != NULL || fib6 != NULL, "DPDK refused the table");
     for (const struct route *r = routes; r < routes + count; r++)
-        require((ipv6 ? rte_fib6_add(fib6, r->address, r->length, r->hop)
-                      : rte_fib_add(fib4, as_number(r->address), r->length, r->hop)) == 0,
-                "the table is full");
+        add(r);
+}
+
+static double apply_updates(const struct route *updates, size_t count) {
+    double begun = seconds();
+    for (const struct route *r = updates; r < updates + count; r++)
+        if (r->hop != 0)
+            add(r);
+        else if (ipv6)
+            rte_fib6_delete(fib6, r->address, r->length);
+        else
+            rte_fib_delete(fib4, as_number(r->address), r->length);
+    return (double)count / (seconds() - begun);
 }
 
 static bool choose_code(bool vector) {
@@ -145,11 +162,12 @@ static inline void look_up(size_t first, int count, uint64_t *hops) {
 }
 
 int main(int argc, char **argv) {
-    require(argc == 4, "usage: peer_fib CORE ROUTES KEYS");
+    require(argc == 4 || argc == 5, "usage: peer_fib CORE ROUTES KEYS [UPDATES]");
     int socket = start_dpdk(argv[1]);
     struct route *routes = calloc(MAX_LINES, sizeof *routes);
     require(routes != NULL, "out of memory");
     build(routes, read_routes(argv[2], routes), socket);
+    double update_rate = argc == 5 ? apply_updates(routes, read_routes(argv[4], routes)) : 0;
     size_t keys = read_keys(argv[3]);
 
     uint64_t hops[MAX_BURST], digest = 0;
@@ -167,6 +185,7 @@ int main(int argc, char **argv) {
         look_up(n, 1, hops);
         digest += hops[0] * (n + 1);
     }
-    printf("{\"best_lookups_per_second\": %.0f, \"digest\": %" PRIu64 "}\n", best, digest);
+    printf("{\"best_lookups_per_second\": %.0f, \"updates_per_second\": %.0f, \"digest\": %" PRIu64 "}\n",
+           best, update_rate, digest);
     return 0;
 }

@@ -1,41 +1,60 @@
-"""Replay rate and latency of each engine, on smallest frames to 65,536 routed destinations."""
+"""Replay of smallest frames to 65,536 routed destinations, beside l3fwd."""
 
-import statistics
-from collections.abc import Iterator
+import time
+from functools import partial
+from pathlib import Path
 
-from common import CORE, FIBLINE, cpu_name, fibline, output, print_table, ris_table
+import l3fwd
+from common import (
+    CORE,
+    FIBLINE,
+    OTHER_CORE,
+    Ratios,
+    Word,
+    announce,
+    fibline,
+    in_turn,
+    output,
+    ris_table,
+)
+from updates import streams
 
-ROUNDS = 5
-SETUPS = [("native", "inline"), ("bpfl", "inline"), ("bpfl", "lockstep")]
+
+def ours(capture: Path, table: Path, *options: Word) -> float:
+    report = fibline("replay", capture, "--routes", table, "--duration", 1, *options)
+    return float(report["forwarded"] / report["seconds"])
 
 
-def rows() -> Iterator[list[str]]:
+def dpdk(capture: Path, ipv4: Path, ipv6: Path) -> float:
+    devices = [f"net_pcap0,rx_pcap={capture},infinite_rx=1", "net_null0"]
+    with l3fwd.running(devices, ipv4, ipv6) as (_, sent):
+        time.sleep(0.3)
+        before, begun = sent(), time.perf_counter()
+        time.sleep(1)
+        return (sent() - before) / (time.perf_counter() - begun)
+
+
+if __name__ == "__main__":
+    announce()
+    ratios = Ratios("replay")
+    examples = Path("/usr/share/dpdk/examples/l3fwd")
     for family in ("v4", "v6"):
         table = ris_table(family)
         capture = table.with_suffix(".pcap")
         output(FIBLINE, "gen", "traffic", "--routes", table, "--count", 65536, "--out", capture)
-        replay = ["replay", str(capture), "--routes", str(table), "--duration", "1"]
-        rounds = [
-            [
-                fibline(*replay, "--cores", CORE, "--engine", engine, "--pipeline", pipeline)
-                for engine, pipeline in SETUPS
-            ]
-            for _ in range(ROUNDS)
-        ]
-        for setup, reports in zip(SETUPS, zip(*rounds, strict=True), strict=True):
-            rate = statistics.median(report["packets_per_second"] for report in reports)
-            latency = [
-                statistics.median(report["latency_ns"][key] for report in reports)
-                for key in ("p50", "p99")
-            ]
-            yield [
-                f"IP{family}",
-                ", ".join(setup),
-                f"{rate / 1e6:.1f} Mpps",
-                *(f"{n / 1e3:.1f} µs" for n in latency),
-            ]
-
-
-if __name__ == "__main__":
-    print(f"{cpu_name()}; median of {ROUNDS} rounds\n")
-    print_table(["Family", "Engine", "Rate", "p50", "p99"], rows(), 2)
+        rules = {name: examples / f"lpm_default_{name}.cfg" for name in ("v4", "v6")}
+        rules[family] = l3fwd.rules(table)
+        replay = partial(ours, capture, table)
+        churn: list[Word] = ["--updates", streams(family)[0], "--update-rate", 10_000]
+        rates = in_turn(
+            {
+                "peer": partial(dpdk, capture, rules["v4"], rules["v6"]),
+                "one": partial(replay, "--cores", CORE),
+                "two": partial(replay, "--cores", f"{OTHER_CORE},{CORE}", "--workers", 2),
+                "churn": partial(replay, "--cores", CORE, *churn),
+            }
+        )
+        work = f"Replay, IP{family}"
+        ratios.add(work, "l3fwd", rates["one"], rates["peer"], 2.5)
+        ratios.add(f"{work}, two workers", "one worker", rates["two"], rates["one"], 1.7)
+        ratios.add(f"{work}, 10,000 updates/s", "no updates", rates["churn"], rates["one"], 0.8)

@@ -29,7 +29,7 @@ use crate::files::{OutputFile, stdout_was_closed};
 
 /// A userspace packet forwarder for IPv4, IPv6 and New IP
 #[derive(Parser)]
-#[command(name = "fibline", version, after_help = "Start with:\n  fibline demo")]
+#[command(name = "fibline", version, after_help = "Example:\n  fibline demo")]
 struct Cli {
     #[command(subcommand)]
     command: Command,

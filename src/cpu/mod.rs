@@ -10,4 +10,4 @@ mod simd;
 pub(crate) use clock::{Clock, cycles};
 pub(crate) use cores::{CoreList, Idle, allowed_cores, cpu_name, pin_to};
 pub(crate) use pages::{HugeVec, huge_page_bytes};
-pub(crate) use simd::{CacheLine, Isa, Simd, SimdChoice, prefetch, with_isa};
+pub(crate) use simd::{CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, with_isa};

@@ -8,7 +8,7 @@ use crate::lookup::{Engine, Fib, Lookups};
 use crate::pipeline::Stages;
 use crate::port::Frame;
 use crate::synth::udp_frame;
-use crate::testing::{NEWIP_VECTORS, routes, unhex};
+use crate::testing::{newip_vectors, routes, unhex};
 use crate::wire::ipv4;
 
 const TABLE: &str = "
@@ -139,7 +139,7 @@ fn only_the_macs_the_ttl_and_the_checksum_change() {
 #[test]
 fn the_new_ip_vectors_are_forwarded_with_a_lower_ttl_and_fresh_padding() {
     let ttl_offsets = [16, 15, 16, 15, 15, 0, 0, 16, 15, 16, 0, 0];
-    for (vector, ttl) in NEWIP_VECTORS.iter().zip(ttl_offsets) {
+    for (vector, ttl) in newip_vectors().iter().zip(ttl_offsets) {
         let mut expected = unhex(vector.trim_end_matches(&"00".repeat(29)));
         let (verdict, sent) = forward(&[&expected[..], &[0xee; 40]].concat());
         assert_eq!(verdict == "out", ttl > 0, "{vector}");
@@ -149,7 +149,7 @@ fn the_new_ip_vectors_are_forwarded_with_a_lower_ttl_and_fresh_padding() {
             assert_eq!(sent[12..], expected[12..], "{vector}");
         }
     }
-    assert_eq!(forward(&unhex(NEWIP_VECTORS[5])).0, "local");
+    assert_eq!(forward(&unhex(newip_vectors()[5])).0, "local");
 }
 
 #[test]
@@ -196,7 +196,7 @@ fn all_fragments_of_a_datagram_take_one_path() {
 
 #[test]
 fn damaged_frames_each_get_one_verdict() {
-    let mut samples: Vec<Vec<u8>> = NEWIP_VECTORS.map(unhex).into();
+    let mut samples: Vec<Vec<u8>> = newip_vectors().map(unhex).into();
     samples.extend(["198.19.4.1", "2001:db8:4::1"].map(to));
     samples.extend([
         with(to("198.18.0.1"), 0, "47"),

@@ -1,6 +1,6 @@
 //! Which keys of a burst still have work to do.
 
-use crate::cpu::Isa;
+use crate::cpu::{Isa, LANES, Words};
 
 /// How many keys a loop takes at a time: one for each bit of [`Pending`].
 pub(super) const CHUNK: usize = 64;
@@ -17,10 +17,11 @@ impl Pending {
     /// The positions of the words whose bits under `mask` are `value`.
     #[inline(always)]
     pub fn matching(isa: impl Isa, words: &[u32], mask: u32, value: u32) -> Self {
-        let (lines, rest) = words.as_chunks::<16>();
+        let (lines, rest) = words.as_chunks::<LANES>();
         let mut all = Self::of(rest.iter().map(|word| word & mask == value)).0;
         for line in lines.iter().rev() {
-            all = all << 16 | u64::from(isa.matching(line, mask, value));
+            let matches = (isa.words(*line) & isa.splat(mask)).equals(isa.splat(value));
+            all = all << LANES | u64::from(matches.signs());
         }
         Self(all)
     }

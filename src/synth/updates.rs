@@ -9,11 +9,12 @@ use crate::hash::mix;
 use crate::rib::{HopId, Routes, Update};
 
 /// An endless stream in which a table keeps its size: of five updates, three give a route another
-/// of the table's next hops, one withdraws a route, and one announces a new or a withdrawn one.
+/// of its family's next hops, one withdraws a route, and one announces a new or a withdrawn one.
 pub(crate) struct UpdateMaker {
     present: Vec<(Prefix, HopId)>,
-    withdrawn: Vec<Prefix>,
-    hops: Vec<HopId>,
+    withdrawn: Vec<(Prefix, HopId)>,
+    /// By family, since a gateway of one may not suit another.
+    hops: [Vec<HopId>; 3],
     fresh: TableMaker,
     random: Rng,
 }
@@ -27,10 +28,17 @@ impl UpdateMaker {
         if present.is_empty() {
             fail!("updates are drawn from --routes, which has no route in the families asked for");
         }
+        let hops = Family::ALL.map(|family| {
+            let own = present.iter().filter(|route| route.0.family() == family);
+            let mut hops: Vec<_> = own.map(|route| route.1).collect();
+            hops.sort_unstable_by_key(|hop| hop.word());
+            hops.dedup();
+            hops
+        });
         Ok(Self {
             present,
             withdrawn: Vec::new(),
-            hops: routes.hops_in_use().map(|hop| hop.0).collect(),
+            hops,
             fresh: TableMaker::new(mix(seed)),
             random: Rng::with_seed(seed),
         })
@@ -45,24 +53,27 @@ impl Iterator for UpdateMaker {
     type Item = Update;
 
     fn next(&mut self) -> Option<Update> {
-        let (route, choice) = (self.pick(self.present.len()), self.pick(self.hops.len()));
-        let mut hop = self.hops[choice];
-        let prefix = match self.random.u32(..10) {
+        let route = self.pick(self.present.len());
+        let family = self.present[route].0.family();
+        let choice = self.pick(self.hops[family as usize].len());
+        let [hop, other] = [choice, choice + 1].map(|n| {
+            let hops = &self.hops[family as usize];
+            hops[n % hops.len()]
+        });
+        let (prefix, hop) = match self.random.u32(..10) {
             0..2 if self.present.len() > 1 => {
-                let prefix = self.present.swap_remove(route).0;
-                self.withdrawn.push(prefix.clone());
-                return Some(Update { prefix, hop: None });
+                let gone = self.present.swap_remove(route);
+                self.withdrawn.push(gone.clone());
+                return Some(Update { prefix: gone.0, hop: None });
             }
             2 if !self.withdrawn.is_empty() => {
                 let back = self.pick(self.withdrawn.len());
                 self.withdrawn.swap_remove(back)
             }
-            2..4 => self.fresh.prefix(self.present[route].0.family()),
+            2..4 => (self.fresh.prefix(family), hop),
             _ => {
-                if hop == self.present[route].1 {
-                    hop = self.hops[(choice + 1) % self.hops.len()];
-                }
-                self.present.swap_remove(route).0
+                let (prefix, old) = self.present.swap_remove(route);
+                (prefix, if hop == old { other } else { hop })
             }
         };
         self.present.push((prefix.clone(), hop));

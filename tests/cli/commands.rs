@@ -12,7 +12,7 @@ fn the_demo_runs_every_engine_and_they_agree() {
     let runs = report["runs"].as_array().unwrap();
     let mut engines: Vec<_> = runs.iter().map(|run| run["engine"].as_str().unwrap()).collect();
     engines.dedup();
-    assert_eq!(engines, ["native", "bpfl", "reference"]);
+    assert_eq!(engines, ["native", "bpfl", "polp", "cam", "reference"]);
     assert!(report["agreed"] == true && runs.iter().all(|run| run["forwarded"].as_u64() > Some(0)));
 }
 
@@ -76,7 +76,7 @@ fn bad_text_is_refused_with_file_line_and_cause() {
     for (command, message) in [
         ("table stats bad", "bad:3: `10.0.0.0/33` needs a prefix length from 0 to 32"),
         ("table stats absent", "absent: No such file"),
-        ("table stats pcap/mixed.pcap", "mixed.pcap:1: this is not UTF-8 or UTF-16 text"),
+        ("table stats pcap/mixed.pcap", "mixed.pcap: this is a capture, not a file of routes"),
         (
             "lookup --routes pcap/mixed.routes < keys",
             "standard input:2: `1.2.3.04` has a leading zero",

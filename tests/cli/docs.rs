@@ -23,13 +23,25 @@ fn the_examples_in_the_manual_run() {
     assert!(ran >= 5);
 }
 
+/// The command and all below it.
+fn commands(scratch: &Scratch, command: &str) -> Vec<(String, String)> {
+    let help = scratch.run(&format!("{command} --help")).ok();
+    let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
+    let names =
+        listed.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
+    let mut all: Vec<_> =
+        names.flat_map(|name| commands(scratch, &format!("{command} {name}"))).collect();
+    all.push((command.to_owned(), help));
+    all
+}
+
 #[test]
-fn the_examples_in_the_help_run() {
+fn every_command_has_an_example_and_those_on_the_samples_run() {
     let scratch = Scratch::new();
-    for command in ["replay", "lookup", "table stats", "gen keys", "gen traffic", "bench lookup"] {
-        assert!(
-            run_examples(&scratch.run(&format!("fibline {command} --help")).ok(), &scratch) > 0,
-            "{command}"
-        );
+    let mut ran = 0;
+    for (command, help) in commands(&scratch, "fibline") {
+        assert!(help.contains("Example") && help.contains(&format!("  {command}")), "{command}");
+        ran += run_examples(&help, &scratch);
     }
+    assert!(ran >= 15);
 }

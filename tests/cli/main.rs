@@ -2,7 +2,10 @@
 
 mod commands;
 mod docs;
+mod formats;
 mod lab;
+mod models;
 mod real_data;
 mod replay;
+mod reports;
 mod support;

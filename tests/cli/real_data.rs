@@ -110,7 +110,7 @@ fn both_full_tables_fit_in_500_megabytes() {
     let scratch = Scratch::new();
     let [v4, v6] = ["v4", "v6"]
         .map(|family| real_data(&format!("tables/ris-as3333-20260511-{family}.txt.gz")));
-    for engine in ["native", "bpfl", "reference"] {
+    for engine in ["native", "bpfl", "polp", "reference"] {
         let replay = format!(
             "fibline replay pcap/mixed.pcap --routes '{v4}' --routes '{v6}' --engine {engine}"
         );
@@ -127,4 +127,21 @@ fn a_single_pass_streams_in_bounded_memory() {
         peak_megabytes(&Scratch::new(), &format!("ln -s /dev/null null.pcap; {gigabyte}"), replay)
             < 100
     );
+}
+
+#[test]
+#[ignore = "needs FIBLINE_TEST_DATA"]
+fn the_best_minimisation_beats_the_papers_and_the_optimal_prefix_table() {
+    let scratch = Scratch::new();
+    scratch.write("one", "W 192.0.2.0/24\n");
+    for table in ["ris-as4777-20100701", "pch-as3856-20151023"] {
+        let routes = real_data(&format!("tables/{table}-v4-nexthops.txt.gz"));
+        let [paper, best] = ["paper", "best"].map(|method| {
+            let model = format!("fibline model cam --routes '{routes}' --updates one --json");
+            scratch.run(&format!("{model} --minimize {method}")).json()["ipv4"].take()
+        });
+        let optimal = scratch.run(&format!("fibline table aggregate '{routes}' | grep -vc '^#'"));
+        let optimal: u64 = optimal.ok().trim().parse().unwrap();
+        assert!(best["rows"].as_u64().unwrap() < optimal.min(paper["rows"].as_u64().unwrap()));
+    }
 }

@@ -41,15 +41,15 @@ finish() {
 
 # The forwarder's table and the kernel's, in one syntax. The router is r.
 our_routes() {
-    on r "$FIBLINE" ctl route list | "$FIBLINE" table convert --routes - 2>/dev/null
+    on r "$FIBLINE" ctl route list | "$FIBLINE" table convert -
 }
 
 kernel_routes() {
-    { on r ip -4 route; on r ip -6 route; } | "$FIBLINE" table convert --routes - 2>/dev/null
+    { on r ip -4 route; on r ip -6 route; } | "$FIBLINE" table convert -
 }
 
 tables_agree() {
-    cmp <(our_routes) <(kernel_routes)
+    our_routes >our.routes && kernel_routes >kernel.routes && cmp our.routes kernel.routes
 }
 
 # routes_to ADDRESS PATTERN: waits until the forwarder's route is so

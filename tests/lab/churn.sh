@@ -21,7 +21,7 @@ for setup in {native,bpfl,polp,cam}:{inline,lockstep}; do
         sleep 0.01
     done
     holds "$(<pings.txt)" '500 packets transmitted, 500 received, 0% packet loss'
-    finish router '.forwarded == 1012 and .ports.r1.tx_packets > 10 and .ports.r2.tx_packets > 10'
+    finish router '.forwarded == 1012 and .ports.r1 > 10 and .ports.r2 > 10'
 done
 
 for n in 1 2; do

@@ -26,7 +26,7 @@ start_bird r <<<"router id 198.18.2.1; $(bgp_session four 65000 198.18.2.2 65002
 
 all_learnt() {
     sleep 2
-    (($(on r "$FIBLINE" ctl --json stats | jq '[.routes[]] | add') >= routes))
+    (($(on r "$FIBLINE" ctl --json stats | jq .routes) >= routes))
 }
 PATIENCE=240 until_true "all $routes routes have come" all_learnt
 PATIENCE=60 until_true "the tables agree" tables_agree

@@ -72,6 +72,6 @@ seq 0 99999 | awk '{ printf "route add 100.%d.%d.%d/32 via 198.18.2.2\n", $1 / 6
 route del 198.19.2.0/24
 signal_fibline router CONT
 PATIENCE=60 until_true "the tables agree" tables_agree
-same 100000 "$(our_routes | grep -c '^100\.')" "routes added during the stop"
+same 100000 "$(grep -c '^100\.' our.routes)" "routes added during the stop"
 answered a 198.18.2.2
 finish router

@@ -137,7 +137,7 @@ impl KeyArgs {
         }
         match keys.len() {
             0 => fail!("{}: the file has no addresses", path.display()),
-            ..=MAX_ROUTES => Ok(keys),
+            1..=MAX_ROUTES => Ok(keys),
             _ => fail!("{}: the file is past the limit of {MAX_ROUTES} keys", path.display()),
         }
     }

@@ -3,6 +3,7 @@
 //! An engine writes a loop once, generic over [`Isa`], and [`with_isa`] compiles it for each
 //! instruction set. A value of an `Isa` type exists only if the CPU has those instructions.
 
+mod words;
 #[cfg(target_arch = "x86_64")]
 mod x86;
 
@@ -11,6 +12,8 @@ use std::fmt;
 use bytemuck::{Pod, Zeroable};
 
 use crate::error::{Result, fail};
+use words::PlainWords;
+pub(crate) use words::{LANES, Words};
 
 /// Sixteen words that one cache miss brings in.
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
@@ -19,41 +22,35 @@ pub(crate) struct CacheLine(pub [u32; 16]);
 
 /// The operations that differ by instruction set. The bodies here are the portable ones.
 pub(crate) trait Isa: Copy {
+    type Words: Words;
+
+    fn words(self, words: [u32; LANES]) -> Self::Words;
+
+    #[inline(always)]
+    fn splat(self, word: u32) -> Self::Words {
+        self.words([word; LANES])
+    }
+
+    /// The first words of `place`, and zeros if it has too few.
+    #[inline(always)]
+    fn load(self, place: &[u32]) -> Self::Words {
+        match place.first_chunk() {
+            Some(whole) => self.words(*whole),
+            None => self.words(padded(place)),
+        }
+    }
+
     /// Runs `work` with this instruction set enabled. Only inlined code gains from it.
     #[inline(always)]
     fn enter<R>(self, work: impl FnOnce() -> R) -> R {
         work()
     }
 
-    /// A bit for each word whose bits under `mask` are `value`.
+    /// A bit for each number that agrees with `bits` in all places above its own lowest 1.
     #[inline(always)]
-    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
-        words.iter().rev().fold(0, |all, word| all << 1 | u16::from(word & mask == value))
-    }
-
-    /// Reads `table[index - first]` for each index. One that is outside the table reads anything.
-    #[inline(always)]
-    fn gather(self, table: &[u32], first: u32, indices: &[u32], words: &mut [u32]) {
-        gather_one_by_one(table, first, indices, words);
-    }
-
-    /// As [`Isa::gather`], for those of up to 64 indices that have their bit in `wanted`.
-    /// The other words are left with anything in them.
-    #[inline(always)]
-    fn gather_some(
-        self,
-        table: &[u32],
-        first: u32,
-        indices: &[u32],
-        mut wanted: u64,
-        words: &mut [u32],
-    ) {
-        let words = &mut words[..indices.len()];
-        while wanted != 0 {
-            let n = wanted.trailing_zeros() as usize;
-            words[n] = table[indices[n].wrapping_sub(first) as usize];
-            wanted &= wanted - 1;
-        }
+    fn prefixes_of(self, numbers: &[u16; 32], bits: u16) -> u32 {
+        let agrees = |number: u16| (number ^ bits) & (number ^ number.wrapping_neg()) == 0;
+        numbers.iter().rev().fold(0, |all, &number| all << 1 | u32::from(agrees(number)))
     }
 
     /// How many of the first `N` words, which are sorted, are less than `key`. `N` is 7 or 15.
@@ -68,19 +65,22 @@ pub(crate) trait Isa: Copy {
     }
 }
 
-/// Never inlined, so that it does not become a loop of gather instructions, which some CPUs run slowly.
 #[inline(never)]
-fn gather_one_by_one(table: &[u32], first: u32, indices: &[u32], words: &mut [u32]) {
-    let Some(last) = table.len().checked_sub(1) else { return };
-    for (word, index) in words.iter_mut().zip(indices) {
-        *word = table[last.min(index.wrapping_sub(first) as usize)];
-    }
+fn padded(few: &[u32]) -> [u32; LANES] {
+    std::array::from_fn(|n| few.get(n).copied().unwrap_or(0))
 }
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) struct Portable;
 
-impl Isa for Portable {}
+impl Isa for Portable {
+    type Words = PlainWords;
+
+    #[inline(always)]
+    fn words(self, words: [u32; LANES]) -> PlainWords {
+        PlainWords(words)
+    }
+}
 
 /// An instruction set that this CPU has.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -193,6 +193,29 @@ pub(crate) fn prefetch<T>(table: &[T], index: usize) {
 #[cfg(test)]
 mod tests {
     use super::*;
+
+    fn everything<I: Isa>(isa: I, [a, b]: [[u32; LANES]; 2], table: &[u32]) -> Vec<[u32; LANES]> {
+        let (numbers, [a, b]) = (bytemuck::cast(a), [a, b].map(|words| isa.words(words)));
+        let (small, either) = (b & isa.splat(63), a.below(b));
+        let bits = [a.signs().into(), isa.prefixes_of(&numbers, numbers[3] | 1)];
+        let picked = (b & isa.splat(31)).pick(&std::array::from_fn(|n| n as u32 * 7));
+        let all = [a | b, a ^ b, a + b, a << small, a >> small, small.equals(isa.splat(9))];
+        let read = [small.gather(table, either), b.gather(table, either), picked, isa.load(&bits)];
+        all.into_iter().chain(read).chain([either.select(a, b)]).map(Words::to_array).collect()
+    }
+
+    #[test]
+    fn every_instruction_set_computes_as_the_portable_code() {
+        let mut random = fastrand::Rng::with_seed(1);
+        for size in 0..100 {
+            let words = [(); 2].map(|()| std::array::from_fn(|_| random.u32(..)));
+            let table: Vec<u32> = (0..size).map(|_| random.u32(..)).collect();
+            for simd in Simd::available() {
+                let found = with_isa!(simd, |isa| everything(isa, words, &table));
+                assert_eq!(found, everything(Portable, words, &table), "{simd}");
+            }
+        }
+    }
 
     #[test]
     fn count_below_is_unsigned_and_ignores_the_other_words() {

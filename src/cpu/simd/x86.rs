@@ -2,7 +2,7 @@
 
 use std::arch::x86_64::*;
 
-use super::{CacheLine, Isa};
+use super::{CacheLine, Isa, LANES, Words};
 
 /// Declares the proof type, its detection and its entry point from one list of features.
 macro_rules! instruction_set {
@@ -28,6 +28,8 @@ instruction_set!(Avx512: "avx2", "bmi1", "bmi2", "lzcnt", "popcnt", "movbe",
     "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl");
 
 impl Isa for Avx2 {
+    type Words = Words256;
+
     #[inline(always)]
     fn enter<R>(self, work: impl FnOnce() -> R) -> R {
         // SAFETY: `self` proves the features.
@@ -35,15 +37,24 @@ impl Isa for Avx2 {
     }
 
     #[inline(always)]
-    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
-        let [low, high]: [__m256i; 2] = bytemuck::cast(*words);
+    fn words(self, words: [u32; LANES]) -> Words256 {
+        Words256(bytemuck::cast(words))
+    }
+
+    #[inline(always)]
+    fn prefixes_of(self, numbers: &[u16; 32], bits: u16) -> u32 {
+        let [low, high]: [__m256i; 2] = bytemuck::cast(*numbers);
         // SAFETY: `self` proves the features, and no memory is touched.
         unsafe {
-            let (mask, value) = (_mm256_set1_epi32(mask as i32), _mm256_set1_epi32(value as i32));
-            let low = _mm256_cmpeq_epi32(_mm256_and_si256(low, mask), value);
-            let high = _mm256_cmpeq_epi32(_mm256_and_si256(high, mask), value);
-            let low = _mm256_movemask_ps(_mm256_castsi256_ps(low));
-            (_mm256_movemask_ps(_mm256_castsi256_ps(high)) << 8 | low) as u16
+            let (zero, bits) = (_mm256_setzero_si256(), _mm256_set1_epi16(bits as i16));
+            let above_low = _mm256_xor_si256(low, _mm256_sub_epi16(zero, low));
+            let above_high = _mm256_xor_si256(high, _mm256_sub_epi16(zero, high));
+            let low = _mm256_and_si256(_mm256_xor_si256(low, bits), above_low);
+            let high = _mm256_and_si256(_mm256_xor_si256(high, bits), above_high);
+            let agree =
+                _mm256_packs_epi16(_mm256_cmpeq_epi16(low, zero), _mm256_cmpeq_epi16(high, zero));
+            // Packing interleaves the halves.
+            _mm256_movemask_epi8(_mm256_permute4x64_epi64::<0b11_01_10_00>(agree)) as u32
         }
     }
 
@@ -65,6 +76,8 @@ impl Isa for Avx2 {
 }
 
 impl Isa for Avx512 {
+    type Words = Words512;
+
     #[inline(always)]
     fn enter<R>(self, work: impl FnOnce() -> R) -> R {
         // SAFETY: `self` proves the features.
@@ -72,11 +85,21 @@ impl Isa for Avx512 {
     }
 
     #[inline(always)]
-    fn matching(self, words: &[u32; 16], mask: u32, value: u32) -> u16 {
+    fn words(self, words: [u32; LANES]) -> Words512 {
+        Words512(bytemuck::cast(words))
+    }
+
+    #[inline(always)]
+    fn prefixes_of(self, numbers: &[u16; 32], bits: u16) -> u32 {
+        let numbers: __m512i = bytemuck::cast(*numbers);
         // SAFETY: `self` proves the features, and no memory is touched.
         unsafe {
-            let words = _mm512_and_si512(bytemuck::cast(*words), _mm512_set1_epi32(mask as i32));
-            _mm512_cmpeq_epi32_mask(words, _mm512_set1_epi32(value as i32))
+            let above =
+                _mm512_xor_si512(numbers, _mm512_sub_epi16(_mm512_setzero_si512(), numbers));
+            _mm512_testn_epi16_mask(
+                _mm512_xor_si512(numbers, _mm512_set1_epi16(bits as i16)),
+                above,
+            )
         }
     }
 
@@ -88,5 +111,143 @@ impl Isa for Avx512 {
             _mm512_cmplt_epu32_mask(words, _mm512_set1_epi32(key as i32))
         };
         (u32::from(below) & ((1 << N) - 1)).count_ones()
+    }
+}
+
+/// Made only by an [`Avx2`], so it proves the same.
+#[derive(Clone, Copy)]
+pub(crate) struct Words256([__m256i; 2]);
+
+/// Made only by an [`Avx512`], so it proves the same.
+#[derive(Clone, Copy)]
+pub(crate) struct Words512(__m512i);
+
+/// An instruction on each half of two [`Words256`].
+macro_rules! halves {
+    ($instruction:ident, $left:expr, $right:expr) => {{
+        let (Words256([a, b]), Words256([c, d])) = ($left, $right);
+        // SAFETY: the operands prove the features, and no memory is touched.
+        unsafe { Words256([$instruction(a, c), $instruction(b, d)]) }
+    }};
+}
+
+macro_rules! operators {
+    ($($name:ident $method:ident $narrow:ident $wide:ident,)*) => {$(
+        impl std::ops::$name for Words256 {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                halves!($narrow, self, other)
+            }
+        }
+
+        impl std::ops::$name for Words512 {
+            type Output = Self;
+
+            #[inline(always)]
+            fn $method(self, other: Self) -> Self {
+                // SAFETY: `self` proves the features, and no memory is touched.
+                unsafe { Self($wide(self.0, other.0)) }
+            }
+        }
+    )*};
+}
+
+operators! {
+    BitAnd bitand _mm256_and_si256 _mm512_and_si512,
+    BitOr bitor _mm256_or_si256 _mm512_or_si512,
+    BitXor bitxor _mm256_xor_si256 _mm512_xor_si512,
+    Add add _mm256_add_epi32 _mm512_add_epi32,
+    Shl shl _mm256_sllv_epi32 _mm512_sllv_epi32,
+    Shr shr _mm256_srlv_epi32 _mm512_srlv_epi32,
+}
+
+/// The last index that a gather may use. Its indices are signed.
+#[inline(always)]
+fn last_index(table: &[u32]) -> Option<i32> {
+    Some(table.len().checked_sub(1)?.min(i32::MAX as usize) as i32)
+}
+
+impl Words for Words256 {
+    #[inline(always)]
+    fn to_array(self) -> [u32; LANES] {
+        bytemuck::cast(self.0)
+    }
+
+    #[inline(always)]
+    fn equals(self, other: Self) -> Self {
+        halves!(_mm256_cmpeq_epi32, self, other)
+    }
+
+    #[inline(always)]
+    fn below(self, other: Self) -> Self {
+        // AVX2 compares only signed words.
+        let sign = Self(bytemuck::cast([1u32 << 31; LANES]));
+        halves!(_mm256_cmpgt_epi32, other ^ sign, self ^ sign)
+    }
+
+    #[inline(always)]
+    fn signs(self) -> u16 {
+        let [low, high]: [__m256; 2] = bytemuck::cast(self.0);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe { (_mm256_movemask_ps(high) << 8 | _mm256_movemask_ps(low)) as u16 }
+    }
+
+    #[inline(always)]
+    fn gather(self, table: &[u32], wanted: Self) -> Self {
+        let Some(last) = last_index(table) else { return Self(bytemuck::Zeroable::zeroed()) };
+        let [low, high] = halves!(_mm256_min_epu32, self, Self(bytemuck::cast([last; LANES]))).0;
+        // SAFETY: `self` proves the features, and every index has been brought inside the table.
+        unsafe {
+            let (zero, table) = (_mm256_setzero_si256(), table.as_ptr().cast());
+            Self([
+                _mm256_mask_i32gather_epi32::<4>(zero, table, low, wanted.0[0]),
+                _mm256_mask_i32gather_epi32::<4>(zero, table, high, wanted.0[1]),
+            ])
+        }
+    }
+}
+
+impl Words for Words512 {
+    #[inline(always)]
+    fn to_array(self) -> [u32; LANES] {
+        bytemuck::cast(self.0)
+    }
+
+    #[inline(always)]
+    fn equals(self, other: Self) -> Self {
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe { Self(_mm512_movm_epi32(_mm512_cmpeq_epi32_mask(self.0, other.0))) }
+    }
+
+    #[inline(always)]
+    fn below(self, other: Self) -> Self {
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe { Self(_mm512_movm_epi32(_mm512_cmplt_epu32_mask(self.0, other.0))) }
+    }
+
+    #[inline(always)]
+    fn signs(self) -> u16 {
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe { _mm512_movepi32_mask(self.0) }
+    }
+
+    #[inline(always)]
+    fn gather(self, table: &[u32], wanted: Self) -> Self {
+        let Some(last) = last_index(table) else { return Self(bytemuck::Zeroable::zeroed()) };
+        // SAFETY: `self` proves the features, and every index has been brought inside the table.
+        unsafe {
+            let indices = _mm512_min_epu32(self.0, _mm512_set1_epi32(last));
+            let (zero, table) = (_mm512_setzero_si512(), table.as_ptr().cast());
+            Self(_mm512_mask_i32gather_epi32::<4>(zero, wanted.signs(), indices, table))
+        }
+    }
+
+    #[inline(always)]
+    fn pick(self, table: &[u32; 32]) -> Self {
+        let [low, high]: [__m512i; 2] = bytemuck::cast(*table);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        unsafe { Self(_mm512_permutex2var_epi32(low, self.0, high)) }
     }
 }

@@ -13,7 +13,7 @@ use super::inspect::{StageInfo, State, Step};
 use super::slab::Slab;
 use super::{Burst, MISS, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Simd, prefetch, with_isa};
+use crate::cpu::{LANES, Simd, Words, prefetch, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
 use layout::BpflOptions;
@@ -189,11 +189,15 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
             // The one access to external memory.
             Block::NextHopMemory => hops.iter_mut().for_each(|hop| *hop = next_hops[*hop as usize]),
             // The highest level with a match wins.
-            Block::FinalSelector => with_isa!(self.simd, |_isa| {
+            Block::FinalSelector => with_isa!(self.simd, |isa| {
                 hops.fill(NO_MATCH);
                 for results in lanes {
-                    for (best, &result) in hops.iter_mut().zip(&*results) {
-                        *best = if result == NO_MATCH { *best } else { result };
+                    for n in (0..keys.len()).step_by(LANES) {
+                        let (best, result) = (isa.load(&hops[n..]), isa.load(&results[n..]));
+                        result
+                            .equals(isa.splat(NO_MATCH))
+                            .select(best, result)
+                            .store(&mut hops[n..]);
                     }
                 }
                 hops.iter().for_each(|&address| prefetch(next_hops, address as usize));

@@ -2,21 +2,26 @@
 //!
 //! A node's index is its path from the subtree's root, a 1, and zeros to fill `depth + 1` bits:
 //! its position in an in-order walk. The lower its last 1 stands, the longer the prefix.
-
-use std::hint::select_unpredictable;
+//!
+//! A bitmap is stored in tiers of five trie levels, the deepest first, so that all the nodes of a
+//! path within a tier are in one word.
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::addr::IpKey;
-use crate::cpu::{Simd, with_isa};
+use crate::cpu::{Isa, LANES, Simd, Words, prefetch, with_isa};
 use crate::lookup::MISS;
 use crate::lookup::inspect::Step;
+use crate::lookup::pending::Pending;
 use crate::lookup::slab::Slab;
 
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
 pub(super) const NO_MATCH: u32 = 0;
 /// How many indices of a list are compared at a time.
-const LIST_WINDOW: usize = 16;
+const LIST_WINDOW: usize = 64;
+const TIER_LEVELS: u32 = 5;
+/// Smaller memories stay in a near cache.
+const WORTH_PREFETCHING: usize = 256 * 1024;
 
 /// The index of the node `length` bits down the path that starts `bits`.
 pub(super) fn node_index(bits: u32, length: u32, depth: u32) -> u16 {
@@ -50,7 +55,7 @@ pub(super) struct PrefixSearch {
     threshold: u32,
     /// Longest prefix first. The reserved entries at the start keep a window in range.
     lists: Slab<u16>,
-    bitmaps: Slab<u64>,
+    bitmaps: Slab<u32>,
 }
 
 impl PrefixSearch {
@@ -71,20 +76,40 @@ impl PrefixSearch {
         2 << self.depth
     }
 
+    /// The word of a bitmap at which a tier starts.
+    fn tier_start(&self, tier: u32) -> usize {
+        (1..=tier).map(|above| (self.indices() >> (TIER_LEVELS * above)).max(1)).sum()
+    }
+
+    fn tiers(&self) -> u32 {
+        self.depth.div_ceil(TIER_LEVELS)
+    }
+
     fn bitmap_words(&self) -> usize {
-        self.indices().div_ceil(64)
+        self.tier_start(self.tiers())
     }
 
     fn list(&self, subtree: Subtree) -> &[u16] {
         &self.lists[subtree.internal as usize..][..subtree.routes as usize]
     }
 
+    /// A node's word of bitmap memory, and its bit there. The root has none.
+    fn bit_of(&self, subtree: Subtree, node: usize) -> (usize, u32) {
+        let tier = node.trailing_zeros() / TIER_LEVELS;
+        let place = node >> (TIER_LEVELS * tier);
+        (subtree.internal as usize + self.tier_start(tier) + place / 32, 1 << (place % 32))
+    }
+
     fn has_bit(&self, subtree: Subtree, node: usize) -> bool {
-        self.bitmaps[subtree.internal as usize + node / 64] >> (node % 64) & 1 != 0
+        node.trailing_zeros() < self.depth && {
+            let (word, bit) = self.bit_of(subtree, node);
+            self.bitmaps[word] & bit != 0
+        }
     }
 
     fn flip_bit(&mut self, subtree: Subtree, node: u16) {
-        self.bitmaps[subtree.internal as usize + usize::from(node / 64)] ^= 1 << (node % 64);
+        let (word, bit) = self.bit_of(subtree, node.into());
+        self.bitmaps[word] ^= bit;
     }
 
     /// Lays a subtree out from its nodes and their next hops.
@@ -211,49 +236,91 @@ impl PrefixSearch {
     /// next hop, or `NO_MATCH`, in the first.
     pub fn search<K: IpKey>(&self, simd: Simd, start: u32, keys: &[K], registers: [&mut [u32]; 3]) {
         let [results, internal, routes] = registers;
-        let (lists, bitmaps) = (&*self.lists, &*self.bitmaps);
-        with_isa!(simd, |_isa| {
-            for (((result, &internal), &routes), key) in
-                results.iter_mut().zip(&*internal).zip(&*routes).zip(keys)
-            {
-                if routes == 0 {
-                    continue;
-                }
-                let leaf = node_index(key.window(start), self.depth, self.depth);
-                let offset = match routes > self.threshold {
-                    true => search_bitmap(&bitmaps[internal as usize..], leaf, self.depth),
-                    false => search_list(lists, internal as usize, routes as usize, leaf),
-                };
-                *result = offset.map_or(NO_MATCH, |offset| *result + offset);
+        let lists = &*self.lists;
+        if self.bytes() > WORTH_PREFETCHING {
+            for (&start, &count) in internal.iter().zip(&*routes) {
+                let dense = u32::from(count > self.threshold).wrapping_neg();
+                prefetch(&self.bitmaps, (start & dense) as usize + 8);
+                prefetch(lists, (start & !dense) as usize);
+                prefetch(lists, ((start + count) & !dense) as usize);
+            }
+        }
+        let tier_starts = [0, 1, 2].map(|tier| self.tier_start(tier) as u32);
+        with_isa!(simd, |isa| for n in (0..keys.len()).step_by(LANES) {
+            let (zero, count) = (isa.splat(0), isa.load(&routes[n..]));
+            let present = zero.below(count);
+            if present.signs() == 0 {
+                continue;
+            }
+            let mut windows = [0; LANES];
+            windows.iter_mut().zip(&keys[n..]).for_each(|(bits, key)| *bits = key.window(start));
+            let leaves = isa.words(windows) >> isa.splat(31 - self.depth) | isa.splat(1);
+            let dense = isa.splat(self.threshold).below(count);
+            let external = isa.load(&results[n..]);
+            let bitmaps = isa.load(&internal[n..]);
+            let node = self.search_bitmaps(isa, bitmaps, tier_starts, leaves, dense);
+            let found = node.equals(zero).select(isa.splat(NO_MATCH), external + node);
+            dense.select(found, external).store(&mut results[n..]);
+
+            let leaves = leaves.to_array();
+            for lane in Pending((present ^ dense).signs().into()) {
+                let (first, len) = (internal[n + lane] as usize, routes[n + lane]);
+                let offset = search_list(isa, &lists[..first + len as usize], len, leaves[lane]);
+                let result = &mut results[n + lane];
+                *result = std::hint::select_unpredictable(
+                    offset < len,
+                    result.wrapping_add(offset),
+                    NO_MATCH,
+                );
             }
         });
     }
-}
 
-/// The index of the deepest node on the path to `leaf` whose bit is set.
-#[inline(always)]
-fn search_bitmap(bitmap: &[u64], leaf: u16, depth: u32) -> Option<u32> {
-    let mut best = 0;
-    for height in (0..depth).rev() {
-        let node = (u32::from(leaf) >> height | 1) << height;
-        best = select_unpredictable(bitmap[node as usize / 64] >> (node % 64) & 1 != 0, node, best);
-    }
-    (best != 0).then_some(best)
-}
-
-/// The position in a list of the first index that lies on the path to `leaf`.
-#[inline(always)]
-fn search_list(lists: &[u16], start: usize, len: usize, leaf: u16) -> Option<u32> {
-    let mut best = u16::MAX;
-    // Windows are laid back from the list's end; what the first takes in before it is masked off.
-    for skipped in (0..len).step_by(LIST_WINDOW) {
-        let end = len - skipped;
-        let window = lists[..start + end].last_chunk::<LIST_WINDOW>()?;
-        for (n, &node) in window.iter().enumerate() {
-            let position = (end as u16).wrapping_add(n as u16).wrapping_sub(LIST_WINDOW as u16);
-            let path = !(node ^ node.wrapping_sub(1));
-            best = best.min(if (node ^ leaf) & path == 0 { position } else { u16::MAX });
+    /// For each wanted key, the deepest node on the path to its leaf whose bit is set, or 0.
+    #[inline(always)]
+    fn search_bitmaps<I: Isa>(
+        &self,
+        isa: I,
+        bitmaps: I::Words,
+        tier_starts: [u32; 3],
+        leaves: I::Words,
+        wanted: I::Words,
+    ) -> I::Words {
+        let (zero, one) = (isa.splat(0), isa.splat(1));
+        let mut best = zero;
+        for (tier, first) in (0..self.tiers()).zip(tier_starts) {
+            let open = wanted & best.equals(zero);
+            if open.signs() == 0 {
+                break;
+            }
+            let place = leaves >> isa.splat(TIER_LEVELS * tier);
+            let index = bitmaps + isa.splat(first) + (place >> isa.splat(TIER_LEVELS));
+            let word = index.gather(&self.bitmaps, open);
+            for height in (0..TIER_LEVELS).rev() {
+                let node = place & isa.splat(u32::MAX << height) | isa.splat(1 << height);
+                let set = (word >> (node & isa.splat(31)) & one).equals(one);
+                best = set.select(node << isa.splat(TIER_LEVELS * tier), best);
+            }
         }
+        best
     }
-    (usize::from(best) < len).then_some(best.into())
+}
+
+/// The position of the first index that lies on the path to `leaf`, in the list that is the last
+/// `len` of `memory`. It is `len` or more if none does.
+#[inline(always)]
+fn search_list(isa: impl Isa, memory: &[u16], len: u32, leaf: u32) -> u32 {
+    // Windows are laid back from the list's end; what the first takes in before it is shifted off.
+    let (mut position, mut width) = (0, len.wrapping_sub(1) % LIST_WINDOW as u32 + 1);
+    loop {
+        let rest = len - position - width;
+        let window = memory[..memory.len() - rest as usize].last_chunk::<LIST_WINDOW>();
+        let Some([low, high]) = window.map(|window| window.as_chunks::<32>().0) else { return len };
+        let [low, high] = [isa.prefixes_of(low, leaf as u16), isa.prefixes_of(high, leaf as u16)];
+        let matches = (u64::from(high) << 32 | u64::from(low)) >> (LIST_WINDOW as u32 - width);
+        if (rest == 0) | (matches != 0) {
+            return position + matches.trailing_zeros();
+        }
+        (position, width) = (position + width, LIST_WINDOW as u32);
+    }
 }

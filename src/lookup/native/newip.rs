@@ -223,8 +223,13 @@ impl NativeNewIp {
                 (slots[n], tags[n]) = (group as u32, tag);
             }
             for n in pending {
-                let group = groups[slots[n] as usize];
-                let matches = tagged(group, tags[n]);
+                let mut group = groups[slots[n] as usize];
+                let mut matches = tagged(group, tags[n]);
+                while (matches == 0) & (group[GROUP_SLOTS] != 0)
+                    && let Some(&next) = groups.get(slots[n] as usize + 1)
+                {
+                    (slots[n], group, matches) = (slots[n] + 1, next, tagged(next, tags[n]));
+                }
                 let ruled_out = (matches == 0) & (group[GROUP_SLOTS] == 0);
                 slots[n] = slots[n] * GROUP_SLOTS as u32 + matches.trailing_zeros() / 8 % 8;
                 shapes[n] ^= u32::from(ruled_out) << (shapes[n] | 1).ilog2();

@@ -17,10 +17,10 @@ use super::inspect::{StageInfo, State, Step};
 use super::pending::{CHUNK, Pending};
 use super::{Burst, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Isa, Simd, prefetch, with_isa};
+use crate::cpu::{Isa, LANES, Simd, Words, prefetch, with_isa};
 use crate::error::{Result, fail};
 use crate::rib::RouteMap;
-use memory::{INDEX, INDEX_BITS, Memories, NEXT_HOP, child_place, side, stage_of};
+use memory::{INDEX, INDEX_BITS, LEFT, Memories, NEXT_HOP, POINTER, stage_of};
 use selector::Selector;
 
 pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
@@ -51,6 +51,8 @@ impl PolpOptions {
     fn stages_for<K: IpKey>(&self, longest: u32) -> Result<usize> {
         let needed = |length: u32| (length + 1).saturating_sub(self.selector_bits).max(1) as usize;
         match self.stages {
+            // A family without routes must not make the others' pipeline longer.
+            None if longest == 0 => Ok(1),
             None => Ok(needed(longest.max(K::BITS.min(64)))),
             Some(stages) if stages > MAX_STAGES => fail!("polp has at most {MAX_STAGES} stages"),
             Some(stages) if stages < needed(longest) => fail!(
@@ -120,23 +122,21 @@ impl<K: IpKey> Polp<K> {
     ) {
         let [places, bits, nodes, loaded] = registers;
         let (memory, here) = (&*self.memories.stages[stage].nodes, (stage as u32) << INDEX_BITS);
-        let mut addressed = false;
-        for (places, nodes) in places.chunks(CHUNK).zip(nodes.chunks_mut(CHUNK)) {
-            let pending = Pending::matching(isa, places, !INDEX, here);
-            addressed |= !pending.is_empty();
-            isa.gather_some(memory, here, places, pending.0, nodes);
-        }
-        if !addressed {
-            return;
-        }
-        for (((place, bits), &node), best) in
-            places.iter_mut().zip(&mut *bits).zip(&*nodes).zip(best)
-        {
-            let (addressed, right) = (*place & !INDEX == here, *bits >> 31 != 0);
-            let next = if node & side(right) != 0 { child_place(node, right) } else { 0 };
-            *best = if addressed & (node & NEXT_HOP != 0) { *place } else { *best };
-            *place = if addressed { next } else { *place };
-            *bits <<= u32::from(addressed);
+        let (zero, one) = (isa.splat(0), isa.splat(1));
+        read_nodes(memory, here, places, nodes);
+        for n in (0..keys.len()).step_by(LANES) {
+            let place = isa.load(&places[n..]);
+            let addressed = (place & isa.splat(!INDEX)).equals(isa.splat(here));
+            let node = isa.load(&nodes[n..]) & addressed;
+            let path = isa.load(&bits[n..]);
+            let right = path >> isa.splat(31);
+            let child = (node & isa.splat(POINTER)) + (node >> isa.splat(LEFT.ilog2()) & right);
+            let childless = (node & isa.splat(LEFT) >> right).equals(zero);
+            addressed.select(childless.select(zero, child), place).store(&mut places[n..]);
+            (path << (addressed & one)).store(&mut bits[n..]);
+            let passed = (node & isa.splat(NEXT_HOP)).equals(zero);
+            passed.select(isa.load(&best[n..]), place).store(&mut best[n..]);
+            node.store(&mut nodes[n..]);
         }
         if K::BITS > 32 && stage >= 31 {
             for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
@@ -147,6 +147,21 @@ impl<K: IpKey> Polp<K> {
             }
         }
     }
+}
+
+/// A key that is addressed to another stage gets the last word, which stays cached. This is kept
+/// out of the vector code, whose gathers overlap their cache misses less.
+#[inline(never)]
+fn read_nodes(memory: &[u32], first: u32, places: &[u32], nodes: &mut [u32]) {
+    let Some(last) = memory.len().checked_sub(1) else { return };
+    let read = |(node, place): (&mut u32, &u32)| {
+        *node = memory[last.min(place.wrapping_sub(first) as usize)];
+    };
+    let ((eights, rest), places) = (nodes.as_chunks_mut::<8>(), places.as_chunks::<8>());
+    for (nodes, places) in eights.iter_mut().zip(places.0) {
+        nodes.iter_mut().zip(places).for_each(read);
+    }
+    rest.iter_mut().zip(places.1).for_each(read);
 }
 
 impl<K: IpKey> Table<K> for Polp<K> {
@@ -205,9 +220,9 @@ impl<K: IpKey> Table<K> for Polp<K> {
         /// The nodes from here down.
         fn walk(memories: &Memories, place: u32) -> usize {
             let node = memories.node(place);
-            assert!(node & !memory::POINTER != 0, "a node has a next hop or a child");
+            assert!(node & !POINTER != 0, "a node has a next hop or a child");
             assert_eq!(node & NEXT_HOP != 0, memories.next_hop(place) != super::MISS);
-            let children = (0..memory::child_count(node)).map(|n| (node & memory::POINTER) + n);
+            let children = (0..memory::child_count(node)).map(|n| (node & POINTER) + n);
             let below = children.map(|child| {
                 assert!(stage_of(child) > stage_of(place));
                 assert_eq!(memories.split(child).0, memories.split(place).0);

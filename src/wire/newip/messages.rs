@@ -87,11 +87,11 @@ pub(crate) fn datagram(
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{NEWIP_VECTORS, unhex};
+    use crate::testing::{newip_vectors, unhex};
 
     #[test]
     fn the_solicitation_vector_gets_the_advertisement_vector() {
-        let [asked, answered] = [5, 6].map(|n| unhex(NEWIP_VECTORS[n])[14..].to_vec());
+        let [asked, answered] = [5, 6].map(|n| unhex(newip_vectors()[n])[14..].to_vec());
         let (asker, wanted) = ("1".parse().unwrap(), "319".parse().unwrap());
         let mac = MacAddr::new(2, 0, 0, 0, 0, 2);
         assert_eq!(solicitation(&asker, &wanted, false), asked);

@@ -214,7 +214,7 @@ fn checksum_offset(next_header: u8) -> Option<usize> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{NEWIP_VECTORS, unhex};
+    use crate::testing::{newip_vectors, unhex};
 
     fn outcome(bytes: &[u8]) -> String {
         match validate(Captured::whole(bytes)) {
@@ -226,7 +226,7 @@ mod tests {
 
     #[test]
     fn the_twelve_vectors_get_their_verdicts() {
-        let outcomes = NEWIP_VECTORS.map(|frame| outcome(&unhex(frame)[14..]));
+        let outcomes = newip_vectors().map(|frame| outcome(&unhex(frame)[14..]));
         let expected = [
             "2",
             "319",
@@ -246,7 +246,7 @@ mod tests {
 
     #[test]
     fn the_first_nine_vectors_are_rebuilt_byte_for_byte() {
-        for frame in &NEWIP_VECTORS[..9] {
+        for frame in &newip_vectors()[..9] {
             let bytes = &unhex(frame)[14..];
             let header = Header::parse(bytes).unwrap();
             let len = header.packet_len(Captured::whole(bytes)).unwrap();

@@ -118,12 +118,12 @@ impl<'a> View<'a> {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::testing::{NEWIP_VECTORS, unhex};
+    use crate::testing::{newip_vectors, unhex};
 
     #[test]
     fn readdressing_keeps_the_message_and_a_right_or_wrong_checksum() {
         for (vector, damage) in
-            NEWIP_VECTORS[..10].iter().flat_map(|vector| [(vector, 0), (vector, 1)])
+            newip_vectors().into_iter().take(10).flat_map(|vector| [(vector, 0), (vector, 1)])
         {
             let mut bytes = unhex(vector)[14..].to_vec();
             let payload = Header::parse(&bytes).unwrap().payload;

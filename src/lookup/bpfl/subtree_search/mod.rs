@@ -14,7 +14,7 @@ use super::Block;
 use super::layout::{BpflOptions, Geometry};
 use super::prefix_search::Subtree;
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{HugeVec, Isa, Simd, with_isa};
+use crate::cpu::{HugeVec, Isa, LANES, Simd, Words, with_isa};
 use crate::error::Result;
 use crate::lookup::inspect::Step;
 
@@ -136,22 +136,48 @@ impl<W: Word> Trees<W> {
         )
     }
 
+    /// One step of the selector's search, for prefixes of under 32 bits.
+    #[inline(always)]
+    fn select_narrow(&self, isa: impl Isa, step: usize, nodes: &mut [u32], prefixes: &[u32]) {
+        let bounds: &[u32] = bytemuck::cast_slice(&self.bounds[step - 1..]);
+        // The first steps can reach so few bounds that vector registers hold them.
+        let mut reachable = [0; 32];
+        let few = bounds.len() <= 2 * step * reachable.len();
+        let strided = bounds.iter().step_by(2 * step);
+        reachable.iter_mut().zip(strided).for_each(|(copy, &bound)| *copy = bound);
+        for n in (0..nodes.len()).step_by(LANES) {
+            let node = isa.load(&nodes[n..]);
+            let bound = match few {
+                true => (node >> isa.splat(step.ilog2() + 1)).pick(&reachable),
+                false => node.gather(bounds, isa.splat(u32::MAX)),
+            };
+            let stays = isa.load(&prefixes[n..]).below(bound);
+            stays.select(node, node + isa.splat(step as u32)).store(&mut nodes[n..]);
+        }
+    }
+
     /// For prefixes of under 32 bits, which the selector keeps in the second register.
     #[inline(always)]
     fn descend_narrow(&self, isa: impl Isa, depth: usize, registers: [&mut [u32]; 3]) {
-        let ([nodes, prefixes, stored], (memory, first)) = (registers, self.memory(depth));
-        isa.gather(bytemuck::cast_slice(memory), first, nodes, stored);
-        let left = memory.len() as u32;
-        for ((node, &prefix), &stored) in nodes.iter_mut().zip(&*prefixes).zip(&*stored) {
-            let step = if prefix > stored { 2 * left } else { left };
-            let next = node.wrapping_add(if prefix == stored { FOUND } else { step });
-            *node = if *node & FOUND != 0 { *node } else { next };
+        let ([nodes, prefixes, _], (memory, first)) = (registers, self.memory(depth));
+        let (left, right) = (isa.splat(memory.len() as u32), isa.splat(2 * memory.len() as u32));
+        for n in (0..nodes.len()).step_by(LANES) {
+            let (node, prefix) = (isa.load(&nodes[n..]), isa.load(&prefixes[n..]));
+            let searching = node.below(isa.splat(FOUND));
+            let index = node + isa.splat(first.wrapping_neg());
+            let stored = match memory {
+                [only] => isa.splat(bytemuck::cast(*only)),
+                _ => index.gather(bytemuck::cast_slice(memory), searching),
+            };
+            let onward = stored.below(prefix).select(right, left);
+            let step = prefix.equals(stored).select(isa.splat(FOUND), onward);
+            (node + (searching & step)).store(&mut nodes[n..]);
         }
     }
 }
 
 impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
-    fn select_tree(&self, keys: &[K], [nodes, prefixes, bounds]: [&mut [u32]; 3]) {
+    fn select_tree(&self, keys: &[K], [nodes, prefixes, _]: [&mut [u32]; 3]) {
         // Hardware compares with every bound at once; a binary search counts the same ones.
         nodes.fill(0);
         let steps = (0..self.bounds.len().count_ones()).rev().map(|bit| 1usize << bit);
@@ -160,10 +186,7 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                 *prefix = bytemuck::cast(self.prefix(key));
             }
             for step in steps {
-                isa.gather(bytemuck::cast_slice(&self.bounds[step - 1..]), 0, nodes, bounds);
-                for ((node, prefix), bound) in nodes.iter_mut().zip(&*prefixes).zip(&*bounds) {
-                    *node += if bound <= prefix { step as u32 } else { 0 };
-                }
+                self.select_narrow(isa, step, nodes, prefixes);
             }
         } else {
             for step in steps {

@@ -12,6 +12,7 @@ use bytemuck::{Pod, Zeroable};
 use super::{NO_ROW, RowId};
 use crate::cpu::prefetch;
 use crate::lookup::cam::cube::{Cube, Word};
+use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
 
 const ROOT_BITS: u32 = 16;
@@ -231,28 +232,50 @@ impl<W: Word> Index<W> {
             searches.fill(Search::NEW);
         }
         for at in bits.filter(|&at| at == 0 || (at >= ROOT_BITS && at % NODE_BITS == 0)) {
-            let mut unfinished = searches
-                .iter_mut()
-                .zip(keys)
-                .filter(|(search, _)| search.candidates.len == NODE)
-                .peekable();
-            if unfinished.peek().is_none() {
+            let mut unfinished = false;
+            for (keys, searches) in keys.chunks(CHUNK).zip(searches.chunks_mut(CHUNK)) {
+                let at_nodes = Pending::of(searches.iter().map(|one| one.candidates.len == NODE));
+                unfinished |= !at_nodes.is_empty();
+                self.descend_together(keys, at, searches, at_nodes, positions);
+            }
+            if !unfinished {
                 return;
             }
-            for (search, &key) in unfinished {
-                self.descend(key, at, search, positions);
-                let Link { start, len } = search.candidates;
-                if len == NODE {
-                    prefetch(
-                        &self.links,
-                        start as usize + key.field(at + field_bits(at), NODE_BITS) as usize,
-                    );
-                    prefetch(&self.links, start as usize + (1 << NODE_BITS));
-                } else {
-                    prefetch(&self.lists, start as usize);
-                    prefetch(&self.lists, (start + len).saturating_sub(1) as usize);
-                }
-            }
+        }
+    }
+
+    /// As [`Index::descend`] for each of `at_nodes`, with the reads made before any branch on them.
+    #[inline(always)]
+    fn descend_together(
+        &self,
+        keys: &[W],
+        at: u32,
+        searches: &mut [Search],
+        at_nodes: Pending,
+        positions: &[u32],
+    ) {
+        let (links, lists, bits) = (&*self.links, &*self.lists, field_bits(at));
+        let (mut rests, mut with_rest) = ([ROOT; CHUNK], Pending(0));
+        for n in at_nodes {
+            let node = &links[searches[n].candidates.start as usize..];
+            let (rest, next) = (node[1 << bits], node[keys[n].field(at, bits) as usize]);
+            (rests[n], searches[n].candidates) = (rest, next);
+            with_rest.0 |= u64::from(rest.len > 0) << n;
+            prefetch(lists, rest.start as usize);
+            // Only a node is sure to have a field below it.
+            let below =
+                keys[n].field(u32::from(next.len == NODE) * (at + bits), NODE_BITS) as usize;
+            let [to_links, to_list] = [next.len == NODE, next.len != NODE]
+                .map(|taken| usize::from(taken) * next.start as usize);
+            prefetch(links, to_links + below);
+            prefetch(links, to_links + (1 << NODE_BITS));
+            prefetch(lists, to_list);
+            prefetch(lists, to_list + (next.len as usize).wrapping_sub(1) % LIST_ROWS);
+        }
+        for n in with_rest {
+            let next = std::mem::replace(&mut searches[n].candidates, rests[n]);
+            self.exhaust(keys[n], at + bits, &mut searches[n], positions);
+            searches[n].candidates = next;
         }
     }
 

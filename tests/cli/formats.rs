@@ -1,0 +1,139 @@
+//! Route files as people have them.
+
+use std::collections::{BTreeMap, BTreeSet};
+
+use crate::support::{Scratch, real_data};
+
+/// By folder: each file's IPv4 and IPv6 routes, as its source counts them.
+const COUNTS: &[(&str, u64, u64)] = &[
+    ("tables/ris-as4777-20100701-v4-nexthops.txt.gz", 323_485, 0),
+    ("tables/pch-as3856-20151023-v4-nexthops.txt.gz", 577_703, 0),
+    ("tables/pyasn-ipasn6_20151101.dat.gz", 606_138, 27_693),
+    ("mrt/bview.20020722.2337.gz", 112_988, 0),
+    ("mrt/updates.et-header.2015.gz", 577_703, 0),
+    ("route-formats/bgpdump-m-rib-v4.txt", 18, 0),
+    ("route-formats/bgpdump-m-rib-v6.txt", 0, 24),
+    ("route-formats/bgpdump-m-table-dump-v1.txt", 500, 0),
+    ("route-formats/bgpdump-m-rib-addpath.txt", 31, 0),
+    ("route-formats/caida-rv2-20240406-excerpt.pfx2as", 2085, 0),
+    ("route-formats/pyasn-ipasn-20151101-excerpt.dat", 2020, 92),
+    ("route-formats/dpdk-test-fib-v4.txt", 1925, 0),
+    ("route-formats/l3fwd-lpm_default_v4.cfg", 16, 0),
+    ("route-formats/l3fwd-lpm_default_v6.cfg", 0, 16),
+    ("route-formats/ip-route-centos7.txt", 4, 0),
+    ("route-formats/ip-route-ubuntu1804.txt", 4, 0),
+];
+
+fn files_in(folder: &str) -> impl Iterator<Item = String> {
+    let entries = std::fs::read_dir(real_data(folder)).unwrap();
+    entries.map(|entry| entry.unwrap().path().display().to_string())
+}
+
+#[test]
+#[ignore = "needs FIBLINE_TEST_DATA"]
+fn real_files_load_with_their_counts_and_convert_without_loss() {
+    let scratch = Scratch::new();
+    for &(file, ipv4, ipv6) in COUNTS {
+        let stats =
+            scratch.run(&format!("fibline table stats '{}' --json", real_data(file))).json();
+        let count = |family: &str| stats["routes"][family].as_u64().unwrap_or(0);
+        assert_eq!((count("ipv4"), count("ipv6")), (ipv4, ipv6), "{file}");
+    }
+    for file in files_in("route-formats").chain(files_in("mrt")) {
+        let twice =
+            format!("fibline table convert '{file}' > r; fibline table convert r | cmp - r");
+        scratch.run(&twice).ok();
+    }
+    let [text, json] = ["txt", "json"].map(|kind| {
+        let file = real_data(&format!("route-formats/ip-route-v4.{kind}"));
+        scratch.run(&format!("fibline table convert '{file}'")).ok()
+    });
+    assert_eq!(text, json);
+}
+
+/// bgpdump writes `::` for a single zero group too, which RFC 5952 forbids.
+fn respelt(listing: &str) -> String {
+    let words = listing.split_inclusive(['|', '/']).map(|word| {
+        let (address, end) = word.split_at(word.len() - 1);
+        address
+            .parse::<std::net::Ipv6Addr>()
+            .map_or(word.into(), |address| format!("{address}{end}"))
+    });
+    words.collect()
+}
+
+/// The next hops that each prefix is left with, from the lines of `bgpdump -m`.
+fn final_paths(listing: &str) -> BTreeMap<&str, BTreeSet<&str>> {
+    let mut peers: BTreeMap<&str, BTreeMap<(&str, &str), &str>> = BTreeMap::new();
+    for fields in listing.lines().map(|line| line.split('|').collect::<Vec<_>>()) {
+        let (paths, added) = (peers.entry(fields[3]).or_default(), fields[0].ends_with("_AP"));
+        let path = || (fields[5], if added { fields[6] } else { "" });
+        match fields[2] {
+            "A" | "B" => _ = paths.insert(path(), fields[8 + usize::from(added)]),
+            "W" => _ = paths.remove(&path()),
+            _ if fields[5] == "6" && fields[6] != "6" => paths.clear(),
+            _ => {}
+        }
+    }
+    let mut all = BTreeMap::<_, BTreeSet<_>>::new();
+    for ((prefix, _), hop) in peers.into_values().flatten() {
+        all.entry(prefix).or_default().insert(hop);
+    }
+    all
+}
+
+#[test]
+#[ignore = "needs FIBLINE_TEST_DATA and bgpdump"]
+fn mrt_prefixes_and_next_hops_agree_with_bgpdump() {
+    let scratch = Scratch::new();
+    for file in files_in("mrt") {
+        let listing = scratch.run(&format!("bgpdump -m '{file}' | tee listing")).ok();
+        let listing = respelt(&listing);
+        let ours = scratch.run(&format!("fibline table convert '{file}' | tee ours")).ok();
+        let routes = ours.lines().filter(|line| !line.starts_with('#'));
+        let mut theirs = final_paths(&listing);
+        for route in routes.map(|line| line.split(' ').collect::<Vec<_>>()) {
+            let hops = theirs.remove(route[0]).unwrap_or_default();
+            assert!(hops.contains(route[route.len() - 1]), "{file}: {route:?} {hops:?}");
+        }
+        assert!(theirs.is_empty(), "{file} lacks {:?}", theirs.first_key_value());
+        scratch.run("fibline table convert listing | cmp - ours").ok();
+    }
+}
+
+#[test]
+#[ignore = "needs bzip2, xz and zstd"]
+fn every_compression_is_read_in_several_members_and_a_cut_one_is_refused() {
+    let scratch = Scratch::new();
+    let plain = scratch.run("fibline table convert pcap/ipv4.routes").ok();
+    for tool in ["gzip", "bzip2", "xz", "zstd"] {
+        let members = format!(
+            "(head -n 50 pcap/ipv4.routes | {tool}; tail -n +51 pcap/ipv4.routes | {tool}) > r"
+        );
+        assert_eq!(scratch.run(&format!("{members}; cat r | fibline table convert -")).ok(), plain);
+        scratch.run("head -c -20 r > cut; fibline table convert cut --out o").fails(1, "cut");
+        assert!(!scratch.path("o").exists());
+    }
+}
+
+#[test]
+fn endless_input_is_refused_under_a_memory_cap() {
+    let scratch = Scratch::new();
+    for (source, message) in
+        [("tr '\\0' 1 < /dev/zero", "65536"), ("yes ''", "limit"), ("yes '# a comment'", "limit")]
+    {
+        let capped = format!(
+            "set +o pipefail; {source} | gzip -1 | (ulimit -v 600000; fibline table stats -)"
+        );
+        scratch.run(&capped).fails(1, message);
+    }
+}
+
+#[test]
+fn lenient_reading_counts_what_it_skips_and_prints_no_control_character() {
+    let scratch = Scratch::new();
+    scratch.write("r", "10.0.0.0/8 a\n\x1b[2J/8 b\n11.0.0.0/33 c\n12.0.0.0/8 d\n");
+    let ran = scratch.run("fibline table convert r --lenient");
+    assert!(ran.err.contains("r:2") && !ran.err.contains('\x1b'), "{}", ran.err);
+    assert!(ran.ok().ends_with("10.0.0.0/8 a\n12.0.0.0/8 d\n"));
+}

@@ -1,0 +1,125 @@
+//! Traces, drop files, sweeps, HTML pages and the Wireshark dissector.
+
+use std::fs;
+
+use crate::support::{PROJECT, Scratch};
+
+const REPLAY: &str = "fibline replay pcap/mixed.pcap --routes pcap/mixed.routes";
+
+#[test]
+fn a_trace_shows_as_many_packets_as_asked_that_pass_its_filter() {
+    let scratch = Scratch::new();
+    let ran = scratch.run(&format!("{REPLAY} --trace 3 --trace-reason blackhole --json"));
+    let traces = ran.totals()["trace"].take();
+    let traces = traces.as_array().unwrap();
+    assert!(traces.len() == 3 && traces.iter().all(|one| one.to_string().contains("blackhole")));
+}
+
+#[test]
+fn every_packet_gets_a_verdict_while_the_table_changes() {
+    let scratch = Scratch::new();
+    scratch.run("fibline gen updates --routes pcap/mixed.routes --count 500 --out u").ok();
+    for setup in ["native", "bpfl --pipeline lockstep", "polp", "cam --pipeline lockstep"] {
+        let churn = format!("--updates u --update-rate 5k --duration 0.3 --engine {setup}");
+        let totals = scratch.run(&format!("{REPLAY} {churn} --json")).totals();
+        assert!(totals["updates"].as_u64() > Some(0), "{totals}");
+    }
+}
+
+#[test]
+fn a_rate_sweep_reports_only_a_rate_that_lost_nothing() {
+    let sweep = Scratch::new().run(&format!("{REPLAY} --sweep-rate --duration 0.02 --json")).json();
+    let (trials, best) = (sweep["trials"].as_array().unwrap(), &sweep["lossless_per_second"]);
+    assert!(trials.len() > 5);
+    assert!(
+        best.is_null()
+            || trials.iter().any(|at| at["offered_per_second"] == *best && at["lost"] == 0)
+    );
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn dropped_packets_are_kept_with_their_reason() {
+    let kept = Scratch::new().run(&format!(
+        "{REPLAY} --drops d.pcapng > /dev/null; tshark -r d.pcapng -T fields -e frame.comment"
+    ));
+    assert_eq!(kept.ok().lines().filter(|line| line.contains("blackhole")).count(), 30);
+}
+
+#[test]
+#[ignore = "needs chromium"]
+fn a_browser_draws_each_report_offline_and_names_stay_text() {
+    let scratch = Scratch::new();
+    let name = "<img/src=x/onerror=document.title=1>";
+    scratch.write("<b>.routes", format!("0.0.0.0/0 {name}\n::/0 b\n* c\n"));
+    for (command, charts) in [
+        ("demo", 2),
+        ("replay pcap/mixed.pcap --routes '<b>.routes' --duration 0.3", 5),
+        ("model cam --routes pcap/mixed.routes", 3),
+        ("model polp --routes pcap/ipv4.routes", 2),
+        ("compare --routes pcap/mixed.routes --duration 0.01", 3),
+    ] {
+        let page = scratch.run(&format!(
+            "fibline {command} --report page.html > /dev/null
+             timeout 60 chromium --headless --no-sandbox --disable-gpu --user-data-dir=profile \
+                 --disable-background-networking --host-resolver-rules='MAP * ~NOTFOUND' \
+                 --dump-dom \"file://$PWD/page.html\""
+        ));
+        let page = page.ok();
+        let drawn = page.matches("<svg").count();
+        assert!(drawn >= charts && drawn == page.matches(" download=").count(), "{command}");
+        assert!(
+            ["<img", "<b>", "<script", "src=\"", "href=\"http"]
+                .iter()
+                .all(|tag| !page.contains(tag))
+        );
+        assert_eq!(page.contains("&lt;img/src"), command.starts_with("replay"));
+    }
+}
+
+/// A line for each packet.
+fn dissect(scratch: &Scratch, file: &str) -> Vec<String> {
+    let fields = "-e newip.src -e newip.dst -e newip.ttl -e newip.checksum_good -e newip.malformed";
+    // As root, some builds of tshark run no Lua.
+    let listing = scratch.run(&format!(
+        "cp '{PROJECT}/scripts/newip.lua' .; chmod -R a+rX .
+         as_user() {{ if ((EUID)); then \"$@\"; else HOME=/ setpriv --reuid 65534 \"$@\"; fi; }}
+         as_user tshark -n -X lua_script:newip.lua -r {file} -T fields -E separator=/s {fields}"
+    ));
+    listing.ok().lines().map(|line| line.trim().to_owned()).collect()
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn wireshark_dissects_the_vectors_and_our_output() {
+    let scratch = Scratch::new();
+    let vectors = fs::read_to_string(format!("{PROJECT}/tests/newip-vectors.txt")).unwrap();
+    let dump = vectors.lines().map(|frame| {
+        let digits = frame.replace(' ', "").into_bytes();
+        let bytes: Vec<_> = digits.chunks(2).map(String::from_utf8_lossy).collect();
+        format!("0000 {}\n", bytes.join(" "))
+    });
+    scratch.write("vectors.txt", dump.collect::<String>());
+    scratch.run("text2pcap vectors.txt vectors.pcap").ok();
+    let expected = [
+        "1 2 128 1",
+        "53 319 128 1",
+        "65536 5120 128 1",
+        "4294967296 281474976710656 128 1",
+        "5 0xfe00000000000005 128 1",
+        "1 0xff04 64 1",
+        "319 1 64 1",
+        "82.7 53.17.319.106.228 128 1",
+        "9 1.72057594037927936.5119 64 1",
+        "2 128 1",
+        "1 2 128  1",
+        "128  1",
+    ];
+    assert_eq!(dissect(&scratch, "vectors.pcap"), expected);
+
+    scratch.run("fibline replay pcap/newip.pcap --routes pcap/newip.routes --out o.pcap").ok();
+    let sent = dissect(&scratch, "pcap/newip.pcap").into_iter();
+    let lowered: Vec<_> = sent.map(|line| line.replace(" 64 1", " 63 1")).collect();
+    assert!(lowered.len() == 200 && lowered.iter().all(|line| line.ends_with(" 63 1")));
+    assert_eq!(dissect(&scratch, "o.pcap"), lowered);
+}
