@@ -47,7 +47,8 @@ def low_power(tables: dict[str, Path]) -> None:
             liu["ipv4"]["rows"],
             paper["ipv4"]["rows"],
         ]
-        counts += [best["ipv4"]["rows_reduced"], best["ipv4"]["rows"]]
+        optimal = output(FIBLINE, "table", "aggregate", tables[name]).splitlines()
+        counts += [sum(line[0] != "#" for line in optimal), best["ipv4"]["rows"]]
         rows.append([name, *(f"{count:,}" for count in counts)])
         for method, found in (("paper", paper), ("best", best)):
             figures = (

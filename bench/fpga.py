@@ -41,12 +41,12 @@ def tables(family: str) -> Iterator[Path]:
 def cells(design: str, family: str, table: Path, *options: Word) -> list[str]:
     command: list[Word] = ["model", design, "--routes", table, "--device", "ep2s180", *options]
     model: Any = fibline(*command)[family]
-    updates = model["update_accesses"]
+    updates, best = model["update_accesses"], model.get("best", model)
     return [
         f"{model['on_chip_bits'] / 1e6:.3g}",
         f"{model['external_bits'] / 8e6:.2g}",
-        str(model["parameters"].get("pipelines", "")),
-        str(model["chips"]),
+        str(best.get("pipelines", "")),
+        str(best["chips"]),
         f"{model['worst_update_accesses'] / 1e3:.0f}",
         f"{updates['mean']:.1f} / {updates['p99']} / {updates['max']:,}",
     ]
@@ -55,8 +55,8 @@ def cells(design: str, family: str, table: Path, *options: Word) -> list[str]:
 def rows() -> Iterator[list[str]]:
     for (design, family), published in PAPER.items():
         name = f"{design.upper()}, IP{family[2:]}"
-        as_published: list[Word] = ["--subtree-depth", 8] if design == "bpfl" else []
         for (size, _, _), table, paper in zip(SIZES, tables(family), published, strict=True):
+            as_published = ["--pipelines", paper[2]] if paper[2] else ["--subtree-depth", "8"]
             *ours, measured = cells(design, family, table, *as_published)
             theirs = [figure if isinstance(figure, str) else f"{figure:.3g}" for figure in paper]
             yield [
@@ -75,7 +75,7 @@ if __name__ == "__main__":
         "Table",
         "On chip, Mb",
         "External, MB",
-        "P",
+        "Best P",
         "Chips",
         "Worst update, thousands",
     ]

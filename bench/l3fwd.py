@@ -35,7 +35,7 @@ def running(
             CORE,
             "--no-huge",
             "-m",
-            1500,
+            2000,
         ]
         command += ["--no-pci", "--force-max-simd-bitwidth=512", *(f"--vdev={d}" for d in devices)]
         command += ["--", "-p", 3, "--config", f"(0,0,{CORE})", "--lookup=fib", "--parse-ptype"]

@@ -43,6 +43,9 @@ def arrived() -> int:
 @contextmanager
 def forwarder(name: str) -> Iterator[int | None]:
     """Yields its process id, if it has one."""
+    # Starting l3fwd flushes the neighbours.
+    output(*on("r", *"ip neighbour replace 198.18.2.3 dev r1 lladdr 02:00:00:00:02:03".split()))
+    unpinned = on("r", "taskset", "-c", f"{OTHER_CORE},{CORE}")
     if name == "kernel":
         output(*on("r", "sh", "-c", "echo 1 > /proc/sys/net/ipv4/ip_forward"))
         yield None
@@ -51,14 +54,14 @@ def forwarder(name: str) -> Iterator[int | None]:
         Path("v4.rules").write_text("R198.18.2.0/24 1\n")
         Path("v6.rules").write_text("R2001:db8:2::/64 1\n")
         ports = [f"net_af_packet{n},iface=r{n},framecnt=4096,qdisc_bypass=1" for n in (0, 1)]
-        with l3fwd.running(ports, Path("v4.rules"), Path("v6.rules"), on("r")) as (process_id, _):
+        with l3fwd.running(ports, Path("v4.rules"), Path("v6.rules"), unpinned) as (process_id, _):
             yield process_id
     else:
         command: list[Word] = [FIBLINE, "run", "r0", "r1", "--cores", CORE, "--busy-poll"]
         if name == "pnet":
             command = ["taskset", "-c", CORE, PEERS, "pnet", "r0", "r1"]
         quiet = subprocess.DEVNULL
-        with subprocess.Popen(on("r", *command), stdout=quiet, stderr=quiet) as process:
+        with subprocess.Popen([*unpinned, *map(str, command)], stdout=quiet, stderr=quiet) as process:
             try:
                 time.sleep(0.5)
                 yield process.pid
@@ -131,7 +134,7 @@ if __name__ == "__main__":
                 found[name, key].append(result)
     ratios = Ratios("live")
     for key, peer, target in [
-        ("delivered", "l3fwd", 1.1),
+        ("delivered", "l3fwd", None),
         ("drained", "l3fwd", 1.1),
         ("delivered", "kernel", None),
         ("delivered", "pnet", None),

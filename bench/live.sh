@@ -5,6 +5,5 @@ source "$(dirname "$0")/../scripts/lab.sh"
 need ping:iputils-ping iperf3 socat
 two_hosts_and_a_router
 for host in a b r; do set_sysctl $host ipv6/conf/all/disable_ipv6 1; done
-on r ip neighbour add 198.18.2.3 dev r1 lladdr 02:00:00:00:02:03
-start b timeout 900 iperf3 --server >/dev/null
+start b timeout 900 iperf3 --server >/dev/null 2>&1
 python3 -B "$lab_root/bench/live.py" $!

@@ -25,7 +25,7 @@ use crate::addr::Key;
 use crate::error::{Error, Quoted, Result};
 
 pub(crate) use bpfl::layout::{BpflOptions, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES};
-pub(crate) use cam::{CamCost, CamOptions, Method, Power, Split, prove_equal};
+pub(crate) use cam::{CamCost, CamOptions, FirstStep, Method, Power, Split, prove_equal};
 pub(crate) use cost::{FpgaCost, bits_for};
 pub use fib::Fib;
 pub(crate) use fib::{BuildOptions, with_table};

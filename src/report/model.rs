@@ -4,7 +4,7 @@ use std::fmt;
 
 use super::{Sheet, units};
 use crate::addr::Family;
-use crate::lookup::{CamCost, FpgaCost, Method, Power};
+use crate::lookup::{CamCost, FirstStep, FpgaCost, Power};
 use crate::study::{Comparison, Contender, FamilyModel, Hardware, Model};
 
 fn joined(numbers: &[impl ToString]) -> String {
@@ -88,18 +88,18 @@ fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
     ]
 }
 
-fn cam_facts(cost: &CamCost, power: &Power, method: Option<Method>) -> Vec<(&'static str, String)> {
+fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
     let [given, reduced, rows] = [cost.rows_in, cost.rows_reduced, cost.rows].map(units::count);
     let mut facts = match &cost.newip {
         None => vec![
             (
                 "rows",
-                match method {
-                    Some(Method::None) => rows,
-                    Some(Method::Best) => {
+                match cost.first_step {
+                    FirstStep::None => rows,
+                    FirstStep::Ortc => {
                         format!("{given} routes, {reduced} after ORTC, {rows} after Espresso")
                     }
-                    _ => format!(
+                    FirstStep::OverlapElimination => format!(
                         "{given} routes, {reduced} after overlap elimination, {rows} after Espresso"
                     ),
                 },
@@ -205,7 +205,7 @@ impl Model {
                     ]
                 });
                 (
-                    cam_facts(cost, power, self.minimize),
+                    cam_facts(cost, power),
                     vec![Sheet::new(
                         &["stages", "widths", "MEPS", "POF enabling", "POF total"],
                         2,

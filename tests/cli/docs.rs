@@ -2,13 +2,16 @@
 
 use std::fs;
 
-use crate::support::{PROJECT, Scratch};
+use crate::support::{FIBLINE, PROJECT, Scratch};
 
 /// Runs the lines that start with `fibline` and need only the samples, shortened if they are long.
 fn run_examples(text: &str, scratch: &Scratch) -> usize {
     let commands = text.lines().map(|line| line.trim_start().trim_start_matches("$ "));
     let examples = commands.filter(|line| line.starts_with("fibline ") && line.contains("pcap/"));
-    examples.map(|line| scratch.run(&line.replace("--duration 5", "--duration 0.1")).ok()).count()
+    let shortened: Vec<_> =
+        examples.map(|line| line.replace("--duration 5", "--duration 0.1")).collect();
+    shortened.iter().for_each(|line| drop(scratch.run(line).ok()));
+    shortened.len()
 }
 
 #[test]
@@ -44,4 +47,17 @@ fn every_command_has_an_example_and_those_on_the_samples_run() {
         ran += run_examples(&help, &scratch);
     }
     assert!(ran >= 15);
+}
+
+#[test]
+fn the_example_programs_run() {
+    let scratch = Scratch::new();
+    let folder = std::path::Path::new(FIBLINE).with_file_name("examples");
+    let run = |command: &str| scratch.run(&format!("'{}'/{command}", folder.display())).ok();
+    let fates = run("forwarder pcap/mixed.routes pcap/mixed.pcap");
+    assert!(
+        fates.contains(" 30 dropped: blackhole") && fates.contains(" 34 sent by eth0"),
+        "{fates}"
+    );
+    assert!(run("lookup").starts_with("198.18.7.9 is in rack7\n198.19.0.1 is in benchmarks\n"));
 }

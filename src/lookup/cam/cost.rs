@@ -2,6 +2,7 @@
 
 use serde::Serialize;
 
+use super::FirstStep;
 use super::tcam::power::{Activity, Split};
 
 #[derive(Debug, Clone, Serialize)]
@@ -22,7 +23,8 @@ pub(crate) struct NewIpCost {
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct CamCost {
     pub rows_in: usize,
-    /// After overlap elimination, or under `best` after ORTC.
+    pub first_step: FirstStep,
+    /// After that step.
     pub rows_reduced: usize,
     pub rows: usize,
     pub width: u32,

@@ -138,6 +138,7 @@ impl<K: IpKey> Table<K> for IpCam<K> {
         let bits = |rows: usize| rows as u64 * u64::from(K::BITS);
         Some(proved.map(|()| CamCost {
             rows_in: self.minimiser.routes.len(),
+            first_step: self.minimiser.first_step,
             rows_reduced: self.minimiser.reduced_len,
             rows: self.tcam.len(),
             width: K::BITS,

@@ -11,7 +11,7 @@ mod tcam;
 
 pub(crate) use cost::{CamCost, Power};
 pub(super) use ip::IpCam;
-pub(crate) use minimise::Method;
+pub(crate) use minimise::{FirstStep, Method};
 pub(super) use newip::NewIpCam;
 pub(crate) use proof::prove_equal;
 pub(crate) use tcam::power::Split;

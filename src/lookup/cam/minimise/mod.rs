@@ -39,9 +39,19 @@ pub(crate) enum Method {
     Best,
 }
 
+/// How the routes are thinned before Espresso.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
+pub(crate) enum FirstStep {
+    None,
+    OverlapElimination,
+    Ortc,
+}
+
 /// What the control plane keeps to maintain the rows. Lookups never read it.
 pub(super) struct Minimiser<K: IpKey> {
     method: Method,
+    pub first_step: FirstStep,
     pub routes: RouteMap<K>,
     /// What is left of the routes after the first step.
     reduced: Trie,
@@ -71,9 +81,27 @@ fn port_classes<K>(prefixes: &[Entry<K>]) -> HashMap<u32, u32> {
 
 impl<K: IpKey> Minimiser<K> {
     pub fn build(routes: &RouteMap<K>, method: Method) -> (Self, Tcam<K>) {
-        let reduced = method.reduce(IpPrefix::new(K::ZERO, 0), &entries(routes), (MISS, MISS));
+        let from = |first_step| Self::build_from(routes, method, first_step);
+        match method {
+            Method::None => from(FirstStep::None),
+            Method::Liu | Method::Paper => from(FirstStep::OverlapElimination),
+            Method::Best => {
+                // ORTC nests prefixes, which keeps some from merging. In a sparse table that can
+                // cost more rows than it saved.
+                let optimal = from(FirstStep::Ortc);
+                let plain = eliminate_overlaps(&entries(routes), MISS).len();
+                let other = (optimal.0.reduced_len > plain - plain / 10)
+                    .then(|| from(FirstStep::OverlapElimination));
+                other.filter(|other| other.1.len() < optimal.1.len()).unwrap_or(optimal)
+            }
+        }
+    }
+
+    fn build_from(routes: &RouteMap<K>, method: Method, first_step: FirstStep) -> (Self, Tcam<K>) {
+        let reduced = first_step.reduce(IpPrefix::new(K::ZERO, 0), &entries(routes), (MISS, MISS));
         let mut unit = Self {
             method,
+            first_step,
             routes: routes.clone(),
             reduced: Trie::new(),
             reduced_len: reduced.len(),
@@ -162,8 +190,8 @@ impl<K: IpKey> Minimiser<K> {
     }
 }
 
-impl Method {
-    /// The first step, for the routes in one region. See [`optimal`] for `around`.
+impl FirstStep {
+    /// For the routes in one region. See [`optimal`] for `around`.
     fn reduce<K: IpKey>(
         self,
         region: IpPrefix<K>,
@@ -172,11 +200,13 @@ impl Method {
     ) -> Vec<Entry<K>> {
         match self {
             Self::None => routes.to_vec(),
-            Self::Liu | Self::Paper => eliminate_overlaps(routes, around.0),
-            Self::Best => optimal(region, routes, around, Holes::Allowed),
+            Self::OverlapElimination => eliminate_overlaps(routes, around.0),
+            Self::Ortc => optimal(region, routes, around, Holes::Allowed),
         }
     }
+}
 
+impl Method {
     /// More than that of any prefix that this one covers.
     fn height(self, partition: Partition) -> u32 {
         partition.level / if self == Self::Best { PORT_CLASSES } else { 1 }

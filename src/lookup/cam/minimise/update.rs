@@ -51,8 +51,11 @@ impl<K: IpKey> Minimiser<K> {
             shorter.find_map(|outer| self.routes.get(&outer)).map_or(MISS, |hop| hop.word());
         let above = self.reduced.covering(region).filter(|found| found.0 != region).last();
         let inside = entries(self.routes.range(region..=IpPrefix::new(region.last(), K::BITS)));
-        let new =
-            self.method.reduce(region, &inside, (outer, above.map_or(MISS, |found| found.1.hop)));
+        let new = self.first_step.reduce(
+            region,
+            &inside,
+            (outer, above.map_or(MISS, |found| found.1.hop)),
+        );
 
         let mut old = BTreeMap::new();
         self.reduced.walk(region, |prefix, partition| old.insert(prefix, partition.hop).is_none());

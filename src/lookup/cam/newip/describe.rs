@@ -104,6 +104,7 @@ impl NewIpCam {
             self.tcam1.len() as u64 * u64::from(width) + tcam2_rows as u64 * u64::from(tcam2_width);
         CamCost {
             rows_in: self.prefixes.len(),
+            first_step: crate::lookup::FirstStep::None,
             rows_reduced: self.prefixes.len(),
             rows: self.prefixes.len(),
             width,

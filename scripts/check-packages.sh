@@ -1,0 +1,31 @@
+#!/usr/bin/env bash
+# Installs fibline from a packaged crate, from a git URL and from a .deb, and runs each elsewhere.
+set -euo pipefail
+project=$(cd "$(dirname "$0")/.." && pwd)
+scratch=$(mktemp -d)
+trap 'rm -rf "$scratch"' EXIT
+# Unoptimised builds in one folder share their dependencies, which keeps this short.
+export CARGO_TARGET_DIR=$project/target/packages CARGO_PROFILE_DEV_DEBUG=false
+cd "$scratch"
+
+# try BINARY
+try() {
+    "$1" gen routes --count 300 --out routes
+    "$1" gen traffic --routes routes --count 100 --out in.pcap
+    "$1" replay in.pcap --routes routes --out out.pcap --json | grep -q '"forwarded": 100'
+}
+
+cargo package --quiet --locked --no-verify --allow-dirty --manifest-path "$project/Cargo.toml"
+tar xf "$CARGO_TARGET_DIR"/package/fibline-*.crate --touch
+cargo install --quiet --locked --debug --path fibline-*/ --root crate
+cargo install --quiet --locked --debug --git "file://$project" --root git fibline
+dpkg-deb --extract "$(FIBLINE=$scratch/git/bin/fibline "$project/scripts/make-deb.sh" .)" deb
+
+for binary in crate/bin/fibline git/bin/fibline deb/usr/bin/fibline; do try $binary; done
+crate/bin/fibline demo >crate.demo &
+git/bin/fibline demo >git.demo
+wait $!
+[[ $(cat ./*.demo | grep -c 'All answers agreed') == 2 ]]
+ls deb/usr/share/man/man1/fibline{,-run,-ctl-route-add}.1.gz deb/lib/systemd/system/fibline.service \
+    deb/usr/share/bash-completion/completions/fibline deb/usr/share/zsh/vendor-completions/_fibline >/dev/null
+echo "the crate, the git URL and the .deb each give a working fibline"
