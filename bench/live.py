@@ -61,7 +61,9 @@ def forwarder(name: str) -> Iterator[int | None]:
         if name == "pnet":
             command = ["taskset", "-c", CORE, PEERS, "pnet", "r0", "r1"]
         quiet = subprocess.DEVNULL
-        with subprocess.Popen([*unpinned, *map(str, command)], stdout=quiet, stderr=quiet) as process:
+        with subprocess.Popen(
+            [*unpinned, *map(str, command)], stdout=quiet, stderr=quiet
+        ) as process:
             try:
                 time.sleep(0.5)
                 yield process.pid

@@ -1,7 +1,8 @@
 //! `fibline ctl`
 
 use std::io::Write as _;
-use std::path::PathBuf;
+use std::os::unix::fs::{MetadataExt, fchown};
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde_json::Value;
@@ -23,7 +24,7 @@ pub(super) struct Args {
     /// The forwarder's socket [default: that of `fibline run` in this network namespace]
     #[arg(long, value_name = "PATH", global = true)]
     socket: Option<PathBuf>,
-    /// Print JSON; a list is an object a line
+    /// Print JSON; routes and traces are an object a line
     #[arg(long, global = true)]
     json: bool,
     #[command(subcommand)]
@@ -92,6 +93,7 @@ enum Route {
 
 struct Conversation {
     client: Client,
+    socket: PathBuf,
     out: OutputFile,
     json: bool,
 }
@@ -148,7 +150,7 @@ impl Conversation {
                         file.canonicalize()
                             .ok()
                             .filter(|path| path.is_file())
-                            .map_or_else(|| copy_of(file, &mut copies), Ok)?,
+                            .map_or_else(|| copy_of(file, &self.socket, &mut copies), Ok)?,
                     );
                 }
                 if let Some(mut result) = self.ask::<Value>(&Request::RouteLoad {
@@ -206,11 +208,20 @@ impl Conversation {
     }
 }
 
-/// The forwarder cannot read our pipes, so it gets a temporary file.
-fn copy_of(pipe: &std::path::Path, copies: &mut Vec<tempfile::NamedTempFile>) -> Result<PathBuf> {
+/// The forwarder cannot read our pipes, so it gets a temporary file. It may be another user with a
+/// `/tmp` of its own, so the file is beside its socket and belongs to it.
+fn copy_of(
+    pipe: &Path,
+    socket: &Path,
+    copies: &mut Vec<tempfile::NamedTempFile>,
+) -> Result<PathBuf> {
     const MAX_BYTES: u64 = 4 << 30;
-    let (input, mut copy) =
-        (Input::open(pipe)?, tempfile::NamedTempFile::new().at("cannot make a temporary file")?);
+    let input = Input::open(pipe)?;
+    let handed_over = socket.canonicalize().and_then(|socket| {
+        let copy = tempfile::NamedTempFile::new_in(socket.parent().unwrap_or(&socket))?;
+        fchown(&copy, Some(socket.metadata()?.uid()), None).map(|()| copy)
+    });
+    let mut copy = handed_over.at("cannot make a temporary file beside the socket")?;
     if std::io::copy(&mut std::io::Read::take(input.bytes, MAX_BYTES), &mut copy).at(&input.name)?
         == MAX_BYTES
     {
@@ -228,6 +239,7 @@ fn copy_of(pipe: &std::path::Path, copies: &mut Vec<tempfile::NamedTempFile>) ->
 pub(super) fn run(args: &Args) -> Outcome {
     let mut talk = Conversation {
         client: Client::connect(args.socket.as_deref())?,
+        socket: args.socket.clone().unwrap_or_else(crate::operate::default_socket),
         out: OutputFile::stdout()?,
         json: args.json,
     };

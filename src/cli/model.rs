@@ -46,7 +46,7 @@ pub(super) struct Args {
     /// A clock rate, to give latency and rate in time
     #[arg(long, value_name = "MHZ", value_parser = megahertz)]
     clock: Option<f64>,
-    /// Print CSV for each value of a design flag, of `routes` (the table's size) or of `splits` (all of 2 to 4 stages)
+    /// Print CSV for each value of a numeric design flag, of `routes` (samples of the table) or of `splits` (all of 2 to 4 stages)
     #[arg(long, value_name = "NAME[=VALUES]", conflicts_with_all = ["json", "report"])]
     sweep: Option<Sweep>,
     #[command(flatten)]
@@ -88,6 +88,9 @@ pub(super) fn run(args: &Args) -> Outcome {
     }
     if args.device.is_some() && engine == Engine::Cam {
         return usage("--device is for bpfl and polp");
+    }
+    if args.keys.file().is_some() && engine != Engine::Cam {
+        return usage("--keys and --capture are for cam; no other cost depends on the traffic");
     }
     let mut outputs =
         Outputs::new(args.routes.routes.iter().chain(args.keys.file()).chain(&args.updates))?;

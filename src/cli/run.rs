@@ -129,6 +129,10 @@ impl Args {
         let (files, options) = (self.routes.clone(), self.reading.options());
         let reload = move || {
             for _ in hangups.forever() {
+                if files.is_empty() {
+                    tell("note", "there are no --routes files to read again");
+                    continue;
+                }
                 match remote.load_routes(&files, &options) {
                     Ok((routes, mut notices)) => {
                         notices.push(format!(

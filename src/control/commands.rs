@@ -30,13 +30,22 @@ pub(crate) struct ListedNeighbour {
 }
 
 impl Control {
+    /// What is wrong with the first next hop that cannot be used.
+    fn stray(&self, routes: &Routes) -> Option<String> {
+        let (_, next_hop) = routes.hops_in_use().find(|(_, next_hop)| {
+            let target = Target::of_file(next_hop, &self.sources.ports.interfaces);
+            self.sources.surroundings().resolve(&target) == Hop::Drop(DropReason::NotAPort)
+        })?;
+        Some(format!(
+            "`{next_hop}` leaves by no port of this forwarder; a gateway that is link-local, or \
+             on no port's network, needs `dev PORT`"
+        ))
+    }
+
     /// Adds routes, or changes them. If one cannot be used, none is.
     pub fn add_routes(&mut self, routes: &Routes) -> Result<()> {
-        for (_, next_hop) in routes.hops_in_use() {
-            let target = Target::of_file(next_hop, &self.sources.ports.interfaces);
-            if self.sources.surroundings().resolve(&target) == Hop::Drop(DropReason::NotAPort) {
-                fail!("`{next_hop}` leaves by no port of this forwarder");
-            }
+        if let Some(complaint) = self.stray(routes) {
+            fail!("{complaint}");
         }
         for (prefix, target) in self.sources.targets(routes) {
             self.sources.mirror.table.set_ours(prefix, Some(target));
@@ -56,9 +65,10 @@ impl Control {
     }
 
     /// Replaces all routes that are not the kernel's. Workers see the old ones or the new, never a mix.
-    pub fn load_routes(&mut self, routes: &Routes) -> Result<()> {
+    /// As at the start, a route that leaves by no port is taken, with the notice that is returned.
+    pub fn load_routes(&mut self, routes: &Routes) -> Result<Option<String>> {
         self.sources.load(routes);
-        self.settle()
+        self.settle().map(|()| self.stray(routes))
     }
 
     pub fn route_to(&self, address: &Address) -> Option<Listed> {

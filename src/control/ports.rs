@@ -56,7 +56,9 @@ impl Ports {
         {
             let link = mirror.links.get(&port.index);
             let condition = match link {
-                None => "was deleted; the other ports carry on",
+                None => {
+                    "was deleted; the other ports carry on, and a new one of its name needs a restart"
+                }
                 Some(link) if link.up && link.carrier => UP,
                 Some(_) => "is down",
             };

@@ -155,6 +155,12 @@ impl<'a> Surroundings<'a> {
         let states = &self.machine.ports;
         let port = match path.device {
             Some(device) => self.ports.iter().position(|port| port.index == device)?,
+            // Every link has these addresses.
+            None if states.len() > 1
+                && matches!(path.gateway, Some(Address::Ipv6(ip)) if ip.is_unicast_link_local()) =>
+            {
+                return None;
+            }
             None => {
                 let near = states
                     .iter()

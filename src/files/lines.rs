@@ -19,6 +19,8 @@ pub(crate) struct Line<'a> {
     file: &'a str,
     pub number: u64,
     pub text: &'a str,
+    /// With any `#` and what follows it, which in a table's cell is no comment.
+    pub whole: &'a str,
 }
 
 impl<'a> Line<'a> {
@@ -41,6 +43,10 @@ impl<'a> Line<'a> {
     pub fn place(&self) -> String {
         format!("{}:{}", self.file, self.number)
     }
+}
+
+pub(crate) fn uncommented(line: &str) -> &str {
+    &line[..memchr::memchr(b'#', line.as_bytes()).unwrap_or(line.len())]
 }
 
 /// What reading a line came to: a failure of the file, its end, a line that is not text, or a line.
@@ -109,7 +115,15 @@ impl Lines {
                 .map(|next| next.map(|line| line.map(|()| (self.number, self.text.clone()))));
             self.ahead.push_back(next);
         }
-        Some(self.ahead.get(skipped)?.as_ref().ok()?.as_ref()?.as_ref().map_or("", |line| &line.1))
+        Some(
+            self.ahead
+                .get(skipped)?
+                .as_ref()
+                .ok()?
+                .as_ref()?
+                .as_ref()
+                .map_or("", |line| uncommented(&line.1)),
+        )
     }
 
     pub fn skip_peeked(&mut self, lines: usize) {
@@ -126,8 +140,8 @@ impl Lines {
             }),
             None => self.advance()?.map(|line| line.map(|()| self.number)),
         };
-        Ok(number
-            .map(|number| number.map(|number| Line { file: &self.name, number, text: &self.text })))
+        let (file, text, whole) = (&*self.name, uncommented(&self.text), &*self.text);
+        Ok(number.map(|number| number.map(|number| Line { file, number, text, whole })))
     }
 
     /// Leaves the next line that has a word in `text`.
@@ -158,6 +172,7 @@ impl Lines {
             if !is_comment && Line::split(&text).next().is_some() {
                 self.text.clear();
                 self.text.push_str(&text);
+                self.text.push_str(&String::from_utf8_lossy(&self.raw[content.len()..]));
                 return Ok(Some(Ok(())));
             }
         }

@@ -6,6 +6,6 @@ mod output;
 mod progress;
 
 pub(crate) use input::{Input, is_standard_stream};
-pub(crate) use lines::{Line, Lines};
+pub(crate) use lines::{Line, Lines, uncommented};
 pub(crate) use output::{OutputFile, Protected, stdout_was_closed};
 pub(crate) use progress::Progress;

@@ -58,8 +58,15 @@ impl OutputFile {
         if is_standard_stream(path) {
             return Self::stdout();
         }
+        if Self::names_other_compression(path) {
+            fail!("{}: of the compressed formats, only .gz can be written", path.display());
+        }
         inputs.check(path)?;
         Self::open(path).at(path.display())
+    }
+
+    pub fn names_other_compression(path: &Path) -> bool {
+        path.extension().is_some_and(|own| ["bz2", "xz", "zst"].iter().any(|other| own == *other))
     }
 
     pub fn stdout() -> Result<Self> {

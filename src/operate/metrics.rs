@@ -54,7 +54,7 @@ impl Snapshot {
         let (latency, mut below) = (&station.control.counts().totals.latency, 0);
         let bounds =
             BUCKETS.map(|micros| (micros as f64 / 1e6, latency.count_between(0, micros * 1000)));
-        let buckets = bounds.into_iter().chain([(f64::MAX, latency.len())]);
+        let buckets = bounds.into_iter().chain([(f64::INFINITY, latency.len())]);
         let buckets = buckets
             .map(|(bound, count)| (bound, count - std::mem::replace(&mut below, count)))
             .collect();

@@ -118,9 +118,10 @@ impl Remote {
         {
             fail!("{}: a running forwarder reads only regular files", odd.display());
         }
-        let (routes, notices) = load_files(files, options)?;
+        let (routes, mut notices) = load_files(files, options)?;
         self.ask(move |station| {
-            station.control.load_routes(&routes).map(|()| (routes.len(), notices))
+            notices.extend(station.control.load_routes(&routes)?);
+            Ok((routes.len(), notices))
         })
     }
 }

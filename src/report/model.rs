@@ -56,7 +56,7 @@ fn fpga_facts(cost: &FpgaCost) -> Vec<(&'static str, String)> {
         (
             "worst update",
             format!(
-                "{} accesses, by the paper's formula",
+                "{} accesses, by the paper's formula, which counts only tree nodes",
                 units::count(cost.worst_update_accesses)
             ),
         ),

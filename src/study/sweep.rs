@@ -37,6 +37,7 @@ const PARAMETERS: &[Parameter] = {
         parameter("pipelines", &[Polp], (1, MAX_PIPELINES), "1..16", |o, n| o.polp.pipelines = n),
         parameter("stages", &[Polp, Cam], (1, 128), "1,2,4,8,16,32,64", |o, n| (o.polp.stages, o.cam.split) = (Some(n), Split::Equal(n))),
         parameter("tcam1-width", &[Cam], (1, 128), "16,24,32,48,64", |o, n| o.cam.tcam1_width = n as u32),
+        parameter("hash-bits", &[Cam], (1, 32), "4,8,12,16,24", |o, n| o.cam.hash_bits = n as u32),
         parameter("routes", &[Bpfl, Polp, Cam], (1, usize::MAX), "10,100,1000,10000,100000,1000000", |_, _| {}),
         parameter("splits", &[Cam], (0, 0), "0", |_, _| {}),
     ]

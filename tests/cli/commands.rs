@@ -75,6 +75,8 @@ fn bad_text_is_refused_with_file_line_and_cause() {
     scratch.write("updates", "W 10.0.0.0/8\nX 10.0.0.0/8\n");
     for (command, message) in [
         ("table stats bad", "bad:3: `10.0.0.0/33` needs a prefix length from 0 to 32"),
+        ("table convert pcap/mixed.routes --out r.zst", "only .gz can be written"),
+        ("replay pcap/ipv4.pcap --routes pcap/ipv4.routes --out o.pcap.xz", "only .gz can be"),
         ("table stats absent", "absent: No such file"),
         ("table stats pcap/mixed.pcap", "mixed.pcap: this is a capture, not a file of routes"),
         (

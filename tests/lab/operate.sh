@@ -22,6 +22,10 @@ same 0 "$(ctl --json stats | jq .forwarded)" "packets after a reset"
 ctl route del 198.19.0.0/24
 same - "$(ctl route get 198.19.0.1)" "the deleted route"
 
+holds "$(refusal ctl route add 198.19.0.0/24 via fe80::ff:fe00:202)" 'needs .dev PORT'
+holds "$(ctl route load - <<<'198.19.0.0/24 dev typo' 2>&1)" 'dev typo. leaves by no port'
+ctl route load static.routes
+
 printf '198.19.1.0/24 dev r1\n198.19.2.0/33 dev r1\n' >bad.routes
 holds "$(refusal ctl route load bad.routes)" 'bad.routes:2'
 same - "$(ctl route get 198.19.1.1)" "the route above a bad line"
@@ -51,6 +55,7 @@ answered a 2001:db8:2::2
 on r curl -sf --noproxy '*' http://127.0.0.1:9100/metrics >metrics.txt
 promtool check metrics <metrics.txt
 holds "$(<metrics.txt)" 'fibline_.*reason="blackhole".* [1-9]'
+same 'le="1.0" le="+Inf"' "$(grep -o 'le="[^"]*"' metrics.txt | tail -n 2 | paste -sd ' ')" "the last buckets"
 holds "$(on r ss -Hltn)" '127.0.0.1:9100'
 
 tmux -S screen new-session -d -x 110 -y 50 "$FIBLINE top --socket control"
@@ -71,5 +76,8 @@ start_fibline killed r run r0 r1 --socket control
 signal_fibline killed KILL
 wait "${lab_pids[killed]}" 2>/dev/null || true
 start_fibline router r run r0 r1 --socket control --json
-holds "$(ctl route get 198.18.2.2)" 'dev r1'
+ctl route add 198.19.0.0/24 dev r1
+signal_fibline router HUP
+until_true "the signal is seen" grep -q 'no --routes files' router.log
+holds "$(ctl route get 198.19.0.1)" 'dev r1'
 finish router

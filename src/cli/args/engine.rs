@@ -20,10 +20,10 @@ pub(in crate::cli) struct DesignArgs {
     /// bpfl: the bits in a level, Ds [default: what takes the least on-chip memory, as for the next three]
     #[arg(long, value_name = "BITS", value_parser = up_to::<u32>(MAX_SUBTREE_DEPTH.into()))]
     subtree_depth: Option<u32>,
-    /// bpfl: the balanced trees in a level, B
+    /// bpfl: the balanced trees in a level, B; a level that needs fewer has fewer
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_TREES as u64))]
     trees: Option<usize>,
-    /// bpfl: the depth of the balanced trees, Db
+    /// bpfl: the depth of the balanced trees, Db; a level that needs less has less
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_TREE_DEPTH as u64))]
     tree_depth: Option<usize>,
     /// bpfl: a subtree with more routes has a bitmap, not a list
@@ -35,7 +35,7 @@ pub(in crate::cli) struct DesignArgs {
     /// polp: the pipelines, P [default: 8]
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_PIPELINES as u64))]
     pipelines: Option<usize>,
-    /// polp: the stages of a pipeline, F [default: as many as needed]. cam: how many equal stages, or their widths, such as 8,8,8,8 [default: 4]
+    /// polp: the stages of a pipeline, F [default: as many as needed]. cam: how many equal stages, or their widths, such as 8,8,8,8, which are scaled to each family's width [default: 4]
     #[arg(long, value_name = "N|WIDTHS", value_delimiter = ',', value_parser = up_to::<u32>(128))]
     stages: Vec<u32>,
     /// cam: how IP rows are minimised [default: best]

@@ -37,7 +37,8 @@ impl CaptureWriter {
     /// A path that ends in `.pcapng` or `.pcap` is one file; any other is a folder.
     pub fn create(path: &Path, ports: Vec<String>, inputs: &Protected) -> Result<Self> {
         let is_folder = path.is_dir() || path.as_os_str().as_encoded_bytes().ends_with(b"/");
-        if Self::is_capture_name(path) && !is_folder {
+        if (Self::is_capture_name(path) || OutputFile::names_other_compression(path)) && !is_folder
+        {
             return Self::single(OutputFile::create(path, inputs)?, ports);
         }
         Ok(Self { kind: Kind::Folder(Folder::create(path, &ports, inputs)?), ports })

@@ -81,6 +81,8 @@ pub(super) struct File<'l, 'a> {
     with_next_hop: Sightings,
     typos: Sightings,
     has_plain_newip: bool,
+    /// Whether some route is for more than one IP address.
+    has_network: bool,
     /// The best `default` whose family is still open.
     open_default: Option<(Rank, HopId)>,
     defaults: Sightings,
@@ -112,6 +114,7 @@ impl<'a> Loader<'a> {
             with_next_hop: Sightings::default(),
             typos: Sightings::default(),
             has_plain_newip: false,
+            has_network: false,
             open_default: None,
             defaults: Sightings::default(),
             remarks: BTreeMap::new(),
@@ -122,6 +125,11 @@ impl<'a> Loader<'a> {
     pub fn read(&mut self, input: Input) -> Result<()> {
         let (options, name) = (self.options, input.name.clone());
         let (source, mut file) = (Source::recognise(input, options.format)?, self.begin(&name));
+        if options.peer.is_some()
+            && !matches!(source, Source::Mrt(_) | Source::Text(Format::Bgpdump, _))
+        {
+            file.notices().push(format!("{name} is no BGP dump, so --peer does not apply to it"));
+        }
         match source {
             Source::Text(Format::IpJson, lines) => ip_json::read(lines, &mut file)?,
             Source::Text(Format::Updates, lines) => {
@@ -218,6 +226,9 @@ impl File<'_, '_> {
             self.has_plain_newip |=
                 route.prefix.as_ref().is_some_and(|prefix| prefix.family() == Family::NewIp);
         }
+        self.has_network |= !route.prefix.as_ref().is_some_and(|prefix| {
+            matches!((prefix.family(), prefix.length()), (Family::Ipv4, 32) | (Family::Ipv6, 128))
+        });
         if route.had_host_bits {
             self.remark(HOST_BITS_CLEARED, line);
         }
@@ -257,6 +268,11 @@ impl File<'_, '_> {
             notices.extend(
                 self.typos.notice(name, "an address is not IPv4, so the route is taken as New IP"),
             );
+        }
+        if !self.has_network && loader.routes_read > self.routes_before {
+            notices.push(format!(
+                "{name} has only host routes; if a column holds their lengths, head it `length`"
+            ));
         }
         if self.bare.count > 0 {
             notices.push(format!(

@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use super::syntax::{RouteText, parse_line, parse_route};
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Line, Lines, uncommented};
+use crate::rib::Special;
 
 /// How many lines may stand above a header.
 pub(super) const MAX_TITLE_LINES: usize = 8;
@@ -17,13 +18,15 @@ enum Role {
     Device,
     Mac,
     Metric,
+    /// Such as `blackhole`. Other values mean nothing to us.
+    Kind,
     /// The next hop, if no column has a better claim.
     Origin,
     Action,
 }
 
 /// In lower case, and without spaces or punctuation.
-const NAMES: [(Role, &[&str]); 8] = [
+const NAMES: [(Role, &[&str]); 9] = [
     (
         Role::Prefix,
         &[
@@ -92,6 +95,7 @@ const NAMES: [(Role, &[&str]); 8] = [
     ),
     (Role::Mac, &["lladdr", "mac", "macaddress"]),
     (Role::Metric, &["metric", "cost"]),
+    (Role::Kind, &["type", "kind"]),
     (Role::Origin, &["asn", "as", "origin", "originas", "originasn"]),
     (Role::Action, &["action", "op", "operation", "update", "change", "event"]),
 ];
@@ -187,6 +191,11 @@ impl Columns {
         let names: Vec<String> = cells(&joined, delimiter).into_iter().map(String::from).collect();
         let mut roles: Vec<_> = names.iter().map(|name| role_of(name)).collect();
         for n in 0..roles.len() {
+            // Beside a column of addresses, these hold their lengths.
+            if ["cidr", "subnet"].contains(&&*names[n]) && roles[..n].contains(&Some(Role::Prefix))
+            {
+                roles[n] = Some(Role::Length);
+            }
             roles[n] = roles[n].filter(|role| !roles[..n].contains(&Some(*role)));
         }
         let unknown: Vec<usize> =
@@ -218,6 +227,17 @@ impl Columns {
 
     /// Gives the cell of each role, or an empty one.
     fn row<'a>(&self, text: &'a str) -> Result<impl Fn(Role) -> &'a str + use<'a, '_>> {
+        let is_closed = |text: &str| text.matches('"').count().is_multiple_of(2);
+        let start = uncommented(text);
+        // A `#` starts a comment only after a blank, in the last cell or past it.
+        let is_comment = self.delimiter.is_none()
+            || (start.ends_with([' ', '\t', ',', ';'])
+                && is_closed(start)
+                && cells(start, self.delimiter).len() >= self.names.len());
+        let text = if is_comment { start } else { text };
+        if !is_closed(text) {
+            fail!("a quote is not closed; a cell cannot go on in the next line");
+        }
         let cells = cells(text, self.delimiter);
         if let Some(extra) = cells.iter().skip(self.names.len()).find(|cell| !cell.is_empty()) {
             fail!("{} is past the {} columns of the header", Quoted(extra), self.names.len());
@@ -240,7 +260,7 @@ impl Columns {
         if self.delimiter.is_none()
             && matches!(self.roles[..], [Some(Role::Prefix), Some(Role::NextHop | Role::Device)])
         {
-            return parse_line(text);
+            return parse_line(uncommented(text));
         }
         let cell = self.row(text)?;
         let (prefix, hop, device) = (cell(Role::Prefix), cell(Role::NextHop), cell(Role::Device));
@@ -255,6 +275,9 @@ impl Columns {
             }
             length => format!("{prefix}/{length}"),
         };
+        if let Some(special) = Special::named(cell(Role::Kind)).filter(|_| is_no_gateway(hop)) {
+            return parse_line(&format!("{} {line}", special.keyword()));
+        }
         let has = |role| self.roles.contains(&Some(role));
         let alone = !(has(Role::NextHop) && has(Role::Device)) && cell(Role::Mac).is_empty();
         let is_gateway = hop.parse::<crate::Address>().is_ok() && hop.contains(['.', ':']);

@@ -34,7 +34,9 @@ fn words(route: &Map<String, Value>, all: &mut Vec<String>) {
         let text = |value: &Value| value.as_str().map_or_else(|| value.to_string(), String::from);
         all.extend((!keyword.is_empty()).then(|| keyword.into()));
         match value {
-            Value::Object(via) if keyword == "via" => all.extend(via.values().map(text)),
+            Value::Object(via) if keyword == "via" => {
+                all.extend(["family", "host"].into_iter().filter_map(|key| via.get(key)).map(text));
+            }
             _ => all.push(text(value)),
         }
     }

@@ -42,7 +42,7 @@ impl KeyReader {
                 let cell = self
                     .columns
                     .as_ref()
-                    .map_or_else(|| only_word(line.text), |columns| columns.address(line.text));
+                    .map_or_else(|| only_word(line.text), |columns| columns.address(line.whole));
                 let parsed = cell.and_then(|cell| {
                     cell.clone_into(&mut self.text);
                     cell.parse()

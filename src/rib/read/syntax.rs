@@ -193,6 +193,7 @@ struct Tail {
     listed_family: Option<Family>,
     /// The positions of the paths that the kernel does not use.
     dead: Vec<usize>,
+    names_object: bool,
     passed_over: Option<&'static str>,
 }
 
@@ -207,7 +208,9 @@ impl Tail {
             if word == "-" {
                 fail!("`-` cannot name a next hop, since it stands for a miss");
             }
-            if word.contains(Line::is_separator) && !word.starts_with(|c: char| c.is_ascii_digit())
+            if word.contains('#')
+                || (word.contains(Line::is_separator)
+                    && !word.starts_with(|c: char| c.is_ascii_digit()))
             {
                 fail!("{} cannot name a next hop", Quoted(word));
             }
@@ -309,6 +312,7 @@ impl Tail {
                         Family::Ipv4
                     }));
                 }
+                self.names_object |= other == "nhid";
                 if value("a value")? == "lock" {
                     value("a value")?;
                 }
@@ -326,6 +330,9 @@ impl Tail {
     }
 
     fn finish(mut self) -> Result<Option<NextHop>> {
+        if self.paths.is_empty() && self.names_object {
+            fail!("`nhid` hides the paths; list the routes with net.ipv4.nexthop_compat_mode=1");
+        }
         if self.paths.is_empty() {
             return Ok(self.single.map(NextHop));
         }

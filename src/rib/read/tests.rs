@@ -62,6 +62,18 @@ fn a_mistyped_ipv4_address_is_pointed_out_unless_the_file_is_about_new_ip() {
 }
 
 #[test]
+fn what_could_be_misread_is_refused_or_pointed_out() {
+    for (text, cause) in [
+        ("prefix,nexthop\n1.0.0.0/8,a#b", "`a#b` cannot name a next hop"),
+        ("prefix,note,nexthop\n1.0.0.0/8,\"x\ny\",a", "test:2: a quote is not closed"),
+        ("1.0.0.0/8 nhid 3 proto bgp", "`nhid` hides the paths"),
+    ] {
+        assert!(load(text).unwrap_err().to_string().contains(cause), "{text}");
+    }
+    assert!(load("1.0.0.0,8\n2.0.0.0,16").unwrap().1.contains("only host routes"));
+}
+
+#[test]
 fn bad_lines_stop_the_reading_or_are_counted() {
     let text = "junk\n1.0.0.0/8 a\n\n2.0.0.0/8\n3.0.0.0/8 c\n\0\n";
     assert!(
@@ -87,7 +99,7 @@ const SAMPLES: &[(&str, &[&str])] = &[
         &["0.0.0.0/0 dev a", "local 1.0.0.9/32", "throw 2.0.0.0/8", "::/0 dev b"],
     ),
     (
-        r#"[{"dst":"default","via":{"family":"inet6","host":"fe80::1"},"dev":"a"},{"type":"blackhole","dst":"1.0.0.0/8"}]
+        r#"[{"dst":"default","via":{"host":"fe80::1","family":"inet6"},"dev":"a"},{"type":"blackhole","dst":"1.0.0.0/8"}]
            [{"dst":"default","pref":"low","nexthops":[{"dev":"a","weight":2},{"dev":"b","weight":1}]}]"#,
         &[
             "0.0.0.0/0 via fe80::1 dev a",
@@ -116,6 +128,10 @@ const SAMPLES: &[(&str, &[&str])] = &[
     (
         "Routes of the lab, 2026\n\nNote;Next Hop;Prefix\n\"a; b\";via 1.2.3.4 dev x;1.0.0.0/8\n;eth0;2.0.0.0/8;\n",
         &["1.0.0.0/8 via 1.2.3.4 dev x", "2.0.0.0/8 eth0"],
+    ),
+    (
+        "network,cidr,name,nexthop,type\n1.0.0.0,8,Link #1,a,static # why\n2.0.0.0,16,\"#2\",,blackhole",
+        &["1.0.0.0/8 a", "blackhole 2.0.0.0/16"],
     ),
     ("prefix next hop\n1.0.0.0/8 via 1.2.3.4\nprefix next hop\n", &["1.0.0.0/8 via 1.2.3.4"]),
     (

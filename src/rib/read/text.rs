@@ -43,7 +43,7 @@ pub(super) fn read(format: Format, mut lines: Lines, file: &mut File) -> Result<
         held.clear();
         match line? {
             Some(Ok(line)) => {
-                held.push_str(line.text);
+                held.push_str(if columns.is_some() { line.whole } else { line.text });
                 held_line = line.number;
             }
             Some(Err(not_text)) => file.bad_lines.note(not_text)?,
