@@ -136,7 +136,7 @@ if __name__ == "__main__":
                 found[name, key].append(result)
     ratios = Ratios("live")
     for key, peer, target in [
-        ("delivered", "l3fwd", None),
+        ("delivered", "l3fwd", 1.1),
         ("drained", "l3fwd", 1.1),
         ("delivered", "kernel", None),
         ("delivered", "pnet", None),
