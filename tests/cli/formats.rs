@@ -51,6 +51,10 @@ fn real_files_load_with_their_counts_and_convert_without_loss() {
     assert_eq!(text, json);
 }
 
+/// What bgpdump prints where it finds no next hop, as in some of BIRD's dumps. There only the
+/// prefixes can be compared.
+const NONE_FOUND: &str = "255.255.255.255";
+
 /// bgpdump writes `::` for a single zero group too, which RFC 5952 forbids.
 fn respelt(listing: &str) -> String {
     let words = listing.split_inclusive(['|', '/']).map(|word| {
@@ -94,10 +98,13 @@ fn mrt_prefixes_and_next_hops_agree_with_bgpdump() {
         let mut theirs = final_paths(&listing);
         for route in routes.map(|line| line.split(' ').collect::<Vec<_>>()) {
             let hops = theirs.remove(route[0]).unwrap_or_default();
-            assert!(hops.contains(route[route.len() - 1]), "{file}: {route:?} {hops:?}");
+            let agrees = hops.contains(route[route.len() - 1]) || hops.contains(NONE_FOUND);
+            assert!(agrees, "{file}: {route:?} {hops:?}");
         }
         assert!(theirs.is_empty(), "{file} lacks {:?}", theirs.first_key_value());
-        scratch.run("fibline table convert listing | cmp - ours").ok();
+        let fields = if listing.contains(NONE_FOUND) { "1" } else { "1-" };
+        let cut = format!("cut -d ' ' -f {fields}");
+        scratch.run(&format!("fibline table convert listing | {cut} | cmp - <({cut} ours)")).ok();
     }
 }
 

@@ -55,7 +55,7 @@ answered a 2001:db8:2::2
 on r curl -sf --noproxy '*' http://127.0.0.1:9100/metrics >metrics.txt
 promtool check metrics <metrics.txt
 holds "$(<metrics.txt)" 'fibline_.*reason="blackhole".* [1-9]'
-same 'le="1.0" le="+Inf"' "$(grep -o 'le="[^"]*"' metrics.txt | tail -n 2 | paste -sd ' ')" "the last buckets"
+same 'le="1" le="+Inf"' "$(grep -o 'le="[^"]*"' metrics.txt | tail -n 2 | paste -sd ' ')" "the last buckets"
 holds "$(on r ss -Hltn)" '127.0.0.1:9100'
 
 tmux -S screen new-session -d -x 110 -y 50 "$FIBLINE top --socket control"
