@@ -7,7 +7,18 @@ from collections.abc import Iterator
 from pathlib import Path
 from typing import Any
 
-from common import FIBLINE, WORK, Word, cut, data, fibline, newip_table, output, print_table
+from common import (
+    FIBLINE,
+    WORK,
+    Word,
+    cut,
+    data,
+    fibline,
+    newip_table,
+    output,
+    print_table,
+    route_lines,
+)
 from plots import picture
 
 AS4777 = "tables/ris-as4777-20100701-v4-nexthops.txt.gz"
@@ -47,8 +58,7 @@ def low_power(tables: dict[str, Path]) -> None:
             liu["ipv4"]["rows"],
             paper["ipv4"]["rows"],
         ]
-        optimal = output(FIBLINE, "table", "aggregate", tables[name]).splitlines()
-        counts += [sum(line[0] != "#" for line in optimal), best["ipv4"]["rows"]]
+        counts += [len(route_lines(tables[name], "aggregate")), best["ipv4"]["rows"]]
         rows.append([name, *(f"{count:,}" for count in counts)])
         for method, found in (("paper", paper), ("best", best)):
             figures = (
@@ -102,9 +112,7 @@ def new_ip() -> None:
 def berkeley(tables: dict[str, Path]) -> Iterator[list[str]]:
     """Both get the same problem: the /24s of each port in 192.0.0.0/6, which cannot overlap."""
     for name, table in tables.items():
-        routes = [
-            line.split(None, 1) for line in output(FIBLINE, "table", "convert", table).splitlines()
-        ]
+        routes = [line.split(None, 1) for line in route_lines(table)]
         routes = [
             route
             for route in routes
@@ -124,7 +132,7 @@ def berkeley(tables: dict[str, Path]) -> Iterator[list[str]]:
 def lowest(table: Path, routes: int) -> Path:
     """The first routes in address order. A random sample would part neighbours that can merge."""
     path = WORK / f"lowest-{table.name.partition('.')[0]}.routes"
-    path.write_text("\n".join(output(FIBLINE, "table", "convert", table).splitlines()[:routes]))
+    path.write_text("\n".join(route_lines(table)[:routes]))
     return path
 
 

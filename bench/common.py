@@ -79,10 +79,15 @@ def newip_table() -> Path:
     return path
 
 
+def route_lines(table: Path, command: str = "convert") -> list[str]:
+    """A table of any format in our syntax, by `table convert` or `table aggregate`."""
+    lines = output(FIBLINE, "table", command, table).splitlines()
+    return [line for line in lines if not line.startswith("#")]
+
+
 def cut(table: Path, routes: int) -> Path:
     """A seeded sample of a table of any format."""
-    lines = output(FIBLINE, "table", "convert", table).splitlines()
-    lines = [line for line in lines if not line.startswith("#")]
+    lines = route_lines(table)
     path = WORK / f"{table.name.partition('.')[0]}-{routes}.routes"
     path.write_text("\n".join(random.Random(1).sample(lines, min(routes, len(lines)))) + "\n")
     return path
@@ -104,7 +109,7 @@ def in_turn(trials: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]
 
 
 class Ratios:
-    """Prints a table of rates beside a peer's, and keeps it for chart.py."""
+    """Prints a table of rates beside a peer's, and keeps it for plots.py."""
 
     def __init__(self, name: str) -> None:
         self.path = WORK / f"{name}.ratios"

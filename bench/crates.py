@@ -13,7 +13,7 @@ if __name__ == "__main__":
         batched, single, poptrie, prefix_trie = (
             list(rates) for rates in zip(*map(json.loads, lines.splitlines()), strict=True)
         )
-        best, name = max((max(poptrie), "poptrie"), (max(prefix_trie), "prefix-trie"))
-        theirs = poptrie if best in poptrie else prefix_trie
+        peers = {"poptrie": poptrie, "prefix-trie": prefix_trie}
+        name, theirs = max(peers.items(), key=lambda peer: max(peer[1]))
         ratios.add(f"Batched, IP{family} {pattern}", name, batched, theirs, 2)
         ratios.add(f"Single, IP{family} {pattern}", name, single, theirs, 1)
