@@ -29,6 +29,13 @@ pub(crate) trait IpKey:
     fn from_left_aligned(bits: u128) -> Self;
     /// The 32 bits from `start` on, with zeros past the end. `start` is less than `BITS`.
     fn window(self, start: u32) -> u32;
+    /// The `n`th 32 bits, or zero past the end. Loops vectorise better over this than over `window`.
+    #[inline(always)]
+    fn word(&self, n: usize) -> u32 {
+        let words: &[u32] = bytemuck::cast_slice(std::slice::from_ref(self));
+        let n = if cfg!(target_endian = "big") { n } else { (words.len() - 1).wrapping_sub(n) };
+        words.get(n).copied().unwrap_or(0)
+    }
     #[inline(always)]
     fn bit(self, position: u32) -> bool {
         self.window(position) >> 31 != 0

@@ -161,6 +161,12 @@ impl NewIpAddress {
         &self.body[..self.size.into()]
     }
 
+    /// That of the body, in bytes.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.size.into()
+    }
+
     /// The first 16 bytes of the body, the first in the lowest bits, zero past its end.
     #[inline]
     pub(crate) fn head(&self) -> u128 {

@@ -5,9 +5,14 @@ mod cores;
 #[allow(unsafe_code)]
 mod pages;
 #[allow(unsafe_code)]
+mod reads;
+#[allow(unsafe_code)]
 mod simd;
 
 pub(crate) use clock::{Clock, cycles};
 pub(crate) use cores::{CoreList, Idle, allowed_cores, cpu_name, pin_to};
 pub(crate) use pages::{HugeVec, huge_page_bytes};
+pub(crate) use reads::{
+    BATCH, FEW, pick_in_place, prefetch_each, read_few_in_place, read_in_place, read_into,
+};
 pub(crate) use simd::{CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, with_isa};

@@ -94,6 +94,15 @@ pub(crate) struct Burst<'a, K> {
     pub hops: &'a mut [u32],
 }
 
+impl<'a, K> Burst<'a, K> {
+    /// The keys, each of `N` registers for all of them, and `hops`.
+    #[inline(always)]
+    fn fields<const N: usize>(self) -> (&'a [K], [&'a mut [u32]; N], &'a mut [u32]) {
+        let mut fields = self.registers.chunks_exact_mut(self.keys.len().max(1));
+        (self.keys, std::array::from_fn(|_| fields.next().unwrap_or_default()), self.hops)
+    }
+}
+
 /// One engine's structure for one family: the contract that every engine meets.
 pub(crate) trait Table<K: Key>: Send + Sync {
     /// Adds a route, or changes its next hop. On failure the table is as it was.

@@ -48,7 +48,8 @@ impl Resolver {
             // No slot has to travel, so the keys are read where they lie.
             for keys in bursts {
                 // The next burst is fetched meanwhile, as it would be from a receive ring.
-                let next = (keys.len()..2 * keys.len()).step_by((64 / size_of::<K>()).max(1));
+                // Unless it starts a cache line, it ends in the line of the key after its last.
+                let next = (keys.len()..2 * keys.len() + 1).step_by((64 / size_of::<K>()).max(1));
                 next.for_each(|n| prefetch(keys, n));
                 take(self.work.run_all(table, keys));
             }

@@ -13,19 +13,26 @@ pub(super) struct Slab<T> {
     free: Vec<Vec<u32>>,
     in_use: usize,
     reserved: usize,
+    slack: usize,
 }
 
 impl<T: Pod> Slab<T> {
     /// The first `reserved` entries are zero and belong to no block.
     pub fn new(reserved: usize) -> Self {
-        Self { entries: HugeVec::zeroed(reserved), free: Vec::new(), in_use: 0, reserved }
+        Self::with_slack(reserved, 0)
+    }
+
+    /// Also, the last `slack` entries belong to no block, so that a read may run past any block's end.
+    pub fn with_slack(reserved: usize, slack: usize) -> Self {
+        let entries = HugeVec::zeroed(reserved + slack);
+        Self { entries, free: Vec::new(), in_use: 0, reserved, slack }
     }
 
     /// The start of a block of `size` entries, which hold anything.
     pub fn take(&mut self, size: usize) -> u32 {
         self.in_use += size;
         self.free.get_mut(size).and_then(Vec::pop).unwrap_or_else(|| {
-            let start = self.entries.len();
+            let start = self.entries.len() - self.slack;
             self.entries.grow(size);
             start as u32
         })
@@ -44,8 +51,8 @@ impl<T: Pod> Slab<T> {
         self.free[size].push(start);
         self.in_use -= size;
         if self.in_use == 0 {
-            let mut fresh = Self::new(self.reserved);
-            fresh.copy_from_slice(&self[..self.reserved]);
+            let mut fresh = Self::with_slack(self.reserved, self.slack);
+            fresh[..self.reserved].copy_from_slice(&self[..self.reserved]);
             *self = fresh;
         }
     }

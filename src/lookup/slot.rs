@@ -5,13 +5,32 @@ use std::ops::Range;
 use super::inspect::State;
 use super::{Burst, Table};
 use crate::addr::{Key, NewIpAddress};
-use crate::cpu::cycles;
+use crate::cpu::{CacheLine, LANES, cycles};
 
 /// The registers and answers of one family's burst. It allocates only to grow.
 #[derive(Default)]
 pub(crate) struct Work {
-    registers: Vec<u32>,
-    hops: Vec<u32>,
+    registers: Aligned,
+    hops: Aligned,
+}
+
+/// Words that start on a cache line, so that no vector of them lies in two.
+#[derive(Default)]
+struct Aligned(Vec<CacheLine>);
+
+impl Aligned {
+    #[inline]
+    fn first(&self, count: usize) -> &[u32] {
+        &bytemuck::cast_slice(&self.0)[..count]
+    }
+
+    #[inline]
+    fn room_for(&mut self, count: usize) -> &mut [u32] {
+        if self.0.len() * LANES < count {
+            self.0.resize(count.div_ceil(LANES), CacheLine([0; LANES]));
+        }
+        &mut bytemuck::cast_slice_mut(&mut self.0)[..count]
+    }
 }
 
 impl Work {
@@ -22,12 +41,8 @@ impl Work {
         stages: Range<usize>,
         keys: &[K],
     ) {
-        let registers = keys.len() * table.registers();
-        if self.hops.len() < keys.len() || self.registers.len() < registers {
-            self.hops.resize(keys.len(), 0);
-            self.registers.resize(registers, 0);
-        }
-        let (registers, hops) = (&mut self.registers[..registers], &mut self.hops[..keys.len()]);
+        let registers = self.registers.room_for(keys.len() * table.registers());
+        let hops = self.hops.room_for(keys.len());
         stages.for_each(|stage| table.stage(stage, Burst { keys, registers, hops }));
     }
 
@@ -35,12 +50,15 @@ impl Work {
     #[inline]
     pub fn run_all<K: Key, T: Table<K> + ?Sized>(&mut self, table: &T, keys: &[K]) -> &[u32] {
         self.run(table, 0..table.depth(), keys);
-        &self.hops[..keys.len()]
+        self.hops.first(keys.len())
     }
 
     /// That of a burst of one key.
     pub(super) fn state<K: Key>(&self, table: &dyn Table<K>) -> State {
-        State { registers: self.registers[..table.registers()].to_vec(), hop: self.hops[0] }
+        State {
+            registers: self.registers.first(table.registers()).to_vec(),
+            hop: self.hops.first(1)[0],
+        }
     }
 }
 
@@ -101,7 +119,7 @@ impl<K: Key> Lane<K> {
 
     /// A word for each key, once the last stage has run.
     pub fn hops(&self) -> &[u32] {
-        &self.work.hops[..self.keys.len()]
+        self.work.hops.first(self.keys.len())
     }
 }
 

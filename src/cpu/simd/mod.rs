@@ -194,25 +194,24 @@ pub(crate) fn prefetch<T>(table: &[T], index: usize) {
 mod tests {
     use super::*;
 
-    fn everything<I: Isa>(isa: I, [a, b]: [[u32; LANES]; 2], table: &[u32]) -> Vec<[u32; LANES]> {
+    fn everything<I: Isa>(isa: I, [a, b]: [[u32; LANES]; 2]) -> Vec<[u32; LANES]> {
         let (numbers, [a, b]) = (bytemuck::cast(a), [a, b].map(|words| isa.words(words)));
         let (small, either) = (b & isa.splat(63), a.below(b));
         let bits = [a.signs().into(), isa.prefixes_of(&numbers, numbers[3] | 1)];
-        let picked = (b & isa.splat(31)).pick(&std::array::from_fn(|n| n as u32 * 7));
+        let picked = b.pick(&std::array::from_fn(|n| n as u32 * 7));
         let all = [a | b, a ^ b, a + b, a << small, a >> small, small.equals(isa.splat(9))];
-        let read = [small.gather(table, either), b.gather(table, either), picked, isa.load(&bits)];
+        let read = [a.min(b), picked, isa.load(&bits)];
         all.into_iter().chain(read).chain([either.select(a, b)]).map(Words::to_array).collect()
     }
 
     #[test]
     fn every_instruction_set_computes_as_the_portable_code() {
         let mut random = fastrand::Rng::with_seed(1);
-        for size in 0..100 {
+        for _ in 0..100 {
             let words = [(); 2].map(|()| std::array::from_fn(|_| random.u32(..)));
-            let table: Vec<u32> = (0..size).map(|_| random.u32(..)).collect();
             for simd in Simd::available() {
-                let found = with_isa!(simd, |isa| everything(isa, words, &table));
-                assert_eq!(found, everything(Portable, words, &table), "{simd}");
+                let found = with_isa!(simd, |isa| everything(isa, words));
+                assert_eq!(found, everything(Portable, words), "{simd}");
             }
         }
     }

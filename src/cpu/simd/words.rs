@@ -20,20 +20,18 @@ pub(crate) trait Words:
     /// The top bit of each word.
     fn signs(self) -> u16;
 
-    /// `table[index]` for each index that is `wanted`, and zero for the others. An index past the
-    /// table's end reads some word of the table.
-    fn gather(self, table: &[u32], wanted: Self) -> Self;
-
-    /// `table[index]` for each index under 32.
-    #[inline(always)]
-    fn pick(self, table: &[u32; 32]) -> Self {
-        self.gather(table, self.equals(self))
-    }
+    /// `table[index % 32]` for each index.
+    fn pick(self, table: &[u32; 32]) -> Self;
 
     /// `yes` where this condition holds, and `no` elsewhere.
     #[inline(always)]
     fn select(self, yes: Self, no: Self) -> Self {
         no ^ (self & (yes ^ no))
+    }
+
+    #[inline(always)]
+    fn min(self, other: Self) -> Self {
+        self.below(other).select(self, other)
     }
 
     /// Writes as many words as there is room for.
@@ -103,8 +101,7 @@ impl Words for PlainWords {
     }
 
     #[inline(always)]
-    fn gather(self, table: &[u32], wanted: Self) -> Self {
-        let Some(last) = table.len().checked_sub(1) else { return Self([0; LANES]) };
-        self.each(wanted, |index, wanted| table[last.min(index as usize)] & wanted)
+    fn pick(self, table: &[u32; 32]) -> Self {
+        self.each(self, |index, _| table[index as usize % 32])
     }
 }

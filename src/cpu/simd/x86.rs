@@ -163,12 +163,6 @@ operators! {
     Shr shr _mm256_srlv_epi32 _mm512_srlv_epi32,
 }
 
-/// The last index that a gather may use. Its indices are signed.
-#[inline(always)]
-fn last_index(table: &[u32]) -> Option<i32> {
-    Some(table.len().checked_sub(1)?.min(i32::MAX as usize) as i32)
-}
-
 impl Words for Words256 {
     #[inline(always)]
     fn to_array(self) -> [u32; LANES] {
@@ -195,17 +189,24 @@ impl Words for Words256 {
     }
 
     #[inline(always)]
-    fn gather(self, table: &[u32], wanted: Self) -> Self {
-        let Some(last) = last_index(table) else { return Self(bytemuck::Zeroable::zeroed()) };
-        let [low, high] = halves!(_mm256_min_epu32, self, Self(bytemuck::cast([last; LANES]))).0;
-        // SAFETY: `self` proves the features, and every index has been brought inside the table.
-        unsafe {
-            let (zero, table) = (_mm256_setzero_si256(), table.as_ptr().cast());
-            Self([
-                _mm256_mask_i32gather_epi32::<4>(zero, table, low, wanted.0[0]),
-                _mm256_mask_i32gather_epi32::<4>(zero, table, high, wanted.0[1]),
-            ])
+    fn pick(self, table: &[u32; 32]) -> Self {
+        let eights: [__m256; 4] = bytemuck::cast(*table);
+        let mut picked = self.0;
+        for index in &mut picked {
+            // SAFETY: `self` proves the features, and no memory is touched.
+            unsafe {
+                // A blend goes by the top bit.
+                let eight = _mm256_castsi256_ps(_mm256_slli_epi32::<28>(*index));
+                let sixteen = _mm256_castsi256_ps(_mm256_slli_epi32::<27>(*index));
+                let mut halves = [eight; 2];
+                for (half, [low, high]) in halves.iter_mut().zip(eights.as_chunks().0) {
+                    let low = _mm256_permutevar8x32_ps(*low, *index);
+                    *half = _mm256_blendv_ps(low, _mm256_permutevar8x32_ps(*high, *index), eight);
+                }
+                *index = _mm256_castps_si256(_mm256_blendv_ps(halves[0], halves[1], sixteen));
+            }
         }
+        Self(picked)
     }
 }
 
@@ -231,17 +232,6 @@ impl Words for Words512 {
     fn signs(self) -> u16 {
         // SAFETY: `self` proves the features, and no memory is touched.
         unsafe { _mm512_movepi32_mask(self.0) }
-    }
-
-    #[inline(always)]
-    fn gather(self, table: &[u32], wanted: Self) -> Self {
-        let Some(last) = last_index(table) else { return Self(bytemuck::Zeroable::zeroed()) };
-        // SAFETY: `self` proves the features, and every index has been brought inside the table.
-        unsafe {
-            let indices = _mm512_min_epu32(self.0, _mm512_set1_epi32(last));
-            let (zero, table) = (_mm512_setzero_si512(), table.as_ptr().cast());
-            Self(_mm512_mask_i32gather_epi32::<4>(zero, wanted.signs(), indices, table))
-        }
     }
 
     #[inline(always)]

@@ -8,12 +8,14 @@ pub(crate) mod layout;
 mod prefix_search;
 mod subtree_search;
 
+use std::hint::select_unpredictable;
+
 use super::cost::FpgaCost;
 use super::inspect::{StageInfo, State, Step};
 use super::slab::Slab;
 use super::{Burst, MISS, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{LANES, Simd, Words, prefetch, with_isa};
+use crate::cpu::{Simd, prefetch_each, read_in_place, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
 use layout::BpflOptions;
@@ -187,20 +189,16 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
         let next_hops = &*self.next_hops;
         match self.block(stage) {
             // The one access to external memory.
-            Block::NextHopMemory => hops.iter_mut().for_each(|hop| *hop = next_hops[*hop as usize]),
+            Block::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
             // The highest level with a match wins.
-            Block::FinalSelector => with_isa!(self.simd, |isa| {
+            Block::FinalSelector => with_isa!(self.simd, |_isa| {
                 hops.fill(NO_MATCH);
                 for results in lanes {
-                    for n in (0..keys.len()).step_by(LANES) {
-                        let (best, result) = (isa.load(&hops[n..]), isa.load(&results[n..]));
-                        result
-                            .equals(isa.splat(NO_MATCH))
-                            .select(best, result)
-                            .store(&mut hops[n..]);
+                    for (best, &result) in hops.iter_mut().zip(&*results) {
+                        *best = select_unpredictable(result == NO_MATCH, *best, result);
                     }
                 }
-                hops.iter().for_each(|&address| prefetch(next_hops, address as usize));
+                prefetch_each(next_hops, hops);
             }),
             block => {
                 for (level, registers) in self.levels.iter().zip(lanes) {

@@ -1,14 +1,14 @@
 //! IPv4 in two reads: a 2^24-entry table, with equal neighbours squeezed out so that it stays cached.
 //!
-//! The directory has a word for each /19. Its low half has a bit for each /24 that ends a run of
-//! equal answers, the last excepted, and its high half says where the runs' leaves start; so the
-//! bits below a /24 count the way to its leaf. A /24 whose answer is not one 16-bit number (it has
-//! longer routes, or a next hop past 65,534) has the leaf `ESCAPE` and its answers in a range tree.
+//! The directory has a [map](super::squeeze) of the /24s in each /19.
+//! A /24 whose answer is not one 16-bit number (it has longer routes, or a next hop past 65,534)
+//! has the leaf `ESCAPE` and its answers in a range tree.
 
 use super::range_tree::{Forest, push_run};
 use super::spans::{Shadow, Span};
+use super::squeeze::{CELLS, Map};
 use crate::addr::IpPrefix;
-use crate::cpu::{HugeVec, Isa, Simd, with_isa};
+use crate::cpu::{HugeVec, Isa, Simd, read_in_place, with_isa};
 use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
@@ -17,12 +17,9 @@ use crate::rib::RouteMap;
 
 const CELL_BITS: u32 = 8;
 const CELL_MASK: u32 = (1 << CELL_BITS) - 1;
-const CELLS_PER_WORD: usize = 32;
-const WORD_SHIFT: u32 = CELL_BITS + CELLS_PER_WORD.ilog2();
+const WORD_SHIFT: u32 = CELL_BITS + CELLS.ilog2();
 const WORDS: usize = 1 << (32 - WORD_SHIFT);
 const ESCAPE: u16 = u16::MAX;
-
-type Cells = [u16; CELLS_PER_WORD];
 
 pub(in crate::lookup) struct NativeIpv4 {
     shadow: Shadow<u32>,
@@ -31,18 +28,12 @@ pub(in crate::lookup) struct NativeIpv4 {
 }
 
 struct Compressed {
-    directory: HugeVec<u64>,
+    directory: HugeVec<Map>,
     /// Leaf `n` is `n` for the first 2^16, and a /19 with one answer points there.
     leaves: Slab<u16>,
     forest: Forest,
     /// The answers in escaped /24s, and `MISS` elsewhere.
     escapes: u32,
-}
-
-#[inline(always)]
-fn leaf_index(word: u64, key: u32) -> u32 {
-    let below = (1 << ((key >> CELL_BITS) % CELLS_PER_WORD as u32)) - 1;
-    ((word >> 32) as u32).wrapping_add((word as u32 & below).count_ones())
 }
 
 fn leaf_for(hop: u32) -> u16 {
@@ -86,7 +77,8 @@ impl Compressed {
             let covered = (spans[0].last as usize + 1) >> WORD_SHIFT;
             if covered > word {
                 if spans[0].hop != MISS {
-                    table.directory[word..covered].fill(u64::from(leaf_for(spans[0].hop)) << 32);
+                    table.directory[word..covered]
+                        .fill(Map::uniform(leaf_for(spans[0].hop).into()));
                 }
                 word = covered;
                 continue;
@@ -96,51 +88,26 @@ impl Compressed {
                 spans = &spans[spans.iter().take_while(|span| span.last < first).count()..];
                 if spans[0].last >= first | CELL_MASK { leaf_for(spans[0].hop) } else { ESCAPE }
             });
-            table.store(word, &cells);
+            table.directory[word].set(&cells, &mut table.leaves);
             word += 1;
         }
         table
     }
 
-    fn cells(&self, word: usize) -> Cells {
-        let entry = self.directory[word];
-        let mut leaf = (entry >> 32) as usize;
-        std::array::from_fn(|n| {
-            let value = self.leaves[leaf];
-            leaf += (entry >> n & 1) as usize;
-            value
-        })
-    }
-
-    fn store(&mut self, word: usize, cells: &Cells) {
-        let old = self.directory[word];
-        if old as u32 != 0 {
-            self.leaves.give_back((old >> 32) as u32, (old as u32).count_ones() as usize + 1);
-        }
-        let (mut leaves, mut count, mut ends) = (*cells, 1, 0u32);
-        for n in 1..CELLS_PER_WORD {
-            let differs = cells[n] != cells[n - 1];
-            leaves[count % CELLS_PER_WORD] = cells[n];
-            count += usize::from(differs);
-            ends |= u32::from(differs) << (n - 1);
-        }
-        let start = if ends == 0 { cells[0].into() } else { self.leaves.store(&leaves[..count]) };
-        self.directory[word] = u64::from(start) << 32 | u64::from(ends);
-    }
-
     #[inline(always)]
     fn leaf(&self, key: u32) -> u16 {
-        self.leaves[leaf_index(self.directory[(key >> WORD_SHIFT) as usize], key) as usize]
+        self.leaves
+            [self.directory[(key >> WORD_SHIFT) as usize].leaf_index(key >> CELL_BITS) as usize]
     }
 
     fn set_leaves(&mut self, first: u32, last: u32, leaf: u16) {
         for word in first >> WORD_SHIFT..=last >> WORD_SHIFT {
             let start = word << WORD_SHIFT;
             let from = (first.saturating_sub(start) >> CELL_BITS) as usize;
-            let to = (((last - start) >> CELL_BITS) as usize).min(CELLS_PER_WORD - 1);
-            let mut cells = self.cells(word as usize);
+            let to = (((last - start) >> CELL_BITS) as usize).min(CELLS - 1);
+            let mut cells = self.directory[word as usize].cells(&self.leaves);
             cells[from..=to].fill(leaf);
-            self.store(word as usize, &cells);
+            self.directory[word as usize].set(&cells, &mut self.leaves);
         }
     }
 
@@ -184,20 +151,16 @@ impl Compressed {
     /// The reads stand in a loop of their own, so that the CPU has as many in flight as it can.
     /// It is kept out of the vector code, where it would become gathers, which measured slower.
     #[inline(never)]
-    fn read_directory(&self, keys: &[u32], words: &mut [[u32; 2]]) {
+    fn read_directory(&self, keys: &[u32], words: &mut [Map]) {
         let directory = &self.directory[..WORDS];
         for (word, key) in words.iter_mut().zip(keys) {
-            *word = bytemuck::cast(directory[(key >> WORD_SHIFT) as usize]);
+            *word = directory[(key >> WORD_SHIFT) as usize];
         }
     }
 
     #[inline(always)]
     fn read_leaves(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
-        let leaves = &*self.leaves;
-        let (eights, rest) = hops.as_chunks_mut::<8>();
-        let read = |hop: &mut u32| *hop = leaves[*hop as usize].into();
-        eights.iter_mut().for_each(|eight| eight.iter_mut().for_each(read));
-        rest.iter_mut().for_each(read);
+        read_in_place(&self.leaves, hops);
         let escaped = |hop: &u32| *hop == u32::from(ESCAPE);
         if self.escapes == MISS || !hops.iter().fold(false, |any, hop| any | escaped(hop)) {
             return;
@@ -257,11 +220,11 @@ impl Table<u32> for NativeIpv4 {
     fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, u32>) {
         match stage {
             0 => {
-                let words = registers.as_chunks_mut().0;
+                let words = bytemuck::cast_slice_mut(registers);
                 self.table.read_directory(keys, words);
                 with_isa!(self.simd, |_isa| {
-                    for ((index, &word), &key) in hops.iter_mut().zip(&*words).zip(keys) {
-                        *index = leaf_index(bytemuck::cast(word), key);
+                    for ((index, map), &key) in hops.iter_mut().zip(&*words).zip(keys) {
+                        *index = map.leaf_index(key >> CELL_BITS);
                     }
                 });
             }
@@ -287,7 +250,7 @@ impl Table<u32> for NativeIpv4 {
     fn narrate(&self, stage: usize, key: u32, before: &State, after: &State) -> Vec<Step> {
         if stage == 0 {
             let word = self.table.directory[(key >> WORD_SHIFT) as usize];
-            let entry = format!("changes {:08x}, leaves from {}", word as u32, word >> 32);
+            let entry = format!("changes {:08x}, leaves from {}", word.ends, word.start);
             return vec![Step::new(
                 "directory",
                 Some(key >> WORD_SHIFT),

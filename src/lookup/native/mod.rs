@@ -8,6 +8,7 @@ mod ipv6;
 mod newip;
 mod range_tree;
 mod spans;
+mod squeeze;
 
 pub(super) use ipv4::NativeIpv4;
 pub(super) use ipv6::NativeIpv6;

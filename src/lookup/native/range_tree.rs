@@ -10,7 +10,7 @@ use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
 
 /// A word is a link to a node if it has this bit, and otherwise a value.
-const NODE: u32 = 1 << 30;
+pub(super) const NODE: u32 = 1 << 30;
 /// Set, with `NODE`, in links to inner nodes.
 const INNER: u32 = 1 << 31;
 const INDEX: u32 = NODE - 1;
@@ -83,6 +83,11 @@ impl Forest {
     #[cfg(test)]
     pub fn is_empty(&self) -> bool {
         self.nodes.in_use() == 0
+    }
+
+    #[inline(always)]
+    pub fn prefetch(&self, link: u32) {
+        prefetch(&self.nodes, (link & INDEX) as usize);
     }
 
     /// Replaces each tree in `words` by its value for the key at the same position.
@@ -159,6 +164,22 @@ impl Forest {
             at = self.child(at, key);
         }
         Run { last: at.last, value: at.link }
+    }
+
+    /// Whether a tree has more than `count` runs, where that is more than a leaf holds. A run that
+    /// lies in two leaves counts twice.
+    pub fn has_more_runs(&self, tree: u32, count: usize) -> bool {
+        let next = |run: &Run| Some(self.run_at(tree, run.last.checked_add(1)?));
+        tree & INNER != 0
+            && std::iter::successors(Some(self.run_at(tree, 0)), next).nth(count).is_some()
+    }
+
+    /// Frees the tree that `link` leads to, and returns its runs.
+    pub fn fell(&mut self, link: u32) -> Vec<Run> {
+        let mut runs = Vec::new();
+        self.dismantle(link, u32::MAX, None, &mut runs);
+        self.nodes.give_back(link & INDEX, 1);
+        runs
     }
 
     /// Builds a tree from runs that cover every key.

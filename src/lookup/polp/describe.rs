@@ -15,8 +15,8 @@ impl<K: IpKey> Polp<K> {
         infos.extend(
             memories.map(|(n, stage)| StageInfo::new(format!("stage {n}"), stage.size() * word)),
         );
-        let external =
-            infos[1..].iter().map(|info| info.bytes).sum::<usize>() + stages[0].next_hops.bytes();
+        let external = infos[1..].iter().map(|info| info.bytes).sum::<usize>()
+            + self.selector.short_addresses() * word;
         infos.extend([
             StageInfo::new("final selector", 0),
             StageInfo::new("next-hop memory", external),
@@ -67,7 +67,7 @@ impl<K: IpKey> Polp<K> {
                 )
             }
             Some(0) if after.hop == 0 => Step::new("final selector", None, "", "no match"),
-            Some(0) => Step::new("final selector", None, "", self.where_is(after.hop)),
+            Some(0) => Step::new("final selector", None, "", self.where_is(before.hop)),
             Some(_) => Step::answer("next-hop memory", Some(before.hop), after.hop),
         };
         vec![step]

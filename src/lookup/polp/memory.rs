@@ -5,7 +5,7 @@
 
 use std::collections::BTreeSet;
 
-use crate::cpu::HugeVec;
+use super::banks::Banks;
 
 pub(super) const INDEX_BITS: u32 = 22;
 pub(super) const INDEX: u32 = (1 << INDEX_BITS) - 1;
@@ -52,19 +52,12 @@ pub(super) struct Locations {
 }
 
 pub(super) struct Stage {
-    pub nodes: HugeVec<u32>,
-    /// This stage's part of the external memory.
-    pub next_hops: HugeVec<u32>,
     pub pipelines: Vec<Locations>,
 }
 
 impl Stage {
-    pub fn new(pipelines: usize) -> Self {
-        Self {
-            nodes: HugeVec::zeroed(1),
-            next_hops: HugeVec::zeroed(1),
-            pipelines: vec![Locations::default(); pipelines],
-        }
+    fn new(pipelines: usize) -> Self {
+        Self { pipelines: vec![Locations::default(); pipelines] }
     }
 
     pub fn size(&self) -> usize {
@@ -75,6 +68,9 @@ impl Stage {
 pub(super) struct Memories {
     /// By stage, with the selector's first.
     pub stages: Vec<Stage>,
+    pub nodes: Banks,
+    /// The external memory.
+    pub next_hops: Banks,
     /// The nodes in each pipeline.
     pub loads: Vec<usize>,
     /// The size of the largest memory there has been.
@@ -84,9 +80,30 @@ pub(super) struct Memories {
 
 impl Memories {
     pub fn new(pipelines: usize, stages: usize, short_prefixes: usize) -> Self {
-        let mut stages: Vec<_> = (0..=stages).map(|_| Stage::new(pipelines)).collect();
-        stages[0].next_hops = HugeVec::zeroed(short_prefixes);
-        Self { stages, loads: vec![0; pipelines], largest: 0, writes: 0 }
+        let mut memories = Self {
+            stages: Vec::new(),
+            nodes: Banks::new(0),
+            next_hops: Banks::new(short_prefixes),
+            loads: vec![0; pipelines],
+            largest: 0,
+            writes: 0,
+        };
+        memories.lengthen(stages);
+        memories
+    }
+
+    /// Sees to it that F is at least `stages`.
+    pub fn lengthen(&mut self, stages: usize) {
+        let pipelines = self.loads.len();
+        self.stages.resize_with(self.stages.len().max(stages + 1), || Stage::new(pipelines));
+        self.reserve(1);
+    }
+
+    /// Makes each stage's array at least this long.
+    fn reserve(&mut self, words: usize) {
+        let stages = self.stage_count();
+        self.nodes.reserve(stages, words);
+        self.next_hops.reserve(stages, words);
     }
 
     /// The paper's F.
@@ -111,27 +128,24 @@ impl Memories {
     }
 
     pub fn node(&self, place: Place) -> u32 {
-        self.stages[stage_of(place)].nodes[(place & INDEX) as usize]
+        self.nodes[place]
     }
 
     pub fn next_hop(&self, place: Place) -> u32 {
-        self.stages[stage_of(place)].next_hops[(place & INDEX) as usize]
+        self.next_hops[place]
     }
 
     pub fn set_node(&mut self, place: Place, node: u32) {
-        let word = &mut self.stages[stage_of(place)].nodes[(place & INDEX) as usize];
-        self.writes += u64::from(std::mem::replace(word, node) != node);
+        self.writes += u64::from(std::mem::replace(&mut self.nodes[place], node) != node);
     }
 
     pub fn set_next_hop(&mut self, place: Place, hop: u32) {
-        let word = &mut self.stages[stage_of(place)].next_hops[(place & INDEX) as usize];
-        self.writes += u64::from(std::mem::replace(word, hop) != hop);
+        self.writes += u64::from(std::mem::replace(&mut self.next_hops[place], hop) != hop);
     }
 
     /// Room for one node, or for two siblings. It holds zeros.
     pub fn take(&mut self, pipeline: usize, stage: usize, count: u32) -> Place {
-        let Stage { nodes, next_hops, pipelines } = &mut self.stages[stage];
-        let (dealt, memory) = (pipelines.len(), &mut pipelines[pipeline]);
+        let (dealt, memory) = (self.loads.len(), &mut self.stages[stage].pipelines[pipeline]);
         memory.used += count as usize;
         self.loads[pipeline] += count as usize;
         let half = if count == 1 { memory.free_halves.pop_first() } else { None };
@@ -140,30 +154,24 @@ impl Memories {
                 let index = (memory.size / BLOCK * dealt + pipeline) * BLOCK + memory.size % BLOCK;
                 memory.size += 2;
                 self.largest = self.largest.max(memory.size);
-                let more = (index + 2).saturating_sub(nodes.len());
-                nodes.grow(more);
-                next_hops.grow(more);
                 index as u32
             });
             memory.free_halves.extend((count == 1).then_some(pair + 1));
             pair
         });
+        self.reserve(index as usize + 2);
         (stage as u32) << INDEX_BITS | index
     }
 
     /// Hardware need not clear a node that nothing points to, so this counts no write.
     pub fn give_back(&mut self, place: Place) {
         let (pipeline, index) = (self.split(place).0, place & INDEX);
-        let stage = &mut self.stages[stage_of(place)];
-        (stage.nodes[index as usize], stage.next_hops[index as usize]) = (0, 0);
+        (self.nodes[place], self.next_hops[place]) = (0, 0);
         self.loads[pipeline] -= 1;
-        let memory = &mut stage.pipelines[pipeline];
+        let memory = &mut self.stages[stage_of(place)].pipelines[pipeline];
         memory.used -= 1;
         if memory.used == 0 {
             *memory = Locations::default();
-            if stage.size() == 0 {
-                *stage = Stage::new(self.loads.len());
-            }
         } else if memory.free_halves.remove(&(index ^ 1)) {
             memory.free_pairs.push(index & !1);
         } else {

@@ -4,9 +4,11 @@
 //! This file is Figures 5 and 6: the selector, the pipelines' stages side by side, the final
 //! selector and the next-hop memory.
 
+mod banks;
 mod describe;
 mod mapping;
 mod memory;
+mod search;
 mod selector;
 mod update;
 
@@ -14,22 +16,19 @@ use std::marker::PhantomData;
 
 use super::cost::FpgaCost;
 use super::inspect::{StageInfo, State, Step};
-use super::pending::{CHUNK, Pending};
 use super::{Burst, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Isa, LANES, Simd, Words, prefetch, with_isa};
+use crate::cpu::{Simd, prefetch_each, read_in_place, with_isa};
 use crate::error::{Result, fail};
 use crate::rib::RouteMap;
-use memory::{INDEX, INDEX_BITS, LEFT, Memories, NEXT_HOP, POINTER, stage_of};
+use memory::Memories;
+use search::REGISTERS;
 use selector::Selector;
 
 pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
 pub(crate) const MAX_PIPELINES: usize = 256;
 /// A pointer has seven bits for the stage, and that is enough for /128 with the fewest selector bits.
 const MAX_STAGES: usize = 127;
-/// In the register of address bits: a 1 follows the last of them. When it is all that is left,
-/// the next 31 are loaded. Hardware passes the whole address on.
-const NO_BITS_LEFT: u32 = 1 << 31;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct PolpOptions {
@@ -96,72 +95,6 @@ impl<K: IpKey> Polp<K> {
         table.map(&long)?;
         Ok(table)
     }
-
-    #[inline(always)]
-    fn select(&self, keys: &[K], [places, bits, _, loaded]: [&mut [u32]; 4], best: &mut [u32]) {
-        let roots = &*self.selector.roots;
-        for (place, &key) in places.iter_mut().zip(keys) {
-            *place = roots[self.selector.subtree(key)];
-        }
-        for (bits, key) in bits.iter_mut().zip(keys) {
-            *bits = key.window(self.selector.bits) | 1;
-        }
-        loaded.fill(self.selector.bits);
-        self.selector.match_short(keys, best);
-    }
-
-    /// Figure 7, in all pipelines at once. A key that is addressed to this stage reads one node.
-    #[inline(always)]
-    fn step(
-        &self,
-        isa: impl Isa,
-        stage: usize,
-        keys: &[K],
-        registers: [&mut [u32]; 4],
-        best: &mut [u32],
-    ) {
-        let [places, bits, nodes, loaded] = registers;
-        let (memory, here) = (&*self.memories.stages[stage].nodes, (stage as u32) << INDEX_BITS);
-        let (zero, one) = (isa.splat(0), isa.splat(1));
-        read_nodes(memory, here, places, nodes);
-        for n in (0..keys.len()).step_by(LANES) {
-            let place = isa.load(&places[n..]);
-            let addressed = (place & isa.splat(!INDEX)).equals(isa.splat(here));
-            let node = isa.load(&nodes[n..]) & addressed;
-            let path = isa.load(&bits[n..]);
-            let right = path >> isa.splat(31);
-            let child = (node & isa.splat(POINTER)) + (node >> isa.splat(LEFT.ilog2()) & right);
-            let childless = (node & isa.splat(LEFT) >> right).equals(zero);
-            addressed.select(childless.select(zero, child), place).store(&mut places[n..]);
-            (path << (addressed & one)).store(&mut bits[n..]);
-            let passed = (node & isa.splat(NEXT_HOP)).equals(zero);
-            passed.select(isa.load(&best[n..]), place).store(&mut best[n..]);
-            node.store(&mut nodes[n..]);
-        }
-        if K::BITS > 32 && stage >= 31 {
-            for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
-                for n in Pending::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
-                    loaded[first + n] += 31;
-                    bits[n] = keys[first + n].window(loaded[first + n].min(K::BITS - 1)) | 1;
-                }
-            }
-        }
-    }
-}
-
-/// A key that is addressed to another stage gets the last word, which stays cached. This is kept
-/// out of the vector code, whose gathers overlap their cache misses less.
-#[inline(never)]
-fn read_nodes(memory: &[u32], first: u32, places: &[u32], nodes: &mut [u32]) {
-    let Some(last) = memory.len().checked_sub(1) else { return };
-    let read = |(node, place): (&mut u32, &u32)| {
-        *node = memory[last.min(place.wrapping_sub(first) as usize)];
-    };
-    let ((eights, rest), places) = (nodes.as_chunks_mut::<8>(), places.as_chunks::<8>());
-    for (nodes, places) in eights.iter_mut().zip(places.0) {
-        nodes.iter_mut().zip(places).for_each(read);
-    }
-    rest.iter_mut().zip(places.1).for_each(read);
 }
 
 impl<K: IpKey> Table<K> for Polp<K> {
@@ -178,20 +111,23 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     fn registers(&self) -> usize {
-        4
+        REGISTERS.len()
     }
 
-    /// Until the last stage, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
-    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, K>) {
-        let mut fields = registers.chunks_exact_mut(keys.len().max(1));
-        let registers = std::array::from_fn(|_| fields.next().unwrap_or_default());
-        let external = |address: u32| &*self.memories.stages[stage_of(address)].next_hops;
+    /// Until the final selector, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
+    fn stage(&self, stage: usize, burst: Burst<'_, K>) {
+        let ((keys, registers, hops), external) = (burst.fields(), &self.memories.next_hops);
         match stage.checked_sub(self.memories.stages.len()) {
-            None if stage == 0 => with_isa!(self.simd, |_isa| self.select(keys, registers, hops)),
+            None if stage == 0 => {
+                with_isa!(self.simd, |isa| self.select(isa, keys, registers, hops))
+            }
             None => with_isa!(self.simd, |isa| self.step(isa, stage, keys, registers, hops)),
-            // The final selector. Only one pipeline was active, so it just sends the address out.
-            Some(0) => hops.iter().for_each(|&at| prefetch(external(at), (at & INDEX) as usize)),
-            Some(_) => hops.iter_mut().for_each(|at| *at = external(*at)[(*at & INDEX) as usize]),
+            // The final selector. Only one pipeline was active, so it just forms the address.
+            Some(0) => with_isa!(self.simd, |_isa| {
+                hops.iter_mut().for_each(|best| *best = external.address(*best));
+                prefetch_each(external.words(), hops);
+            }),
+            Some(_) => with_isa!(self.simd, |_isa| read_in_place(external.words(), hops)),
         }
     }
 
@@ -200,7 +136,7 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     fn register_names(&self) -> Vec<String> {
-        ["next_node", "address_bits", "node", "bits_from"].map(String::from).into()
+        REGISTERS.map(String::from).into()
     }
 
     fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
@@ -217,6 +153,8 @@ impl<K: IpKey> Table<K> for Polp<K> {
 
     #[cfg(test)]
     fn check(&self) {
+        use memory::{NEXT_HOP, POINTER, stage_of};
+
         /// The nodes from here down.
         fn walk(memories: &Memories, place: u32) -> usize {
             let node = memories.node(place);

@@ -3,7 +3,7 @@
 
 use super::Polp;
 use super::memory::{
-    LEFT, NEXT_HOP, POINTER, Place, RIGHT, Stage, child_count, child_place, side, stage_of,
+    LEFT, NEXT_HOP, POINTER, Place, RIGHT, child_count, child_place, side, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
@@ -70,8 +70,7 @@ impl<K: IpKey> Polp<K> {
             if !self.memories.has_room(2) {
                 return Err(self.too_full());
             }
-            let (all, pipelines) = (&mut self.memories.stages, self.options.pipelines);
-            all.resize_with(all.len().max(stages + 1), || Stage::new(pipelines));
+            self.memories.lengthen(stages);
             self.extend(prefix, &mut path, below_root as usize);
         }
         let place = path[below_root as usize];

@@ -14,15 +14,19 @@ use super::Block;
 use super::layout::{BpflOptions, Geometry};
 use super::prefix_search::Subtree;
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{HugeVec, Isa, LANES, Simd, Words, with_isa};
+use crate::cpu::{
+    FEW, HugeVec, Isa, LANES, Simd, Words, pick_in_place, read_few_in_place, read_into, with_isa,
+};
 use crate::error::Result;
 use crate::lookup::inspect::Step;
+use crate::lookup::pending::CHUNK;
 
 /// The paper's `Found` signal, carried in the top bit of a node's location.
 const FOUND: u32 = 1 << 31;
 
 /// One level's search for subtrees, whatever the width of its prefixes. Until the subtree memory
-/// is read, a key's first register holds its node, and the other two are scratch.
+/// is read, a key's first register holds its node. The next two hold its prefix's first 64 bits,
+/// or for a shorter prefix, that and the word last read.
 pub(super) trait SubtreeSearch<K>: Send + Sync {
     /// The balanced tree selector: gives each key the root of the tree whose range holds it.
     fn select_tree(&self, keys: &[K], registers: [&mut [u32]; 3]);
@@ -66,7 +70,7 @@ pub(super) fn build<K: IpKey>(
 trait Word: Pod + Ord + Send + Sync + std::ops::BitAnd<Output = Self> {
     /// An empty node. No prefix equals it, and every prefix goes left of it.
     const EMPTY: Self;
-    fn top_of(bits: u128) -> Self;
+    fn top_of<K: IpKey>(address: &K) -> Self;
     fn left_aligned(self) -> u128;
 }
 
@@ -76,8 +80,9 @@ macro_rules! impl_word {
             const EMPTY: Self = Self::MAX;
 
             #[inline(always)]
-            fn top_of(bits: u128) -> Self {
-                (bits >> (128 - Self::BITS)) as Self
+            fn top_of<K: IpKey>(address: &K) -> Self {
+                let words = (0..size_of::<Self>() / 4).map(|n| Self::from(address.word(n)));
+                words.fold(0, |top, word| top.unbounded_shl(32) | word)
             }
 
             fn left_aligned(self) -> u128 {
@@ -92,7 +97,8 @@ struct Trees<W> {
     mask: W,
     geometry: Geometry,
     /// The selector's registers: the lowest prefix in the range of each tree after the first.
-    /// Padded with `EMPTY` to one short of a power of two.
+    /// Padded with `EMPTY` to one short of a power of two, and in the order of a binary search:
+    /// the median, the two quartiles, and so on.
     bounds: Vec<W>,
     nodes: HugeVec<W>,
     /// By node location, then one that stays empty.
@@ -112,10 +118,9 @@ impl<W: Word> Trees<W> {
         options: BpflOptions,
         simd: Simd,
     ) -> Result<Self> {
-        let entries =
-            subtrees.iter().map(|&(root, subtree)| (W::top_of(root.left_aligned()), subtree));
+        let entries = subtrees.iter().map(|(root, subtree)| (W::top_of(root), *subtree));
         let (mask, geometry) =
-            (W::top_of(!u128::host_mask(bits)), options.geometry(subtrees.len())?);
+            (W::top_of(&!u128::host_mask(bits)), options.geometry(subtrees.len())?);
         Ok(Self {
             writes: 0,
             ..Self::new(mask, &entries.collect::<Vec<_>>(), geometry, options, simd)
@@ -124,7 +129,7 @@ impl<W: Word> Trees<W> {
 
     #[inline(always)]
     fn prefix<K: IpKey>(&self, key: K) -> W {
-        W::top_of(key.left_aligned()) & self.mask
+        W::top_of(&key) & self.mask
     }
 
     /// The trees' nodes at one depth, and where they start.
@@ -136,92 +141,139 @@ impl<W: Word> Trees<W> {
         )
     }
 
-    /// One step of the selector's search, for prefixes of under 32 bits.
+    /// One comparison for each key: reads `memory` at the `index` of the key's node, and has
+    /// `onward` make the next node of that node, the key's prefix and the word that was read.
     #[inline(always)]
-    fn select_narrow(&self, isa: impl Isa, step: usize, nodes: &mut [u32], prefixes: &[u32]) {
-        let bounds: &[u32] = bytemuck::cast_slice(&self.bounds[step - 1..]);
-        // The first steps can reach so few bounds that vector registers hold them.
-        let mut reachable = [0; 32];
-        let few = bounds.len() <= 2 * step * reachable.len();
-        let strided = bounds.iter().step_by(2 * step);
-        reachable.iter_mut().zip(strided).for_each(|(copy, &bound)| *copy = bound);
-        for n in (0..nodes.len()).step_by(LANES) {
-            let node = isa.load(&nodes[n..]);
-            let bound = match few {
-                true => (node >> isa.splat(step.ilog2() + 1)).pick(&reachable),
-                false => node.gather(bounds, isa.splat(u32::MAX)),
-            };
-            let stays = isa.load(&prefixes[n..]).below(bound);
-            stays.select(node, node + isa.splat(step as u32)).store(&mut nodes[n..]);
+    fn compare<K: IpKey>(
+        &self,
+        isa: impl Isa,
+        (memory, keys): (&[W], &[K]),
+        [nodes, high, low]: &mut [&mut [u32]; 3],
+        index: impl Fn(u32) -> u32,
+        onward: impl Fn(u32, W, W) -> u32,
+    ) {
+        let last = memory.len() as u32 - 1;
+        if size_of::<W>() == 4 {
+            low.iter_mut().zip(&**nodes).for_each(|(read, &node)| *read = index(node).min(last));
+            read_few_in_place(isa, bytemuck::cast_slice(memory), low);
+            for ((node, &prefix), &stored) in nodes.iter_mut().zip(&**high).zip(&**low) {
+                *node = onward(*node, bytemuck::cast(prefix), bytemuck::cast(stored));
+            }
+            return;
+        }
+        let (mut reads, mut stored) = ([0; CHUNK], [W::zeroed(); CHUNK]);
+        for (first, nodes) in (0..).step_by(CHUNK).zip(nodes.chunks_mut(CHUNK)) {
+            reads.iter_mut().zip(&*nodes).for_each(|(read, &node)| *read = index(node).min(last));
+            read_into(memory, &reads[..nodes.len()], &mut stored);
+            let prefixes = high[first..].iter().zip(&low[first..]).zip(&keys[first..]);
+            for ((node, ((&high, &low), key)), &stored) in
+                nodes.iter_mut().zip(prefixes).zip(&stored)
+            {
+                let prefix = match size_of::<W>() {
+                    8 => bytemuck::cast(u64::from(high) << 32 | u64::from(low)),
+                    _ => W::top_of(key) & self.mask,
+                };
+                *node = onward(*node, prefix, stored);
+            }
         }
     }
 
-    /// For prefixes of under 32 bits, which the selector keeps in the second register.
+    /// The selector's first steps, whose bounds are so few that vector registers hold them.
+    /// Returns how many it took.
     #[inline(always)]
-    fn descend_narrow(&self, isa: impl Isa, depth: usize, registers: [&mut [u32]; 3]) {
-        let ([nodes, prefixes, _], (memory, first)) = (registers, self.memory(depth));
-        let (left, right) = (isa.splat(memory.len() as u32), isa.splat(2 * memory.len() as u32));
-        for n in (0..nodes.len()).step_by(LANES) {
-            let (node, prefix) = (isa.load(&nodes[n..]), isa.load(&prefixes[n..]));
-            let searching = node.below(isa.splat(FOUND));
-            let index = node + isa.splat(first.wrapping_neg());
-            let stored = match memory {
-                [only] => isa.splat(bytemuck::cast(*only)),
-                _ => index.gather(bytemuck::cast_slice(memory), searching),
-            };
-            let onward = stored.below(prefix).select(right, left);
-            let step = prefix.equals(stored).select(isa.splat(FOUND), onward);
-            (node + (searching & step)).store(&mut nodes[n..]);
+    fn select_among_few(&self, isa: impl Isa, trees: &mut [u32], prefixes: &[u32]) -> u32 {
+        let bounds: &[u32] = bytemuck::cast_slice(&self.bounds);
+        // Numbered from 1, so that the bounds after number n are 2n and 2n + 1.
+        let mut numbered = [[0; FEW]; 4];
+        let count = bounds.len().min(4 * FEW - 1);
+        numbered.as_flattened_mut()[1..=count].copy_from_slice(&bounds[..count]);
+        let (steps, one) = (count.count_ones(), isa.splat(1));
+        for n in (0..trees.len()).step_by(LANES) {
+            let (mut number, prefix) = (one, isa.load(&prefixes[n..]));
+            for step in 0..steps {
+                let bound = match step {
+                    ..5 => number.pick(&numbered[0]),
+                    5 => number.pick(&numbered[1]),
+                    _ => (number.below(isa.splat(3 * FEW as u32)))
+                        .select(number.pick(&numbered[2]), number.pick(&numbered[3])),
+                };
+                number = number + number + one + prefix.below(bound);
+            }
+            (number ^ isa.splat(1 << steps)).store(&mut trees[n..]);
         }
+        steps
     }
 }
 
 impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
-    fn select_tree(&self, keys: &[K], [nodes, prefixes, _]: [&mut [u32]; 3]) {
-        // Hardware compares with every bound at once; a binary search counts the same ones.
-        nodes.fill(0);
-        let steps = (0..self.bounds.len().count_ones()).rev().map(|bit| 1usize << bit);
-        with_isa!(self.simd, |isa| if size_of::<W>() == 4 {
-            for (prefix, &key) in prefixes.iter_mut().zip(keys) {
-                *prefix = bytemuck::cast(self.prefix(key));
+    fn select_tree(&self, keys: &[K], mut registers: [&mut [u32]; 3]) {
+        with_isa!(self.simd, |isa| {
+            let [trees, high, low] = &mut registers;
+            let mask = self.mask.left_aligned();
+            high.iter_mut().zip(keys).for_each(|(high, key)| *high = key.word(0) & mask.word(0));
+            // Hardware compares with every bound at once; a binary search counts the same ones.
+            let mut taken = 0;
+            if size_of::<W>() == 4 {
+                taken = self.select_among_few(isa, trees, high);
+            } else {
+                low.iter_mut().zip(keys).for_each(|(low, key)| *low = key.word(1) & mask.word(1));
+                trees.fill(0);
             }
-            for step in steps {
-                self.select_narrow(isa, step, nodes, prefixes);
-            }
-        } else {
-            for step in steps {
-                let bounds = &self.bounds[step - 1..];
-                for (node, &key) in nodes.iter_mut().zip(keys) {
-                    let bound = bounds[*node as usize];
-                    *node += select_unpredictable(bound <= self.prefix(key), step as u32, 0);
-                }
+            for step in taken..self.bounds.len().count_ones() {
+                let bounds = &self.bounds[(1 << step) - 1..][..1 << step];
+                let onward = |tree: u32, prefix: W, bound: W| 2 * tree + u32::from(bound <= prefix);
+                self.compare(isa, (bounds, keys), &mut registers, |tree| tree, onward);
             }
         });
     }
 
-    fn descend(&self, depth: usize, keys: &[K], registers: [&mut [u32]; 3]) {
+    fn descend(&self, depth: usize, keys: &[K], mut registers: [&mut [u32]; 3]) {
         if depth >= self.geometry.depth {
             return;
         }
-        with_isa!(self.simd, |isa| if size_of::<W>() == 4 {
-            self.descend_narrow(isa, depth, registers);
-        } else {
-            let (memory, left) = (&*self.nodes, (self.geometry.trees << depth) as u32);
-            for (node, &key) in registers[0].iter_mut().zip(keys) {
-                let (prefix, stored) = (self.prefix(key), memory[(*node & !FOUND) as usize]);
-                let child = *node + select_unpredictable(prefix > stored, 2 * left, left);
-                *node = select_unpredictable(prefix == stored, *node | FOUND, child);
-            }
+        let (memory, first) = self.memory(depth);
+        let left = memory.len() as u32;
+        let onward = |node: u32, prefix: W, stored: W| {
+            let step = select_unpredictable(prefix > stored, 2 * left, left);
+            let step = select_unpredictable(prefix == stored, FOUND, step);
+            node + select_unpredictable(node < FOUND, step, 0)
+        };
+        with_isa!(self.simd, |isa| {
+            self.compare(
+                isa,
+                (memory, keys),
+                &mut registers,
+                |node| node.wrapping_sub(first),
+                onward,
+            );
         });
     }
 
     fn read_subtree(&self, [first, second, third]: [&mut [u32]; 3]) {
         let subtrees = &*self.subtrees;
-        for ((first, second), third) in first.iter_mut().zip(second).zip(third) {
-            // Without `FOUND`, the index is past the end and so reads the empty subtree.
-            let subtree = subtrees[((*first ^ FOUND) as usize).min(subtrees.len() - 1)];
-            [*first, *second, *third] = subtree.fields();
-        }
+        // Without `FOUND`, the index is past the end and so reads the empty subtree.
+        let index = |node: u32| (node ^ FOUND).min(subtrees.len() as u32 - 1);
+        with_isa!(self.simd, |isa| {
+            first.iter_mut().for_each(|node| *node = index(*node));
+            if subtrees.len() <= FEW {
+                for (field, register) in [(2, &mut *third), (1, &mut *second)] {
+                    register.copy_from_slice(first);
+                    pick_in_place(isa, subtrees.iter().map(|s| s.fields()[field]), register);
+                }
+                pick_in_place(isa, subtrees.iter().map(|s| s.fields()[0]), first);
+                return;
+            }
+            let mut records = [Subtree::EMPTY; CHUNK];
+            let others = second.chunks_mut(CHUNK).zip(third.chunks_mut(CHUNK));
+            for (first, (second, third)) in first.chunks_mut(CHUNK).zip(others) {
+                read_into(subtrees, first, &mut records);
+                for (((first, second), third), record) in
+                    first.iter_mut().zip(second).zip(third).zip(&records)
+                {
+                    [*first, *second, *third] = record.fields();
+                }
+            }
+        });
     }
 
     fn get(&self, root: K) -> Option<Subtree> {
@@ -277,8 +329,9 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
         };
         match block {
             Block::TreeSelector => {
-                let lowest =
-                    after[0].checked_sub(1).map_or(W::zeroed(), |n| self.bounds[n as usize]);
+                let lowest = after[0]
+                    .checked_sub(1)
+                    .map_or(W::zeroed(), |n| self.bounds[self.bound_after(n as usize)]);
                 let (range, tree) =
                     (format!("from {}", text(lowest)), format!("tree {}", after[0]));
                 Some(Step::new("selector", Some(after[0]), range, tree))

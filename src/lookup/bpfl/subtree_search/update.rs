@@ -34,7 +34,7 @@ impl<W: Word> Trees<W> {
         for tree in 0..trees {
             let (from, to) = (tree * entries.len() / trees, (tree + 1) * entries.len() / trees);
             if let (Some(bound), Some(&(lowest, _))) = (tree.checked_sub(1), entries.get(from)) {
-                level.bounds[bound] = lowest;
+                level.set_bound_after(bound, lowest);
             }
             level.write_tree(tree, &entries[from..to]);
         }
@@ -52,8 +52,22 @@ impl<W: Word> Trees<W> {
         Ok(())
     }
 
+    /// Where `bounds` has the one between this tree and the next.
+    pub(super) fn bound_after(&self, tree: usize) -> usize {
+        ((self.bounds.len() + 2 + tree) >> (tree.trailing_ones() + 1)) - 1
+    }
+
+    fn set_bound_after(&mut self, tree: usize, lowest: W) {
+        let place = self.bound_after(tree);
+        self.bounds[place] = lowest;
+    }
+
     pub(super) fn tree_for(&self, prefix: W) -> usize {
-        self.bounds.partition_point(|&bound| bound <= prefix)
+        let mut place = 0;
+        while let Some(&bound) = self.bounds.get(place) {
+            place = 2 * place + 1 + usize::from(bound <= prefix);
+        }
+        place - self.bounds.len()
     }
 
     fn children(&self, node: usize, depth: usize) -> [usize; 2] {
@@ -131,10 +145,10 @@ impl<W: Word> Trees<W> {
             }
             if goal > tree {
                 carried = entries.remove(entries.len() - 1);
-                self.bounds[tree] = carried.0;
+                self.set_bound_after(tree, carried.0);
             } else {
                 carried = entries.remove(0);
-                self.bounds[tree - 1] = entries[0].0;
+                self.set_bound_after(tree - 1, entries[0].0);
             }
             self.writes += 1;
             self.write_tree(tree, &entries);

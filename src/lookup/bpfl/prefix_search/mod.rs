@@ -6,13 +6,12 @@
 //! A bitmap is stored in tiers of five trie levels, the deepest first, so that all the nodes of a
 //! path within a tier are in one word.
 
+mod processor;
+
 use bytemuck::{Pod, Zeroable};
 
-use crate::addr::IpKey;
-use crate::cpu::{Isa, LANES, Simd, Words, prefetch, with_isa};
 use crate::lookup::MISS;
 use crate::lookup::inspect::Step;
-use crate::lookup::pending::Pending;
 use crate::lookup::slab::Slab;
 
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
@@ -20,8 +19,6 @@ pub(super) const NO_MATCH: u32 = 0;
 /// How many indices of a list are compared at a time.
 const LIST_WINDOW: usize = 64;
 const TIER_LEVELS: u32 = 5;
-/// Smaller memories stay in a near cache.
-const WORTH_PREFETCHING: usize = 256 * 1024;
 
 /// The index of the node `length` bits down the path that starts `bits`.
 pub(super) fn node_index(bits: u32, length: u32, depth: u32) -> u16 {
@@ -53,14 +50,14 @@ pub(super) struct PrefixSearch {
     depth: u32,
     /// A subtree with more routes than this has a bitmap.
     threshold: u32,
-    /// Longest prefix first. The reserved entries at the start keep a window in range.
+    /// Longest prefix first. Its slack keeps a window in range.
     lists: Slab<u16>,
     bitmaps: Slab<u32>,
 }
 
 impl PrefixSearch {
     pub fn new(depth: u32, threshold: u32) -> Self {
-        Self { depth, threshold, lists: Slab::new(LIST_WINDOW), bitmaps: Slab::new(0) }
+        Self { depth, threshold, lists: Slab::with_slack(0, LIST_WINDOW), bitmaps: Slab::new(0) }
     }
 
     /// How many indices and bitmaps its memories have room for.
@@ -204,7 +201,7 @@ impl PrefixSearch {
             }
             _ => {
                 let node = offset.map(|offset| self.list(subtree)[offset].into());
-                ("index lists", subtree.internal as usize - LIST_WINDOW, node)
+                ("index lists", subtree.internal as usize, node)
             }
         };
         let decision = node.map_or("no match".into(), |node| {
@@ -230,97 +227,5 @@ impl PrefixSearch {
         assert_eq!(self.lists.in_use(), indices);
         assert_eq!(self.bitmaps.in_use(), dense.len() * self.bitmap_words());
         indices + dense.len() * self.indices()
-    }
-
-    /// The bitmap processor. Takes the fields of each key's subtree, and leaves the address of its
-    /// next hop, or `NO_MATCH`, in the first.
-    pub fn search<K: IpKey>(&self, simd: Simd, start: u32, keys: &[K], registers: [&mut [u32]; 3]) {
-        let [results, internal, routes] = registers;
-        let lists = &*self.lists;
-        if self.bytes() > WORTH_PREFETCHING {
-            for (&start, &count) in internal.iter().zip(&*routes) {
-                let dense = u32::from(count > self.threshold).wrapping_neg();
-                prefetch(&self.bitmaps, (start & dense) as usize + 8);
-                prefetch(lists, (start & !dense) as usize);
-                prefetch(lists, ((start + count) & !dense) as usize);
-            }
-        }
-        let tier_starts = [0, 1, 2].map(|tier| self.tier_start(tier) as u32);
-        with_isa!(simd, |isa| for n in (0..keys.len()).step_by(LANES) {
-            let (zero, count) = (isa.splat(0), isa.load(&routes[n..]));
-            let present = zero.below(count);
-            if present.signs() == 0 {
-                continue;
-            }
-            let mut windows = [0; LANES];
-            windows.iter_mut().zip(&keys[n..]).for_each(|(bits, key)| *bits = key.window(start));
-            let leaves = isa.words(windows) >> isa.splat(31 - self.depth) | isa.splat(1);
-            let dense = isa.splat(self.threshold).below(count);
-            let external = isa.load(&results[n..]);
-            let bitmaps = isa.load(&internal[n..]);
-            let node = self.search_bitmaps(isa, bitmaps, tier_starts, leaves, dense);
-            let found = node.equals(zero).select(isa.splat(NO_MATCH), external + node);
-            dense.select(found, external).store(&mut results[n..]);
-
-            let leaves = leaves.to_array();
-            for lane in Pending((present ^ dense).signs().into()) {
-                let (first, len) = (internal[n + lane] as usize, routes[n + lane]);
-                let offset = search_list(isa, &lists[..first + len as usize], len, leaves[lane]);
-                let result = &mut results[n + lane];
-                *result = std::hint::select_unpredictable(
-                    offset < len,
-                    result.wrapping_add(offset),
-                    NO_MATCH,
-                );
-            }
-        });
-    }
-
-    /// For each wanted key, the deepest node on the path to its leaf whose bit is set, or 0.
-    #[inline(always)]
-    fn search_bitmaps<I: Isa>(
-        &self,
-        isa: I,
-        bitmaps: I::Words,
-        tier_starts: [u32; 3],
-        leaves: I::Words,
-        wanted: I::Words,
-    ) -> I::Words {
-        let (zero, one) = (isa.splat(0), isa.splat(1));
-        let mut best = zero;
-        for (tier, first) in (0..self.tiers()).zip(tier_starts) {
-            let open = wanted & best.equals(zero);
-            if open.signs() == 0 {
-                break;
-            }
-            let place = leaves >> isa.splat(TIER_LEVELS * tier);
-            let index = bitmaps + isa.splat(first) + (place >> isa.splat(TIER_LEVELS));
-            let word = index.gather(&self.bitmaps, open);
-            for height in (0..TIER_LEVELS).rev() {
-                let node = place & isa.splat(u32::MAX << height) | isa.splat(1 << height);
-                let set = (word >> (node & isa.splat(31)) & one).equals(one);
-                best = set.select(node << isa.splat(TIER_LEVELS * tier), best);
-            }
-        }
-        best
-    }
-}
-
-/// The position of the first index that lies on the path to `leaf`, in the list that is the last
-/// `len` of `memory`. It is `len` or more if none does.
-#[inline(always)]
-fn search_list(isa: impl Isa, memory: &[u16], len: u32, leaf: u32) -> u32 {
-    // Windows are laid back from the list's end; what the first takes in before it is shifted off.
-    let (mut position, mut width) = (0, len.wrapping_sub(1) % LIST_WINDOW as u32 + 1);
-    loop {
-        let rest = len - position - width;
-        let window = memory[..memory.len() - rest as usize].last_chunk::<LIST_WINDOW>();
-        let Some([low, high]) = window.map(|window| window.as_chunks::<32>().0) else { return len };
-        let [low, high] = [isa.prefixes_of(low, leaf as u16), isa.prefixes_of(high, leaf as u16)];
-        let matches = (u64::from(high) << 32 | u64::from(low)) >> (LIST_WINDOW as u32 - width);
-        if (rest == 0) | (matches != 0) {
-            return position + matches.trailing_zeros();
-        }
-        (position, width) = (position + width, LIST_WINDOW as u32);
     }
 }

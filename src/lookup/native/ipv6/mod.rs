@@ -1,0 +1,286 @@
+//! IPv6 as tiers of squeezed tables down to /48, and range trees beyond.
+//!
+//! A *cell* is the addresses that share some first bits, and its *word* is its one answer or a
+//! link. The top table has a word for each /20. A /20 links to a table of /32s, those to tables of
+//! /40s, and those to tables of /48s; such a table is a row of [maps](super::squeeze). A /48, or a
+//! /20 that is not worth a table, links to a tree on its next 32 bits, whose values are words again.
+
+mod update;
+
+use std::hint::select_unpredictable;
+
+use super::range_tree::{Forest, NODE, is_link};
+use super::spans::Shadow;
+use super::squeeze::{CELLS, Map};
+use crate::addr::{IpKey, IpPrefix};
+use crate::cpu::{BATCH, HugeVec, Isa, Simd, prefetch_each, read_in_place, read_into, with_isa};
+use crate::error::Result;
+use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::slab::Slab;
+use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
+use crate::rib::RouteMap;
+
+const TOP_BITS: u32 = 20;
+const TREE_BITS: u32 = 32;
+/// A link to a table is this and where its maps start, which is less than `NODE`.
+const TABLE: u32 = 1 << 31;
+
+/// The tables that cut cells of one length into cells of another.
+#[derive(Clone, Copy)]
+struct Tier {
+    from: u32,
+    to: u32,
+}
+
+const TIERS: [Tier; 3] =
+    [Tier { from: TOP_BITS, to: 32 }, Tier { from: 32, to: 40 }, Tier { from: 40, to: 48 }];
+
+impl Tier {
+    fn is_wide(self) -> bool {
+        self.from == TOP_BITS
+    }
+
+    /// The number of an address's cell in its table. `window` is its 32 bits after the top's.
+    #[inline(always)]
+    fn cell(self, window: u32) -> u32 {
+        window << (self.from - TOP_BITS) >> (32 + self.from - self.to)
+    }
+}
+
+pub(in crate::lookup) struct NativeIpv6 {
+    shadow: Shadow<u128>,
+    cells: Cells,
+    simd: Simd,
+}
+
+struct Cells {
+    top: HugeVec<u32>,
+    /// Map 0 and leaf 0 are zero. A key that needs none reads those.
+    maps: Slab<Map>,
+    leaves: Slab<u32>,
+    forest: Forest,
+    /// How many tables the first tier has.
+    wide_tables: usize,
+}
+
+#[inline(always)]
+fn is_table(word: u32) -> bool {
+    word & (TABLE | NODE) == TABLE
+}
+
+#[inline(always)]
+fn top_index(address: u128) -> usize {
+    (address.word(0) >> (32 - TOP_BITS)) as usize
+}
+
+#[inline(always)]
+fn map_index(link: u32, cell: u32) -> u32 {
+    (link & !TABLE) + cell / CELLS as u32
+}
+
+impl NativeIpv6 {
+    pub fn build(routes: &RouteMap<u128>, simd: Simd) -> Self {
+        let shadow = Shadow::new(routes);
+        Self { cells: Cells::build(&shadow.spans()), shadow, simd }
+    }
+}
+
+impl Cells {
+    /// Takes up to `BATCH` keys through the tables, to an answer or a tree.
+    #[inline(always)]
+    fn read_tables(&self, keys: &[u128], [windows, reads]: [&mut [u32]; 2], words: &mut [u32]) {
+        for ((index, window), key) in reads.iter_mut().zip(&mut *windows).zip(keys) {
+            *index = key.word(0) >> (32 - TOP_BITS);
+            *window = key.word(0) << TOP_BITS | key.word(1) >> (32 - TOP_BITS);
+        }
+        read_in_place(&self.top, reads);
+        words.fill(0);
+        let mut maps = [Map::uniform(0); BATCH];
+        // Between tiers, a key's word is in one of `words` and `reads`, and the other is zero.
+        for tier in TIERS {
+            let mut any = 0;
+            for ((read, word), &window) in reads.iter_mut().zip(&mut *words).zip(&*windows) {
+                let found = *word | *read;
+                *read =
+                    select_unpredictable(is_table(found), map_index(found, tier.cell(window)), 0);
+                *word = select_unpredictable(is_table(found), 0, found);
+                any |= *read;
+            }
+            if any == 0 {
+                return;
+            }
+            if !tier.is_wide() {
+                prefetch_each(&self.maps, reads);
+            }
+            read_into(&self.maps, reads, &mut maps);
+            let keys = reads.iter_mut().zip(&mut *words).zip(&*windows);
+            for (((index, word), &window), map) in keys.zip(&maps) {
+                *index =
+                    select_unpredictable(map.is_uniform(), 0, map.leaf_index(tier.cell(window)));
+                *word |= select_unpredictable(map.is_uniform(), map.start, 0);
+            }
+            read_in_place(&self.leaves, reads);
+        }
+        words.iter_mut().zip(&*reads).for_each(|(word, leaf)| *word |= leaf);
+    }
+
+    #[inline(always)]
+    fn search_trees(&self, isa: impl Isa, keys: &[u128], windows: &mut [u32], words: &mut [u32]) {
+        let mut passed = 0;
+        while is_link(words.iter().fold(0, |all, word| all | word)) {
+            for (first, words) in (0..).step_by(CHUNK).zip(words.chunks(CHUNK)) {
+                for n in Pending::with_bit(isa, words, NODE) {
+                    self.forest.prefetch(words[n]);
+                    let key = keys[first + n];
+                    let start =
+                        if is_table(self.top[top_index(key)]) { TIERS[2].to } else { TOP_BITS };
+                    windows[first + n] = key.window(start + passed);
+                }
+            }
+            self.forest.resolve(isa, windows, words);
+            passed += TREE_BITS;
+        }
+    }
+
+    #[inline(always)]
+    fn word(&self, link: u32, cell: u32) -> u32 {
+        let map = self.maps[map_index(link, cell) as usize];
+        let leaf = select_unpredictable(map.is_uniform(), 0, map.leaf_index(cell));
+        select_unpredictable(map.is_uniform(), map.start, self.leaves[leaf as usize])
+    }
+
+    /// One key through the tables: its word, and the length of that word's cell. `note` is told
+    /// the same two after each table, and first the cell's number there.
+    #[inline(always)]
+    fn walk_tables(&self, key: u128, mut note: impl FnMut(u32, u32, u32)) -> (u32, u32) {
+        let (mut word, mut length) = (self.top[top_index(key)], TOP_BITS);
+        note(top_index(key) as u32, word, length);
+        for tier in TIERS {
+            if !is_table(word) {
+                break;
+            }
+            let cell = tier.cell(key.window(TOP_BITS));
+            (word, length) = (self.word(word, cell), tier.to);
+            note(cell, word, length);
+        }
+        (word, length)
+    }
+}
+
+impl Table<u128> for NativeIpv6 {
+    fn insert(&mut self, prefix: &IpPrefix<u128>, hop: u32) -> Result<()> {
+        self.shadow.update(*prefix, hop, |span| self.cells.paint(span));
+        Ok(())
+    }
+
+    fn remove(&mut self, prefix: &IpPrefix<u128>) {
+        self.shadow.update(*prefix, MISS, |span| self.cells.paint(span));
+    }
+
+    fn depth(&self) -> usize {
+        2
+    }
+
+    fn registers(&self) -> usize {
+        2
+    }
+
+    fn stage(&self, stage: usize, burst: Burst<'_, u128>) {
+        let (keys, [windows, reads], hops) = burst.fields();
+        with_isa!(self.simd, |isa| if stage == 0 {
+            let registers = windows.chunks_mut(BATCH).zip(reads.chunks_mut(BATCH));
+            for ((keys, words), registers) in
+                keys.chunks(BATCH).zip(hops.chunks_mut(BATCH)).zip(registers)
+            {
+                self.cells.read_tables(keys, registers.into(), words);
+            }
+        } else {
+            self.cells.search_trees(isa, keys, windows, hops);
+        });
+    }
+
+    fn lookup(&self, key: u128) -> u32 {
+        with_isa!(self.simd, |isa| {
+            let (mut word, mut length) = self.cells.walk_tables(key, |_, _, _| ());
+            while is_link(word) {
+                word = self.cells.forest.value_at(isa, word, key.window(length));
+                length += TREE_BITS;
+            }
+            word
+        })
+    }
+
+    fn stages(&self) -> Vec<StageInfo> {
+        let Cells { top, maps, leaves, forest, .. } = &self.cells;
+        vec![
+            StageInfo::new("direct table", top.bytes() + maps.bytes() + leaves.bytes()),
+            StageInfo::new("range trees", forest.bytes()),
+        ]
+    }
+
+    fn narrate(&self, stage: usize, key: u128, before: &State, after: &State) -> Vec<Step> {
+        let mut steps = Vec::new();
+        if stage == 0 {
+            self.cells.walk_tables(key, |index, word, length| {
+                let (memory, index) = (format!("table of /{length}s"), Some(index));
+                let memory = if length == TOP_BITS { "direct table" } else { &memory };
+                steps.push(match word {
+                    _ if is_table(word) => Step::new(memory, index, "a table", "read it"),
+                    _ if is_link(word) => Step::new(memory, index, "a tree", "search it"),
+                    _ => Step::answer(memory, index, word),
+                });
+            });
+        } else if is_link(before.hop) {
+            steps.push(Step::answer("range trees", None, after.hop));
+        }
+        steps
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::lookup::slot::Work;
+    use crate::rib::HopId;
+
+    /// Routes of every length from /12: a few in each of too many /20s for all to have a table, and
+    /// then crowds in two others.
+    fn scattered_and_crowded(random: &mut fastrand::Rng) -> Vec<(IpPrefix<u128>, u32)> {
+        let route = |n| {
+            let sparse = random.u128(..) & random.u128(..) & random.u128(..);
+            let address = match n {
+                ..6000 => random.u128(..),
+                _ => [sparse >> 20, !(sparse >> 20), sparse >> 40, !(sparse >> 60)][n % 4],
+            };
+            (IpPrefix::new(address, random.u32(12..=128)), random.u32(1..4))
+        };
+        (0..9000).map(route).collect()
+    }
+
+    #[test]
+    fn only_crowded_cells_get_tables_once_there_are_many_and_all_memory_goes_with_the_routes() {
+        let mut random = fastrand::Rng::with_seed(2);
+        let mut routes = scattered_and_crowded(&mut random);
+        let mut grown = NativeIpv6::build(&RouteMap::<u128>::new(), Simd::best());
+        routes.iter().for_each(|(prefix, hop)| grown.insert(prefix, *hop).unwrap());
+        let map = routes.iter().map(|&(prefix, hop)| (prefix, HopId::from_word(hop).unwrap()));
+        let built = NativeIpv6::build(&map.collect(), Simd::best());
+        random.shuffle(&mut routes);
+        for mut table in [grown, built] {
+            let Cells { top, wide_tables, .. } = &table.cells;
+            assert!(is_table(top[0]) && is_table(top[top.len() - 1]) && *wide_tables < 4100);
+            assert!(top.iter().filter(|&&word| is_link(word)).count() > 1000);
+            for some in routes.chunks(1000) {
+                let edges = table.shadow.spans().into_iter();
+                let (keys, hops): (Vec<_>, Vec<_>) =
+                    edges.flat_map(|span| [(span.first, span.hop), (span.last, span.hop)]).unzip();
+                assert_eq!(Work::default().run_all(&table, &keys), hops);
+                assert!(keys.iter().map(|&key| table.lookup(key)).eq(hops));
+                some.iter().for_each(|(prefix, _)| table.remove(prefix));
+            }
+            let Cells { top, maps, leaves, forest, wide_tables } = &table.cells;
+            assert_eq!([maps.in_use(), leaves.in_use(), *wide_tables], [0; 3]);
+            assert!(forest.is_empty() && top.iter().all(|&word| word == MISS));
+        }
+    }
+}

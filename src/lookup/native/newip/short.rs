@@ -1,0 +1,169 @@
+//! The hash table of New IP routes that are short enough to lie in an entry.
+//!
+//! Its arithmetic is all of a kind that vector instructions have, so that loops over a burst vectorise.
+
+use bytemuck::{Pod, Zeroable};
+
+use crate::addr::NewIpAddress;
+use crate::cpu::HugeVec;
+use crate::lookup::MISS;
+
+pub(super) const INLINE_BYTES: usize = 11;
+/// Shapes 0 to 11 are prefixes of that many bytes. The best one comes last.
+pub(super) const EXACT: u32 = INLINE_BYTES as u32 + 1;
+pub(super) const GROUP_SLOTS: usize = 7;
+const ENTRIES_PER_GROUP: usize = 4;
+
+/// Up to 11 bytes of body, then one for its size and whether it is exact.
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct ShortKey([u32; 3]);
+
+impl ShortKey {
+    /// The route of this shape that would cover the addresses with this [`head`].
+    #[inline(always)]
+    pub fn new([a, b, c]: [u32; 3], shape: u32) -> Self {
+        let bits = if shape == EXACT { 96 } else { 8 * shape };
+        let kept = |from: u32| !u32::MAX.unbounded_shl(bits.saturating_sub(from));
+        let mark = if shape == EXACT { 1 << 7 } else { shape };
+        Self([a & kept(0), b & kept(32), c & kept(64) | mark << 24])
+    }
+
+    /// As `==`, without branches.
+    #[inline(always)]
+    pub fn is(self, Self([a, b, c]): Self) -> bool {
+        (self.0[0] ^ a) | (self.0[1] ^ b) | (self.0[2] ^ c) == 0
+    }
+}
+
+/// The first 11 bytes of a body, zero past its end, and then its size.
+#[inline(always)]
+pub(super) fn head(address: &NewIpAddress) -> [u32; 3] {
+    let (bytes, size) = (address.head(), address.size() as u32);
+    [bytes as u32, (bytes >> 32) as u32, (bytes >> 64) as u32 & 0xff_ffff | size << 24]
+}
+
+#[derive(Clone, Copy, Pod, Zeroable)]
+#[repr(C)]
+pub(super) struct Entry {
+    pub key: ShortKey,
+    pub hop: u32,
+}
+
+/// Seven tags, zero for a free slot, then how many entries passed this group by for lack of room.
+type Group = [u8; 8];
+
+/// The first slot of `group` with this tag, or 8 if there is none.
+#[inline(always)]
+pub(super) fn first_tagged(group: u64, tag: u32) -> u32 {
+    const LOW_BITS: u64 = 0x0001_0101_0101_0101;
+    let tags = u64::from(tag * 0x0101_0101);
+    let difference = group ^ (tags << 32 | tags);
+    (difference.wrapping_sub(LOW_BITS) & !difference & (LOW_BITS << 7)).trailing_zeros() / 8
+}
+
+pub(super) struct ShortRoutes {
+    pub groups: HugeVec<Group>,
+    pub entries: HugeVec<Entry>,
+    len: usize,
+    /// Random, so that no route file can be made to collide.
+    seeds: [u32; 4],
+}
+
+impl ShortRoutes {
+    pub fn with_room(entries: usize) -> Self {
+        let groups = entries / ENTRIES_PER_GROUP + 1;
+        Self {
+            groups: HugeVec::zeroed(groups),
+            entries: HugeVec::zeroed(groups * GROUP_SLOTS),
+            len: 0,
+            seeds: std::array::from_fn(|_| fastrand::u32(..)),
+        }
+    }
+
+    /// The key's first group, and its tag.
+    #[inline(always)]
+    pub fn home(&self, ShortKey([a, b, c]): ShortKey) -> (u32, u32) {
+        let product = |a: u32, b: u32| u64::from(a) * u64::from(b);
+        let fold = |wide: u64| (wide >> 32) as u32 ^ wide as u32;
+        let [a, b, c] = [a ^ self.seeds[0], b ^ self.seeds[1], c ^ self.seeds[2]];
+        let mixed = product(a, b).wrapping_add(product(c, self.seeds[3] | 1 << 31));
+        let hash = product(fold(mixed), 0x9e37_79b9);
+        let group = product(fold(hash), self.groups.len() as u32) >> 32;
+        (group as u32, ((mixed >> 24) as u32 % 256).max(1))
+    }
+
+    fn groups_from(&self, home: u32) -> impl Iterator<Item = usize> + use<> {
+        (home as usize..self.groups.len()).chain(0..home as usize)
+    }
+
+    /// The slots that have the key's tag, in the groups where it could be.
+    #[inline(always)]
+    pub fn candidates(&self, key: ShortKey) -> impl Iterator<Item = usize> {
+        let (home, tag) = self.home(key);
+        let (mut groups, mut group, mut rest) = (self.groups_from(home), 0, 0);
+        let mut goes_on = true;
+        std::iter::from_fn(move || {
+            loop {
+                if let slot @ ..8 = first_tagged(rest, tag) {
+                    rest &= !(0xff << (8 * slot));
+                    return Some(group * GROUP_SLOTS + slot as usize);
+                }
+                group = groups.next().filter(|_| goes_on)?;
+                rest = u64::from_le_bytes(self.groups[group]);
+                goes_on = self.groups[group][GROUP_SLOTS] != 0;
+            }
+        })
+    }
+
+    #[inline]
+    pub fn find(&self, key: ShortKey) -> Option<usize> {
+        self.candidates(key).find(|&slot| self.entries[slot].key.is(key))
+    }
+
+    /// Returns whether the key is new.
+    pub fn insert(&mut self, entry: Entry) -> bool {
+        if let Some(slot) = self.find(entry.key) {
+            self.entries[slot] = entry;
+            return false;
+        }
+        if self.len >= self.groups.len() * ENTRIES_PER_GROUP {
+            let old = std::mem::replace(self, Self::with_room(self.len * 2));
+            old.entries
+                .iter()
+                .filter(|entry| entry.hop != MISS)
+                .for_each(|&entry| self.place(entry));
+        }
+        self.place(entry);
+        true
+    }
+
+    fn place(&mut self, entry: Entry) {
+        let (home, tag) = self.home(entry.key);
+        self.len += 1;
+        for index in self.groups_from(home) {
+            let group = &mut self.groups[index];
+            if let Some(slot) = group[..GROUP_SLOTS].iter().position(|&tag| tag == 0) {
+                group[slot] = tag as u8;
+                self.entries[index * GROUP_SLOTS + slot] = entry;
+                return;
+            }
+            group[GROUP_SLOTS] = group[GROUP_SLOTS].saturating_add(1);
+        }
+    }
+
+    /// Returns whether the key was there.
+    pub fn remove(&mut self, key: ShortKey) -> bool {
+        let Some(slot) = self.find(key) else { return false };
+        let group = slot / GROUP_SLOTS;
+        for passed in self.groups_from(self.home(key).0).take_while(|&passed| passed != group) {
+            // A count that has saturated is no longer known, so it stays.
+            let count = &mut self.groups[passed][GROUP_SLOTS];
+            *count -= u8::from(*count < u8::MAX);
+        }
+        self.groups[group][slot % GROUP_SLOTS] = 0;
+        self.entries[slot] = Entry::zeroed();
+        self.len -= 1;
+        true
+    }
+}

@@ -1,0 +1,129 @@
+//! What the selector and a stage do with a burst.
+
+use super::Polp;
+use super::memory::{INDEX, INDEX_BITS, LEFT, Memories, NEXT_HOP, POINTER};
+use crate::addr::IpKey;
+use crate::cpu::{Isa, LANES, Words, prefetch_each, read_in_place, read_into};
+use crate::lookup::pending::{CHUNK, Pending};
+
+pub(super) const REGISTERS: [&str; 5] =
+    ["next_node", "address_bits", "node", "bits_from", "next_word"];
+type Registers<'a> = [&'a mut [u32]; REGISTERS.len()];
+
+/// How many keys a stage takes before it starts fetching their next nodes.
+const PART: usize = 128;
+/// In the register of address bits: a 1 follows the last of them. When it is all that is left,
+/// the next 31 are loaded. Hardware passes the whole address on.
+const NO_BITS_LEFT: u32 = 1 << 31;
+
+impl<K: IpKey> Polp<K> {
+    /// Figure 5's pipeline selector.
+    #[inline(always)]
+    pub(super) fn select(&self, isa: impl Isa, keys: &[K], registers: Registers, best: &mut [u32]) {
+        let [places, bits, nodes, loaded, words] = registers;
+        loaded.iter_mut().zip(keys).for_each(|(top, key)| *top = key.word(0));
+        for (place, &top) in places.iter_mut().zip(&*loaded) {
+            *place = self.selector.subtree(top) as u32;
+        }
+        read_in_place(&self.selector.roots, places);
+        let first = Inlet::of(&self.memories, 1);
+        for n in (0..keys.len()).step_by(LANES) {
+            first.word(isa, isa.load(&places[n..])).store(&mut words[n..]);
+        }
+        prefetch_each(first.memory, words);
+        self.selector.match_short(loaded, nodes, best);
+        for (bits, key) in bits.iter_mut().zip(keys) {
+            *bits =
+                key.word(0) << self.selector.bits | key.word(1) >> (32 - self.selector.bits) | 1;
+        }
+        nodes.fill(0);
+        loaded.fill(self.selector.bits);
+    }
+
+    /// Figure 7, in all pipelines at once. A key that is addressed to this stage reads one node.
+    ///
+    /// It takes part of the burst at a time, and then starts fetching what they read in the next stage,
+    /// which so has the rest of the burst's time to arrive.
+    #[inline(always)]
+    pub(super) fn step(
+        &self,
+        isa: impl Isa,
+        stage: usize,
+        keys: &[K],
+        registers: Registers,
+        best: &mut [u32],
+    ) {
+        let [places, bits, nodes, loaded, words] = registers;
+        let inlets = [Inlet::of(&self.memories, stage), Inlet::of(&self.memories, stage + 1)];
+        let mut signals = [places, &mut *bits, nodes, words, best];
+        // With a constant size, the compiler drops the handling of partial vectors.
+        let whole = keys.len() - keys.len() % PART;
+        for first in (0..whole).step_by(PART) {
+            advance(isa, inlets, &mut signals, first, PART);
+        }
+        if whole < keys.len() {
+            advance(isa, inlets, &mut signals, whole, keys.len() - whole);
+        }
+        if K::BITS > 32 && stage >= 31 {
+            for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
+                for n in Pending::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
+                    loaded[first + n] += 31;
+                    bits[n] = keys[first + n].window(loaded[first + n].min(K::BITS - 1)) | 1;
+                }
+            }
+        }
+    }
+}
+
+/// A stage's work on `count` keys from `first` on.
+#[inline(always)]
+fn advance(
+    isa: impl Isa,
+    [here, next]: [Inlet; 2],
+    [places, bits, nodes, words, best]: &mut [&mut [u32]; 5],
+    first: usize,
+    count: usize,
+) {
+    let (places, bits) = (&mut places[first..][..count], &mut bits[first..][..count]);
+    let (nodes, words) = (&mut nodes[first..][..count], &mut words[first..][..count]);
+    let (best, zero) = (&mut best[first..][..count], isa.splat(0));
+    read_into(here.memory, words, nodes);
+    for line in 0..count.div_ceil(LANES) {
+        let n = line * LANES;
+        let (place, path) = (isa.load(&places[n..]), isa.load(&bits[n..]));
+        let addressed = (place & isa.splat(!INDEX)).equals(isa.splat(here.first));
+        let (node, right) = (isa.load(&nodes[n..]) & addressed, path >> isa.splat(31));
+        let child = (node & isa.splat(POINTER)) + (node >> isa.splat(LEFT.ilog2()) & right);
+        let childless = (node & isa.splat(LEFT) >> right).equals(zero);
+        let onward = addressed.select(childless.select(zero, child), place);
+        onward.store(&mut places[n..]);
+        next.word(isa, onward).store(&mut words[n..]);
+        addressed.select(path + path, path).store(&mut bits[n..]);
+        let passed = (node & isa.splat(NEXT_HOP)).equals(zero);
+        passed.select(isa.load(&best[n..]), place).store(&mut best[n..]);
+        node.store(&mut nodes[n..]);
+    }
+    prefetch_each(next.memory, words);
+}
+
+/// A stage's memory, and its first place.
+#[derive(Clone, Copy)]
+struct Inlet<'a> {
+    memory: &'a [u32],
+    first: u32,
+}
+
+impl<'a> Inlet<'a> {
+    /// Past the last stage, that one again.
+    #[inline(always)]
+    fn of(memories: &'a Memories, stage: usize) -> Self {
+        let stage = stage.min(memories.stage_count());
+        Self { memory: memories.nodes.bank(stage), first: (stage as u32) << INDEX_BITS }
+    }
+
+    /// The word that each key reads. If it is addressed to another stage, the last, which stays cached.
+    #[inline(always)]
+    fn word<I: Isa>(self, isa: I, places: I::Words) -> I::Words {
+        (places + isa.splat(self.first.wrapping_neg())).min(isa.splat(self.memory.len() as u32 - 1))
+    }
+}
