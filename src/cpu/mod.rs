@@ -1,4 +1,4 @@
-//! The machine: vector instructions, huge pages, cores and the clock.
+//! The machine: vector instructions, batched reads, huge pages, cores and the clock.
 
 mod clock;
 mod cores;

@@ -65,7 +65,9 @@ pub(crate) fn pick_in_place(isa: impl Isa, words: impl Iterator<Item = u32>, ind
     let mut table = [0; FEW];
     table.iter_mut().zip(words).for_each(|(place, word)| *place = word);
     let (lines, rest) = indices.as_chunks_mut::<LANES>();
-    lines.iter_mut().for_each(|line| *line = isa.words(*line).pick(&table).to_array());
+    for line in lines {
+        *line = isa.words(*line).pick(&table).to_array();
+    }
     rest.iter_mut().for_each(|index| *index = table[*index as usize % FEW]);
 }
 

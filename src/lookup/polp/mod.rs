@@ -1,8 +1,8 @@
 //! The parallel optimized linear pipeline (POLP) of Jiang, Wang and Prasanna, as Čiča, Milinković
 //! and Smiljanić build it in "FPGA Implementation of Lookup Algorithms". Figure numbers are theirs.
 //!
-//! This file is Figures 5 and 6: the selector, the pipelines' stages side by side, the final
-//! selector and the next-hop memory.
+//! This file is Figures 5 and 6: the order of the selector, the pipelines' stages side by side, the
+//! final selector and the next-hop memory.
 
 mod banks;
 mod describe;

@@ -42,8 +42,8 @@ impl<K: IpKey> Polp<K> {
 
     /// Figure 7, in all pipelines at once. A key that is addressed to this stage reads one node.
     ///
-    /// It takes part of the burst at a time, and then starts fetching what they read in the next stage,
-    /// which so has the rest of the burst's time to arrive.
+    /// It takes part of the burst at a time, and then starts fetching that part's nodes of the next
+    /// stage, which arrive while the rest is worked on.
     #[inline(always)]
     pub(super) fn step(
         &self,

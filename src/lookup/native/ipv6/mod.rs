@@ -13,7 +13,9 @@ use super::range_tree::{Forest, NODE, is_link};
 use super::spans::Shadow;
 use super::squeeze::{CELLS, Map};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{BATCH, HugeVec, Isa, Simd, prefetch_each, read_in_place, read_into, with_isa};
+use crate::cpu::{
+    BATCH, HugeVec, Isa, LANES, Simd, prefetch_each, read_in_place, read_into, with_isa,
+};
 use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
@@ -187,7 +189,11 @@ impl Table<u128> for NativeIpv6 {
 
     fn stage(&self, stage: usize, burst: Burst<'_, u128>) {
         let (keys, [windows, reads], hops) = burst.fields();
-        with_isa!(self.simd, |isa| if stage == 0 {
+        with_isa!(self.simd, |isa| if stage == 0 && keys.len() < LANES {
+            for (word, &key) in hops.iter_mut().zip(keys) {
+                *word = self.cells.walk_tables(key, |_, _, _| ()).0;
+            }
+        } else if stage == 0 {
             let registers = windows.chunks_mut(BATCH).zip(reads.chunks_mut(BATCH));
             for ((keys, words), registers) in
                 keys.chunks(BATCH).zip(hops.chunks_mut(BATCH)).zip(registers)

@@ -16,7 +16,10 @@ use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
 use crate::rib::RouteMap;
-use short::{EXACT, Entry, GROUP_SLOTS, INLINE_BYTES, ShortKey, ShortRoutes, first_tagged, head};
+use short::{
+    EXACT, Entry, GROUP_SLOTS, GroupWords, INLINE_BYTES, ShortKey, ShortRoutes, first_tagged,
+    has_overflowed, head,
+};
 
 /// Rounds end when no more than one key in this many still needs one.
 const STRAGGLERS: usize = 64;
@@ -94,10 +97,10 @@ impl NativeNewIp {
     /// not, and notes in `slots` where its entry probably is. Each round tries one group for each key.
     #[inline(always)]
     fn filter(&self, [a, b, c]: [&[u32]; 3], shapes: &mut [u32], slots: &mut [u32]) {
-        let groups: &[u64] = bytemuck::cast_slice(&self.short.groups);
+        let groups: &[GroupWords] = bytemuck::cast_slice(&self.short.groups);
         let (count, last_group) = (shapes.len().min(BATCH), groups.len() as u32 - 1);
         let (a, b, c, slots) = (&a[..count], &b[..count], &c[..count], &mut slots[..count]);
-        let (mut homes, mut tags, mut read) = ([0; BATCH], [0; BATCH], [0; BATCH]);
+        let (mut homes, mut tags, mut read) = ([0; BATCH], [0; BATCH], [[0; 2]; BATCH]);
         slots.fill(0);
         while shapes.iter().map(|&shapes| u32::from(needs_a_try(shapes))).sum::<u32>() as usize
             > count / STRAGGLERS
@@ -110,9 +113,10 @@ impl NativeNewIp {
             }
             read_into(groups, &homes[..count], &mut read);
             for n in 0..count {
-                let (group, old) = (u64::from_le(read[n]), shapes[n]);
+                let (group, old) = ([read[n][0], read[n][1]], shapes[n]);
                 let slot = first_tagged(group, tags[n]);
-                let overflowed = group >> (8 * GROUP_SLOTS) != 0;
+                let tagged = slot < GROUP_SLOTS as u32;
+                let overflowed = has_overflowed(group);
                 // A try that would wrap round, or is very long, is left to the second stage.
                 let stuck = overflowed & ((homes[n] == last_group) | (old >= 8 * PASSED));
                 let onward = select_unpredictable(
@@ -120,9 +124,9 @@ impl NativeNewIp {
                     old + PASSED,
                     old & SHAPES ^ 1 << best_shape(old),
                 );
-                let new = select_unpredictable((slot < 8) | stuck, old | TAGGED, onward);
+                let new = select_unpredictable(tagged | stuck, old | TAGGED, onward);
                 shapes[n] = select_unpredictable(needs_a_try(old), new, old);
-                let place = homes[n] * GROUP_SLOTS as u32 + slot % 8;
+                let place = homes[n] * GROUP_SLOTS as u32 + select_unpredictable(tagged, slot, 0);
                 slots[n] = select_unpredictable(needs_a_try(old), place, slots[n]);
             }
         }

@@ -1,6 +1,6 @@
 //! The hash table of New IP routes that are short enough to lie in an entry.
 //!
-//! Its arithmetic is all of a kind that vector instructions have, so that loops over a burst vectorise.
+//! Its arithmetic is all on 32 bits, so that loops over a burst fill whole vectors.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -53,30 +53,52 @@ pub(super) struct Entry {
 /// Seven tags, zero for a free slot, then how many entries passed this group by for lack of room.
 type Group = [u8; 8];
 
-/// The first slot of `group` with this tag, or 8 if there is none.
+/// A group as two little-endian words.
+pub(super) type GroupWords = [u32; 2];
+
+/// The first slot of a group with this tag. It is `GROUP_SLOTS` or more if there is none.
 #[inline(always)]
-pub(super) fn first_tagged(group: u64, tag: u32) -> u32 {
-    const LOW_BITS: u64 = 0x0001_0101_0101_0101;
-    let tags = u64::from(tag * 0x0101_0101);
-    let difference = group ^ (tags << 32 | tags);
-    (difference.wrapping_sub(LOW_BITS) & !difference & (LOW_BITS << 7)).trailing_zeros() / 8
+pub(super) fn first_tagged([low, high]: GroupWords, tag: u32) -> u32 {
+    const LOW_BITS: u32 = 0x0101_0101;
+    // A 1 in each byte that has the tag, and perhaps in bytes above the first of those.
+    let tagged = |word: u32| {
+        let difference = u32::from_le(word) ^ (tag * LOW_BITS);
+        (difference.wrapping_sub(LOW_BITS) & !difference) >> 7 & LOW_BITS
+    };
+    let (low, high) = (tagged(low), tagged(high));
+    let (bytes, passed) = if low == 0 { (high, 4) } else { (low, 0) };
+    let below = bytes.wrapping_sub(1) & !bytes & LOW_BITS;
+    passed + (below.wrapping_mul(LOW_BITS) >> 24)
+}
+
+#[inline(always)]
+pub(super) fn has_overflowed([_, high]: GroupWords) -> bool {
+    u32::from_le(high) >> 24 != 0
 }
 
 pub(super) struct ShortRoutes {
     pub groups: HugeVec<Group>,
     pub entries: HugeVec<Entry>,
     len: usize,
+    /// There are `multiple << shift` groups, and `multiple` has at most 8 bits.
+    multiple: u32,
+    shift: u32,
     /// Random, so that no route file can be made to collide.
-    seeds: [u32; 4],
+    seeds: [u32; 3],
 }
 
 impl ShortRoutes {
     pub fn with_room(entries: usize) -> Self {
-        let groups = entries / ENTRIES_PER_GROUP + 1;
+        let wanted = entries / ENTRIES_PER_GROUP + 1;
+        let shift = wanted.ilog2().saturating_sub(6);
+        let multiple = wanted.div_ceil(1 << shift);
+        let groups = multiple << shift;
         Self {
             groups: HugeVec::zeroed(groups),
             entries: HugeVec::zeroed(groups * GROUP_SLOTS),
             len: 0,
+            multiple: multiple as u32,
+            shift,
             seeds: std::array::from_fn(|_| fastrand::u32(..)),
         }
     }
@@ -84,13 +106,14 @@ impl ShortRoutes {
     /// The key's first group, and its tag.
     #[inline(always)]
     pub fn home(&self, ShortKey([a, b, c]): ShortKey) -> (u32, u32) {
-        let product = |a: u32, b: u32| u64::from(a) * u64::from(b);
-        let fold = |wide: u64| (wide >> 32) as u32 ^ wide as u32;
-        let [a, b, c] = [a ^ self.seeds[0], b ^ self.seeds[1], c ^ self.seeds[2]];
-        let mixed = product(a, b).wrapping_add(product(c, self.seeds[3] | 1 << 31));
-        let hash = product(fold(mixed), 0x9e37_79b9);
-        let group = product(fold(hash), self.groups.len() as u32) >> 32;
-        (group as u32, ((mixed >> 24) as u32 % 256).max(1))
+        let mix = |word: u32, odd: u32| {
+            let product = word.wrapping_mul(odd | 1);
+            product ^ product >> 15
+        };
+        let [first, second, third] = self.seeds;
+        let hash = mix(mix(mix(a ^ third, first) ^ b, second) ^ c, third);
+        let hash = mix(hash, 0x9e37_79b9);
+        (((hash >> 8) * self.multiple) >> 24u32.saturating_sub(self.shift), (hash % 256).max(1))
     }
 
     fn groups_from(&self, home: u32) -> impl Iterator<Item = usize> + use<> {
@@ -101,17 +124,18 @@ impl ShortRoutes {
     #[inline(always)]
     pub fn candidates(&self, key: ShortKey) -> impl Iterator<Item = usize> {
         let (home, tag) = self.home(key);
-        let (mut groups, mut group, mut rest) = (self.groups_from(home), 0, 0);
+        let (mut groups, mut group, mut rest) = (self.groups_from(home), 0, [0; 8]);
         let mut goes_on = true;
         std::iter::from_fn(move || {
             loop {
-                if let slot @ ..8 = first_tagged(rest, tag) {
-                    rest &= !(0xff << (8 * slot));
-                    return Some(group * GROUP_SLOTS + slot as usize);
+                if let slot @ ..GROUP_SLOTS = first_tagged(bytemuck::cast(rest), tag) as usize {
+                    let cleared = u64::from_le_bytes(rest) & !(0xff << (8 * slot));
+                    rest = cleared.to_le_bytes();
+                    return Some(group * GROUP_SLOTS + slot);
                 }
                 group = groups.next().filter(|_| goes_on)?;
-                rest = u64::from_le_bytes(self.groups[group]);
-                goes_on = self.groups[group][GROUP_SLOTS] != 0;
+                rest = self.groups[group];
+                goes_on = rest[GROUP_SLOTS] != 0;
             }
         })
     }
