@@ -34,7 +34,7 @@ table_bytes: dict[Path, int] = {}
 
 
 def ours(table: Path, addresses: Path, engine: str, *options: Word) -> float:
-    setup: list[Word] = ["--cores", CORE, "--duration", 0.5, "--engine", engine, *options]
+    setup: list[Word] = ["--cores", CORE, "--duration", 1, "--engine", engine, *options]
     report = fibline("bench", "lookup", "--routes", table, "--keys", addresses, *setup)
     if engine == "native":
         table_bytes[table] = report["table_bytes"]
@@ -56,28 +56,34 @@ def measure(
     return in_turn({"peer": peer, "native": partial(ours, table, addresses, "native"), **more})
 
 
-def paper_engines(ratios: Ratios, family: str, peer: str, target: float) -> None:
-    table, trials = ris_table(family), dict[str, Callable[[], float]]()
+def lockstep(ratios: Ratios, work: str, inline: Callable[..., float]) -> None:
+    one = partial(inline, "--pipeline", "lockstep")
+    two = partial(one, "--stage-cores", f"{CORE},{OTHER_CORE}")
+    rates = in_turn({"one": one, "inline": inline, "two": two})
+    ratios.add(f"{work} lockstep", "inline", rates["one"], rates["inline"], 0.7)
+    ratios.add(f"{work} lockstep, two cores", "inline", rates["two"], rates["inline"], 1)
+
+
+def every_engine(ratios: Ratios, family: str, peer: str, target: float) -> None:
+    table = ris_table(family)
     addresses = keys(table, "routed")
     expected = digest(table, addresses)
-    for engine in PAPER_TARGETS[family]:
+    trials = {engine: partial(ours, table, addresses, engine) for engine in PAPER_TARGETS[family]}
+    for engine in trials:
         if digest(table, addresses, "--engine", engine) != expected:
             sys.exit(f"{engine} and native disagree")
-        trials[engine] = inline = partial(ours, table, addresses, engine)
-        trials[f"{engine} 1"] = lockstep = partial(inline, "--pipeline", "lockstep")
-        trials[f"{engine} 2"] = partial(lockstep, "--stage-cores", f"{CORE},{OTHER_CORE}")
+    more: dict[str, Callable[[], float]] = {}
     if family == "v6":
         newip = newip_table()
-        trials["newip"] = partial(ours, newip, keys(newip, "routed"), "native")
-    rates = measure(table, "routed", trials)
+        more["newip"] = partial(ours, newip, keys(newip, "routed"), "native")
+    rates = measure(table, "routed", {**more, **trials})
     ratios.add(f"native, IP{family} routed", peer, rates["native"], rates["peer"], target)
-    if family == "v6":
+    if more:
         ratios.add("native, New IP routed", peer, rates["newip"], rates["peer"], 0.5)
     for engine, least in PAPER_TARGETS[family].items():
-        work = f"{engine}, IP{family}"
-        ratios.add(f"{work} routed", peer, rates[engine], rates["peer"], least)
-        ratios.add(f"{work} lockstep", "inline", rates[f"{engine} 1"], rates[engine], 0.7)
-        ratios.add(f"{work} lockstep, two cores", "inline", rates[f"{engine} 2"], rates[engine], 1)
+        ratios.add(f"{engine}, IP{family} routed", peer, rates[engine], rates["peer"], least)
+    for engine, inline in trials.items():
+        lockstep(ratios, f"{engine}, IP{family}", inline)
 
 
 def limit(size: int) -> str:
@@ -88,8 +94,8 @@ def limit(size: int) -> str:
 if __name__ == "__main__":
     announce()
     ratios = Ratios("lookup")
-    paper_engines(ratios, "v4", "rte_fib", 1.5)
-    paper_engines(ratios, "v6", "rte_fib6", 2.5)
+    every_engine(ratios, "v4", "rte_fib", 1.5)
+    every_engine(ratios, "v6", "rte_fib6", 2.5)
     for name, table, pattern, target in [
         ("IPv4", ris_table("v4"), "uniform", 1.5),
         ("IPv4", ris_table("v4"), "skewed", None),
