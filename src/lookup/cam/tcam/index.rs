@@ -5,6 +5,7 @@
 //! copies it goes to the node's *rest* instead, which every search of that node also visits. So
 //! any ternary rows can be held, in bounded memory.
 
+use std::hint::select_unpredictable;
 use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
@@ -214,15 +215,18 @@ impl<W: Word> Index<W> {
     /// Compares the list that the candidates have come down to.
     #[inline(always)]
     pub fn finish(&self, key: W, search: &mut Search, positions: &[u32]) {
+        let Search { level: mut best, mut row, .. } = *search;
         for entry in self.list(search.candidates) {
-            let level = if entry.cube().matches(key) { entry.level } else { u32::MAX };
-            let mut wins = level < search.level;
-            if level == search.level && level != u32::MAX {
-                wins = positions[entry.id as usize] < positions[search.row as usize];
+            // A row that does not match must tie with nothing, so that the branch is seldom taken.
+            let level =
+                select_unpredictable(entry.cube().matches(key), entry.level.into(), u64::MAX);
+            if level == u64::from(best) && positions[entry.id as usize] < positions[row as usize] {
+                row = entry.id;
             }
-            search.row = std::hint::select_unpredictable(wins, entry.id, search.row);
-            search.level = search.level.min(level);
+            row = select_unpredictable(level < best.into(), entry.id, row);
+            best = best.min(level as u32);
         }
+        (search.level, search.row) = (best, row);
     }
 
     /// Takes all keys through the fields that start in `bits`, a field at a time so that their
