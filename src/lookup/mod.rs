@@ -128,7 +128,7 @@ pub(crate) trait Table<K: Key>: Send + Sync {
     /// One for each stage. Their memory is what lookups read, without what only updates need.
     fn stages(&self) -> Vec<StageInfo>;
 
-    /// For waveforms, in the order that a burst of one key has them.
+    /// For waveforms, in the order that a burst of one key has them. Any later ones are not shown.
     fn register_names(&self) -> Vec<String> {
         (0..self.registers()).map(|n| format!("register{n}")).collect()
     }

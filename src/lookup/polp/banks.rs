@@ -1,46 +1,70 @@
 //! An array of words for each stage, all in one allocation.
 //!
 //! Apart, large arrays would each start a huge page and so compete for the same cache sets, and
-//! small ones would get no huge page. POLP balances its stages, so all banks have one size.
+//! small ones would get no huge page. A bank that outgrows its room moves to the end.
 
 use std::ops::{Index, IndexMut};
 
-use super::memory::{INDEX, INDEX_BITS, Place};
+use super::MAX_STAGES;
+use super::memory::{INDEX, Place, stage_of};
 use crate::cpu::{HugeVec, LANES};
+
+const BANKS: usize = MAX_STAGES + 1;
 
 pub(super) struct Banks {
     words: HugeVec<u32>,
-    /// The size of the bank of stage 0, which comes first and never grows.
-    head: u32,
-    /// The size of each other bank, and their number.
-    size: u32,
-    count: usize,
+    /// Of each stage's bank: where it starts, its words, and how many it has room for. A bank is
+    /// never empty, so that a key with nothing to read can read its last word.
+    starts: [u32; BANKS],
+    lens: [usize; BANKS],
+    rooms: [usize; BANKS],
 }
 
 impl Banks {
-    pub fn new(head: usize) -> Self {
-        Self { words: HugeVec::zeroed(head), head: head as u32, size: 0, count: 0 }
+    /// Stage 0 has `first` words.
+    pub fn new(first: usize) -> Self {
+        let mut banks =
+            Self { words: HugeVec::zeroed(1), starts: [0; _], lens: [1; _], rooms: [0; _] };
+        banks.pack();
+        banks.reserve(0, first);
+        banks
     }
 
-    /// Sees to it that the stages from 1 to `count` have `size` words each. New words are zero.
-    pub fn reserve(&mut self, count: usize, size: usize) {
-        let (head, old_size) = (self.head as usize, self.size as usize);
-        if count <= self.count && size <= old_size {
-            return;
+    /// Sees to it that a stage has `len` words. New words are zero.
+    pub fn reserve(&mut self, stage: usize, len: usize) {
+        if len > self.rooms[stage] {
+            self.pack_if_sparse();
+            let (old, start) = (self.starts[stage] as usize, self.words.len());
+            self.rooms[stage] = (len + len / 2).next_multiple_of(LANES);
+            self.words.grow(self.rooms[stage]);
+            self.words.copy_within(old..old + self.lens[stage], start);
+            self.starts[stage] = start as u32;
         }
-        // An odd number of cache lines spreads the banks' starts over the cache sets.
-        let size =
-            if size > old_size { ((size * 3 / 2 / LANES + 1) | 1) * LANES } else { old_size };
-        let count = count.max(self.count);
-        let mut words = HugeVec::zeroed(head + count * size);
-        words[..head].copy_from_slice(&self.words[..head]);
-        for (stage, room) in (1..=self.count).zip(words[head..].chunks_mut(size)) {
-            // Copying unused words would make the kernel give them memory.
-            let old = self.bank(stage);
-            let used = old.iter().rposition(|&word| word != 0).map_or(0, |last| last + 1);
-            room[..used].copy_from_slice(&old[..used]);
+        self.lens[stage] = self.lens[stage].max(len);
+    }
+
+    /// For a stage whose words are all zero.
+    pub fn release(&mut self, stage: usize) {
+        self.lens[stage] = 1;
+        self.pack_if_sparse();
+    }
+
+    fn pack_if_sparse(&mut self) {
+        if self.words.len() > 3 * self.lens.iter().map(|len| len + LANES).sum::<usize>() {
+            self.pack();
         }
-        *self = Self { words, head: self.head, size: size as u32, count };
+    }
+
+    /// Closes the gaps that moved banks have left.
+    pub fn pack(&mut self) {
+        self.rooms = self.lens.map(|len| (len + len / 8).next_multiple_of(LANES));
+        let (mut words, mut start) = (HugeVec::zeroed(self.rooms.iter().sum()), 0);
+        for stage in 0..BANKS {
+            words[start..][..self.lens[stage]].copy_from_slice(self.bank(stage));
+            self.starts[stage] = start as u32;
+            start += self.rooms[stage];
+        }
+        self.words = words;
     }
 
     #[inline(always)]
@@ -51,14 +75,12 @@ impl Banks {
     /// Where [`Banks::words`] has a place.
     #[inline(always)]
     pub fn address(&self, place: Place) -> u32 {
-        let before = (place >> INDEX_BITS).checked_sub(1);
-        before.map_or(0, |banks| self.head + banks * self.size) + (place & INDEX)
+        self.starts[stage_of(place) % BANKS] + (place & INDEX)
     }
 
-    /// For a stage from 1.
     #[inline(always)]
     pub fn bank(&self, stage: usize) -> &[u32] {
-        &self.words[self.address((stage as u32) << INDEX_BITS) as usize..][..self.size as usize]
+        &self.words[self.starts[stage] as usize..][..self.lens[stage]]
     }
 }
 
@@ -66,7 +88,7 @@ impl Index<Place> for Banks {
     type Output = u32;
 
     fn index(&self, place: Place) -> &u32 {
-        &self.words[self.address(place) as usize]
+        &self.bank(stage_of(place))[(place & INDEX) as usize]
     }
 }
 
@@ -74,5 +96,26 @@ impl IndexMut<Place> for Banks {
     fn index_mut(&mut self, place: Place) -> &mut u32 {
         let address = self.address(place);
         &mut self.words[address as usize]
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::super::memory::INDEX_BITS;
+    use super::*;
+
+    #[test]
+    fn one_large_bank_makes_no_other_large_and_its_memory_goes_with_it() {
+        let (mut banks, place) = (Banks::new(1), |stage: u32, index| stage << INDEX_BITS | index);
+        banks[place(3, 0)] = 7;
+        for index in 0..100_000 {
+            banks.reserve(100, index as usize + 1);
+            banks[place(100, index)] = index;
+        }
+        assert!(banks.bank(100).iter().copied().eq(0..100_000));
+        assert!(banks.words().len() < 500_000);
+        (0..100_000).for_each(|index| banks[place(100, index)] = 0);
+        banks.release(100);
+        assert_eq!((banks.words().len(), banks[place(3, 0)]), (BANKS * LANES, 7));
     }
 }

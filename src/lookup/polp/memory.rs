@@ -96,14 +96,6 @@ impl Memories {
     pub fn lengthen(&mut self, stages: usize) {
         let pipelines = self.loads.len();
         self.stages.resize_with(self.stages.len().max(stages + 1), || Stage::new(pipelines));
-        self.reserve(1);
-    }
-
-    /// Makes each stage's array at least this long.
-    fn reserve(&mut self, words: usize) {
-        let stages = self.stage_count();
-        self.nodes.reserve(stages, words);
-        self.next_hops.reserve(stages, words);
     }
 
     /// The paper's F.
@@ -159,7 +151,8 @@ impl Memories {
             memory.free_halves.extend((count == 1).then_some(pair + 1));
             pair
         });
-        self.reserve(index as usize + 2);
+        self.nodes.reserve(stage, index as usize + 2);
+        self.next_hops.reserve(stage, index as usize + 2);
         (stage as u32) << INDEX_BITS | index
     }
 
@@ -172,6 +165,10 @@ impl Memories {
         memory.used -= 1;
         if memory.used == 0 {
             *memory = Locations::default();
+            if self.stages[stage_of(place)].size() == 0 {
+                self.nodes.release(stage_of(place));
+                self.next_hops.release(stage_of(place));
+            }
         } else if memory.free_halves.remove(&(index ^ 1)) {
             memory.free_pairs.push(index & !1);
         } else {

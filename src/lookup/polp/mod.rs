@@ -18,11 +18,11 @@ use super::cost::FpgaCost;
 use super::inspect::{StageInfo, State, Step};
 use super::{Burst, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Simd, prefetch_each, read_in_place, with_isa};
+use crate::cpu::{Simd, prefetch_each, read_into, with_isa};
 use crate::error::{Result, fail};
 use crate::rib::RouteMap;
 use memory::Memories;
-use search::REGISTERS;
+use search::{REGISTERS, SIGNALS};
 use selector::Selector;
 
 pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
@@ -93,6 +93,8 @@ impl<K: IpKey> Polp<K> {
                 .partition(|route| route.0.length() < options.selector_bits);
         short.into_iter().for_each(|(prefix, hop)| table.set_short(prefix, hop));
         table.map(&long)?;
+        table.memories.nodes.pack();
+        table.memories.next_hops.pack();
         Ok(table)
     }
 }
@@ -111,10 +113,10 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     fn registers(&self) -> usize {
-        REGISTERS.len()
+        REGISTERS
     }
 
-    /// Until the final selector, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
+    /// Until the last stage, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
     fn stage(&self, stage: usize, burst: Burst<'_, K>) {
         let ((keys, registers, hops), external) = (burst.fields(), &self.memories.next_hops);
         match stage.checked_sub(self.memories.stages.len()) {
@@ -122,12 +124,13 @@ impl<K: IpKey> Table<K> for Polp<K> {
                 with_isa!(self.simd, |isa| self.select(isa, keys, registers, hops))
             }
             None => with_isa!(self.simd, |isa| self.step(isa, stage, keys, registers, hops)),
-            // The final selector. Only one pipeline was active, so it just forms the address.
+            // The final selector. Only one pipeline was active, so it just sends the address out.
             Some(0) => with_isa!(self.simd, |_isa| {
-                hops.iter_mut().for_each(|best| *best = external.address(*best));
-                prefetch_each(external.words(), hops);
+                let [.., words] = registers;
+                words.iter_mut().zip(hops).for_each(|(word, best)| *word = external.address(*best));
+                prefetch_each(external.words(), words);
             }),
-            Some(_) => with_isa!(self.simd, |_isa| read_in_place(external.words(), hops)),
+            Some(_) => with_isa!(self.simd, |_isa| read_into(external.words(), registers[4], hops)),
         }
     }
 
@@ -136,7 +139,7 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     fn register_names(&self) -> Vec<String> {
-        REGISTERS.map(String::from).into()
+        SIGNALS.map(String::from).into()
     }
 
     fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {

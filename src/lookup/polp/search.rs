@@ -6,9 +6,10 @@ use crate::addr::IpKey;
 use crate::cpu::{Isa, LANES, Words, prefetch_each, read_in_place, read_into};
 use crate::lookup::pending::{CHUNK, Pending};
 
-pub(super) const REGISTERS: [&str; 5] =
-    ["next_node", "address_bits", "node", "bits_from", "next_word"];
-type Registers<'a> = [&'a mut [u32]; REGISTERS.len()];
+pub(super) const SIGNALS: [&str; 4] = ["next_node", "address_bits", "node", "bits_from"];
+/// One more than hardware has: where this machine keeps the word that the next stage reads.
+pub(super) const REGISTERS: usize = SIGNALS.len() + 1;
+type Registers<'a> = [&'a mut [u32]; REGISTERS];
 
 /// How many keys a stage takes before it starts fetching their next nodes.
 const PART: usize = 128;
