@@ -8,7 +8,7 @@ use super::{Isa, LANES, Words, prefetch};
 
 /// How many keys are taken at a time where a pass needs scratch on the stack.
 pub(crate) const BATCH: usize = 256;
-/// So many words fit vector registers.
+/// This many words fit vector registers.
 pub(crate) const FEW: usize = 32;
 const UNROLLED: usize = 16;
 
@@ -59,7 +59,7 @@ pub(crate) fn read_into<T: Copy>(memory: &[T], indices: &[u32], words: &mut [T])
     unsafe { unchecked(memory, indices, words) }
 }
 
-/// Replaces each index by that one of `words`, which are at most [`FEW`].
+/// Replaces each index by that one of `words`, which are at most [`FEW`]. The index is not checked.
 #[inline(always)]
 pub(crate) fn pick_in_place(isa: impl Isa, words: impl Iterator<Item = u32>, indices: &mut [u32]) {
     let mut table = [0; FEW];
@@ -71,7 +71,7 @@ pub(crate) fn pick_in_place(isa: impl Isa, words: impl Iterator<Item = u32>, ind
     rest.iter_mut().for_each(|index| *index = table[*index as usize % FEW]);
 }
 
-/// As [`read_in_place`], for a memory that may be very small.
+/// [`pick_in_place`] if the memory is small enough, and otherwise [`read_in_place`].
 #[inline(always)]
 pub(crate) fn read_few_in_place(isa: impl Isa, memory: &[u32], indices: &mut [u32]) {
     match memory.len() {

@@ -154,9 +154,11 @@ impl<W: Word> Trees<W> {
     ) {
         let last = memory.len() as u32 - 1;
         if size_of::<W>() == 4 {
-            low.iter_mut().zip(&**nodes).for_each(|(read, &node)| *read = index(node).min(last));
-            read_few_in_place(isa, bytemuck::cast_slice(memory), low);
-            for ((node, &prefix), &stored) in nodes.iter_mut().zip(&**high).zip(&**low) {
+            // So short a prefix has no low half, which leaves that register free.
+            let reads = &mut **low;
+            reads.iter_mut().zip(&**nodes).for_each(|(read, &node)| *read = index(node).min(last));
+            read_few_in_place(isa, bytemuck::cast_slice(memory), reads);
+            for ((node, &prefix), &stored) in nodes.iter_mut().zip(&**high).zip(&*reads) {
                 *node = onward(*node, bytemuck::cast(prefix), bytemuck::cast(stored));
             }
             return;

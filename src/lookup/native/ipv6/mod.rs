@@ -44,7 +44,7 @@ impl Tier {
 
     /// The number of an address's cell in its table. `window` is its 32 bits after the top's.
     #[inline(always)]
-    fn cell(self, window: u32) -> u32 {
+    fn number(self, window: u32) -> u32 {
         window << (self.from - TOP_BITS) >> (32 + self.from - self.to)
     }
 }
@@ -76,8 +76,8 @@ fn top_index(address: u128) -> usize {
 }
 
 #[inline(always)]
-fn map_index(link: u32, cell: u32) -> u32 {
-    (link & !TABLE) + cell / CELLS as u32
+fn map_index(link: u32, number: u32) -> u32 {
+    (link & !TABLE) + number / CELLS as u32
 }
 
 impl NativeIpv6 {
@@ -104,7 +104,7 @@ impl Cells {
             for ((read, word), &window) in reads.iter_mut().zip(&mut *words).zip(&*windows) {
                 let found = *word | *read;
                 *read =
-                    select_unpredictable(is_table(found), map_index(found, tier.cell(window)), 0);
+                    select_unpredictable(is_table(found), map_index(found, tier.number(window)), 0);
                 *word = select_unpredictable(is_table(found), 0, found);
                 any |= *read;
             }
@@ -118,7 +118,7 @@ impl Cells {
             let keys = reads.iter_mut().zip(&mut *words).zip(&*windows);
             for (((index, word), &window), map) in keys.zip(&maps) {
                 *index =
-                    select_unpredictable(map.is_uniform(), 0, map.leaf_index(tier.cell(window)));
+                    select_unpredictable(map.is_uniform(), 0, map.leaf_index(tier.number(window)));
                 *word |= select_unpredictable(map.is_uniform(), map.start, 0);
             }
             read_in_place(&self.leaves, reads);
@@ -145,9 +145,9 @@ impl Cells {
     }
 
     #[inline(always)]
-    fn word(&self, link: u32, cell: u32) -> u32 {
-        let map = self.maps[map_index(link, cell) as usize];
-        let leaf = select_unpredictable(map.is_uniform(), 0, map.leaf_index(cell));
+    fn word(&self, link: u32, number: u32) -> u32 {
+        let map = self.maps[map_index(link, number) as usize];
+        let leaf = select_unpredictable(map.is_uniform(), 0, map.leaf_index(number));
         select_unpredictable(map.is_uniform(), map.start, self.leaves[leaf as usize])
     }
 
@@ -161,9 +161,9 @@ impl Cells {
             if !is_table(word) {
                 break;
             }
-            let cell = tier.cell(key.window(TOP_BITS));
-            (word, length) = (self.word(word, cell), tier.to);
-            note(cell, word, length);
+            let number = tier.number(key.window(TOP_BITS));
+            (word, length) = (self.word(word, number), tier.to);
+            note(number, word, length);
         }
         (word, length)
     }

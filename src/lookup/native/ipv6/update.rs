@@ -33,8 +33,8 @@ impl Tier {
         self.maps() + if self.is_wide() { MAPS_PER_LINE } else { 0 }
     }
 
-    fn cell_of(self, address: u128) -> u32 {
-        self.cell(address.window(TOP_BITS))
+    fn number_of(self, address: u128) -> u32 {
+        self.number(address.window(TOP_BITS))
     }
 }
 
@@ -45,7 +45,7 @@ fn last_key(last: u128, start: u32) -> u32 {
 }
 
 /// The addresses that share their first `length` bits with `address`.
-fn cell(address: u128, length: u32) -> (u128, u128) {
+fn bounds(address: u128, length: u32) -> (u128, u128) {
     let prefix = IpPrefix::new(address, length);
     (prefix.first(), prefix.last())
 }
@@ -56,8 +56,8 @@ fn cut(first: u128, last: u128, length: u32) -> impl Iterator<Item = (u128, u128
     let mut next = Some(first);
     std::iter::from_fn(move || {
         let first = next?;
-        let (start, end) = cell(first, length);
-        let piece = match cell(last, length) {
+        let (start, end) = bounds(first, length);
+        let piece = match bounds(last, length) {
             _ if start < first || last < end => (first, end.min(last), false),
             (last_start, last_end) if last < last_end => (first, last_start - 1, true),
             _ => (first, last, true),
@@ -93,7 +93,7 @@ impl Cells {
             *spans = &spans[spans.iter().take_while(|span| span.last < first).count()..];
             let (end, word) = match cut(first, spans[0].last.min(last), length).next() {
                 Some((_, end, true)) => (end, spans[0].hop),
-                _ => (cell(first, length).1, self.link(spans, cell(first, length), length)),
+                _ => (bounds(first, length).1, self.link(spans, bounds(first, length), length)),
             };
             report(self, first, end, word);
             if end == last {
@@ -110,7 +110,7 @@ impl Cells {
             let link = self.new_table(tier, MISS);
             let mut words = [MISS; CELLS];
             self.divide(spans, cell, tier.to, &mut |cells, first, last, word| {
-                for n in tier.cell_of(first)..=tier.cell_of(last) {
+                for n in tier.number_of(first)..=tier.number_of(last) {
                     words[n as usize % CELLS] = word;
                     if n as usize % CELLS == CELLS - 1 {
                         cells.store(map_index(link, n) as usize, &words);
@@ -180,7 +180,7 @@ impl Cells {
         if !self.forest.has_more_runs(tree, FEW_SPANS) {
             return tree;
         }
-        let (cell, mut spans) = (cell(span.first, length), Vec::new());
+        let (cell, mut spans) = (bounds(span.first, length), Vec::new());
         self.fell(tree, cell, length, &mut spans);
         self.link(&mut &spans[..], cell, length)
     }
@@ -189,17 +189,17 @@ impl Cells {
         for (first, last, whole) in cut(span.first, span.last, tier.to) {
             let mut word = span.hop;
             if !whole {
-                let below = self.word(link, tier.cell_of(first));
+                let below = self.word(link, tier.number_of(first));
                 word = self.paint_cell(below, tier.to, Span { first, last, ..span });
                 if word == below {
                     continue;
                 }
             }
-            self.set(link, tier.cell_of(first), tier.cell_of(last), word);
+            self.set(link, tier.number_of(first), tier.number_of(last), word);
         }
         let is_painted = |map: &Map| *map == Map::uniform(span.hop);
         let maps = &self.maps[map_index(link, 0) as usize..][..tier.maps()];
-        if !is_painted(&maps[tier.cell_of(span.first) as usize / CELLS])
+        if !is_painted(&maps[tier.number_of(span.first) as usize / CELLS])
             || !maps.iter().all(is_painted)
         {
             return link;
@@ -241,7 +241,7 @@ impl Cells {
         }
         let base = first;
         for run in self.forest.fell(word) {
-            let end = cell(base | run.last.left_aligned() >> length, length + TREE_BITS).1;
+            let end = bounds(base | run.last.left_aligned() >> length, length + TREE_BITS).1;
             self.fell(run.value, (first, end), length + TREE_BITS, spans);
             first = end.wrapping_add(1);
         }

@@ -233,7 +233,13 @@ impl Table<NewIpAddress> for NativeNewIp {
         vec![StageInfo::new("tags", self.short.groups.bytes()), StageInfo::new("entries", entries)]
     }
 
-    fn narrate(&self, stage: usize, _: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
+    fn narrate(&self, stage: usize, key: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
+        if self.search_long(key.body()).is_some() {
+            return (stage == 1)
+                .then(|| Step::answer("long routes", None, after.hop))
+                .into_iter()
+                .collect();
+        }
         vec![match (stage, (after.registers[0] & SHAPES).checked_ilog2()) {
             (0, None) => Step::new("tags", None, "", "no tag matches"),
             (0, Some(EXACT)) => {
@@ -242,7 +248,7 @@ impl Table<NewIpAddress> for NativeNewIp {
             (0, Some(size)) => Step::new(
                 "tags",
                 Some(after.hop),
-                format!("the first {size} bytes"),
+                format!("a {size}-byte prefix"),
                 "read the entry",
             ),
             _ => Step::answer("entries", None, after.hop),

@@ -83,7 +83,7 @@ pub(super) struct ShortRoutes {
     /// There are `multiple << shift` groups, and `multiple` has at most 8 bits.
     multiple: u32,
     shift: u32,
-    /// Random, so that no route file can be made to collide.
+    /// Random, so that a route file cannot crowd its routes into a few groups.
     seeds: [u32; 3],
 }
 
