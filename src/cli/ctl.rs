@@ -164,8 +164,8 @@ impl Conversation {
                     tell(
                         "note",
                         &format!(
-                            "loaded {} routes",
-                            units::count(result["routes"].as_u64().unwrap_or(0))
+                            "loaded {}",
+                            units::count_of(result["routes"].as_u64().unwrap_or(0), "route")
                         ),
                     );
                 }
@@ -203,7 +203,10 @@ impl Conversation {
             }
             self.out.flush()
         })?;
-        tell("note", &format!("traced {} packets, and missed {}", end.traced, end.missed));
+        tell(
+            "note",
+            &format!("traced {}, and missed {}", units::count_of(end.traced, "packet"), end.missed),
+        );
         Ok(())
     }
 }

@@ -136,8 +136,8 @@ impl Args {
                 match remote.load_routes(&files, &options) {
                     Ok((routes, mut notices)) => {
                         notices.push(format!(
-                            "read {} routes from the files again",
-                            units::count(routes)
+                            "read {} from the files again",
+                            units::count_of(routes, "route")
                         ));
                         note_all(&notices);
                     }
@@ -194,12 +194,9 @@ pub(super) fn run(args: &Args) -> Outcome {
     if station.control.is_forwarding() {
         let (ports, routes) = (
             args.interfaces.join(", "),
-            units::count(station.control.routes().iter().sum::<usize>()),
+            units::count_of(station.control.routes().iter().sum::<usize>(), "route"),
         );
-        tell(
-            "ready",
-            &format!("forwarding on {ports} with {routes} routes through {}", engine.engine),
-        );
+        tell("ready", &format!("forwarding on {ports} with {routes} through {}", engine.engine));
     }
 
     let (begun, mut interval_end) = (station.begun, INTERVAL);

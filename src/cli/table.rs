@@ -78,12 +78,11 @@ pub(super) fn run(command: &Command) -> Outcome {
         Command::Aggregate(rewrite) => rewrite.run(|routes| {
             let smaller = routes.aggregated();
             prove_equal(&smaller, &routes)?;
-            let [before, after] = [routes.len(), smaller.len()].map(units::count);
+            let (before, after) =
+                (units::count_of(routes.len(), "route"), units::count(smaller.len()));
             tell(
                 "note",
-                &format!(
-                    "{before} routes became {after}, proved to forward every address the same"
-                ),
+                &format!("{before} became {after}, proved to forward every address the same"),
             );
             Ok(smaller)
         }),

@@ -89,7 +89,8 @@ fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
 }
 
 fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
-    let [given, reduced, rows] = [cost.rows_in, cost.rows_reduced, cost.rows].map(units::count);
+    let given = units::count_of(cost.rows_in, "route");
+    let [reduced, rows] = [cost.rows_reduced, cost.rows].map(units::count);
     let mut facts = match &cost.newip {
         None => vec![
             (
@@ -97,10 +98,10 @@ fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
                 match cost.first_step {
                     FirstStep::None => rows,
                     FirstStep::Ortc => {
-                        format!("{given} routes, {reduced} after ORTC, {rows} after Espresso")
+                        format!("{given}, {reduced} after ORTC, {rows} after Espresso")
                     }
                     FirstStep::OverlapElimination => format!(
-                        "{given} routes, {reduced} after overlap elimination, {rows} after Espresso"
+                        "{given}, {reduced} after overlap elimination, {rows} after Espresso"
                     ),
                 },
             ),
@@ -162,10 +163,10 @@ fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
 impl Model {
     pub(super) fn title(&self, family: Family, model: &FamilyModel) -> String {
         format!(
-            "{}, {family}: {} routes, {} next hops",
+            "{}, {family}: {}, {}",
             self.engine,
-            units::count(model.routes),
-            units::count(self.next_hops)
+            units::count_of(model.routes, "route"),
+            units::count_of(self.next_hops, "next hop")
         )
     }
 
@@ -329,8 +330,10 @@ impl Comparison {
 
 impl fmt::Display for Comparison {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let [routes, hops, keys] = [self.routes, self.next_hops, self.keys].map(units::count);
-        writeln!(f, "{routes} routes, {hops} next hops, {keys} keys\n")?;
+        let [routes, hops, keys] =
+            [(self.routes, "route"), (self.next_hops, "next hop"), (self.keys, "key")]
+                .map(|(number, noun)| units::count_of(number, noun));
+        writeln!(f, "{routes}, {hops}, {keys}\n")?;
         writeln!(
             f,
             "Measured on one core of this machine ({})\n\n{}\n",

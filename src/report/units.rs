@@ -5,6 +5,12 @@ pub(crate) fn count(value: impl TryInto<u64>) -> String {
     indicatif::HumanCount(value.try_into().unwrap_or(u64::MAX)).to_string()
 }
 
+/// `1 route`, `1,042,325 routes`
+pub(crate) fn count_of(value: impl TryInto<u64>, noun: &str) -> String {
+    let number = count(value);
+    format!("{number} {noun}{}", if number == "1" { "" } else { "s" })
+}
+
 /// Three significant digits in the largest of `units`, each a thousand times the last, that fits.
 fn scaled(mut value: f64, units: &[&str]) -> String {
     let mut unit = 0;
