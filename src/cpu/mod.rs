@@ -14,5 +14,6 @@ pub(crate) use cores::{CoreList, Idle, allowed_cores, cpu_name, pin_to};
 pub(crate) use pages::{HugeVec, huge_page_bytes};
 pub(crate) use reads::{
     BATCH, FEW, pick_in_place, prefetch_each, read_few_in_place, read_in_place, read_into,
+    read_line,
 };
 pub(crate) use simd::{CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, with_isa};

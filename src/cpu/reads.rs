@@ -59,6 +59,23 @@ pub(crate) fn read_into<T: Copy>(memory: &[T], indices: &[u32], words: &mut [T])
     unsafe { unchecked(memory, indices, words) }
 }
 
+/// [`read_in_place`] for one vector's worth, to stand between vector work that then runs while the
+/// reads are waited for.
+#[inline(always)]
+pub(crate) fn read_line<T: Copy + Into<u32>>(isa: impl Isa, memory: &[T], line: &mut [u32; LANES]) {
+    let len = isa.splat(memory.len().try_into().unwrap_or(u32::MAX));
+    assert!(isa.words(*line).below(len).signs() == u16::MAX, "an index is out of range");
+    for index in line {
+        let index = std::ptr::from_mut(index);
+        // SAFETY: `index` comes from a reference, and its value was just checked. The accesses are
+        // volatile only to keep them from becoming a gather.
+        unsafe {
+            let word = memory.as_ptr().add(index.read_volatile() as usize).read_volatile();
+            index.write_volatile(word.into());
+        }
+    }
+}
+
 /// Replaces each index by that one of `words`, which are at most [`FEW`]. The index is not checked.
 #[inline(always)]
 pub(crate) fn pick_in_place(isa: impl Isa, words: impl Iterator<Item = u32>, indices: &mut [u32]) {
@@ -93,6 +110,7 @@ mod tests {
     use std::panic::catch_unwind;
 
     use super::*;
+    use crate::cpu::{Simd, with_isa};
 
     #[test]
     fn every_index_is_read_and_one_out_of_range_is_refused_wherever_it_stands() {
@@ -107,6 +125,24 @@ mod tests {
             wrong[position] = 40;
             assert!(catch_unwind(|| read_into(&memory, &wrong, &mut [0; 40])).is_err());
             assert!(catch_unwind(|| read_in_place(&memory, &mut wrong.clone())).is_err());
+        }
+    }
+
+    #[test]
+    fn a_line_is_read_and_checked_with_every_instruction_set() {
+        let memory: Vec<u16> = (0..16).map(|n| n * 3).collect();
+        let indices: [u32; LANES] = std::array::from_fn(|n| 15 - n as u32);
+        for simd in Simd::available() {
+            let read = |mut line| {
+                with_isa!(simd, |isa| read_line(isa, &memory, &mut line));
+                line
+            };
+            assert_eq!(read(indices), indices.map(|index| index * 3));
+            for (position, outside) in [(0, 16), (8, 1 << 31), (15, u32::MAX)] {
+                let mut wrong = indices;
+                wrong[position] = outside;
+                assert!(catch_unwind(|| read(wrong)).is_err());
+            }
         }
     }
 }

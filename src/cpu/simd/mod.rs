@@ -46,6 +46,22 @@ pub(crate) trait Isa: Copy {
         work()
     }
 
+    #[inline(always)]
+    fn count_ones(self, words: Self::Words) -> Self::Words {
+        let mut words = words.to_array();
+        for word in &mut words {
+            *word = word.count_ones();
+        }
+        self.words(words)
+    }
+
+    /// The first word of each pair, and the second.
+    #[inline(always)]
+    fn unzip(self, pairs: &[u32; 2 * LANES]) -> [Self::Words; 2] {
+        let even = self.words([0, 2, 4, 6, 8, 10, 12, 14, 16, 18, 20, 22, 24, 26, 28, 30]);
+        [even.pick(pairs), (even + self.splat(1)).pick(pairs)]
+    }
+
     /// A bit for each number that agrees with `bits` in all places above its own lowest 1.
     #[inline(always)]
     fn prefixes_of(self, numbers: &[u16; 32], bits: u16) -> u32 {
@@ -200,7 +216,8 @@ mod tests {
         let bits = [a.signs().into(), isa.prefixes_of(&numbers, numbers[3] | 1)];
         let picked = b.pick(&std::array::from_fn(|n| n as u32 * 7));
         let all = [a | b, a ^ b, a + b, a << small, a >> small, small.equals(isa.splat(9))];
-        let read = [a.min(b), picked, isa.load(&bits)];
+        let [even, odd] = isa.unzip(&bytemuck::cast([a.to_array(), b.to_array()]));
+        let read = [a.min(b), picked, isa.load(&bits), isa.count_ones(a), even, odd];
         all.into_iter().chain(read).chain([either.select(a, b)]).map(Words::to_array).collect()
     }
 
@@ -214,6 +231,12 @@ mod tests {
                 assert_eq!(found, everything(Portable, words), "{simd}");
             }
         }
+    }
+
+    #[test]
+    fn unzip_parts_the_pairs() {
+        let [even, odd] = Portable.unzip(&std::array::from_fn(|n| n as u32)).map(Words::to_array);
+        assert!(even.into_iter().zip(odd).eq((0..16).map(|n| (2 * n, 2 * n + 1))));
     }
 
     #[test]

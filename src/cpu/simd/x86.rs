@@ -27,6 +27,15 @@ instruction_set!(Avx2: "avx2", "bmi1", "bmi2", "lzcnt", "popcnt", "movbe");
 instruction_set!(Avx512: "avx2", "bmi1", "bmi2", "lzcnt", "popcnt", "movbe",
     "avx512f", "avx512bw", "avx512cd", "avx512dq", "avx512vl");
 
+/// An instruction on each half of two [`Words256`].
+macro_rules! halves {
+    ($instruction:ident, $left:expr, $right:expr) => {{
+        let (Words256([a, b]), Words256([c, d])) = ($left, $right);
+        // SAFETY: the operands prove the features, and no memory is touched.
+        unsafe { Words256([$instruction(a, c), $instruction(b, d)]) }
+    }};
+}
+
 impl Isa for Avx2 {
     type Words = Words256;
 
@@ -39,6 +48,16 @@ impl Isa for Avx2 {
     #[inline(always)]
     fn words(self, words: [u32; LANES]) -> Words256 {
         Words256(bytemuck::cast(words))
+    }
+
+    #[inline(always)]
+    fn count_ones(self, words: Words256) -> Words256 {
+        let by_nibble = [0u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
+        let (by_nibble, low) = (Words256(bytemuck::cast([by_nibble; 4])), self.splat(0x0f0f_0f0f));
+        let by_byte = halves!(_mm256_shuffle_epi8, by_nibble, words & low)
+            + halves!(_mm256_shuffle_epi8, by_nibble, words >> self.splat(4) & low);
+        let by_half = halves!(_mm256_maddubs_epi16, by_byte, self.splat(0x0101_0101));
+        halves!(_mm256_madd_epi16, by_half, self.splat(0x0001_0001))
     }
 
     #[inline(always)]
@@ -121,15 +140,6 @@ pub(crate) struct Words256([__m256i; 2]);
 /// Made only by an [`Avx512`], so it proves the same.
 #[derive(Clone, Copy)]
 pub(crate) struct Words512(__m512i);
-
-/// An instruction on each half of two [`Words256`].
-macro_rules! halves {
-    ($instruction:ident, $left:expr, $right:expr) => {{
-        let (Words256([a, b]), Words256([c, d])) = ($left, $right);
-        // SAFETY: the operands prove the features, and no memory is touched.
-        unsafe { Words256([$instruction(a, c), $instruction(b, d)]) }
-    }};
-}
 
 macro_rules! operators {
     ($($name:ident $method:ident $narrow:ident $wide:ident,)*) => {$(

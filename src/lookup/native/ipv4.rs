@@ -8,7 +8,7 @@ use super::range_tree::{Forest, push_run};
 use super::spans::{Shadow, Span};
 use super::squeeze::{CELLS, Map};
 use crate::addr::IpPrefix;
-use crate::cpu::{HugeVec, Isa, Simd, read_in_place, with_isa};
+use crate::cpu::{BATCH, HugeVec, Isa, LANES, Simd, Words, read_line, with_isa};
 use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
@@ -158,20 +158,48 @@ impl Compressed {
         }
     }
 
+    /// Works out where the leaves are a little ahead of reading them, so that the two overlap.
     #[inline(always)]
-    fn read_leaves(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
-        read_in_place(&self.leaves, hops);
-        let escaped = |hop: &u32| *hop == u32::from(ESCAPE);
-        if self.escapes == MISS || !hops.iter().fold(false, |any, hop| any | escaped(hop)) {
+    fn read_leaves(&self, isa: impl Isa, keys: &[u32], maps: &[Map], hops: &mut [u32]) {
+        const LINES_AHEAD: usize = 2;
+        let (leaves, (lines, rest)) = (&*self.leaves, hops.as_chunks_mut::<LANES>());
+        let (key_lines, map_lines) =
+            (&keys.as_chunks().0[..lines.len()], &maps.as_chunks().0[..lines.len()]);
+        for n in 0..lines.len() + LINES_AHEAD {
+            if n < lines.len() {
+                let cells = isa.words(key_lines[n]) >> isa.splat(CELL_BITS);
+                lines[n] = Map::leaf_indices(isa, &map_lines[n], cells).to_array();
+            }
+            if let Some(line) = lines.get_mut(n.wrapping_sub(LINES_AHEAD)) {
+                read_line(isa, leaves, line);
+            }
+        }
+        for ((hop, key), map) in rest.iter_mut().rev().zip(keys.iter().rev()).zip(maps.iter().rev())
+        {
+            *hop = leaves[map.leaf_index(key >> CELL_BITS) as usize].into();
+        }
+    }
+
+    /// Takes up to `BATCH` keys. Those that escape are few, and go down the tree together.
+    #[inline(always)]
+    fn search_escapes(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
+        let mut escaped = [Pending(0); BATCH / CHUNK];
+        for (escaped, hops) in escaped.iter_mut().zip(hops.chunks(CHUNK)) {
+            *escaped = Pending::matching(isa, hops, u32::MAX, ESCAPE.into());
+        }
+        if escaped.iter().all(|escaped| escaped.is_empty()) {
             return;
         }
-        for (keys, hops) in keys.chunks(CHUNK).zip(hops.chunks_mut(CHUNK)) {
-            let pending = Pending::of(hops.iter().map(escaped));
-            let (mut escaped_keys, mut words) = ([0; CHUNK], [self.escapes; CHUNK]);
-            escaped_keys.iter_mut().zip(pending).for_each(|(key, n)| *key = keys[n]);
-            self.forest.resolve(isa, &escaped_keys, &mut words[..pending.count()]);
-            pending.zip(words).for_each(|(n, hop)| hops[n] = hop);
+        let (mut positions, mut escaped_keys, mut count) = ([0u16; BATCH], [0; BATCH], 0);
+        for (first, escaped) in (0..).step_by(CHUNK).zip(escaped) {
+            for n in escaped {
+                (positions[count], escaped_keys[count]) = ((first + n) as u16, keys[first + n]);
+                count += 1;
+            }
         }
+        let words = &mut [self.escapes; BATCH][..count];
+        self.forest.resolve_in_one_tree(isa, &escaped_keys, words);
+        positions.iter().zip(words).for_each(|(&n, hop)| hops[usize::from(n)] = *hop);
     }
 }
 
@@ -218,18 +246,18 @@ impl Table<u32> for NativeIpv4 {
     }
 
     fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, u32>) {
-        match stage {
-            0 => {
-                let words = bytemuck::cast_slice_mut(registers);
-                self.table.read_directory(keys, words);
-                with_isa!(self.simd, |_isa| {
-                    for ((index, map), &key) in hops.iter_mut().zip(&*words).zip(keys) {
-                        *index = map.leaf_index(key >> CELL_BITS);
-                    }
-                });
-            }
-            _ => with_isa!(self.simd, |isa| self.table.read_leaves(isa, keys, hops)),
+        let maps = bytemuck::cast_slice_mut(registers);
+        if stage == 0 {
+            return self.table.read_directory(keys, maps);
         }
+        with_isa!(self.simd, |isa| {
+            self.table.read_leaves(isa, keys, maps, hops);
+            if self.table.escapes != MISS {
+                for (keys, hops) in keys.chunks(BATCH).zip(hops.chunks_mut(BATCH)) {
+                    self.table.search_escapes(isa, keys, hops);
+                }
+            }
+        });
     }
 
     fn lookup(&self, key: u32) -> u32 {
@@ -247,23 +275,20 @@ impl Table<u32> for NativeIpv4 {
         ]
     }
 
-    fn narrate(&self, stage: usize, key: u32, before: &State, after: &State) -> Vec<Step> {
+    fn narrate(&self, stage: usize, key: u32, _before: &State, after: &State) -> Vec<Step> {
+        let word = self.table.directory[(key >> WORD_SHIFT) as usize];
+        let leaf = word.leaf_index(key >> CELL_BITS);
         if stage == 0 {
-            let word = self.table.directory[(key >> WORD_SHIFT) as usize];
             let entry = format!("changes {:08x}, leaves from {}", word.ends, word.start);
-            return vec![Step::new(
-                "directory",
-                Some(key >> WORD_SHIFT),
-                entry,
-                format!("leaf {}", after.hop),
-            )];
+            let decision = format!("leaf {leaf}");
+            return vec![Step::new("directory", Some(key >> WORD_SHIFT), entry, decision)];
         }
         match self.table.leaf(key) {
             ESCAPE => vec![
-                Step::new("leaves", Some(before.hop), "escape", "search the range tree"),
+                Step::new("leaves", Some(leaf), "escape", "search the range tree"),
                 Step::answer("range tree", None, after.hop),
             ],
-            _ => vec![Step::answer("leaves", Some(before.hop), after.hop)],
+            _ => vec![Step::answer("leaves", Some(leaf), after.hop)],
         }
     }
 }

@@ -116,6 +116,20 @@ impl Forest {
         }
     }
 
+    /// As [`Forest::resolve`], where every word is the same tree, and so all descend in step.
+    #[inline(always)]
+    pub fn resolve_in_one_tree(&self, isa: impl Isa, keys: &[u32], words: &mut [u32]) {
+        while words.first().is_some_and(|word| word & INNER != 0) {
+            for (word, &key) in words.iter_mut().zip(keys) {
+                let node = self.node(*word);
+                *word = node.0[15] + isa.count_below::<15>(node, key);
+            }
+        }
+        for (word, &key) in words.iter_mut().zip(keys) {
+            *word = self.value_at(isa, *word, key);
+        }
+    }
+
     /// As [`Forest::resolve`], for one key.
     #[inline(always)]
     pub fn value_at(&self, isa: impl Isa, mut word: u32, key: u32) -> u32 {

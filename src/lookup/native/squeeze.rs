@@ -2,6 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
+use crate::cpu::{Isa, LANES};
 use crate::lookup::slab::Slab;
 
 pub(super) const CELLS: usize = 32;
@@ -31,6 +32,14 @@ impl Map {
     pub fn leaf_index(&self, cell: u32) -> u32 {
         let below = !(u32::MAX << (cell % CELLS as u32));
         self.start.wrapping_add((self.ends & below).count_ones())
+    }
+
+    /// [`Map::leaf_index`] of each map, for the cell at the same position.
+    #[inline(always)]
+    pub fn leaf_indices<I: Isa>(isa: I, maps: &[Self; LANES], cells: I::Words) -> I::Words {
+        let [ends, starts] = isa.unzip(bytemuck::cast_ref(maps));
+        let not_below = isa.splat(u32::MAX) << (cells & isa.splat(CELLS as u32 - 1));
+        starts + isa.count_ones(ends & (not_below ^ isa.splat(u32::MAX)))
     }
 
     pub fn cells<T: Pod + TryFrom<u32>>(&self, leaves: &[T]) -> [T; CELLS] {
