@@ -8,14 +8,12 @@ pub(crate) mod layout;
 mod prefix_search;
 mod subtree_search;
 
-use std::hint::select_unpredictable;
-
 use super::cost::FpgaCost;
 use super::inspect::{StageInfo, State, Step};
 use super::slab::Slab;
 use super::{Burst, MISS, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{Simd, prefetch_each, read_in_place, with_isa};
+use crate::cpu::{LANES, Simd, Words, prefetch_each, read_in_place, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
 use layout::BpflOptions;
@@ -191,11 +189,13 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
             // The one access to external memory.
             Block::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
             // The highest level with a match wins.
-            Block::FinalSelector => with_isa!(self.simd, |_isa| {
+            Block::FinalSelector => with_isa!(self.simd, |isa| {
+                let (count, none) = (hops.len(), isa.splat(NO_MATCH));
                 hops.fill(NO_MATCH);
                 for results in lanes {
-                    for (best, &result) in hops.iter_mut().zip(&*results) {
-                        *best = select_unpredictable(result == NO_MATCH, *best, result);
+                    for n in (0..count).step_by(LANES) {
+                        let (best, result) = (isa.load(&hops[n..]), isa.load(&results[n..]));
+                        result.equals(none).select(best, result).store(&mut hops[n..]);
                     }
                 }
                 prefetch_each(next_hops, hops);

@@ -190,19 +190,24 @@ impl<W: Word> Trees<W> {
         let count = bounds.len().min(4 * FEW - 1);
         numbered.as_flattened_mut()[1..=count].copy_from_slice(&bounds[..count]);
         let (steps, one) = (count.count_ones(), isa.splat(1));
-        for n in (0..trees.len()).step_by(LANES) {
-            let (mut number, prefix) = (one, isa.load(&prefixes[n..]));
-            for step in 0..steps {
+        // A step for all keys at a time: one key's steps would wait for each other.
+        trees.fill(1);
+        for step in 0..steps {
+            for n in (0..trees.len()).step_by(LANES) {
+                let (number, prefix) = (isa.load(&trees[n..]), isa.load(&prefixes[n..]));
+                // Few bounds are repeated to fill the table, which saves AVX2 most of its shuffles.
                 let bound = match step {
-                    ..5 => number.pick(&numbered[0]),
+                    ..3 => number.pick(&std::array::from_fn(|n| numbered[0][n % 8])),
+                    3 => number.pick(&std::array::from_fn(|n| numbered[0][8 + n % 8])),
+                    4 => number.pick(&std::array::from_fn(|n| numbered[0][16 + n % 16])),
                     5 => number.pick(&numbered[1]),
                     _ => (number.below(isa.splat(3 * FEW as u32)))
                         .select(number.pick(&numbered[2]), number.pick(&numbered[3])),
                 };
-                number = number + number + one + prefix.below(bound);
+                (number + number + one + prefix.below(bound)).store(&mut trees[n..]);
             }
-            (number ^ isa.splat(1 << steps)).store(&mut trees[n..]);
         }
+        trees.iter_mut().for_each(|number| *number ^= 1 << steps);
         steps
     }
 }
