@@ -20,7 +20,9 @@
 #include <rte_fib6.h>
 #include <rte_malloc.h>
 
-enum { HUGE_PAGE = 2 << 20, MAX_LINES = 1 << 23, MAX_BURST = 256, PASSES = 7 };
+enum { HUGE_PAGE = 2 << 20, MAX_LINES = 1 << 23, MAX_BURST = 256 };
+/* Three burst sizes fill the second that fibline gets, so both meet as many quiet moments. */
+static const double SECONDS_A_SETTING = 1.0 / 3;
 
 struct route {
     uint8_t address[16];
@@ -174,8 +176,7 @@ int main(int argc, char **argv) {
     double best = 0;
     for (int vector = 0; vector <= 1 && choose_code(vector); vector++)
         for (int burst = MAX_BURST / 4; burst <= MAX_BURST; burst *= 2)
-            for (int pass = 0; pass < PASSES; pass++) {
-                double begun = seconds();
+            for (double end = seconds() + SECONDS_A_SETTING, begun; (begun = seconds()) < end;) {
                 for (size_t n = 0; n < keys; n += (size_t)burst)
                     look_up(n, burst, hops);
                 best = RTE_MAX(best, (double)keys / (seconds() - begun));
