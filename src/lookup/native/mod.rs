@@ -13,3 +13,6 @@ mod squeeze;
 pub(super) use ipv4::NativeIpv4;
 pub(super) use ipv6::NativeIpv6;
 pub(super) use newip::NativeNewIp;
+
+/// A shorter burst is faster in plain loops than in vector passes.
+const FEW_KEYS: usize = 16;

@@ -9,13 +9,12 @@ mod update;
 
 use std::hint::select_unpredictable;
 
+use super::FEW_KEYS;
 use super::range_tree::{Forest, NODE, is_link};
 use super::spans::Shadow;
 use super::squeeze::{CELLS, Map};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::{
-    BATCH, HugeVec, Isa, LANES, Simd, prefetch_each, read_in_place, read_into, with_isa,
-};
+use crate::cpu::{BATCH, HugeVec, Isa, Simd, prefetch_each, read_in_place, read_into, with_isa};
 use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
@@ -126,6 +125,20 @@ impl Cells {
         words.iter_mut().zip(&*reads).for_each(|(word, leaf)| *word |= leaf);
     }
 
+    /// As [`Cells::read_tables`], for too few keys to fill vectors. With no branch on what one key
+    /// reads, the keys' misses overlap.
+    #[inline(always)]
+    fn read_tables_for_few(&self, keys: &[u128], words: &mut [u32]) {
+        words.iter_mut().zip(keys).for_each(|(word, &key)| *word = self.top[top_index(key)]);
+        for tier in TIERS {
+            for (word, key) in words.iter_mut().zip(keys) {
+                let number = tier.number(key.window(TOP_BITS));
+                let (link, number) = select_unpredictable(is_table(*word), (*word, number), (0, 0));
+                *word = select_unpredictable(is_table(*word), self.word(link, number), *word);
+            }
+        }
+    }
+
     #[inline(always)]
     fn search_trees(&self, isa: impl Isa, keys: &[u128], windows: &mut [u32], words: &mut [u32]) {
         let mut passed = 0;
@@ -189,10 +202,8 @@ impl Table<u128> for NativeIpv6 {
 
     fn stage(&self, stage: usize, burst: Burst<'_, u128>) {
         let (keys, [windows, reads], hops) = burst.fields();
-        with_isa!(self.simd, |isa| if stage == 0 && keys.len() < LANES {
-            for (word, &key) in hops.iter_mut().zip(keys) {
-                *word = self.cells.walk_tables(key, |_, _, _| ()).0;
-            }
+        with_isa!(self.simd, |isa| if stage == 0 && keys.len() < FEW_KEYS {
+            self.cells.read_tables_for_few(keys, hops);
         } else if stage == 0 {
             let registers = windows.chunks_mut(BATCH).zip(reads.chunks_mut(BATCH));
             for ((keys, words), registers) in

@@ -9,6 +9,7 @@ use std::hint::select_unpredictable;
 
 use foldhash::HashMap;
 
+use super::FEW_KEYS;
 use crate::addr::newip::MAX_BODY_BYTES;
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cpu::{BATCH, Isa, Simd, prefetch, prefetch_each, read_into, with_isa};
@@ -37,6 +38,13 @@ fn best_shape(shapes: u32) -> u32 {
 #[inline(always)]
 fn needs_a_try(shapes: u32) -> bool {
     (1..TAGGED).contains(&shapes)
+}
+
+/// Each of these shapes, best first, with the key that an address with this head has for it.
+#[inline(always)]
+fn tries(head: [u32; 3], shapes: u32) -> impl Iterator<Item = (u32, ShortKey)> {
+    let shapes = Pending((shapes & SHAPES).reverse_bits().into()).map(|place| 31 - place as u32);
+    shapes.map(move |shape| (shape, ShortKey::new(head, shape)))
 }
 
 pub(in crate::lookup) struct NativeNewIp {
@@ -149,25 +157,49 @@ impl NativeNewIp {
             hops[n] = select_unpredictable(shapes[n] == 0, MISS, hop);
             shapes[n] = select_unpredictable(settled, shapes[n] & SHAPES, shapes[n] | TAGGED);
         }
-        let tries = |n: usize| {
-            let shapes = Pending((shapes[n] & SHAPES).reverse_bits().into());
-            shapes.map(move |place| ShortKey::new([a[n], b[n], c[n]], 31 - place as u32))
-        };
         let mut misled = [Pending(0); BATCH / CHUNK];
-        for ((first, shapes), misled) in
+        for ((first, chunk), misled) in
             (0..).step_by(CHUNK).zip(shapes.chunks(CHUNK)).zip(&mut misled)
         {
-            *misled = Pending::with_bit(isa, shapes, TAGGED);
-            for n in *misled {
-                let slots = tries(first + n).flat_map(|key| self.short.candidates(key));
+            *misled = Pending::with_bit(isa, chunk, TAGGED);
+            for n in (*misled).map(|n| first + n) {
+                let tries = tries([a[n], b[n], c[n]], shapes[n]);
+                let slots = tries.flat_map(|(_, key)| self.short.candidates(key));
                 slots.take(2).for_each(|slot| prefetch(&self.short.entries, slot));
             }
         }
         for (first, misled) in (0..).step_by(CHUNK).zip(misled) {
-            for n in misled {
-                let slot = tries(first + n).find_map(|key| self.short.find(key));
-                hops[first + n] = slot.map_or(MISS, |slot| self.short.entries[slot].hop);
+            for n in misled.map(|n| first + n) {
+                hops[n] = self.search_short([a[n], b[n], c[n]], shapes[n]);
             }
+        }
+    }
+
+    /// [`NativeNewIp::filter`] for one key. Returns its shapes and its slot.
+    #[inline(always)]
+    fn filter_one(&self, head: [u32; 3], shapes: u32) -> (u32, u32) {
+        for (shape, key) in tries(head, shapes) {
+            if let Some(slot) = self.short.candidates(key).next() {
+                prefetch(&self.short.entries, slot);
+                return (shapes & ((2 << shape) - 1), slot as u32);
+            }
+        }
+        (0, 0)
+    }
+
+    #[inline(always)]
+    fn search_short(&self, head: [u32; 3], shapes: u32) -> u32 {
+        let slot = tries(head, shapes).find_map(|(_, key)| self.short.find(key));
+        slot.map_or(MISS, |slot| self.short.entries[slot].hop)
+    }
+
+    /// [`NativeNewIp::confirm`] for one key.
+    #[inline(always)]
+    fn confirm_one(&self, head: [u32; 3], shapes: u32, slot: u32) -> u32 {
+        let Entry { key, hop } = self.short.entries[slot as usize];
+        match shapes != 0 && hop != MISS && key.is(ShortKey::new(head, best_shape(shapes))) {
+            true => hop,
+            false => self.search_short(head, shapes),
         }
     }
 
@@ -200,7 +232,16 @@ impl Table<NewIpAddress> for NativeNewIp {
 
     fn stage(&self, stage: usize, burst: Burst<'_, NewIpAddress>) {
         let (keys, [shapes, a, b, c], hops) = burst.fields();
-        with_isa!(self.simd, |isa| {
+        with_isa!(self.simd, |isa| if keys.len() < FEW_KEYS {
+            for ((shapes, hop), head) in
+                shapes.iter_mut().zip(&mut *hops).zip(keys.iter().map(head))
+            {
+                match stage {
+                    0 => (*shapes, *hop) = self.filter_one(head, self.shapes_for(head[2] >> 24)),
+                    _ => *hop = self.confirm_one(head, *shapes, *hop),
+                }
+            }
+        } else {
             if stage == 0 {
                 for (((a, b), c), key) in a.iter_mut().zip(&mut *b).zip(&mut *c).zip(keys) {
                     [*a, *b, *c] = head(key);
