@@ -244,7 +244,8 @@ impl Sources {
             warnings.extend((!std::mem::replace(told, true)).then(|| what.into()));
         }
 
-        let mut new_strays = HashSet::default();
+        // Routes come in no fixed order, so a stray next hop is named by its lowest prefix.
+        let (mut new_strays, mut lowest) = (HashSet::default(), HashMap::default());
         for edit in std::mem::take(&mut mirror.table.edits) {
             changes.push(match edit {
                 Edit::Define(id, target) => {
@@ -254,18 +255,28 @@ impl Sources {
                     Change::Hop(id, hop)
                 }
                 Edit::Route(update) => {
-                    let is_stray = !update.prefix.is_link_local() && update.hop.is_some_and(|id| new_strays.remove(&id));
-                    if is_stray && self.strays < MAX_STRAY_WARNINGS {
-                        self.strays += 1;
-                        self.warnings.push(format!(
-                            "the route to {} is encapsulated or leaves by no port, so packets from a port that take it, or one \
-                             with its next hop, are dropped as not_a_port; to forward them, name its interface as a port",
-                            update.prefix
-                        ));
+                    if let Some(id) = update.hop
+                        && new_strays.contains(&id)
+                        && !update.prefix.is_link_local()
+                        && lowest.get(&id).is_none_or(|known| update.prefix < *known)
+                    {
+                        lowest.insert(id, update.prefix.clone());
                     }
                     Change::Route(update)
                 }
             });
+        }
+        self.warn_of_strays(lowest.into_values().collect());
+    }
+
+    fn warn_of_strays(&mut self, mut prefixes: Vec<Prefix>) {
+        prefixes.sort_unstable();
+        for prefix in prefixes.iter().take(MAX_STRAY_WARNINGS - self.strays) {
+            self.strays += 1;
+            self.warnings.push(format!(
+                "the route to {prefix} is encapsulated or leaves by no port, so packets from a port that take it, or one \
+                 with its next hop, are dropped as not_a_port; to forward them, name its interface as a port"
+            ));
         }
     }
 }

@@ -32,7 +32,8 @@ same "$before" "$(state)" "the machine after refusals"
 start_fibline router r run r0 r1 --json --workers 2 --engine bpfl --pipeline lockstep
 start_fibline other r run r2 r3 --json --workers 2
 holds "$(<router.log)" 'added the rule'
-holds "$(<router.log)" 'route to 198.18.[34].0/24 is encapsulated or leaves by no port'
+same '198.18.3.0/24 198.18.4.0/24' \
+    "$(grep -oP 'route to \K\S+(?= is encapsulated or leaves by no port)' router.log | xargs)" "the stray routes"
 refused 'another fibline is forwarding on r1' "$FIBLINE" run r1
 answered a 198.18.2.2
 answered c 198.18.4.2
