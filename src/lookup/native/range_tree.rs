@@ -37,6 +37,16 @@ pub(super) fn is_link(word: u32) -> bool {
     word & NODE != 0
 }
 
+#[inline(always)]
+fn child_link(isa: impl Isa, inner: &CacheLine, key: u32) -> u32 {
+    inner.0[15] + isa.count_below::<15>(inner, key)
+}
+
+#[inline(always)]
+fn leaf_value(isa: impl Isa, leaf: &CacheLine, key: u32) -> u32 {
+    leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, key) as usize % LEAF_RUNS]
+}
+
 /// The keys after the run before, up to `last`, have `value`. It may be a link to another tree.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(super) struct Run {
@@ -100,8 +110,7 @@ impl Forest {
                 let (keys, inner) = (&keys[..words.len()], Pending::with_bit(isa, words, INNER));
                 descending |= !inner.is_empty();
                 for n in inner {
-                    let node = &nodes[(words[n] & INDEX) as usize];
-                    words[n] = node.0[15] + isa.count_below::<15>(node, keys[n]);
+                    words[n] = child_link(isa, &nodes[(words[n] & INDEX) as usize], keys[n]);
                     prefetch(nodes, (words[n] & INDEX) as usize);
                 }
             }
@@ -109,9 +118,7 @@ impl Forest {
         for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
             let keys = &keys[..words.len()];
             for n in Pending::with_bit(isa, words, NODE) {
-                let leaf = &nodes[(words[n] & INDEX) as usize];
-                words[n] =
-                    leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, keys[n]) as usize % LEAF_RUNS];
+                words[n] = leaf_value(isa, &nodes[(words[n] & INDEX) as usize], keys[n]);
             }
         }
     }
@@ -121,8 +128,7 @@ impl Forest {
     pub fn resolve_in_one_tree(&self, isa: impl Isa, keys: &[u32], words: &mut [u32]) {
         while words.first().is_some_and(|word| word & INNER != 0) {
             for (word, &key) in words.iter_mut().zip(keys) {
-                let node = self.node(*word);
-                *word = node.0[15] + isa.count_below::<15>(node, key);
+                *word = child_link(isa, self.node(*word), key);
             }
         }
         for (word, &key) in words.iter_mut().zip(keys) {
@@ -134,14 +140,12 @@ impl Forest {
     #[inline(always)]
     pub fn value_at(&self, isa: impl Isa, mut word: u32, key: u32) -> u32 {
         while word & INNER != 0 {
-            let node = self.node(word);
-            word = node.0[15] + isa.count_below::<15>(node, key);
+            word = child_link(isa, self.node(word), key);
         }
         if !is_link(word) {
             return word;
         }
-        let leaf = self.node(word);
-        leaf.0[LEAF_RUNS + isa.count_below::<7>(leaf, key) as usize % LEAF_RUNS]
+        leaf_value(isa, self.node(word), key)
     }
 
     #[inline(always)]
