@@ -8,6 +8,7 @@ mod mirror;
 mod netfilter;
 mod netlink;
 mod ports;
+mod strays;
 mod table;
 mod target;
 
@@ -15,23 +16,21 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashMap;
 
 use crate::addr::{AnyPrefix, Prefix};
 use crate::error::{Place, Result};
-use crate::forward::live::{
-    Change, Hop, LiveOptions, NewIpPort, Request, Sockets, Tables, Workers,
-};
+use crate::forward::live::{Change, LiveOptions, NewIpPort, Request, Sockets, Tables, Workers};
 use crate::forward::{Changeable, Crew, Publisher};
 use crate::lookup::{BuildOptions, Fib};
 use crate::port::packet::{Alarm, Interface, wait_for_input};
 use crate::rib::{HopId, Routes};
-use crate::wire::DropReason;
 pub(crate) use commands::{Listed, ListedNeighbour};
 use discovery::Discovery;
 use guard::Guard;
 use mirror::Mirror;
 use ports::Ports;
+use strays::stray_prefixes;
 use table::Edit;
 pub(crate) use table::Origin;
 use target::{Surroundings, Target};
@@ -244,34 +243,16 @@ impl Sources {
             warnings.extend((!std::mem::replace(told, true)).then(|| what.into()));
         }
 
-        // Routes come in no fixed order, so a stray next hop is named by its lowest prefix.
-        let (mut new_strays, mut lowest) = (HashSet::default(), HashMap::default());
-        for edit in std::mem::take(&mut mirror.table.edits) {
-            changes.push(match edit {
-                Edit::Define(id, target) => {
-                    let hop = self.surroundings().resolve(&target);
-                    new_strays.remove(&id);
-                    new_strays.extend((hop == Hop::Drop(DropReason::NotAPort)).then_some(id));
-                    Change::Hop(id, hop)
-                }
-                Edit::Route(update) => {
-                    if let Some(id) = update.hop
-                        && new_strays.contains(&id)
-                        && !update.prefix.is_link_local()
-                        && lowest.get(&id).is_none_or(|known| update.prefix < *known)
-                    {
-                        lowest.insert(id, update.prefix.clone());
-                    }
-                    Change::Route(update)
-                }
-            });
-        }
-        self.warn_of_strays(lowest.into_values().collect());
+        let (edits, earlier) = (std::mem::take(&mut mirror.table.edits), changes.len());
+        changes.extend(edits.into_iter().map(|edit| match edit {
+            Edit::Define(id, target) => Change::Hop(id, self.surroundings().resolve(&target)),
+            Edit::Route(update) => Change::Route(update),
+        }));
+        self.warn_of_strays(&changes[earlier..]);
     }
 
-    fn warn_of_strays(&mut self, mut prefixes: Vec<Prefix>) {
-        prefixes.sort_unstable();
-        for prefix in prefixes.iter().take(MAX_STRAY_WARNINGS - self.strays) {
+    fn warn_of_strays(&mut self, changes: &[Change]) {
+        for prefix in stray_prefixes(changes).iter().take(MAX_STRAY_WARNINGS - self.strays) {
             self.strays += 1;
             self.warnings.push(format!(
                 "the route to {prefix} is encapsulated or leaves by no port, so packets from a port that take it, or one \

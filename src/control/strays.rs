@@ -1,0 +1,62 @@
+//! Finds the routes to warn of: one for each new next hop that leaves by no port.
+
+use foldhash::{HashMap, HashSet};
+
+use crate::addr::Prefix;
+use crate::forward::live::{Change, Hop};
+use crate::rib::{HopId, Update};
+use crate::wire::DropReason;
+
+/// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
+pub(super) fn stray_prefixes(changes: &[Change]) -> Vec<&Prefix> {
+    let mut strays: HashSet<&HopId> = HashSet::default();
+    let (mut lowest, mut named) = (HashMap::default(), Vec::new());
+    for change in changes {
+        match change {
+            Change::Hop(id, hop) => {
+                // The id may stand for another next hop from here on.
+                named.extend(lowest.remove(id));
+                strays.remove(id);
+                strays.extend((*hop == Hop::Drop(DropReason::NotAPort)).then_some(id));
+            }
+            Change::Route(Update { prefix, hop: Some(id) })
+                if strays.contains(id) && !prefix.is_link_local() =>
+            {
+                let known = lowest.entry(id).or_insert(prefix);
+                *known = prefix.min(known);
+            }
+            _ => {}
+        }
+    }
+    named.extend(lowest.into_values());
+    named.sort_unstable();
+    named
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn each_use_of_an_id_is_named_by_its_lowest_prefix() {
+        let id = HopId::from_word(1).unwrap();
+        let define = |reason| Change::Hop(id, Hop::Drop(reason));
+        let route =
+            |prefix: &str, hop| Change::Route(Update { prefix: prefix.parse().unwrap(), hop });
+        let changes = [
+            define(DropReason::NotAPort),
+            route("10.0.0.0/8", Some(id)),
+            route("10.0.0.0/8", None),
+            define(DropReason::NoRoute),
+            route("15.0.0.0/8", Some(id)),
+            route("15.0.0.0/8", None),
+            define(DropReason::NotAPort),
+            route("30.0.0.0/8", Some(id)),
+            route("20.0.0.0/8", Some(id)),
+            route("40.0.0.0/8", Some(id)),
+            define(DropReason::NotAPort),
+        ];
+        let named: Vec<_> = stray_prefixes(&changes).iter().map(ToString::to_string).collect();
+        assert_eq!(named, ["10.0.0.0/8", "20.0.0.0/8"]);
+    }
+}
