@@ -107,6 +107,10 @@ impl<K: Key> Lane<K> {
 
     #[cold]
     fn run_probed(&mut self, table: &dyn Table<K>, stage: usize, probe: Probe) {
+        if probe == Probe::States && stage == 0 {
+            // A word that no stage has written yet must not show an earlier key's value.
+            self.work = Work::default();
+        }
         let begun = cycles();
         self.work.run(table, stage..stage + 1, &self.keys);
         self.readings.cycles.truncate(stage);

@@ -5,12 +5,13 @@ use std::sync::Arc;
 use fastrand::Rng;
 
 use super::{
-    BpflOptions, BuildOptions, Engine, Fib, MISS, Method, PolpOptions, Resolver, Split, edge_keys,
+    BpflOptions, BuildOptions, Engine, Fib, Lookups, MISS, Method, PolpOptions, Probe, Resolver,
+    Split, edge_keys,
 };
 use crate::addr::{Address, Family, IpPrefix, Key, Keys, Prefix};
-use crate::cpu::{Simd, allowed_cores};
+use crate::cpu::{LANES, Simd, allowed_cores};
 use crate::files::Input;
-use crate::pipeline::{Layout, Mode};
+use crate::pipeline::{Layout, Mode, Stages};
 use crate::rib::{HopId, ReadOptions, Routes, SeededHops, Update, read_updates};
 use crate::synth::{self, random_address_in};
 use crate::testing::{real_data, routes};
@@ -206,6 +207,43 @@ fn every_engine_equals_the_reference_on_awkward_tables() {
     ));
     for (seed, size) in (0..).zip([3, 10, 30, 100, 1000, 6000]) {
         check_everything(&awkward_table(size, &mut Rng::with_seed(seed)));
+    }
+}
+
+#[test]
+fn every_engine_equals_the_reference_at_each_burst_size_up_to_two_vectors_and_one() {
+    let routes = awkward_table(300, &mut Rng::with_seed(6));
+    let keys = probes(prefixes(&routes));
+    let expected = reference(&routes, &keys);
+    for engine in engines() {
+        for simd in Simd::available() {
+            let options = BuildOptions { simd, ..engine.into() };
+            let fib = Arc::new(Fib::build(&routes, &options).unwrap());
+            for burst in 2..=2 * LANES + 1 {
+                let found = answers(&fib, &keys, &Layout::default(), burst);
+                assert_same(&found, &expected, &keys, &(&options, burst));
+            }
+        }
+    }
+}
+
+#[test]
+fn the_states_of_a_key_show_nothing_of_the_key_before() {
+    let routes = routes("10.0.0.0/8 a\n20.1.2.128/25 b");
+    for engine in engines() {
+        let fib = Fib::new(&routes, engine).unwrap();
+        let states_of_last = |keys: &[u32]| {
+            let mut slot = Lookups { probe: Probe::States, ..Lookups::default() };
+            for &key in keys {
+                slot.ipv4.keys = vec![key];
+                fib.run_all(&mut slot);
+            }
+            let states = &slot.readings()[0].states;
+            assert_eq!(states.len(), fib.ipv4.depth());
+            format!("{states:?}")
+        };
+        let (before, key) = (0x1401_0281, 0x0a00_0001);
+        assert_eq!(states_of_last(&[before, key]), states_of_last(&[key]), "{engine}");
     }
 }
 
