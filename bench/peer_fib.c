@@ -4,8 +4,8 @@
  *
  * ROUTES has "PREFIX NUMBER" lines of one family and KEYS an address a line. The table and the
  * keys are on huge pages, entries are the narrowest that fit, and the rate is that of the fastest
- * pass among the scalar and AVX-512 code at three burst sizes. UPDATES, in the form of ROUTES
- * with -1 for a withdrawal, are timed and applied first. */
+ * pass under any `struct setting`. UPDATES, in the form of ROUTES with -1 for a withdrawal, are
+ * timed and applied first. */
 #include <arpa/inet.h>
 #include <inttypes.h>
 #include <stdbool.h>
@@ -19,10 +19,18 @@
 #include <rte_fib.h>
 #include <rte_fib6.h>
 #include <rte_malloc.h>
+#include <rte_prefetch.h>
 
 enum { HUGE_PAGE = 2 << 20, MAX_LINES = 1 << 23, MAX_BURST = 256 };
-/* Three burst sizes fill the second that fibline gets, so both meet as many quiet moments. */
-static const double SECONDS_A_SETTING = 1.0 / 3;
+/* After a trial of each, the best setting gets the second that fibline gets. */
+static const double TRIAL_SECONDS = 0.25, FINAL_SECONDS = 1;
+
+struct setting {
+    bool vector;
+    int burst;
+    /* Of the next burst's keys, as fibline does. */
+    bool prefetch;
+};
 
 struct route {
     uint8_t address[16];
@@ -163,6 +171,48 @@ static inline void look_up(size_t first, int count, uint64_t *hops) {
         rte_fib_lookup_bulk(fib4, keys4 + first, hops, count);
 }
 
+static inline void prefetch_keys(size_t first, int count) {
+    size_t size = ipv6 ? sizeof *keys6 : sizeof *keys4;
+    const char *start = (ipv6 ? (const char *)keys6 : (const char *)keys4) + first * size;
+    for (size_t n = 0; n < (size_t)count * size; n += RTE_CACHE_LINE_SIZE)
+        rte_prefetch0(start + n);
+}
+
+/* Lookups a second in the fastest pass, or 0 if this CPU lacks the setting's code. */
+static double best_pass(struct setting setting, size_t keys, double duration) {
+    if (!choose_code(setting.vector))
+        return 0;
+    uint64_t hops[MAX_BURST];
+    double best = 0;
+    for (double end = seconds() + duration, begun; (begun = seconds()) < end;) {
+        for (size_t n = 0; n < keys; n += (size_t)setting.burst) {
+            if (setting.prefetch)
+                prefetch_keys(n + (size_t)setting.burst, setting.burst);
+            look_up(n, setting.burst, hops);
+        }
+        double rate = (double)keys / (seconds() - begun);
+        best = RTE_MAX(best, rate);
+    }
+    return best;
+}
+
+static double best_rate(size_t keys) {
+    struct setting winner = {.burst = MAX_BURST};
+    double best = 0;
+    for (int vector = 0; vector <= 1; vector++)
+        for (int burst = MAX_BURST / 4; burst <= MAX_BURST; burst *= 2)
+            for (int prefetch = 0; prefetch <= 1; prefetch++) {
+                struct setting setting = {vector, burst, prefetch};
+                double rate = best_pass(setting, keys, TRIAL_SECONDS);
+                if (rate > best) {
+                    best = rate;
+                    winner = setting;
+                }
+            }
+    double final = best_pass(winner, keys, FINAL_SECONDS);
+    return RTE_MAX(best, final);
+}
+
 int main(int argc, char **argv) {
     require(argc == 4 || argc == 5, "usage: peer_fib CORE ROUTES KEYS [UPDATES]");
     int socket = start_dpdk(argv[1]);
@@ -172,19 +222,12 @@ int main(int argc, char **argv) {
     double update_rate = argc == 5 ? apply_updates(routes, read_routes(argv[4], routes)) : 0;
     size_t keys = read_keys(argv[3]);
 
-    uint64_t hops[MAX_BURST], digest = 0;
-    double best = 0;
-    for (int vector = 0; vector <= 1 && choose_code(vector); vector++)
-        for (int burst = MAX_BURST / 4; burst <= MAX_BURST; burst *= 2)
-            for (double end = seconds() + SECONDS_A_SETTING, begun; (begun = seconds()) < end;) {
-                for (size_t n = 0; n < keys; n += (size_t)burst)
-                    look_up(n, burst, hops);
-                best = RTE_MAX(best, (double)keys / (seconds() - begun));
-            }
+    double best = best_rate(keys);
+    uint64_t hop, digest = 0;
     /* Each answer is weighted by its position, so that two wrong ones cannot cancel. */
     for (size_t n = 0; n < keys; n++) {
-        look_up(n, 1, hops);
-        digest += hops[0] * (n + 1);
+        look_up(n, 1, &hop);
+        digest += hop * (n + 1);
     }
     printf("{\"best_lookups_per_second\": %.0f, \"updates_per_second\": %.0f, \"digest\": %" PRIu64 "}\n",
            best, update_rate, digest);
