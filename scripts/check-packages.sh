@@ -4,8 +4,9 @@ set -euo pipefail
 project=$(cd "$(dirname "$0")/.." && pwd)
 scratch=$(mktemp -d)
 trap 'rm -rf "$scratch"' EXIT
-# Unoptimised builds in one folder share their dependencies, which keeps this short.
-export CARGO_TARGET_DIR=$project/target/packages CARGO_PROFILE_DEV_DEBUG=false
+# Reusing the tests' dependencies and leaving fibline unoptimised keeps this short.
+export CARGO_TARGET_DIR=${CARGO_TARGET_DIR:-$project/target}
+install=(cargo install --quiet --locked --profile test --config profile.test.package.fibline.opt-level=0)
 cd "$scratch"
 
 # try BINARY
@@ -17,8 +18,8 @@ try() {
 
 cargo package --quiet --locked --no-verify --allow-dirty --manifest-path "$project/Cargo.toml"
 tar xf "$CARGO_TARGET_DIR"/package/fibline-*.crate --touch
-cargo install --quiet --locked --debug --path fibline-*/ --root crate
-cargo install --quiet --locked --debug --git "file://$project" --root git fibline
+"${install[@]}" --path fibline-*/ --root crate
+"${install[@]}" --git "file://$project" --root git fibline
 dpkg-deb --extract "$(FIBLINE=$scratch/git/bin/fibline "$project/scripts/make-deb.sh" .)" deb
 
 for binary in crate/bin/fibline git/bin/fibline deb/usr/bin/fibline; do try $binary; done
