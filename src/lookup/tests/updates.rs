@@ -1,0 +1,180 @@
+//! Every engine against the reference while its routes change.
+
+use super::*;
+use crate::files::Input;
+use crate::rib::{ReadOptions, Update, read_updates};
+
+fn check_structure(fib: &Fib) {
+    fib.ipv4.check();
+    fib.ipv6.check();
+    fib.newip.check();
+}
+
+/// Applies `updates` to each table, and checks it after each `stride` of them.
+fn check_updates(
+    variants: &[BuildOptions],
+    mut routes: Routes,
+    updates: &[Update],
+    stride: usize,
+) -> Vec<Arc<Fib>> {
+    let keys = probes(prefixes(&routes).chain(distinct_prefixes(updates)));
+    let mut fibs: Vec<_> =
+        variants.iter().map(|options| Arc::new(Fib::build(&routes, options).unwrap())).collect();
+    for some in updates.chunks(stride) {
+        some.iter().for_each(|update| routes.apply(update));
+        let expected = reference(&routes, &keys);
+        for fib in &mut fibs {
+            some.iter().for_each(|update| Arc::get_mut(fib).unwrap().apply(update).unwrap());
+            assert_same(&inline(fib, &keys), &expected, &keys, &(fib.options(), some.last()));
+            check_structure(fib);
+        }
+    }
+    fibs
+}
+
+fn defaults() -> Vec<BuildOptions> {
+    engines().map(Into::into).collect()
+}
+
+fn distinct_prefixes(updates: &[Update]) -> std::collections::BTreeSet<Prefix> {
+    updates.iter().map(|update| update.prefix.clone()).collect()
+}
+
+fn withdrawals(prefixes: impl IntoIterator<Item = Prefix>) -> impl Iterator<Item = Update> {
+    prefixes.into_iter().map(|prefix| Update { prefix, hop: None })
+}
+
+#[test]
+fn updates_leave_every_engine_equal_to_the_reference() {
+    for (seed, (size, stride)) in (0..).zip([(20, 1), (60, 1), (60, 1), (3000, 500)]) {
+        let random = &mut Rng::with_seed(seed);
+        let start = awkward_table(size / 2, random);
+        let mut pool: Vec<Prefix> =
+            prefixes(&start).chain((0..size / 2).map(|_| awkward_prefix(random))).collect();
+        let mut updates: Vec<Update> = (0..3 * size)
+            .map(|_| Update {
+                prefix: pool[random.usize(..pool.len())].clone(),
+                hop: (random.u32(..3) > 0).then(|| awkward_hop(random)),
+            })
+            .collect();
+        random.shuffle(&mut pool);
+        updates.extend(withdrawals(pool));
+        updates.extend_from_within(..size);
+        check_updates(&variants(), start, &updates, stride);
+    }
+}
+
+#[test]
+fn every_length_on_one_address_can_be_removed_in_either_order() {
+    let ipv4 = (0..=32).map(|length| u32::to_prefix(IpPrefix::new(0xc612_3456, length)));
+    let ipv6 = (0..=128).map(|length| u128::to_prefix(IpPrefix::new(u128::MAX / 7, length)));
+    let nested: Vec<Prefix> = ipv4.chain(ipv6).collect();
+    let announce =
+        || (1..).zip(nested.clone()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) });
+    let outermost_first = announce().chain(withdrawals(nested.clone()));
+    let updates: Vec<_> = outermost_first
+        .chain(announce())
+        .chain(withdrawals(nested.iter().rev().cloned()))
+        .collect();
+    check_updates(&defaults(), Routes::new(), &updates, 1);
+}
+
+#[test]
+fn a_table_can_be_grown_from_nothing_and_emptied_again() {
+    let full = synth::table(&Family::ALL, 24_000, SeededHops::default(), 3).unwrap();
+    let mut updates: Vec<_> =
+        full.iter().map(|(prefix, hop)| Update { prefix, hop: Some(hop) }).collect();
+    updates.extend(withdrawals(prefixes(&full)));
+    Rng::with_seed(3).shuffle(&mut updates[full.len()..]);
+    for fib in check_updates(&defaults(), Routes::new(), &updates, 12_000) {
+        let empty = Fib::build(&Routes::new(), fib.options()).unwrap();
+        // The New IP hash table of `native` keeps its size.
+        let families = [1, 1, usize::from(fib.options().engine != Engine::Native)];
+        assert_eq!(fib.bytes(families), empty.bytes(families), "{fib:?}");
+    }
+}
+
+#[test]
+fn dense_tables_with_few_next_hops_stay_right_under_every_variant() {
+    let random = &mut Rng::with_seed(9);
+    let mut route = || {
+        let length = random.u32(17..=24).max(random.u32(17..=24));
+        let (bits, hop) = (0xc612_0000 | random.u32(..1 << 16), HopId::from_word(random.u32(..4)));
+        match random.bool() {
+            true => Update { prefix: u32::to_prefix(IpPrefix::new(bits, length)), hop },
+            false => Update {
+                prefix: u128::to_prefix(IpPrefix::new(u128::from(bits) << 70, length + 26)),
+                hop,
+            },
+        }
+    };
+    let mut start = Routes::new();
+    (0..600).for_each(|_| start.apply(&route()));
+    check_updates(&variants(), start, &(0..1500).map(|_| route()).collect::<Vec<_>>(), 25);
+}
+
+#[test]
+fn labels_grow_and_shrink_and_no_hash_collision_misroutes() {
+    let largest = ruint::aliases::U256::MAX;
+    let long = |head: usize| format!("{head}.{}.{}.*", head % 3, ["7"; 61].join("."));
+    let texts =
+        (0..40).flat_map(|n| [format!("{n}.{largest}.{n}.*"), long(n), format!("{}.*", n + 100)]);
+    let all: Vec<Prefix> = texts.map(|text| text.parse().unwrap()).collect();
+    let announce =
+        (1..).zip(all.clone()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) });
+    let updates: Vec<_> = announce.chain(withdrawals(all[6..].to_vec())).collect();
+    let cams: Vec<_> =
+        variants().into_iter().filter(|options| options.engine == Engine::Cam).collect();
+    for (count, widths) in [(all.len(), [7, 3, 6]), (updates.len(), [3, 2, 2])] {
+        for fib in check_updates(&cams, Routes::new(), &updates[..count], 1) {
+            let cost = fib.newip.cam_cost(&[]).unwrap().unwrap().newip.unwrap();
+            assert_eq!(cost.label_widths[..3], widths);
+            // Each head is in some route, but not with this tail; or it is in none.
+            for head in 0..300 {
+                assert_eq!(
+                    fib.lookup(&format!("{head}.{largest}.{}.1", head + 1).parse().unwrap())
+                        .is_some(),
+                    (100..100 + if count == all.len() { 40 } else { 2 }).contains(&head)
+                );
+            }
+        }
+    }
+}
+
+#[test]
+#[ignore = "needs FIBLINE_TEST_DATA"]
+fn every_engine_equals_the_reference_after_a_real_day_of_updates() {
+    for (family, count, left) in [("v4", 1_393_421, 1_043_392), ("v6", 1_238_235, 246_309)] {
+        let file =
+            |suffix| real_data(&format!("tables/ris-as3333-20260511-{family}{suffix}.txt.gz"));
+        let mut routes = Routes::load(file("")).unwrap();
+        let (input, options) = (
+            Input::open(&file("-updates")).unwrap(),
+            ReadOptions { hops: 256, ..ReadOptions::default() },
+        );
+        let updates = read_updates(input, &mut routes, &options, &mut Vec::new()).unwrap();
+        let fibs = check_updates(&defaults(), routes.clone(), &updates, count);
+        updates.iter().for_each(|update| routes.apply(update));
+        for fib in fibs {
+            let fresh = Fib::build(&routes, fib.options()).unwrap().bytes(routes.counts());
+            assert!(fib.bytes(routes.counts()) < fresh + fresh / 2, "{fib:?}");
+        }
+        assert_eq!((updates.len(), routes.len()), (count, left));
+    }
+}
+
+#[test]
+#[ignore = "takes a minute"]
+fn cam_equals_the_reference_on_a_million_new_ip_prefixes() {
+    let routes =
+        synth::table(&[Family::NewIp], 1_000_000, SeededHops { count: 60_000 }, 1).unwrap();
+    // One of the eight first segments goes and comes back, which crosses a label width both ways.
+    let under_7: Vec<_> =
+        routes.iter().filter(|route| route.0.to_string().starts_with("7.")).collect();
+    let mut updates: Vec<_> = withdrawals(under_7.iter().map(|route| route.0.clone())).collect();
+    updates.extend(
+        under_7.iter().map(|(prefix, hop)| Update { prefix: prefix.clone(), hop: Some(*hop) }),
+    );
+    let fibs = check_updates(&[Engine::Cam.into()], routes, &updates, under_7.len());
+    assert!(fibs[0].newip.writes() > 1_800_000, "every row was written again, twice");
+}
