@@ -21,21 +21,45 @@ const TWO_SEGMENTS: u8 = 0xf6;
 const THREE_SEGMENTS: u8 = 0xf7;
 const COUNTED_SEGMENTS: u8 = 0xf8;
 
-/// The size of the coded number that starts `bytes`, if it is whole and canonical.
-#[inline]
+/// By a number's first byte: its size, and the least that its next two bytes can be if no shorter
+/// coding has its value. The size is 0 where this does not tell it.
+const CODINGS: [(u8, u16); 256] = {
+    let mut table = [(0, 0); 256];
+    let mut first = 0;
+    while first < 256 {
+        table[first] = match first {
+            0..=0xdc => (1, 0),
+            0xdd => (2, 0xdd00),
+            0xde..=0xf0 => (2, 0),
+            0xf1 => (3, 0x1400),
+            0xf2 => (5, 1),
+            0xf3 => (7, 1),
+            0xfe => (8, 0x0100),
+            _ => (0, 0),
+        };
+        first += 1;
+    }
+    table
+};
+
+/// The size of the coded number that starts `bytes`, if it is whole and canonical. The sizes in
+/// traffic follow no pattern, so a table takes the place of branches that would be mispredicted.
+#[inline(always)]
 fn number_size(bytes: &[u8]) -> Option<usize> {
-    let (size, canonical) = match *bytes {
-        [0..=0xdc, ..] => return Some(1),
-        [0xdd, low, ..] => (2, low >= 0xdd),
-        [0xde..=0xf0, ..] => (2, true),
-        [0xf1, high, ..] => (3, high >= 0x14),
-        [0xf2, a, b, ..] => (5, a | b != 0),
-        [0xf3, a, b, ..] => (7, a | b != 0),
-        [0xfe, high, ..] => (8, high != 0),
-        [LARGE_NUMBER, size @ 8..=32, high, ..] => (2 + usize::from(size), high != 0),
-        _ => return None,
+    let [first, second, third] = match *bytes {
+        [first, second, third, ..] => [first, second, third],
+        [first, second] => [first, second, 0],
+        [first] => [first, 0, 0],
+        [] => return None,
     };
-    (canonical && size <= bytes.len()).then_some(size)
+    let (size, is_canonical) = match CODINGS[usize::from(first)] {
+        (0, _) => {
+            let is_large = first == LARGE_NUMBER && (8..=32).contains(&second);
+            (2 + usize::from(second), is_large && third != 0)
+        }
+        (size, least) => (size.into(), u16::from_be_bytes([second, third]) >= least),
+    };
+    (is_canonical && size <= bytes.len()).then_some(size)
 }
 
 pub(crate) fn encode_number(value: U256, out: &mut Vec<u8>) {
@@ -101,7 +125,7 @@ impl NewIpAddress {
     }
 
     /// Checks the address that starts `wire`, and finds its body and its number of segments.
-    #[inline]
+    #[inline(always)]
     pub(crate) fn locate(wire: &[u8]) -> Option<(std::ops::Range<usize>, u8)> {
         let (start, count) = match *wire {
             [0xff, _, ..] => return Some((0..2, 0)),
@@ -113,6 +137,21 @@ impl NewIpAddress {
         };
         let end = (0..count).try_fold(start, |at, _| Some(at + number_size(&wire[at..])?))?;
         (end <= MAX_WIRE_BYTES).then_some((start..end, count))
+    }
+
+    /// Takes the address that [`NewIpAddress::locate`] has found in `bytes`. It must be zero before.
+    #[inline(always)]
+    pub(crate) fn fill(&mut self, bytes: &[u8], body: std::ops::Range<usize>, segment_count: u8) {
+        self.size = body.len() as u8;
+        self.segment_count = segment_count;
+        match bytes[body.start..].first_chunk() {
+            // Most bodies are short, and one masked word copies them without a call.
+            Some(&word) if body.len() < size_of::<u128>() => {
+                let kept = u128::from_le_bytes(word) & ((1 << (8 * body.len())) - 1);
+                self.body[..size_of::<u128>()].copy_from_slice(&kept.to_le_bytes());
+            }
+            _ => self.body[..body.len()].copy_from_slice(&bytes[body]),
+        }
     }
 
     /// The address with these coded segments, if it has some and is within the limits.

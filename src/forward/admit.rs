@@ -204,12 +204,10 @@ fn admit(
         ethernet::IPV4 => ip(Key::Ipv4(ipv4::validate(packet)?), ipv4::total_len(packet.bytes)),
         ethernet::IPV6 => ip(Key::Ipv6(ipv6::validate(packet)?), ipv6::total_len(packet.bytes)),
         ethernet::NEWIP => {
-            let newip::Accepted::Transit { destination, ttl_offset, len } =
-                newip::validate(packet)?
+            let newip::Accepted::Transit { ttl_offset, len } = newip::validate(packet, newip_keys)?
             else {
                 return Err(Verdict::Local);
             };
-            newip_keys.push(destination);
             Ok((Key::NewIp, transit(position, frame, offset + ttl_offset, offset + len)))
         }
         _ => Err(DropReason::NotIp.into()),

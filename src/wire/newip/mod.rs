@@ -39,6 +39,8 @@ struct Header {
     total_length: Option<usize>,
     next_header: u8,
     destination: Range<usize>,
+    /// The destination without the marker that counts its segments, and their number.
+    destination_body: (Range<usize>, u8),
     /// Empty if the header has none.
     source: Range<usize>,
     /// A header length follows the source.
@@ -47,8 +49,13 @@ struct Header {
 }
 
 impl Header {
-    #[inline]
     fn parse(bytes: &[u8]) -> Option<Self> {
+        Self::parse_inline(bytes)
+    }
+
+    /// Only the fast path has a copy of its own, which keeps the fields in registers.
+    #[inline(always)]
+    fn parse_inline(bytes: &[u8]) -> Option<Self> {
         let mut bitmap = bytes.iter().take(MAX_BITMAP_BYTES);
         let ttl = 1 + bitmap.position(|byte| byte & bit::MORE == 0)?;
         let (first, second) = (bytes[0], if ttl > 1 { bytes[1] } else { 0 });
@@ -62,12 +69,14 @@ impl Header {
             at += 2;
         }
         let next_header = *bytes.get(at)?;
-        let address = |at: usize| Some(at..at + NewIpAddress::locate(&bytes[at..])?.0.end);
-        let destination = address(at + 1)?;
-        let source = match first & bit::SOURCE {
-            0 => destination.end..destination.end,
-            _ => address(destination.end)?,
+        at += 1;
+        let (body, segments) = NewIpAddress::locate(&bytes[at..])?;
+        let destination = at..at + body.end;
+        let source_len = match first & bit::SOURCE {
+            0 => 0,
+            _ => NewIpAddress::locate(&bytes[destination.end..])?.0.end,
         };
+        let source = destination.end..destination.end + source_len;
         let payload = match second {
             0 => source.end,
             _ if second & bit::HEADER_LENGTH == 0 => return None,
@@ -82,6 +91,7 @@ impl Header {
             total_length,
             next_header,
             destination,
+            destination_body: (at + body.start..at + body.end, segments),
             source,
             has_length: second != 0,
             payload,
@@ -89,7 +99,7 @@ impl Header {
     }
 
     /// The packet's length without Ethernet padding.
-    #[inline]
+    #[inline(always)]
     fn packet_len(&self, packet: Captured) -> Result<usize, DropReason> {
         let mut len = self.total_length.unwrap_or(packet.wire_len);
         if !(self.payload..=packet.wire_len).contains(&len) {
@@ -112,17 +122,20 @@ pub(crate) enum Accepted {
     /// It is for the link broadcast, so it ends here.
     Local,
     Transit {
-        destination: NewIpAddress,
         ttl_offset: usize,
         /// Without Ethernet padding.
         len: usize,
     },
 }
 
-#[inline]
-pub(crate) fn validate(packet: Captured) -> Result<Accepted, DropReason> {
+/// Adds the destination of a packet in transit to `destinations`. It is written where it stays,
+/// since it is long.
+pub(crate) fn validate(
+    packet: Captured,
+    destinations: &mut Vec<NewIpAddress>,
+) -> Result<Accepted, DropReason> {
     let bytes = packet.bytes;
-    let header = Header::parse(bytes).ok_or_else(|| {
+    let header = Header::parse_inline(bytes).ok_or_else(|| {
         // A header has at most 255 bytes, so a longer capture cannot have cut it.
         match bytes.len() < packet.wire_len.min(256) {
             true => DropReason::Truncated,
@@ -144,11 +157,10 @@ pub(crate) fn validate(packet: Captured) -> Result<Accepted, DropReason> {
     if bytes[header.ttl] <= 1 {
         return Err(DropReason::TtlExpired);
     }
-    Ok(Accepted::Transit {
-        destination: NewIpAddress::from_wire(destination).ok_or(DropReason::Malformed)?.0,
-        ttl_offset: header.ttl,
-        len,
-    })
+    let (body, segments) = header.destination_body;
+    destinations.push(NewIpAddress::ZERO);
+    destinations.last_mut().into_iter().for_each(|last| last.fill(bytes, body.clone(), segments));
+    Ok(Accepted::Transit { ttl_offset: header.ttl, len })
 }
 
 /// The source, the destination and the TTL.
@@ -242,8 +254,9 @@ mod tests {
     use crate::testing::{newip_vectors, unhex};
 
     fn outcome(bytes: &[u8]) -> String {
-        match validate(Captured::whole(bytes)) {
-            Ok(Accepted::Transit { destination, .. }) => destination.to_string(),
+        let mut destinations = Vec::new();
+        match validate(Captured::whole(bytes), &mut destinations) {
+            Ok(Accepted::Transit { .. }) => destinations[0].to_string(),
             Ok(Accepted::Local) => "local".into(),
             Err(reason) => reason.name().into(),
         }
