@@ -118,13 +118,14 @@ impl Counters {
         }
     }
 
-    /// Empty counters that keep these ones' histograms, so that a worker need not make them again.
+    /// Empty counters that keep these settled ones' memory, so that a worker need not get it again.
     pub(super) fn emptied(self) -> Self {
         let emptied = |own: Sent| Sent {
             latency: own.latency.map(|latency| Box::new(latency.emptied())),
             ..Sent::default()
         };
-        Self::empty(self.sent.into_iter().map(emptied).collect(), self.latency.emptied())
+        let sent = self.sent.into_iter().map(emptied).collect();
+        Self { unsettled: self.unsettled, ..Self::empty(sent, self.latency.emptied()) }
     }
 
     /// Counts the verdicts of a burst that was sent at `now`, on the workers' clock.
@@ -183,7 +184,8 @@ impl Counters {
         }
     }
 
-    /// A worker calls this before it hands its counters over.
+    /// The thread that harvests the counters calls this. It can take milliseconds, for which a worker
+    /// would forward nothing.
     pub(super) fn settle(&mut self) {
         self.unsettled
             .settle(&mut |port, counts, nanos| self.sent[port].count(port, counts, nanos));

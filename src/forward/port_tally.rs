@@ -6,7 +6,9 @@
 /// A port's histogram tells this many leading bits of a latency apart.
 const SIGNIFICANT_BITS: u32 = 8;
 /// The buckets from one power of two to the next.
-const ROWS: usize = 1 << (SIGNIFICANT_BITS - 1);
+const OCTAVE: usize = 1 << (SIGNIFICANT_BITS - 1);
+/// Latencies share a row only if one is sixteen times the other or more, which is rare.
+const ROWS: usize = 4 * OCTAVE;
 /// So many bursts of any size fit a row's counts.
 const MOST_BURSTS: u32 = 1 << 15;
 
@@ -41,7 +43,7 @@ impl PortTally {
             };
         }
         let dropped_bits = (u64::BITS - nanos.leading_zeros()).saturating_sub(SIGNIFICANT_BITS);
-        let row = (nanos >> dropped_bits) as usize % ROWS;
+        let row = (dropped_bits as usize * OCTAVE + (nanos >> dropped_bits) as usize) % ROWS;
         let nanos = nanos >> dropped_bits << dropped_bits;
         if self.rows[row].nanos != nanos || self.rows[row].bursts == MOST_BURSTS {
             self.settle_row(row, settle);

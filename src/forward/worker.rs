@@ -168,7 +168,6 @@ impl Worker<'_> {
         let abandoned = self.plane.slow_path.waiting_packets();
         self.counters.dropped[DropReason::NoNeighbour as usize] += abandoned as u64;
         self.counters.kept_waiting = kept_waiting().saturating_sub(waited_before);
-        self.counters.settle();
         let _nobody_is_counting = self.inbox.harvests.send(Box::new(self.counters));
         Ok(())
     }
@@ -189,7 +188,6 @@ impl Worker<'_> {
                 }
                 Order::Harvest(mut counters) => {
                     self.read_ring_drops();
-                    self.counters.settle();
                     counters.cover(self.counters.sent.len());
                     std::mem::swap(&mut self.counters, &mut counters);
                     let _nobody_is_counting = self.inbox.harvests.send(counters);

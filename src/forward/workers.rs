@@ -171,7 +171,9 @@ impl Workers {
         for (handle, own) in self.handles.iter_mut().zip(&mut self.by_worker) {
             // A worker that has ended may have sent two lots.
             let first = handle.harvests.receive().ok();
-            for counted in first.into_iter().chain(handle.harvests.try_receive().ok().flatten()) {
+            for mut counted in first.into_iter().chain(handle.harvests.try_receive().ok().flatten())
+            {
+                counted.settle();
                 [&mut self.totals, &mut self.interval, &mut *own]
                     .into_iter()
                     .chain(&mut self.measured)
