@@ -27,8 +27,8 @@ pub(crate) use reads::{
     read_line,
 };
 pub(crate) use simd::{
-    CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, prefetch_to_read, prefetch_to_write,
-    with_isa,
+    CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, prefetch_for_later, prefetch_to_read,
+    prefetch_to_write, with_isa,
 };
 #[cfg(feature = "cli")]
 pub(crate) use threads::{Thread, spawn};

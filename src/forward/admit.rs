@@ -130,6 +130,9 @@ pub(super) fn admit_all(isa: impl Isa, burst: &mut Burst, lookups: &mut Lookups)
     // Where one group has other frames the next is likely to, so the attempts end there.
     let mut done = 0;
     for group in frames.as_chunks().0 {
+        if let Some(upcoming) = burst.frames.upcoming {
+            upcoming.fetch_frames(done);
+        }
         if !sorter.all_at_once(isa, done, group) {
             break;
         }

@@ -118,13 +118,18 @@ impl DataPlane {
         burst: &mut Burst,
         lookups: &Lookups,
     ) -> bool {
-        let (frames, buffer) = (&mut burst.frames.frames[..], &mut burst.frames.buffer[..]);
-        let (verdicts, adjacencies) =
-            (&mut burst.verdicts[..frames.len()], &tables.adjacencies[..]);
+        let upcoming = burst.frames.upcoming.filter(|_| !LIVE);
+        let frames = &mut burst.frames.frames[..];
+        let buffer = &mut burst.frames.buffer[..];
+        let verdicts = &mut burst.verdicts[..frames.len()];
+        let adjacencies = &tables.adjacencies[..];
         let mut all_left = true;
         for (&transit, &hop) in
             burst.transits[family as usize].iter().zip(lookups.hops()[family as usize])
         {
+            if let Some(upcoming) = upcoming {
+                upcoming.fetch_bytes(transit.frame.into());
+            }
             let adjacency = &adjacencies[hop as usize];
             if let Verdict::Forward(_) = adjacency.verdict
                 && family != Family::NewIp

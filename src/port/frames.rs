@@ -2,6 +2,7 @@
 
 use std::ops::Range;
 
+use crate::cpu::{CacheLine, LANES, prefetch_for_later};
 use crate::wire::offload::Offload;
 use crate::wire::plain::Head;
 use crate::wire::{Captured, ethernet};
@@ -128,6 +129,32 @@ impl Arrival {
     }
 }
 
+/// Where the next burst's frames lie until they are received. The data plane asks for them a few
+/// at a time between its own work on this burst, so that it computes while they come.
+#[derive(Debug, Clone, Copy)]
+pub(crate) struct Upcoming {
+    /// The addresses of the first [`Frame`] and of its bytes.
+    frames: usize,
+    bytes: usize,
+}
+
+impl Upcoming {
+    /// Starts fetching the sixteen [`Frame`]s from this position on.
+    #[inline(always)]
+    pub fn fetch_frames(self, first: usize) {
+        let start = self.frames + first * size_of::<Frame>();
+        for line in 0..LANES * size_of::<Frame>() / size_of::<CacheLine>() {
+            prefetch_for_later(start + line * size_of::<CacheLine>());
+        }
+    }
+
+    /// Starts fetching the bytes of the frame at this position, if those before it are small.
+    #[inline(always)]
+    pub fn fetch_bytes(self, position: usize) {
+        prefetch_for_later(self.bytes + position * size_of::<Head>());
+    }
+}
+
 /// Holds less than 4 GiB.
 #[derive(Debug, Default)]
 pub(crate) struct Frames {
@@ -139,6 +166,8 @@ pub(crate) struct Frames {
     pub taken: u64,
     /// By position. It ends early where the remaining frames are plain, so most ports add nothing.
     pub arrivals: Vec<Arrival>,
+    /// Only a replay knows this.
+    pub upcoming: Option<Upcoming>,
 }
 
 impl Frames {
@@ -160,6 +189,7 @@ impl Frames {
     pub fn clear(&mut self) {
         self.frames.clear();
         self.arrivals.clear();
+        self.upcoming = None;
         self.used = 0;
     }
 
@@ -222,12 +252,16 @@ impl Frames {
         count: usize,
         mut fill: impl FnMut(usize, &mut Head) -> Option<u32>,
     ) -> usize {
-        let (first, start) = (self.frames.len(), self.claim(count * size_of::<Head>()));
-        let rooms = self.buffer[start..self.used].as_chunks_mut().0.iter_mut();
-        self.frames.extend(rooms.enumerate().map_while(|(n, room)| {
-            let (len, start) = (fill(n, room)?, (start + n * size_of::<Head>()) as u32);
-            Some(Frame { start, len, wire_len: len, ..frame })
-        }));
+        let first = self.frames.len();
+        let start = self.claim(count * size_of::<Head>());
+        // As a local, the list keeps its length in a register while the bytes are written.
+        let mut list = std::mem::take(&mut self.frames);
+        for (n, room) in self.buffer[start..self.used].as_chunks_mut().0.iter_mut().enumerate() {
+            let Some(len) = fill(n, room) else { break };
+            let start = (start + n * size_of::<Head>()) as u32;
+            list.push(Frame { start, len, wire_len: len, ..frame });
+        }
+        self.frames = list;
         let pushed = self.frames.len() - first;
         self.used = start + pushed * size_of::<Head>();
         pushed
@@ -268,6 +302,14 @@ impl Frames {
         self.buffer[start..self.used].copy_from_slice(&other.buffer[bytes]);
         let moved = |frame: &Frame| Frame { start: frame.start.wrapping_add(shift), ..*frame };
         self.frames.extend(other.frames[range].iter().map(moved));
+    }
+
+    /// Where the frames from this position on are, if there are any.
+    #[inline]
+    pub fn upcoming_from(&self, position: usize) -> Option<Upcoming> {
+        let frame = self.frames.get(position)?;
+        let bytes = self.buffer.as_ptr().addr() + frame.start as usize;
+        Some(Upcoming { frames: std::ptr::from_ref(frame).addr(), bytes })
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Frame, &[u8])> {

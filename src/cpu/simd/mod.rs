@@ -231,6 +231,20 @@ pub(crate) fn prefetch_to_read<T>(address: *const T) {
     let _ = address;
 }
 
+/// Starts loading a cache line that is needed only after other work, which it should not push out
+/// of the first-level cache. Any address is harmless.
+#[inline(always)]
+pub(crate) fn prefetch_for_later(address: usize) {
+    #[cfg(target_arch = "x86_64")]
+    // SAFETY: a prefetch never faults and reads nothing that the program can see.
+    unsafe {
+        let address = std::ptr::without_provenance(address);
+        std::arch::x86_64::_mm_prefetch::<{ std::arch::x86_64::_MM_HINT_T1 }>(address);
+    }
+    #[cfg(not(target_arch = "x86_64"))]
+    let _ = address;
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

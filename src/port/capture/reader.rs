@@ -13,6 +13,8 @@ use crate::wire::ethernet;
 
 /// The longest record or block of any kind.
 const MAX_RECORD_BYTES: usize = 16 << 20;
+/// Each read becomes a chunk for the worker. At this size, those in flight stay in the cache.
+const READ_BYTES: usize = 64 * 1024;
 
 /// A packet as its file describes it.
 pub(super) struct Record<'a> {
@@ -104,7 +106,7 @@ impl CaptureReader {
     /// Recognises the container by its first bytes, whatever the file is called.
     pub fn new(input: Input) -> Result<Self> {
         let mut window =
-            Window { source: input.bytes, buffer: vec![0; 256 * 1024], unused: 0..0, offset: 0 };
+            Window { source: input.bytes, buffer: vec![0; READ_BYTES], unused: 0..0, offset: 0 };
         let container =
             Self::recognise(&mut window).map_err(|error| error.at("byte 0").at(&input.name))?;
         Ok(Self {

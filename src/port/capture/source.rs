@@ -193,6 +193,7 @@ impl CaptureSource {
                 Some(burst) => {
                     let first = burst.len();
                     burst.copy_from(chunk, range);
+                    burst.upcoming = chunk.upcoming_from(self.cursor);
                     // Latency runs from when a packet was due, so that time behind a stall counts.
                     let is_paced = !matches!(arrived, Arrived::All);
                     for position in (first..burst.len()).take_while(|_| is_paced) {
