@@ -14,15 +14,11 @@
 //!
 //! A table in which each route has its own answer takes leaves of 32 bits instead.
 
-use std::hint::select_unpredictable;
-
 use super::range_tree::{Forest, push_run};
 use super::spans::{Shadow, Span};
 use super::squeeze::{CELLS, Map};
 use crate::addr::IpPrefix;
-use crate::cpu::{
-    BATCH, HugeVec, Isa, LANES, Simd, Words, prefetch_each, read_in_place, read_line, with_isa,
-};
+use crate::cpu::{BATCH, HugeVec, Isa, LANES, Simd, Words, prefetch_each, read_line, with_isa};
 use crate::error::Result;
 use crate::lookup::pending::{CHUNK, Pending};
 use crate::lookup::slab::Slab;
@@ -203,13 +199,20 @@ impl<L: Leaf> Compressed<L> {
         hops: &mut [u32],
     ) {
         let lines_ahead = if PREFETCH { 16 } else { 2 };
-        let (leaves, (lines, rest)) = (&*self.leaves, hops.as_chunks_mut::<LANES>());
-        let (key_lines, map_lines) =
-            (&keys.as_chunks().0[..lines.len()], &maps.as_chunks().0[..lines.len()]);
+        let leaves = &*self.leaves;
+        let (lines, rest) = hops.as_chunks_mut::<LANES>();
+        let key_lines = &keys.as_chunks().0[..lines.len()];
+        let map_lines = &maps.as_chunks().0[..lines.len()];
         for n in 0..lines.len() + lines_ahead {
+            // Sixteen keys count the ends below their cells, which gives the indices of their leaves.
             if n < lines.len() {
                 let cells = isa.words(key_lines[n]) >> isa.splat(CELL_BITS);
-                lines[n] = Map::leaf_indices(isa, &map_lines[n], cells).to_array();
+                let mut indices = Map::leaf_indices(isa, &map_lines[n], cells);
+                if L::IS_WIDE {
+                    indices =
+                        Map::uniform_values(isa, &map_lines[n]).0.select(isa.splat(0), indices);
+                }
+                lines[n] = indices.to_array();
                 if PREFETCH {
                     prefetch_each(leaves, &lines[n]);
                 }
@@ -218,21 +221,15 @@ impl<L: Leaf> Compressed<L> {
                 read_line(isa, leaves, line);
             }
         }
-        for ((hop, key), map) in rest.iter_mut().rev().zip(keys.iter().rev()).zip(maps.iter().rev())
-        {
-            *hop = leaves[map.leaf_index(key >> CELL_BITS) as usize].into();
+        if L::IS_WIDE {
+            // A /19 with one answer has it in its map, in place of the leaf 0 that it has read.
+            for (line, maps) in lines.iter_mut().zip(map_lines) {
+                let (is_uniform, values) = Map::uniform_values(isa, maps);
+                *line = is_uniform.select(values, isa.words(*line)).to_array();
+            }
         }
-    }
-
-    /// A /19 with one answer has it in its map, and reads leaf 0, which is zero.
-    #[inline(always)]
-    fn read_wide_leaves(&self, keys: &[u32], maps: &[Map], hops: &mut [u32]) {
-        for ((index, key), map) in hops.iter_mut().zip(keys).zip(maps) {
-            *index = select_unpredictable(map.is_uniform(), 0, map.leaf_index(key >> CELL_BITS));
-        }
-        read_in_place(&self.leaves, hops);
-        for (hop, map) in hops.iter_mut().zip(maps) {
-            *hop |= select_unpredictable(map.is_uniform(), map.start, 0);
+        for (hop, &key) in rest.iter_mut().rev().zip(keys.iter().rev()) {
+            *hop = self.leaf(key).into();
         }
     }
 
@@ -308,7 +305,6 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
         }
         with_isa!(self.simd, |isa| {
             match self.table.leaves.len() > CACHED_LEAVES {
-                _ if L::IS_WIDE => self.table.read_wide_leaves(keys, maps, hops),
                 true => self.table.read_leaves::<true>(isa, keys, maps, hops),
                 false => self.table.read_leaves::<false>(isa, keys, maps, hops),
             }

@@ -2,7 +2,7 @@
 
 use bytemuck::{Pod, Zeroable};
 
-use crate::cpu::{Isa, LANES};
+use crate::cpu::{Isa, LANES, Words};
 use crate::lookup::slab::Slab;
 
 pub(super) const CELLS: usize = 32;
@@ -40,6 +40,13 @@ impl Map {
         let [ends, starts] = isa.unzip(bytemuck::cast_ref(maps));
         let not_below = isa.splat(u32::MAX) << (cells & isa.splat(CELLS as u32 - 1));
         starts + isa.count_ones(ends & (not_below ^ isa.splat(u32::MAX)))
+    }
+
+    /// Which of the maps are uniform, and the values of those that are.
+    #[inline(always)]
+    pub fn uniform_values<I: Isa>(isa: I, maps: &[Self; LANES]) -> (I::Words, I::Words) {
+        let [ends, starts] = isa.unzip(bytemuck::cast_ref(maps));
+        (ends.equals(isa.splat(0)), starts)
     }
 
     pub fn cells<T: Pod + TryFrom<u32>>(&self, leaves: &[T]) -> [T; CELLS] {
