@@ -95,8 +95,17 @@ mod operate;
 #[cfg(feature = "cli")]
 mod cli;
 
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 mod testing;
+
+/// The targets of `cargo fuzz`, which alone compiles this. It is no part of the library's interface.
+#[cfg(fuzzing)]
+pub mod fuzz {
+    pub use crate::control::fuzz as netlink;
+    pub use crate::forward::fuzz as packets;
+    pub use crate::port::memif::fuzz as memif;
+    pub use crate::rib::read::fuzz as routes;
+}
 
 pub use addr::{Address, NewIpAddress, Prefix};
 #[cfg(feature = "cli")]

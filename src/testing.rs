@@ -1,5 +1,8 @@
 //! What the unit tests of several modules share.
 
+// The fuzz targets need only a part of this.
+#![cfg_attr(fuzzing, allow(dead_code))]
+
 use std::io::Cursor;
 use std::path::PathBuf;
 

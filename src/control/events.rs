@@ -16,21 +16,21 @@ use crate::wire::DropReason;
 
 // What `libc` lacks of <linux/rtnetlink.h> and <linux/nexthop.h>.
 pub(super) const RTNLGRP_NEXTHOP: u32 = 32;
-const RTM_NEWNEXTHOP: u16 = 104;
+pub(super) const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
 pub(super) const RTM_GETNEXTHOP: u16 = 106;
 const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
-const RTA_NH_ID: u16 = 30;
-const RTAX_MTU: u16 = 2;
+pub(super) const RTA_NH_ID: u16 = 30;
+pub(super) const RTAX_MTU: u16 = 2;
 const RTNH_F_DEAD: u8 = 1;
 const RTNH_F_LINKDOWN: u8 = 16;
 const RTPROT_RA: u8 = 9;
-const NHA_ID: u16 = 1;
-const NHA_GROUP: u16 = 2;
+pub(super) const NHA_ID: u16 = 1;
+pub(super) const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;
-const NHA_OIF: u16 = 5;
-const NHA_GATEWAY: u16 = 6;
+pub(super) const NHA_OIF: u16 = 5;
+pub(super) const NHA_GATEWAY: u16 = 6;
 const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const RTA_PREF: u16 = 20;
@@ -370,22 +370,5 @@ mod tests {
         assert_eq!(prefix.to_string(), "198.18.0.0/15");
         assert_eq!(*routes[0].target, Target::single(Device::Interface(7), None));
         assert!((0..body.len()).all(|cut| decoded(&body[..cut]) != decoded(&body)));
-    }
-
-    #[test]
-    fn damaged_messages_are_read_or_passed_over() {
-        let kinds = [
-            libc::RTM_NEWROUTE,
-            libc::RTM_NEWLINK,
-            libc::RTM_NEWADDR,
-            libc::RTM_NEWNEIGH,
-            RTM_NEWNEXTHOP,
-        ];
-        let mut read = 0;
-        crate::testing::fuzz(&[sample()], 50_000, |body| {
-            read +=
-                kinds.iter().filter_map(|&kind| decode(Message { kind, flags: 0, body })).count();
-        });
-        assert!(read > 10_000);
     }
 }

@@ -45,6 +45,9 @@ mod commands;
 
 mod newip;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod tests;
 

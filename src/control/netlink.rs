@@ -104,6 +104,16 @@ pub(super) struct Message<'a> {
     pub body: &'a [u8],
 }
 
+/// The messages of one datagram.
+pub(super) fn messages(datagram: &[u8]) -> impl Iterator<Item = Message<'_>> {
+    let len = |bytes: &[u8]| field::<u32>(bytes, nlmsghdr::LENGTH) as usize;
+    records(datagram, HEADER, len).map(|bytes| Message {
+        kind: field(bytes, nlmsghdr::TYPE),
+        flags: field(bytes, nlmsghdr::FLAGS),
+        body: &bytes[HEADER..],
+    })
+}
+
 pub(super) struct Netlink {
     socket: OwnedFd,
     buffer: Vec<u8>,
@@ -151,14 +161,7 @@ impl Netlink {
     fn receive(&mut self, flags: RecvFlags) -> Result<impl Iterator<Item = Message<'_>>, Errno> {
         let (size, _) =
             rustix::io::retry_on_intr(|| net::recv(&self.socket, &mut self.buffer[..], flags))?;
-        let messages = records(&self.buffer[..size], HEADER, |bytes| {
-            field::<u32>(bytes, nlmsghdr::LENGTH) as usize
-        });
-        Ok(messages.map(|bytes| Message {
-            kind: field(bytes, nlmsghdr::TYPE),
-            flags: field(bytes, nlmsghdr::FLAGS),
-            body: &bytes[HEADER..],
-        }))
+        Ok(messages(&self.buffer[..size]))
     }
 
     /// Takes one datagram, without waiting.

@@ -41,6 +41,12 @@ mod throughput;
 
 mod library;
 
+#[cfg(any(test, fuzzing))]
+mod fixtures;
+
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod tests;
 

@@ -1,34 +1,19 @@
 //! One frame in, one verdict out.
 
-use std::collections::{BTreeMap, BTreeSet};
-
-use pnet_base::MacAddr;
+use std::collections::BTreeMap;
 
 use super::burst::Burst;
-use super::plane::{DataPlane, Rules};
-use super::{
-    HopResolver, Machine, Neighbour, NeighbourState, NewIpPort, OwnAddress, PortState, Tables,
-    Target, Verdict, replay_tables,
+use super::fixtures::{
+    TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
-use crate::addr::NewIpPrefix;
+use super::plane::{DataPlane, Rules};
+use super::{Tables, Verdict, replay_tables};
 use crate::lookup::{Engine, Fib, Lookups};
 use crate::pipeline::Stages;
-use crate::port::{Arrival, Frame};
-use crate::synth::udp_frame;
+use crate::port::Frame;
 use crate::testing::{newip_vectors, routes, unhex};
 use crate::wire::icmp::Problem;
-use crate::wire::offload::Offload;
-use crate::wire::{Captured, TCP, UDP, ipv4, newip};
-
-const TABLE: &str = "
-    198.18.0.0/15 dev out lladdr 02:00:00:00:00:99
-    2001:db8::/32 dev out lladdr 02:00:00:00:00:99
-    * dev out lladdr 02:00:00:00:00:99
-    blackhole 198.19.1.0/24
-    unreachable 198.19.2.0/24
-    prohibit 2001:db8:3::/48
-    198.19.4.0/24 nexthop dev a weight 3 nexthop dev b
-    2001:db8:4::/48 nexthop dev a weight 3 nexthop dev b";
+use crate::wire::newip;
 
 /// The port or the drop reason of each frame, and the frame afterwards. `cut` bytes were on the
 /// wire beyond those given.
@@ -53,25 +38,6 @@ fn forward_all(frames: &[Vec<u8>], cut: usize, ecmp_seed: u64) -> Vec<(String, V
 
 fn forward(frame: &[u8]) -> (String, Vec<u8>) {
     forward_all(&[frame.to_vec()], 0, 0).remove(0)
-}
-
-fn to(destination: &str) -> Vec<u8> {
-    udp_frame(&destination.parse().unwrap(), 80, 0)
-}
-
-/// A frame with some bytes of its IP header replaced, and an IPv4 checksum that is right again.
-fn with(mut frame: Vec<u8>, offset: usize, hex: &str) -> Vec<u8> {
-    let bytes = unhex(hex);
-    frame[14 + offset..][..bytes.len()].copy_from_slice(&bytes);
-    if frame[12] == 0x08 {
-        let size = usize::from(frame[14] & 15).max(5) * 4;
-        ipv4::seal(&mut frame[14..][..size]);
-    }
-    frame
-}
-
-fn tagged(frame: &[u8], tags: &str) -> Vec<u8> {
-    [&frame[..12], &unhex(tags), &frame[12..]].concat()
 }
 
 #[test]
@@ -204,112 +170,6 @@ fn all_fragments_of_a_datagram_take_one_path() {
     }
 }
 
-#[test]
-fn a_damaged_frame_is_forwarded_by_a_route_or_left_as_it_came() {
-    let mut samples: Vec<Vec<u8>> = newip_vectors().map(unhex).into();
-    samples.extend(["198.19.4.1", "2001:db8:4::1"].map(to));
-    samples.extend([
-        with(to("198.18.0.1"), 0, "47"),
-        with(to("2001:db8::1"), 6, "00"),
-        tagged(&to("198.18.0.1"), "81000064"),
-    ]);
-    let routes = routes(TABLE);
-    let tables = replay_tables(&routes, Fib::new(&routes, Engine::Native).unwrap());
-    let (mut burst, mut lookups) = (Burst::default(), Lookups::default());
-    let (mut fed, mut forwarded, mut before) = (0u64, 0, Vec::new());
-    crate::testing::fuzz(&samples, 500_000, |frame| {
-        fed += 1;
-        burst
-            .frames
-            .push(Frame::new(0, frame.len() as u32 + [0, 0, 0, 1, 1000][fed as usize % 5]), frame);
-        before.push(frame.to_vec());
-        crate::wire::flow_hash(frame, 0);
-        crate::wire::describe_headers(frame);
-        if let Some(view) = frame.get(14..).and_then(crate::wire::newip::View::new) {
-            view.answer(&[view.destination()], pnet_base::MacAddr::zero());
-            view.readdress("1.2.300".parse().ok(), "7".parse().ok(), &mut Vec::new());
-        }
-        if fed % 250 == 0 {
-            let accept_offloaded = fed % 500 == 0;
-            let mut plane = DataPlane::new(Rules { accept_offloaded, ..Rules::default() });
-            plane.parse(&tables, &mut burst, &mut lookups);
-            tables.run_all(&mut lookups);
-            plane.route(&tables, &mut burst, &lookups, 0);
-            for (n, before) in before.drain(..).enumerate() {
-                let (left, after) =
-                    (matches!(burst.verdicts[n], Verdict::Forward(_)), burst.frames.bytes(n));
-                assert!(accept_offloaded || left == (after != before), "{before:02x?}");
-                if let (true, Some((_, destination))) = (left, crate::wire::frame_ends(after)) {
-                    assert!(routes.longest_match(&destination).is_some(), "{before:02x?}");
-                }
-                forwarded += u64::from(left);
-            }
-            burst.frames.clear();
-        }
-    });
-    assert!(forwarded > fed / 10 && forwarded < fed - fed / 10);
-}
-
-/// A router with a New IP LAN on port 0, a small MTU on port 1, and neighbours in every state.
-fn live_tables() -> Tables {
-    let routes = routes(
-        "198.18.0.0/24 1\n2001:db8::/48 1\n198.19.4.0/24 nexthop dev 0 nexthop via 198.18.0.9 dev 1
-        2001:db8:4::/48 0\nprohibit 198.19.5.0/24\nlocal 198.19.6.1\n53.17.* 0\n* via 9.2 dev 1",
-    );
-    let mut tables = Tables::new(Fib::new(&routes, Engine::Native).unwrap());
-    let lan = NewIpPort {
-        addresses: vec!["1".parse().unwrap(), "319".parse().unwrap()],
-        lan: NewIpPrefix::under(&"53.17".parse().unwrap()),
-    };
-    let port = |mtu, newip| PortState {
-        mac: MacAddr::new(2, 0, 0, 0, 0, 2),
-        addresses: vec![OwnAddress {
-            address: "2001:db8::9".parse().unwrap(),
-            length: 64,
-            deprecated: false,
-        }],
-        mtu,
-        newip,
-        ..PortState::made_up("")
-    };
-    tables.machine = Machine {
-        follows_kernel: true,
-        ports: vec![port(1500, lan), port(68, NewIpPort::default())],
-        ..Machine::default()
-    };
-    for (address, state) in [
-        ("198.18.0.1", NeighbourState::Stale),
-        ("2001:db8::1", NeighbourState::Reachable),
-        ("9.2", NeighbourState::Probing),
-    ] {
-        tables
-            .neighbours
-            .insert((1, address.parse().unwrap()), Neighbour { mac: MacAddr::broadcast(), state });
-    }
-    let objects = Default::default();
-    let resolver =
-        HopResolver { machine: &tables.machine, objects: &objects, neighbours: &tables.neighbours };
-    let resolve = |(_, next_hop)| resolver.resolve(&Target::of_file(next_hop, 2, |_| None));
-    tables.adjacencies.extend(routes.hops.iter().map(resolve).collect::<Vec<_>>());
-    tables
-}
-
-/// From host 5 of the LAN to 82.7.
-fn newip_datagram(ttl: u8, data: usize) -> Vec<u8> {
-    let ends = ["5", "82.7"].map(|own| own.parse().unwrap());
-    newip::datagram((&ends[0], &ends[1]), (4000, 80), ttl, &vec![7; data])
-}
-
-/// It is too big for port 1.
-fn newip_error() -> Vec<u8> {
-    let ends = ["5", "82.7"].map(|own| own.parse().unwrap());
-    newip::error(Problem::NoPort, (&ends[0], &ends[1]), &newip_datagram(9, 90))
-}
-
-fn newip_frame(packet: &[u8]) -> Vec<u8> {
-    [&unhex("020000000002 020000000001 eadd"), packet].concat()
-}
-
 /// Takes copies of a frame from port 0 through a live data plane.
 fn live_burst(
     plane: &mut DataPlane,
@@ -360,101 +220,4 @@ fn the_gateway_allocates_nothing() {
     assert_eq!((allocations.count_total, work.0.additions.len()), (0, 100));
     let source = newip::View::new(&work.0.additions[99].bytes[14..]).unwrap().message().unwrap().0;
     assert_eq!(source.to_string(), "53.17.5");
-}
-
-#[test]
-fn damaged_frames_and_offloads_never_leave_the_slow_path_over_the_mtu() {
-    let long = |destination: &str| udp_frame(&destination.parse().unwrap(), 200, 0);
-    let mut frames: Vec<Vec<u8>> = newip_vectors().map(unhex).into();
-    frames.iter_mut().for_each(|frame| frame[..6].copy_from_slice(&[2, 0, 0, 0, 0, 2]));
-    frames.extend([newip_frame(&newip_datagram(1, 9)), newip_frame(&newip_datagram(9, 90))]);
-    frames.push(newip_frame(&newip_error()));
-    frames.extend(
-        ["198.18.0.1", "2001:db8::1", "198.19.4.1", "2001:db8:4::1", "198.19.5.1", "ff02::1"]
-            .map(long),
-    );
-    frames.extend([
-        with(long("198.18.0.1"), 0, "47"),
-        with(to("2001:db8::1"), 7, "01"),
-        to("198.19.6.1"),
-    ]);
-    frames.extend([tagged(&long("198.18.0.1"), "81000064"), with(to("2001:db8::1"), 8, "fe80")]);
-    // Each sample starts with its offload header, so that the header is damaged too.
-    let offloads = [
-        Offload::NONE,
-        Offload::pending(UDP, 34, 20),
-        Offload::pending(TCP, 34, 90),
-        Offload::pending(TCP, 54, 8),
-    ];
-    let samples: Vec<_> = offloads
-        .iter()
-        .flat_map(|offload| {
-            frames.iter().map(|frame| [bytemuck::bytes_of(offload), frame].concat())
-        })
-        .collect();
-
-    let (tables, mut plane) =
-        (live_tables(), DataPlane::new(Rules { live: true, ..Rules::default() }));
-    let (mut burst, mut lookups, mut seen) =
-        (Burst::default(), Lookups::default(), BTreeSet::new());
-    crate::testing::fuzz(&samples, 300_000, |sample| {
-        let Some((offload, frame)) = sample.split_first_chunk::<10>() else { return };
-        let arrival = Arrival {
-            offload: bytemuck::pod_read_unaligned(offload),
-            ..Arrival::plain(burst.frames.taken)
-        };
-        burst.frames.set_arrival(burst.frames.len(), arrival);
-        burst.frames.push(Frame::from_port(u32::from(sample.len() % 7 == 0), 0), frame);
-        if burst.frames.len() < 100 {
-            return;
-        }
-        plane.slow_path.release(&tables, &mut burst, 256);
-        let now = burst.frames.taken;
-        plane.parse(&tables, &mut burst, &mut lookups);
-        tables.run_all(&mut lookups);
-        plane.route(&tables, &mut burst, &lookups, now);
-        let check = |port, frame: &[u8]| {
-            let start = crate::wire::ethernet::payload(Captured::whole(frame))
-                .map_or(14, |payload| payload.1);
-            assert!(frame.len() - start <= tables.port(port).mtu as usize, "{frame:02x?}");
-        };
-        for (n, &verdict) in burst.verdicts.iter().enumerate() {
-            let stand_ins: Vec<_> =
-                burst.additions.iter().filter(|own| own.cause == n && own.stands_in).collect();
-            stand_ins.iter().for_each(|own| check(own.port, &own.bytes));
-            if let (Verdict::Forward(port), []) = (verdict, &stand_ins[..]) {
-                burst
-                    .frames
-                    .arrival(n)
-                    .offload
-                    .finish(burst.frames.bytes(n), |frame| check(port, frame));
-            }
-            seen.insert(format!(
-                "{verdict:?}{}",
-                if stand_ins.len() > 1 { " in pieces" } else { "" }
-            ));
-        }
-        seen.extend(
-            burst
-                .additions
-                .drain(..)
-                .filter(|own| !own.stands_in)
-                .map(|own| format!("sent {:02x?}", &own.bytes[12..14])),
-        );
-        (burst.punts, plane.slow_path.requests) = Default::default();
-        burst.frames.clear();
-        burst.frames.taken += 100_000_000;
-    });
-    for expected in [
-        "Forward(1) in pieces",
-        "Waiting(0)",
-        "Local",
-        "Drop(TooBig)",
-        "Drop(NoNeighbour)",
-        "sent [08, 00]",
-        "sent [86, dd]",
-        "sent [ea, dd]",
-    ] {
-        assert!(seen.contains(expected), "{expected} is not among {seen:?}");
-    }
 }

@@ -4,7 +4,7 @@ pub(crate) mod capture;
 #[allow(unsafe_code)]
 mod device;
 mod frames;
-mod memif;
+pub(crate) mod memif;
 #[cfg(test)]
 pub(crate) mod memory;
 mod open;

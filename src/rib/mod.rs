@@ -3,7 +3,7 @@
 pub(crate) mod aggregate;
 mod next_hop;
 #[cfg(feature = "files")]
-mod read;
+pub(crate) mod read;
 mod text;
 
 use std::collections::BTreeMap;
@@ -14,7 +14,7 @@ use crate::error::{Error, Result};
 
 pub(crate) use next_hop::{Action, MAX_NEXT_HOPS, NextHops, Path, SeededHops, Special, route_line};
 pub use next_hop::{HopId, NextHop};
-#[cfg(test)]
+#[cfg(any(test, fuzzing))]
 pub(crate) use read::Loader;
 #[cfg(feature = "files")]
 pub(crate) use read::{

@@ -196,7 +196,7 @@ impl Channel {
     pub fn say_goodbye(&self, fault: &Fault) {
         let goodbye = Disconnect { code: 0, reason: text(&fault.detail) };
         let _it_may_have_left = self.send(Message::Disconnect(goodbye), None);
-        let _likewise = net::shutdown(&self.0, net::Shutdown::Both);
+        let _it_may_have_closed = net::shutdown(&self.0, net::Shutdown::Both);
     }
 }
 

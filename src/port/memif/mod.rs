@@ -23,6 +23,9 @@ mod queues;
 
 mod endpoint;
 
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
+
 #[cfg(test)]
 mod tests;
 

@@ -1,20 +1,19 @@
 //! Both roles against each other, and against a peer that breaks the protocol.
 
 use std::collections::BTreeSet;
-use std::os::fd::{AsFd, OwnedFd};
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 use std::time::Duration;
 
-use rustix::event::{EventfdFlags, eventfd};
 use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
-use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair};
+use rustix::net::SocketType;
 use tempfile::TempDir;
 
 use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
+use super::fuzz::{Layout, accept, check, exercise, samples};
 use super::handshake::Handshake;
-use super::message::{AddRegion, AddRing, Channel, Init, Message, TO_SERVER, VERSION, text};
+use super::message::Channel;
 use super::region::Region;
 use super::ring::{DESCRIPTORS, HEAD, Ring, TAIL};
 use crate::cpu::Clock;
@@ -207,94 +206,6 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
     }
 }
 
-/// A server's end of a socket on which these messages, with their files, are already waiting.
-fn accept(script: &[(Vec<u8>, Option<&OwnedFd>)]) -> Result<Connection, Fault> {
-    let (ours, theirs) =
-        socketpair(AddressFamily::UNIX, SocketType::SEQPACKET, SocketFlags::CLOEXEC, None).unwrap();
-    let client = Channel(theirs);
-    script
-        .iter()
-        .for_each(|(bytes, file)| client.send_bytes(bytes, file.map(AsFd::as_fd)).unwrap());
-    rustix::net::shutdown(&client, rustix::net::Shutdown::Write).unwrap();
-    let handshake = Handshake::new(Arc::new(Channel(ours)));
-    handshake.accept(&handshake.greet()?)
-}
-
-/// A small region with a ring of 8 slots each way, and the files that a client would send.
-struct Layout {
-    region: Region,
-    memory: OwnedFd,
-    event: OwnedFd,
-}
-
-impl Layout {
-    const SIZE: usize = 4096;
-    const RINGS: [u32; 2] = [0, 256];
-    const BUFFERS: u32 = 512;
-
-    fn new() -> Self {
-        let (region, memory) = Region::create(Self::SIZE).unwrap();
-        let own = Self { region, memory, event: eventfd(0, EventfdFlags::CLOEXEC).unwrap() };
-        own.region.write(0, &Self::rings()).unwrap();
-        own
-    }
-
-    /// Both rings, with all slots published or offered.
-    fn rings() -> Vec<u8> {
-        let mut words = [0u32; 64];
-        words[..2].copy_from_slice(&[0x3e3_1f20, 8 << 16]);
-        for slot in 0..8 {
-            let descriptor = [u32::from(slot % 3 == 0), 100, Self::BUFFERS + 400 * slot as u32, 0];
-            words[DESCRIPTORS / 4 + 4 * slot..][..4].copy_from_slice(&descriptor);
-        }
-        bytemuck::cast_slice(&words).repeat(2)
-    }
-
-    fn script(&self) -> Vec<(Vec<u8>, Option<&OwnedFd>)> {
-        let ring = |flags, offset| {
-            Message::AddRing(AddRing {
-                flags,
-                index: 0,
-                region: 0,
-                offset,
-                log2_slots: 3,
-                private_header: 0,
-            })
-        };
-        let messages = [
-            (
-                Message::Init(Init {
-                    version: VERSION,
-                    id: 0,
-                    mode: 0,
-                    secret: [0; 24],
-                    name: text("a"),
-                }),
-                None,
-            ),
-            (
-                Message::AddRegion(AddRegion { index: 0, size: Self::SIZE as u64 }),
-                Some(&self.memory),
-            ),
-            (ring(TO_SERVER, Self::RINGS[0]), Some(&self.event)),
-            (ring(0, Self::RINGS[1]), Some(&self.event)),
-            (Message::Connect(text("b")), None),
-        ];
-        messages.map(|(message, file)| (message.encode().into(), file)).into()
-    }
-}
-
-/// Receives and sends once. Returns the frames that came.
-fn exercise(connection: &Connection) -> Result<Frames, Fault> {
-    let (mut frames, view) =
-        (Frames::default(), connection.receiving[0].view(&connection.regions)?);
-    view.receive(view.waiting(1)?, Frame::default(), &mut frames, 256)?;
-    let mut filling = connection.sending[0].view(&connection.regions)?.fill(2)?;
-    [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| filling.push(frame).map(drop))?;
-    filling.publish();
-    Ok(frames)
-}
-
 #[test]
 fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
     let layout = Layout::new();
@@ -341,18 +252,17 @@ fn damaged_rings_give_only_bytes_of_the_region() {
     fuzz(&[Layout::rings()], 20_000, |rings| {
         layout.region.write(0, &Layout::rings()).unwrap();
         let connection = accept(&layout.script()).unwrap();
-        let mut memory = vec![0xa5; Layout::SIZE];
-        memory[..rings.len()].copy_from_slice(rings);
-        layout.region.write(0, &memory).unwrap();
-        let bytes: BTreeSet<u8> = memory.into_iter().chain([0]).collect();
-        match exercise(&connection) {
-            Ok(frames) => {
-                assert!(frames.iter().flat_map(|frame| frame.1).all(|byte| bytes.contains(byte)))
-            }
-            Err(fault) => _ = seen.insert(fault.reason.name()),
-        }
+        seen.extend(layout.check_rings(&connection, rings).err().map(|fault| fault.reason.name()));
     });
     assert!(seen.into_iter().eq(["bad_descriptor", "bad_ring_index"]));
+}
+
+#[test]
+fn damaged_messages_and_rings_together_end_in_frames_or_a_reason() {
+    assert!(check(&samples()[0]));
+    let mut connected = 0;
+    fuzz(&samples(), 2000, |sample| connected += u32::from(check(sample)));
+    assert!((200..1900).contains(&connected), "{connected}");
 }
 
 #[test]

@@ -6,6 +6,8 @@ mod collect;
 mod doubts;
 mod foreign;
 mod frr;
+#[cfg(any(test, fuzzing))]
+pub mod fuzz;
 mod gather;
 mod headings;
 mod ip_json;
@@ -17,6 +19,8 @@ mod objects;
 mod ranges;
 mod recognise;
 mod rows;
+#[cfg(any(test, fuzzing))]
+mod samples;
 mod table;
 #[cfg(test)]
 mod tests;
