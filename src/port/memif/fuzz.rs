@@ -39,7 +39,7 @@ pub fn check(mut sample: &[u8]) -> bool {
         }
         let mut memory = Layout::rings();
         memory.resize(Layout::SIZE, 0);
-        layout.region.write(0, &memory).unwrap();
+        layout.region.bytes().write(0, &memory).unwrap();
         accept(&script).and_then(|connection| layout.check_rings(&connection, sample)).is_ok()
     })
 }
@@ -72,7 +72,7 @@ impl Layout {
     pub fn new() -> Self {
         let (region, memory) = Region::create(Self::SIZE).unwrap();
         let own = Self { region, memory, event: eventfd(0, EventfdFlags::CLOEXEC).unwrap() };
-        own.region.write(0, &Self::rings()).unwrap();
+        own.region.bytes().write(0, &Self::rings()).unwrap();
         own
     }
 
@@ -91,7 +91,7 @@ impl Layout {
     pub fn check_rings(&self, connection: &Connection, rings: &[u8]) -> Result<(), Fault> {
         let mut memory = rings.to_vec();
         memory.resize(Self::SIZE, 0xa5);
-        self.region.write(0, &memory).unwrap();
+        self.region.bytes().write(0, &memory).unwrap();
         let frames = exercise(connection)?;
         // Receiving a chain clears its flags, so a frame that lies over them may have zeros.
         let mut is_there = [false; 256];

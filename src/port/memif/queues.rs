@@ -176,18 +176,19 @@ impl SendQueue for MemifSender {
     ) -> Result<()> {
         let earlier = refusals.len();
         let has_peer = self.send_with(departures.len(), |filling| {
+            let is_pending = |departure: &Departure| {
+                frames.arrival(departure.frame as usize).offload.is_pending()
+            };
+            // Most ports note no arrivals, and then no frame has an offload.
+            let has_offloads = !frames.arrivals.is_empty() && departures.iter().any(is_pending);
             let mut rest = departures;
             while !rest.is_empty() {
-                let finished =
-                    rest.iter().map(|departure| departure.frame as usize).take_while(|&position| {
-                        frames
-                            .arrivals
-                            .get(position)
-                            .is_none_or(|arrival| !arrival.offload.is_pending())
-                    });
-                rest = &rest
-                    [filling.push_unchained(finished.map(|position| frames.bytes(position)))..];
-                if let Some(departure) = rest.split_off_first()
+                let count =
+                    if has_offloads { usize::from(!is_pending(&rest[0])) } else { rest.len() };
+                let written = filling.push_unchained(frames, &rest[..count]);
+                rest = &rest[written..];
+                if written == 0
+                    && let Some(departure) = rest.split_off_first()
                     && !push_finished(filling, frames, departure.frame as usize)?
                 {
                     refusals.push((departure.frame, DropReason::SendFailed));

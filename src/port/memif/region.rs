@@ -4,6 +4,7 @@
 //! Every access is checked against the mapping, whose file cannot shrink.
 
 use std::io;
+use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::ptr::copy_nonoverlapping;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
@@ -106,22 +107,37 @@ impl Region {
     }
 
     #[inline(always)]
-    fn place(&self, offset: usize, len: usize) -> Option<*mut u8> {
-        (offset.checked_add(len)? <= self.len).then(|| self.start().wrapping_add(offset))
+    pub fn bytes(&self) -> RegionBytes<'_> {
+        RegionBytes { start: self.start(), len: self.len, region: PhantomData }
     }
 
     /// `None` if they are not all inside the region, or not aligned.
     #[inline(always)]
     pub fn words<T: Shared>(&self, offset: usize, count: usize) -> Option<&[T]> {
-        let start = self.place(offset, count.checked_mul(size_of::<T>())?)?.cast::<T>();
+        let start = self.bytes().place(offset, count.checked_mul(size_of::<T>())?)?.cast::<T>();
         // SAFETY: the words are aligned and inside a mapping that lives as long as `self`. They are
         // atomics, so any bytes are valid and the peer's writes are no data race.
         start.is_aligned().then(|| unsafe { std::slice::from_raw_parts(start, count) })
     }
+}
+
+/// A region's bounds by value, which a loop over frames can keep in registers.
+#[derive(Clone, Copy)]
+pub(super) struct RegionBytes<'a> {
+    start: *mut u8,
+    len: usize,
+    region: PhantomData<&'a Region>,
+}
+
+impl RegionBytes<'_> {
+    #[inline(always)]
+    fn place(self, offset: usize, len: usize) -> Option<*mut u8> {
+        (offset.checked_add(len)? <= self.len).then(|| self.start.wrapping_add(offset))
+    }
 
     /// Fills `bytes` from `offset` on. If the peer writes meanwhile, it only spoils its own frame.
     #[inline(always)]
-    pub fn read(&self, offset: usize, bytes: &mut [u8]) -> Option<()> {
+    pub fn read(self, offset: usize, bytes: &mut [u8]) -> Option<()> {
         let from = self.place(offset, bytes.len())?;
         // SAFETY: both ranges are in bounds, and `bytes` cannot lie in the region.
         unsafe { copy(from, bytes.as_mut_ptr(), bytes.len()) };
@@ -129,7 +145,7 @@ impl Region {
     }
 
     #[inline(always)]
-    pub fn write(&self, offset: usize, bytes: &[u8]) -> Option<()> {
+    pub fn write(self, offset: usize, bytes: &[u8]) -> Option<()> {
         let to = self.place(offset, bytes.len())?;
         // SAFETY: both ranges are in bounds, and `bytes` cannot lie in the region.
         unsafe { copy(bytes.as_ptr(), to, bytes.len()) };
@@ -138,8 +154,8 @@ impl Region {
 
     /// An address for a prefetch, which is harmless wherever it points.
     #[inline(always)]
-    pub fn address(&self, offset: usize) -> *const u8 {
-        self.start().wrapping_add(offset)
+    pub fn address(self, offset: usize) -> *const u8 {
+        self.start.wrapping_add(offset)
     }
 }
 

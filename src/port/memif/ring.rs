@@ -12,9 +12,10 @@ use bytemuck::{Pod, Zeroable};
 
 use super::fault::DisconnectReason::{BadDescriptor, BadRing, BadRingIndex};
 use super::fault::Fault;
-use super::region::Region;
+use super::region::{Region, RegionBytes};
 use crate::cpu::{prefetch_to_read, prefetch_to_write};
 use crate::port::frames::{Frame, Frames};
+use crate::port::queue::Departure;
 
 const COOKIE: u32 = 0x3e3_1f20;
 // The places of a ring's fields, in bytes.
@@ -112,6 +113,7 @@ impl Ring {
                     head: word(HEAD)?,
                     tail: word(TAIL)?,
                     slots: region.words(start + DESCRIPTORS, 1 << log2_slots)?,
+                    is_client: self.buffers.is_some(),
                     ring: self,
                     regions,
                 })
@@ -123,6 +125,7 @@ impl Ring {
 #[derive(Clone, Copy)]
 pub(super) struct RingView<'a> {
     ring: &'a Ring,
+    is_client: bool,
     regions: &'a [Region],
     cookie: &'a AtomicU32,
     flags: &'a AtomicU16,
@@ -173,7 +176,7 @@ impl<'a> RingView<'a> {
     #[inline(always)]
     fn empty_buffer(self, position: u16) -> Descriptor {
         let descriptor = self.load(position);
-        let own_size = if self.ring.buffers.is_some() { BUFFER_BYTES } else { 0 };
+        let own_size = if self.is_client { BUFFER_BYTES } else { 0 };
         Descriptor { length: descriptor.length.max(own_size), ..descriptor }
     }
 
@@ -186,9 +189,9 @@ impl<'a> RingView<'a> {
 
     /// The region of a slot's buffer, with its number. Those that follow are most likely there too.
     #[inline(always)]
-    fn usual_region(self, position: u16) -> Option<(u16, &'a Region)> {
+    fn usual_region(self, position: u16) -> Option<(u16, RegionBytes<'a>)> {
         let number = self.load(position).region;
-        Some((number, self.regions.get(usize::from(number))?))
+        Some((number, self.regions.get(usize::from(number))?.bytes()))
     }
 
     /// Starts fetching the descriptors of `count` slots from `position` on.
@@ -201,14 +204,16 @@ impl<'a> RingView<'a> {
 
     /// Where the buffer of a slot starts, if it is in `region`. It serves only for a prefetch.
     #[inline(always)]
-    fn address(self, region: &Region, position: u16, ahead: usize) -> *const u8 {
-        region.address(self.load(position.wrapping_add(ahead as u16)).offset as usize)
+    fn address(self, region: RegionBytes, position: u16, ahead: usize) -> *const u8 {
+        let [_, second] = self.slot(position.wrapping_add(ahead as u16));
+        let [offset, _metadata]: [u32; 2] = bytemuck::cast(second.load(Ordering::Relaxed));
+        region.address(offset as usize)
     }
 
     /// The index that we write, and the one that the peer writes.
     #[inline(always)]
     fn indices(self) -> (&'a AtomicU16, &'a AtomicU16) {
-        if self.ring.buffers.is_some() { (self.head, self.tail) } else { (self.tail, self.head) }
+        if self.is_client { (self.head, self.tail) } else { (self.tail, self.head) }
     }
 
     /// How many slots from `position` on are ours, after adding `lead` to the peer's index. There
@@ -233,7 +238,7 @@ impl<'a> RingView<'a> {
     /// A client's index is a whole ring ahead of the server's while all its buffers are on offer.
     #[inline(always)]
     fn client_lead(self) -> usize {
-        if self.ring.buffers.is_some() { self.slots.len() } else { 0 }
+        if self.is_client { self.slots.len() } else { 0 }
     }
 
     /// Gives the peer every slot that we have received from.
@@ -265,8 +270,8 @@ impl<'a> RingView<'a> {
         limit: usize,
     ) -> Result<(), Fault> {
         let first = self.ring.position.load(Ordering::Relaxed);
-        let (at, count) =
-            (|n: usize| first.wrapping_add(n as u16), waiting.min(limit - frames.len()));
+        let at = |n: usize| first.wrapping_add(n as u16);
+        let count = waiting.min(limit - frames.len());
         self.fetch_slots(first, count, prefetch_to_read);
         let mut taken = 0;
         while taken < count && !frames.is_full() {
@@ -275,7 +280,7 @@ impl<'a> RingView<'a> {
                 taken += self.receive_any(at(taken), waiting - taken, frame, frames)?;
             }
         }
-        if self.ring.buffers.is_some() {
+        if self.is_client {
             (0..taken).for_each(|n| self.update(at(n), OWN_BUFFER));
         }
         self.ring.position.store(at(taken), Ordering::Relaxed);
@@ -319,8 +324,8 @@ impl<'a> RingView<'a> {
         let gather = |frames: &mut Frames| {
             let mut len = 0;
             for n in 0..waiting {
-                let (position, descriptor) =
-                    (first.wrapping_add(n as u16), self.load(first.wrapping_add(n as u16)));
+                let position = first.wrapping_add(n as u16);
+                let descriptor = self.load(position);
                 len += descriptor.length as usize;
                 if len > MAX_FRAME_BYTES {
                     return Err(BadDescriptor.because(format_args!(
@@ -330,7 +335,7 @@ impl<'a> RingView<'a> {
                 let room = frames.lengthen_last(descriptor.length as usize);
                 let region = self.regions.get(usize::from(descriptor.region));
                 region
-                    .and_then(|region| region.read(descriptor.offset as usize, room))
+                    .and_then(|region| region.bytes().read(descriptor.offset as usize, room))
                     .ok_or_else(|| outside(descriptor))?;
                 if descriptor.flags & CHAINED == 0 {
                     return Ok(n + 1);
@@ -367,12 +372,14 @@ impl Filling<'_> {
     }
 
     /// Writes frames until one needs more than the next buffer, and returns how many it wrote.
-    #[inline(always)]
-    pub fn push_unchained<'f>(&mut self, frames: impl Iterator<Item = &'f [u8]>) -> usize {
+    #[inline(never)]
+    pub fn push_unchained(&mut self, frames: &Frames, departures: &[Departure]) -> usize {
         let Self { view, next: first, free } = *self;
         let Some((usual, region)) = view.usual_region(first) else { return 0 };
         let mut written = 0;
-        for bytes in frames.take(free) {
+        let (list, source) = (&frames.frames[..], &frames.buffer[..]);
+        for departure in &departures[..departures.len().min(free)] {
+            let bytes = list[departure.frame as usize].captured(source).bytes;
             let position = first.wrapping_add(written as u16);
             if written + AHEAD < free {
                 prefetch_to_write(view.address(region, position, AHEAD));
@@ -402,7 +409,7 @@ impl Filling<'_> {
             let (piece, rest) = bytes.split_at(bytes.len().min(buffer.length as usize));
             let region = view.regions.get(usize::from(buffer.region)).filter(|_| buffer.length > 0);
             region
-                .and_then(|region| region.write(buffer.offset as usize, piece))
+                .and_then(|region| region.bytes().write(buffer.offset as usize, piece))
                 .ok_or_else(|| outside(buffer))?;
             let flags = if rest.is_empty() { 0 } else { CHAINED };
             view.update(position, Descriptor { flags, length: piece.len() as u32, ..buffer });

@@ -195,6 +195,7 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
             let (before, rogue) = (server.disconnects(reason), connect(&folder, 0).unwrap());
             let (region, ring) = (&rogue.regions[0], &[&rogue.sending, &rogue.receiving][way][0]);
             region
+                .bytes()
                 .write(ring.offset as usize + DESCRIPTORS, bytemuck::bytes_of(&descriptor))
                 .unwrap();
             set_index(region, ring, HEAD, head);
@@ -237,7 +238,7 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
             script[position].0 = start.to_vec();
             round += 1;
             script[position].0.resize(if round % 50 == 0 { round % 200 + 1 } else { 128 }, 0);
-            layout.region.write(0, &Layout::rings()).unwrap();
+            layout.region.bytes().write(0, &Layout::rings()).unwrap();
             let ended = accept(&script).and_then(|connection| exercise(&connection));
             seen.insert(ended.map_or_else(|fault| fault.reason.name(), |_| "connected"));
         });
@@ -250,7 +251,7 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
 fn damaged_rings_give_only_bytes_of_the_region() {
     let (layout, mut seen) = (Layout::new(), BTreeSet::new());
     fuzz(&[Layout::rings()], 20_000, |rings| {
-        layout.region.write(0, &Layout::rings()).unwrap();
+        layout.region.bytes().write(0, &Layout::rings()).unwrap();
         let connection = accept(&layout.script()).unwrap();
         seen.extend(layout.check_rings(&connection, rings).err().map(|fault| fault.reason.name()));
     });
@@ -276,8 +277,8 @@ fn a_peer_that_rewrites_its_rings_meanwhile_harms_only_itself() {
                 let at = Layout::RINGS[random.usize(..2)] as usize
                     + DESCRIPTORS
                     + 4 * random.usize(..32);
-                layout.region.write(at, &random.u32(..).to_ne_bytes()).unwrap();
-                layout.region.write(at, &good[at..at + 4]).unwrap();
+                layout.region.bytes().write(at, &random.u32(..).to_ne_bytes()).unwrap();
+                layout.region.bytes().write(at, &good[at..at + 4]).unwrap();
             }
         });
         let mut faults = 0;
