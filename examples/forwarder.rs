@@ -16,7 +16,8 @@ fn main() -> Result<(), Box<dyn Error>> {
     };
     let mut forwarder = Forwarder::new(&Routes::load(routes)?, Engine::Native)?;
 
-    let (mut reader, mut frames) = (PcapReader::new(File::open(capture)?)?, Vec::new());
+    let mut reader = PcapReader::new(File::open(capture)?)?;
+    let mut frames = Vec::new();
     while let Some(packet) = reader.next_packet() {
         frames.push(packet?.data().to_vec());
     }

@@ -50,7 +50,9 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
 
     // A lookup gives a reference. Reading the origin behind it is the program's own cache miss.
-    let (mut found, mut fastest, begun) = ([None; BATCH], Duration::MAX, Instant::now());
+    let mut found = [None; BATCH];
+    let mut fastest = Duration::MAX;
+    let begun = Instant::now();
     while begun.elapsed() < Duration::from_secs(1) {
         let pass = Instant::now();
         for batch in addresses.chunks(BATCH) {

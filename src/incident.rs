@@ -55,7 +55,8 @@ impl Incident {
     }
 
     pub fn report(self, warning: impl std::fmt::Display) {
-        let (mut ledger, kind) = (ledger(), self as usize);
+        let mut ledger = ledger();
+        let kind = self as usize;
         ledger.counts[kind] += 1;
         if ledger.warned[kind].is_none_or(|last| last.elapsed() >= QUIET_TIME) {
             ledger.warned[kind] = Some(Instant::now());

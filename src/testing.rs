@@ -43,7 +43,8 @@ pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])
     const TELLING: &[u8] =
         b"\x00\x01\x7f\x80\xdd\xf1\xf5\xf6\xf8\xfe\xff0959./:*,;|\"{}[]# \t\r\n-";
     let factor = std::env::var("FIBLINE_FUZZ_FACTOR").map_or(1, |text| text.parse().unwrap());
-    let (mut random, mut bytes) = (fastrand::Rng::with_seed(factor), Vec::new());
+    let mut random = fastrand::Rng::with_seed(factor);
+    let mut bytes = Vec::new();
     for _ in 0..rounds * factor {
         bytes.clone_from(&samples[random.usize(..samples.len())]);
         for _ in 0..random.u32(1..4) {

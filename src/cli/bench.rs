@@ -173,7 +173,8 @@ fn repeat_and_print<R: Serialize + fmt::Display>(
 
 fn lookup(args: &LookupArgs) -> CommandResult {
     check_one_stdin(args.routes.routes.iter().chain(args.keys.file()))?;
-    let (options, workers) = (args.engine.options()?, args.pipeline.options(Some(1))?);
+    let options = args.engine.options()?;
+    let workers = args.pipeline.options(Some(1))?;
     let routes = args.routes.load()?;
     let keys = args.keys.keys_or(GENERATED_KEYS, &routes, &args.routes.reading)?;
     let (fib, build_seconds) = timed(|| Fib::build(&routes, &options));
@@ -207,7 +208,8 @@ fn lookup(args: &LookupArgs) -> CommandResult {
 
 fn update(args: &UpdateArgs) -> CommandResult {
     check_one_stdin(args.routes.routes.iter().chain(&args.updates))?;
-    let (options, mut routes) = (args.engine.options()?, args.routes.load()?);
+    let options = args.engine.options()?;
+    let mut routes = args.routes.load()?;
     let all = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
     repeat_and_print((&args.repeats, &args.output), || {
         let (fib, build_seconds) = timed(|| Fib::build(&routes, &options));

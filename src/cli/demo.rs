@@ -81,7 +81,8 @@ impl Demo {
         let traffic =
             Traffic::Looped(self.packets.clone(), if duration.is_some() { u64::MAX } else { 1 });
         let replayed = Replay { schedule, ..Replay::new(setup, tables.clone(), traffic) }.run()?;
-        let (routes, ports) = (self.routes.counts(), &tables.port_names());
+        let routes = self.routes.counts();
+        let ports = &tables.port_names();
         let setup = Setup {
             routes,
             fib: &tables.fib,
@@ -103,7 +104,8 @@ impl Demo {
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
-    let (simd, mut outputs) = (Simd::choose(args.simd)?, Outputs::new([])?);
+    let simd = Simd::choose(args.simd)?;
+    let mut outputs = Outputs::new([])?;
     outputs.check(&args.result)?;
     let mut progress = Progress::new("running every engine", Some(Engine::all().len() as u64));
     let demo = Demo::new(args.seed)?;

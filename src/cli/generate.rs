@@ -101,7 +101,8 @@ pub(super) struct Destinations {
 impl Destinations {
     fn keys(&self, common: &Common) -> CommandResult<KeyMaker> {
         let usual = if self.routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
-        let (routes, pattern) = (common.reading.load(&self.routes)?, self.pattern.unwrap_or(usual));
+        let routes = common.reading.load(&self.routes)?;
+        let pattern = self.pattern.unwrap_or(usual);
         Ok(KeyMaker::new(&routes, &common.family, pattern, self.destinations, common.seed)?)
     }
 }
@@ -142,8 +143,8 @@ pub(super) fn run(command: &Command) -> CommandResult {
         }
         Command::Updates { common, routes: files } => {
             let routes = common.reading.load(files)?;
-            let (updates, mut out) =
-                (UpdateMaker::new(&routes, &common.family, common.seed)?, common.create(files)?);
+            let updates = UpdateMaker::new(&routes, &common.family, common.seed)?;
+            let mut out = common.create(files)?;
             common.each(updates, |_, update| {
                 match update.hop.and_then(|hop| routes.next_hop(hop)) {
                     Some(next_hop) => writeln!(out, "A {}", route_line(update.prefix, next_hop)),
@@ -173,7 +174,8 @@ fn routes(common: &Common, like: &[PathBuf]) -> CommandResult {
     if !like.is_empty() {
         return grown_routes(common, like, &families);
     }
-    let (mut out, hops) = (common.create(&[])?, common.reading.seeded());
+    let mut out = common.create(&[])?;
+    let hops = common.reading.seeded();
     let prefixes = TableMaker::new(common.seed).prefixes(&families, common.count);
     common.each(prefixes, |_, prefix| {
         writeln!(out, "{prefix} {}", hops.pick(&prefix, common.seed))
@@ -182,7 +184,8 @@ fn routes(common: &Common, like: &[PathBuf]) -> CommandResult {
 }
 
 fn grown_routes(common: &Common, files: &[PathBuf], families: &[Family]) -> CommandResult {
-    let (all, mut out) = (common.reading.load(files)?, common.create(files)?);
+    let all = common.reading.load(files)?;
+    let mut out = common.create(files)?;
     let mut real = all.without_routes();
     let wanted = all.iter().filter(|route| families.contains(&route.0.family()));
     wanted.for_each(|(prefix, hop)| _ = real.set(prefix, hop));
@@ -200,7 +203,8 @@ fn grown_routes(common: &Common, files: &[PathBuf], families: &[Family]) -> Comm
 }
 
 fn derived_routes(common: &Common, files: &[PathBuf]) -> CommandResult {
-    let (routes, mut out) = (common.reading.load(files)?, common.create(files)?);
+    let routes = common.reading.load(files)?;
+    let mut out = common.create(files)?;
     for (&prefix, next_hop) in
         routes.ipv4.iter().filter_map(|(prefix, &hop)| Some((prefix, routes.next_hop(hop)?)))
     {

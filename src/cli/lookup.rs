@@ -135,7 +135,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let given = args.addresses.iter().filter(|_| from_stdin.is_none());
     let given: Vec<_> =
         given.map(|text| Ok((text, text.parse()?))).collect::<Result<_, Error>>()?;
-    let (options, workers) = (args.engine.options()?, args.pipeline.options(Some(1))?);
+    let options = args.engine.options()?;
+    let workers = args.pipeline.options(Some(1))?;
 
     let mut routes = args.routes.load()?;
     let mut fib = Fib::build(&routes, &options)?;

@@ -27,7 +27,8 @@ pub(super) fn run(command: &Command) -> CommandResult {
             Ok(written.at(folder.display())?)
         }
         Command::Completions { shell } => {
-            let (mut script, mut out) = (Vec::new(), OutputFile::stdout()?);
+            let mut script = Vec::new();
+            let mut out = OutputFile::stdout()?;
             clap_complete::generate(*shell, &mut Cli::command(), "fibline", &mut script);
             write!(out, "{}", String::from_utf8_lossy(&script))?;
             Ok(out.commit()?)

@@ -144,7 +144,8 @@ impl Args {
 
     /// The sources and the gateway: those given, and otherwise the kernel's.
     fn path(&self, wiring: &Wiring) -> (Vec<Address>, Option<Address>) {
-        let (mut sources, mut gateway) = (self.from.clone(), self.via);
+        let mut sources = self.from.clone();
+        let mut gateway = self.via;
         let hosts = self.to.iter().chain(&self.via).filter_map(Address::ip);
         for path in hosts.filter_map(|host| Some(kernel_path(host, wiring.sending_interface()?))) {
             sources.extend(path.source.map(Address::from));
@@ -216,7 +217,9 @@ impl Args {
         templates: &mut Templates,
         (page, hgrm): (Option<Page>, Option<OutputFile>),
     ) -> CommandResult {
-        let (plan, stop, mut latencies) = (self.plan(templates), tester.stop.clone(), None);
+        let plan = self.plan(templates);
+        let stop = tester.stop.clone();
+        let mut latencies = None;
         let run = || {
             let trial = tester.run(templates, &plan)?;
             if trial.sent == 0 && !trial.interrupted {
@@ -254,11 +257,13 @@ impl Args {
         let run = || {
             let total = traffic.len() * TRIALS_PER_SIZE;
             let mut progress = Progress::new("sweeping the rate", Some(total as u64));
-            let (mut result, mut share_lost) = (MeasuredSweep::default(), None);
+            let mut result = MeasuredSweep::default();
+            let mut share_lost = None;
             for (n, (name, templates)) in
                 traffic.iter_mut().enumerate().take_while(|_| !is_stopped())
             {
-                let (plan, mut done) = (self.plan(templates), (n * TRIALS_PER_SIZE) as u64);
+                let plan = self.plan(templates);
+                let mut done = (n * TRIALS_PER_SIZE) as u64;
                 let sweep = SizeSweep::measure(tester, templates, &plan, || {
                     done += 1;
                     progress.set(done);

@@ -181,7 +181,8 @@ impl Args {
         packets: &Arc<Preloaded>,
         mut outputs: Outputs,
     ) -> CommandResult {
-        let (duration, options) = (self.duration.or(Some(TRIAL_TIME)), tables.fib.options());
+        let duration = self.duration.or(Some(TRIAL_TIME));
+        let options = tables.fib.options();
         let schedule = Schedule { duration, ring: Some(self.ring), ..Schedule::default() };
         let page = self.report.result.page("replay --sweep-rate", &mut outputs)?;
         self.warm_up(setup, tables, packets)?;
@@ -234,7 +235,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     args.out.iter().try_for_each(|path| outputs.claim("--out", path))?;
     let (options, workers) = (args.engine.options()?, args.workers.options()?);
     args.check(&workers)?;
-    let (captures, mut routes) = (Captures::check(&args.captures)?, args.routes.load()?);
+    let captures = Captures::check(&args.captures)?;
+    let mut routes = args.routes.load()?;
     let (tables, churn) = args.tables(&mut routes, &options)?;
     let ports = tables.active.port_names();
     let rules = Rules {
@@ -258,11 +260,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
         .as_ref()
         .map(|path| CaptureWriter::create(path, ports.clone(), &outputs.protected))
         .transpose()?;
-    let (vcd, mut report) = (
-        outputs.text("--vcd", args.vcd.as_ref())?,
-        args.report.prepare("replay", &mut outputs, super::args::Pace::Replay)?,
-    );
-    let (mut taps, filter) = (std::mem::take(&mut report.taps), args.filter.filter()?);
+    let vcd = outputs.text("--vcd", args.vcd.as_ref())?;
+    let mut report = args.report.prepare("replay", &mut outputs, super::args::Pace::Replay)?;
+    let mut taps = std::mem::take(&mut report.taps);
+    let filter = args.filter.filter()?;
     let tracer =
         args.trace.map(|count| collect(Tap::new(filter, count, true), &mut taps)).transpose()?;
     let follower = vcd.as_ref().map(|_| {
@@ -299,7 +300,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
         };
         let replayed = replay.run()?;
         warn_of(&replayed.warnings);
-        let (routes, fib) = (routes.counts(), &replayed.tables.fib);
+        let routes = routes.counts();
+        let fib = &replayed.tables.fib;
         let shape =
             Setup { routes, fib, workers: &workers, ports: &ports, latency_from, live: false };
         let mut summary =

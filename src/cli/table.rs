@@ -59,8 +59,8 @@ impl Rewrite {
     fn run(&self, change: impl FnOnce(Routes) -> Result<Routes>) -> CommandResult {
         let inputs = Protected::new(&self.table.files);
         inputs.check(&self.out)?;
-        let (routes, mut out) =
-            (change(self.table.load()?)?, OutputFile::create(&self.out, &inputs)?);
+        let routes = change(self.table.load()?)?;
+        let mut out = OutputFile::create(&self.out, &inputs)?;
         for (prefix, next_hop) in
             routes.iter().filter_map(|(prefix, hop)| Some((prefix, routes.next_hop(hop)?)))
         {
@@ -77,8 +77,8 @@ pub(super) fn run(command: &Command) -> CommandResult {
         Command::Aggregate(rewrite) => rewrite.run(|routes| {
             let smaller = routes.aggregated();
             prove_equal(&smaller, &routes)?;
-            let (before, after) =
-                (units::count_of(routes.len(), "route"), units::count(smaller.len()));
+            let before = units::count_of(routes.len(), "route");
+            let after = units::count(smaller.len());
             tell(
                 "note",
                 &format!("{before} became {after}, proved to forward every address the same"),

@@ -42,10 +42,8 @@ impl Screen {
     }
 
     fn draw(&self, text: &str) -> io::Result<()> {
-        let (mut out, (width, height)) = (
-            io::stdout().lock(),
-            terminal::size().ok().filter(|size| size.0 > 0).unwrap_or((80, 24)),
-        );
+        let mut out = io::stdout().lock();
+        let (width, height) = terminal::size().ok().filter(|size| size.0 > 0).unwrap_or((80, 24));
         for (row, line) in (0..height).zip(text.lines().chain(std::iter::repeat(""))) {
             queue!(out, cursor::MoveTo(0, row), Clear(ClearType::CurrentLine))?;
             write!(out, "{}", line.chars().take(width.into()).collect::<String>())?;
@@ -83,9 +81,11 @@ fn pause(screen: Option<&Screen>, time: Duration, stop: &AtomicBool) -> io::Resu
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
-    let (mut client, stop) = (Client::connect(args.socket.as_deref())?, stop_on_signal()?);
+    let mut client = Client::connect(args.socket.as_deref())?;
+    let stop = stop_on_signal()?;
     let mut stats = || client.ask::<Summary>(&Request::Stats { reset: false });
-    let (mut before, mut out) = (stats()?, OutputFile::stdout()?);
+    let mut before = stats()?;
+    let mut out = OutputFile::stdout()?;
     let screen = io::stdout().is_terminal().then(Screen::enter).transpose().at("the terminal")?;
     screen.iter().try_for_each(|screen| screen.draw(&rates(None, &before))).at("the terminal")?;
     for _ in 0..args.count.unwrap_or(if screen.is_some() { u64::MAX } else { 1 }) {

@@ -52,10 +52,8 @@ impl Discovery {
         may_create: bool,
         now: Instant,
     ) -> Option<Change> {
-        let (entry, neighbour) = (
-            self.entry(key, may_create, now)?,
-            Neighbour { mac, state: NeighbourState::Reachable },
-        );
+        let entry = self.entry(key, may_create, now)?;
+        let neighbour = Neighbour { mac, state: NeighbourState::Reachable };
         (entry.heard, entry.asked) = (now, None);
         (entry.neighbour.replace(neighbour) != Some(neighbour)).then_some((key, Some(neighbour)))
     }
@@ -81,8 +79,10 @@ mod tests {
 
     #[test]
     fn a_neighbour_is_learnt_only_when_wanted_then_ages_and_goes_if_silent() {
-        let (mut table, start) = (Discovery::default(), Instant::now());
-        let (key, mac) = ((0, "53.1".parse().unwrap()), MacAddr::new(2, 0, 0, 0, 0, 1));
+        let mut table = Discovery::default();
+        let start = Instant::now();
+        let key = (0, "53.1".parse().unwrap());
+        let mac = MacAddr::new(2, 0, 0, 0, 0, 1);
         let aged = |table: &mut Discovery, seconds| {
             let mut changes = Vec::new();
             table.age(start + Duration::from_secs(seconds), &mut changes);

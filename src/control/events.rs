@@ -125,8 +125,8 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
     if i32::from(field::<u8>(body, ifinfomsg::FAMILY)) != libc::AF_UNSPEC {
         return None;
     }
-    let (attributes, flags) =
-        (Attributes::after(ifinfomsg::SIZE, body), field::<i32>(body, ifinfomsg::FLAGS));
+    let attributes = Attributes::after(ifinfomsg::SIZE, body);
+    let flags = field::<i32>(body, ifinfomsg::FLAGS);
     let kind = attributes.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_KIND);
     let link = Link {
         name: attributes.text(libc::IFLA_IFNAME)?.to_vec(),
@@ -203,12 +203,10 @@ fn paths(
 fn route(message: Message) -> Option<Event> {
     let [_, length, source_length, tos, table, protocol, scope, kind] =
         field::<[u8; 8]>(message.body, 0);
-    let (attributes, anywhere) =
-        (Attributes::after(rtmsg::SIZE, message.body), unspecified(message.body)?);
-    let (flags, metric) = (
-        field::<u32>(message.body, rtmsg::FLAGS),
-        attributes.number(libc::RTA_PRIORITY).unwrap_or(0),
-    );
+    let attributes = Attributes::after(rtmsg::SIZE, message.body);
+    let anywhere = unspecified(message.body)?;
+    let flags = field::<u32>(message.body, rtmsg::FLAGS);
+    let metric = attributes.number(libc::RTA_PRIORITY).unwrap_or(0);
     let rank = match u8::try_from(attributes.number(libc::RTA_TABLE).unwrap_or(table.into())) {
         _ if flags & libc::RTM_F_CLONED != 0 => return None,
         Ok(libc::RT_TABLE_DEFAULT) if anywhere.is_ipv4() => Rank::Unfollowed(metric),
@@ -314,7 +312,8 @@ fn object(present: bool, body: &[u8]) -> Option<Event> {
 
 fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
     // This is the end of `ndmsg`.
-    let (state, flags) = (field::<u16>(body, ndmsg::STATE), field::<u8>(body, ndmsg::FLAGS));
+    let state = field::<u16>(body, ndmsg::STATE);
+    let flags = field::<u8>(body, ndmsg::FLAGS);
     unspecified(body).filter(|_| flags & libc::NTF_PROXY == 0)?;
     let attributes = Attributes::after(ndmsg::SIZE, body);
     let usable_as = match state {

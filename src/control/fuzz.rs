@@ -16,7 +16,8 @@ pub fn samples() -> Vec<Vec<u8>> {
         request(kind, 0, &body(header.as_flattened(), attributes))
     };
     let number = u32::to_ne_bytes;
-    let (ipv4, ipv6) = (libc::AF_INET as u8, libc::AF_INET6 as u8);
+    let ipv4 = libc::AF_INET as u8;
+    let ipv6 = libc::AF_INET6 as u8;
     let route = |family, attributes: &[(u16, &[u8])]| {
         let header = [[family, 15, 0, 0], [libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST], [0; 4]];
         message(libc::RTM_NEWROUTE, &header, attributes)

@@ -212,7 +212,8 @@ impl Handover {
         touched: &[crate::addr::Prefix],
         is_due: bool,
     ) -> bool {
-        let (rib, resolver) = (&sources.mirror.rib, sources.resolver());
+        let rib = &sources.mirror.rib;
+        let resolver = sources.resolver();
         let interfaces = || sources.ports.machine.ports.iter().map(|port| port.interface);
         let is_stale = self.exceptions_for.as_ref().is_none_or(|(ports, objects)| {
             (is_due

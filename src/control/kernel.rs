@@ -114,7 +114,8 @@ impl Kernel {
     pub fn update(&mut self, mirror: &mut Mirror) -> io::Result<()> {
         let had_doubts = self.overflowed || mirror.doubts != [false; 2];
         self.read_events(mirror)?;
-        let (now, expiry) = (Instant::now(), mirror.rib.next_expiry);
+        let now = Instant::now();
+        let expiry = mirror.rib.next_expiry;
         if expiry.is_some_and(|end| {
             end <= now + EXPIRY_NOTICE
                 && self.expiry_checked.is_none_or(|last| end > last + EXPIRY_NOTICE / 2)
@@ -204,7 +205,8 @@ impl Kernel {
 
     fn go_on_with_dump(&mut self, mirror: &mut Mirror) -> io::Result<()> {
         let Some(dump) = &mut self.dump else { return Ok(()) };
-        let (outdated, edits) = (std::mem::take(&mut dump.outdated), mirror.rib.edits.len());
+        let outdated = std::mem::take(&mut dump.outdated);
+        let edits = mirror.rib.edits.len();
         let answer = self.dumps.read_answer(|message| match decode(message) {
             Some(Event::Route(_, route)) if outdated.contains(&route.prefix) => {
                 dump.incomplete = true

@@ -86,7 +86,8 @@ impl Mirror {
 
     fn set_link(&mut self, index: u32, link: Option<Link>) {
         let (up, carrier) = link.as_ref().map_or((false, false), |link| (link.up, link.carrier));
-        let (mtu, deleted) = (link.as_ref().map(|link| link.mtu), link.is_none());
+        let mtu = link.as_ref().map(|link| link.mtu);
+        let deleted = link.is_none();
         let before = match link {
             Some(link) => self.links.insert(index, link),
             None => self.links.remove(&index),

@@ -258,7 +258,8 @@ impl Netlink {
 
     /// Takes the next datagram of an answer. The kernel makes each as the one before is read.
     pub fn read_answer(&mut self, mut take: impl FnMut(Message)) -> io::Result<Answer> {
-        let (mut end, mut interrupted) = (None, false);
+        let mut end = None;
+        let mut interrupted = false;
         for message in self.receive(RecvFlags::empty())? {
             interrupted |= i32::from(message.flags) & libc::NLM_F_DUMP_INTR != 0;
             match outcome(message) {

@@ -62,8 +62,8 @@ impl Control {
         if new.lacks_gateway_address() {
             fail!("the LAN on {name} needs an address of one segment for its gateway");
         }
-        let (rib, to_port) =
-            (&mut self.sources.mirror.rib, Arc::new(Target::single(Device::Port(id), None)));
+        let rib = &mut self.sources.mirror.rib;
+        let to_port = Arc::new(Target::single(Device::Port(id), None));
         if let Some(lan) = old.lan.as_ref().map(as_prefix)
             && rib.winner(&lan).is_some_and(|route| *route.1 == to_port)
         {

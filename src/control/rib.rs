@@ -122,7 +122,8 @@ impl Rib {
         change: impl FnOnce(&mut Vec<Candidate>, &mut Option<Arc<Target>>),
     ) {
         let mut entry = self.entries.get_mut(prefix).map(std::mem::take).unwrap_or_default();
-        let (before, mut candidates) = (entry.winner.take(), entry.kernel.to_vec());
+        let before = entry.winner.take();
+        let mut candidates = entry.kernel.to_vec();
         change(&mut candidates, &mut entry.ours);
         candidates.iter_mut().for_each(|new| self.add_user(&mut new.route, prefix));
         entry.kernel.iter().for_each(|old| self.remove_user(&old.route, prefix));
@@ -238,7 +239,8 @@ impl Rib {
     }
 
     pub fn set_host(&mut self, prefix: Prefix, target: Option<Target>) {
-        let (before, after) = (self.hosts.remove(&prefix), target.map(Arc::new));
+        let before = self.hosts.remove(&prefix);
+        let after = target.map(Arc::new);
         if self.winner(&prefix).is_none() {
             self.install(&prefix, before, after.clone());
         }
@@ -246,7 +248,8 @@ impl Rib {
     }
 
     pub fn follow(&mut self, present: bool, RouteEvent { prefix, routes, placing }: RouteEvent) {
-        let (family, seen) = (prefix.family(), self.dump);
+        let family = prefix.family();
+        let seen = self.dump;
         self.edit(&prefix, |all, _| match present {
             true => {
                 let new =
@@ -381,7 +384,8 @@ mod tests {
 
     #[test]
     fn the_best_ipv4_route_wins_and_ids_are_reused() {
-        let (mut rib, prefix) = (Rib::default(), "198.18.0.0/15");
+        let mut rib = Rib::default();
+        let prefix = "198.18.0.0/15";
         let twin = KernelRoute { details: 1, ..by(4, Rank::Main(10)) };
         for (placing, route, winner) in [
             (Some(First), by(2, Rank::Main(20)), 2),
@@ -410,7 +414,8 @@ mod tests {
 
     #[test]
     fn ipv6_paths_join_and_preference_carrier_and_age_decide() {
-        let (mut rib, prefix) = (Rib::default(), "2001:db8::/32");
+        let mut rib = Rib::default();
+        let prefix = "2001:db8::/32";
         let path = |index| KernelRoute { shares_flows: true, ..by(index, Rank::Main(1024)) };
         let high = KernelRoute { preference: 1, ..by(4, Rank::Main(1024)) };
         assert_eq!(follow(&mut rib, prefix, Some(Last), &[path(1)]), [1]);
@@ -426,8 +431,9 @@ mod tests {
 
     #[test]
     fn a_dump_puts_routes_in_its_order_and_shows_those_that_have_gone() {
-        let (mut rib, prefix, route) =
-            (Rib::default(), "198.18.0.0/15", |index| [by(index, Rank::Main(0))]);
+        let mut rib = Rib::default();
+        let prefix = "198.18.0.0/15";
+        let route = |index| [by(index, Rank::Main(0))];
         (1..4).for_each(|index| _ = follow(&mut rib, prefix, Some(Last), &route(index)));
         rib.dump += 1;
         for index in [3, 4, 3, 1] {

@@ -125,7 +125,8 @@ impl Sources {
             self.mirror.rib.set_host(Address::from(address).into(), target);
         }
 
-        let (edits, earlier) = (std::mem::take(&mut self.mirror.rib.edits), changes.len());
+        let edits = std::mem::take(&mut self.mirror.rib.edits);
+        let earlier = changes.len();
         changes.extend(edits.into_iter().map(|edit| match edit {
             Edit::Define(id, target) => Change::Adjacency(id, self.resolver().resolve(&target)),
             Edit::Route(update) => Change::Route(update),
@@ -141,7 +142,8 @@ impl Sources {
             self.mirror.neighbour_changes.drain(..).filter_map(|((index, address), neighbour)| {
                 Some(((self.ports.of_interface(index)?, address.into()), neighbour))
             });
-        let (mut changed, earlier) = (HashSet::default(), changes.len());
+        let mut changed = HashSet::default();
+        let earlier = changes.len();
         for (key, neighbour) in self.neighbour_changes.drain(..).chain(of_kernel) {
             let ip = key.1.ip().filter(|ip| !ip.is_multicast());
             if let Some(neighbour) = neighbour {

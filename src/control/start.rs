@@ -94,7 +94,8 @@ impl Control {
         drop(routes);
 
         // Building an engine from all its routes is quicker than adding them one by one.
-        let (mut changes, mut first) = (Vec::new(), Routes::new());
+        let mut changes = Vec::new();
+        let mut first = Routes::new();
         sources.collect(&mut changes);
         for change in changes.extract_if(.., |change| matches!(change, Change::Route(_))) {
             if let Change::Route(update) = change {

@@ -10,7 +10,8 @@ use crate::wire::DropReason;
 /// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
 pub(super) fn stray_prefixes(changes: &[Change]) -> Vec<&Prefix> {
     let mut strays: HashSet<&HopId> = HashSet::default();
-    let (mut lowest, mut named) = (HashMap::default(), Vec::new());
+    let mut lowest = HashMap::default();
+    let mut named = Vec::new();
     for change in changes {
         match change {
             Change::Adjacency(id, adjacency) => {

@@ -43,9 +43,11 @@ struct Lab {
 
 impl Lab {
     fn start(engine: Engine, mode: Mode) -> Self {
-        let (mut mirror, mut ports) = (Mirror::default(), Vec::new());
+        let mut mirror = Mirror::default();
+        let mut ports = Vec::new();
         let [a, b] = [(1, "a", 1500), (2, "b", 1280)].map(|(index, name, mtu)| {
-            let (mac, (peer, queues)) = (mac(index, 1), MemoryPeer::new());
+            let mac = mac(index, 1);
+            let (peer, queues) = MemoryPeer::new();
             let link =
                 Link { name: name.into(), mac, mtu, up: true, carrier: true, ..Link::default() };
             mirror.follow(Event::Link(true, index, link));

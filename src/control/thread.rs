@@ -138,8 +138,8 @@ impl Control {
     }
 
     fn attend_to_requests(&mut self) {
-        let (Sources { mirror, ports, neighbour_changes, .. }, now) =
-            (&mut self.sources, Instant::now());
+        let Sources { mirror, ports, neighbour_changes, .. } = &mut self.sources;
+        let now = Instant::now();
         for request in self.workers.requests() {
             match request {
                 Request::Resolve((port, address)) => {

@@ -17,7 +17,8 @@ fn parts(address: IpAddr) -> (u8, Vec<u8>) {
 
 pub(crate) fn add_address(interface: u32, address: IpAddr) -> io::Result<()> {
     let (family, bytes) = parts(address);
-    let (length, flags) = (8 * bytes.len() as u8, libc::IFA_F_NODAD as u8);
+    let length = 8 * bytes.len() as u8;
+    let flags = libc::IFA_F_NODAD as u8;
     let header = [[family, length, flags, libc::RT_SCOPE_UNIVERSE], interface.to_ne_bytes()];
     let message = body(header.as_flattened(), &[(libc::IFA_LOCAL, &bytes)]);
     Netlink::open(&[])?.request(libc::RTM_NEWADDR, NEW_ONLY, &message)

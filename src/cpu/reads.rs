@@ -116,7 +116,8 @@ mod tests {
     fn every_index_is_read_and_one_out_of_range_is_refused_wherever_it_stands() {
         let memory: Vec<u32> = (0..40).map(|n| n * 3).collect();
         let indices: Vec<u32> = (0..40).rev().collect();
-        let (mut in_place, mut apart) = (indices.clone(), [0; 40]);
+        let mut in_place = indices.clone();
+        let mut apart = [0; 40];
         read_in_place(&memory, &mut in_place);
         read_into(&memory, &indices, &mut apart);
         assert!(in_place.iter().rev().eq(&memory) && in_place == apart);

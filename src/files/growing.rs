@@ -26,7 +26,8 @@ impl GrowingFile {
     pub fn open(path: &Path, inputs: &Protected, continued: bool) -> Result<Self> {
         OutputFile::check_name(path, inputs)?;
         let file = File::options().create(true).append(true).open(path).at(path.display())?;
-        let ((records, queue), own) = (bounded::<Vec<u8>>(QUEUED_RECORDS), path.to_owned());
+        let (records, queue) = bounded::<Vec<u8>>(QUEUED_RECORDS);
+        let own = path.to_owned();
         let writer = spawn("file", move || {
             let is_gzip = own.extension().is_some_and(|text| text == "gz");
             for (n, record) in queue.iter().enumerate() {

@@ -121,7 +121,9 @@ impl Lines {
             }),
             None => self.advance()?.map(|line| line.map(|()| self.number)),
         };
-        let (file, text, whole) = (&*self.name, uncommented(&self.text), &*self.text);
+        let file = &*self.name;
+        let text = uncommented(&self.text);
+        let whole = &*self.text;
         Ok(number.map(|number| number.map(|number| Line { file, number, text, whole })))
     }
 

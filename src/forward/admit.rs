@@ -74,7 +74,9 @@ impl Sorter<'_> {
     /// each family stay in their order.
     #[inline(always)]
     fn all_at_once(&mut self, isa: impl Isa, first: usize, frames: &[Frame; LANES]) -> bool {
-        let (mut heads, mut lens, mut cut) = ([&[0; _]; LANES], [0; LANES], 0);
+        let mut heads = [&[0; _]; LANES];
+        let mut lens = [0; LANES];
+        let mut cut = 0;
         for ((head, len), frame) in heads.iter_mut().zip(&mut lens).zip(frames) {
             let Some(own) = frame.head(self.buffer) else { return false };
             *head = own;

@@ -146,7 +146,8 @@ impl Counters {
                 self.further_segments += arrival.offload.segments(frames.bytes(position)) - 1;
             }
         }
-        let (together, ports) = (&verdicts[timed_alone..], self.sent.len());
+        let together = &verdicts[timed_alone..];
+        let ports = self.sent.len();
         let nanos = now.wrapping_sub(frames.taken);
         if (FEW_PORTS + 1..=TIMED_PORTS.min(4 * together.len())).contains(&ports) {
             return self.count_for_many_ports(&frames.frames[timed_alone..], together, nanos);
@@ -164,7 +165,8 @@ impl Counters {
 
     #[inline(never)]
     fn count_for_many_ports(&mut self, frames: &[Frame], verdicts: &[Verdict], nanos: u64) {
-        let (ports, mut others) = (self.sent.len(), 0);
+        let ports = self.sent.len();
+        let mut others = 0;
         let mut settle = |port: usize, counts, nanos| self.sent[port].count(port, counts, nanos);
         let (packets, bytes) = self.unsettled.row(ports, nanos, &mut settle);
         let (packets, bytes) = (&mut packets[..ports], &mut bytes[..ports]);
@@ -204,11 +206,13 @@ impl Counters {
     /// Visits the ports or the verdicts, whichever are fewer.
     #[inline]
     fn settle_tally(&mut self, verdicts: &[Verdict], nanos: u64) {
-        let (ports, mut forwarded) = (self.tally.len(), 0);
+        let ports = self.tally.len();
+        let mut forwarded = 0;
         let mut settle = |port: usize| {
             let tally = std::mem::take(&mut self.tally[port]);
             if tally > 0 {
-                let (packets, bytes) = (tally >> PACKETS_SHIFT, tally % (1 << PACKETS_SHIFT));
+                let packets = tally >> PACKETS_SHIFT;
+                let bytes = tally % (1 << PACKETS_SHIFT);
                 self.sent[port].count(port, (packets, bytes), nanos);
                 forwarded += packets;
             }

@@ -56,8 +56,8 @@ impl Forwarder {
         frames: impl IntoIterator<Item = impl AsRef<[u8]>>,
         mut report: impl FnMut(Outcome),
     ) {
-        let (Self { tables, plane, burst, lookups }, mut frames) =
-            (self, frames.into_iter().fuse());
+        let Self { tables, plane, burst, lookups } = self;
+        let mut frames = frames.into_iter().fuse();
         loop {
             burst.frames.clear();
             while burst.frames.len() < BURST

@@ -59,7 +59,8 @@ impl DataPlane {
 
     /// Finds the oddities of a capture, and lets offloaded packets through if the rules say so.
     fn review(&self, burst: &mut Burst, lookups: &mut Lookups) -> Oddities {
-        let (Frames { frames, buffer, .. }, mut found) = (&mut burst.frames, Oddities::default());
+        let Frames { frames, buffer, .. } = &mut burst.frames;
+        let mut found = Oddities::default();
         for (position, (frame, verdict)) in (0..).zip(frames.iter().zip(&mut burst.verdicts)) {
             found.cut_short += u64::from(!frame.is_whole());
             if is_damaged(*verdict)

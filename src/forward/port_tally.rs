@@ -81,14 +81,18 @@ mod tests {
     fn the_histograms_come_out_as_if_each_packet_had_been_recorded() {
         let mut random = fastrand::Rng::with_seed(1);
         let fresh = || vec![(Latencies::with_digits(2).unwrap(), 0); 5];
-        let (mut tally, mut direct, mut settled) = (PortTally::default(), fresh(), fresh());
+        let mut tally = PortTally::default();
+        let mut direct = fresh();
+        let mut settled = fresh();
         let mut settle = |port: usize, (packets, bytes), nanos| {
             settled[port].0.record(nanos, packets);
             settled[port].1 += bytes;
         };
         for burst in 0..5000 {
-            let (ports, nanos) = (3 + burst / 2000, random.u64(..1 << 20) >> random.u32(..16));
-            let (port, len) = (random.usize(..ports), random.u64(60..1500));
+            let ports = 3 + burst / 2000;
+            let nanos = random.u64(..1 << 20) >> random.u32(..16);
+            let port = random.usize(..ports);
+            let len = random.u64(60..1500);
             let (packets, bytes) = tally.row(ports, nanos, &mut settle);
             packets[port] += 1;
             bytes[port] += len;

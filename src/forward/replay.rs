@@ -89,8 +89,9 @@ impl Replay<'_> {
 
     pub fn run(self) -> Result<Replayed> {
         let Self { setup, mut tables, churn, traffic, schedule, writer, taps, mut observer } = self;
-        let (count, stop, schedule) =
-            (setup.options.cores.len(), setup.stop.clone(), Arc::new(schedule));
+        let count = setup.options.cores.len();
+        let stop = setup.stop.clone();
+        let schedule = Arc::new(schedule);
         let planned = match &traffic {
             Traffic::Looped(packets, passes) => Some(packets.len().saturating_mul(*passes)),
             Traffic::Streamed(_) => None,
@@ -107,7 +108,8 @@ impl Replay<'_> {
 
         let mut progress =
             planned.filter(|_| observer.is_some()).map(|_| Progress::new("replaying", Some(1000)));
-        let (mut queued, mut interval_end) = (0, INTERVAL);
+        let mut queued = 0;
+        let mut interval_end = INTERVAL;
         let mut attend = || {
             while workers.running() > 0 {
                 wait_for_input([workers.waker().as_fd()], TICK);

@@ -101,8 +101,8 @@ impl Drop for TapReader {
 impl Tap {
     /// For the next `count` packets that pass the filter, on any worker.
     pub fn new(filter: Filter, count: u64, patient: bool) -> (Self, TapReader) {
-        let ((out, queue), tally) =
-            (bounded(QUEUED_RECORDS), Arc::new(Tally { wanted: count.into(), ..Tally::default() }));
+        let (out, queue) = bounded(QUEUED_RECORDS);
+        let tally = Arc::new(Tally { wanted: count.into(), ..Tally::default() });
         (
             Self { filter, tally: tally.clone(), out, patient, follows_stages: false },
             TapReader { queue, tally },

@@ -171,7 +171,8 @@ impl PortState {
 
 /// The tables of a replay, which has a port for each name that a next hop gives.
 pub(crate) fn replay_tables(routes: &Routes, fib: Fib) -> Tables {
-    let (mut tables, mut ids) = (Tables::new(fib), HashMap::default());
+    let mut tables = Tables::new(fib);
+    let mut ids = HashMap::default();
     let objects = Default::default();
     let neighbours = Default::default();
     for (_, next_hop) in routes.hops.iter() {

@@ -21,7 +21,8 @@ fn forward_all(frames: &[Vec<u8>], cut: usize, ecmp_seed: u64) -> Vec<(String, V
     let routes = routes(TABLE);
     let tables = replay_tables(&routes, Fib::new(&routes, Engine::Reference).unwrap());
     let mut plane = DataPlane::new(Rules { ecmp_seed, ..Rules::default() });
-    let (mut burst, mut lookups) = (Burst::default(), Lookups::default());
+    let mut burst = Burst::default();
+    let mut lookups = Lookups::default();
     for bytes in frames {
         burst.frames.push(Frame::new(0, (bytes.len() + cut) as u32), bytes);
     }
@@ -42,7 +43,8 @@ fn forward(frame: &[u8]) -> (String, Vec<u8>) {
 
 #[test]
 fn each_fault_has_its_reason() {
-    let (v4, v6) = (|| to("198.18.0.1"), || to("2001:db8::1"));
+    let v4 = || to("198.18.0.1");
+    let v6 = || to("2001:db8::1");
     let mut bad_checksum = v4();
     bad_checksum[24] ^= 1;
     let link_local = "fe800000000000000000000000000001";
@@ -157,8 +159,8 @@ fn flows_spread_by_weight_and_two_seeds_choose_apart() {
 #[test]
 fn all_fragments_of_a_datagram_take_one_path() {
     for host in 1..50 {
-        let (v4, v6) =
-            (to(&format!("198.19.4.{host}")), with(to(&format!("2001:db8:4::{host}")), 6, "2c"));
+        let v4 = to(&format!("198.19.4.{host}"));
+        let v6 = with(to(&format!("2001:db8:4::{host}")), 6, "2c");
         let pieces = [
             with(v4.clone(), 6, "2000"),
             with(with(v4, 6, "0010"), 20, "12345678"),
@@ -193,8 +195,8 @@ fn new_ip_errors_name_the_problem_are_limited_and_are_never_about_errors() {
         (newip_datagram(9, 90), Some(Problem::TooBig { mtu: 65 })),
         (newip_error(), None),
     ] {
-        let (mut plane, mut work) =
-            (DataPlane::new(Rules { live: true, ..Rules::default() }), Default::default());
+        let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+        let mut work = Default::default();
         live_burst(&mut plane, &live_tables(), &newip_frame(&packet), &mut work);
         assert!(work.0.verdicts.iter().all(|verdict| matches!(verdict, Verdict::Drop(_))));
         assert_eq!(work.0.additions.len(), if expected.is_some() { 50 } else { 0 });
@@ -211,9 +213,10 @@ fn new_ip_errors_name_the_problem_are_limited_and_are_never_about_errors() {
 
 #[test]
 fn the_gateway_allocates_nothing() {
-    let (mut plane, mut work) =
-        (DataPlane::new(Rules { live: true, ..Rules::default() }), Default::default());
-    let (tables, frame) = (live_tables(), newip_frame(&newip_datagram(9, 9)));
+    let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+    let mut work = Default::default();
+    let tables = live_tables();
+    let frame = newip_frame(&newip_datagram(9, 9));
     (0..2).for_each(|_| live_burst(&mut plane, &tables, &frame, &mut work));
     let allocations =
         allocation_counter::measure(|| live_burst(&mut plane, &tables, &frame, &mut work));

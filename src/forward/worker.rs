@@ -144,7 +144,9 @@ pub(super) fn run(
 
 impl Worker<'_> {
     fn forward(mut self) -> Result<()> {
-        let (setup, mut idle, mut next_chores) = (&self.shared.setup, Idle::default(), 0);
+        let setup = &self.shared.setup;
+        let mut idle = Idle::default();
+        let mut next_chores = 0;
         let waited_before = kept_waiting();
         while !self.closed && !setup.stop.load(Ordering::Relaxed) {
             self.obey()?;
@@ -269,12 +271,15 @@ impl Worker<'_> {
 
     #[inline]
     fn receive(&mut self, now: u64) -> Option<Job<Tables, Burst>> {
-        let (begun, mut job) = (self.counters.profile.begin(), self.empty_job(now));
-        let (frames, limit) = (&mut job.payload.frames, self.shared.setup.options.burst);
+        let begun = self.counters.profile.begin();
+        let mut job = self.empty_job(now);
+        let frames = &mut job.payload.frames;
+        let limit = self.shared.setup.options.burst;
         let ports = self.receivers.len();
         self.first_port = if self.first_port + 1 < ports { self.first_port + 1 } else { 0 };
         for turn in (self.first_port..ports).chain(0..self.first_port) {
-            let (before, (port, receiver)) = (frames.len(), &mut self.receivers[turn]);
+            let before = frames.len();
+            let (port, receiver) = &mut self.receivers[turn];
             if let Err(Closed) = receiver.receive(*port, frames, limit, &self.shared.clock) {
                 self.closed = true;
             }
@@ -307,7 +312,9 @@ impl Worker<'_> {
 
     #[inline]
     fn route_and_send(&mut self, mut job: Job<Tables, Burst>) -> Result<()> {
-        let (burst, slot, resumed) = (&mut *job.payload, &*job.slot, Profile::resume(&job.slot));
+        let burst = &mut *job.payload;
+        let slot = &*job.slot;
+        let resumed = Profile::resume(&job.slot);
         if !self.taps.is_empty() {
             self.originals.clear();
             self.originals.copy_from(&burst.frames, 0..burst.frames.len());

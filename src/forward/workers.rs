@@ -62,7 +62,8 @@ impl Workers {
         for (index, (ports, &core)) in
             queues.into_iter().zip(&shared.setup.options.cores).enumerate()
         {
-            let (mut orders, harvests) = (ring(QUEUED_ORDERS + taps.len()), ring(2));
+            let mut orders = ring(QUEUED_ORDERS + taps.len());
+            let harvests = ring(2);
             taps.iter().for_each(|tap| _ = orders.0.send(Order::Tap(tap.clone())));
             let waker = Arc::new(Waker::new()?);
             let inbox = Inbox { orders: orders.1, harvests: harvests.0, waker: waker.clone() };

@@ -27,7 +27,8 @@ impl Order {
             compiled.is_ok_and(|compiled| self.shortage(&compiled.circuit).is_none())
         };
         // Small samples are quick to build, so the search comes from below.
-        let (mut fitting, mut too_many) = (fits(1).then_some(1)?, self.routes.len());
+        let mut fitting = fits(1).then_some(1)?;
+        let mut too_many = self.routes.len();
         while too_many.saturating_sub(fitting) > (fitting / CLOSE_ENOUGH).max(1) {
             let tried = (8 * fitting).min(fitting.midpoint(too_many));
             *(if fits(tried) { &mut fitting } else { &mut too_many }) = tried;

@@ -96,7 +96,8 @@ pub(super) fn write(
     script.look_up(&keys)?;
     if let Some(updates) = &order.updates {
         let (mut port, mut sizes) = (folder.create(WRITES)?, folder.create(UPDATE_SIZES)?);
-        let (mut routes, far) = (order.routes.clone(), edges([], order.family));
+        let mut routes = order.routes.clone();
+        let far = edges([], order.family);
         for (number, update) in (1..).zip(updates) {
             let mut near = edges([update.prefix.clone()], order.family);
             near.truncate((near.len() - far.len()).max(1));

@@ -48,7 +48,8 @@ pub(super) fn image_name(number: usize, memory: &Memory) -> Option<String> {
 pub(super) fn write_images(compiled: &Compiled, folder: &mut Folder) -> Result<()> {
     for (number, memory) in compiled.circuit.memories.iter().enumerate() {
         let Some(name) = image_name(number, memory) else { continue };
-        let (mut image, digits) = (folder.create(&name)?, memory.word_bits.div_ceil(4) as usize);
+        let mut image = folder.create(&name)?;
+        let digits = memory.word_bits.div_ceil(4) as usize;
         for word in 0..memory.words {
             writeln!(image, "{:0digits$x}", compiled.images.get(number, word))?;
         }

@@ -90,7 +90,8 @@ impl<'a> IpPacket<'a> {
 
     /// Replaces `out` by the packet. An echo has the New IP type in `message`, and gets ICMP's.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let (version, len) = (self.version(), self.message.len());
+        let version = self.version();
+        let len = self.message.len();
         out.clear();
         match version {
             0 => out.extend([0x45, 0, 0, 0, 0, 0, 0x40, 0, self.ttl, self.protocol, 0, 0]),

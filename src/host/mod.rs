@@ -108,7 +108,8 @@ impl Host {
     pub fn open_tun(&mut self, name: &str, naming: &Naming) -> Result<usize> {
         let peers = Peers::new(&self.link.address, naming)?;
         let translator = Translator::new(self.link.address, self.link.mtu, peers);
-        let (mtu, peers) = (translator.tun_mtu(), &translator.peers);
+        let mtu = translator.tun_mtu();
+        let peers = &translator.peers;
         let tun = Tun::create(name, mtu as u32)?;
         for &own in peers.own.iter().flatten() {
             add_address(tun.index, own).at(format_args!("cannot give {name} the address {own}"))?;
@@ -146,8 +147,9 @@ impl Host {
         if !self.is_busy {
             self.link.wait(self.programs.as_ref().map(|own| own.0.as_fd()), timeout);
         }
-        let (now, mut frames, mut answers) =
-            (Instant::now(), std::mem::take(&mut self.arrivals), Vec::new());
+        let now = Instant::now();
+        let mut frames = std::mem::take(&mut self.arrivals);
+        let mut answers = Vec::new();
         self.link.receive(&mut frames);
         for n in (0..frames.len())
             .filter(|&n| frames.arrival(n).packet_type != Some(PacketType::OtherHost))

@@ -49,7 +49,8 @@ fn ip(from: &str, to: &str, next_header: u8, data: u16) -> Vec<u8> {
         _ => vec![ECHO_REQUEST, 0, 0, 0, 1, 2, 0, 1],
     };
     message.extend((0..data).map(|n| n as u8));
-    let (ends, mut packet) = ((from.parse().unwrap(), to.parse().unwrap()), Vec::new());
+    let ends = (from.parse().unwrap(), to.parse().unwrap());
+    let mut packet = Vec::new();
     IpPacket::carrying(ends, 64, next_header, &message).unwrap().write(&mut packet);
     packet
 }
@@ -95,7 +96,8 @@ fn an_answer_comes_in_the_ip_version_of_its_flow() {
 
 #[test]
 fn a_pool_is_bounded_and_takes_back_only_what_has_expired() {
-    let (mut near, start) = (translator("5", "198.18.0.5=5", "198.19.0.0/30"), Instant::now());
+    let mut near = translator("5", "198.18.0.5=5", "198.19.0.0/30");
+    let start = Instant::now();
     let mut call = |peer: u8, seconds| {
         let ends = [peer.to_string(), "5".into()].map(|own| own.parse().unwrap());
         let call = datagram((&ends[0], &ends[1]), (1, 2), 9, b"");
@@ -132,8 +134,8 @@ fn what_cannot_be_translated_is_counted() {
 fn tcp_is_cut_for_a_path_below_what_ipv6_allows() {
     let [mut near, mut far] = ["5", "82.7"].map(|own| translator(own, MAPS, "198.19.0.0/30"));
     let packet = ip("2001:db8::5", "2001:db8::7", TCP, 1200);
-    let (sent, ends) =
-        (send(&mut near, &packet).link, ["9.1", "5"].map(|own| own.parse().unwrap()));
+    let sent = send(&mut near, &packet).link;
+    let ends = ["9.1", "5"].map(|own| own.parse().unwrap());
     let error = newip::error(Problem::TooBig { mtu: 700 }, (&ends[0], &ends[1]), &sent[0]);
     let icmp = receive(&mut near, &error, Instant::now()).programs.remove(0);
     assert_eq!((icmp[40], &icmp[44..48]), (2, &1280u32.to_be_bytes()[..]));
@@ -167,16 +169,20 @@ fn damaged_packets_are_counted_or_leave_with_right_checksums() {
         samples.extend(problems.map(|problem| newip::error(problem, (&ends[0], &ends[1]), &ours)));
         samples.push(theirs);
     }
-    let (mut passed, mut round, now) = ([0; 2], 0, Instant::now());
+    let mut passed = [0; 2];
+    let mut round = 0;
+    let now = Instant::now();
     fuzz(&samples, 300_000, |bytes| {
         round += 1;
         let handled =
             |own: &Translator| own.counts.to_ip + own.counts.dropped.values().sum::<u64>();
-        let (mut sent, before) = (Sent::default(), handled(&near));
+        let mut sent = Sent::default();
+        let before = handled(&near);
         match View::new(bytes).filter(|_| !matches!(bytes[0], 0x45 | 0x60)) {
             // The checksum is put right, so that the damage reaches the parsers behind it.
             Some(view) => {
-                let (mut sealed, header) = (Vec::new(), (9, view.next_header()));
+                let mut sealed = Vec::new();
+                let header = (9, view.next_header());
                 let ends = (&view.source().unwrap_or(ends[0]), &ends[1]);
                 newip::emit(&mut sealed, ends, header, &[&view.bytes()[view.header_len()..]]);
                 let Some(view) = View::new(&sealed) else { return };

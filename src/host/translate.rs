@@ -162,7 +162,8 @@ impl Translator {
         out: &mut impl Outlets,
     ) -> Result<(), Refusal> {
         let packet = IpPacket::read(bytes).ok_or(Refusal::Untranslatable)?;
-        let (version, message) = (packet.version(), packet.message);
+        let version = packet.version();
+        let message = packet.message;
         if packet.destination.is_multicast() {
             return Err(Refusal::Multicast);
         }
@@ -171,8 +172,8 @@ impl Translator {
             tell_program(Problem::NoNeighbour, packet.destination, bytes, out);
             return Err(Refusal::UnknownPeer);
         };
-        let (address, learnt) =
-            (peer.address, peer.limit.filter(|own| now - own.1 < LIMIT_LIFETIME));
+        let address = peer.address;
+        let learnt = peer.limit.filter(|own| now - own.1 < LIMIT_LIFETIME);
         if ![TCP, UDP, ICMP_OF[version]].contains(&packet.protocol) {
             return Err(Refusal::Untranslatable);
         }
@@ -246,8 +247,8 @@ impl Translator {
             let end = data.len().min(start + size);
             let cleared =
                 if end < data.len() { FIN_AND_PSH } else { 0 } | if start > 0 { CWR } else { 0 };
-            let (sequence, flags) =
-                (first.wrapping_add(start as u32).to_be_bytes(), [header[13] & !cleared]);
+            let sequence = first.wrapping_add(start as u32).to_be_bytes();
+            let flags = [header[13] & !cleared];
             let segment =
                 [&header[..4], &sequence, &header[8..13], &flags, &header[14..], &data[start..end]];
             self.send(to, (packet.ttl, TCP), &segment, out);

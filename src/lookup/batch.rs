@@ -47,7 +47,9 @@ pub(super) fn look_up<A, K: Key, T, D: Table<K> + ?Sized>(
     answers: &mut [T],
     answer: impl Fn(u32) -> T,
 ) {
-    let (registers, depth, mut work) = (table.registers(), table.depth(), Work::default());
+    let registers = table.registers();
+    let depth = table.depth();
+    let mut work = Work::default();
     SCRATCH.with_borrow_mut(|scratch| {
         for (addresses, answers) in addresses.chunks(BATCH).zip(answers.chunks_mut(BATCH)) {
             // The addresses that follow are likely to be next, in this call or another.

@@ -72,7 +72,8 @@ pub(super) fn states<K: Key>(table: &dyn Table<K>, key: K) -> impl Iterator<Item
 
 /// Has the table tell what each stage did with `key`.
 pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
-    let (mut steps, mut before) = (Vec::new(), State::default());
+    let mut steps = Vec::new();
+    let mut before = State::default();
     for (stage, after) in states(table, key).enumerate() {
         let told = table.narrate(stage, key, &before, &after);
         steps.extend(told.into_iter().map(|step| Step { stage, ..step }));
@@ -84,7 +85,8 @@ pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
 /// Where lookups go wrong: the first and last address of each prefix, and their neighbours.
 pub(crate) fn edge_keys(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
     fn edges<K: IpKey>(prefix: IpPrefix<K>, keys: &mut Vec<K>) {
-        let (first, last) = (prefix.first(), prefix.last());
+        let first = prefix.first();
+        let last = prefix.last();
         keys.extend(
             [first.predecessor(), Some(first), Some(last), last.successor()].iter().flatten(),
         );

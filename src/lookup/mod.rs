@@ -118,7 +118,8 @@ impl<'a, K> Burst<'a, K> {
     /// The keys, each of `N` registers for all of them, and `hops`.
     #[inline(always)]
     fn fields<const N: usize>(self) -> (&'a [K], [&'a mut [u32]; N], &'a mut [u32]) {
-        let (mut rest, count) = (self.registers, self.keys.len());
+        let mut rest = self.registers;
+        let count = self.keys.len();
         let fields = std::array::from_fn(|_| rest.split_off_mut(..count).unwrap_or_default());
         (self.keys, fields, self.hops)
     }

@@ -37,7 +37,8 @@ fn set<K: Key>(table: &mut impl Table<K>, prefix: &K::Prefix, position: Option<u
 
 impl Positions {
     pub fn build(prefixes: &[Prefix]) -> Self {
-        let (mut routes, simd) = (Routes::new(), Simd::best());
+        let mut routes = Routes::new();
+        let simd = Simd::best();
         for (position, prefix) in prefixes.iter().enumerate() {
             routes.set(prefix.clone(), id(position));
         }

@@ -69,9 +69,11 @@ fn time_passes(
     duration: Duration,
     mut tick: impl FnMut(Duration),
 ) -> Result<LookupTiming> {
-    let (begun, mut rates) = (Instant::now(), Vec::new());
+    let begun = Instant::now();
+    let mut rates = Vec::new();
     while rates.is_empty() || begun.elapsed() < duration {
-        let (sample, mut passes) = (Instant::now(), 0);
+        let sample = Instant::now();
+        let mut passes = 0;
         while passes == 0 || sample.elapsed() < SHORTEST_SAMPLE {
             pass()?;
             passes += 1;
@@ -97,7 +99,8 @@ pub(crate) fn time_updates(
     limit: Option<Duration>,
     mut tick: impl FnMut(u64),
 ) -> Result<(usize, f64)> {
-    let (begun, mut done) = (Instant::now(), 0);
+    let begun = Instant::now();
+    let mut done = 0;
     for some in
         updates.chunks(1024).take_while(|_| limit.is_none_or(|limit| begun.elapsed() < limit))
     {

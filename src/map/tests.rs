@@ -71,8 +71,8 @@ fn numbered(count: u32) -> PrefixMap<u32> {
 fn lookups_allocate_nothing_even_past_65536_values() {
     let map = numbered(70_000);
     let addresses: Vec<Ipv4Addr> = (0..70_000).map(|n| Ipv4Addr::from(n << 12 | 7)).collect();
-    let (mut answers, newip) =
-        (vec![None; addresses.len()], "1.2".parse::<NewIpAddress>().unwrap());
+    let mut answers = vec![None; addresses.len()];
+    let newip = "1.2".parse::<NewIpAddress>().unwrap();
     let allocations = allocation_counter::measure(|| {
         map.lookup_ipv4(&addresses, &mut answers);
         map.lookup_ipv6(&[Ipv6Addr::LOCALHOST; 300], &mut [None; 300]);
@@ -87,7 +87,8 @@ fn lookups_allocate_nothing_even_past_65536_values() {
 #[test]
 fn a_reader_sees_each_publication_whole() {
     let mut writer = MapWriter::new(PrefixMap::<u32>::new());
-    let (reader, prefixes) = (writer.reader(), numbered(8).prefixes);
+    let reader = writer.reader();
+    let prefixes = numbered(8).prefixes;
     let watcher = std::thread::spawn(move || {
         let mut latest = None;
         while latest != Some(199) {

@@ -127,8 +127,9 @@ impl<'a> Ledger<'a> {
         let first = self.template_of(self.next);
         let all = &mut self.templates.frames;
         let issued = first..all.len().min(first + most);
-        let (buffer, slots, first_number) =
-            (&mut all.buffer[..], &mut *self.slots, self.first_number);
+        let buffer = &mut all.buffer[..];
+        let slots = &mut *self.slots;
+        let first_number = self.first_number;
         for (frame, index) in all.frames[issued.clone()].iter().zip(self.next..) {
             tag::write(frame.bytes_mut(buffer), first_number + index);
             slots[index as usize % WINDOW] = due(index) << FLAG_BITS;
@@ -210,8 +211,11 @@ impl<'a> Ledger<'a> {
     #[inline(never)]
     fn enter(&mut self, port: usize, first: u64, frames: &Frames, positions: Range<usize>) {
         let flows = self.templates.flows_from(self.template_of(first));
-        let (slots, highest) = (&mut *self.slots, &mut self.highest[..]);
-        let (mut count, mut reordered, mut last) = (PortCount::default(), 0, None);
+        let slots = &mut *self.slots;
+        let highest = &mut self.highest[..];
+        let mut count = PortCount::default();
+        let mut reordered = 0;
+        let mut last = None;
         let came = frames.frames[positions.clone()].iter().zip(positions.clone());
         for (((frame, position), flow), index) in came.zip(flows).zip(first..) {
             let slot = slots[index as usize % WINDOW];

@@ -33,7 +33,8 @@ fn usual_gateways(source: Address) -> Vec<Address> {
 
 /// Asks for all of `wanted`, and returns the earliest in that list of those that answer.
 fn ask(wiring: &mut Wiring, sources: &[Address], wanted: &[Address]) -> Option<(Address, MacAddr)> {
-    let (clock, mut frames) = (Clock::start(), Frames::default());
+    let clock = Clock::start();
+    let mut frames = Frames::default();
     let sender = &mut wiring.ports[0];
     for &address in wanted {
         // RFC 5227 section 2.1.1: an ARP probe comes from 0.0.0.0. NDP can use a link-local address.
@@ -45,7 +46,8 @@ fn ask(wiring: &mut Wiring, sources: &[Address], wanted: &[Address]) -> Option<(
             sender.queues.send_one(&frame);
         }
     }
-    let (mut answers, mut deadline) = (Vec::new(), Instant::now() + ATTEMPT_TIME);
+    let mut answers = Vec::new();
+    let mut deadline = Instant::now() + ATTEMPT_TIME;
     while Instant::now() < deadline {
         for (n, own) in wiring.ports.iter_mut().enumerate() {
             frames.clear();
@@ -76,7 +78,8 @@ pub(crate) fn find_router(
     destination: Option<Address>,
 ) -> Result<(MacAddr, Option<String>)> {
     let port = &wiring.ports[0].port;
-    let (name, is_memif) = (port.name.clone(), port.interface.is_none());
+    let name = port.name.clone();
+    let is_memif = port.interface.is_none();
     if port.interface.as_ref().is_some_and(|interface| interface.is_tun) {
         return Ok((ANY_ROUTER, None));
     }

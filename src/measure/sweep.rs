@@ -37,8 +37,8 @@ impl SizeSweep {
         mut advance: impl FnMut(),
     ) -> Result<Self> {
         let unpaced = tester.run(templates, &Plan { pace: Pace::FlatOut, ..*plan })?;
-        let (reached, mut sweep) =
-            (unpaced.received_per_second(), Self { unpaced, paced: Vec::new() });
+        let reached = unpaced.received_per_second();
+        let mut sweep = Self { unpaced, paced: Vec::new() };
         advance();
         for step in (0..LOADS.len() + HALVINGS).take_while(|_| reached > 0.0) {
             let rate = LOADS.get(step).map(|percent| reached * percent / 100.0);

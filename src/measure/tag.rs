@@ -40,7 +40,8 @@ mod tests {
     fn a_tag_changes_no_checksum_and_shows_a_flipped_bit() {
         let mut random = fastrand::Rng::with_seed(1);
         for len in (9..13).cycle().take(4000) {
-            let (mut packet, number) = (vec![0; len], random.u64(..1 << NUMBER_BITS));
+            let mut packet = vec![0; len];
+            let number = random.u64(..1 << NUMBER_BITS);
             packet[0] = 7;
             let before = checksum::sum(&packet);
             write(&mut packet, number);

@@ -145,7 +145,8 @@ impl Templates {
     ) -> usize {
         let templates = self.frames.frames[first..].iter().zip(&self.classes[first..]);
         let is_same = |((frame, (sent, class)), number): ((&Frame, (&Frame, &Class)), u64)| {
-            let (head, sent_head) = (frame.head(buffer)?, sent.head(&self.frames.buffer)?);
+            let head = frame.head(buffer)?;
+            let sent_head = sent.head(&self.frames.buffer)?;
             let Shape { kept, is_ipv4 } = self.shapes.get(class.shape as usize)?;
             let [words, sent_words, kept] =
                 [head, sent_head, kept].map(bytemuck::cast_ref::<_, [[u8; 8]; 8]>);

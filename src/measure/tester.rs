@@ -135,7 +135,8 @@ impl Tester {
         self.wiring.check_links()?;
         templates.address(self.router, self.wiring.ports[0].mac);
         let slots = self.slots.first_chunk_mut().ok_or(Error::new("the ledger is too small"))?;
-        let (pilots, frames) = (templates.pilots, templates.len() as u32);
+        let pilots = templates.pilots;
+        let frames = templates.len() as u32;
         let stamps = matches!(plan.pace, Pace::Speed(_)).then(|| templates.stamps());
         let mut running = Running {
             ledger: Ledger::new(templates, slots, self.wiring.ports.len())?,
@@ -153,7 +154,8 @@ impl Tester {
         running.ring_drops();
         let for_pilots = running.send_pilots(pilots.min(plan.count.unwrap_or(u64::MAX)))?;
 
-        let (waited, first) = (kept_waiting(), running.ledger.next);
+        let waited = kept_waiting();
+        let first = running.ledger.next;
         let Timing { taken, planned } = match (plan.pace, stamps) {
             (Pace::Rate(rate), _) => {
                 let gap = 1e9 / rate;
@@ -296,13 +298,15 @@ impl Running<'_> {
     /// Receives until no packet of ours has come for `patience`, or for `afterwards` once all are back.
     fn await_the_rest(&mut self, patience: u64, afterwards: u64) {
         let seen = |counts: &Counts| counts.received() + counts.damaged;
-        let (mut latest, mut idle) = (self.clock.nanos(), Idle::default());
+        let mut latest = self.clock.nanos();
+        let mut idle = Idle::default();
         while self.wiring.receives() {
             let before = seen(&self.ledger.counts);
             if !self.receive() {
                 idle.wait();
             }
-            let (now, after) = (self.clock.nanos(), seen(&self.ledger.counts));
+            let now = self.clock.nanos();
+            let after = seen(&self.ledger.counts);
             latest = if after > before && before < self.sent { now } else { latest };
             if now.saturating_sub(latest) >= if after < self.sent { patience } else { afterwards } {
                 break;
@@ -320,10 +324,13 @@ impl Running<'_> {
         ready: impl Fn(u64, u64, u64) -> Option<u64>,
         due: impl Fn(u64, u64) -> u64,
     ) -> Result<u64> {
-        let (burst, mut idle, mut now) = (self.burst_size(), Idle::default(), self.clock.nanos());
+        let burst = self.burst_size();
+        let mut idle = Idle::default();
+        let mut now = self.clock.nanos();
         let (mut last_offered, mut unblocked) = (now, now);
         while now < end && now - unblocked < STALL && !self.is_stopped() {
-            let (most, next) = (burst.min(count.unwrap_or(u64::MAX) - self.sent), self.ledger.next);
+            let most = burst.min(count.unwrap_or(u64::MAX) - self.sent);
+            let next = self.ledger.next;
             let Some(wanted) = ready(now, next, most).filter(|_| most > 0) else { break };
             let (sent, is_full) = match wanted {
                 0 => (0, false),
@@ -362,7 +369,8 @@ impl Running<'_> {
         first: u64,
         offset: impl Fn(u64) -> f64,
     ) -> Result<Timing> {
-        let (start, head_start) = (self.clock.nanos(), offset(first));
+        let start = self.clock.nanos();
+        let head_start = offset(first);
         let due = |index: u64| start.saturating_add((offset(index) - head_start) as i64 as u64);
         let duration = plan.duration.map_or(f64::MAX, |duration| duration.as_nanos() as f64);
         // A tester that is a little late still sends all that fell due within the duration.

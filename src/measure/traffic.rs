@@ -68,12 +68,14 @@ impl Generator {
             FrameSize::Imix => &IMIX,
         };
         let (Destinations::Hosts(all) | Destinations::Drawn(all)) = &self.destinations;
-        let (flows, mut templates) = (self.flows.max(all.len()), Templates::default());
+        let flows = self.flows.max(all.len());
+        let mut templates = Templates::default();
         // Every host gets a whole round of the sizes.
         let hosts =
             if let Destinations::Hosts(hosts) = &self.destinations { hosts.len() } else { 1 };
         for n in 0..flows.max(FEWEST_TEMPLATES).next_multiple_of(hosts * sizes.len()) {
-            let (destination, size) = (&all[n % all.len()], sizes[n / hosts % sizes.len()]);
+            let destination = &all[n % all.len()];
+            let size = sizes[n / hosts % sizes.len()];
             let source = self.sources.iter().find(|own| own.family() == destination.family());
             let frame = udp_frame_from(source.copied(), destination, (n % flows) as u64, size, 0);
             if !templates.push(frame, 0, longest)? {
@@ -92,8 +94,10 @@ pub(crate) fn from_captures(
     captures: &Captures,
     longest: usize,
 ) -> Result<(Templates, Vec<String>)> {
-    let (mut templates, mut first_time) = (Templates::default(), None);
-    let (mut left_out, mut failure) = (0u64, None);
+    let mut templates = Templates::default();
+    let mut first_time = None;
+    let mut left_out = 0u64;
+    let mut failure = None;
     let mut warnings = captures.read(|packet| {
         if let Some(packet) = packet {
             let time = packet.frame.time;

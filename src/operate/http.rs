@@ -27,7 +27,8 @@ pub(crate) fn serve_metrics(listener: TcpListener, handle: RouterHandle) -> Resu
 /// `None` if the client is silent, has gone, or does not speak HTTP.
 fn converse(mut stream: &TcpStream, handle: &RouterHandle) -> Option<()> {
     stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE))).ok()?;
-    let (mut bytes, mut len) = (vec![0; MAX_REQUEST_BYTES], 0);
+    let mut bytes = vec![0; MAX_REQUEST_BYTES];
+    let mut len = 0;
     loop {
         len += stream.read(&mut bytes[len..]).ok().filter(|&more| more > 0)?;
         let mut headers = [httparse::EMPTY_HEADER; MAX_HEADERS];

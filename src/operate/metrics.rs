@@ -51,7 +51,8 @@ struct Snapshot {
 impl Snapshot {
     fn take(router: &mut Router) -> Result<Self> {
         let summary = router.totals()?;
-        let (latency, mut below) = (&router.control.workers.totals.latency.histogram, 0);
+        let latency = &router.control.workers.totals.latency.histogram;
+        let mut below = 0;
         let bounds =
             BUCKETS.map(|micros| (micros as f64 / 1e6, latency.count_between(0, micros * 1000)));
         let buckets = bounds.into_iter().chain([(f64::INFINITY, latency.len())]);
@@ -217,7 +218,8 @@ impl Collector for Snapshot {
 }
 
 pub(super) fn page(handle: &RouterHandle, openmetrics: bool) -> Result<String> {
-    let (mut registry, mut page) = (Registry::with_prefix("fibline"), String::new());
+    let mut registry = Registry::with_prefix("fibline");
+    let mut page = String::new();
     registry.register_collector(Box::new(handle.ask(Snapshot::take)?));
     // In the older format the closing line is a comment, and it shows that nothing is missing.
     let encoded = match openmetrics {

@@ -75,7 +75,8 @@ impl RouterHandle {
 impl Router {
     pub fn new(control: Control, workers: WorkerOptions) -> Result<(Self, RouterHandle)> {
         let workers = WorkerOptions { cores: control.cores.clone(), ..workers };
-        let ((sender, jobs), now) = (unbounded(), Instant::now());
+        let (sender, jobs) = unbounded();
+        let now = Instant::now();
         let handle = RouterHandle { jobs: sender, waker: control.workers.waker().clone() };
         Ok((
             Self {

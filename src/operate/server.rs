@@ -60,7 +60,8 @@ impl Replies<'_> {
 
 fn converse(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
     stream.set_write_timeout(Some(WRITE_TIMEOUT)).map_err(Error::of)?;
-    let (mut requests, mut replies) = (BufReader::new(stream), Replies(BufWriter::new(stream)));
+    let mut requests = BufReader::new(stream);
+    let mut replies = Replies(BufWriter::new(stream));
     loop {
         let mut line = Vec::new();
         let size = requests
@@ -172,7 +173,8 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
             json!({"neighbors": handle.ask(|router| Ok(router.control.list_neighbours()))?})
         }
         Request::Trace { count, seconds, prefix, reason } => {
-            let (count, seconds) = (count.unwrap_or(10), seconds.unwrap_or(10.0));
+            let count = count.unwrap_or(10);
+            let seconds = seconds.unwrap_or(10.0);
             if !(1..=MAX_TRACED).contains(&count) || !(0.0..=MAX_TRACE_SECONDS).contains(&seconds) {
                 fail!(
                     "a trace is of 1 to {MAX_TRACED} packets, and lasts at most {MAX_TRACE_SECONDS} seconds"
@@ -202,7 +204,8 @@ fn trace(
         router.control.workers.tap(&tap);
         Ok(())
     })?;
-    let (deadline, mut traced) = (Instant::now() + duration, 0);
+    let deadline = Instant::now() + duration;
+    let mut traced = 0;
     while traced + reader.missed() < count && Instant::now() < deadline {
         let record = match reader.queue.recv_deadline(deadline.min(Instant::now() + TRACE_POLL)) {
             Ok(record) => record,

@@ -64,7 +64,8 @@ impl<S: Stages> Run<S> {
 
     fn retarget(&mut self, stages: Arc<S>) {
         self.stages = stages;
-        let (depth, (parts, of)) = (self.whole_depth(), &self.share);
+        let depth = self.whole_depth();
+        let (parts, of) = &self.share;
         self.range = parts.start * depth / of..parts.end * depth / of;
         // The ring after the last stage is the caller's.
         self.rings.resize_with(self.range.len().saturating_sub(1), Register::new);
@@ -146,10 +147,8 @@ impl<S: Stages> Lockstep<S> {
             let (first, mut last) = Self::link(own_runs > 0, cores.len());
             for (n, &core) in cores.iter().enumerate().skip(own_runs) {
                 let (output, next) = Self::link(true, cores.len());
-                let (run, input) = (
-                    Run::new(stages.clone(), (n..n + 1, cores.len())),
-                    std::mem::replace(&mut last, next),
-                );
+                let run = Run::new(stages.clone(), (n..n + 1, cores.len()));
+                let input = std::mem::replace(&mut last, next);
                 let thread =
                     std::thread::Builder::new().name(format!("stages-{n}")).spawn(move || {
                         if pin_to(core).is_ok() {

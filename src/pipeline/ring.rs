@@ -34,7 +34,8 @@ pub(crate) struct Closed;
 
 pub(crate) fn ring<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     let (producer, consumer) = RingBuffer::new(capacity);
-    let (flags, bed) = (Arc::<CachePadded<Flags>>::default(), Parker::new());
+    let flags = Arc::<CachePadded<Flags>>::default();
+    let bed = Parker::new();
     let sender = Sender { ring: producer, flags: flags.clone(), alarm: bed.unparker().clone() };
     (sender, Receiver { ring: consumer, flags, bed })
 }

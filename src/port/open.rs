@@ -149,7 +149,9 @@ impl PortOpener {
 
     /// The work of opening an interface, which waits for the kernel and suits another thread.
     pub fn interface_opener(&self, name: &str) -> impl FnOnce() -> Result<Port> + Send + use<> {
-        let (port, workers, ring_frames) = (Port::absent(name), self.workers, self.ring_frames);
+        let port = Port::absent(name);
+        let workers = self.workers;
+        let ring_frames = self.ring_frames;
         move || {
             let interface = Interface::find(&port.name)?;
             let queues = packet::open(&interface, workers, ring_frames)?;

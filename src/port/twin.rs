@@ -53,7 +53,8 @@ impl Twin {
                 return Err(missing_capability(&action, "CAP_NET_ADMIN", &error));
             }
         };
-        let (frames, closed) = (ArrayQueue::new(QUEUED_FRAMES), AtomicBool::new(false));
+        let frames = ArrayQueue::new(QUEUED_FRAMES);
+        let closed = AtomicBool::new(false);
         let shared = Arc::new(Shared { tap, frames, closed, closing: Waker::new()? });
         let own = shared.clone();
         let reader = spawn("twin", move || {

@@ -67,7 +67,8 @@ impl Listener {
 
     /// A socket file that nobody listens on is replaced.
     pub fn bind(path: &Path, kind: SocketType) -> Result<Self> {
-        let (name, has_file) = (path.display(), !is_abstract(path));
+        let name = path.display();
+        let has_file = !is_abstract(path);
         Self::check_place(path)?;
         if has_file && path.exists() {
             // A listener refuses a datagram socket for its type, and so never hears of this test.

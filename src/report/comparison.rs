@@ -92,7 +92,8 @@ impl Comparison {
         });
         let models = self.engines.iter().filter_map(|contender| contender.model.as_ref());
         let chips = models.filter_map(|model| {
-            let (chips, device) = (model.total.as_ref()?.chips, &model.device.as_ref()?.name);
+            let chips = model.total.as_ref()?.chips;
+            let device = &model.device.as_ref()?.name;
             Some(format!(
                 "All IP routes under {} take {} of {device}.",
                 model.engine,

@@ -35,8 +35,8 @@ pub(crate) struct DemoReport {
 
 impl DemoReport {
     pub(super) fn introduction(&self) -> String {
-        let ([ipv4, ipv6, newip], packets) =
-            (self.routes.map(units::count), units::count(self.packets_compared));
+        let [ipv4, ipv6, newip] = self.routes.map(units::count);
+        let packets = units::count(self.packets_compared);
         format!(
             "{ipv4} IPv4, {ipv6} IPv6 and {newip} New IP routes\n{packets} smallest-size packets, looped on one core ({})",
             self.simd

@@ -22,7 +22,8 @@ pub(crate) struct StoredResult {
 
 impl StoredResult {
     pub fn read(path: &Path) -> Result<Self> {
-        let (Input { name, bytes, .. }, mut text) = (Input::open(path)?, Vec::new());
+        let Input { name, bytes, .. } = Input::open(path)?;
+        let mut text = Vec::new();
         // PowerShell saves a command's output as UTF-16, with a byte order mark.
         let decoded = encoding_rs_io::DecodeReaderBytesBuilder::new().strip_bom(true).build(bytes);
         if decoded.take(MAX_RESULT_BYTES).read_to_end(&mut text).at(&name)? as u64

@@ -84,8 +84,9 @@ impl History {
     pub fn record(&mut self, end: f64, counted: &Counters) -> Result<()> {
         let start = self.timeline.end();
         if let Some(file) = &mut self.log {
-            let (mut builder, mut serializer, mut lines) =
-                (IntervalLogWriterBuilder::new(), V2DeflateSerializer::new(), Vec::new());
+            let mut builder = IntervalLogWriterBuilder::new();
+            let mut serializer = V2DeflateSerializer::new();
+            let mut lines = Vec::new();
             if self.timeline.intervals.is_empty() {
                 builder.add_comment(
                     "Latencies in nanoseconds; each interval's maximum in milliseconds",

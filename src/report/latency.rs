@@ -43,7 +43,8 @@ impl Latency {
 
     pub fn without_curve(Latencies { histogram, clamped, .. }: &Latencies) -> Self {
         let octave = |value: u64| value.max(1).ilog2();
-        let (lowest, highest) = (octave(histogram.min()), octave(histogram.max()));
+        let lowest = octave(histogram.min());
+        let highest = octave(histogram.max());
         let step = (highest - lowest + 1).div_ceil(MAX_BARS);
         let bounds = (0..=(highest - lowest) / step).map(|n| (1 << (lowest + (n + 1) * step), 0));
         let mut bars: Vec<(u64, u64)> = bounds.collect();
@@ -91,7 +92,8 @@ impl fmt::Display for Latency {
         }
         let largest = self.bars.iter().map(|bar| bar.1).max().unwrap_or(0);
         self.bars.iter().try_for_each(|&(bound, samples)| {
-            let (bound, cells) = (units::nanos(bound), bar(samples, largest, 40));
+            let bound = units::nanos(bound);
+            let cells = bar(samples, largest, 40);
             writeln!(f, "  < {bound:>7} {cells:<40} {}", units::count(samples))
         })
     }
@@ -115,7 +117,8 @@ pub(crate) fn write_hgrm(histogram: &Histogram<u64>, mut out: OutputFile) -> Res
             false => writeln!(out)?,
         }
     }
-    let (mean, deviation) = (histogram.mean() / 1e3, histogram.stdev() / 1e3);
+    let mean = histogram.mean() / 1e3;
+    let deviation = histogram.stdev() / 1e3;
     writeln!(out, "#[Mean    = {mean:12.3}, StdDeviation   = {deviation:12.3}]")?;
     writeln!(
         out,

@@ -101,8 +101,8 @@ impl Measurement {
 
     pub(super) fn facts(&self) -> Sheet {
         let Returned { received, lost, reordered, duplicated, damaged, .. } = self.returned;
-        let (offered, time) =
-            (units::packet_rate(self.offered_per_second), units::seconds(self.seconds));
+        let offered = units::packet_rate(self.offered_per_second);
+        let time = units::seconds(self.seconds);
         let mut facts = vec![("sent", format!("{} in {time}: {offered}", units::count(self.sent)))];
         if let Some((received, lost)) = received.zip(lost) {
             let packets = units::packet_rate(self.returned.packets_per_second.unwrap_or(0.0));

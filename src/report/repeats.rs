@@ -70,7 +70,8 @@ impl Repeats {
 
     /// The last run's result, with each figure replaced by its median.
     fn medians(&self) -> Value {
-        let (mut result, mut spread) = (self.runs.last().cloned().unwrap_or_default(), Value::Null);
+        let mut result = self.runs.last().cloned().unwrap_or_default();
+        let mut spread = Value::Null;
         for Spread { path, ordered } in self.spreads() {
             let [min, median, max] = ordered.unwrap_or_default();
             figures::set(&mut result, &path, median);
@@ -91,8 +92,11 @@ impl Repeats {
 
     pub(super) fn sheet(&self) -> Sheet {
         let rows = self.spreads().filter_map(|Spread { path, ordered }| {
-            let (key, [min, median, max]) = (path.join("."), ordered?.map(|own| own.as_f64()));
-            let (min, median, max) = (min?, median?, max?);
+            let key = path.join(".");
+            let [min, median, max] = ordered?.map(|own| own.as_f64());
+            let min = min?;
+            let median = median?;
+            let max = max?;
             let width = match median > 0.0 {
                 true => format!("{:.1}%", 100.0 * (max - min) / median),
                 false => "-".into(),

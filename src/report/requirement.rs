@@ -75,7 +75,9 @@ impl Requirement {
     }
 
     fn check(&self, result: &Value) -> Result<()> {
-        let (key, path, zero) = (&self.key, figures::split(result, &self.key), Value::from(0));
+        let key = &self.key;
+        let path = figures::split(result, &self.key);
+        let zero = Value::from(0);
         let parent = &path[..path.len() - 1];
         let found = match figures::at(result, &path) {
             None if is_unused_drop_reason(result, &path) => &zero,

@@ -175,7 +175,8 @@ impl Summary {
         elapsed: Duration,
     ) -> Self {
         let Setup { routes, fib, workers, ports, latency_from, live } = setup;
-        let (options, seconds) = (fib.options(), elapsed.as_secs_f64());
+        let options = fib.options();
+        let seconds = elapsed.as_secs_f64();
         let dropped =
             DropReason::ALL.iter().map(|&reason| (reason.name().into(), counters.dropped(reason)));
         let sent = ports.iter().zip(&counters.sent).filter(|(_, sent)| sent.packets > 0);
@@ -234,9 +235,10 @@ impl Summary {
             String::new()
         };
         let Self { engine, simd, workers, burst, .. } = self;
-        let (pipeline, plural) = (self.pipeline.name(), if *workers == 1 { "" } else { "s" });
-        let (time, rate) =
-            (units::seconds(self.seconds), units::packet_rate(self.packets_per_second));
+        let pipeline = self.pipeline.name();
+        let plural = if *workers == 1 { "" } else { "s" };
+        let time = units::seconds(self.seconds);
+        let rate = units::packet_rate(self.packets_per_second);
         let ending = if self.interrupted { ", then stopped by a signal" } else { "" };
         let facts = [
             (
@@ -395,7 +397,8 @@ impl Summary {
         count: u64,
         note: &str,
     ) -> fmt::Result {
-        let (share, count) = (units::percent(count, self.packets), units::count(count));
+        let share = units::percent(count, self.packets);
+        let count = units::count(count);
         writeln!(f, "{}", format!("{label:<22} {count:>13} {share:>7}  {note}").trim_end())
     }
 }

@@ -75,7 +75,8 @@ impl fmt::Display for Trace {
             .from_port
             .as_ref()
             .map_or(String::new(), |port| format!(", from {}", Printable(port)));
-        let (seconds, nanos) = (self.time_ns / 1_000_000_000, self.time_ns % 1_000_000_000);
+        let seconds = self.time_ns / 1_000_000_000;
+        let nanos = self.time_ns % 1_000_000_000;
         writeln!(f, "packet {}: {} bytes at {seconds}.{nanos:09}{from}", self.packet, self.length)?;
         f.write_str(&indented(self.headers.join("\n")))?;
         if !self.stages.is_empty() {

@@ -34,8 +34,8 @@ fn stage_signals(fib: &Fib, number: usize, record: &TraceRecord, to: Address) ->
         Address::Ipv6(address) => (address.to_bits(), 128),
         Address::NewIp(address) => (address.head().swap_bytes(), 128),
     };
-    let (mut signals, names) =
-        (Vec::new(), with_table!(fib, to.family(), |table| table.register_names()));
+    let mut signals = Vec::new();
+    let names = with_table!(fib, to.family(), |table| table.register_names());
     for (clock, (stage, state)) in
         fib.stages(to.family()).iter().zip(&record.stages.states).enumerate()
     {
@@ -120,7 +120,8 @@ impl Waveform<'_> {
 
     /// The signals of the output for a packet, and those of its family.
     fn signals(&self, index: usize) -> BTreeMap<Option<Family>, Vec<Signal>> {
-        let (record, number) = (&self.records[index], index + 1);
+        let record = &self.records[index];
+        let number = index + 1;
         let output =
             [("valid", 1, 1), ("packet", 32, number), ("next_hop", 32, record.stages.hop as usize)];
         let output =
@@ -157,7 +158,8 @@ impl Waveform<'_> {
         out.comment("Emulated clocks, two time units each. The unit says nothing about speed.")?;
         out.timescale(1, TimescaleUnit::NS)?;
         out.add_module("fibline")?;
-        let (clock, mut wires) = (out.add_wire(1, "clock")?, self.wires());
+        let clock = out.add_wire(1, "clock")?;
+        let mut wires = self.wires();
         let named = wires.iter_mut().map(|wire| {
             (format!("{}.{}", wire.source.0.map_or("output", Family::key), wire.signal.name), wire)
         });
@@ -165,7 +167,8 @@ impl Waveform<'_> {
         out.upscope()?;
         out.enddefinitions()?;
 
-        let (latency, mut under_way) = (self.latency() as u64, BTreeMap::new());
+        let latency = self.latency() as u64;
+        let mut under_way = BTreeMap::new();
         for tick in 0..=self.records.last().map_or(0, |last| last.stages.entered + latency + 1) {
             let entering = self.records.binary_search_by_key(&tick, |own| own.stages.entered);
             under_way.extend(entering.map(|index| (tick, self.signals(index))));

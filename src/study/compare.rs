@@ -53,7 +53,8 @@ fn resolver(fib: &Arc<Fib>) -> Result<Resolver> {
 }
 
 fn answers(fib: &Arc<Fib>, keys: &[&Keys]) -> Result<Vec<u32>> {
-    let (mut all, mut resolver) = (Vec::new(), resolver(fib)?);
+    let mut all = Vec::new();
+    let mut resolver = resolver(fib)?;
     keys.iter().try_for_each(|keys| resolver.resolve(keys, |hops| all.extend(hops)))?;
     Ok(all)
 }

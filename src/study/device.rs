@@ -150,7 +150,9 @@ impl Device {
     }
 
     fn pack_with(&self, circuits: &[&Circuit], with_images: bool) -> Packing {
-        let (mut chips, mut is_cut, mut filled) = (Vec::new(), false, 0);
+        let mut chips = Vec::new();
+        let mut is_cut = false;
+        let mut filled = 0;
         for mut module in self.modules(circuits) {
             if self.place_together(&mut chips, &module, with_images) {
                 continue;
@@ -192,8 +194,8 @@ impl Device {
 
     /// What one chip has too little of for the Verilog of this circuit, if anything.
     pub fn shortage(&self, circuit: &Circuit) -> Option<String> {
-        let (packing, registers) =
-            (self.pack_with(&[circuit], true), circuit.bits_in(Storage::Registers));
+        let packing = self.pack_with(&[circuit], true);
+        let registers = circuit.bits_in(Storage::Registers);
         let bits = circuit.on_chip_bits() + registers;
         let (needed, what, has) = match (self.registers, packing.blocks) {
             (Some(most), _) if registers > most => {

@@ -169,7 +169,8 @@ impl Question<'_> {
 
     /// A minimised table is proved first.
     fn family_model(&self, fib: &Fib, family: Family, circuit: &Circuit) -> Result<FamilyModel> {
-        let (pipeline, packing) = (fib.stages(family), self.pack(&[circuit]));
+        let pipeline = fib.stages(family);
+        let packing = self.pack(&[circuit]);
         let cam = match family {
             Family::Ipv4 => fib.ipv4.cam_cost(&self.keys.ipv4),
             Family::Ipv6 => fib.ipv6.cam_cost(&self.keys.ipv6),
@@ -242,7 +243,8 @@ impl Question<'_> {
         let Some(device) = &self.setting.device else { return };
         let mut progress =
             Progress::new("trying numbers of pipelines", Some(MOST_PIPELINES_TRIED as u64));
-        let (mut options, mut ranks) = (self.options.clone(), BTreeMap::new());
+        let mut options = self.options.clone();
+        let mut ranks = BTreeMap::new();
         for pipelines in 1..=MOST_PIPELINES_TRIED {
             progress.set(pipelines as u64);
             options.polp.pipelines = pipelines;

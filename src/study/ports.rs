@@ -117,7 +117,8 @@ impl Question<'_> {
                 }
             }));
         }
-        let (bpfl, room) = (Fib::new(&self.routes.only(family), Engine::Bpfl)?, self.room());
+        let bpfl = Fib::new(&self.routes.only(family), Engine::Bpfl)?;
+        let room = self.room();
         let circuit = with_table!(bpfl, family, |table| table.circuit(room, 1));
         Ok(Sharing {
             ports,

@@ -63,7 +63,8 @@ impl FromStr for Sweep {
             let names: Vec<_> = PARAMETERS.iter().map(|known| known.name).collect();
             fail!("{} is not one of {}", Quoted(name), names.join(", "));
         };
-        let ((least, most), mut all) = (parameter.allowed, Vec::new());
+        let (least, most) = parameter.allowed;
+        let mut all = Vec::new();
         for item in values.unwrap_or(parameter.usual).split(',') {
             let (first, last) =
                 item.split_once("..").or(item.split_once('-')).unwrap_or((item, item));
@@ -114,7 +115,8 @@ impl Sweep {
 
     /// The usual sizes stop at the table's own. Only sizes that were named make it grow.
     fn values_for(&self, routes: &Routes, notes: &mut Vec<String>) -> Vec<usize> {
-        let (mut values, size) = (self.values.clone(), routes.len());
+        let mut values = self.values.clone();
+        let size = routes.len();
         if self.name() == "routes" && values.iter().any(|&value| value > size) {
             if self.is_given {
                 notes.push(format!(

@@ -49,7 +49,8 @@ pub(crate) struct AfterUpdates {
 /// The time that these units take for updates, each given as the ports of the rows that it writes.
 /// A row takes one step. An update waits for a unit, and for earlier updates of any of its ports.
 fn steps(updates: &[Vec<u32>], units: usize) -> usize {
-    let (mut units, mut ports) = (vec![0; units], HashMap::<u32, usize>::default());
+    let mut units = vec![0; units];
+    let mut ports = HashMap::<u32, usize>::default();
     for rows in updates {
         let ready = rows.iter().filter_map(|port| ports.get(port)).copied().max().unwrap_or(0);
         // Of the units that are free by then, the one that has waited least leaves the others free.
@@ -74,7 +75,9 @@ impl Question<'_> {
     /// Makes one family's updates.
     pub(super) fn measure_updates(&self, fib: &mut Fib, family: Family, model: &mut FamilyModel) {
         let counts = |fib: &Fib| with_table!(fib, family, |table| (table.writes(), table.moves()));
-        let (mut writes, mut ports, mut refused) = (Vec::new(), Vec::new(), 0);
+        let mut writes = Vec::new();
+        let mut ports = Vec::new();
+        let mut refused = 0;
         let moves_before = counts(fib).1;
         take_ports_written(fib, family);
         for update in self.updates.iter().filter(|update| update.prefix.family() == family) {

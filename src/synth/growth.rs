@@ -102,10 +102,12 @@ pub(crate) fn resized(routes: &Routes, count: usize, seed: u64) -> Result<Routes
     let rest = count - shares.iter().sum::<usize>();
     shares.iter_mut().max().into_iter().for_each(|largest| *largest += rest);
 
-    let (mut grown, mut random) = (routes.clone(), Rng::with_seed(seed));
+    let mut grown = routes.clone();
+    let mut random = Rng::with_seed(seed);
     grow::<u32>(&mut grown.ipv4, shares[0], &mut random)?;
     grow::<u128>(&mut grown.ipv6, shares[1], &mut random)?;
-    let (mut maker, hops): (_, Vec<_>) = (TableMaker::new(seed), routes.newip.values().collect());
+    let mut maker = TableMaker::new(seed);
+    let hops: Vec<_> = routes.newip.values().collect();
     while let Some(&&hop) = random.choice(&hops).filter(|_| grown.newip.len() < shares[2]) {
         if let AnyPrefix::NewIp(prefix) = maker.prefix(Family::NewIp).0 {
             grown.newip.entry(prefix).or_insert(hop);

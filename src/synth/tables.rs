@@ -74,7 +74,8 @@ impl TableMaker {
         let mut attempt = 0;
         loop {
             // Once a length is used up, as in a table of tens of millions, take longer ones.
-            let (length, crowded) = (length + attempt / 16, attempt >= 4);
+            let length = length + attempt / 16;
+            let crowded = attempt >= 4;
             let prefix = match family {
                 Family::Ipv4 => self.ipv4(length, crowded),
                 Family::Ipv6 => self.ipv6(length, crowded),

@@ -49,7 +49,8 @@ pub(crate) fn validate_offloaded(packet: Captured) -> Option<(usize, Result<u32,
 
 #[inline(always)]
 fn check_addresses(view: &Ipv4Packet) -> Result<u32, DropReason> {
-    let (source, destination) = (view.get_source().to_bits(), view.get_destination().to_bits());
+    let source = view.get_source().to_bits();
+    let destination = view.get_destination().to_bits();
     if is_special(source) | is_special(destination) {
         return Err(special_reason(source, destination));
     }

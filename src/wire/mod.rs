@@ -99,7 +99,8 @@ pub(crate) fn flow_hash(frame: &[u8], seed: u64) -> u64 {
     let hash = |addresses: &[u8], transport: u64| hash_bytes(mix(seed) ^ transport, addresses);
     if transport as u32 == 0 && kind != ethernet::NEWIP {
         if let Some((addresses, transport)) = icmp::quoted(packet).and_then(flow_of) {
-            let (mut room, half) = ([0; 32], addresses.len() / 2);
+            let mut room = [0; 32];
+            let half = addresses.len() / 2;
             let reversed = &mut room[..addresses.len()];
             reversed.copy_from_slice(addresses);
             reversed.rotate_left(half);

@@ -91,7 +91,8 @@ fn ndp(kind: u8, from: (Ipv6Addr, MacAddr), to: (Ipv6Addr, MacAddr), target: Ipv
     };
     let start = [kind, 0, 0, 0, flags, 0, 0, 0];
     let mut message = [&start[..], &target.octets(), &[option, 1], &from.1.octets()].concat();
-    let (addresses, len) = ([from.0.octets(), to.0.octets()].concat(), message.len() as u8);
+    let addresses = [from.0.octets(), to.0.octets()].concat();
+    let len = message.len() as u8;
     let sum = checksum::of(&[&addresses, &[0, len, 0, ICMPV6], &message]);
     message[2..4].copy_from_slice(&sum.to_be_bytes());
     // RFC 4861 section 7.1: the hop limit of 255 proves that it has crossed no router.

@@ -19,7 +19,8 @@ fn at<const N: usize>(head: &Head, offset: usize) -> [u8; N] {
 
 /// By its first byte, whether an IPv4 address may be one that is not forwarded.
 const UNUSUAL_IPV4: [bool; 256] = {
-    let (mut table, mut byte) = ([false; 256], 0);
+    let mut table = [false; 256];
+    let mut byte = 0;
     while byte < 256 {
         table[byte] = matches!(byte, 0 | 127 | 169 | 224..);
         byte += 1;
@@ -102,7 +103,8 @@ pub(crate) fn sixteen<I: Isa>(isa: I, heads: &[&Head; LANES], lens: &[u32; LANES
     let mut parts = [&[0; 32]; LANES];
     parts.iter_mut().zip(heads).for_each(|(part, head)| *part = telling_part(head));
     let [before, first, second, third, fourth, fifth, _, seventh] = isa.columns(&parts);
-    let (kind, lens) = (before >> all!(16), isa.words(*lens));
+    let kind = before >> all!(16);
+    let lens = isa.words(*lens);
 
     // IPv4: the halves of the header's words are added, and the carries folded in twice.
     let mut sum = all!(0);
@@ -156,7 +158,9 @@ mod tests {
     fn a_damaged_frame_is_plain_only_if_the_full_checks_agree() {
         let samples = ["198.18.0.1", "169.253.0.1", "2001:db8::1", "fd00::1"]
             .map(|to| udp_frame(&to.parse().unwrap(), 70, 0));
-        let (mut accepted, mut round, sets) = ([0, 0], 0, Simd::available());
+        let mut accepted = [0, 0];
+        let mut round = 0;
+        let sets = Simd::available();
         crate::testing::fuzz(&samples, 500_000, |frame| {
             let mut frame = frame.to_vec();
             round += 1;
@@ -167,10 +171,12 @@ mod tests {
             }
             // What lies beyond the frame is left over from a sound one.
             let head = std::array::from_fn(|n| *frame.get(n).unwrap_or(&samples[round % 4][n]));
-            let (len, packet) = (frame.len() as u32, Captured::whole(&frame).skip(IP));
+            let len = frame.len() as u32;
+            let packet = Captured::whole(&frame).skip(IP);
             let kind = ethernet::payload(Captured::whole(&frame));
             // Sixteen at a time, the answers are the same whatever the place and the instruction set.
-            let (lane, mut parts) = (round % LANES, [&[0; 64]; LANES]);
+            let lane = round % LANES;
+            let mut parts = [&[0; 64]; LANES];
             parts[lane] = &head;
             let found = with_isa!(sets[round / LANES % sets.len()], |isa| sixteen(
                 isa,

@@ -43,8 +43,8 @@ fn lookup_prints_each_address_as_given_with_its_next_hop() {
 fn lookup_answers_each_line_before_it_reads_the_next() {
     let scratch = Scratch::new();
     let mut child = scratch.start("fibline lookup --routes pcap/mixed.routes");
-    let (mut ask, mut answers) =
-        (child.stdin.take().unwrap(), BufReader::new(child.stdout.take().unwrap()).lines());
+    let mut ask = child.stdin.take().unwrap();
+    let mut answers = BufReader::new(child.stdout.take().unwrap()).lines();
     for (question, answer) in [("5\n", "5\t-"), ("192.0.2.1\n# wait\n", "192.0.2.1\tblackhole")] {
         ask.write_all(question.as_bytes()).unwrap();
         assert_eq!(answers.next().unwrap().unwrap(), answer);

@@ -70,7 +70,8 @@ fn respelt(listing: &str) -> String {
 fn final_paths(listing: &str) -> BTreeMap<&str, BTreeSet<&str>> {
     let mut peers: BTreeMap<&str, BTreeMap<(&str, &str), &str>> = BTreeMap::new();
     for fields in listing.lines().map(|line| line.split('|').collect::<Vec<_>>()) {
-        let (paths, added) = (peers.entry(fields[3]).or_default(), fields[0].ends_with("_AP"));
+        let paths = peers.entry(fields[3]).or_default();
+        let added = fields[0].ends_with("_AP");
         let path = || (fields[5], if added { fields[6] } else { "" });
         match fields[2] {
             "A" | "B" => _ = paths.insert(path(), fields[8 + usize::from(added)]),

@@ -28,7 +28,8 @@ fn no_import_goes_round_in_a_circle() {
         "port/memif/mod.rs",
     ] {
         let file = Path::new(PROJECT).join("src").join(list);
-        let (folder, text) = (file.parent().unwrap(), fs::read_to_string(&file).unwrap());
+        let folder = file.parent().unwrap();
+        let text = fs::read_to_string(&file).unwrap();
         let declared = text.lines().filter_map(|line| line.split_once("mod ")?.1.strip_suffix(';'));
         let modules: Vec<&str> = declared.filter(|name| !name.starts_with("test")).collect();
         assert!(modules.len() > 4 && text.contains("only those above it"), "{list}");

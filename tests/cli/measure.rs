@@ -9,7 +9,8 @@ fn through_a_router(routes: &str, flags: &str) -> crate::support::Ran {
     let scratch = Scratch::new();
     scratch.write("table.routes", routes);
     let ports = |role| [0, 1, 2].map(|id| format!("m{id}=memif:f.sock,id={id},role={role}"));
-    let (own, [tx, first, second]) = (ports("server").join(" "), ports("client"));
+    let own = ports("server").join(" ");
+    let [tx, first, second] = ports("client");
     scratch.run(&format!(
         "fibline run --standalone {own} --routes table.routes --socket ctl.sock --duration 100 &> log &
          trap 'kill $!' EXIT

@@ -48,8 +48,8 @@ fn a_rate_sweep_finds_no_lossless_rate_where_packets_are_dropped() {
         scratch.run(&format!("{command} --duration 0.02 --json")).json()
     };
     let found = sweep("pcap/ipv4.routes");
-    let (trials, number) =
-        (found["trials"].as_array().unwrap(), |value: &Value| value.as_f64().unwrap());
+    let trials = found["trials"].as_array().unwrap();
+    let number = |value: &Value| value.as_f64().unwrap();
     let offered: Vec<f64> =
         trials.iter().map(|trial| number(&trial["offered_per_second"])).collect();
     assert!(trials.len() > 5 && offered.is_sorted(), "{found}");

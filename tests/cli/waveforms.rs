@@ -10,7 +10,9 @@ use crate::support::Scratch;
 /// from the first key on. A value is binary without leading zeros.
 fn sample(dump: &str, clock: &str, scope: &str) -> HashMap<String, (u32, Vec<String>)> {
     let (mut path, mut names, mut edges) = (Vec::new(), Vec::new(), Vec::new());
-    let (mut now, mut before, mut clock_id) = (HashMap::new(), HashMap::new(), None);
+    let mut now = HashMap::new();
+    let mut before = HashMap::new();
+    let mut clock_id = None;
     for command in Parser::new(dump.as_bytes()) {
         match command.unwrap() {
             Command::ScopeDef(_, name) => path.push(name),

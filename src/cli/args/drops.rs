@@ -47,7 +47,8 @@ impl DropsFile {
         // An empty section makes the file valid from the start.
         file.append(pcapng_section(&[], std::iter::empty())?);
         for first in &reader.queue {
-            let (deadline, mut bytes) = (Instant::now() + SECTION_TIME, 0);
+            let deadline = Instant::now() + SECTION_TIME;
+            let mut bytes = 0;
             let mut records = vec![first];
             while bytes < SECTION_BYTES
                 && let Ok(record) = reader.queue.recv_deadline(deadline)

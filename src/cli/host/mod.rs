@@ -164,7 +164,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut pinger =
         args.ping.map(|to| Pinger::new(to, args.count, args.interval, args.size.into()));
     let mut tracer = args.traceroute.map(Tracer::new);
-    let (begun, mut out, mut lines) = (Instant::now(), OutputFile::stdout()?, Vec::new());
+    let begun = Instant::now();
+    let mut out = OutputFile::stdout()?;
+    let mut lines = Vec::new();
 
     while !stop.load(Ordering::Relaxed) && args.duration.is_none_or(|limit| begun.elapsed() < limit)
     {

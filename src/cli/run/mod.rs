@@ -31,7 +31,8 @@ const INTERVAL: Duration = Duration::from_secs(1);
 const LONGEST_EXIT: Duration = Duration::from_secs(30);
 
 fn reload_on(args: &Args, mut signals: Signals, handle: RouterHandle) -> Result<()> {
-    let (files, options) = (args.routes.clone(), args.reading().options());
+    let files = args.routes.clone();
+    let options = args.reading().options();
     let reload = move || {
         for signal in signals.forever() {
             if signal != SIGHUP {
@@ -89,8 +90,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
     // Any of these would end the process. SIGHUP is acted on once the router has started.
     let signals =
         Signals::new([SIGHUP, SIGUSR1, SIGUSR2, SIGALRM, SIGXFSZ]).at("cannot handle signals")?;
-    let (engine, workers, newip) =
-        (args.engine.options()?, args.workers.options()?, args.newip_ports()?);
+    let engine = args.engine.options()?;
+    let workers = args.workers.options()?;
+    let newip = args.newip_ports()?;
     if engine.bpfl.tree_depth.is_some()
         || (engine.engine == Engine::Polp && engine.polp.stages.is_some())
     {
@@ -111,7 +113,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut opener = PortOpener::new(workers.cores.len(), !args.standalone)?;
     opener.ring_frames = args.ring_frames();
     let ports = opener.open_all(&args.named_ports(), last_router.is_none())?;
-    let (mut outputs, routes) = (Outputs::new(&args.routes)?, args.reading().load(&args.routes)?);
+    let mut outputs = Outputs::new(&args.routes)?;
+    let routes = args.reading().load(&args.routes)?;
     let stop = stop_on_signal()?;
     // The last router may have the port, but any other fault of the address must show now.
     let to_try = args.metrics.filter(|_| last_router.is_some());
@@ -162,7 +165,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
         let _there_is_no_manager = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
     }
 
-    let (begun, mut interval_end) = (router.begun, INTERVAL);
+    let begun = router.begun;
+    let mut interval_end = INTERVAL;
     let mut warm_up = args.report.warmup;
     let lifetime = args.duration.map(|measured| measured + warm_up.unwrap_or_default());
     while router.control.is_forwarding()

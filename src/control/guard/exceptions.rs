@@ -84,7 +84,8 @@ impl Exceptions {
 
     /// It takes one pass over all routes.
     pub fn find(rib: &Rib, resolver: &HopResolver) -> Self {
-        let (mut found, mut reaches) = (Self::default(), HashMap::default());
+        let mut found = Self::default();
+        let mut reaches = HashMap::default();
         for (family, highest) in [(Family::Ipv4, u32::MAX.into()), (Family::Ipv6, u128::MAX)] {
             let mut sweep = Sweep { next: Some(0), ranges: Default::default() };
             // These are the prefixes that cover the current one, each with its last address.

@@ -101,7 +101,8 @@ fn is_in(set: &str) -> Bytes {
 }
 
 fn verdict(code: libc::c_int, chain: Option<&str>) -> Bytes {
-    let (code, chain) = (number(code), chain.map(text));
+    let code = number(code);
+    let chain = chain.map(text);
     let fields: Vec<_> =
         [(1, &code[..])].into_iter().chain(chain.as_deref().map(|name| (2, name))).collect();
     let data = attributes(&[(2 | NESTED, &attributes(&fields))]);

@@ -48,10 +48,8 @@ fn is_on_a_port(hook: Attributes, ports: &[WatchedPort]) -> bool {
 
 /// A base chain at a hook that transit traffic from a port passes.
 fn transit_chain(message: Message, ports: &[WatchedPort]) -> Option<Chain> {
-    let (family, attributes) = (
-        field::<u8>(message.body, nfgenmsg::FAMILY),
-        Attributes::after(nfgenmsg::SIZE, message.body),
-    );
+    let family = field::<u8>(message.body, nfgenmsg::FAMILY);
+    let attributes = Attributes::after(nfgenmsg::SIZE, message.body);
     let hook = attributes.nested(NFTA_CHAIN_HOOK);
     let is_ip =
         matches!(family.into(), libc::NFPROTO_IPV4 | libc::NFPROTO_IPV6 | libc::NFPROTO_INET);
@@ -88,8 +86,8 @@ fn has_rules(netlink: &mut Netlink, chain: &Chain) -> io::Result<bool> {
 pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
     let harmless = netlink.dump(kind(libc::NFT_MSG_GETTABLE), &[0; 4], |message| {
         let attributes = Attributes::after(nfgenmsg::SIZE, message.body);
-        let (name, flags) =
-            (attributes.text(NFTA_TABLE_NAME)?, attributes.network_number(NFTA_TABLE_FLAGS)?);
+        let name = attributes.text(NFTA_TABLE_NAME)?;
+        let flags = attributes.network_number(NFTA_TABLE_FLAGS)?;
         (flags & NFT_TABLE_F_DORMANT != 0 || is_guard_table(name, flags))
             .then(|| (field::<u8>(message.body, nfgenmsg::FAMILY), name.to_vec()))
     })?;

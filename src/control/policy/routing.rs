@@ -36,10 +36,8 @@ enum Rule {
 /// `None` for a rule that no transit packet from a port can match.
 fn read_rule(message: Message, ports: &[WatchedPort]) -> Option<(u8, Rule)> {
     let [family, _, _, tos, table, _, _, action] = field::<[u8; 8]>(message.body, 0);
-    let (attributes, inverted) = (
-        Attributes::after(fib_rule_hdr::SIZE, message.body),
-        field::<u32>(message.body, fib_rule_hdr::FLAGS) & FIB_RULE_INVERT != 0,
-    );
+    let attributes = Attributes::after(fib_rule_hdr::SIZE, message.body);
+    let inverted = field::<u32>(message.body, fib_rule_hdr::FLAGS) & FIB_RULE_INVERT != 0;
     // An interface may be named by an alternative name.
     let is_port = |name: &[u8]| {
         let index = Interface::find(&String::from_utf8_lossy(name)).ok().map(|found| found.index);

@@ -124,10 +124,14 @@ impl Watcher {
         };
         surveyor.update(true);
         surveyor.poll_iptables();
-        let (new_ports, surveys, thread) = (unbounded(), unbounded(), Arc::new(Waker::new()?));
-        let (reasons, own) = (surveyor.found.concat(), thread.clone());
+        let new_ports = unbounded();
+        let surveys = unbounded();
+        let thread = Arc::new(Waker::new()?);
+        let reasons = surveyor.found.concat();
+        let own = thread.clone();
         spawn("policy", move || {
-            let (mut told, mut next_poll) = (surveyor.found.concat(), Instant::now() + POLL_PERIOD);
+            let mut told = surveyor.found.concat();
+            let mut next_poll = Instant::now() + POLL_PERIOD;
             loop {
                 let events = surveyor.subsystems.iter().flatten().map(|own| own.events.as_fd());
                 wait_for_input(

@@ -79,7 +79,8 @@ pub(crate) trait Isa: Copy {
     /// How many of the first `N` words, which are sorted, are less than `key`. `N` is 7 or 15.
     #[inline(always)]
     fn count_below<const N: usize>(self, line: &CacheLine, key: u32) -> u32 {
-        let (mut count, mut step) = (0, N.div_ceil(2));
+        let mut count = 0;
+        let mut step = N.div_ceil(2);
         while step > 0 {
             count += step * usize::from(line.0[(count + step - 1) % 16] < key);
             step /= 2;
@@ -250,8 +251,10 @@ mod tests {
     use super::*;
 
     fn everything<I: Isa>(isa: I, [a, b]: [[u32; LANES]; 2]) -> Vec<[u32; LANES]> {
-        let (numbers, [a, b]) = (bytemuck::cast(a), [a, b].map(|words| isa.words(words)));
-        let (small, either) = (b & isa.splat(63), a.below(b));
+        let numbers = bytemuck::cast(a);
+        let [a, b] = [a, b].map(|words| isa.words(words));
+        let small = b & isa.splat(63);
+        let either = a.below(b);
         let bits = [a.signs().into(), isa.prefixes_of(&numbers, numbers[3] | 1)];
         let picked = b.pick(&std::array::from_fn(|n| n as u32 * 7));
         let all = [a | b, a ^ b, a + b, a << small, a >> small, small.equals(isa.splat(9))];

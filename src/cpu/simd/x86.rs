@@ -30,7 +30,8 @@ instruction_set!(Avx512: "avx2", "bmi1", "bmi2", "lzcnt", "popcnt", "movbe",
 /// An instruction on each half of two [`Words256`].
 macro_rules! halves {
     ($instruction:ident, $left:expr, $right:expr) => {{
-        let (Words256([a, b]), Words256([c, d])) = ($left, $right);
+        let Words256([a, b]) = $left;
+        let Words256([c, d]) = $right;
         // SAFETY: the operands prove the features, and no memory is touched.
         unsafe { Words256([$instruction(a, c), $instruction(b, d)]) }
     }};
@@ -56,8 +57,10 @@ unsafe fn transposed(rows: &[&[u8; 32]; LANES], first: usize) -> [__m256i; 8] {
                 *pair = _mm256_set_m128i(far[half], near[half]);
             }
             let [a, b, c, d] = pairs;
-            let (ab_low, ab_high) = (_mm256_unpacklo_epi32(a, b), _mm256_unpackhi_epi32(a, b));
-            let (cd_low, cd_high) = (_mm256_unpacklo_epi32(c, d), _mm256_unpackhi_epi32(c, d));
+            let ab_low = _mm256_unpacklo_epi32(a, b);
+            let ab_high = _mm256_unpackhi_epi32(a, b);
+            let cd_low = _mm256_unpacklo_epi32(c, d);
+            let cd_high = _mm256_unpackhi_epi32(c, d);
             columns[4 * half] = _mm256_unpacklo_epi64(ab_low, cd_low);
             columns[4 * half + 1] = _mm256_unpackhi_epi64(ab_low, cd_low);
             columns[4 * half + 2] = _mm256_unpacklo_epi64(ab_high, cd_high);
@@ -84,7 +87,8 @@ impl Isa for Avx2 {
     #[inline(always)]
     fn count_ones(self, words: Words256) -> Words256 {
         let by_nibble = [0u8, 1, 1, 2, 1, 2, 2, 3, 1, 2, 2, 3, 2, 3, 3, 4];
-        let (by_nibble, low) = (Words256(bytemuck::cast([by_nibble; 4])), self.splat(0x0f0f_0f0f));
+        let by_nibble = Words256(bytemuck::cast([by_nibble; 4]));
+        let low = self.splat(0x0f0f_0f0f);
         let by_byte = halves!(_mm256_shuffle_epi8, by_nibble, words & low)
             + halves!(_mm256_shuffle_epi8, by_nibble, words >> self.splat(4) & low);
         let by_half = halves!(_mm256_maddubs_epi16, by_byte, self.splat(0x0101_0101));
@@ -96,7 +100,8 @@ impl Isa for Avx2 {
         let [low, high]: [__m256i; 2] = bytemuck::cast(*numbers);
         // SAFETY: `self` proves the features, and no memory is touched.
         unsafe {
-            let (zero, bits) = (_mm256_setzero_si256(), _mm256_set1_epi16(bits as i16));
+            let zero = _mm256_setzero_si256();
+            let bits = _mm256_set1_epi16(bits as i16);
             let above_low = _mm256_xor_si256(low, _mm256_sub_epi16(zero, low));
             let above_high = _mm256_xor_si256(high, _mm256_sub_epi16(zero, high));
             let low = _mm256_and_si256(_mm256_xor_si256(low, bits), above_low);

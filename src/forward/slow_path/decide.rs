@@ -67,7 +67,8 @@ impl SlowPath {
     /// Decides on every frame that the fast path has not forwarded.
     pub fn finish(&mut self, tables: &Tables, burst: &mut Burst, lookups: &Lookups, now: u64) {
         let Burst { frames, verdicts, transits, additions, spare, punts, .. } = burst;
-        let (hops, mut next) = (lookups.hops(), [0; 3]);
+        let hops = lookups.hops();
+        let mut next = [0; 3];
         self.now = now;
         for (position, verdict) in verdicts.iter_mut().enumerate() {
             let routed = Family::ALL.into_iter().find_map(|family| {
@@ -76,14 +77,15 @@ impl SlowPath {
                     .get(*next)
                     .filter(|own| usize::from(own.frame) == position)?;
                 *next += 1;
-                let (hops, keys) =
-                    (&hops[family as usize][*next - 1..], transits[family as usize].len());
+                let hops = &hops[family as usize][*next - 1..];
+                let keys = transits[family as usize].len();
                 Some(Routed { family, transit, hop: hops[0], source_hop: hops.get(keys).copied() })
             });
             if let Verdict::Forward(_) = verdict {
                 continue;
             }
-            let (arrival, frame) = (frames.arrival(position), &mut frames.frames[position]);
+            let arrival = frames.arrival(position);
+            let frame = &mut frames.frames[position];
             let bytes = frame.bytes_mut(&mut frames.buffer);
             let packet_type = packet_type(tables, frame, bytes, &arrival);
             let mut packet =
@@ -187,7 +189,8 @@ impl SlowPath {
 
     fn decide_ip(&mut self, tables: &Tables, packet: &mut Packet, routed: Routed) -> Decision {
         let Routed { family, transit, hop, .. } = routed;
-        let (offset, ingress) = (usize::from(transit.offset), tables.port(packet.frame.port));
+        let offset = usize::from(transit.offset);
+        let ingress = tables.port(packet.frame.port);
         let destination = ip_addresses(&packet.bytes[offset..]).1;
         let is_kernels_route = tables.adjacencies[hop as usize].is_left_to_kernel()
             && ingress.settings.kernel_forwards[family as usize];
@@ -216,7 +219,8 @@ impl SlowPath {
             return Err(DropReason::TtlExpired.into());
         }
         // An offloaded packet is judged by the segments that it stands for.
-        let (offload, mtu) = (packet.arrival.offload, path.mtu[family as usize] as usize);
+        let offload = packet.arrival.offload;
+        let mtu = path.mtu[family as usize] as usize;
         let too_big = offload.wire_len(packet.bytes).saturating_sub(offset) > mtu;
         if too_big && !(family == Family::Ipv4 && ipv4::may_fragment(&packet.bytes[offset..])) {
             self.answer(tables, packet, Problem::TooBig { mtu: mtu as u32 });
@@ -273,8 +277,8 @@ impl SlowPath {
         let (port, path) = self
             .path(tables, packet, routed.hop)
             .map_err(|verdict| self.refuse(tables, packet, verdict))?;
-        let (len, mut bytes) =
-            (routed.transit.len as usize, packet.spare.pop().unwrap_or_default());
+        let len = routed.transit.len as usize;
+        let mut bytes = packet.spare.pop().unwrap_or_default();
         let ports = (tables.port(packet.frame.port), tables.port(port));
         let destination = newip::readdress(&packet.bytes[..len], start, ports, &mut bytes)?;
         let mtu = path.mtu[Family::NewIp as usize] as usize;
@@ -336,8 +340,10 @@ impl SlowPath {
             newip::complain(tables, packet, (start, problem), allows);
             return;
         }
-        let (ip, neighbour) = (&packet.bytes[start..], ethernet::source(packet.bytes));
-        let (sender, ingress) = (ip_addresses(ip).0, packet.frame.port);
+        let ip = &packet.bytes[start..];
+        let neighbour = ethernet::source(packet.bytes);
+        let sender = ip_addresses(ip).0;
+        let ingress = packet.frame.port;
         if !(packet.packet_type == PacketType::Host
             && neighbour.is_unicast()
             && icmp::deserves_error(ip)
@@ -397,8 +403,10 @@ impl SlowPath {
 /// Linux's tests on the source of an IPv4 packet that has a route.
 fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), DropReason> {
     let Some(hop) = routed.source_hop else { return Ok(()) };
-    let (id, ip) = (packet.frame.port, &packet.bytes[routed.transit.offset.into()..]);
-    let (port, back) = (tables.port(id), &tables.adjacencies[hop as usize]);
+    let id = packet.frame.port;
+    let ip = &packet.bytes[routed.transit.offset.into()..];
+    let port = tables.port(id);
+    let back = &tables.adjacencies[hop as usize];
     let source = ipv4::source(ip);
     let is_broadcast_of = |own: &OwnAddress| match own.address {
         IpAddr::V4(address) if own.length < 31 => {

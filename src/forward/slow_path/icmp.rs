@@ -88,7 +88,8 @@ mod tests {
 
     #[test]
     fn a_flood_gets_a_burst_then_a_steady_rate_and_starves_nobody_else() {
-        let (mut limiter, flooder) = (ErrorLimiter::default(), "198.18.0.1".parse().unwrap());
+        let mut limiter = ErrorLimiter::default();
+        let flooder = "198.18.0.1".parse().unwrap();
         let second = (0..100_000).map(|n| n * 10_000);
         assert_eq!(
             second.filter(|&now| limiter.allows(Problem::TimeExceeded, flooder, now)).count(),

@@ -19,8 +19,10 @@ pub(super) fn consume(
     requests: &mut Vec<Request>,
 ) -> Result<bool, DropReason> {
     let view = View::new(&packet.bytes[start..]).ok_or(DropReason::Malformed)?;
-    let (id, sender) = (packet.frame.port, ethernet::source(packet.bytes));
-    let (port, destination) = (tables.port(id), view.destination());
+    let id = packet.frame.port;
+    let sender = ethernet::source(packet.bytes);
+    let port = tables.port(id);
+    let destination = view.destination();
     let is_ours = view.is_broadcast()
         || port.newip.addresses.contains(&destination)
         || tables.machine.own_newip.contains(&destination);
@@ -87,8 +89,10 @@ pub(super) fn complain(
     (start, problem): (usize, Problem),
     allows: impl FnOnce(Address) -> bool,
 ) -> Option<()> {
-    let (id, neighbour) = (packet.frame.port, ethernet::source(packet.bytes));
-    let (port, view) = (tables.port(id), View::new(&packet.bytes[start..])?);
+    let id = packet.frame.port;
+    let neighbour = ethernet::source(packet.bytes);
+    let port = tables.port(id);
+    let view = View::new(&packet.bytes[start..])?;
     let sender = view.complainant()?;
     // Only a host of the LAN knows what the gateway's short address means.
     let lan = port.newip.lan.as_ref().filter(|_| !sender.is_flat());
@@ -102,10 +106,8 @@ pub(super) fn complain(
         && neighbour.is_unicast()
         && allows(Address::NewIp(sender))
     {
-        let (macs, error) = (
-            ethernet::mac_pair(neighbour, port.mac),
-            error(problem, (&own, &sender), view.bytes()),
-        );
+        let macs = ethernet::mac_pair(neighbour, port.mac);
+        let error = error(problem, (&own, &sender), view.bytes());
         packet.add(id, ethernet::frame(&macs, &packet.bytes[12..start], &error));
     }
     Some(())
@@ -115,7 +117,8 @@ pub(super) fn complain(
 pub(super) fn solicitations(tables: &Tables, key: NeighbourKey) -> Vec<Vec<u8>> {
     let (port, Address::NewIp(wanted)) = (tables.port(key.0), key.1) else { return Vec::new() };
     let known = tables.neighbours.get(&key).map(|neighbour| neighbour.mac);
-    let (to, kind) = (known.unwrap_or(MacAddr::broadcast()), ethernet::NEWIP.to_be_bytes());
+    let to = known.unwrap_or(MacAddr::broadcast());
+    let kind = ethernet::NEWIP.to_be_bytes();
     let ask = |own| {
         ethernet::frame(
             &ethernet::mac_pair(to, port.mac),

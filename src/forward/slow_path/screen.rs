@@ -46,7 +46,8 @@ pub(super) fn has_way_back(id: PortId, port: &PortState, back: &Adjacency) -> bo
 }
 
 pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lookups: &Lookups) {
-    let (machine, Burst { frames, transits, irregular, .. }) = (&tables.machine, burst);
+    let machine = &tables.machine;
+    let Burst { frames, transits, irregular, .. } = burst;
     let newip = &mut transits[Family::NewIp as usize];
     let has_lan = !newip.is_empty() && machine.ports.iter().any(|port| port.newip.lan.is_some());
     for (transit, destination) in newip.iter_mut().zip(&lookups.newip.keys) {
@@ -59,16 +60,15 @@ pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lo
     for (family, transits) in Family::ALL.into_iter().zip(transits) {
         for (n, transit) in transits.iter_mut().enumerate() {
             let position = usize::from(transit.frame);
-            let (frame, bytes) = (&frames.frames[position], frames.bytes(position));
+            let frame = &frames.frames[position];
+            let bytes = frames.bytes(position);
             transit.exceptional |= !frame.is_whole() || bytes.len() > MAX_PLAIN_FRAME;
             if !machine.follows_kernel {
                 continue;
             }
-            let (port, arrival, packet) = (
-                tables.port(frame.port),
-                frames.arrival(position),
-                &bytes[transit.offset.into()..],
-            );
+            let port = tables.port(frame.port);
+            let arrival = frames.arrival(position);
+            let packet = &bytes[transit.offset.into()..];
             transit.exceptional |= ethernet::is_tagged(bytes)
                 || packet_type(tables, frame, bytes, &arrival) != PacketType::Host
                 || (family != Family::NewIp && is_the_kernels(port, family, packet, &arrival));

@@ -59,7 +59,8 @@ impl<K: IpKey> Bpfl<K> {
     }
 
     pub(super) fn cost(&self, circuit: &Circuit) -> FpgaCost {
-        let (depth, external) = (self.subtree_depth, self.next_hops.len());
+        let depth = self.subtree_depth;
+        let external = self.next_hops.len();
         let threshold = self.options.threshold(depth);
         let mut comparators = 0;
         // The address itself travels beside every stage.

@@ -117,8 +117,8 @@ impl BpflOptions {
         };
         let Geometry { trees, depth } = geometry;
         if geometry.nodes() < subtrees {
-            let (least_depth, least_trees) =
-                (depth_for(subtrees, trees), trees_for(subtrees, depth));
+            let least_depth = depth_for(subtrees, trees);
+            let least_trees = trees_for(subtrees, depth);
             let or_trees = match least_trees {
                 ..=MAX_TREES => format!(", or the smallest --trees is {least_trees}"),
                 _ => String::new(),

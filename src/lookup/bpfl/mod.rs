@@ -201,7 +201,8 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
             Block::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
             // The highest level with a match wins.
             Block::FinalSelector => with_isa!(self.simd, |isa| {
-                let (count, none) = (hops.len(), isa.splat(NO_MATCH));
+                let count = hops.len();
+                let none = isa.splat(NO_MATCH);
                 hops.fill(NO_MATCH);
                 for results in lanes {
                     for n in (0..count).step_by(LANES) {

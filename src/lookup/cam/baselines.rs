@@ -62,7 +62,8 @@ fn bit_selection<K: IpKey>(routes: &RouteMap<K>, keys: &[K]) -> Baseline {
         let best = unused.min_by_key(|&bit| sizes(&[&bits[..], &[bit]].concat()).into_iter().max());
         bits.extend(best);
     }
-    let (mut sizes, always) = (sizes(&bits), routes.len() - hashed.len());
+    let mut sizes = sizes(&bits);
+    let always = routes.len() - hashed.len();
     let in_buckets: usize = keys.iter().map(|&key| sizes[bucket(&bits, key)]).sum();
     let searched = always as f64 + in_buckets as f64 / keys.len().max(1) as f64;
     sizes.push(always);

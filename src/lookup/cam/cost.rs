@@ -64,8 +64,8 @@ impl CamCost {
         let (bcam_bits, bcam_enabled) =
             self.newip.as_ref().map_or((0, 0), |own| (own.bcam_bits, own.bcam_enabled_bits));
         let in_tcams = self.activity.iter().map(|tcam| tcam.enabled(&split.of(tcam.width())));
-        let (enabled_bits, cells) =
-            (bcam_enabled + in_tcams.sum::<u64>(), self.tcam_bits + bcam_bits);
+        let enabled_bits = bcam_enabled + in_tcams.sum::<u64>();
+        let cells = self.tcam_bits + bcam_bits;
         let meps = enabled_bits as f64 / self.keys.max(1) as f64;
         let saved = |part: f64, whole: u64| {
             if whole == 0 { 0.0 } else { 100.0 * (1.0 - part / whole as f64) }

@@ -154,7 +154,8 @@ mod tests {
             .step_by(9)
             .flat_map(|n| (0..K::BITS).step_by(3).map(move |bit| (n, bit)))
         {
-            let (mut wrong, Cube { value, mask }) = (rows.clone(), rows[n].0);
+            let mut wrong = rows.clone();
+            let Cube { value, mask } = rows[n].0;
             wrong[n].0 = Cube::new(value ^ only_bit(bit), mask | only_bit(bit));
             match counterexample(wrong.iter().copied(), routes) {
                 Some(key) => {

@@ -121,7 +121,8 @@ impl Compiled {
     /// The signals of the core for an address. Another family's has none.
     pub fn signals(&self, address: &Address) -> Vec<Signal> {
         fn ask<K: Key>(design: &dyn Design<K>, address: K) -> Vec<Signal> {
-            let (key, hop) = (design.key(address), design.emulator().lookup(address));
+            let key = design.key(address);
+            let hop = design.emulator().lookup(address);
             design.signals(address).with_ports(design.circuit(), key, hop)
         }
         match (&self.design, *address) {
@@ -134,7 +135,8 @@ impl Compiled {
 
     /// The writes that make an update. After a failure, only [`Compiled::rebuild`] may follow.
     pub fn apply(&mut self, update: &Update) -> Result<Vec<Write>> {
-        let (hop, images) = (update.hop.map_or(MISS, HopId::word), &mut self.images);
+        let hop = update.hop.map_or(MISS, HopId::word);
+        let images = &mut self.images;
         match (&mut self.design, &update.prefix.0) {
             (AnyDesign::Ipv4(design), AnyPrefix::Ipv4(own)) => design.update(own, hop, images)?,
             (AnyDesign::Ipv6(design), AnyPrefix::Ipv6(own)) => design.update(own, hop, images)?,

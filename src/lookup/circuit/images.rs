@@ -69,7 +69,8 @@ impl Images {
         word: usize,
         data: impl Into<BigUint>,
     ) -> Result<()> {
-        let (data, image) = (data.into(), &mut self.images[memory]);
+        let data = data.into();
+        let image = &mut self.images[memory];
         if word >= image.memory.words || data.bits() > image.memory.word_bits.into() {
             return Err(self.full(memory));
         }

@@ -28,7 +28,8 @@ impl Signals {
         (bits, clock): (u32, usize),
         value: Option<impl Into<BigUint>>,
     ) {
-        let (name, value) = (format!("engine.{name}"), value.map(Into::into));
+        let name = format!("engine.{name}");
+        let value = value.map(Into::into);
         self.0.push(Signal { name, bits, clock: 1 + clock, value });
     }
 

@@ -100,7 +100,8 @@ impl<L: Leaf> Compressed<L> {
         }
         table.escapes = table.forest.plant(&escapes);
 
-        let (mut spans, mut word) = (spans, 0);
+        let mut spans = spans;
+        let mut word = 0;
         while word < WORDS {
             let start = (word as u32) << WORD_SHIFT;
             spans = &spans[spans.iter().take_while(|span| span.last < start).count()..];
@@ -157,7 +158,8 @@ impl<L: Leaf> Compressed<L> {
 
     /// Changes the answer in part of one /24.
     fn paint_part(&mut self, part: Span<u32>) {
-        let (first, last) = (part.first & !CELL_MASK, part.first | CELL_MASK);
+        let first = part.first & !CELL_MASK;
+        let last = part.first | CELL_MASK;
         let leaf = self.leaf(first);
         if leaf != L::ESCAPE {
             self.set_escapes(first, last, leaf.into());
@@ -243,7 +245,9 @@ impl<L: Leaf> Compressed<L> {
         if escaped.iter().all(|escaped| escaped.is_empty()) {
             return;
         }
-        let (mut positions, mut escaped_keys, mut count) = ([0u16; BATCH], [0; BATCH], 0);
+        let mut positions = [0u16; BATCH];
+        let mut escaped_keys = [0; BATCH];
+        let mut count = 0;
         for (first, escaped) in (0..).step_by(CHUNK).zip(escaped) {
             for n in escaped {
                 (positions[count], escaped_keys[count]) = ((first + n) as u16, keys[first + n]);
@@ -266,7 +270,8 @@ struct Parts {
 
 impl Parts {
     fn of(span: Span<u32>) -> Self {
-        let (start, end) = (u64::from(span.first), u64::from(span.last) + 1);
+        let start = u64::from(span.first);
+        let end = u64::from(span.last) + 1;
         let whole_start = start.next_multiple_of(1 << CELL_BITS).min(end);
         let whole_end = (end >> CELL_BITS << CELL_BITS).max(whole_start);
         let part = |start: u64, end: u64| {

@@ -107,7 +107,8 @@ impl Forest {
         let mut descending = true;
         while std::mem::take(&mut descending) {
             for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
-                let (keys, inner) = (&keys[..words.len()], Pending::with_bit(isa, words, INNER));
+                let keys = &keys[..words.len()];
+                let inner = Pending::with_bit(isa, words, INNER);
                 descending |= !inner.is_empty();
                 for n in inner {
                     words[n] = child_link(isa, &nodes[(words[n] & INDEX) as usize], keys[n]);
@@ -159,7 +160,8 @@ impl Forest {
 
     /// The child, or the value, of `parent` that serves `key`.
     fn child(&self, parent: Subtree, key: u32) -> Subtree {
-        let (node, ends) = (self.node(parent.link), self.ends(parent.link));
+        let node = self.node(parent.link);
+        let ends = self.ends(parent.link);
         let n = ends.iter().filter(|&&end| end < key).count();
         Subtree {
             link: if parent.link & INNER != 0 {
@@ -352,7 +354,9 @@ mod tests {
     #[test]
     fn a_tree_follows_a_plain_array_up_three_levels_and_back_to_nothing() {
         const KEYS: u32 = 40_000;
-        let (mut forest, mut tree, mut array) = (Forest::new(), 0, vec![0; KEYS as usize]);
+        let mut forest = Forest::new();
+        let mut tree = 0;
+        let mut array = vec![0; KEYS as usize];
         let mut random = fastrand::Rng::with_seed(1);
         for round in 0..30_000 {
             let first = random.u32(..KEYS);

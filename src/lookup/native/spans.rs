@@ -61,7 +61,8 @@ impl<K: IpKey> Shadow<K> {
             return;
         }
         let hop = if hop == MISS { self.covering_hop(prefix) } else { hop };
-        let (mut after, mut from) = (prefix, Some(prefix.first()));
+        let mut after = prefix;
+        let mut from = Some(prefix.first());
         while let Some(first) = from {
             let later = self.routes.range((Excluded(after), Unbounded)).next();
             let Some((inner, _)) = later.filter(|(inner, _)| inner.first() <= prefix.last()) else {

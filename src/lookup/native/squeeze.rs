@@ -65,7 +65,9 @@ impl Map {
         if !self.is_uniform() {
             leaves.give_back(self.start, self.ends.count_ones() as usize + 1);
         }
-        let (mut kept, mut count, mut ends) = (*cells, 1, 0u32);
+        let mut kept = *cells;
+        let mut count = 1;
+        let mut ends = 0u32;
         for n in 1..CELLS {
             let differs = cells[n] != cells[n - 1];
             kept[count % CELLS] = cells[n];

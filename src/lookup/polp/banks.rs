@@ -39,7 +39,8 @@ impl Banks {
             self.rooms[stage] += more;
         } else if len > self.rooms[stage] {
             self.pack_if_sparse();
-            let (old, start) = (self.starts[stage] as usize, self.words.len());
+            let old = self.starts[stage] as usize;
+            let start = self.words.len();
             self.rooms[stage] = (len + len / 2).next_multiple_of(LANES);
             self.words.grow(self.rooms[stage]);
             self.words.copy_within(old..old + self.lens[stage], start);
@@ -63,7 +64,8 @@ impl Banks {
     /// Closes the gaps that moved banks have left.
     pub fn pack(&mut self) {
         self.rooms = self.lens.map(|len| (len + len / 8).next_multiple_of(LANES));
-        let (mut words, mut start) = (HugeVec::zeroed(self.rooms.iter().sum()), 0);
+        let mut words = HugeVec::zeroed(self.rooms.iter().sum());
+        let mut start = 0;
         for stage in 0..BANKS {
             words[start..][..self.lens[stage]].copy_from_slice(self.bank(stage));
             self.starts[stage] = start as u32;
@@ -111,7 +113,8 @@ mod tests {
 
     #[test]
     fn one_large_bank_makes_no_other_large_and_its_memory_goes_with_it() {
-        let (mut banks, place) = (Banks::new(1), |stage: u32, index| stage << INDEX_BITS | index);
+        let mut banks = Banks::new(1);
+        let place = |stage: u32, index| stage << INDEX_BITS | index;
         banks[place(3, 0)] = 7;
         for index in 0..100_000 {
             banks.reserve(100, index as usize + 1);

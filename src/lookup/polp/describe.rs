@@ -9,7 +9,8 @@ use crate::lookup::{Circuit, Table};
 
 impl<K: IpKey> Polp<K> {
     pub(super) fn stage_infos(&self) -> Vec<StageInfo> {
-        let (word, stages) = (size_of::<u32>(), &self.memories.stages);
+        let word = size_of::<u32>();
+        let stages = &self.memories.stages;
         let mut infos = vec![StageInfo::new("pipeline selector", self.selector.bytes())];
         let memories = (1..).zip(&stages[1..]);
         infos.extend(
@@ -50,8 +51,8 @@ impl<K: IpKey> Polp<K> {
             }
             None if stage_of(before.registers[0]) != stage => return Vec::new(),
             None => {
-                let (node, (pipeline, location)) =
-                    (after.registers[2], self.memories.split(before.registers[0]));
+                let node = after.registers[2];
+                let (pipeline, location) = self.memories.split(before.registers[0]);
                 let [hop, left, right] =
                     [NEXT_HOP, LEFT, RIGHT].map(|bit| u8::from(node & bit != 0));
                 let pointer = (stage_of(node & POINTER), self.memories.split(node & POINTER).1);
@@ -74,7 +75,8 @@ impl<K: IpKey> Polp<K> {
     }
 
     pub(super) fn cost(&self, circuit: &Circuit) -> FpgaCost {
-        let (stages, pipelines) = (&self.memories.stages[1..], self.options.pipelines);
+        let stages = &self.memories.stages[1..];
+        let pipelines = self.options.pipelines;
         let all = stages.iter().flat_map(|stage| &stage.pipelines);
         // The paper's Nn. Every pointer is wide enough for the largest memory.
         let largest = all.clone().map(|memory| memory.size).max().unwrap_or(0);
@@ -82,7 +84,8 @@ impl<K: IpKey> Polp<K> {
         let modules = circuit.parts.chunk_by(|a, b| a.module == b.module);
         let mut reads = modules.map(|parts| parts.iter().map(|part| part.read_bits).sum::<u64>());
         let external = circuit.next_hops().words;
-        let (rest, count) = (K::BITS - self.selector.bits, (stages.len() * pipelines) as u64);
+        let rest = K::BITS - self.selector.bits;
+        let count = (stages.len() * pipelines) as u64;
         // Figure 6: the address, the bit position, the next node, the result and two flags.
         let signals =
             u64::from(rest) + bits_for(rest as usize + 1) + pointer + bits_for(external) + 2;

@@ -45,7 +45,8 @@ fn count_nodes<K: IpKey>(routes: &[Route<K>], top: u32) -> u32 {
 impl<K: IpKey> Polp<K> {
     /// `routes` are sorted, and none is shorter than the selector's bits.
     pub(super) fn map(&mut self, routes: &[Route<K>]) -> Result<()> {
-        let (selector, top) = (&self.selector, self.selector.bits);
+        let selector = &self.selector;
+        let top = self.selector.bits;
         let subtrees =
             routes.chunk_by(|a, b| selector.subtree(a.0.first()) == selector.subtree(b.0.first()));
         let mut subtrees: Vec<_> =

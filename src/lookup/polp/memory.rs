@@ -187,7 +187,8 @@ impl Memories {
 
     /// Hardware need not clear a node that nothing points to, so this counts no write.
     pub fn give_back(&mut self, place: Place) {
-        let (pipeline, index) = (self.split(place).0, place & INDEX);
+        let pipeline = self.split(place).0;
+        let index = place & INDEX;
         (self.nodes[place], self.next_hops[place]) = (0, 0);
         self.loads[pipeline] -= 1;
         let memory = &mut self.stages[stage_of(place)].pipelines[pipeline];

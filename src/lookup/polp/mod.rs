@@ -140,7 +140,8 @@ impl<K: IpKey> Table<K> for Polp<K> {
 
     /// Until the last stage, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
     fn stage(&self, stage: usize, burst: Burst<'_, K>) {
-        let ((keys, registers, hops), external) = (burst.fields(), &self.memories.next_hops);
+        let (keys, registers, hops) = burst.fields();
+        let external = &self.memories.next_hops;
         match stage.checked_sub(self.memories.stages.len()) {
             None if stage == 0 => {
                 with_isa!(self.simd, |isa| self.select(isa, keys, registers, hops))

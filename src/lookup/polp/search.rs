@@ -87,13 +87,15 @@ fn advance(
 ) {
     let (places, bits) = (&mut places[first..][..count], &mut bits[first..][..count]);
     let (nodes, words) = (&mut nodes[first..][..count], &mut words[first..][..count]);
-    let (best, zero) = (&mut best[first..][..count], isa.splat(0));
+    let best = &mut best[first..][..count];
+    let zero = isa.splat(0);
     read_into(here.memory, words, nodes);
     for line in 0..count.div_ceil(LANES) {
         let n = line * LANES;
         let (place, path) = (isa.load(&places[n..]), isa.load(&bits[n..]));
         let addressed = (place & isa.splat(!INDEX)).equals(isa.splat(here.first));
-        let (node, right) = (isa.load(&nodes[n..]) & addressed, path >> isa.splat(31));
+        let node = isa.load(&nodes[n..]) & addressed;
+        let right = path >> isa.splat(31);
         let child = (node & isa.splat(POINTER)) + (node >> isa.splat(LEFT.ilog2()) & right);
         let childless = (node & isa.splat(LEFT) >> right).equals(zero);
         let onward = addressed.select(childless.select(zero, child), place);

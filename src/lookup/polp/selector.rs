@@ -66,8 +66,8 @@ impl Selector {
     /// Returns the address of the prefix's next hop, and whether the bitmap changed.
     pub fn set_short<K: IpKey>(&mut self, prefix: IpPrefix<K>, present: bool) -> (Place, bool) {
         let address = self.short_address(prefix.first().window(0), prefix.length());
-        let (word, bit) =
-            (&mut self.short[(address / WORD_BITS) as usize], 1 << (address % WORD_BITS));
+        let word = &mut self.short[(address / WORD_BITS) as usize];
+        let bit = 1 << (address % WORD_BITS);
         let changed = (*word & bit != 0) != present;
         *word ^= if changed { bit } else { 0 };
         (address, changed)

@@ -39,8 +39,8 @@ impl<K: IpKey> Polp<K> {
                 break;
             }
             path.push(place);
-            let (node, right) =
-                (self.memories.node(place), prefix.first().bit(depth.min(K::BITS - 1)));
+            let node = self.memories.node(place);
+            let right = prefix.first().bit(depth.min(K::BITS - 1));
             place = if node & side(right) != 0 { child_place(node, right) } else { 0 };
         }
         path
@@ -131,8 +131,8 @@ impl<K: IpKey> Polp<K> {
         let mut path = self.path(prefix);
         let Some(&place) = path.get(below_root as usize) else { return };
         self.memories.set_next_hop(place, MISS);
-        let (subtree, mut node) =
-            (self.selector.subtree(prefix.first()), self.memories.node(place) & !NEXT_HOP);
+        let subtree = self.selector.subtree(prefix.first());
+        let mut node = self.memories.node(place) & !NEXT_HOP;
         // Nodes go, from the bottom up, until one still has a next hop or another child.
         while let Some(place) = path.pop() {
             if node & (NEXT_HOP | LEFT | RIGHT) != 0 {
@@ -155,10 +155,8 @@ impl<K: IpKey> Polp<K> {
 
     /// Moves the prefix's subtree to the lightest pipeline, if its own is too heavy and that helps.
     fn balance(&mut self, prefix: IpPrefix<K>) {
-        let (root, size) = (
-            self.children(0, prefix).0,
-            self.sizes[self.selector.subtree(prefix.first())] as usize,
-        );
+        let root = self.children(0, prefix).0;
+        let size = self.sizes[self.selector.subtree(prefix.first())] as usize;
         let lightest = self.lightest_pipeline();
         let [own, least] =
             [self.memories.split(root).0, lightest].map(|pipeline| self.memories.loads[pipeline]);

@@ -20,7 +20,8 @@ use crate::testing::{real_data, routes};
 
 /// The edges of each prefix, and a random address inside.
 fn probes(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
-    let (prefixes, mut random): (Vec<_>, _) = (prefixes.into_iter().collect(), Rng::with_seed(0));
+    let prefixes: Vec<_> = prefixes.into_iter().collect();
+    let mut random = Rng::with_seed(0);
     let mut keys = edge_keys(prefixes.clone());
     let all = prefixes.into_iter().chain(Family::ALL.map(Prefix::everything));
     all.for_each(|prefix| keys.push(&random_address_in(&prefix, &mut random)));
@@ -241,7 +242,8 @@ fn the_states_of_a_key_show_nothing_of_the_key_before() {
             assert_eq!(states.len(), fib.ipv4.depth());
             format!("{states:?}")
         };
-        let (before, key) = (0x1401_0281, 0x0a00_0001);
+        let before = 0x1401_0281;
+        let key = 0x0a00_0001;
         assert_eq!(states_of_last(&[before, key]), states_of_last(&[key]), "{engine}");
     }
 }

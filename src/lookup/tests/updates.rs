@@ -115,7 +115,8 @@ fn dense_tables_with_few_next_hops_stay_right_under_every_variant() {
     let random = &mut Rng::with_seed(9);
     let mut route = || {
         let length = random.u32(17..=24).max(random.u32(17..=24));
-        let (bits, hop) = (0xc612_0000 | random.u32(..1 << 16), HopId::from_word(random.u32(..4)));
+        let bits = 0xc612_0000 | random.u32(..1 << 16);
+        let hop = HopId::from_word(random.u32(..4));
         match random.bool() {
             true => Update { prefix: u32::to_prefix(IpPrefix::new(bits, length)), hop },
             false => Update {
@@ -164,10 +165,8 @@ fn every_engine_equals_the_reference_after_a_real_day_of_updates() {
         let file =
             |suffix| real_data(&format!("tables/ris-as3333-20260511-{family}{suffix}.txt.gz"));
         let mut routes = Routes::load(file("")).unwrap();
-        let (input, options) = (
-            Input::open(&file("-updates")).unwrap(),
-            ReadOptions { hops: 256, ..ReadOptions::default() },
-        );
+        let input = Input::open(&file("-updates")).unwrap();
+        let options = ReadOptions { hops: 256, ..ReadOptions::default() };
         let updates = read_updates(input, &mut routes, &options, &mut Vec::new()).unwrap();
         let fibs = check_updates(&defaults(), routes.clone(), &updates, count);
         updates.iter().for_each(|update| routes.apply(update));

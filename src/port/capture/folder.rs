@@ -99,7 +99,8 @@ impl Folder {
         let Some(buffer) = self.buffers[port].as_mut().filter(|buffer| !buffer.is_empty()) else {
             return Ok(());
         };
-        let (bytes, name) = (std::mem::take(buffer), file_name(name));
+        let bytes = std::mem::take(buffer);
+        let name = file_name(name);
         self.buffered -= bytes.len();
         let file = File::options().append(true).create(true).open(self.staging.path().join(&name));
         file.and_then(|mut file| file.write_all(&bytes)).at(self.path.join(name).display())
@@ -122,7 +123,8 @@ impl Folder {
             self.earlier.remove(&name);
         }
         Ok(self.earlier.iter().min().map(|example| {
-            let (folder, count) = (self.path.display(), self.earlier.len());
+            let folder = self.path.display();
+            let count = self.earlier.len();
             format!("{folder} also holds {count} .pcap files that this run did not write, such as {example}")
         }))
     }

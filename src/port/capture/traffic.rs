@@ -43,7 +43,8 @@ impl Captures {
 
     /// As [`CaptureReader::read`], over all the files. Returns their warnings.
     pub fn read(&self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
-        let (mut warnings, mut wanted) = (Vec::new(), true);
+        let mut warnings = Vec::new();
+        let mut wanted = true;
         for path in &self.0 {
             if wanted {
                 let reader = CaptureReader::new(Input::open_showing_progress(path)?)?;
@@ -102,7 +103,8 @@ impl Preloaded {
     }
 
     pub fn load(captures: &Captures, workers: usize) -> Result<(Self, Vec<String>)> {
-        let (mut loaded, mut size) = (Self::new(workers), 0);
+        let mut loaded = Self::new(workers);
+        let mut size = 0;
         let warnings = captures.read(|packet| {
             if let Some(Packet { frame, bytes }) = packet {
                 loaded.push(frame, bytes);

@@ -179,7 +179,8 @@ pub(super) fn write_pcap_header(out: &mut impl Write) -> Result<()> {
 /// An enhanced packet block without options. The crate takes several times as long over one.
 #[inline(always)]
 fn append_packet_block(interface: u32, frame: &Frame, buffer: &[u8], records: &mut Vec<u8>) {
-    let (start, size) = (records.len(), 32 + frame.len.next_multiple_of(4));
+    let start = records.len();
+    let size = 32 + frame.len.next_multiple_of(4);
     let [high, low] = [(frame.time >> 32) as u32, frame.time as u32];
     let fields = [ENHANCED_PACKET, size, interface, high, low, frame.len, frame.wire_len];
     records.extend_from_slice(&bytemuck::cast::<_, [u8; 28]>(fields.map(u32::to_le_bytes)));

@@ -65,7 +65,9 @@ impl Listeners {
             links: Arc::default(),
         });
         let socket = server.listener.socket.try_clone().at(path.display())?;
-        let (own_path, links, news) = (path.to_owned(), server.links.clone(), news.clone());
+        let own_path = path.to_owned();
+        let links = server.links.clone();
+        let news = news.clone();
         spawn("memif", move || accept_all(&socket, &own_path, &links, &news))?;
         self.0.insert(whole, Arc::downgrade(&server));
         Ok(server)
@@ -150,7 +152,8 @@ fn serve(
 
 /// Connects whenever there is a server, until the port is closed.
 fn keep_connected(link: &Link, spec: &MemifSpec) {
-    let (mut queues, mut last_refusal) = (link.wakers.len(), String::new());
+    let mut queues = link.wakers.len();
+    let mut last_refusal = String::new();
     let mut is_waiting = false;
     while !link.closed.load(Ordering::Relaxed) {
         let attempt = unix::connect(&spec.socket, SocketType::SEQPACKET)

@@ -136,8 +136,8 @@ impl Layout {
 
 /// Receives and sends once. Returns the frames that came.
 pub(super) fn exercise(connection: &Connection) -> Result<Frames, Fault> {
-    let (mut frames, view) =
-        (Frames::default(), connection.receiving[0].view(&connection.regions)?);
+    let mut frames = Frames::default();
+    let view = connection.receiving[0].view(&connection.regions)?;
     view.receive(view.waiting(1)?, Frame::default(), &mut frames, 256)?;
     let mut filling = connection.sending[0].view(&connection.regions)?.fill(2)?;
     [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| filling.push(frame).map(drop))?;

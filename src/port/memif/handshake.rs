@@ -50,7 +50,8 @@ impl Handshake {
         regions: Vec<Region>,
         [receiving, sending]: [Vec<Ring>; 2],
     ) -> Connection {
-        let (channel, peer) = (self.channel.clone(), read_text(peer));
+        let channel = self.channel.clone();
+        let peer = read_text(peer);
         Connection { channel, peer, regions, receiving, sending, fault: OnceLock::new() }
     }
 
@@ -77,7 +78,8 @@ impl Handshake {
 
     /// The server's second step, up to the client's CONNECT. The caller then says CONNECTED.
     pub fn accept(&self, init: &Init) -> Result<Connection, Fault> {
-        let (mut regions, mut rings) = (Vec::new(), [Vec::new(), Vec::new()]);
+        let mut regions = Vec::new();
+        let mut rings = [Vec::new(), Vec::new()];
         loop {
             self.channel.send(Message::Ack, None)?;
             match self.receive()? {
@@ -198,7 +200,8 @@ fn check_interrupt(interrupt: &OwnedFd) -> Result<(), Fault> {
 
 /// One region: the rings towards the server, those from it, and then the buffers of each.
 fn lay_out(queues: usize, log2_slots: u8) -> std::io::Result<(Region, OwnedFd, [Vec<Ring>; 2])> {
-    let (ring_bytes, buffer_bytes) = (Ring::bytes(log2_slots), BUFFER_STRIDE << log2_slots);
+    let ring_bytes = Ring::bytes(log2_slots);
+    let buffer_bytes = BUFFER_STRIDE << log2_slots;
     let buffers = (2 * queues * ring_bytes).next_multiple_of(4096);
     let (region, file) = Region::create(buffers + 2 * queues * buffer_bytes)?;
     let ring = |n: usize| {

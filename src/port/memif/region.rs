@@ -51,8 +51,8 @@ impl Region {
             MmapRaw::from(MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?);
         let region =
             Self { skipped: reserved.as_ptr().addr().wrapping_neg() % HUGE_PAGE, reserved, len };
-        let (access, flags) =
-            (libc::PROT_READ | libc::PROT_WRITE, libc::MAP_SHARED | libc::MAP_FIXED);
+        let access = libc::PROT_READ | libc::PROT_WRITE;
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
         let start = region.start().cast();
         // SAFETY: this replaces only addresses that we have just reserved, to which nothing refers.
         if unsafe { libc::mmap(start, len, access, flags, file.as_raw_fd(), 0) } == libc::MAP_FAILED

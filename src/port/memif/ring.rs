@@ -101,7 +101,8 @@ impl Ring {
 
     #[inline(always)]
     pub fn view<'a>(&'a self, regions: &'a [Region]) -> Result<RingView<'a>, Fault> {
-        let (start, log2_slots) = (self.offset as usize, self.log2_slots);
+        let start = self.offset as usize;
+        let log2_slots = self.log2_slots;
         let view = regions
             .get(usize::from(self.region))
             .filter(|_| log2_slots <= MAX_LOG2_SLOTS)

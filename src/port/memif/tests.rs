@@ -45,7 +45,8 @@ impl End {
 }
 
 fn send(queues: &mut Queues, all: &[Vec<u8>]) -> Vec<DropReason> {
-    let (mut frames, mut refusals) = (Frames::default(), Vec::new());
+    let mut frames = Frames::default();
+    let mut refusals = Vec::new();
     all.iter().for_each(|bytes| frames.push(Frame::default(), bytes));
     let departures: Vec<_> =
         (0..all.len() as u32).map(|frame| Departure { frame, port: 0 }).collect();
@@ -70,7 +71,8 @@ fn pair(folder: &TempDir, workers: [usize; 2]) -> [End; 2] {
 
 #[test]
 fn frames_of_every_size_cross_both_ways_past_the_wrap_of_the_indices() {
-    let (folder, mut random) = (TempDir::new().unwrap(), fastrand::Rng::with_seed(1));
+    let folder = TempDir::new().unwrap();
+    let mut random = fastrand::Rng::with_seed(1);
     let mut ends = pair(&folder, [1, 1]);
     for round in 0..1500 {
         let sizes = [0, 1, 31, 32, 33, 60, 64, 65, 2047, 2048, 2049, 4096, 9014, round * 40];
@@ -192,8 +194,10 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
         (1, [0, 0, 0, 0], BadDescriptor, 1..2),
     ] {
         for way in ways {
-            let (before, rogue) = (server.disconnects(reason), connect(&folder, 0).unwrap());
-            let (region, ring) = (&rogue.regions[0], &[&rogue.sending, &rogue.receiving][way][0]);
+            let before = server.disconnects(reason);
+            let rogue = connect(&folder, 0).unwrap();
+            let region = &rogue.regions[0];
+            let ring = &[&rogue.sending, &rogue.receiving][way][0];
             region
                 .bytes()
                 .write(ring.offset as usize + DESCRIPTORS, bytemuck::bytes_of(&descriptor))
@@ -212,7 +216,8 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
     let layout = Layout::new();
     let unsealed = memfd_create("test", MemfdFlags::CLOEXEC).unwrap();
     ftruncate(&unsealed, Layout::SIZE as u64).unwrap();
-    let (short, pipe) = (Region::create(100).unwrap().1, std::io::pipe().unwrap().1.into());
+    let short = Region::create(100).unwrap().1;
+    let pipe = std::io::pipe().unwrap().1.into();
     assert_eq!(exercise(&accept(&layout.script()).unwrap()).unwrap().len(), 5);
     for (message, file, reason) in [
         (1, Some(&unsealed), DisconnectReason::BadRegion),
@@ -229,10 +234,12 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
 
 #[test]
 fn damaged_messages_end_in_a_connection_or_a_reason() {
-    let (layout, mut seen) = (Layout::new(), BTreeSet::new());
+    let layout = Layout::new();
+    let mut seen = BTreeSet::new();
     for position in 0..layout.script().len() {
         // The fields are at the start, so the rest is put back for all but a few rounds.
-        let (sample, mut round) = (layout.script()[position].0[..16].to_vec(), 0);
+        let sample = layout.script()[position].0[..16].to_vec();
+        let mut round = 0;
         fuzz(&[sample], 3000, |start| {
             let mut script = layout.script();
             script[position].0 = start.to_vec();
@@ -249,7 +256,8 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
 
 #[test]
 fn damaged_rings_give_only_bytes_of_the_region() {
-    let (layout, mut seen) = (Layout::new(), BTreeSet::new());
+    let layout = Layout::new();
+    let mut seen = BTreeSet::new();
     fuzz(&[Layout::rings()], 20_000, |rings| {
         layout.region.bytes().write(0, &Layout::rings()).unwrap();
         let connection = accept(&layout.script()).unwrap();
@@ -268,11 +276,13 @@ fn damaged_messages_and_rings_together_end_in_frames_or_a_reason() {
 
 #[test]
 fn a_peer_that_rewrites_its_rings_meanwhile_harms_only_itself() {
-    let (layout, done) = (Layout::new(), AtomicBool::new(false));
+    let layout = Layout::new();
+    let done = AtomicBool::new(false);
     let connection = accept(&layout.script()).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let (good, mut random) = (Layout::rings(), fastrand::Rng::with_seed(1));
+            let good = Layout::rings();
+            let mut random = fastrand::Rng::with_seed(1);
             while !done.load(Ordering::Relaxed) {
                 let at = Layout::RINGS[random.usize(..2)] as usize
                     + DESCRIPTORS

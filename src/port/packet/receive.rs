@@ -159,7 +159,8 @@ impl ReceiveQueue for PacketReceiver {
         limit: usize,
         clock: &Clock,
     ) -> Result<(), Closed> {
-        let (first, mut clock_start) = (frames.len(), None);
+        let first = frames.len();
+        let mut clock_start = None;
         while frames.len() < limit && self.queued_parts.len() < RECEIVE_BATCH && !frames.is_full() {
             let Some((status, slot)) = self.ring.filled(self.next) else { break };
             let header: SlotHeader = bytemuck::pod_read_unaligned(&slot[..size_of::<SlotHeader>()]);

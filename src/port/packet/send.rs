@@ -65,10 +65,12 @@ impl PacketSender {
         &mut self,
         frames: impl Iterator<Item = (Offload, [&'f [u8]; 2])>,
     ) -> io::Result<usize> {
-        let (mut places, mut count) = ([(0, 0, &[][..]); SEND_BATCH], 0);
+        let mut places = [(0, 0, &[][..]); SEND_BATCH];
+        let mut count = 0;
         self.joined.clear();
         for (place, (offload, [head, tail])) in places.iter_mut().zip(frames) {
-            let (start, len) = (self.joined.len(), head.len() + tail.len());
+            let start = self.joined.len();
+            let len = head.len() + tail.len();
             self.joined.extend_from_slice(bytemuck::bytes_of(&offload.for_sending(len)));
             let (copied, rest) =
                 if tail.is_empty() && len > JOINED_BYTES { (tail, head) } else { (head, tail) };

@@ -34,7 +34,8 @@ pub(super) struct Socket(OwnedFd, Option<mpsc::Sender<()>>);
 /// milliseconds. Only the last descriptor does so, and a thread of its own gets that one.
 impl Drop for Socket {
     fn drop(&mut self) {
-        let (last, (closed, wait)) = (self.0.try_clone(), mpsc::channel());
+        let last = self.0.try_clone();
+        let (closed, wait) = mpsc::channel();
         self.1 = Some(closed);
         let _it_closes_here_then = spawn("close", move || {
             let _nothing_is_sent = wait.recv();
@@ -67,14 +68,16 @@ impl Socket {
     }
 
     fn set_raw<T>(&self, level: c_int, option: c_int, value: &T) -> io::Result<()> {
-        let (value, size) = (std::ptr::from_ref(value).cast(), size_of::<T>() as libc::socklen_t);
+        let value = std::ptr::from_ref(value).cast();
+        let size = size_of::<T>() as libc::socklen_t;
         // SAFETY: the kernel reads `size` bytes at `value`, which is a live `T`.
         checked(unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, size) })
             .map(drop)
     }
 
     pub fn get<T: Pod>(&self, option: c_int) -> io::Result<T> {
-        let (mut value, mut size) = (T::zeroed(), size_of::<T>() as libc::socklen_t);
+        let mut value = T::zeroed();
+        let mut size = size_of::<T>() as libc::socklen_t;
         let place = std::ptr::from_mut(&mut value).cast();
         // SAFETY: the kernel writes at most `size` bytes at `place`, and any bytes are a `Pod`.
         checked(unsafe {
@@ -133,7 +136,8 @@ impl Socket {
         let mut vectors = [[header; 2]; RECEIVE_BATCH];
         // SAFETY: an `mmsghdr` is integers and pointers, for which zero is valid.
         let mut messages: [libc::mmsghdr; RECEIVE_BATCH] = unsafe { std::mem::zeroed() };
-        let (start, size) = (buffer.as_mut_ptr(), buffer.len());
+        let start = buffer.as_mut_ptr();
+        let size = buffer.len();
         let mut count = 0;
         for ((part, vector), message) in parts.iter().zip(&mut vectors).zip(&mut messages) {
             let len = part.end.min(size).saturating_sub(part.start);
@@ -142,7 +146,8 @@ impl Socket {
             (message.msg_hdr.msg_iov, message.msg_hdr.msg_iovlen) = (vector.as_mut_ptr(), 2);
             count += 1;
         }
-        let (socket, flags) = (self.0.as_raw_fd(), libc::MSG_TRUNC as _);
+        let socket = self.0.as_raw_fd();
+        let flags = libc::MSG_TRUNC as _;
         // SAFETY: each of the first `count` messages points at its own pair of vectors, and those at
         // `offload` or inside `buffer`. All are borrowed mutably for the length of the call.
         checked(unsafe {

@@ -26,7 +26,8 @@ impl SendQueue for TunSender {
                 refusals.push((departure.frame, DropReason::NotIp));
                 continue;
             };
-            let (offload, mut all_went) = (frames.arrival(position).offload, true);
+            let offload = frames.arrival(position).offload;
+            let mut all_went = true;
             offload.finish(frame, |segment| {
                 all_went &= self.0.send_one(Offload::NONE, [&segment[start..], &[]])
             });

@@ -161,7 +161,8 @@ pub(super) fn bars(x: Axis, bars: &[(String, f64)]) -> Result<String> {
     };
     let longest =
         bars.iter().map(|bar| bar.0.chars().count().min(LONGEST_LABEL)).max().unwrap_or(0);
-    let (count, largest) = (bars.len(), range(bars.iter().map(|bar| bar.1)).1);
+    let count = bars.len();
+    let largest = range(bars.iter().map(|bar| bar.1)).1;
     draw(80 + 26 * count as u32, |canvas| {
         let rows: (Axis, _, _) = (("", &name), (-0.6, count as f64 - 0.4), count + 2);
         let mut plot = axes(canvas, (x, (0.0, largest * 1.15), 7), rows, 24 + 8 * longest as u32)?;
@@ -184,12 +185,13 @@ pub(super) fn bars(x: Axis, bars: &[(String, f64)]) -> Result<String> {
 /// Boxes joined by arrows, in rows. Each has some lines of text, and a gauge from 0 to 1.
 pub(super) fn pipeline(stages: &[(Vec<String>, f64)]) -> Result<String> {
     const PER_ROW: usize = 6;
-    let (pitch, width) = (WIDTH as i32 / PER_ROW as i32, WIDTH as i32 / PER_ROW as i32 - 22);
+    let pitch = WIDTH as i32 / PER_ROW as i32;
+    let width = WIDTH as i32 / PER_ROW as i32 - 22;
     let height = 22 + 18 * stages.iter().map(|stage| stage.0.len()).max().unwrap_or(0) as i32;
     draw(stages.len().div_ceil(PER_ROW) as u32 * (height as u32 + 14) + 8, |canvas| {
         for (n, (texts, gauge)) in stages.iter().enumerate() {
-            let (x, y) =
-                ((n % PER_ROW) as i32 * pitch + 2, (n / PER_ROW) as i32 * (height + 14) + 8);
+            let x = (n % PER_ROW) as i32 * pitch + 2;
+            let y = (n / PER_ROW) as i32 * (height + 14) + 8;
             let corners = [(x, y), (x + width, y + height)];
             canvas.draw(&Rectangle::new(corners, BOX.filled()))?;
             canvas.draw(&Rectangle::new(
@@ -205,7 +207,8 @@ pub(super) fn pipeline(stages: &[(Vec<String>, f64)]) -> Result<String> {
                 )?;
             }
             if n + 1 < stages.len() {
-                let (tip, middle) = (x + pitch - 3, y + height / 2);
+                let tip = x + pitch - 3;
+                let middle = y + height / 2;
                 canvas.draw(&PathElement::new([(x + width, middle), (tip, middle)], INK))?;
                 canvas.draw(&Polygon::new(
                     [(tip, middle), (tip - 8, middle - 4), (tip - 8, middle + 4)],
@@ -224,7 +227,9 @@ pub(super) fn side_by_side(
     sink: [&str; 2],
 ) -> Result<String> {
     const ROW: i32 = 56;
-    let (left, right, height) = (70, WIDTH as i32 - 100, ROW * rows.len().max(1) as i32 + 8);
+    let left = 70;
+    let right = WIDTH as i32 - 100;
+    let height = ROW * rows.len().max(1) as i32 + 8;
     draw(height as u32, |canvas| {
         let centred = font(16).pos(Pos::new(HPos::Center, VPos::Center));
         let labelled = |corners: [(i32, i32); 2], texts: &[&str]| -> Drawn {
@@ -237,8 +242,8 @@ pub(super) fn side_by_side(
                 .try_for_each(|(n, text)| canvas.draw_text(text, &centred, (x, top + 18 * n)))
         };
         for (top, (name, boxes)) in (8..).step_by(ROW as usize).zip(rows) {
-            let (middle, pitch) =
-                (top + ROW / 2 - 5, (right - left - 90) / boxes.len().max(1) as i32);
+            let middle = top + ROW / 2 - 5;
+            let pitch = (right - left - 90) / boxes.len().max(1) as i32;
             canvas.draw(&PathElement::new([(left, middle), (right, middle)], INK))?;
             canvas.draw_text(name, &centred, (left + 42, middle - 12))?;
             for (x, texts) in (left + 86..).step_by(pitch as usize).zip(boxes) {

@@ -67,7 +67,8 @@ impl Page {
 
     pub(super) fn designs(&mut self, model: &Model) -> Result<()> {
         for (&family, own) in &model.families {
-            let (title, sheets) = (format!("{}, {family}", model.engine), model.sheets(own));
+            let title = format!("{}, {family}", model.engine);
+            let sheets = model.sheets(own);
             self.heading(&model.title(family, own));
             self.sheet(&sheets[0]);
             match &own.hardware {

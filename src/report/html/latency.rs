@@ -45,8 +45,10 @@ impl Page {
 
     fn histogram(&mut self, latency: &Histogram<u64>) -> Result<()> {
         const BINS: f64 = 60.0;
-        let (low, high) = (log(latency.min()), log(latency.max()) + 0.01);
-        let (width, mut bars) = ((high - low) / BINS, Vec::<(f64, f64, f64)>::new());
+        let low = log(latency.min());
+        let high = log(latency.max()) + 0.01;
+        let width = (high - low) / BINS;
+        let mut bars = Vec::<(f64, f64, f64)>::new();
         for value in latency.iter_recorded() {
             let from = low + ((log(value.value_iterated_to()) - low) / width).floor() * width;
             if bars.last().is_none_or(|last| last.0 != from) {

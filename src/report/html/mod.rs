@@ -103,11 +103,11 @@ impl Page {
     }
 
     fn figure(&mut self, title: &str, svg: Result<String>) -> Result<()> {
-        let (svg, words) = (
-            svg?,
-            title.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty()),
-        );
-        let (name, title) = (words.collect::<Vec<_>>().join("-").to_lowercase(), escaped(title));
+        let svg = svg?;
+        let words =
+            title.split(|c: char| !c.is_ascii_alphanumeric()).filter(|word| !word.is_empty());
+        let name = words.collect::<Vec<_>>().join("-").to_lowercase();
+        let title = escaped(title);
         self.body += &format!(
             "<figure><figcaption>{title} <a download=\"{name}.svg\" href=\"data:image/svg+xml;base64,{}\">Save as SVG</a>\
              </figcaption><div role=\"img\" aria-label=\"{title}\">{svg}</div></figure>\n",

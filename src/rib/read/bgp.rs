@@ -81,7 +81,8 @@ impl Paths<'_> {
     /// Announces a path or, without one, withdraws it.
     pub fn set(&mut self, peer: Peer, prefix: Prefix, id: u32, path: Option<Path>) -> Result<()> {
         self.count_event()?;
-        let (next, wanted) = (self.peers.len() as u32, self.is_wanted(peer));
+        let next = self.peers.len() as u32;
+        let wanted = self.is_wanted(peer);
         let (position, count) = self.peers.entry(peer).or_insert((next, 0));
         if !wanted {
             return Ok(());

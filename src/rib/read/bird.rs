@@ -76,7 +76,8 @@ impl Listing {
 }
 
 pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
-    let (mut routes, mut listing) = (Gatherer::default(), Listing::default());
+    let mut routes = Gatherer::default();
+    let mut listing = Listing::default();
     while let Some(line) = lines.next()? {
         let Some(line) = file.if_text(line)? else { continue };
         let text = line.text.trim_start_matches('\u{feff}');

@@ -140,8 +140,10 @@ impl<'a> Loader<'a> {
     }
 
     pub fn read(&mut self, input: Input) -> Result<()> {
-        let (options, name) = (self.options, input.name.clone());
-        let (source, mut file) = (Source::recognise(input, options)?, self.begin(&name));
+        let options = self.options;
+        let name = input.name.clone();
+        let source = Source::recognise(input, options)?;
+        let mut file = self.begin(&name);
         if options.peer.is_some()
             && !matches!(source, Source::Mrt(_) | Source::Text(Format::Bgpdump, _))
         {

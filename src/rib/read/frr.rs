@@ -52,7 +52,8 @@ fn parse_path(text: &str) -> Result<Way> {
 }
 
 pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
-    let (mut routes, mut in_other_vrf) = (Gatherer::default(), false);
+    let mut routes = Gatherer::default();
+    let mut in_other_vrf = false;
     while let Some(line) = lines.next()? {
         let Some(line) = file.if_text(line)? else { continue };
         let text = line.text.trim_start_matches('\u{feff}');

@@ -30,7 +30,8 @@ fn only_word<'a>(words: &[&'a str]) -> Result<&'a str> {
 
 impl KeyReader {
     pub fn new(input: Input, lenient: bool) -> Result<Self> {
-        let (mut lines, mut notices) = (Lines::new(input)?, Vec::new());
+        let mut lines = Lines::new(input)?;
+        let mut notices = Vec::new();
         // Looking further for a header would keep someone who types waiting.
         let starts_plainly = lines.peek(0).is_none_or(|text| {
             only_word(&Line::split(text).collect::<Vec<_>>())

@@ -50,7 +50,8 @@ fn is_unicast(header: &[u8]) -> Result<bool> {
 pub(super) fn read(input: Input, paths: &mut Paths) -> Result<String> {
     let mut source = BufReader::new(input.bytes);
     let mut dump = Dump { paths, peers: None, number: 0, passed_over: BTreeMap::new() };
-    let (mut record, mut offset) = (Vec::new(), 0);
+    let mut record = Vec::new();
+    let mut offset = 0;
     for number in 1.. {
         offset += record.len();
         dump.number = number;
@@ -110,7 +111,8 @@ fn path(attributes: &Attributes, gateway: Option<IpAddr>, peer: Peer) -> Path {
         Some(_) => attributes.effective_as_path().map(|path| path.route_len()),
         None => attributes.as_path().map(|path| path.route_len()),
     };
-    let (preference, origin) = (attributes.local_preference(), attributes.origin().into());
+    let preference = attributes.local_preference();
+    let origin = attributes.origin().into();
     Path::new(preference, as_path_len.unwrap_or(0), origin, gateway.unwrap_or(peer.0))
 }
 

@@ -75,7 +75,9 @@ fn parse(words: &[&str], layout: Layout) -> Result<(RouteText, Option<Way>)> {
 }
 
 pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
-    let (mut current, mut routes, mut shared) = (None, Gatherer::default(), None);
+    let mut current = None;
+    let mut routes = Gatherer::default();
+    let mut shared = None;
     while let Some(line) = lines.next()? {
         let Some(line) = file.if_text(line)? else { continue };
         if Line::is_prompt(line.text) {

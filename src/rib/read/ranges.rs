@@ -64,7 +64,9 @@ impl Range {
 
     /// The fewest prefixes that cover it exactly.
     pub fn prefixes(self) -> Vec<Prefix> {
-        let (mut next, last, mut all) = (bits(self.first), bits(self.last), Vec::new());
+        let mut next = bits(self.first);
+        let last = bits(self.last);
+        let mut all = Vec::new();
         loop {
             let room = (last - next).checked_add(1).map_or(128, u128::ilog2);
             let host_bits = next.trailing_zeros().min(room);

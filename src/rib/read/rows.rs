@@ -48,7 +48,8 @@ impl Read for Feed {
         if self.unread.is_empty() {
             match self.lines.next().and_then(Option::transpose) {
                 Ok(Some(line)) if self.row_bytes < MAX_ROW_BYTES => {
-                    let (number, text) = (line.number, line.whole.to_owned());
+                    let number = line.number;
+                    let text = line.whole.to_owned();
                     self.push(number, &text);
                 }
                 Ok(_) => self.stop = Some(Stop::End),

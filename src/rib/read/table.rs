@@ -15,7 +15,8 @@ use crate::rib::{Action, NextHop, Special};
 /// The row's range if it has one, and a route that lacks only its next hop.
 fn destination(columns: &Columns, cells: &[&str]) -> Result<(Option<Range>, RouteText)> {
     let cell = |role| columns.cell(cells, role);
-    let (prefix, length) = (cell(Role::Prefix), cell(Role::Length).trim_start_matches('/'));
+    let prefix = cell(Role::Prefix);
+    let length = cell(Role::Length).trim_start_matches('/');
     let ends = match columns.has(Role::Prefix) {
         true => prefix.split_once('-').filter(|_| prefix.contains(['.', ':'])),
         false => Some((cell(Role::First), cell(Role::Last))),

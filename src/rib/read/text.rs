@@ -21,7 +21,8 @@ pub(super) fn read(
     is_header: &dyn Fn(&str) -> bool,
 ) -> Result<()> {
     // A route is held back until the next line shows that it does not continue.
-    let (mut held, mut held_line) = (String::new(), 0);
+    let mut held = String::new();
+    let mut held_line = 0;
     loop {
         let line = lines.next();
         if let Ok(Some(Ok(line))) = &line

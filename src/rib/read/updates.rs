@@ -72,8 +72,9 @@ pub(super) fn read_lines(
     headings::take_heading(&mut lines, notices, |text| {
         headings::is_update_header(text).then_some(())
     });
-    let (mut updates, mut bad_lines, seeded) =
-        (Vec::new(), BadLines::new(options.lenient), SeededHops { count: options.hops });
+    let mut updates = Vec::new();
+    let mut bad_lines = BadLines::new(options.lenient);
+    let seeded = SeededHops { count: options.hops };
     let mut families = Family::ALL.map(|family| routes.count(family) > 0);
     let [mut bare, mut host_bits, mut defaults, mut passed_over]: [Sightings; 4] =
         Default::default();

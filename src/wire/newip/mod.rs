@@ -58,7 +58,8 @@ impl Header {
     fn parse_inline(bytes: &[u8]) -> Option<Self> {
         let mut bitmap = bytes.iter().take(MAX_BITMAP_BYTES);
         let ttl = 1 + bitmap.position(|byte| byte & bit::MORE == 0)?;
-        let (first, second) = (bytes[0], if ttl > 1 { bytes[1] } else { 0 });
+        let first = bytes[0];
+        let second = if ttl > 1 { bytes[1] } else { 0 };
         if first & (bit::INVALID | bit::REQUIRED) != bit::REQUIRED {
             return None;
         }
@@ -217,7 +218,8 @@ pub(crate) fn emit(
     destination.append_to(out);
     source.append_to(out);
     let (destination, source) = out[addresses..].split_at(destination.wire_len());
-    let (pseudo_sum, start) = (pseudo_sum((source, destination), len, next_header), out.len());
+    let pseudo_sum = pseudo_sum((source, destination), len, next_header);
+    let start = out.len();
     message.iter().for_each(|part| out.extend_from_slice(part));
     if let Some(field) = checksum_offset(next_header) {
         checksum::seal(&mut out[start..], field, pseudo_sum);

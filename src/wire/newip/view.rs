@@ -88,7 +88,8 @@ impl<'a> View<'a> {
         destination: Option<NewIpAddress>,
         out: &mut Vec<u8>,
     ) -> Option<()> {
-        let (header, old) = (&self.header, self.wire_addresses());
+        let header = &self.header;
+        let old = self.wire_addresses();
         let start = out.len();
         out.extend_from_slice(&self.bytes[..header.destination.start]);
         let [destination, source] =

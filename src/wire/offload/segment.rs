@@ -68,7 +68,8 @@ impl Offload {
         frame: &[u8],
         segments: usize,
     ) -> impl Iterator<Item = Range<usize>> + use<> {
-        let (size, end) = (segments.max(1) * usize::from(self.segment_payload), frame.len());
+        let size = segments.max(1) * usize::from(self.segment_payload);
+        let end = frame.len();
         (layout.payload..end).step_by(size).map(move |start| start..end.min(start + size))
     }
 
@@ -78,7 +79,8 @@ impl Offload {
         const FIN_AND_PSH: u8 = 0x09;
         const CWR: u8 = 0x80;
         frame[..layout.payload].clone_into(out);
-        let (sent, len) = (part.start - layout.payload, layout.payload + part.len());
+        let sent = part.start - layout.payload;
+        let len = layout.payload + part.len();
         for layer in layout.tunnel.into_iter().chain([layout.inner]) {
             layer.set_lengths(out, len, sent / usize::from(self.segment_payload));
         }
@@ -145,7 +147,8 @@ impl Offload {
 
     /// Gives `emit` frames that a packet socket can send in this one's stead, each in two pieces.
     pub fn repack(&self, frame: &[u8], mut emit: impl FnMut(Self, [&[u8]; 2])) {
-        let (mut out, size) = (Vec::new(), usize::from(self.segment_payload));
+        let mut out = Vec::new();
+        let size = usize::from(self.segment_payload);
         match Layout::of(self, frame).map(|layout| (layout, layout.tunnel)) {
             Some((layout, None)) => {
                 for part in
@@ -158,7 +161,8 @@ impl Offload {
             // The finished inner segments become the datagrams of one frame of UDP segmentation,
             // which costs far less than a frame for each. Those always get a checksum.
             Some((layout, Some(outer @ Layer { protocol: UDP, .. }))) => {
-                let (start, mut headers) = (outer.transport + UDP_HEADER, Vec::new());
+                let start = outer.transport + UDP_HEADER;
+                let mut headers = Vec::new();
                 let datagram = layout.payload - start + size;
                 let offload = Self {
                     segmentation: UDP_SEGMENTS,

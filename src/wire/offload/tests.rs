@@ -10,7 +10,8 @@ use crate::wire::{TCP, UDP, ipv4};
 /// An IP packet around `message`, whose checksum is filled in. A length that does not fit is 0.
 fn packet(is_ipv4: bool, protocol: u8, mut message: Vec<u8>, serial: usize) -> Vec<u8> {
     let length = |len: usize| u16::try_from(len).unwrap_or(0).to_be_bytes();
-    let (word, next) = (if protocol == TCP { 8 } else { 3 }, IpNextHeaderProtocol(protocol));
+    let word = if protocol == TCP { 8 } else { 3 };
+    let next = IpNextHeaderProtocol(protocol);
     if protocol == UDP {
         let len = length(message.len());
         message[4..6].copy_from_slice(&len);
@@ -148,8 +149,8 @@ fn damaged_frames_never_give_a_segment_longer_than_they_were_judged() {
     let mut segmented = 0;
     fuzz(&Kind::all().map(sample).collect::<Vec<_>>(), 200_000, |sample| {
         let Some((offload, frame)) = sample.split_first_chunk::<10>() else { return };
-        let (mut offload, mut frame): (Offload, _) =
-            (bytemuck::pod_read_unaligned(offload), frame.to_vec());
+        let mut offload: Offload = bytemuck::pod_read_unaligned(offload);
+        let mut frame = frame.to_vec();
         offload.normalise(&mut frame);
         let segments = finished(offload, &frame);
         assert!(segments.iter().all(|segment| segment.len() <= offload.wire_len(&frame)));

@@ -65,12 +65,14 @@ impl<K: IpKey> Bpfl<K> {
         let length_bits = bits_for(threshold + 1) as u32;
 
         let levels = self.levels.iter().map(|level| {
-            let (geometry, (indices, bitmaps)) = (self.geometry_with(level, room), grown(level));
+            let geometry = self.geometry_with(level, room);
+            let (indices, bitmaps) = grown(level);
             let longest = if room.percent > 0 { threshold } else { level.longest_list() };
             let lists = Lists::new(indices, longest, depth + 1);
             let internal_bits = bits_for(indices.max(bitmaps)) as u32;
             let record_bits = circuit.hop_address_bits() + internal_bits + length_bits;
-            let (module, node_bits) = (&*format!("level {}", self.number(level)), level.start + 1);
+            let module = &*format!("level {}", self.number(level));
+            let node_bits = level.start + 1;
             LevelLayout {
                 start: level.start,
                 geometry,
@@ -166,9 +168,10 @@ impl<K: IpKey> Hardware<K> {
 
     /// Writes a subtree's list or bitmap, and its next hops.
     fn write_prefixes(&self, level: usize, subtree: Subtree, images: &mut Images) -> Result<()> {
-        let (prefixes, layout) = (&self.table.levels[level].prefixes, &self.layout.levels[level]);
-        let (Stored { first_hop, internal, list }, depth) =
-            (prefixes.stored(subtree), self.table.subtree_depth);
+        let prefixes = &self.table.levels[level].prefixes;
+        let layout = &self.layout.levels[level];
+        let Stored { first_hop, internal, list } = prefixes.stored(subtree);
+        let depth = self.table.subtree_depth;
         let write_hop = |images: &mut Images, offset: usize| {
             images.put(NEXT_HOPS, first_hop + offset, self.table.next_hops[first_hop + offset])
         };
@@ -210,7 +213,8 @@ impl<K: IpKey> Hardware<K> {
             images.put(layout.bounds_at, tree, word(own.subtrees.bound(tree)))?;
         }
         for &location in nodes {
-            let (node, depth) = (own.subtrees.node(location), (location / trees + 1).ilog2());
+            let node = own.subtrees.node(location);
+            let depth = (location / trees + 1).ilog2();
             let above = (trees << depth) - trees;
             let prefix = word(node.map(|node| node.0));
             images.put(layout.trees_at + depth as usize, location - above, prefix)?;

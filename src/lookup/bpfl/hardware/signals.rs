@@ -10,8 +10,8 @@ use crate::lookup::inspect::{State, states};
 
 impl<K: IpKey> Hardware<K> {
     pub(super) fn signals_for(&self, address: K) -> Signals {
-        let (mut signals, states): (_, Vec<_>) =
-            (Signals::default(), states(&self.table, address).collect());
+        let mut signals = Signals::default();
+        let states: Vec<_> = states(&self.table, address).collect();
         for level in 0..self.layout.levels.len() {
             self.add_trees(level, &states, &mut signals);
             self.add_prefix_search(level, &states[1 + self.table.tree_stages..], &mut signals);
@@ -22,15 +22,16 @@ impl<K: IpKey> Hardware<K> {
 
     fn add_trees(&self, level: usize, states: &[State], signals: &mut Signals) {
         let LevelLayout { geometry, .. } = self.layout.levels[level];
-        let (path, bits) =
-            (format!("levels[{level}].level.subtree_search"), address_bits(geometry.nodes()));
+        let path = format!("levels[{level}].level.subtree_search");
+        let bits = address_bits(geometry.nodes());
         let node = |stage: usize| states[stage].registers[level * LEVEL_REGISTERS];
         if geometry.trees > 1 {
             signals.add(&format!("{path}.selector.tree.index"), (bits, 3), Some(node(0)));
         }
         for depth in 0..geometry.depth {
-            let (path, clock, next) =
-                (format!("{path}.depths[{depth}].nodes"), 6 + 3 * depth, node(depth + 1));
+            let path = format!("{path}.depths[{depth}].nodes");
+            let clock = 6 + 3 * depth;
+            let next = node(depth + 1);
             // Under an empty node nothing can be found, whichever way the search goes.
             let goes_on = || {
                 depth + 1 < geometry.depth
@@ -48,8 +49,8 @@ impl<K: IpKey> Hardware<K> {
 
     /// `states` start with the one after the subtree memory.
     fn add_prefix_search(&self, level: usize, states: &[State], signals: &mut Signals) {
-        let (layout, hop_bits) =
-            (&self.layout.levels[level], self.layout.circuit.hop_address_bits());
+        let layout = &self.layout.levels[level];
+        let hop_bits = self.layout.circuit.hop_address_bits();
         let name = |signal| format!("levels[{level}].level.prefix_search.{signal}");
         let fields = [0, 1, 2].map(|n| states[0].registers[level * LEVEL_REGISTERS + n]);
         let stored = (fields[0] != NO_MATCH)

@@ -147,7 +147,8 @@ impl PrefixSearch {
 
     /// A subtree as hardware has it.
     pub fn stored(&self, subtree: Subtree) -> Stored {
-        let (first_hop, internal) = (subtree.external as usize, subtree.internal as usize);
+        let first_hop = subtree.external as usize;
+        let internal = subtree.internal as usize;
         match subtree.routes > self.threshold {
             true => Stored { first_hop, internal: internal / self.bitmap_words(), list: None },
             false => Stored { first_hop, internal, list: Some(subtree.routes as usize) },

@@ -23,12 +23,14 @@ impl PrefixSearch {
     /// `NO_MATCH`, in the first.
     pub fn search<K: IpKey>(&self, simd: Simd, start: u32, keys: &[K], registers: [&mut [u32]; 3]) {
         let [results, internal, routes] = registers;
-        let (word, shift) = (start as usize / 32, start % 32);
+        let word = start as usize / 32;
+        let shift = start % 32;
         let (mut leaves, mut offsets) = ([0; BATCH], [0; BATCH]);
         with_isa!(simd, |isa| for (first, results) in
             (0..).step_by(BATCH).zip(results.chunks_mut(BATCH))
         {
-            let (these, count) = (first..first + results.len(), results.len());
+            let these = first..first + results.len();
+            let count = results.len();
             let (leaves, offsets) = (&mut leaves[..count], &mut offsets[..count]);
             match word {
                 0 => self.find_leaves::<K, 0>(shift, &keys[first..], leaves),
@@ -70,7 +72,8 @@ impl PrefixSearch {
         }
         let words = &mut [0; BATCH][..nodes.len()];
         for tier in (0..self.tiers()).rev() {
-            let (first, passed) = (self.tier_start(tier) as u32, TIER_LEVELS * tier);
+            let first = self.tier_start(tier) as u32;
+            let passed = TIER_LEVELS * tier;
             for (((word, &bitmap), &routes), leaf) in
                 words.iter_mut().zip(internal).zip(routes).zip(leaves)
             {
@@ -99,7 +102,8 @@ impl PrefixSearch {
     /// be compared with all the keys.
     #[inline(always)]
     fn search_few_indices(&self, isa: impl Isa, queries: Queries, positions: &mut [u32]) {
-        let (indices, zero) = (&self.lists[..self.sizes().0], isa.splat(0));
+        let indices = &self.lists[..self.sizes().0];
+        let zero = isa.splat(0);
         let mut patterns = [[0; 2]; FEW];
         for (pattern, &node) in patterns.iter_mut().zip(indices) {
             *pattern = [node, node ^ node.wrapping_neg()].map(u32::from);
@@ -123,19 +127,22 @@ impl PrefixSearch {
     /// past the list's end. Each round compares one window for each key that has found none.
     #[inline(always)]
     fn search_lists(&self, isa: impl Isa, queries: Queries, positions: &mut [u32]) {
-        let (Queries { internal, routes, leaves }, lists) = (queries, &*self.lists);
+        let Queries { internal, routes, leaves } = queries;
+        let lists = &*self.lists;
         let count = positions.len();
         let (internal, routes, leaves) = (&internal[..count], &routes[..count], &leaves[..count]);
         let listed = &mut [0; BATCH][..count];
         listed.iter_mut().zip(routes).for_each(|(listed, &len)| *listed = self.is_list(len).into());
         for (first, listed) in (0..).step_by(CHUNK).zip(listed.chunks(CHUNK)) {
-            let (mut pending, mut passed) = (Pending::with_bit(isa, listed, 1), 0);
+            let mut pending = Pending::with_bit(isa, listed, 1);
+            let mut passed = 0;
             while !pending.is_empty() {
                 let mut unfinished = 0;
                 for lane in pending {
                     let n = first + lane;
                     let window = &lists[internal[n] as usize + passed..][..LIST_WINDOW];
-                    let (halves, leaf) = (window.as_chunks().0, leaves[n] as u16);
+                    let halves = window.as_chunks().0;
+                    let leaf = leaves[n] as u16;
                     let low = isa.prefixes_of(&halves[0], leaf);
                     let matches =
                         u64::from(isa.prefixes_of(&halves[1], leaf)) << 32 | u64::from(low);

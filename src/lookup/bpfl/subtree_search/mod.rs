@@ -132,8 +132,8 @@ impl<W: Word> Trees<W> {
         simd: Simd,
     ) -> Result<Self> {
         let entries = subtrees.iter().map(|(root, subtree)| (W::top_of(root), *subtree));
-        let (mask, geometry) =
-            (W::top_of(&!u128::host_mask(bits)), options.geometry(subtrees.len())?);
+        let mask = W::top_of(&!u128::host_mask(bits));
+        let geometry = options.geometry(subtrees.len())?;
         Ok(Self {
             writes: 0,
             ..Self::new(mask, &entries.collect::<Vec<_>>(), geometry, options, simd)
@@ -176,7 +176,8 @@ impl<W: Word> Trees<W> {
             }
             return;
         }
-        let (mut reads, mut stored) = ([0; CHUNK], [W::zeroed(); CHUNK]);
+        let mut reads = [0; CHUNK];
+        let mut stored = [W::zeroed(); CHUNK];
         for (first, nodes) in (0..).step_by(CHUNK).zip(nodes.chunks_mut(CHUNK)) {
             reads.iter_mut().zip(&*nodes).for_each(|(read, &node)| *read = index(node).min(last));
             read_into(memory, &reads[..nodes.len()], &mut stored);
@@ -202,7 +203,8 @@ impl<W: Word> Trees<W> {
         let mut numbered = [[0; FEW]; 4];
         let count = bounds.len().min(4 * FEW - 1);
         numbered.as_flattened_mut()[1..=count].copy_from_slice(&bounds[..count]);
-        let (steps, one) = (count.count_ones(), isa.splat(1));
+        let steps = count.count_ones();
+        let one = isa.splat(1);
         // A step for all keys at a time: one key's steps would wait for each other.
         trees.fill(1);
         for step in 0..steps {
@@ -376,8 +378,8 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                 let lowest = after[0]
                     .checked_sub(1)
                     .map_or(W::zeroed(), |n| self.bounds[self.bound_after(n as usize)]);
-                let (range, tree) =
-                    (format!("from {}", text(lowest)), format!("tree {}", after[0]));
+                let range = format!("from {}", text(lowest));
+                let tree = format!("tree {}", after[0]);
                 Some(Step::new("selector", Some(after[0]), range, tree))
             }
             Block::TreeDepth(depth) if depth < self.geometry.depth && node & FOUND == 0 => {
@@ -387,7 +389,8 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                     0 => "left",
                     _ => "found",
                 };
-                let (memory, index) = (format!("depth {}", depth + 1), node - self.memory(depth).1);
+                let memory = format!("depth {}", depth + 1);
+                let index = node - self.memory(depth).1;
                 Some(Step::new(memory, Some(index), text(stored), decision))
             }
             Block::SubtreeMemory if node & FOUND != 0 => {

@@ -35,7 +35,8 @@ impl<W: Word> Trees<W> {
             simd,
         };
         for tree in 0..trees {
-            let (from, to) = (tree * entries.len() / trees, (tree + 1) * entries.len() / trees);
+            let from = tree * entries.len() / trees;
+            let to = (tree + 1) * entries.len() / trees;
             if let (Some(bound), Some(&(lowest, _))) = (tree.checked_sub(1), entries.get(from)) {
                 level.set_bound_after(bound, lowest);
             }
@@ -163,11 +164,13 @@ impl<W: Word> Trees<W> {
         if height == 0 || self.nodes[node] == W::EMPTY {
             entries.push(entry);
         } else {
-            let (children, right) = (self.children(node, depth), entry.0 > self.nodes[node]);
+            let children = self.children(node, depth);
+            let right = entry.0 > self.nodes[node];
             if self.add_under(children[usize::from(right)], depth + 1, entry, entries) {
                 return true;
             }
-            let (own, so_far) = ((self.nodes[node], self.subtrees[node]), entries.len());
+            let own = (self.nodes[node], self.subtrees[node]);
+            let so_far = entries.len();
             entries.extend((!right).then_some(own));
             self.read(children[usize::from(!right)], depth + 1, entries);
             entries.extend(right.then_some(own));
@@ -184,7 +187,8 @@ impl<W: Word> Trees<W> {
     /// Shares the nodes of a full tree evenly with as few neighbours as have room to spare.
     fn add_among_neighbours(&mut self, tree: usize, entry: Entry<W>) -> bool {
         let Geometry { trees, depth } = self.geometry;
-        let (room, spare) = ((1 << depth) - 1, (1 << depth) / 48);
+        let room = (1 << depth) - 1;
+        let spare = (1 << depth) / 48;
         let mut windows = (0..=trees.ilog2() + 1)
             .map(|n| tree.saturating_sub(1 << n)..trees.min(tree + (1 << n) + 1));
         let Some(window) = windows.find(|window| {

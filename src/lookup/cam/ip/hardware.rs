@@ -70,7 +70,8 @@ impl<K: IpKey> Design<K> for IpHardware<K> {
     }
 
     fn signals(&self, address: K) -> Signals {
-        let (mut signals, place) = (Signals::default(), (&self.layout.tcam, "", 0));
+        let mut signals = Signals::default();
+        let place = (&self.layout.tcam, "", 0);
         let first = self.table.tcam.add_signals(place, Some(address), &mut signals);
         signals.add_result(&self.layout.circuit, first);
         signals

@@ -89,7 +89,8 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
             let middle = range.start
                 + self.prefixes[range.clone()]
                     .partition_point(|prefix| !prefix.first().bit(shared));
-            let (low, high) = (range.start..middle, middle..range.end);
+            let low = range.start..middle;
+            let high = middle..range.end;
             open.extend(if near.bit(shared) { [low, high] } else { [high, low] });
         }
     }
@@ -120,9 +121,11 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
     }
 
     fn grow(&self, cover: &mut Cover<K>) {
-        let (mut raisable, mut idle_steps) = (cover.cube.mask, 0);
+        let mut raisable = cover.cube.mask;
+        let mut idle_steps = 0;
         while idle_steps < IDLE_STEPS {
-            let (cube, size) = (cover.cube, cover.prefixes.len());
+            let cube = cover.cube;
+            let size = cover.prefixes.len();
             // A bit that cannot be raised now cannot be raised in a larger cube either.
             let can_rise = |&bit: &K| (self.allows)(Cube { value: cube.value ^ bit, ..cube }, size);
             raisable = ones(raisable & cube.mask)
@@ -139,7 +142,8 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
     /// The allowed cube over this one and a neighbour that takes in most of the uncovered ones.
     fn best_step(&self, cube: Cube<K>, raisable: K, size: usize) -> Option<(Cube<K>, usize)> {
         let limit = Cube::new(cube.value, cube.mask & !raisable);
-        let (mut neighbours, mut fixed) = (Vec::new(), cube.mask);
+        let mut neighbours = Vec::new();
+        let mut fixed = cube.mask;
         for bit in ones(raisable).map(only_bit::<K>) {
             // Those that differ in this bit, and in no higher one.
             let enough = neighbours.len() + NEIGHBOURS_PER_BIT;

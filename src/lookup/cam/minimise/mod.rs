@@ -118,7 +118,8 @@ impl<K: IpKey> Minimiser<K> {
         // From the end, a prefix comes after all that it covers.
         let placed =
             reduced.into_iter().rev().map(|(prefix, hop)| (unit.place(prefix, hop, 0), prefix));
-        let (placed, mut tcam) = (placed.collect(), Tcam::new(widths));
+        let placed = placed.collect();
+        let mut tcam = Tcam::new(widths);
         for covering in unit.minimise(placed) {
             unit.write(&mut tcam, covering);
         }
@@ -157,8 +158,8 @@ impl<K: IpKey> Minimiser<K> {
         let helpers = if prefixes.len() < WORTH_THREADS { 0 } else { core_count() - 1 };
         let mut rows = std::thread::scope(|scope| {
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, unit).ok();
-            let (helpers, mut rows): (Vec<_>, _) =
-                ((0..helpers).filter_map(spawn).collect(), unit());
+            let helpers: Vec<_> = (0..helpers).filter_map(spawn).collect();
+            let mut rows = unit();
             for helper in helpers {
                 rows.extend(helper.join().unwrap_or_else(|panic| std::panic::resume_unwind(panic)));
             }

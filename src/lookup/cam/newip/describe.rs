@@ -30,12 +30,14 @@ impl NewIpCam {
 
     pub(super) fn tell(&self, stage: usize, key: &NewIpAddress, states: [&State; 2]) -> Vec<Step> {
         let [before, after] = states.map(|state| self.registers_in(state));
-        let (way, labels) = (after.labelled[0], &after.labelled[HEAD_REGISTERS..]);
+        let way = after.labelled[0];
+        let labels = &after.labelled[HEAD_REGISTERS..];
         if stage == 0 {
             let segments = key.segments().count();
             let steps = key.segments().zip(&self.bcams).zip(labels).zip(1..).map(
                 |(((segment, bcam), &label), n)| {
-                    let (matched, width) = (label != bcam.unmatched(), bcam.width as usize);
+                    let matched = label != bcam.unmatched();
+                    let width = bcam.width as usize;
                     let kind = match matched {
                         true => "label",
                         false if n == segments => "the last segment: unmatched label",
@@ -86,7 +88,8 @@ impl NewIpCam {
 
     pub(super) fn cost(&self, keys: &[NewIpAddress]) -> CamCost {
         let labelled: Vec<_> = keys.iter().map(|&key| self.labelled(key)).collect();
-        let (width, tcam2_rows) = (self.tcam1_width(), self.tcam2.len());
+        let width = self.tcam1_width();
+        let tcam2_rows = self.tcam2.len();
         let tcam2_width = if tcam2_rows > 0 { self.tcam2_width() } else { 0 };
         let memories = self.layout(Room::default(), 1).circuit.memories;
         let bits = |stem| memories.iter().filter(move |own| own.stem == stem).map(Memory::bits);

@@ -16,7 +16,8 @@ pub(super) type Field = (u32, u32);
 /// The cube that starts with these fields.
 #[inline]
 pub(super) fn splice<W: Word>(fields: impl Iterator<Item = Field>) -> Cube<W> {
-    let (mut value, mut length) = (W::zeroed(), 0);
+    let mut value = W::zeroed();
+    let mut length = 0;
     for (label, width) in fields {
         value.put(length, width, label);
         length += width;

@@ -116,20 +116,23 @@ impl NewIpCam {
 
     /// Those of a burst of one key, or empty ones before its first stage.
     fn registers_in<'a>(&self, state: &'a State) -> Registers<&'a [u32]> {
-        let (words, mut rest) = (self.register_words(), &*state.registers);
+        let words = self.register_words();
+        let mut rest = &*state.registers;
         let mut take = |count| rest.split_off(..count).unwrap_or_default();
         Registers { labelled: take(words.labelled), tcam1: take(words.tcam1), tcam2: rest }
     }
 
     /// What TCAM2 is searched with, if the key's head is listed.
     fn long_key<W: Word>(&self, labelled: &[u32]) -> Option<W> {
-        let (way, labels) = (labelled[0], &labelled[HEAD_REGISTERS..]);
+        let way = labelled[0];
+        let labels = &labelled[HEAD_REGISTERS..];
         (way != NO_WAY).then(|| splice(self.shortened(labels, way)).value)
     }
 
     /// One stage of both TCAMs, which work side by side. Then an exact route wins, or else TCAM2.
     fn search(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, NewIpAddress>) {
-        let (words, is_last) = (self.register_words(), stage + 1 == self.depth());
+        let words = self.register_words();
+        let is_last = stage + 1 == self.depth();
         let (labelled, rest) = registers.split_at_mut(keys.len() * words.labelled);
         let (short, long) = rest.split_at_mut(keys.len() * words.tcam1);
         let stage = stage - self.first_tcam_stage();

@@ -145,7 +145,8 @@ impl NewIpCam {
     fn announce(&mut self, prefix: &NewIpPrefix, hop: u32) -> Option<()> {
         self.acquire_labels(prefix);
         self.bcams.iter().all(|bcam| bcam.needed_width() <= bcam.width).then_some(())?;
-        let (labels, hash_width) = (self.labels(prefix), self.heads.width());
+        let labels = self.labels(prefix);
+        let hash_width = self.heads.width();
         self.long_head(&labels).into_iter().for_each(|head| self.heads.acquire(head));
         (self.heads.width() == hash_width).then_some(())?;
         let row = self.write_row(&labels, hop);

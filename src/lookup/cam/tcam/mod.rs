@@ -208,9 +208,11 @@ impl<W: Word> Tcam<W> {
     /// enabled only if the one before it matched. Gives the first match and the bits enabled.
     #[cfg(test)]
     pub fn scan(&self, key: W, stages: &[u32]) -> (RowId, u64) {
-        let (mut first, mut enabled) = (NO_ROW, 0);
+        let mut first = NO_ROW;
+        let mut enabled = 0;
         for &id in self.order.iter().filter(|&&id| id != NO_ROW) {
-            let (cube, mut compared) = (self.row(id).cube, 0);
+            let cube = self.row(id).cube;
+            let mut compared = 0;
             let matches = stages.iter().all(|&width| {
                 (enabled, compared) = (enabled + u64::from(width), compared + width);
                 ((key ^ cube.value) & cube.mask & W::leading(compared)).is_zero()
@@ -236,8 +238,9 @@ mod tests {
 
     /// Rows with dashes anywhere come and go. The index and the activity count must equal the scan.
     fn follows_the_scan<W: Word>(stages: &[u32], rounds: usize) {
-        let (mut random, mut tcam, mut ids) =
-            (fastrand::Rng::with_seed(1), Tcam::<W>::new(stages), Vec::new());
+        let mut random = fastrand::Rng::with_seed(1);
+        let mut tcam = Tcam::<W>::new(stages);
+        let mut ids = Vec::new();
         let width = stages.iter().sum();
         let word = |random: &mut fastrand::Rng, ones_in_16: u32| {
             let mut word = W::zeroed();
@@ -249,7 +252,8 @@ mod tests {
                 tcam.remove(ids.swap_remove(random.usize(..ids.len())));
                 continue;
             }
-            let (density, length) = (random.u32(4..=16), random.u32(width / 8..=width));
+            let density = random.u32(4..=16);
+            let length = random.u32(width / 8..=width);
             let cube =
                 Cube::new(word(&mut random, 2), word(&mut random, density) & W::leading(length));
             ids.push(tcam.insert(Row { cube, level: random.u32(..12), hop: round as u32 }));
@@ -258,8 +262,8 @@ mod tests {
         let near = |n: usize| tcam.row(ids[n % ids.len()]).cube;
         let keys: Vec<W> =
             (0..500).map(|n| near(n).value | word(&mut random, 3) & !near(n).mask).collect();
-        let (mut registers, mut hops) =
-            (vec![0; keys.len() * tcam.registers()], vec![0; keys.len()]);
+        let mut registers = vec![0; keys.len() * tcam.registers()];
+        let mut hops = vec![0; keys.len()];
         // Each stage is given noise in place of the bits that are not its own.
         let mut noisy = |key: W, bits: Range<u32>| {
             let own = W::leading(bits.end) & !W::leading(bits.start);
@@ -273,7 +277,9 @@ mod tests {
         let mut enabled = 0;
         for (&key, hop) in keys.iter().zip(hops) {
             let (first, scanned) = tcam.scan(key, stages);
-            let (mut own, mut rows, mut counted) = (vec![0; tcam.registers()], tcam.len(), 0);
+            let mut own = vec![0; tcam.registers()];
+            let mut rows = tcam.len();
+            let mut counted = 0;
             for (stage, bits) in tcam.stages().enumerate() {
                 counted += rows * bits.len();
                 tcam.compare(stage, &[noisy(key, bits)], &mut own);

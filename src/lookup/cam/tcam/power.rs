@@ -24,7 +24,9 @@ impl Split {
             Self::Equal(stages) => &vec![1; *stages],
             Self::Widths(widths) => widths,
         };
-        let (total, mut so_far, mut start) = (shares.iter().sum::<u32>(), 0, 0);
+        let total = shares.iter().sum::<u32>();
+        let mut so_far = 0;
+        let mut start = 0;
         let widths = shares.iter().map(|share| {
             so_far += share;
             let end = (so_far * width).div_ceil(total);

@@ -177,7 +177,8 @@ impl Cells {
     /// the same two after each table, and first the cell's number there.
     #[inline(always)]
     fn walk_tables(&self, key: u128, mut note: impl FnMut(u32, u32, u32)) -> (u32, u32) {
-        let (mut word, mut length) = (self.top[top_index(key)], TOP_BITS);
+        let mut word = self.top[top_index(key)];
+        let mut length = TOP_BITS;
         note(top_index(key) as u32, word, length);
         for tier in TIERS {
             if !is_table(word) {
@@ -248,7 +249,8 @@ impl Table<u128> for NativeIpv6 {
         let mut steps = Vec::new();
         if stage == 0 {
             self.cells.walk_tables(key, |index, word, length| {
-                let (memory, index) = (format!("table of /{length}s"), Some(index));
+                let memory = format!("table of /{length}s");
+                let index = Some(index);
                 let memory = if length == TOP_BITS { "direct table" } else { &memory };
                 steps.push(match word {
                     _ if is_table(word) => Step::new(memory, index, "a table", "read it"),

@@ -144,8 +144,8 @@ impl Cells {
     /// Gives the cells of a table from `first` to `last` this word.
     fn set(&mut self, link: u32, mut first: u32, last: u32, word: u32) {
         while first <= last {
-            let (map, end) =
-                (map_index(link, first) as usize, last.min(first | (CELLS as u32 - 1)));
+            let map = map_index(link, first) as usize;
+            let end = last.min(first | (CELLS as u32 - 1));
             let mut words = self.maps[map].cells(&self.leaves);
             words[first as usize % CELLS..=end as usize % CELLS].fill(word);
             self.store(map, &words);
@@ -180,7 +180,8 @@ impl Cells {
         if !self.forest.has_more_runs(tree, FEW_SPANS) {
             return tree;
         }
-        let (cell, mut spans) = (bounds(span.first, length), Vec::new());
+        let cell = bounds(span.first, length);
+        let mut spans = Vec::new();
         self.fell(tree, cell, length, &mut spans);
         self.link(&mut &spans[..], cell, length)
     }

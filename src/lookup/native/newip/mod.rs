@@ -80,10 +80,11 @@ impl NativeNewIp {
 
     /// Sets the route's next hop, or removes it for `MISS`.
     fn set(&mut self, prefix: &NewIpPrefix, hop: u32) {
-        let (body, exact) = (prefix.body(), prefix.is_exact());
+        let body = prefix.body();
+        let exact = prefix.is_exact();
         if body.len() > INLINE_BYTES {
-            let (map, count) =
-                (&mut self.long[usize::from(exact)], &mut self.long_size_counts[body.len()]);
+            let map = &mut self.long[usize::from(exact)];
+            let count = &mut self.long_size_counts[body.len()];
             match hop {
                 MISS => *count -= usize::from(map.remove(body).is_some()),
                 _ => *count += usize::from(map.insert(body.into(), hop).is_none()),
@@ -112,9 +113,12 @@ impl NativeNewIp {
     #[inline(always)]
     fn filter(&self, [a, b, c]: [&[u32]; 3], shapes: &mut [u32], slots: &mut [u32]) {
         let groups: &[GroupWords] = bytemuck::cast_slice(&self.short.groups);
-        let (count, last_group) = (shapes.len().min(BATCH), groups.len() as u32 - 1);
+        let count = shapes.len().min(BATCH);
+        let last_group = groups.len() as u32 - 1;
         let (a, b, c, slots) = (&a[..count], &b[..count], &c[..count], &mut slots[..count]);
-        let (mut homes, mut tags, mut read) = ([0; BATCH], [0; BATCH], [[0; 2]; BATCH]);
+        let mut homes = [0; BATCH];
+        let mut tags = [0; BATCH];
+        let mut read = [[0; 2]; BATCH];
         slots.fill(0);
         while shapes.iter().map(|&shapes| u32::from(needs_a_try(shapes))).sum::<u32>() as usize
             > count / STRAGGLERS
@@ -129,7 +133,8 @@ impl NativeNewIp {
             read_into(groups, &homes[..count], &mut read);
             // It then stops at a matching tag, goes on to the next group, or gives that shape up.
             for n in 0..count {
-                let (group, old) = ([read[n][0], read[n][1]], shapes[n]);
+                let group = [read[n][0], read[n][1]];
+                let old = shapes[n];
                 let slot = first_tagged(group, tags[n]);
                 let tagged = slot < GROUP_SLOTS as u32;
                 let overflowed = has_overflowed(group);

@@ -39,7 +39,8 @@ impl ShortKey {
 /// The first 11 bytes of a body, zero past its end, and then its size.
 #[inline(always)]
 pub(super) fn head(address: &NewIpAddress) -> [u32; 3] {
-    let (bytes, size) = (address.head(), address.size() as u32);
+    let bytes = address.head();
+    let size = address.size() as u32;
     [bytes as u32, (bytes >> 32) as u32, (bytes >> 64) as u32 & 0xff_ffff | size << 24]
 }
 
@@ -124,7 +125,9 @@ impl ShortRoutes {
     #[inline(always)]
     pub fn candidates(&self, key: ShortKey) -> impl Iterator<Item = usize> {
         let (home, tag) = self.home(key);
-        let (mut groups, mut group, mut rest) = (self.groups_from(home), 0, [0; 8]);
+        let mut groups = self.groups_from(home);
+        let mut group = 0;
+        let mut rest = [0; 8];
         let mut goes_on = true;
         std::iter::from_fn(move || {
             loop {

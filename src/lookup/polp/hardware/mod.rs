@@ -30,7 +30,8 @@ pub(super) struct Layout {
 
 impl<K: IpKey> Polp<K> {
     pub(super) fn layout(&self, room: Room, hop_bits: u32) -> Layout {
-        let (stages, pipelines) = (&self.memories.stages[1..], self.options.pipelines);
+        let stages = &self.memories.stages[1..];
+        let pipelines = self.options.pipelines;
         let sizes =
             (0..pipelines).flat_map(|n| stages.iter().map(move |own| own.pipelines[n].size));
         // New nodes go to the emptiest stages, so those grow as much as an average one.
@@ -38,7 +39,8 @@ impl<K: IpKey> Polp<K> {
         let words: Vec<_> =
             sizes.map(|size| room.grow(size, mean.max(64)).next_multiple_of(2)).collect();
         // The next hops of the short prefixes come first.
-        let (bits, mut hops) = (self.selector.bits, self.selector.roots.len() - 1);
+        let bits = self.selector.bits;
+        let mut hops = self.selector.roots.len() - 1;
         let mut first_hops = Vec::new();
         for size in &words {
             first_hops.push(hops);
@@ -129,7 +131,8 @@ impl<K: IpKey> Hardware<K> {
     /// Writes a node and its next hop. A place that holds none is left as it is, since nothing
     /// points there.
     fn write_node(&self, place: Place, images: &mut Images) -> Result<()> {
-        let (memories, stage) = (&self.table.memories, stage_of(place));
+        let memories = &self.table.memories;
+        let stage = stage_of(place);
         let Some(&node @ 1..) = memories.nodes.bank(stage).get((place & INDEX) as usize) else {
             return Ok(());
         };

@@ -11,22 +11,25 @@ use crate::lookup::polp::memory::{Place, stage_of};
 impl<K: IpKey> Hardware<K> {
     /// Where a node has its next hop. A place in the selector is no node's.
     fn hop_address(&self, place: Place) -> Option<usize> {
-        let (stage, memories) = (stage_of(place).checked_sub(1)?, &self.table.memories);
+        let stage = stage_of(place).checked_sub(1)?;
+        let memories = &self.table.memories;
         let (pipeline, location) = memories.split(place);
         Some(self.layout.first_hops[pipeline * memories.stage_count() + stage] + location)
     }
 
     /// Where the short prefix that the selector chose has its next hop.
     fn short_hop_address(&self, address: K, chosen: Place) -> Option<usize> {
-        let (selector, top) = (&self.table.selector, address.window(0));
+        let selector = &self.table.selector;
+        let top = address.window(0);
         let length = (0..selector.bits).find(|&own| selector.short_address(top, own) == chosen)?;
         Some(self.short_hop(top.unbounded_shr(32 - length), length))
     }
 
     pub(super) fn signals_for(&self, address: K) -> Signals {
-        let (mut signals, states): (_, Vec<_>) =
-            (Signals::default(), states(&self.table, address).collect());
-        let (pipelines, stages) = (self.table.options.pipelines, self.table.memories.stage_count());
+        let mut signals = Signals::default();
+        let states: Vec<_> = states(&self.table, address).collect();
+        let pipelines = self.table.options.pipelines;
+        let stages = self.table.memories.stage_count();
         let pointer_bits = self.layout.stage_bits + self.layout.location_bits;
         let hop_bits = self.layout.circuit.hop_address_bits();
         let next_node = |state: &State| Some(state.registers[0]).filter(|&place| place != 0);
@@ -46,10 +49,10 @@ impl<K: IpKey> Hardware<K> {
                 let name = |signal| {
                     format!("pipelines[{pipeline}].pipeline.stages[{stage}].stage.{signal}")
                 };
-                let (clock, state) =
-                    (7 + 3 * stage, Some(state).filter(|_| active == Some(pipeline)));
-                let (next, best) =
-                    (state.and_then(next_node), state.and_then(|own| self.hop_address(own.hop)));
+                let clock = 7 + 3 * stage;
+                let state = Some(state).filter(|_| active == Some(pipeline));
+                let next = state.and_then(next_node);
+                let best = state.and_then(|own| self.hop_address(own.hop));
                 signals.add(&name("search_out"), (1, clock), Some(next.is_some()));
                 signals.add(&name("next_node_out"), (pointer_bits, clock), next.map(pointer));
                 signals.add(&name("match_found_out"), (1, clock), Some(best.is_some()));

@@ -73,7 +73,8 @@ impl NewIpCam {
         }
         let exact_at =
             circuit.add_registers(("", "exact BCAM"), "bcam", [(exact_rows, key.bits())]);
-        let (split, head_bits) = (&self.options.split, self.tcam1_width().max(1));
+        let split = &self.options.split;
+        let head_bits = self.tcam1_width().max(1);
         let tcam1 = TcamLayout::new(&mut circuit, "TCAM1", (short_rows, 0), &split.of(head_bits));
         let widths = split.of(if long_rows > 0 { self.tcam2_width() } else { 1 });
         let tcam2 = TcamLayout::new(&mut circuit, "TCAM2", (long_rows, short_rows), &widths);
@@ -260,7 +261,8 @@ impl Design<NewIpAddress> for NewIpHardware {
             return self.set_exact(prefix.body(), hop, images);
         }
         // The update may free its labels or give them other rows. Those that stay are written back.
-        let (old_bucket, bcams) = (self.bucket_for(prefix), self.table.bcams.iter());
+        let old_bucket = self.bucket_for(prefix);
+        let bcams = self.table.bcams.iter();
         for ((memory, bcam), segment) in (self.layout.bcams_at..).zip(bcams).zip(prefix.segments())
         {
             bcam.row(segment).map_or(Ok(()), |row| images.put(memory, row, 0_u8))?;

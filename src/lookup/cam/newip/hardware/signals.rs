@@ -8,7 +8,8 @@ use crate::lookup::circuit::{Signals, pack};
 
 impl NewIpHardware {
     pub(super) fn signals_for(&self, address: NewIpAddress) -> Signals {
-        let (mut signals, table) = (Signals::default(), &self.table);
+        let mut signals = Signals::default();
+        let table = &self.table;
         let Layout { tcam1, tcam2, circuit, .. } = &self.layout;
         let labelled = table.labelled(address);
         for (n, (bcam, &label)) in table.bcams.iter().zip(&labelled[HEAD_REGISTERS..]).enumerate() {
@@ -20,7 +21,8 @@ impl NewIpHardware {
             );
             signals.add(&format!("positions[{n}].label"), (bcam.width, BCAM_CLOCKS), label);
         }
-        let (head, way) = (head_in(&labelled), Some(labelled[0]).filter(|&way| way != NO_WAY));
+        let head = head_in(&labelled);
+        let way = Some(labelled[0]).filter(|&way| way != NO_WAY);
         let short =
             table.tcam1.add_signals((tcam1, "tcam1.", BCAM_CLOCKS), Some(head), &mut signals);
 

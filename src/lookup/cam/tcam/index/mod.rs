@@ -126,9 +126,12 @@ pub(super) struct Index<W> {
 impl<W: Word> Index<W> {
     /// `widths` are those of the stages. There is at least one, and none is zero.
     pub fn new(widths: &[u32]) -> Self {
-        let (mut fields, mut stages, mut start) = (Vec::new(), Vec::new(), 0);
+        let mut fields = Vec::new();
+        let mut stages = Vec::new();
+        let mut start = 0;
         for width in widths {
-            let (bits, first) = (start..start + width, fields.len());
+            let bits = start..start + width;
+            let first = fields.len();
             while start < bits.end {
                 let most = if start == 0 { ROOT_FIELD } else { WIDE_FIELD };
                 let widest = WIDE_BITS.saturating_sub(start).min(most);
@@ -239,8 +242,10 @@ impl<W: Word> Index<W> {
     }
 
     fn insert_in_node(&mut self, node: Link, depth: usize, entry: Entry<W>) -> Link {
-        let (field, cube) = (self.fields[depth], entry.cube());
-        let (mut header, dashes) = (self.header(node, field), self.uncopied_dashes(cube, depth));
+        let field = self.fields[depth];
+        let cube = entry.cube();
+        let mut header = self.header(node, field);
+        let dashes = self.uncopied_dashes(cube, depth);
         if field.has_ended(cube) {
             header.ended = self.rewrite(header.ended, |entries| entries.push(entry));
         } else if dashes == header.dashes {
@@ -267,8 +272,10 @@ impl<W: Word> Index<W> {
         if !link.is_node() {
             return self.rewrite(link, without);
         }
-        let (field, dashes) = (self.fields[depth], self.uncopied_dashes(cube, depth));
-        let (mut header, first) = (self.header(link, field), link.start as usize);
+        let field = self.fields[depth];
+        let dashes = self.uncopied_dashes(cube, depth);
+        let mut header = self.header(link, field);
+        let first = link.start as usize;
         if field.has_ended(cube) {
             header.ended = self.rewrite(header.ended, without);
         } else if dashes == header.dashes {

@@ -66,10 +66,13 @@ impl<W: Word> Index<W> {
     /// Compares the rows of a list that are still enabled. Returns those that then have bits left.
     #[inline(always)]
     fn compare(&self, list: Link, key: W, stage: Stage<W>, search: &mut Search) -> Link {
-        let (mut own, was_off, mut goes_on) = (*search, list.kind >> LENGTH_BITS, 0);
+        let mut own = *search;
+        let was_off = list.kind >> LENGTH_BITS;
+        let mut goes_on = 0;
         for (n, entry) in self.list(list).iter().enumerate() {
             // A list of more rows than there are marks ends in the stage that reaches it.
-            let (Cube { value, mask }, mark) = (entry.cube(), 1 << (n % LIST_ROWS));
+            let Cube { value, mask } = entry.cube();
+            let mark = 1 << (n % LIST_ROWS);
             let matches = ((key ^ value) & mask & stage.bits).is_zero() & (was_off & mark == 0);
             let ends = (mask & stage.later_bits).is_zero();
             own.offer(matches & ends, (entry.level, entry.id), stage.positions);
@@ -136,14 +139,17 @@ impl<W: Word> Index<W> {
         searches: &mut [Search],
         others: &mut [Link],
     ) -> bool {
-        let (links, lists, room) = (&*self.links, &*self.lists, self.breadth as usize - 1);
+        let links = &*self.links;
+        let lists = &*self.lists;
+        let room = self.breadth as usize - 1;
         let with_others = Pending::of(searches.iter().map(|search| search.others > 0));
         for n in with_others {
             let others = &mut others[n * room..][..room];
             self.descend_others(field, (keys[n], positions), &mut searches[n], others);
         }
         let at_nodes = Pending::of(searches.iter().map(|search| search.open.is_node()));
-        let (mut nodes, mut with_more) = ([Link::zeroed(); CHUNK], Pending(0));
+        let mut nodes = [Link::zeroed(); CHUNK];
+        let mut with_more = Pending(0);
         for n in at_nodes {
             let node = searches[n].open;
             let next = links[node.start as usize + field.of(keys[n]) as usize];
@@ -182,7 +188,8 @@ impl<W: Word> Index<W> {
                 ended: 0,
             });
         }
-        let ((bits, fields), room) = (self.stages[number].clone(), self.breadth as usize - 1);
+        let (bits, fields) = self.stages[number].clone();
+        let room = self.breadth as usize - 1;
         for &field in &self.fields[fields] {
             let mut any = false;
             for (n, (keys, searches)) in
@@ -223,8 +230,8 @@ impl<W: Word> Index<W> {
     /// How many rows the registers of one key stand for, after this stage.
     pub fn enabled_rows(&self, stage: usize, registers: &[u32]) -> usize {
         let (search, others) = registers[..self.registers()].split_at(SEARCH_WORDS);
-        let (search, others): (Search, &[Link]) =
-            (bytemuck::cast_slice(search)[0], bytemuck::cast_slice(others));
+        let search: Search = bytemuck::cast_slice(search)[0];
+        let others: &[Link] = bytemuck::cast_slice(others);
         let links = || others[..search.others as usize].iter().copied().chain([search.open]);
         let nodes =
             links().filter(|link| link.is_node()).map(|link| (link, self.stages[stage].1.end));
