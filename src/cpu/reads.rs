@@ -82,6 +82,7 @@ pub(crate) fn pick_in_place(isa: impl Isa, words: impl Iterator<Item = u32>, ind
     let mut table = [0; FEW];
     table.iter_mut().zip(words).for_each(|(place, word)| *place = word);
     let (lines, rest) = indices.as_chunks_mut::<LANES>();
+    // A permutation looks sixteen indices up in the table, which stays in registers.
     for line in lines {
         *line = isa.words(*line).pick(&table).to_array();
     }

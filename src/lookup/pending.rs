@@ -19,6 +19,7 @@ impl Pending {
     pub fn matching(isa: impl Isa, words: &[u32], mask: u32, value: u32) -> Self {
         let (lines, rest) = words.as_chunks::<LANES>();
         let mut all = Self::of(rest.iter().map(|word| word & mask == value)).0;
+        // Each comparison gives a bit for each of sixteen words, and the last line ends up highest.
         for line in lines.iter().rev() {
             let matches = (isa.words(*line) & isa.splat(mask)).equals(isa.splat(value));
             all = all << LANES | u64::from(matches.signs());

@@ -204,6 +204,7 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
                 let count = hops.len();
                 let none = isa.splat(NO_MATCH);
                 hops.fill(NO_MATCH);
+                // The levels come shortest first, so each one that has a match replaces the best so far.
                 for results in lanes {
                     for n in (0..count).step_by(LANES) {
                         let (best, result) = (isa.load(&hops[n..]), isa.load(&results[n..]));

@@ -239,6 +239,7 @@ impl<L: Leaf> Compressed<L> {
     #[inline(always)]
     fn search_escapes(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
         let mut escaped = [Pending(0); BATCH / CHUNK];
+        // This marks the keys whose leaf says that the answer is in the tree.
         for (escaped, hops) in escaped.iter_mut().zip(hops.chunks(CHUNK)) {
             *escaped = Pending::matching(isa, hops, u32::MAX, L::ESCAPE.into());
         }

@@ -105,6 +105,7 @@ impl Forest {
     pub fn resolve(&self, isa: impl Isa, keys: &[u32], words: &mut [u32]) {
         let nodes = &*self.nodes;
         let mut descending = true;
+        // Each round takes all keys that are at an inner node one level down.
         while std::mem::take(&mut descending) {
             for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
                 let keys = &keys[..words.len()];
@@ -116,6 +117,7 @@ impl Forest {
                 }
             }
         }
+        // Each key that is at a leaf counts the bounds below it, which picks its value.
         for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
             let keys = &keys[..words.len()];
             for n in Pending::with_bit(isa, words, NODE) {
@@ -127,6 +129,7 @@ impl Forest {
     /// As [`Forest::resolve`], where every word is the same tree, and so all descend in step.
     #[inline(always)]
     pub fn resolve_in_one_tree(&self, isa: impl Isa, keys: &[u32], words: &mut [u32]) {
+        // All leaves of a tree are equally deep, so the first key tells when all have reached one.
         while words.first().is_some_and(|word| word & INNER != 0) {
             for (word, &key) in words.iter_mut().zip(keys) {
                 *word = child_link(isa, self.node(*word), key);

@@ -28,6 +28,7 @@ impl<K: IpKey> Polp<K> {
         }
         read_in_place(&self.selector.roots, places);
         let first = Inlet::of(&self.memories, 1);
+        // Sixteen roots at a time become the words that the first stage reads.
         for n in (0..keys.len()).step_by(LANES) {
             first.word(isa, isa.load(&places[n..])).store(&mut words[n..]);
         }
@@ -66,6 +67,7 @@ impl<K: IpKey> Polp<K> {
             advance(isa, inlets, &mut signals, whole, keys.len() - whole);
         }
         if K::BITS > 32 && stage >= 31 {
+            // The keys that have used up their 31 address bits load the next ones.
             for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
                 for n in Pending::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
                     loaded[first + n] += 31;
@@ -90,6 +92,8 @@ fn advance(
     let best = &mut best[first..][..count];
     let zero = isa.splat(0);
     read_into(here.memory, words, nodes);
+    // Sixteen keys take one step: those addressed to this stage follow their next address bit to a
+    // child, or to place 0 if it is missing, and note the node if it has a route. The others wait.
     for line in 0..count.div_ceil(LANES) {
         let n = line * LANES;
         let (place, path) = (isa.load(&places[n..]), isa.load(&bits[n..]));

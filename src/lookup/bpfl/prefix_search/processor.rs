@@ -113,6 +113,7 @@ impl PrefixSearch {
             // Before a key's list starts, this is too large to win.
             let mut position = (list ^ isa.splat(u32::MAX)) + isa.splat(1);
             let mut best = isa.splat(NONE);
+            // Sixteen keys test one index, and each keeps the first position that is on its path.
             for &[node, above] in &patterns[..indices.len()] {
                 let on_path = ((leaf ^ isa.splat(node)) & isa.splat(above)).equals(zero);
                 best = on_path.select(best.min(position), best);
@@ -138,6 +139,7 @@ impl PrefixSearch {
             let mut passed = 0;
             while !pending.is_empty() {
                 let mut unfinished = 0;
+                // One key is compared with a whole window of indices, and the lowest match wins.
                 for lane in pending {
                     let n = first + lane;
                     let window = &lists[internal[n] as usize + passed..][..LIST_WINDOW];

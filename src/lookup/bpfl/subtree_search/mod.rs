@@ -241,6 +241,7 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                 low.iter_mut().zip(keys).for_each(|(low, key)| *low = key.word(1) & mask.word(1));
                 trees.fill(0);
             }
+            // Each step of this binary search adds one bit to the number of each key's tree.
             for step in taken..self.bounds.len().count_ones() {
                 let bounds = &self.bounds[(1 << step) - 1..][..1 << step];
                 let onward = |tree: u32, prefix: W, bound: W| 2 * tree + u32::from(bound <= prefix);
@@ -278,6 +279,7 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
         with_isa!(self.simd, |isa| {
             first.iter_mut().for_each(|node| *node = index(*node));
             if subtrees.len() <= FEW {
+                // Each key picks its subtree's fields out of vectors that hold those of all the subtrees.
                 for (field, register) in [(2, &mut *third), (1, &mut *second)] {
                     register.copy_from_slice(first);
                     pick_in_place(isa, subtrees.iter().map(|s| s.fields()[field]), register);

@@ -151,6 +151,7 @@ impl Cells {
     #[inline(always)]
     fn search_trees(&self, isa: impl Isa, keys: &[u128], windows: &mut [u32], words: &mut [u32]) {
         let mut passed = 0;
+        // Each round gives the keys that have no answer yet their next bits, for the next tree.
         while is_link(words.iter().fold(0, |all, word| all | word)) {
             for (first, words) in (0..).step_by(CHUNK).zip(words.chunks(CHUNK)) {
                 for n in Pending::with_bit(isa, words, NODE) {

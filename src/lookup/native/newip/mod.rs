@@ -172,6 +172,7 @@ impl NativeNewIp {
             shapes[n] = select_unpredictable(settled, shapes[n] & SHAPES, shapes[n] | TAGGED);
         }
         let mut misled = [Pending(0); BATCH / CHUNK];
+        // This finds the keys that are still marked as tagged, and fetches their other candidates.
         for ((first, chunk), misled) in
             (0..).step_by(CHUNK).zip(shapes.chunks(CHUNK)).zip(&mut misled)
         {
