@@ -7,10 +7,10 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::CommandResult;
 use super::args::{
     EngineArgs, KeyArgs, PipelineArgs, PrintArgs, RepeatArgs, RouteArgs, check_one_stdin, seconds,
 };
+use super::outcome::CommandResult;
 use crate::cpu::{huge_page_bytes, kept_waiting, pin_to};
 use crate::files::Progress;
 use crate::lookup::{Fib, Resolver, time_library_lookups, time_lookups, time_updates, timed};

@@ -4,7 +4,8 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::args::{DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, seconds};
-use super::{CommandResult, require_agreement, tell};
+use super::notices::tell;
+use super::outcome::{CommandResult, require_agreement};
 use crate::cpu::{Simd, SimdChoice};
 use crate::lookup::Engine;
 use crate::report::TableStats;

@@ -8,7 +8,8 @@ use std::time::Duration;
 use serde_json::{Value, json};
 
 use super::args::{FilterArgs, Gate, Outputs, ReadArgs, RequireArgs, seconds, up_to};
-use super::{CommandResult, note_all, tell};
+use super::notices::{note_all, tell};
+use super::outcome::CommandResult;
 use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
 use crate::error::{Error, Place, Printable, Result};
 use crate::files::{Input, OutputFile};

@@ -4,7 +4,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::args::{DEFAULT_BURST, Outputs, ResultArgs};
-use super::{CommandResult, require_agreement};
+use super::outcome::{CommandResult, require_agreement};
 use crate::addr::{Address, Family};
 use crate::cpu::{Simd, SimdChoice, allowed_cores};
 use crate::error::Result;

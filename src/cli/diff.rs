@@ -2,8 +2,8 @@
 
 use std::path::PathBuf;
 
-use super::CommandResult;
 use super::args::{Outputs, ResultArgs};
+use super::outcome::CommandResult;
 use crate::report::{Difference, StoredResult};
 
 /// Set two --json results side by side, and say whether they differ by more than their spread

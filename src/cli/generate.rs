@@ -5,7 +5,9 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
 use super::args::{ReadArgs, up_to};
-use super::{CommandResult, stop_on_signal, tell, usage};
+use super::notices::tell;
+use super::outcome::{CommandResult, usage};
+use super::signals::stop_on_signal;
 use crate::addr::Family;
 use crate::error::{Result, fail};
 use crate::files::{OutputFile, Progress, Protected, is_standard_stream};

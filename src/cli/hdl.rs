@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use super::args::{Design, DesignArgs, KeyArgs, Outputs, PrintArgs, RouteArgs, percentage};
-use super::{CommandResult, tell, usage};
+use super::notices::tell;
+use super::outcome::{CommandResult, usage};
 use crate::addr::Family;
 use crate::cpu::Simd;
 use crate::error::Error;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, bounded};
 
-use super::tell;
+use super::notices::tell;
 use crate::cpu::{Thread, spawn};
 use crate::error::Result;
 use crate::incident::Incident;

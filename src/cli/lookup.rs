@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 use std::sync::Arc;
 
 use super::args::{EngineArgs, Gate, PipelineArgs, RequireArgs, RouteArgs, check_one_stdin};
-use super::{CommandResult, note_all};
+use super::notices::note_all;
+use super::outcome::CommandResult;
 use crate::addr::{Address, Family};
 use crate::error::{Error, Quoted, Result};
 use crate::files::{Input, OutputFile, Progress};

@@ -2,9 +2,7 @@
 
 use std::path::PathBuf;
 
-use clap::CommandFactory;
-
-use super::{Cli, CommandResult};
+use super::outcome::CommandResult;
 use crate::error::Place;
 use crate::files::OutputFile;
 
@@ -19,17 +17,17 @@ pub(super) enum Command {
     Completions { shell: clap_complete::Shell },
 }
 
-pub(super) fn run(command: &Command) -> CommandResult {
+pub(super) fn run(command: &Command, mut described: clap::Command) -> CommandResult {
     match command {
         Command::Pages { folder } => {
             let written = std::fs::create_dir_all(folder)
-                .and_then(|()| clap_mangen::generate_to(Cli::command(), folder));
+                .and_then(|()| clap_mangen::generate_to(described, folder));
             Ok(written.at(folder.display())?)
         }
         Command::Completions { shell } => {
             let mut script = Vec::new();
             let mut out = OutputFile::stdout()?;
-            clap_complete::generate(*shell, &mut Cli::command(), "fibline", &mut script);
+            clap_complete::generate(*shell, &mut described, "fibline", &mut script);
             write!(out, "{}", String::from_utf8_lossy(&script))?;
             Ok(out.commit()?)
         }

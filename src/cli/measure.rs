@@ -7,7 +7,9 @@ use std::time::Duration;
 use pnet_base::MacAddr;
 
 use super::args::{Outputs, ReadArgs, RepeatArgs, ResultArgs, per_second, seconds, speed, up_to};
-use super::{CommandResult, note_all, stop_on_signal, usage, warn_of};
+use super::notices::{note_all, warn_of};
+use super::outcome::{CommandResult, usage};
+use super::signals::stop_on_signal;
 use crate::addr::{Address, Family, Prefix};
 use crate::control::kernel_path;
 use crate::cpu::{CoreList, pin_to};

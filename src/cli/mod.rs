@@ -14,22 +14,21 @@ mod lookup;
 mod manual;
 mod measure;
 mod model;
+mod notices;
+mod outcome;
 mod replay;
 mod run;
+mod signals;
 mod table;
 mod top;
 
-use std::fmt::Display;
-use std::io::Write;
 use std::process::ExitCode;
-use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
 
-use clap::{Parser, Subcommand};
-use signal_hook::consts::{SIGINT, SIGTERM};
+use clap::{CommandFactory, Parser, Subcommand};
 
-use crate::error::{Error, Place, Printable, Result};
 use crate::files::stdout_was_closed;
+use notices::tell;
+use outcome::Failure;
 
 /// A userspace packet forwarder for IPv4, IPv6 and New IP
 #[derive(Parser)]
@@ -69,27 +68,6 @@ enum Command {
     Manual(manual::Command),
 }
 
-/// Why a command did not succeed, which decides the exit code.
-enum Failure {
-    Failed(Error),
-    /// The flags make no sense together.
-    Usage(String),
-    /// Why each of some requirements is not met.
-    Unmet(Vec<String>),
-}
-
-impl From<Error> for Failure {
-    fn from(error: Error) -> Self {
-        Self::Failed(error)
-    }
-}
-
-type CommandResult<T = ()> = Result<T, Failure>;
-
-fn usage<T>(message: impl Display) -> CommandResult<T> {
-    Err(Failure::Usage(message.to_string()))
-}
-
 /// Runs the `fibline` command on this process's arguments.
 pub fn run_command_line() -> ExitCode {
     crate::files::Progress::allow();
@@ -104,7 +82,7 @@ pub fn run_command_line() -> ExitCode {
         Command::Model(args) => model::run(&args),
         Command::Hdl(args) => hdl::run(&args),
         Command::Compare(args) => compare::run(&args),
-        Command::Manual(command) => manual::run(&command),
+        Command::Manual(command) => manual::run(&command, Cli::command()),
         Command::Host(args) => host::run(&args),
         Command::Lookup(args) => lookup::run(&args),
         Command::Table(command) => table::run(&command),
@@ -127,39 +105,6 @@ pub fn run_command_line() -> ExitCode {
             ExitCode::from(2)
         }
     }
-}
-
-fn tell(kind: &str, message: &str) {
-    // With standard error gone, there is nowhere left to complain.
-    let _unheard = writeln!(std::io::stderr(), "{kind}: {}", Printable(message));
-}
-
-fn note_all(notices: &[String]) {
-    notices.iter().for_each(|notice| tell("note", notice));
-}
-
-fn require_agreement(agreed: bool) -> CommandResult {
-    match agreed {
-        true => Ok(()),
-        false => {
-            Err(Error::new("the engines disagree; please report this, with the inputs").into())
-        }
-    }
-}
-
-fn warn_of(warnings: &[String]) {
-    warnings.iter().for_each(|warning| tell("warning", warning));
-}
-
-/// From now on SIGINT and SIGTERM set this flag, and a second one ends the process.
-fn stop_on_signal() -> Result<Arc<AtomicBool>> {
-    let stop = Arc::new(AtomicBool::new(false));
-    for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_default(signal, stop.clone())
-            .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
-            .at("cannot handle signals")?;
-    }
-    Ok(stop)
 }
 
 #[cfg(test)]

@@ -7,7 +7,8 @@ use serde_json::Value;
 use super::args::{
     Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, up_to,
 };
-use super::{CommandResult, note_all, tell, usage, warn_of};
+use super::notices::{note_all, tell, warn_of};
+use super::outcome::{CommandResult, usage};
 use crate::addr::Keys;
 use crate::cpu::Simd;
 use crate::error::{Error, Result};

@@ -10,7 +10,9 @@ use super::args::{
     EngineArgs, FilterArgs, Outputs, RepeatArgs, RouteArgs, RunReportArgs, WorkerArgs, per_second,
     seconds, speed, up_to,
 };
-use super::{CommandResult, stop_on_signal, usage, warn_of};
+use super::notices::warn_of;
+use super::outcome::{CommandResult, usage};
+use super::signals::stop_on_signal;
 use crate::addr::Address;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Error, Result};

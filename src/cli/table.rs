@@ -3,7 +3,8 @@
 use std::path::PathBuf;
 
 use super::args::{PrintArgs, ReadArgs};
-use super::{CommandResult, tell};
+use super::notices::tell;
+use super::outcome::CommandResult;
 use crate::error::Result;
 use crate::files::{OutputFile, Protected};
 use crate::lookup::prove_equal;

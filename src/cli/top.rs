@@ -10,7 +10,8 @@ use crossterm::terminal::{self, Clear, ClearType, EnterAlternateScreen, LeaveAlt
 use crossterm::{cursor, execute, queue};
 
 use super::args::{seconds, up_to};
-use super::{CommandResult, stop_on_signal};
+use super::outcome::CommandResult;
+use super::signals::stop_on_signal;
 use crate::error::Place;
 use crate::files::OutputFile;
 use crate::operate::{Client, Request};

@@ -1,7 +1,7 @@
 //! The flags that choose an engine, its parameters, and how it is driven.
 
 use super::up_to;
-use crate::cli::{CommandResult, usage};
+use crate::cli::outcome::{CommandResult, usage};
 use crate::cpu::{CoreList, Simd, SimdChoice, allowed_cores};
 use crate::forward::WorkerOptions;
 use crate::lookup::{

@@ -4,7 +4,8 @@ use std::path::{Path, PathBuf};
 
 use super::up_to;
 use crate::addr::{Family, Keys};
-use crate::cli::{CommandResult, note_all, usage, warn_of};
+use crate::cli::notices::{note_all, warn_of};
+use crate::cli::outcome::{CommandResult, usage};
 use crate::error::{Result, fail};
 use crate::files::{Input, is_standard_stream};
 use crate::port::capture::Captures;

@@ -6,7 +6,8 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::up_to;
-use crate::cli::{CommandResult, Failure, tell};
+use crate::cli::notices::tell;
+use crate::cli::outcome::{CommandResult, Failure};
 use crate::error::Error;
 use crate::files::OutputFile;
 use crate::report::{Repeats, Requirement};

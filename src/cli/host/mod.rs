@@ -10,7 +10,9 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::args::{PrintArgs, seconds, up_to};
-use super::{CommandResult, stop_on_signal, tell};
+use super::notices::tell;
+use super::outcome::CommandResult;
+use super::signals::stop_on_signal;
 use crate::addr::{Family, NewIpAddress, Prefix};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::OutputFile;

@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cli::args::{EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
-use crate::cli::{CommandResult, tell, usage};
+use crate::cli::notices::tell;
+use crate::cli::outcome::{CommandResult, usage};
 use crate::error::{Result, fail};
 use crate::forward::NewIpPort;
 use crate::operate::{default_socket, listen_for_control, listen_for_metrics, metrics_address};

@@ -13,7 +13,9 @@ use signal_hook::iterator::Signals;
 
 use super::args::{Outputs, Pace, RunReport};
 use super::log::Log;
-use super::{CommandResult, note_all, stop_on_signal, tell, usage};
+use super::notices::{note_all, tell};
+use super::outcome::{CommandResult, usage};
+use super::signals::stop_on_signal;
 use crate::control::{Control, RouterSetup};
 use crate::cpu::spawn;
 use crate::error::{Place, Result};
