@@ -2,8 +2,12 @@
 
 use std::ops::Range;
 
-use super::icmp::{self, ICMP, ICMPV6};
-use super::{Captured, Layout, TCP, UDP, checksum, ethernet, ipv4, ipv6, newip};
+use super::captured::Captured;
+use super::icmp::{self};
+use super::layout::Layout;
+use super::transport::{ICMP, ICMPV6};
+use super::transport::{TCP, UDP};
+use super::{checksum, ethernet, ipv4, ipv6, newip};
 
 const UDP_HEADER: usize = 8;
 const TCP_HEADER: usize = 20;

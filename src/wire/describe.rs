@@ -5,7 +5,8 @@ use pnet_packet::ip::IpNextHeaderProtocol;
 use pnet_packet::ipv4::Ipv4Packet;
 use pnet_packet::ipv6::Ipv6Packet;
 
-use super::{Captured, ethernet, ipv4, ipv6, newip};
+use super::captured::Captured;
+use super::{ethernet, ipv4, ipv6, newip};
 use crate::addr::Address;
 
 /// The source, if the header has one, and the destination.

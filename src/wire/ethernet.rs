@@ -3,7 +3,8 @@
 use pnet_base::MacAddr;
 use pnet_packet::ethernet::EthernetPacket;
 
-use super::{Captured, DropReason};
+use super::DropReason;
+use super::captured::Captured;
 
 pub(crate) const HEADER: usize = 14;
 /// The shortest frame, without its check sequence.

@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
+pub(crate) use super::transport::{ICMP, ICMPV6};
 use super::{checksum, ipv4, ipv6};
 
-pub(crate) const ICMP: u8 = 1;
-pub(crate) const ICMPV6: u8 = 58;
 const TTL: u8 = 64;
 const ICMP_HEADER: usize = 8;
 const LONGEST_IPV4: usize = 576;

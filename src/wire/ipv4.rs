@@ -4,7 +4,10 @@ use std::ops::Range;
 
 use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet};
 
-use super::{Captured, DropReason, Flow, checksum};
+use super::captured::Captured;
+use super::transport::Flow;
+use super::transport::transport_word;
+use super::{DropReason, checksum};
 
 pub(crate) const HEADER: usize = 20;
 pub(crate) const TTL: usize = 8;
@@ -198,7 +201,7 @@ pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
         false => packet.get(usize::from(view.get_header_length()) * 4..),
     };
     let protocol = view.get_next_level_protocol().0;
-    Some((&packet[12..20], super::transport_word(protocol, payload.unwrap_or_default())))
+    Some((&packet[12..20], transport_word(protocol, payload.unwrap_or_default())))
 }
 
 #[cfg(test)]

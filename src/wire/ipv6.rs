@@ -2,7 +2,10 @@
 
 use pnet_packet::ipv6::Ipv6Packet;
 
-use super::{Captured, DropReason, Flow};
+use super::DropReason;
+use super::captured::Captured;
+use super::transport::Flow;
+use super::transport::transport_word;
 
 pub(crate) const HEADER: usize = 40;
 pub(crate) const HOP_LIMIT: usize = 7;
@@ -85,7 +88,7 @@ pub(super) fn first_message(packet: &[u8]) -> Option<(u8, &[u8])> {
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
     let transport = match upper_layer(packet)? {
         (FRAGMENT, _) => 0,
-        (protocol, payload) => super::transport_word(protocol, payload),
+        (protocol, payload) => transport_word(protocol, payload),
     };
     Some((&packet[8..HEADER], transport))
 }
@@ -97,5 +100,5 @@ pub(super) fn flow_label(packet: &[u8]) -> u32 {
 /// Whether it is a neighbour solicitation or advertisement (RFC 4861 section 4).
 #[inline(always)]
 pub(crate) fn is_neighbour_discovery(packet: &[u8]) -> bool {
-    packet[6] == super::icmp::ICMPV6 && matches!(packet.get(HEADER), Some(135 | 136))
+    packet[6] == super::transport::ICMPV6 && matches!(packet.get(HEADER), Some(135 | 136))
 }

@@ -4,8 +4,8 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pnet_base::MacAddr;
 
-use super::icmp::ICMPV6;
 use super::newip::{self, View};
+use super::transport::ICMPV6;
 use super::{checksum, ethernet, ipv6};
 use crate::addr::Address;
 

@@ -2,7 +2,7 @@
 //!
 //! A message is a type, a code, the checksum, four bytes of MTU or zeros, and the start of the packet.
 
-use super::messages::{CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST};
+use super::control::{CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST};
 use super::{CONTROL, Header, View, emit, header_len};
 use crate::addr::NewIpAddress;
 use crate::wire::icmp::Problem;

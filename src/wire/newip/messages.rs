@@ -2,17 +2,14 @@
 
 use pnet_base::MacAddr;
 
+use super::control::{CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST};
 use super::{CONTROL, Complaint, UDP_HEADER, View, emit};
 use crate::addr::NewIpAddress;
-use crate::wire::UDP;
+use crate::wire::transport::UDP;
 
 pub(crate) const ECHO_PORT: u16 = 7;
 const SOLICITATION: u8 = 1;
 const ADVERTISEMENT: u8 = 2;
-pub(super) const CONTROL_TTL: u8 = 64;
-/// Our extension, which stands for ICMP's echo: an identifier, a sequence number and data.
-pub(crate) const ECHO_REQUEST: u8 = 6;
-pub(crate) const ECHO_REPLY: u8 = 7;
 pub(crate) const DATAGRAM_TTL: u8 = 128;
 
 #[derive(Debug, PartialEq, Eq)]

@@ -1,17 +1,22 @@
 //! The New IP header (`docs/new-ip.md`).
 
+mod control;
 mod errors;
 mod messages;
 mod view;
 
 use std::ops::Range;
 
-use super::{Captured, DropReason, Flow, UDP, checksum};
+use super::captured::Captured;
+use super::layout::Layout;
+use super::transport::transport_word;
+use super::transport::{Flow, UDP};
+use super::{DropReason, checksum};
 use crate::addr::{Address, NewIpAddress};
+pub(crate) use control::{ECHO_REPLY, ECHO_REQUEST};
 pub(crate) use errors::{Complaint, error};
 pub(crate) use messages::{
-    DATAGRAM_TTL, ECHO_PORT, ECHO_REPLY, ECHO_REQUEST, Message, advertisement, datagram,
-    solicitation,
+    DATAGRAM_TTL, ECHO_PORT, Message, advertisement, datagram, solicitation,
 };
 pub(crate) use view::View;
 
@@ -171,9 +176,9 @@ pub(super) fn summary(packet: &[u8]) -> Option<(Option<Address>, Address, u8)> {
     Some((address(header.source), address(header.destination)?, packet[header.ttl]))
 }
 
-pub(super) fn layout(packet: Captured) -> Option<super::Layout> {
+pub(super) fn layout(packet: Captured) -> Option<Layout> {
     let header = Header::parse(packet.bytes)?;
-    Some(super::Layout {
+    Some(Layout {
         ttl: header.ttl,
         total_length: header.total_length.map(|_| header.ttl + 1),
         next_header: header.next_header,
@@ -185,7 +190,7 @@ pub(super) fn layout(packet: Captured) -> Option<super::Layout> {
 
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
     let header = Header::parse(packet)?;
-    let transport = super::transport_word(header.next_header, &packet[header.payload..]);
+    let transport = transport_word(header.next_header, &packet[header.payload..]);
     Some((&packet[header.destination.start..header.source.end], transport))
 }
 

@@ -4,7 +4,9 @@ use std::ops::Range;
 
 use super::{Header, LINK_BROADCAST, checksum_offset, pseudo_sum};
 use crate::addr::NewIpAddress;
-use crate::wire::{Captured, UDP, checksum};
+use crate::wire::captured::Captured;
+use crate::wire::checksum;
+use crate::wire::transport::UDP;
 
 pub(crate) struct View<'a> {
     /// Without Ethernet padding.

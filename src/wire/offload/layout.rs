@@ -1,7 +1,9 @@
 //! Where the headers are in a frame that stands for several segments, and setting their lengths.
 
 use super::header::{Offload, UDP_CHECKSUM};
-use crate::wire::{Captured, TCP, UDP, checksum, ethernet, ipv4, ipv6};
+use crate::wire::captured::Captured;
+use crate::wire::transport::{TCP, UDP};
+use crate::wire::{checksum, ethernet, ipv4, ipv6};
 
 pub(super) const UDP_HEADER: usize = 8;
 pub(super) const GRE: u8 = 47;

@@ -6,7 +6,8 @@ use super::header::{
     MAX_PLAIN_FRAME, NEEDS_CHECKSUM, Offload, TCP_CHECKSUM, UDP_CHECKSUM, UDP_SEGMENTS,
 };
 use super::layout::{GRE, Layer, Layout, UDP_HEADER, get};
-use crate::wire::{TCP, UDP, checksum, ipv4, ipv6};
+use crate::wire::transport::{TCP, UDP};
+use crate::wire::{checksum, ipv4, ipv6};
 
 /// Older kernels take no more UDP datagrams than this in one frame.
 const MAX_UDP_SEGMENTS: usize = 64;

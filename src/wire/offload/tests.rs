@@ -5,7 +5,8 @@ use pnet_packet::util::{ipv4_checksum, ipv6_checksum};
 
 use super::Offload;
 use crate::testing::{fuzz, unhex};
-use crate::wire::{TCP, UDP, ipv4};
+use crate::wire::ipv4;
+use crate::wire::transport::{TCP, UDP};
 
 /// An IP packet around `message`, whose checksum is filled in. A length that does not fit is 0.
 fn packet(is_ipv4: bool, protocol: u8, mut message: Vec<u8>, serial: usize) -> Vec<u8> {

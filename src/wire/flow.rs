@@ -1,0 +1,42 @@
+//! The hash that keeps the packets of a flow on one path.
+
+use super::captured::Captured;
+use super::{ethernet, icmp, ipv4, ipv6, newip};
+use crate::hash::{hash_bytes, mix};
+
+/// A hash of addresses, protocol and ports, equal for all packets of one flow.
+///
+/// Every fragment, the first too, is hashed without ports. IPv6 without ports has its flow label in
+/// their place (RFC 6438). An ICMP error goes with the flow towards the sender of the packet that it
+/// quotes (RFC 7690). Frames that are not IP hash to `seed`.
+pub(crate) fn flow_hash(frame: &[u8], seed: u64) -> u64 {
+    let Ok((kind, offset)) = ethernet::payload(Captured::whole(frame)) else {
+        return seed;
+    };
+    let packet = &frame[offset..];
+    let flow_of = match kind {
+        ethernet::IPV4 => ipv4::flow,
+        ethernet::IPV6 => ipv6::flow,
+        ethernet::NEWIP => newip::flow,
+        _ => return seed,
+    };
+    let Some((addresses, mut transport)) = flow_of(packet) else { return seed };
+    let hash = |addresses: &[u8], transport: u64| hash_bytes(mix(seed) ^ transport, addresses);
+    if transport as u32 == 0 && kind != ethernet::NEWIP {
+        if let Some((addresses, transport)) = icmp::quoted(packet).and_then(flow_of) {
+            let mut room = [0; 32];
+            let half = addresses.len() / 2;
+            let reversed = &mut room[..addresses.len()];
+            reversed.copy_from_slice(addresses);
+            reversed.rotate_left(half);
+            return hash(
+                reversed,
+                transport >> 32 << 32 | u64::from((transport as u32).rotate_left(16)),
+            );
+        }
+        if kind == ethernet::IPV6 {
+            transport |= u64::from(ipv6::flow_label(packet));
+        }
+    }
+    hash(addresses, transport)
+}

@@ -1,0 +1,13 @@
+//! The places of the fields that IPv6 and New IP packets have in common.
+
+use std::ops::Range;
+
+/// Where the parts of a packet lie, counted from its first byte.
+pub(super) struct Layout {
+    pub ttl: usize,
+    pub total_length: Option<usize>,
+    pub next_header: u8,
+    pub source: Range<usize>,
+    pub destination: Range<usize>,
+    pub message: Range<usize>,
+}
