@@ -11,7 +11,7 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::writer::{pcap_record_header, write_pcap_header};
+use super::encode::{pcap_record_header, write_pcap_header};
 use crate::error::{Place, Result, fail};
 use crate::files::Protected;
 use crate::hash::hash_bytes;

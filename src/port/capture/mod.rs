@@ -1,22 +1,26 @@
 //! Capture files: pcap and pcapng, in and out.
 
 mod chunks;
+mod encode;
 mod folder;
 mod link;
 mod pacing;
 mod pcap;
 mod pcapng;
 mod reader;
+mod record;
 mod sink;
 mod source;
 mod traffic;
+mod window;
 mod writer;
 
+pub(crate) use encode::pcapng_section;
 pub(crate) use pacing::Schedule;
 pub(crate) use sink::CaptureSink;
 pub(crate) use source::{CaptureSource, Traffic};
 pub(crate) use traffic::{Captures, Preloaded, loop_period};
-pub(crate) use writer::{CaptureWriter, pcapng_section};
+pub(crate) use writer::CaptureWriter;
 
 /// The longest packet that Wireshark and tcpdump accept in a file, and so the longest here.
 const MAX_PACKET_BYTES: usize = 262_144;

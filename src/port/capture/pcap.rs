@@ -4,7 +4,7 @@ use pcap_file::Endianness;
 use pcap_file::pcap::{PcapHeader, PcapTsResolution};
 
 use super::link::Link;
-use super::reader::{Container, Record, check_packet_size, word};
+use super::record::{Container, Record, check_packet_size, word};
 use crate::error::{Result, fail};
 
 const MAGIC: u32 = 0xa1b2_c3d4;

@@ -4,7 +4,7 @@
 //! packet's options and refuse a whole file for one name that is not UTF-8.
 
 use super::link::Link;
-use super::reader::{Container, Record, word};
+use super::record::{Container, Record, word};
 use crate::error::{Result, fail};
 
 const SECTION_HEADER: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
@@ -173,7 +173,7 @@ impl Container for PcapNg {
                 if let Some(flags) = options.and_then(|own| option(own, EPB_FLAGS, self.big_endian))
                 {
                     // Bits 5 to 8 count the bytes of check sequence, and override the interface's.
-                    if let bytes @ 1.. = super::reader::word(flags, 0, self.big_endian) >> 5 & 0xf {
+                    if let bytes @ 1.. = super::record::word(flags, 0, self.big_endian) >> 5 & 0xf {
                         record.check_sequence = bytes;
                     }
                 }

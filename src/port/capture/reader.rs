@@ -1,41 +1,18 @@
 //! Reads a capture of either container, record by record, in bounded memory.
 
-use std::io::{ErrorKind, Read};
-
 use super::MAX_PACKET_BYTES;
 use super::link::Link;
 use super::pcap::Pcap;
 use super::pcapng::PcapNg;
-use crate::error::{Error, Result, fail};
+use super::record::{Container, Record, check_packet_size};
+use super::window::Window;
+use crate::error::{Result, fail};
 use crate::files::Input;
 use crate::port::Frame;
 use crate::wire::ethernet;
 
 /// The longest record or block of any kind.
 const MAX_RECORD_BYTES: usize = 16 << 20;
-/// Each read becomes a chunk for the worker. At this size, those in flight stay in the cache.
-const READ_BYTES: usize = 64 * 1024;
-
-/// A packet as its file describes it.
-pub(super) struct Record<'a> {
-    pub link: Link,
-    pub time: u64,
-    pub wire_len: u32,
-    /// The bytes of check sequence at the end, which a rewrite would make wrong.
-    pub check_sequence: u32,
-    pub bytes: &'a [u8],
-}
-
-/// How one kind of file is cut into records.
-pub(super) trait Container: Send {
-    /// How many bytes of the next record tell its size.
-    fn head_size(&self) -> usize;
-    fn record_size(&self, head: &[u8]) -> Result<usize>;
-    /// Whether the start of a record that the file ends in bears out the size that it claims.
-    fn is_plausible(&self, start: &[u8]) -> bool;
-    /// `None` for a record that is not a packet.
-    fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>>;
-}
 
 /// A packet as an Ethernet frame. Other link types get a header with zero addresses.
 pub(crate) struct Packet<'a> {
@@ -50,73 +27,29 @@ enum AnyContainer {
 }
 
 pub(crate) struct CaptureReader {
+    container: AnyContainer,
+    position: Position,
+}
+
+/// How far the reading has come.
+struct Position {
     name: String,
     window: Window,
-    container: Option<AnyContainer>,
     packets: u64,
     /// How many packets were of a link type that is not known, and the last such type.
     unknown: (u64, u16),
     recast: Vec<u8>,
 }
 
-/// The part of the file that has been read but not used.
-struct Window {
-    source: Box<dyn Read + Send>,
-    buffer: Vec<u8>,
-    unused: std::ops::Range<usize>,
-    /// Where `unused` starts in the file, after any decompression.
-    offset: u64,
-}
-
-impl Window {
-    /// The next `size` bytes, or fewer if the file ends.
-    #[inline(always)]
-    fn peek(&mut self, size: usize) -> Result<&[u8]> {
-        if self.unused.len() < size {
-            self.fill(size)?;
-        }
-        Ok(&self.buffer[self.unused.start..][..size.min(self.unused.len())])
-    }
-
-    #[cold]
-    fn fill(&mut self, size: usize) -> Result<()> {
-        while self.unused.len() < size {
-            if self.unused.start + size > self.buffer.len() || self.unused.is_empty() {
-                self.buffer.copy_within(self.unused.clone(), 0);
-                self.unused = 0..self.unused.len();
-                self.buffer.resize(self.buffer.len().max(size), 0);
-            }
-            match self.source.read(&mut self.buffer[self.unused.end..]) {
-                Ok(0) => break,
-                Ok(read) => self.unused.end += read,
-                Err(error) if error.kind() == ErrorKind::Interrupted => {}
-                Err(error) => return Err(Error::of(error)),
-            }
-        }
-        Ok(())
-    }
-
-    fn consume(&mut self, size: usize) {
-        self.unused.start += size;
-        self.offset += size as u64;
-    }
-}
-
 impl CaptureReader {
     /// Recognises the container by its first bytes, whatever the file is called.
     pub fn new(input: Input) -> Result<Self> {
-        let mut window =
-            Window { source: input.bytes, buffer: vec![0; READ_BYTES], unused: 0..0, offset: 0 };
+        let mut window = Window::new(input.bytes);
         let container =
             Self::recognise(&mut window).map_err(|error| error.at("byte 0").at(&input.name))?;
-        Ok(Self {
-            name: input.name,
-            window,
-            container: Some(container),
-            packets: 0,
-            unknown: (0, 0),
-            recast: Vec::new(),
-        })
+        let position =
+            Position { name: input.name, window, packets: 0, unknown: (0, 0), recast: Vec::new() };
+        Ok(Self { container, position })
     }
 
     fn recognise(window: &mut Window) -> Result<AnyContainer> {
@@ -134,12 +67,19 @@ impl CaptureReader {
 
     /// Gives each packet to `take`, and `None` before each wait for more of the file, until `take`
     /// returns false. Returns its warnings.
-    pub fn read(mut self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
-        let ended = match self.container.take() {
-            Some(AnyContainer::Pcap(own)) => self.read_records(own, &mut take),
-            Some(AnyContainer::PcapNg(own)) => self.read_records(own, &mut take),
-            None => Ok(false),
+    pub fn read(self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
+        let Self { container, mut position } = self;
+        let ended = match container {
+            AnyContainer::Pcap(own) => position.read_records(own, &mut take),
+            AnyContainer::PcapNg(own) => position.read_records(own, &mut take),
         };
+        position.warnings(ended)
+    }
+}
+
+impl Position {
+    /// `ended` is what [`Position::read_records`] returned.
+    fn warnings(&self, ended: Result<bool>) -> Result<Vec<String>> {
         let place =
             format!("{}: byte {}, after {} packets", self.name, self.window.offset, self.packets);
         let cut = ended.map_err(|error| error.at(&place))?;
@@ -158,6 +98,7 @@ impl CaptureReader {
         Ok(warnings)
     }
 
+    /// Returns whether the file ends inside a record.
     fn read_records(
         &mut self,
         mut container: impl Container,
@@ -208,23 +149,6 @@ impl CaptureReader {
             self.window.consume(size);
         }
     }
-}
-
-/// The 32-bit field at `offset`, or zero if the bytes end before it.
-#[inline(always)]
-pub(super) fn word(bytes: &[u8], offset: usize, big_endian: bool) -> u32 {
-    let bytes = bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default();
-    if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
-}
-
-#[inline(always)]
-pub(super) fn check_packet_size(size: usize) -> Result<()> {
-    if size > MAX_PACKET_BYTES {
-        fail!(
-            "a packet of {size} bytes is past the limit of {MAX_PACKET_BYTES}; the file may be damaged"
-        );
-    }
-    Ok(())
 }
 
 #[inline(always)]

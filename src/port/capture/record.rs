@@ -1,0 +1,43 @@
+//! What the containers have in common: a file is a row of records, some of which are packets.
+
+use super::MAX_PACKET_BYTES;
+use super::link::Link;
+use crate::error::{Result, fail};
+
+/// A packet as its file describes it.
+pub(super) struct Record<'a> {
+    pub link: Link,
+    pub time: u64,
+    pub wire_len: u32,
+    /// The bytes of check sequence at the end, which a rewrite would make wrong.
+    pub check_sequence: u32,
+    pub bytes: &'a [u8],
+}
+
+/// How one kind of file is cut into records.
+pub(super) trait Container: Send {
+    /// How many bytes of the next record tell its size.
+    fn head_size(&self) -> usize;
+    fn record_size(&self, head: &[u8]) -> Result<usize>;
+    /// Whether the start of a record that the file ends in bears out the size that it claims.
+    fn is_plausible(&self, start: &[u8]) -> bool;
+    /// `None` for a record that is not a packet.
+    fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>>;
+}
+
+/// The 32-bit field at `offset`, or zero if the bytes end before it.
+#[inline(always)]
+pub(super) fn word(bytes: &[u8], offset: usize, big_endian: bool) -> u32 {
+    let bytes = bytes.get(offset..).and_then(<[u8]>::first_chunk).copied().unwrap_or_default();
+    if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
+}
+
+#[inline(always)]
+pub(super) fn check_packet_size(size: usize) -> Result<()> {
+    if size > MAX_PACKET_BYTES {
+        fail!(
+            "a packet of {size} bytes is past the limit of {MAX_PACKET_BYTES}; the file may be damaged"
+        );
+    }
+    Ok(())
+}
