@@ -1,6 +1,6 @@
 //! Refusing a circuit that is too large, and finding what would fit instead.
 
-use super::Order;
+use super::order::Order;
 use crate::error::{Error, Result};
 use crate::lookup::{Circuit, Storage};
 

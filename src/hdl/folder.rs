@@ -7,7 +7,8 @@ use std::path::{Path, PathBuf};
 
 use tempfile::TempDir;
 
-use super::{Manifest, verilog};
+use super::manifest::Manifest;
+use super::modules::module_files;
 use crate::error::{Place, Result, fail};
 use crate::files::Protected;
 
@@ -86,7 +87,7 @@ impl Folder {
         // Only a plain name in `images` is believed, whoever has edited the file.
         let images = images.filter(|name| Path::new(name).parent() == Some(Path::new("images")));
         let others = [WRITES, UPDATE_SIZES].map(String::from);
-        Some(images.map(String::from).chain(verilog::module_files()).chain(others).collect())
+        Some(images.map(String::from).chain(module_files()).chain(others).collect())
     }
 
     /// Adds the manifest, and replaces what an earlier run wrote. Other files stay.

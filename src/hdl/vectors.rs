@@ -1,9 +1,8 @@
 //! What the test bench gives the circuit: keys with the emulator's answers, and updates as writes.
 
-use serde::Serialize;
-
-use super::Order;
 use super::folder::{Draft, Folder, UPDATE_SIZES, WRITES};
+use super::manifest::Counts;
+use super::order::Order;
 use crate::addr::{Address, Family, Prefix};
 use crate::error::{Place, Result, fail};
 use crate::lookup::{Compiled, Engine, Fib, Write, edge_keys};
@@ -12,18 +11,6 @@ use crate::synth::{KeyMaker, Pattern};
 
 /// The usual keys are the edges of this many routes, and as many again of two random kinds.
 const SAMPLE: usize = 300;
-
-/// Field names are JSON keys.
-#[derive(Debug, Default, Serialize)]
-pub(crate) struct Counts {
-    pub lookups: usize,
-    pub updates: usize,
-    pub writes: usize,
-    /// The writes of the longest update.
-    pub most_writes: usize,
-    /// The updates that fitted only once the whole table was laid out afresh.
-    pub rebuilds: usize,
-}
 
 fn edges(prefixes: impl IntoIterator<Item = Prefix>, family: Family) -> Vec<Address> {
     edge_keys(prefixes).of(family)

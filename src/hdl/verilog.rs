@@ -1,25 +1,11 @@
 //! The files that describe a circuit: its modules, the templates with their parameters, and images.
 
-use super::Manifest;
 use super::folder::Folder;
+use super::manifest::Manifest;
+use super::modules::{find_modules, module_file};
 use crate::error::Result;
 use crate::lookup::{Circuit, Compiled, Memory, Parameter};
 use crate::study::Device;
-
-macro_rules! modules {
-    ($($name:ident)*) => {
-        &[$((stringify!($name), include_str!(concat!("rtl/", stringify!($name), ".v")))),*]
-    };
-}
-
-/// Each module's name and text.
-const MODULES: &[(&str, &str)] = modules! {
-    delay_line write_decoder table_ram next_hop_port
-    comparator_bank priority_encoder final_selector bitmap_search
-    bpfl_engine bpfl_level bpfl_subtree_search bpfl_tree_depth bpfl_prefix_search bpfl_list_search
-    polp_engine polp_pipeline_selector polp_pipeline polp_stage
-    multistage_tcam newip_engine newip_head_hash bcam
-};
 
 const TEMPLATES: [(&str, &str); 5] = [
     ("rtl/fibline_lookup.v", include_str!("templates/fibline_lookup.v")),
@@ -31,14 +17,6 @@ const TEMPLATES: [(&str, &str); 5] = [
 
 /// How many items of a list stand on a line.
 const ITEMS_A_LINE: usize = 8;
-
-fn module_file(name: &str) -> String {
-    format!("rtl/{name}.v")
-}
-
-pub(super) fn module_files() -> impl Iterator<Item = String> {
-    MODULES.iter().map(|module| module_file(module.0))
-}
 
 /// As `table_ram.v` and `comparator_bank.v` name it. A memory without words has no image.
 pub(super) fn image_name(number: usize, memory: &Memory) -> Option<String> {
@@ -65,17 +43,6 @@ fn parameter_line((name, value): &(&str, Parameter)) -> String {
             let items: Vec<_> = items.iter().rev().map(|item| format!("32'd{item}")).collect();
             let lines: Vec<_> = items.chunks(ITEMS_A_LINE).map(|line| line.join(", ")).collect();
             format!("      .{name}({{{}}}),", lines.join(",\n          "))
-        }
-    }
-}
-
-/// Adds to `used` each module that `text` instantiates, and those that they do.
-fn find_modules(text: &str, used: &mut Vec<(&'static str, &'static str)>) {
-    for module in MODULES {
-        let instance = format!("{} #(", module.0);
-        if !used.contains(module) && text.lines().any(|line| line.trim().starts_with(&instance)) {
-            used.push(*module);
-            find_modules(module.1, used);
         }
     }
 }

@@ -5,7 +5,8 @@ use std::fmt;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::{bar, units};
+use super::units;
+use super::units::bar;
 use crate::error::Result;
 use crate::files::OutputFile;
 use crate::forward::Latencies;

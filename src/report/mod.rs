@@ -38,8 +38,3 @@ pub(crate) use throughput::RateSweep;
 pub(crate) use trace::Trace;
 pub(crate) use waveform::write_waveform;
 pub(crate) use window::Window;
-
-/// A bar of up to `width` cells for `value` out of `largest`. Any value above zero shows.
-pub(crate) fn bar(value: u64, largest: u64, width: usize) -> String {
-    "#".repeat((value as f64 / largest.max(1) as f64 * width as f64).ceil() as usize)
-}

@@ -5,7 +5,8 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::{bar, units};
+use super::units;
+use super::units::bar;
 use crate::addr::{Family, Prefix};
 use crate::rib::Routes;
 

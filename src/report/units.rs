@@ -75,6 +75,11 @@ pub(crate) fn percent(part: u64, whole: u64) -> String {
     format!("{:.1}%", 100.0 * part as f64 / whole.max(1) as f64)
 }
 
+/// A bar of up to `width` cells for `value` out of `largest`. Any value above zero shows.
+pub(crate) fn bar(value: u64, largest: u64, width: usize) -> String {
+    "#".repeat((value as f64 / largest.max(1) as f64 * width as f64).ceil() as usize)
+}
+
 #[cfg(test)]
 mod tests {
     use super::*;

@@ -6,42 +6,18 @@ use serde::Serialize;
 
 use super::device::Packing;
 use super::ports::Sharing;
+use super::question::Question;
 use super::updates::{AfterUpdates, UpdateCost};
 use super::{Device, Energy};
-use crate::addr::{Family, Keys};
+use crate::addr::Family;
 use crate::error::{Result, fail};
 use crate::files::Progress;
 use crate::lookup::{
-    BuildOptions, CamCost, Circuit, Engine, Fib, FpgaCost, Method, Power, Room, StageInfo, Storage,
-    bits_for, with_table,
+    CamCost, Circuit, Engine, Fib, FpgaCost, Method, Power, StageInfo, Storage, with_table,
 };
-use crate::rib::{Routes, Update};
 
 /// The search for the best number of pipelines goes this far.
 const MOST_PIPELINES_TRIED: usize = 32;
-
-/// All that a model is asked with.
-#[derive(Clone)]
-pub(crate) struct Question<'a> {
-    pub routes: &'a Routes,
-    pub options: BuildOptions,
-    pub keys: &'a Keys,
-    pub updates: &'a [Update],
-    pub setting: Setting,
-    /// For POLP: simulate this many ports that share its pipelines.
-    pub ports: Option<usize>,
-}
-
-/// What a design is costed for.
-#[derive(Clone)]
-pub(crate) struct Setting {
-    pub device: Option<Device>,
-    /// In MHz.
-    pub clock: Option<f64>,
-    /// For BPFL and POLP, in percent.
-    pub headroom: u32,
-    pub energy: Energy,
-}
 
 #[derive(Debug, Clone, Serialize)]
 pub(crate) struct BestPipelines {
@@ -131,28 +107,12 @@ impl Question<'_> {
         let mut fib = Fib::build(self.routes, &self.options)?;
         let mut model = self.cost(&fib)?;
         for (&family, model) in &mut model.families {
-            self.measure_updates(&mut fib, family, model);
+            model.update_accesses = self.measure_updates(&mut fib, family);
+            if model.update_accesses.is_some() {
+                model.after_updates = self.after_updates(&fib, family);
+            }
         }
         Ok(model)
-    }
-
-    pub(super) fn room(&self) -> Room<'static> {
-        let percent = if self.options.engine == Engine::Cam { 0 } else { self.setting.headroom };
-        Room { percent, expected: &[] }
-    }
-
-    /// Under BPFL and POLP, New IP has none: it is costed with the CAMs.
-    pub(super) fn circuit(&self, fib: &Fib, family: Family) -> Option<Circuit> {
-        let is_own = family != Family::NewIp || self.options.engine == Engine::Cam;
-        (is_own && self.routes.count(family) > 0).then_some(())?;
-        let hop_bits = bits_for(self.room().few(self.routes.hops_in_use().count()) + 1) as u32;
-        with_table!(fib, family, |table| table.circuit(self.room(), hop_bits))
-    }
-
-    /// A CAM is not put on an FPGA's blocks.
-    pub(super) fn pack(&self, circuits: &[&Circuit]) -> Option<Packing> {
-        let device = self.setting.device.as_ref().filter(|_| self.options.engine != Engine::Cam);
-        device.map(|device| device.pack(circuits))
     }
 
     fn cam_hardware(&self, cost: CamCost, stages: usize) -> Hardware {

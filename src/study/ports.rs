@@ -5,7 +5,7 @@
 
 use serde::Serialize;
 
-use super::Question;
+use super::question::Question;
 use crate::addr::{Address, Family};
 use crate::error::Result;
 use crate::lookup::{Circuit, Engine, Fib, bits_for, with_table};

@@ -3,7 +3,7 @@
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::{FamilyModel, Question};
+use super::question::Question;
 use crate::addr::Family;
 use crate::lookup::{Fib, Storage, with_table};
 
@@ -72,8 +72,8 @@ fn take_ports_written(fib: &mut Fib, family: Family) -> Vec<u32> {
 }
 
 impl Question<'_> {
-    /// Makes one family's updates.
-    pub(super) fn measure_updates(&self, fib: &mut Fib, family: Family, model: &mut FamilyModel) {
+    /// Makes one family's updates, if it has any, and returns their cost.
+    pub(super) fn measure_updates(&self, fib: &mut Fib, family: Family) -> Option<UpdateCost> {
         let counts = |fib: &Fib| with_table!(fib, family, |table| (table.writes(), table.moves()));
         let mut writes = Vec::new();
         let mut ports = Vec::new();
@@ -87,13 +87,13 @@ impl Question<'_> {
             ports.push(take_ports_written(fib, family));
         }
         writes.sort_unstable();
-        let (Some(&max), updates, alone) = (writes.last(), writes.len(), steps(&ports, 1)) else {
-            return;
-        };
+        let max = *writes.last()?;
+        let updates = writes.len();
+        let alone = steps(&ports, 1);
         let units = UNITS.into_iter().filter(|_| alone > 0);
         let units =
             units.map(|units| Units { units, speedup: alone as f64 / steps(&ports, units) as f64 });
-        model.update_accesses = Some(UpdateCost {
+        Some(UpdateCost {
             updates,
             mean: writes.iter().sum::<u64>() as f64 / updates as f64,
             p99: writes[(updates * 99).div_ceil(100) - 1],
@@ -101,8 +101,12 @@ impl Question<'_> {
             mean_moved: (counts(fib).1 - moves_before) as f64 / updates as f64,
             refused,
             units: units.collect(),
-        });
-        model.after_updates = self.circuit(fib, family).map(|circuit| {
+        })
+    }
+
+    /// The size of a table that has taken the updates.
+    pub(super) fn after_updates(&self, fib: &Fib, family: Family) -> Option<AfterUpdates> {
+        self.circuit(fib, family).map(|circuit| {
             let packing = self.pack(&[&circuit]);
             AfterUpdates {
                 on_chip_bits: circuit.on_chip_bits(),
@@ -111,7 +115,7 @@ impl Question<'_> {
                 memory_blocks: packing.and_then(|own| own.blocks),
                 chips: packing.map(|own| own.chips),
             }
-        });
+        })
     }
 }
 

@@ -1,0 +1,51 @@
+//! What a model is asked, and the circuits that the question is about.
+
+use super::device::Packing;
+use super::{Device, Energy};
+use crate::addr::{Family, Keys};
+use crate::lookup::{BuildOptions, Circuit, Engine, Fib, Room, bits_for, with_table};
+use crate::rib::{Routes, Update};
+
+/// All that a model is asked with.
+#[derive(Clone)]
+pub(crate) struct Question<'a> {
+    pub routes: &'a Routes,
+    pub options: BuildOptions,
+    pub keys: &'a Keys,
+    pub updates: &'a [Update],
+    pub setting: Setting,
+    /// For POLP: simulate this many ports that share its pipelines.
+    pub ports: Option<usize>,
+}
+
+/// What a design is costed for.
+#[derive(Clone)]
+pub(crate) struct Setting {
+    pub device: Option<Device>,
+    /// In MHz.
+    pub clock: Option<f64>,
+    /// For BPFL and POLP, in percent.
+    pub headroom: u32,
+    pub energy: Energy,
+}
+
+impl Question<'_> {
+    pub(super) fn room(&self) -> Room<'static> {
+        let percent = if self.options.engine == Engine::Cam { 0 } else { self.setting.headroom };
+        Room { percent, expected: &[] }
+    }
+
+    /// Under BPFL and POLP, New IP has none: it is costed with the CAMs.
+    pub(super) fn circuit(&self, fib: &Fib, family: Family) -> Option<Circuit> {
+        let is_own = family != Family::NewIp || self.options.engine == Engine::Cam;
+        (is_own && self.routes.count(family) > 0).then_some(())?;
+        let hop_bits = bits_for(self.room().few(self.routes.hops_in_use().count()) + 1) as u32;
+        with_table!(fib, family, |table| table.circuit(self.room(), hop_bits))
+    }
+
+    /// A CAM is not put on an FPGA's blocks.
+    pub(super) fn pack(&self, circuits: &[&Circuit]) -> Option<Packing> {
+        let device = self.setting.device.as_ref().filter(|_| self.options.engine != Engine::Cam);
+        device.map(|device| device.pack(circuits))
+    }
+}
