@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::ranges;
+use super::range::aligned_bits;
 use super::route::RouteText;
 use crate::addr::Prefix;
 use crate::rib::text::lookalikes::{is_inverse_mask, is_netmask};
@@ -28,7 +28,7 @@ pub(super) fn about_next_hop(route: &RouteText) -> Option<&'static str> {
         IpAddr::V4(mask) if is_inverse_mask(mask) => {
             Some("the next hop looks like an inverse mask")
         }
-        _ if route.may_start_range && ranges::aligned_bits(first, gateway) >= Some(2) => Some(
+        _ if route.may_start_range && aligned_bits(first, gateway) >= Some(2) => Some(
             "the next hop looks like the end of a range; if it is, give `--format ranges` or `--columns first=1,last=2`",
         ),
         _ => None,

@@ -1,7 +1,8 @@
 //! What the readers must do with any file, however damaged.
 
+use super::options::ReadOptions;
 use super::samples::{LISTINGS, SAMPLES};
-use super::{KeyReader, Loader, ReadOptions, read_updates};
+use super::{KeyReader, Loader, read_updates};
 use crate::error::Result;
 use crate::rib::{Routes, route_line};
 use crate::testing::{input, unhex};

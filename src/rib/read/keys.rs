@@ -2,7 +2,7 @@
 
 use super::headings::{Columns, Role, take_heading};
 use super::rows::Rows;
-use super::{BadLines, Sightings};
+use super::sightings::{BadLines, Sightings};
 use crate::addr::Address;
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Input, Line, Lines};

@@ -11,8 +11,8 @@ use bgpkit_parser::models::{
 };
 use bgpkit_parser::{ParserError, parse_mrt_record};
 
-use super::Sightings;
-use super::bgp::{Path, Paths, Peer};
+use super::paths::{Path, Paths, Peer};
+use super::sightings::Sightings;
 use crate::addr::Prefix;
 use crate::error::{Error, Result, fail};
 use crate::files::Input;

@@ -3,22 +3,16 @@
 use std::net::IpAddr;
 
 use super::headings::{self, Columns, MAX_TITLE_LINES};
+use super::options::{Format, ReadOptions};
+use super::source::Source;
 use super::syntax::parse_line;
-use super::{
-    Format, ReadOptions, bgp, bird, foreign, frr, json, mrt, net_tools, objects, ranges, text,
-};
+use super::{bgp, bird, foreign, frr, json, mrt, net_tools, objects, ranges, text};
 use crate::error::{Error, Result, fail};
 use crate::files::{Input, Line, Lines};
 
 /// Enough for JSON's first key, in UTF-16 and indented.
 const START_BYTES: u64 = 256;
 const FORMATS: &str = "The formats are fibline's own, ip route, route -n, FRR, BIRD 2, MRT, bgpdump, pfx2as, pyasn, l3fwd, prefixes, ranges and CSV. Any other table can be read by naming its columns, as in --columns prefix=1,next-hop=2";
-
-/// A file whose format is known.
-pub(super) enum Source {
-    Mrt(Input),
-    Text(Format, Lines),
-}
 
 impl Source {
     pub fn recognise(mut input: Input, options: &ReadOptions) -> Result<Self> {

@@ -2,11 +2,12 @@
 
 use super::collect::File;
 use super::headings::{ColumnChoice, Columns, Role, take_heading};
-use super::ranges::Range;
+use super::options::Format;
+use super::range::Range;
 use super::route::{RouteText, Way, is_no_gateway, metric, port_name};
 use super::rows::Rows;
 use super::syntax::{parse_line, parse_mac, with_next_hop};
-use super::{Format, text};
+use super::text;
 use crate::addr::Address;
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Line, Lines};

@@ -3,9 +3,10 @@
 use std::net::IpAddr;
 
 use super::collect::File;
+use super::options::Format;
 use super::route::{RouteText, Way, is_no_gateway};
 use super::syntax::{is_continuation, parse_line, parse_listed};
-use super::{Format, doubts, objects};
+use super::{doubts, objects};
 use crate::error::{Error, Result, fail};
 use crate::files::{Line, Lines};
 

@@ -2,9 +2,12 @@
 
 use super::collect::{HOST_BITS_CLEARED, default_families};
 use super::objects::Objects;
+use super::options::{Format, ReadOptions};
 use super::route::RouteText;
+use super::sightings::{BadLines, Sightings};
+use super::source::Source;
 use super::syntax::parse_line;
-use super::{BadLines, Format, ReadOptions, Sightings, Source, bgp, headings};
+use super::{bgp, headings};
 use crate::addr::{Family, Prefix};
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Input, Line, Lines};
