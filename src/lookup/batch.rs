@@ -39,6 +39,15 @@ pub(super) fn converted<'a, A: Copy, K: bytemuck::Pod + From<A>>(
     keys
 }
 
+/// Starts fetching as many items again as these, from where they end.
+#[inline(always)]
+pub(super) fn prefetch_following<T>(items: &[T]) {
+    // Unless they start a cache line, they end in the line of the item after their last.
+    let following = items.len()..2 * items.len() + 1;
+    let per_line = (size_of::<CacheLine>() / size_of::<T>()).max(1);
+    following.step_by(per_line).for_each(|n| prefetch(items, n));
+}
+
 /// Fills `answers` with what `answer` makes of each address's word, as far as both slices go.
 #[inline]
 pub(super) fn look_up<A, K: Key, T, D: Table<K> + ?Sized>(
@@ -53,9 +62,7 @@ pub(super) fn look_up<A, K: Key, T, D: Table<K> + ?Sized>(
     SCRATCH.with_borrow_mut(|scratch| {
         for (addresses, answers) in addresses.chunks(BATCH).zip(answers.chunks_mut(BATCH)) {
             // The addresses that follow are likely to be next, in this call or another.
-            let next =
-                (addresses.len()..2 * addresses.len() + 1).step_by((64 / size_of::<A>()).max(1));
-            next.for_each(|n| prefetch(addresses, n));
+            prefetch_following(addresses);
             let keys = as_keys(addresses, &mut scratch.keys, simd);
             let words = if registers <= REGISTERS {
                 let all: &mut [u32] = bytemuck::cast_slice_mut(&mut scratch.registers);

@@ -2,7 +2,8 @@
 //! full table whenever it comes or goes.
 
 use super::cam::CamCost;
-use super::inspect::{StageInfo, State, Step};
+use super::inspect::{StageInfo, Step};
+use super::slot::State;
 use super::{Burst, Circuit, MISS, Room, Table};
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;

@@ -1,5 +1,6 @@
 //! Looking inside a table: what its stages are, and what each does with one key.
 
+use super::slot::State;
 use super::slot::Work;
 use super::{MISS, Table};
 use crate::addr::{AnyPrefix, Family, IpKey, IpPrefix, Key, Keys, NewIpAddress, Prefix};
@@ -16,13 +17,6 @@ impl StageInfo {
     pub(super) fn new(name: impl Into<String>, bytes: usize) -> Self {
         Self { name: name.into(), bytes }
     }
-}
-
-/// All that travels with one key between two stages.
-#[derive(Debug, Clone, Default)]
-pub(crate) struct State {
-    pub registers: Vec<u32>,
-    pub hop: u32,
 }
 
 /// One read of a memory, and what came of it.

@@ -4,6 +4,7 @@ mod batch;
 mod bpfl;
 mod cam;
 mod circuit;
+mod compiled;
 mod cost;
 mod default_route;
 mod fib;
@@ -31,17 +32,18 @@ use crate::error::{Error, Quoted, Result};
 pub(crate) use bpfl::layout::{BpflOptions, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES};
 pub(crate) use cam::{CamCost, CamOptions, FirstStep, Method, Power, Split, prove_equal};
 pub(crate) use circuit::{
-    Circuit, Compiled, KIBIT_18, Memory, Parameter, Room, Shape, Signal, Storage, Write, blocks_for,
+    Circuit, KIBIT_18, Memory, Parameter, Room, Shape, Signal, Storage, Write, blocks_for,
 };
+pub(crate) use compiled::Compiled;
 pub(crate) use cost::{FpgaCost, bits_for};
 pub use fib::Fib;
 pub(crate) use fib::{BuildOptions, with_table};
-pub(crate) use inspect::{StageInfo, State, Step, edge_keys};
+pub(crate) use inspect::{StageInfo, Step, edge_keys};
 pub(crate) use polp::{MAX_PIPELINES, PolpOptions, SELECTOR_BITS};
 pub(crate) use positions::Positions;
 #[cfg(feature = "cli")]
 pub(crate) use resolver::Resolver;
-pub(crate) use slot::{Lookups, Probe};
+pub(crate) use slot::{Lookups, Probe, State};
 #[cfg(feature = "cli")]
 pub(crate) use timing::{time_library_lookups, time_lookups, time_updates, timed};
 

@@ -3,10 +3,10 @@
 use std::borrow::Borrow;
 use std::sync::Arc;
 
+use super::batch::prefetch_following;
 use super::slot::Work;
 use super::{Fib, Lookups, Table};
 use crate::addr::{Address, Key, Keys};
-use crate::cpu::prefetch;
 use crate::error::Result;
 use crate::pipeline::{Layout, Mode, Pipeline, Stages};
 
@@ -50,9 +50,7 @@ impl<S: Stages<Slot = Lookups> + Borrow<Fib>> Resolver<S> {
             // No slot has to travel, so the keys are read where they lie.
             for keys in bursts {
                 // The next burst is fetched meanwhile, as it would be from a receive ring.
-                // Unless it starts a cache line, it ends in the line of the key after its last.
-                let next = (keys.len()..2 * keys.len() + 1).step_by((64 / size_of::<K>()).max(1));
-                next.for_each(|n| prefetch(keys, n));
+                prefetch_following(keys);
                 take(self.work.run_all(table, keys));
             }
             return Ok(());

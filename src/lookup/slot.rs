@@ -2,7 +2,6 @@
 
 use std::ops::Range;
 
-use super::inspect::State;
 use super::{Burst, Table};
 use crate::addr::{Key, NewIpAddress};
 #[cfg(feature = "cli")]
@@ -156,4 +155,11 @@ impl Lookups {
     pub fn readings(&self) -> [&Readings; 3] {
         [&self.ipv4.readings, &self.ipv6.readings, &self.newip.readings]
     }
+}
+
+/// All that travels with one key between two stages.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct State {
+    pub registers: Vec<u32>,
+    pub hop: u32,
 }

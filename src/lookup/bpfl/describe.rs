@@ -5,7 +5,8 @@ use super::prefix_search::NO_MATCH;
 use super::{Block, Bpfl, LEVEL_REGISTERS, Level};
 use crate::addr::IpKey;
 use crate::lookup::cost::{FpgaCost, balance, bits_for};
-use crate::lookup::inspect::{StageInfo, State, Step};
+use crate::lookup::inspect::{StageInfo, Step};
+use crate::lookup::slot::State;
 use crate::lookup::{Circuit, Table};
 
 impl<K: IpKey> Bpfl<K> {

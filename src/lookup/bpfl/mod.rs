@@ -19,8 +19,9 @@ mod prefix_search;
 mod subtree_search;
 
 use super::cost::FpgaCost;
-use super::inspect::{StageInfo, State, Step};
+use super::inspect::{StageInfo, Step};
 use super::slab::Slab;
+use super::slot::State;
 use super::{Burst, Circuit, MISS, Room, Table};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{LANES, Simd, Words, prefetch_each, read_in_place, with_isa};
@@ -199,7 +200,6 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
         match self.block(stage) {
             // The one access to external memory.
             Block::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
-            // The highest level with a match wins.
             Block::FinalSelector => with_isa!(self.simd, |isa| {
                 let count = hops.len();
                 let none = isa.splat(NO_MATCH);

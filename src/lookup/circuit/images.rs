@@ -37,7 +37,7 @@ pub(crate) struct Images {
 
 impl Images {
     /// Every word is zero.
-    pub(super) fn new(circuit: &Circuit) -> Result<Self> {
+    pub(in crate::lookup) fn new(circuit: &Circuit) -> Result<Self> {
         let stride = |memory: &Memory| memory.word_bits.div_ceil(u32::BITS) as usize;
         let digits: usize = circuit.memories.iter().map(|own| own.words * stride(own)).sum();
         check_memory(digits * size_of::<u32>())?;
@@ -86,7 +86,7 @@ impl Images {
     }
 
     /// A write for each word that differs from what it was at the last call.
-    pub(super) fn take_writes(&mut self) -> Vec<Write> {
+    pub(in crate::lookup) fn take_writes(&mut self) -> Vec<Write> {
         let earlier = self.earlier.replace(BTreeMap::new()).unwrap_or_default();
         let changes = earlier.into_iter().filter_map(|((memory, word), old)| {
             let data = self.get(memory, word);

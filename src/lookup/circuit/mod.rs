@@ -3,7 +3,7 @@
 //! Each engine's `hardware.rs` lays a table out as a [`Circuit`]. `model` counts that circuit, and
 //! `hdl` fills it with [`Images`]. The modules in `src/hdl/rtl` define the words and the numbering.
 
-mod compiled;
+mod design;
 mod images;
 mod journal;
 mod room;
@@ -11,8 +11,7 @@ mod signal;
 
 use super::cost::{Part, bits_for};
 
-pub(crate) use compiled::Compiled;
-pub(super) use compiled::{Design, ip_key};
+pub(super) use design::{Design, ip_key};
 pub(super) use images::pack;
 pub(crate) use images::{Images, Write};
 pub(super) use journal::Journal;

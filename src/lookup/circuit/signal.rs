@@ -40,7 +40,12 @@ impl Signals {
     }
 
     /// The ports of the core, and then these signals.
-    pub(super) fn with_ports(self, circuit: &Circuit, key: BigUint, hop: u32) -> Vec<Signal> {
+    pub(in crate::lookup) fn with_ports(
+        self,
+        circuit: &Circuit,
+        key: BigUint,
+        hop: u32,
+    ) -> Vec<Signal> {
         let ports = [
             ("in_valid", 1, 0, true.into()),
             ("in_key", circuit.key_bits, 0, key),

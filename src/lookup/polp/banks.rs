@@ -5,8 +5,8 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::MAX_STAGES;
-use super::memory::{INDEX, Place, stage_of};
+use super::node::MAX_STAGES;
+use super::node::{INDEX, Place, stage_of};
 use crate::cpu::{HugeVec, LANES};
 
 const BANKS: usize = MAX_STAGES + 1;
@@ -108,7 +108,7 @@ impl IndexMut<Place> for Banks {
 
 #[cfg(test)]
 mod tests {
-    use super::super::memory::INDEX_BITS;
+    use super::super::node::INDEX_BITS;
     use super::*;
 
     #[test]

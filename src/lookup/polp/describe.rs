@@ -1,10 +1,11 @@
 //! What a POLP table costs, and what its stages do with one address.
 
 use super::Polp;
-use super::memory::{INDEX, LEFT, NEXT_HOP, POINTER, Place, RIGHT, stage_of};
+use super::node::{INDEX, LEFT, NEXT_HOP, POINTER, Place, RIGHT, stage_of};
 use crate::addr::IpKey;
 use crate::lookup::cost::{FpgaCost, balance, bits_for};
-use crate::lookup::inspect::{StageInfo, State, Step};
+use crate::lookup::inspect::{StageInfo, Step};
+use crate::lookup::slot::State;
 use crate::lookup::{Circuit, Table};
 
 impl<K: IpKey> Polp<K> {

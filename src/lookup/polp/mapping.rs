@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::Polp;
-use super::memory::{NEXT_HOP, Place, side};
+use super::node::{NEXT_HOP, Place, side};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};

@@ -1,4 +1,4 @@
-//! The stage memories of Figure 7, and the words that they hold.
+//! The stage memories of Figure 7.
 //!
 //! One stage's memories, one for each pipeline, lie in one array, from which each takes blocks of a
 //! cache line as it grows. So a pointer that is an index into that array names a pipeline and a location in it.
@@ -6,40 +6,10 @@
 use std::collections::BTreeSet;
 
 use super::banks::Banks;
+use super::node::{INDEX, INDEX_BITS, Place, stage_of};
 use crate::lookup::circuit::Journal;
 
-pub(super) const INDEX_BITS: u32 = 22;
-pub(super) const INDEX: u32 = (1 << INDEX_BITS) - 1;
 const BLOCK: usize = 16;
-
-// A node. Its children are adjacent, so one pointer serves both.
-pub(super) const NEXT_HOP: u32 = 1 << 31;
-pub(super) const LEFT: u32 = 1 << 30;
-pub(super) const RIGHT: u32 = 1 << 29;
-pub(super) const POINTER: u32 = RIGHT - 1;
-
-/// A stage, from 1, and an index in it. A node's place is also the address of its next hop.
-/// Stage 0 is the selector: no node is there, and its next hops are those of the short prefixes.
-pub(super) type Place = u32;
-
-pub(super) fn stage_of(place: Place) -> usize {
-    (place >> INDEX_BITS) as usize
-}
-
-pub(super) fn child_count(node: u32) -> u32 {
-    (node & (LEFT | RIGHT)).count_ones()
-}
-
-/// Where the child on one side is, or would be.
-#[inline(always)]
-pub(super) fn child_place(node: u32, right: bool) -> Place {
-    (node & POINTER) + u32::from(right & (node & LEFT != 0))
-}
-
-#[inline(always)]
-pub(super) fn side(right: bool) -> u32 {
-    if right { RIGHT } else { LEFT }
-}
 
 /// The locations of one pipeline's memory in one stage. They are given out in aligned pairs, or
 /// in halves of pairs.

@@ -17,6 +17,7 @@ mod describe;
 mod hardware;
 mod mapping;
 mod memory;
+mod node;
 mod search;
 mod selector;
 mod update;
@@ -24,7 +25,8 @@ mod update;
 use std::marker::PhantomData;
 
 use super::cost::FpgaCost;
-use super::inspect::{StageInfo, State, Step};
+use super::inspect::{StageInfo, Step};
+use super::slot::State;
 use super::{Burst, Circuit, Room, Table};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{Simd, prefetch_each, read_into, with_isa};
@@ -32,13 +34,12 @@ use crate::error::{Error, Result, fail};
 use crate::rib::{RouteMap, Routes};
 pub(super) use hardware::Hardware;
 use memory::Memories;
+use node::MAX_STAGES;
 use search::REGISTERS;
 use selector::Selector;
 
 pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
 pub(crate) const MAX_PIPELINES: usize = 256;
-/// A pointer has seven bits for the stage, and that is enough for /128 with the fewest selector bits.
-const MAX_STAGES: usize = 127;
 
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct PolpOptions {
@@ -184,14 +185,14 @@ impl<K: IpKey> Table<K> for Polp<K> {
 
     #[cfg(test)]
     fn check(&self) {
-        use memory::{NEXT_HOP, POINTER, stage_of};
+        use node::{NEXT_HOP, POINTER, stage_of};
 
         /// The nodes from here down.
         fn walk(memories: &Memories, place: u32) -> usize {
             let node = memories.node(place);
             assert!(node & !POINTER != 0, "a node has a next hop or a child");
             assert_eq!(node & NEXT_HOP != 0, memories.next_hop(place) != super::MISS);
-            let children = (0..memory::child_count(node)).map(|n| (node & POINTER) + n);
+            let children = (0..node::child_count(node)).map(|n| (node & POINTER) + n);
             let below = children.map(|child| {
                 assert!(stage_of(child) > stage_of(place));
                 assert_eq!(memories.split(child).0, memories.split(place).0);

@@ -1,7 +1,8 @@
 //! What the selector and a stage do with a burst.
 
 use super::Polp;
-use super::memory::{INDEX, INDEX_BITS, LEFT, Memories, NEXT_HOP, POINTER};
+use super::memory::Memories;
+use super::node::{INDEX, INDEX_BITS, LEFT, NEXT_HOP, POINTER};
 use crate::addr::IpKey;
 use crate::cpu::{Isa, LANES, Words, prefetch_each, read_in_place, read_into};
 use crate::lookup::pending::{CHUNK, Pending};

@@ -6,7 +6,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::memory::Place;
+use super::node::Place;
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{HugeVec, read_in_place};
 

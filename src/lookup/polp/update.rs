@@ -2,7 +2,7 @@
 //! move between pipelines to keep those balanced.
 
 use super::Polp;
-use super::memory::{
+use super::node::{
     LEFT, NEXT_HOP, POINTER, Place, RIGHT, child_count, child_place, side, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};

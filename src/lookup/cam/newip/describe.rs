@@ -6,7 +6,8 @@ use crate::addr::NewIpAddress;
 use crate::addr::newip::decode_number;
 use crate::lookup::cam::cost::{CamCost, NewIpCost};
 use crate::lookup::cam::tcam::power::Activity;
-use crate::lookup::inspect::{StageInfo, State, Step, states};
+use crate::lookup::inspect::{StageInfo, Step, states};
+use crate::lookup::slot::State;
 use crate::lookup::{FirstStep, Memory, Room, Table};
 
 impl NewIpCam {

@@ -5,7 +5,7 @@ mod signals;
 use num_bigint::BigUint;
 
 use super::Polp;
-use super::memory::{
+use super::node::{
     INDEX, INDEX_BITS, LEFT, NEXT_HOP, POINTER, Place, RIGHT, child_count, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};

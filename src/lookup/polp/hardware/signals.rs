@@ -5,8 +5,9 @@ use num_bigint::BigUint;
 use super::Hardware;
 use crate::addr::IpKey;
 use crate::lookup::circuit::Signals;
-use crate::lookup::inspect::{State, states};
-use crate::lookup::polp::memory::{Place, stage_of};
+use crate::lookup::inspect::states;
+use crate::lookup::polp::node::{Place, stage_of};
+use crate::lookup::slot::State;
 
 impl<K: IpKey> Hardware<K> {
     /// Where a node has its next hop. A place in the selector is no node's.

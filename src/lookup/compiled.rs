@@ -2,39 +2,11 @@
 
 use num_bigint::BigUint;
 
-use super::{Circuit, Images, Room, Signal, Signals, Write};
+use super::circuit::{Circuit, Design, Images, Room, Signal, Write};
+use super::{BuildOptions, Engine, MISS, bpfl, cam, polp};
 use crate::addr::{Address, AnyPrefix, Family, IpKey, Key, NewIpAddress};
 use crate::error::{Result, fail};
-use crate::lookup::{BuildOptions, Engine, MISS, Table, bpfl, cam, polp};
 use crate::rib::{HopId, RouteMap, Routes, Update};
-
-/// An emulator whose shape is fixed, as that of hardware is.
-pub(in crate::lookup) trait Design<K: Key> {
-    fn circuit(&self) -> &Circuit;
-
-    fn emulator(&self) -> &dyn Table<K>;
-
-    /// Writes every word that a lookup can reach.
-    fn write_all(&mut self, images: &mut Images) -> Result<()>;
-
-    /// Sets a route's next hop, or removes it for `MISS`, and writes what that changed. After a
-    /// failure, only [`Design::rebuild`] makes the design whole again.
-    fn update(&mut self, prefix: &K::Prefix, hop: u32, images: &mut Images) -> Result<()>;
-
-    /// Builds the emulator afresh in the same shape, which closes the gaps that updates have left.
-    fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()>;
-
-    /// What `in_key` is given for an address.
-    fn key(&self, address: K) -> BigUint;
-
-    /// What the engine's signals hold for an address, read off the emulator's stages.
-    fn signals(&self, address: K) -> Signals;
-}
-
-/// The key of an IP address, which is the address.
-pub(in crate::lookup) fn ip_key<K: IpKey>(address: K) -> BigUint {
-    (address.left_aligned() >> (u128::BITS - K::BITS)).into()
-}
 
 enum AnyDesign {
     Ipv4(Box<dyn Design<u32>>),
