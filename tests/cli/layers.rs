@@ -1,5 +1,6 @@
-//! Where a list of modules says that each uses only those above it, that must hold.
+//! No import goes round in a circle, and a list of modules that claims an order has it.
 
+use std::collections::{BTreeMap, BTreeSet};
 use std::fs;
 use std::path::{Path, PathBuf};
 
@@ -18,7 +19,7 @@ fn sources(folder: &Path, module: &str) -> Vec<(PathBuf, String)> {
 }
 
 #[test]
-fn no_import_goes_round_in_a_circle() {
+fn each_listed_module_uses_only_those_above_it() {
     for list in [
         "lib.rs",
         "forward/mod.rs",
@@ -55,4 +56,47 @@ fn no_import_goes_round_in_a_circle() {
             }
         }
     }
+}
+
+/// The names that follow `prefix` in some path of the source, alone or in braces.
+fn names_after<'a>(source: &'a str, prefix: &'a str) -> impl Iterator<Item = &'a str> {
+    source.split(prefix).skip(1).flat_map(|rest| {
+        let group = rest.strip_prefix('{').and_then(|group| group.split_once('}'));
+        let paths = group.map_or(vec![rest], |group| group.0.split(',').collect());
+        let is_no_name = |c: char| !c.is_alphanumeric() && c != '_';
+        paths.into_iter().filter_map(move |path| path.trim_start().split(is_no_name).next())
+    })
+}
+
+/// Takes away the modules that use none of the others, until only those in a circle are left.
+fn check_for_circles(folder: &Path, prefix: &str) {
+    let mut uses = BTreeMap::new();
+    for path in fs::read_dir(folder).unwrap().map(|entry| entry.unwrap().path()) {
+        let module = path.file_stem().unwrap().to_str().unwrap().to_owned();
+        if path.is_dir() {
+            check_for_circles(&path, &format!("{prefix}{module}::"));
+        }
+        let mut used = BTreeSet::new();
+        for (path, source) in sources(folder, &module) {
+            used.extend(names_after(&source, prefix).map(String::from));
+            if path == folder.join(&module) || path == folder.join(&module).join("mod") {
+                used.extend(names_after(&source, "super::").map(String::from));
+            }
+        }
+        used.remove(&module);
+        if !["lib", "main", "mod", "testing", "tests"].contains(&&*module) {
+            uses.insert(module, used);
+        }
+    }
+    while let Some(lowest) =
+        uses.keys().find(|&own| !uses[own].iter().any(|m| uses.contains_key(m)))
+    {
+        uses.remove(&lowest.clone());
+    }
+    assert!(uses.is_empty(), "a circle in {folder:?}, among {:?}", uses.keys());
+}
+
+#[test]
+fn no_modules_of_one_folder_import_each_other() {
+    check_for_circles(&Path::new(PROJECT).join("src"), "crate::");
 }
