@@ -1,19 +1,36 @@
 //! Ending a command in good order on a signal.
 
 use std::sync::Arc;
-use std::sync::atomic::AtomicBool;
+use std::sync::atomic::{AtomicBool, Ordering};
+use std::time::Duration;
+use std::{io, thread};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
+use signal_hook::flag;
+use signal_hook::iterator::Signals;
 
 use crate::error::{Place, Result};
 
-/// From now on SIGINT and SIGTERM set this flag, and a second one ends the process.
+/// `timeout` signals both its child and the child's process group, which is one request to stop.
+const SAME_REQUEST: Duration = Duration::from_millis(500);
+
+/// From now on SIGINT and SIGTERM set this flag, and one that comes later ends the process.
 pub(super) fn stop_on_signal() -> Result<Arc<AtomicBool>> {
+    handle_signals().at("cannot handle signals")
+}
+
+fn handle_signals() -> io::Result<Arc<AtomicBool>> {
     let stop = Arc::new(AtomicBool::new(false));
+    let was_asked = Arc::new(AtomicBool::new(false));
+    let mut signals = Signals::new([SIGINT, SIGTERM])?;
     for signal in [SIGINT, SIGTERM] {
-        signal_hook::flag::register_conditional_default(signal, stop.clone())
-            .and_then(|_| signal_hook::flag::register(signal, stop.clone()))
-            .at("cannot handle signals")?;
+        flag::register_conditional_default(signal, was_asked.clone())?;
+        flag::register(signal, stop.clone())?;
     }
+    thread::Builder::new().name("signals".into()).spawn(move || {
+        signals.forever().next();
+        thread::sleep(SAME_REQUEST);
+        was_asked.store(true, Ordering::SeqCst);
+    })?;
     Ok(stop)
 }

@@ -143,7 +143,8 @@ fn a_signal_flushes_the_output_and_prints_the_totals() {
         pipe.write_all(&scratch.read("pcap/mixed.pcap")[..30_000]).unwrap();
         wait_until("the replay has begun", || scratch.path("out").exists());
         std::thread::sleep(Duration::from_secs(1));
-        signal(&child, name);
+        // `timeout` sends its signal twice.
+        (0..2).for_each(|_| signal(&child, name));
         let totals = Ran::of(child).totals();
         let written: usize = scratch
             .list("out")
