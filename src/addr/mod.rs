@@ -132,8 +132,17 @@ pub(crate) fn common_bits(a: IpAddr, b: IpAddr) -> u32 {
 }
 
 /// The destinations of one route: `10.0.0.0/8`, `2001:db8::/32`, `53.17.*`, or one address.
-#[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
+///
+/// Dotted numbers that are not IPv4 parse as New IP, so a slip such as `10.0.0.256` is no error. To
+/// take IP alone, check that [`Prefix::address`] gives one.
+#[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Prefix(pub(crate) AnyPrefix);
+
+impl fmt::Debug for Prefix {
+    fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        fmt::Display::fmt(self, f)
+    }
+}
 
 #[derive(Debug, Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub(crate) enum AnyPrefix {

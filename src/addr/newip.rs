@@ -191,7 +191,7 @@ impl NewIpAddress {
 
     /// Reads an address that an interface can have.
     pub(crate) fn of_interface(text: &str) -> Result<Self> {
-        match text.trim_start_matches("newip:").parse::<Self>()? {
+        match text.parse::<Self>()? {
             special if special.is_special() => {
                 fail!("{special} is a special address, which no interface has")
             }
@@ -261,10 +261,19 @@ impl NewIpAddress {
     }
 }
 
+/// It tells a New IP address from an IPv4 address with the same numbers.
+pub(super) const NEWIP_TAG: &str = "newip:";
+
+pub(super) fn strip_newip_tag(text: &str) -> Option<&str> {
+    let (tag, rest) = text.split_at_checked(NEWIP_TAG.len())?;
+    tag.eq_ignore_ascii_case(NEWIP_TAG).then_some(rest)
+}
+
 impl FromStr for NewIpAddress {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {
+        let text = strip_newip_tag(text).unwrap_or(text);
         if let Some(hex) = text.strip_prefix("0x").or(text.strip_prefix("0X")) {
             return Self::parse_opaque(text, hex);
         }
@@ -303,7 +312,7 @@ impl fmt::Display for NewIpAddress {
 
 impl fmt::Debug for NewIpAddress {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "newip:{self}")
+        write!(f, "{NEWIP_TAG}{self}")
     }
 }
 
@@ -345,8 +354,7 @@ impl NewIpPrefix {
 
     /// Reads what the addresses of a LAN start with. The `.*` may be left out.
     pub fn of_lan(text: &str) -> Result<Self> {
-        let stem: NewIpAddress =
-            text.trim_start_matches("newip:").trim_end_matches(".*").parse()?;
+        let stem: NewIpAddress = text.trim_end_matches(".*").parse()?;
         Self::under(&stem).map_or_else(|| fail!("{} is not a New IP prefix", Quoted(text)), Ok)
     }
 

@@ -4,15 +4,9 @@ use std::fmt;
 use std::net::Ipv4Addr;
 use std::str::FromStr;
 
+use super::newip::{NEWIP_TAG, strip_newip_tag};
 use super::{Address, AnyPrefix, IpKey, IpPrefix, NewIpAddress, NewIpPrefix, Prefix};
 use crate::error::{Error, Quoted, Result, fail};
-
-const NEWIP_TAG: &str = "newip:";
-
-fn strip_newip_tag(text: &str) -> Option<&str> {
-    let (tag, rest) = text.split_at_checked(NEWIP_TAG.len())?;
-    tag.eq_ignore_ascii_case(NEWIP_TAG).then_some(rest)
-}
 
 impl FromStr for Address {
     type Err = Error;
@@ -20,8 +14,8 @@ impl FromStr for Address {
     fn from_str(text: &str) -> Result<Self> {
         if let Ok(address) = text.parse() {
             Ok(Self::Ipv4(address))
-        } else if let Some(rest) = strip_newip_tag(text) {
-            rest.parse().map(Self::NewIp)
+        } else if strip_newip_tag(text).is_some() {
+            text.parse().map(Self::NewIp)
         } else if text.contains(':') {
             match text.parse() {
                 Ok(address) => Ok(Self::Ipv6(address)),
@@ -123,6 +117,9 @@ mod tests {
         ] {
             let address: Address = text.parse().unwrap();
             assert_eq!((address.family(), address.to_string()), (family, text.into()));
+            if let Address::NewIp(own) = address {
+                assert_eq!(text.parse::<NewIpAddress>().unwrap(), own);
+            }
         }
     }
 

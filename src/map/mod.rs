@@ -17,6 +17,8 @@ pub use shared::{MapReader, MapWriter};
 /// One map holds IPv4, IPv6 and New IP prefixes. Lookups allocate nothing, and those of many
 /// addresses at once are several times as fast as single ones.
 ///
+/// It is made for large tables: even a map of a few prefixes takes megabytes for each IP family.
+///
 /// ```
 /// use std::net::Ipv4Addr;
 /// use fibline::{Prefix, PrefixMap};
@@ -199,8 +201,6 @@ impl<V: Eq> Eq for PrefixMap<V> {}
 
 impl<V: fmt::Debug> fmt::Debug for PrefixMap<V> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        f.debug_map()
-            .entries(self.iter().map(|(prefix, value)| (prefix.to_string(), value)))
-            .finish()
+        f.debug_map().entries(self).finish()
     }
 }

@@ -65,7 +65,8 @@ impl<V: Clone> MapWriter<V> {
 
     /// Shows readers all the changes since the last call at once.
     ///
-    /// It waits for any reader that has held the map since before the last call.
+    /// It waits for any reader that has held the map since before the last call. So it never
+    /// returns if its own thread is such a reader.
     pub fn publish(&mut self) {
         let idle = 1 - self.copies.published.load(Ordering::Relaxed);
         let mut map = self.copies.maps[idle].write().unwrap_or_else(PoisonError::into_inner);
