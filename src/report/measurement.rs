@@ -172,6 +172,8 @@ pub(super) struct SizeResult {
     limited_by_tester: bool,
     #[serde(skip)]
     limit: Option<Limit>,
+    #[serde(skip)]
+    lost_at_a_lower_load: bool,
     /// At the lossless rate (RFC 2544 section 26.2).
     latency_ns: Option<Latency>,
     /// By rising rate, then the one flat out.
@@ -229,6 +231,10 @@ impl MeasuredSweep {
             unpaced_per_second: sweep.unpaced.received_per_second(),
             limited_by_tester: sweep.limit() == Some(Limit::Sending),
             limit: sweep.limit(),
+            lost_at_a_lower_load: sweep
+                .paced
+                .iter()
+                .any(|own| own.load() < lossless && own.lost() > 0),
             latency_ns: sweep.best().map(|own| Latency::without_curve(&own.latency)),
             trials: sweep.paced.iter().chain([&sweep.unpaced]).map(without_curve).collect(),
         };
@@ -252,15 +258,35 @@ impl MeasuredSweep {
                 own.limit.map_or("router", limit_name).into(),
             ]
         });
-        let header =
-            ["frame bytes", "without loss", "bit rate", "latency p50", "p99", "flat out", "limit"];
+        let header = [
+            "frame bytes",
+            "without loss",
+            "bit rate",
+            "latency p50",
+            "p99",
+            "received flat out",
+            "limit",
+        ];
         Sheet::new(&header, 0, rows)
     }
 
-    pub(super) fn remark(&self) -> Option<&'static str> {
-        self.sizes.iter().any(|(_, own)| own.limited_by_tester).then_some(
-            "Where the tester is the limit, the router carried all that was offered, and may carry more.",
-        )
+    pub(super) fn remarks(&self) -> Vec<String> {
+        let mut remarks = Vec::new();
+        if self.sizes.iter().any(|(_, own)| own.limited_by_tester) {
+            remarks.push(
+                "Where the tester is the limit, the router carried the highest load that was offered, and may carry more."
+                    .into(),
+            );
+        }
+        let unsteady = self.sizes.iter().filter(|(_, own)| own.lost_at_a_lower_load);
+        let names: Vec<_> = unsteady.map(|(name, _)| name.as_str()).collect();
+        if !names.is_empty() {
+            remarks.push(format!(
+                "At frame size {}, a lower load lost packets, so the rate without loss is not steady.",
+                names.join(", ")
+            ));
+        }
+        remarks
     }
 }
 
@@ -270,6 +296,6 @@ impl fmt::Display for MeasuredSweep {
             writeln!(f, "Frame size {name}\n{}\n", own.sheet())?;
         }
         writeln!(f, "{}", self.sheet())?;
-        self.remark().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))
+        self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))
     }
 }

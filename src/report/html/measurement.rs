@@ -28,7 +28,7 @@ impl Page {
         }
         self.heading("Throughput by frame size");
         self.sheet(&sweep.sheet());
-        sweep.remark().iter().for_each(|remark| self.text(remark));
+        sweep.remarks().iter().for_each(|remark| self.text(remark));
         let label = |name: &str| {
             if name.parse::<u32>().is_ok() { format!("{name} B") } else { name.into() }
         };
