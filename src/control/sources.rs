@@ -187,9 +187,17 @@ impl Sources {
     fn warn_of_strays(&mut self, changes: &[Change]) {
         for prefix in stray_prefixes(changes).iter().take(MAX_STRAY_WARNINGS - self.strays) {
             self.strays += 1;
+            let (cause, advice) = if self.ports.machine.follows_kernel {
+                (
+                    "is encapsulated or leaves by no port",
+                    "name its interface as a port, or turn the kernel's forwarding on".into(),
+                )
+            } else {
+                ("leaves by no port", format!("the ports are {}", self.ports.names().join(", ")))
+            };
             self.warnings.push(format!(
-                "the route to {prefix} is encapsulated or leaves by no port, so packets from a port that take it, or one \
-                 with its next hop, are dropped as not_a_port; name its interface as a port, or turn the kernel's forwarding on"
+                "the route to {prefix} {cause}, so packets from a port that take it, or one with \
+                 its next hop, are dropped as not_a_port; {advice}"
             ));
         }
     }
