@@ -28,9 +28,17 @@ gzip -9n "$root"/usr/share/man/man1/*
 put lib/systemd/system/fibline.service <"$project/packaging/fibline.service"
 put etc/default/fibline <"$project/packaging/fibline.default"
 put usr/share/fibline/newip.lua <"$project/scripts/newip.lua"
+# The tutorial and the examples in the man pages run in a copy of this folder.
+install -D -m 644 -t "$root/usr/share/fibline/pcap" "$project"/pcap/*
+install -D -m 644 -t "$root/usr/share/fibline/scripts" "$project"/scripts/{lab.sh,newip.lua}
+install -m 755 -t "$root/usr/share/fibline/scripts" "$project"/scripts/{veth-demo,newip-demo,rfc2544,bgp-lab}.sh
 apache='Or, at your option, the Apache License 2.0 in /usr/share/common-licenses/Apache-2.0.'
 cat "$project/LICENSE-MIT" - <<<$'\n'"$apache" | put usr/share/doc/fibline/copyright
-cp -r "$project/README.md" "$project/docs" "$root/usr/share/doc/fibline"
+cp -r "$project"/{README.md,docs,examples} "$root/usr/share/doc/fibline"
+# The manual links to these.
+put usr/share/doc/fibline/packaging/fibline.service <"$project/packaging/fibline.service"
+ln -s copyright "$root/usr/share/doc/fibline/LICENSE-MIT"
+ln -s ../../common-licenses/Apache-2.0 "$root/usr/share/doc/fibline/LICENSE-APACHE"
 
 version=$("$FIBLINE" --version | cut -d ' ' -f 2)
 maintainer="The fibline authors <${DEBEMAIL:-fibline@example.org}>"

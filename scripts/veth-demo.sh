@@ -7,7 +7,8 @@ need ping:iputils-ping traceroute socat ss:iproute2
 
 step "a (198.18.1.2) -- r0 [fibline] r1 -- b (198.18.2.2)"
 two_hosts_and_a_router
-echo '82.* dev r1' >newip.routes
+echo "The kernel's forwarding stays off, so whatever arrives went through fibline. Expect a warning about that."
+echo 'newip:82.* dev r1' >newip.routes
 start_fibline router r run r0 r1 --newip r0=1 --newip-lan r0=53.17 --newip r1=82.1 --routes newip.routes "$@"
 cat router.log
 
