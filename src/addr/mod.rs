@@ -138,9 +138,9 @@ pub(crate) fn common_bits(a: IpAddr, b: IpAddr) -> u32 {
 #[derive(Clone, PartialEq, Eq, PartialOrd, Ord, Hash)]
 pub struct Prefix(pub(crate) AnyPrefix);
 
-impl fmt::Debug for Prefix {
+impl Debug for Prefix {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        fmt::Display::fmt(self, f)
+        Display::fmt(self, f)
     }
 }
 

@@ -42,7 +42,7 @@ impl<K: IpKey> Bpfl<K> {
         }
         if let Block::FinalSelector = block {
             let best = (0..self.levels.len()).rfind(|&n| register(after, n, 0) != NO_MATCH);
-            let decision = best.map_or("no level matched: the default route".into(), |n| {
+            let decision = best.map_or("no level matched: the default route, if any".into(), |n| {
                 format!("level {} is the highest match", self.number(&self.levels[n]))
             });
             return vec![Step::new("final selector", None, "", decision)];
