@@ -43,7 +43,7 @@ impl Offload {
 
     /// For a test: the unfinished checksum of TCP or UDP at `transport`, in segments of this
     /// payload unless that is 0.
-    #[cfg(test)]
+    #[cfg(any(test, fuzzing))]
     pub fn pending(protocol: u8, transport: u16, segment_payload: u16) -> Self {
         let (segmentation, checksum_offset) = if protocol == crate::wire::TCP {
             (1, TCP_CHECKSUM)
