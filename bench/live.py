@@ -29,6 +29,7 @@ from common import (
     announce,
     output,
     print_table,
+    ris_table,
 )
 
 FLOOD, RING, DRAINS = 1_500_000, 4000, 25
@@ -79,10 +80,18 @@ def forwarder(name: str) -> Iterator[int | None]:
         if name == "pnet":
             command = ["taskset", "-c", CORE, PEERS, "pnet", "r0", "r1"]
         quiet = subprocess.DEVNULL
-        with subprocess.Popen(
-            [*unpinned, *map(str, command)], stdout=quiet, stderr=quiet
-        ) as process:
+        log = Path(f"{name}.log")
+        with (
+            log.open("w") as errors,
+            subprocess.Popen(
+                [*unpinned, *map(str, command)], stdout=quiet, stderr=errors
+            ) as process,
+        ):
             try:
+                while name != "pnet" and "ready" not in log.read_text():
+                    if process.poll() is not None:
+                        sys.exit(f"{name} ended: {log.read_text()}")
+                    time.sleep(0.05)
                 time.sleep(0.5)
                 yield process.pid
             finally:
@@ -128,12 +137,31 @@ def route_change() -> float:
     return seconds
 
 
+def tcp() -> float:
+    """Bits a second."""
+    report = json.loads(output(*on("a", "iperf3", "-J", "-t", 1, "-c", "198.18.2.2")))
+    return float(report["end"]["sum_received"]["bits_per_second"])
+
+
+def with_full_table(shuffler: random.Random) -> dict[tuple[str, str], list[float]]:
+    """The table is in the router alone. The traffic still has only the lab's addresses."""
+    prefixes = (line.split()[0] for line in ris_table("v4").read_text().splitlines())
+    Path("full.batch").write_text("".join(f"route add {own} via 198.18.2.2\n" for own in prefixes))
+    output(*on("r", "ip", "-batch", "full.batch"))
+    found = defaultdict[tuple[str, str], list[float]](list)
+    for _ in range(ROUNDS):
+        for name in shuffler.sample(["fibline", "kernel"], 2):
+            with forwarder(name):
+                found[name, "delivered"].append(flood()[1])
+                found[name, "TCP bits"].append(tcp())
+    return found
+
+
 def hosts_view() -> tuple[float, float, float]:
     """The mean ping in seconds, TCP bits a second, and the time that a route change takes."""
     pings = output(*on("a", "ping", "-nq", "-c", 200, "-i", 0.002, "198.18.2.2"))
-    tcp = json.loads(output(*on("a", "iperf3", "-J", "-t", 1, "-c", "198.18.2.2")))
     ping = float(pings.rpartition("=")[2].split("/")[1]) / 1e3
-    return ping, tcp["end"]["sum_received"]["bits_per_second"], route_change()
+    return ping, tcp(), route_change()
 
 
 if __name__ == "__main__":
@@ -158,10 +186,15 @@ if __name__ == "__main__":
         ("drained", "l3fwd", 1.1),
         ("delivered", "release", None),
         ("drained", "release", None),
-        ("delivered", "kernel", 1.05),
+        ("delivered", "kernel", None),
         ("delivered", "pnet", None),
     ]:
         ratios.add(f"Live, {key}", peer, found["fibline", key], found[peer, key], target)
+    full = with_full_table(shuffler)
+    for key, target in [("delivered", 1.05), ("TCP bits", 0.9)]:
+        ratios.add(
+            f"Full table, {key}", "kernel", full["fibline", key], full["kernel", key], target
+        )
     units = {"offered": 1e6, "delivered": 1e6, "ping": 1e-6, "tcp": 1e9, "change": 1e-3}
     print()
     print_table(
