@@ -24,6 +24,13 @@ pub(super) fn get(frame: &[u8], offset: usize) -> u16 {
     u16::from_be_bytes([frame[offset], frame[offset + 1]])
 }
 
+/// The length of the Ethernet header, and of the IP header if one follows.
+pub(super) fn headers_len(frame: &[u8]) -> usize {
+    let link =
+        || ethernet::payload(Captured::whole(frame)).map_or(frame.len(), |payload| payload.1);
+    Layer::outermost(frame).map_or_else(link, |layer| layer.transport)
+}
+
 impl Layer {
     /// `None` unless there is a whole IP header at `ip`.
     pub fn at(frame: &[u8], ip: usize) -> Option<Self> {

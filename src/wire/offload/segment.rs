@@ -5,7 +5,7 @@ use std::ops::Range;
 use super::header::{
     MAX_PLAIN_FRAME, NEEDS_CHECKSUM, Offload, TCP_CHECKSUM, UDP_CHECKSUM, UDP_SEGMENTS,
 };
-use super::layout::{GRE, Layer, Layout, UDP_HEADER, get};
+use super::layout::{GRE, Layer, Layout, UDP_HEADER, get, headers_len};
 use crate::wire::transport::{TCP, UDP};
 use crate::wire::{checksum, ipv4, ipv6};
 
@@ -108,7 +108,10 @@ impl Offload {
     pub fn finish(&self, frame: &[u8], mut emit: impl FnMut(&[u8])) {
         let mut out = Vec::new();
         let Some(layout) = Layout::of(self, frame) else {
-            if self.flags & NEEDS_CHECKSUM == 0 {
+            // A checksum among the headers would undo the checks that they have passed.
+            if self.flags & NEEDS_CHECKSUM == 0
+                || usize::from(self.checksum_start) < headers_len(frame)
+            {
                 return emit(frame);
             }
             out.extend(frame);
