@@ -141,6 +141,30 @@ fn a_frame_cut_by_the_capture_is_judged_on_its_headers() {
 }
 
 #[test]
+fn cut_and_offloaded_packets_are_counted_among_plain_ones() {
+    let routes = routes(TABLE);
+    let tables = replay_tables(&routes, Fib::new(&routes, Engine::Reference).unwrap());
+    let plain = to("198.18.0.1");
+    let mut offloaded = plain.clone();
+    offloaded[24..26].fill(0);
+    // The cut frame has lost only a trailer, so its headers alone look plain.
+    for (odd, wire_len, expected) in [(&plain, 84, (1, 0)), (&offloaded, 80, (0, 1))] {
+        for place in [0, 9, 15, 16] {
+            let mut burst = Burst::default();
+            for position in 0..17 {
+                match position == place {
+                    true => burst.frames.push(Frame::new(0, wire_len), odd),
+                    false => burst.frames.push(Frame::new(0, 80), &plain),
+                }
+            }
+            let plane = DataPlane::new(Rules::default());
+            let found = plane.parse(&tables, &mut burst, &mut Lookups::default());
+            assert_eq!((found.cut_short, found.offloaded), expected, "at {place}");
+        }
+    }
+}
+
+#[test]
 fn flows_spread_by_weight_and_two_seeds_choose_apart() {
     for (destination, ports) in [("198.19.4.1", 20), ("2001:db8:4::1", 40)] {
         let flows: Vec<_> =

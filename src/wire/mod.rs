@@ -15,6 +15,8 @@ pub(crate) mod neighbour;
 pub(crate) mod newip;
 pub(crate) mod offload;
 pub(crate) mod plain;
+#[cfg(test)]
+mod tests;
 mod transport;
 
 use std::net::IpAddr;

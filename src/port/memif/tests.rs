@@ -212,6 +212,13 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
 }
 
 #[test]
+fn a_ring_without_its_cookie_is_refused() {
+    let layout = Layout::new();
+    layout.region.bytes().write(Layout::RINGS[1] as usize, &[0; 4]).unwrap();
+    assert_eq!(accept(&layout.script()).err().unwrap().reason, DisconnectReason::BadRing);
+}
+
+#[test]
 fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
     let layout = Layout::new();
     let unsealed = memfd_create("test", MemfdFlags::CLOEXEC).unwrap();

@@ -113,6 +113,7 @@ fn every_kind_gives_the_same_segments_finished_here_or_repacked_for_the_kernel()
         let (mut frame, mut offload, segments) = kind.sample(len);
         assert_eq!(offload.normalise(&mut frame), 0);
         assert_eq!(offload.wire_len(&frame), segments[0].len());
+        assert_eq!(offload.segments(&frame), segments.len() as u64);
         assert!(finished(offload, &frame) == segments, "{kind:?} {len}");
         assert_eq!(offload.suits_the_kernel(&frame), kind.tunnel.is_none() && len < 65_000);
         let mut repacked = Vec::new();
@@ -139,6 +140,46 @@ fn a_gro_list_and_a_jumbo_header_are_brought_into_the_usual_form() {
     offload.shift(8);
     assert_eq!(offload.normalise(&mut frame), 8);
     assert!(finished(offload, &frame[8..]) == segments);
+}
+
+#[test]
+fn only_the_first_segment_says_that_the_congestion_window_was_reduced() {
+    let (mut frame, offload, _) = Kind { is_ipv4: true, protocol: TCP, tunnel: None }.sample(2500);
+    frame[47] |= 0x80;
+    let flags: Vec<u8> = finished(offload, &frame).iter().map(|segment| segment[47]).collect();
+    assert_eq!(flags, [0x90, 0x10, 0x19]);
+}
+
+#[test]
+fn each_segment_in_a_gre_tunnel_gets_the_tunnels_checksum_if_it_has_one() {
+    let (frame, mut offload, segments) =
+        Kind { is_ipv4: true, protocol: TCP, tunnel: None }.sample(2500);
+    offload.shift(28);
+    // One header has a checksum, and the other has a key in the same place.
+    for header in ["8000 0800 0000 0000", "2000 0800 1234 5678"].map(unhex) {
+        let wrap = |(serial, inner): (usize, &Vec<u8>)| {
+            let mut message = [&header, &inner[14..]].concat();
+            if header[0] == 0x80 {
+                let sum = pnet_packet::util::checksum(&message, 2);
+                message[4..6].copy_from_slice(&sum.to_be_bytes());
+            }
+            let mut outer =
+                unhex(&format!("4500 0000 {serial:04x} 4000 402f 0000 c6120102 c6120202"));
+            ipv4::set_total_len(&mut outer, 20 + message.len());
+            ethernet([outer, message].concat())
+        };
+        let expected: Vec<_> = segments.iter().enumerate().map(wrap).collect();
+        assert!(finished(offload, &wrap((0, &frame))) == expected, "{header:02x?}");
+    }
+}
+
+#[test]
+fn a_checksum_that_starts_among_the_headers_is_not_finished() {
+    let frame = Kind { is_ipv4: true, protocol: UDP, tunnel: None }.frame(&[1; 30], 0, true);
+    for start in 0..=34 {
+        let is_changed = finished(Offload::pending(UDP, start, 0), &frame) != [frame.clone()];
+        assert_eq!(is_changed, start == 34, "{start}");
+    }
 }
 
 #[test]
