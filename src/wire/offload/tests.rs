@@ -71,7 +71,10 @@ impl Kind {
         let flags = if is_last { "19" } else { "10" };
         let header = match self.protocol {
             TCP => {
-                unhex(&format!("0001 0002 {:08x} 00000000 50{flags} ffff 0000 0000", serial * SIZE))
+                let sequence = serial * SIZE;
+                unhex(&format!(
+                    "0001 0002 {sequence:08x} 00000000 60{flags} ffff 0000 0000 01010101"
+                ))
             }
             _ => unhex("0001 0002 0000 0000"),
         };
@@ -90,7 +93,7 @@ impl Kind {
     fn sample(self, len: usize) -> (Vec<u8>, Offload, Vec<Vec<u8>>) {
         let data: Vec<u8> = (0..len).map(|n| (n % 251) as u8).collect();
         let frame = self.frame(&data, 0, true);
-        let transport = frame.len() - len - if self.protocol == TCP { 20 } else { 8 };
+        let transport = frame.len() - len - if self.protocol == TCP { 24 } else { 8 };
         let segments = data
             .chunks(SIZE)
             .enumerate()
