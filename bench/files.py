@@ -11,11 +11,14 @@ PACKETS = 10_000_000
 
 
 def timed(target: Path, *command: Word) -> float:
-    begun = time.perf_counter()
-    output(*command)
-    seconds = time.perf_counter() - begun
-    target.unlink()
-    return PACKETS / seconds
+    """The best of three runs, since single runs of cp vary twofold."""
+    seconds = []
+    for _ in range(3):
+        begun = time.perf_counter()
+        output(*command)
+        seconds.append(time.perf_counter() - begun)
+        target.unlink()
+    return PACKETS / min(seconds)
 
 
 if __name__ == "__main__":
