@@ -57,7 +57,7 @@ pub(crate) struct ReadOptions {
     /// Of a BGP dump, only this peer: its address, or its AS number.
     pub peer: Option<String>,
     pub lenient: bool,
-    /// The text of a [`ColumnChoice`].
+    /// The text of `--columns`, which names the column of each field.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub columns: Option<String>,
     /// How many seeded next hops there are for routes without one.
