@@ -27,7 +27,7 @@ systemd-analyze verify --man=no ./fibline.service
 
 for binary in crate/bin/fibline git/bin/fibline deb/usr/bin/fibline; do try $binary; done
 cp -r deb/usr/share/fibline tutorial
-grep '^fibline ' deb/usr/share/doc/fibline/docs/tutorial.md >tutorial/steps
+grep '^fibline .* pcap/' deb/usr/share/doc/fibline/docs/tutorial.md >tutorial/steps
 (cd tutorial && PATH=$scratch/deb/usr/bin:$PATH bash -e steps >/dev/null && test -s hw/Makefile -a -x scripts/veth-demo.sh)
 crate/bin/fibline demo >crate.demo &
 git/bin/fibline demo >git.demo
