@@ -56,11 +56,10 @@ pub(crate) fn parse_prefix(text: &str) -> Result<ParsedPrefix> {
             ),
         };
     }
-    let untagged = strip_newip_tag(text).unwrap_or(text);
-    if untagged == "*" {
+    if strip_newip_tag(text).unwrap_or(text) == "*" {
         return Ok(clean(Prefix::everything(super::Family::NewIp)));
     }
-    match untagged.strip_suffix(".*") {
+    match text.strip_suffix(".*") {
         None => Ok(clean(text.parse::<Address>()?.into())),
         Some(stem) => match NewIpPrefix::under(&stem.parse::<NewIpAddress>()?) {
             Some(prefix) => Ok(clean(Prefix(AnyPrefix::NewIp(prefix)))),
@@ -132,6 +131,7 @@ mod tests {
             ("2001:DB8::/32", "2001:db8::/32"),
             ("1.2.3.4.*", "1.2.3.4.*"),
             ("NEWIP:1.2.3.4", "newip:1.2.3.4"),
+            ("newip:82.*", "82.*"),
             ("*", "*"),
             ("0xFF04", "0xff04"),
         ] {
@@ -150,6 +150,7 @@ mod tests {
             ("10.0.0.300/8", "up to 255"),
             ("1:::2/8", "not an IPv6 address"),
             ("0xff04.*", "opaque"),
+            ("newip:newip:1.*", "not an IPv4, IPv6 or New IP address"),
             ("1.*.*", "not an IPv4, IPv6 or New IP address"),
         ] {
             let error = text.parse::<Prefix>().unwrap_err().to_string();
