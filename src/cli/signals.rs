@@ -3,12 +3,12 @@
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
 use std::time::Duration;
-use std::{io, thread};
 
 use signal_hook::consts::{SIGINT, SIGTERM};
 use signal_hook::flag;
 use signal_hook::iterator::Signals;
 
+use crate::cpu::spawn;
 use crate::error::{Place, Result};
 
 /// `timeout` signals both its child and the child's process group, which is one request to stop.
@@ -16,21 +16,19 @@ const SAME_REQUEST: Duration = Duration::from_millis(500);
 
 /// From now on SIGINT and SIGTERM set this flag, and one that comes later ends the process.
 pub(super) fn stop_on_signal() -> Result<Arc<AtomicBool>> {
-    handle_signals().at("cannot handle signals")
-}
-
-fn handle_signals() -> io::Result<Arc<AtomicBool>> {
+    const FAILURE: &str = "cannot handle signals";
     let stop = Arc::new(AtomicBool::new(false));
     let was_asked = Arc::new(AtomicBool::new(false));
-    let mut signals = Signals::new([SIGINT, SIGTERM])?;
+    let mut signals = Signals::new([SIGINT, SIGTERM]).at(FAILURE)?;
     for signal in [SIGINT, SIGTERM] {
-        flag::register_conditional_default(signal, was_asked.clone())?;
-        flag::register(signal, stop.clone())?;
+        flag::register_conditional_default(signal, was_asked.clone()).at(FAILURE)?;
+        flag::register(signal, stop.clone()).at(FAILURE)?;
     }
-    thread::Builder::new().name("signals".into()).spawn(move || {
+    spawn("signals", move || {
         signals.forever().next();
-        thread::sleep(SAME_REQUEST);
+        std::thread::sleep(SAME_REQUEST);
         was_asked.store(true, Ordering::SeqCst);
+        Ok(())
     })?;
     Ok(stop)
 }
