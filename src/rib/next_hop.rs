@@ -88,11 +88,10 @@ impl Special {
 
 /// A line of a route file.
 pub(crate) fn route_line(prefix: impl fmt::Display, next_hop: impl fmt::Display) -> String {
-    let prefix = prefix.to_string();
     let next_hop = next_hop.to_string();
     if Special::named(&next_hop).is_some() {
         format!("{next_hop} {prefix}")
-    } else if prefix.len() == 1 && prefix != "*" && next_hop.contains('/') {
+    } else if next_hop.contains('/') && matches!(prefix.to_string().as_bytes(), [b'0'..=b'9']) {
         // A bare digit before a prefix would be read as a type of route, as `ip -N` writes them.
         format!("newip:{prefix} {next_hop}")
     } else {
