@@ -172,8 +172,6 @@ pub(super) struct SizeResult {
     limited_by_tester: bool,
     #[serde(skip)]
     limit: Option<Limit>,
-    #[serde(skip)]
-    lost_at_a_lower_load: bool,
     /// At the lossless rate (RFC 2544 section 26.2).
     latency_ns: Option<Latency>,
     /// By rising rate, then the one flat out.
@@ -185,6 +183,13 @@ fn limit_name(limit: Limit) -> &'static str {
 }
 
 impl SizeResult {
+    fn lost_at_a_lower_load(&self) -> bool {
+        self.trials.iter().any(|own| {
+            own.requested_per_second.is_some_and(|load| load < self.lossless_per_second)
+                && own.returned.lost.is_some_and(|lost| lost > 0)
+        })
+    }
+
     pub fn sheet(&self) -> Sheet {
         let rows = self.trials.iter().map(|own| {
             let limit = own.limit.map_or("", limit_name);
@@ -231,10 +236,6 @@ impl MeasuredSweep {
             unpaced_per_second: sweep.unpaced.received_per_second(),
             limited_by_tester: sweep.limit() == Some(Limit::Sending),
             limit: sweep.limit(),
-            lost_at_a_lower_load: sweep
-                .paced
-                .iter()
-                .any(|own| own.load() < lossless && own.lost() > 0),
             latency_ns: sweep.best().map(|own| Latency::without_curve(&own.latency)),
             trials: sweep.paced.iter().chain([&sweep.unpaced]).map(without_curve).collect(),
         };
@@ -278,7 +279,7 @@ impl MeasuredSweep {
                     .into(),
             );
         }
-        let unsteady = self.sizes.iter().filter(|(_, own)| own.lost_at_a_lower_load);
+        let unsteady = self.sizes.iter().filter(|(_, own)| own.lost_at_a_lower_load());
         let names: Vec<_> = unsteady.map(|(name, _)| name.as_str()).collect();
         if !names.is_empty() {
             remarks.push(format!(
