@@ -3,6 +3,8 @@
 #
 # usage: differential.sh [FIRST [COUNT]]    seeds 1 to 5 by default, and one seed if only FIRST is given
 #        differential.sh --replay FILE      a list of commands, as a failure prints it
+#
+# --jobs N runs N seeds at a time. SLOWNESS=N in the environment makes every wait N times as long.
 differential_caller=$PWD
 differential_code=$(cd "$(dirname "$0")" && pwd)/differential
 # shellcheck source=scripts/lab.sh

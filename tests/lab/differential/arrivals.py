@@ -2,11 +2,12 @@
 
 import struct
 from dataclasses import dataclass
+from ipaddress import ip_address
 
 from network import LINKS, neighbours
-from probes import DONT_FRAGMENT, UDP, checksum
+from probes import DONT_FRAGMENT, HOP_BY_HOP, UDP, checksum
 
-ICMP, ICMPV6, MORE_FRAGMENTS = 1, 58, 0x2000
+ICMP, ICMPV6, MORE_FRAGMENTS, TIMESTAMP = 1, 58, 0x2000, 68
 NEXT_HOPS = {mac: address for link in LINKS for address, mac in neighbours(link).items()}
 
 # An error is known by its family, type and code.
@@ -26,6 +27,8 @@ ERROR_NAMES = {
     (6, 1, 4): "port unreachable",
     (6, 2, 0): "too big",
     (6, 3, 0): "time exceeded",
+    (6, 4, 0): "parameter problem",
+    (6, 4, 2): "unknown option",
 }
 
 
@@ -49,11 +52,29 @@ def split(packet: bytes) -> tuple[int, bytes, bytes]:
     if packet[0] >> 4 == 4:
         length = (packet[0] & 15) * 4
         return packet[9], packet[:length], packet[length : int.from_bytes(packet[2:4])]
-    return packet[6], packet[:40], packet[40 : 40 + int.from_bytes(packet[4:6])]
+    if packet[6] == HOP_BY_HOP:
+        protocol, length = packet[40], 48 + packet[41] * 8
+    else:
+        protocol, length = packet[6], 40
+    return protocol, packet[:length], packet[length : 40 + int.from_bytes(packet[4:6])]
+
+
+def without_vlans(frame: bytes) -> tuple[bytes, bytes]:
+    """The untagged frame, and its VLAN tags."""
+    end = 12
+    while frame[end : end + 2] in (b"\x81\x00", b"\x88\xa8"):
+        end += 4
+    return frame[:12] + frame[end:], frame[12:end]
+
+
+def timeless(options: bytes) -> bytes:
+    """A probe's timestamp option has one slot, which ends with the time. Its pointer stays."""
+    return options[:-4] if options[0] == TIMESTAMP and len(options) > 4 else options
 
 
 def tag_of(frame: bytes) -> int | None:
     """Which flow caused a frame. ARP, NDP, MLD and redirects belong to none."""
+    frame, _ = without_vlans(frame)
     if frame[12:14] not in (b"\x08\x00", b"\x86\xdd"):
         return None
     protocol, header, body = split(frame[14:])
@@ -65,9 +86,11 @@ def tag_of(frame: bytes) -> int | None:
 
 
 def describe(link: int, frame: bytes, sent: bytes) -> Arrival:
+    frame, vlans = without_vlans(frame)
     protocol, header, body = split(frame[14:])
     version = header[0] >> 4
     flaws = ["bad header checksum"] if version == 4 and checksum(header) else []
+    flaws += [f"VLAN tags {vlans.hex()}"] * bool(vlans)
     if protocol == UDP:
         mac = frame[:6].hex(":")
         words = [f"{len(header) + len(body)} bytes for next hop {NEXT_HOPS.get(mac, mac)}"]
@@ -75,6 +98,9 @@ def describe(link: int, frame: bytes, sent: bytes) -> Arrival:
         return Arrival(link, ", ".join(words + flaws))
     error = (version, body[0], body[1])
     words = [f"ICMP {body[0]}/{body[1]} ({ERROR_NAMES.get(error, 'other')})"]
+    words.append(f"from {ip_address(header[12:16] if version == 4 else header[8:24])}")
+    if error[:2] in ((4, 12), (6, 4)):
+        words.append(f"pointer {body[4] if version == 4 else body[7]}")
     if error in ((4, 3, 4), (6, 2, 0)):
         words.append(f"mtu {int.from_bytes(body[6:8])}")
     pseudo_header = header[8:] + struct.pack("!2H", len(body), ICMPV6) if version == 6 else b""
@@ -93,11 +119,13 @@ def changes_in_transit(header: bytes, body: bytes, sent: bytes) -> list[str]:
         words += ["DF"] * bool(flags & DONT_FRAGMENT)
         words += [f"fragment at {offset}"] * bool(offset or flags & MORE_FRAGMENTS)
         words += ["more follow"] * bool(flags & MORE_FRAGMENTS)
-        words += [f"options {header[20:].hex()}"] * (len(header) > 20)
+        if options := header[20:]:
+            words.append(f"options {timeless(options).hex()}")
         fields = {"tos": slice(1, 2), "source": slice(12, 16), "destination": slice(16, 20)}
     else:
         offset = 0
         words = [f"ttl {header[7]}"]
+        words += [f"hop-by-hop {header[40:].hex()}"] * (len(header) > 40)
         fields = {"class and label": slice(4), "source": slice(8, 24), "destination": slice(24, 40)}
     for name, place in fields.items():
         if header[place] != sent_header[place]:

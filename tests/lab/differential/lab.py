@@ -6,7 +6,9 @@ import os
 import re
 import select
 import shlex
+import signal
 import socket
+import struct
 import subprocess
 import tempfile
 import time
@@ -14,9 +16,13 @@ from collections.abc import Iterator
 from contextlib import ExitStack, contextmanager, suppress
 from pathlib import Path
 
-from network import FAMILIES, LINKS, PORTS, neighbours, router_mac
+from network import FAMILIES, LINKS, PORTS, STATIC_PROTOCOL, neighbours, router_mac
 
 CLONE_NEWNET, ETH_P_ALL, SO_RCVBUFFORCE = 0x40000000, 3, 33
+SOL_PACKET, PACKET_AUXDATA, TP_STATUS_VLAN_VALID = 263, 8, 0x10
+RTM_NEWROUTE, NLM_F_REQUEST_REPLACE_CREATE, RTN_BLACKHOLE, UNUSED_TABLE = 24, 0x501, 6, 99
+# Every wait is this many times as long, for a slow machine such as an emulated one.
+SLOWNESS = float(os.environ.get("SLOWNESS", "1"))
 LIBC = ctypes.CDLL(None, use_errno=True)
 OWN_NAMESPACE = "/proc/thread-self/ns/net"
 
@@ -83,7 +89,9 @@ class Namespace:
 
     def run(self, words: list[str], text: str = "") -> subprocess.CompletedProcess[str]:
         with self.entered():
-            return subprocess.run(words, input=text, capture_output=True, text=True, timeout=30)
+            return subprocess.run(
+                words, input=text, capture_output=True, text=True, timeout=30 * SLOWNESS
+            )
 
     def ip_batch(self, lines: list[str]) -> None:
         result = self.run(["ip", "-batch", "-"], "\n".join(lines) + "\n")
@@ -98,7 +106,7 @@ class Namespace:
 class Lab:
     """The kernel routes here until fibline is started."""
 
-    def __init__(self, hash_seed: int) -> None:
+    def __init__(self) -> None:
         self.resources = ExitStack()
         self.router, self.hosts = Namespace(), Namespace()
         self.resources.callback(self.router.close)
@@ -107,7 +115,14 @@ class Lab:
         self.fibline: subprocess.Popen[bytes] | None = None
         self.links_to_plant = set(LINKS)
         self.carrier_was_lost = False
-        self.build(hash_seed)
+        self.links_without_arp: set[int] = set()
+        self.versions_that_lend_mtus: set[int] = set()
+        # Where there is no fibline, these are the routes that it would keep in the kernel.
+        self.static_routes: dict[str, list[str]] = {}
+        self.build()
+        with self.router.entered():
+            netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
+        self.netlink = self.resources.enter_context(netlink)
         self.tap = self.resources.enter_context(self.open_tap())
 
     def close(self) -> None:
@@ -116,12 +131,12 @@ class Lab:
             self.fibline.wait()
         self.resources.close()
 
-    def build(self, hash_seed: int) -> None:
+    def build(self) -> None:
         for name, value in ROUTER_SETTINGS.items():
             self.router.set_sysctl(name, value)
-        # Kernels before 6.11 have no such setting, and need none for the test to be right.
+        # Both labs' kernels must hash alike. Before Linux 6.11 all namespaces share one seed.
         with suppress(FileNotFoundError):
-            self.router.set_sysctl("net.ipv4.fib_multipath_hash_seed", hash_seed)
+            self.router.set_sysctl("net.ipv4.fib_multipath_hash_seed", 1)
         self.hosts.set_sysctl("net.ipv6.conf.default.disable_ipv6", 1)
         self.hosts.set_sysctl("net.ipv4.conf.all.forwarding", 0)
         lines = ["link set lo up"]
@@ -140,6 +155,7 @@ class Lab:
         """One socket plays every host, since one that is bound to a link fails with that link."""
         with self.hosts.entered():
             tap = socket.socket(socket.AF_PACKET, socket.SOCK_RAW, socket.htons(ETH_P_ALL))
+        tap.setsockopt(SOL_PACKET, PACKET_AUXDATA, 1)
         try:
             tap.setsockopt(socket.SOL_SOCKET, SO_RCVBUFFORCE, 1 << 24)
         except PermissionError:
@@ -148,7 +164,7 @@ class Lab:
 
     def plant_neighbours(self) -> None:
         lines = []
-        for link in sorted(self.links_to_plant):
+        for link in sorted(self.links_to_plant - self.links_without_arp):
             # Asking for a link makes the kernel act on a change of carrier that is still queued.
             lines.append(f"link show r{link}")
             lines += [
@@ -163,23 +179,63 @@ class Lab:
     def apply(self, command: str) -> bool:
         """Makes one change, and tells whether the kernel took it."""
         # These changes can flush a link's neighbours, even the permanent ones.
-        if re.match(r"carrier|ip link|ip address del", command):
+        if re.match(r"carrier|ip link|ip address del|sysctl .*disable_ipv6", command):
             self.links_to_plant.update(int(link) for link in re.findall(r"\br(\d)\b", command))
+        if arp := re.fullmatch(r"ip link set r(\d) arp (on|off)", command):
+            self.links_without_arp.discard(int(arp[1]))
+            if arp[2] == "off":
+                self.links_without_arp.add(int(arp[1]))
+        if lender := re.match(r"ip -([46]) route .*\bmtu\b.*\bnhid\b", command):
+            self.versions_that_lend_mtus.add(int(lender[1]))
         match shlex.split(command):
             case ["carrier", device, ("on" | "off") as state]:
                 self.carrier_was_lost |= state == "off"
                 self.hosts.ip_batch([f"link set h{device[1:]} {'up' if state == 'on' else 'down'}"])
                 self.router.ip_batch([f"link show {device}"])
                 return True
-            case ["sysctl", setting] if setting.startswith("net."):
+            case ["sysctl", *settings] if all(setting.startswith("net.") for setting in settings):
                 try:
-                    self.router.set_sysctl(*setting.split("="))
+                    for setting in settings:
+                        self.router.set_sysctl(*setting.split("="))
                 except OSError:
                     return False
                 return True
             case ["ip" | "tc" | "nft" | "ethtool" | "iptables-legacy" | "ip6tables-legacy", *_]:
                 return self.router.run(shlex.split(command)).returncode == 0
         raise ValueError(f"not a command of this test: {command}")
+
+    def change_static_route(self, verb: str, route: list[str]) -> None:
+        """Does what `ctl route add` or `del` would, once `restore_static_routes` has followed."""
+        prefix = next(word for word in route if "/" in word)
+        if self.static_routes.pop(prefix, None):
+            self.router.run(["ip", "-6" if ":" in prefix else "-4", "route", "flush", prefix])
+        if verb == "add":
+            # A static route names its link, so its gateway needs no connected route.
+            route = re.sub(r"via \S+ dev \S+", r"\g<0> onlink", " ".join(route)).split()
+            route.insert(route.index(prefix) + 1, f"proto {STATIC_PROTOCOL}")
+            self.static_routes[prefix] = route
+
+    def restore_static_routes(self) -> None:
+        """The kernel refuses those that are still there, and those whose link is down."""
+        lines = [f"route add {' '.join(route)}\n" for route in self.static_routes.values()]
+        if lines:
+            self.router.run(["ip", "-force", "-batch", "-"], "".join(lines))
+
+    def forget_borrowed_mtus(self, version: int, size: int) -> None:
+        """Empties the route cache before a packet that a borrowed MTU could stop.
+
+        Linux caches one route for each next-hop object, with the MTU of whichever route used the
+        object first. What it does with a large packet would thus depend on the packets before it.
+        """
+        if version not in self.versions_that_lend_mtus or size <= 576:
+            return
+        if version == 4:
+            self.router.set_sysctl("net.ipv4.route.flush", 1)
+            return
+        # IPv6 has no such switch, but a new route in any table has the same effect.
+        route = bytes([socket.AF_INET6, 0, 0, 0, UNUSED_TABLE, 0, 0, RTN_BLACKHOLE]) + bytes(4)
+        header = struct.pack("IHH8x", 16 + len(route), RTM_NEWROUTE, NLM_F_REQUEST_REPLACE_CREATE)
+        self.netlink.send(header + route)
 
     def has_path_without_carrier(self, query: str) -> bool:
         """Whether the route that `ip route get` finds still uses a link that has no carrier."""
@@ -201,22 +257,35 @@ class Lab:
     def receive(self, wait: float) -> Iterator[tuple[int, bytes]]:
         """Each frame with its link, until none has come for `wait` seconds."""
         while select.select([self.tap], [], [], wait)[0]:
-            frame, (device, *_) = self.tap.recvfrom(65536)
+            frame, [(_, _, details)], _, (device, *_) = self.tap.recvmsg(65536, 64)
+            # The kernel has moved the outer VLAN tag out of the frame.
+            status, control, kind = struct.unpack("I12xHH", details)
+            if status & TP_STATUS_VLAN_VALID:
+                frame = frame[:12] + struct.pack("!2H", kind, control) + frame[12:]
             yield int(device[1:]), frame
 
     def start_fibline(self, binary: str) -> None:
-        self.plant_neighbours()
         ports = [f"r{port}" for port in PORTS]
         # The duration ends a router that is orphaned when the test is killed.
-        flags = ["--socket", str(self.folder / "socket"), "--duration", "300"]
+        flags = ["--socket", str(self.folder / "socket"), "--duration", f"{300 * SLOWNESS:.0f}"]
         with self.router.entered(), open(self.folder / "log", "w") as log:
             self.fibline = subprocess.Popen([binary, "run", *ports, *flags], stdout=log, stderr=log)
-        deadline = time.monotonic() + 30
+        deadline = time.monotonic() + 30 * SLOWNESS
         while not re.search(r"\bready\b", self.log()):
             self.check_fibline()
             if time.monotonic() > deadline:
                 raise RouterFailed(f"fibline never became ready: {self.log()}")
             time.sleep(0.005)
+
+    def signal_fibline(self, number: signal.Signals) -> None:
+        if self.fibline:
+            self.fibline.send_signal(number)
+
+    def ctl(self, binary: str, words: list[str]) -> str:
+        answer = self.router.run([binary, "ctl", "--socket", str(self.folder / "socket"), *words])
+        if answer.returncode != 0:
+            raise RouterFailed(f"ctl {' '.join(words)} failed: {answer.stderr}{self.log()}")
+        return answer.stdout
 
     def log(self) -> str:
         return (self.folder / "log").read_text()
@@ -228,9 +297,4 @@ class Lab:
     def forwarded_by_fibline(self, binary: str) -> int:
         if not self.fibline:
             return 0
-        stats = self.router.run(
-            [binary, "ctl", "--socket", str(self.folder / "socket"), "stats", "--json"]
-        )
-        if stats.returncode != 0:
-            raise RouterFailed(f"fibline gave no statistics: {stats.stderr}{self.log()}")
-        return json.loads(stats.stdout)["forwarded"]
+        return json.loads(self.ctl(binary, ["stats", "--json"]))["forwarded"]

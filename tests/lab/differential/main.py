@@ -6,6 +6,8 @@ import signal
 import sys
 import textwrap
 import time
+from functools import partial
+from multiprocessing import Pool
 from pathlib import Path
 
 from changes import make_commands
@@ -21,7 +23,13 @@ def parse_arguments() -> argparse.Namespace:
     parser.add_argument("count", nargs="?", type=int, default=1, help="how many (default: 1)")
     parser.add_argument("--replay", type=Path, metavar="FILE", help="run a saved list of commands")
     parser.add_argument("--no-shrink", action="store_true", help="show a failure as it was found")
+    parser.add_argument("--jobs", type=int, default=1, metavar="N", help="seeds to run at a time")
+    parser.add_argument(
+        "--kernel-only", action="store_true", help="compare two kernels, to check the test itself"
+    )
     arguments = parser.parse_args()
+    if arguments.jobs < 1:
+        parser.error("--jobs must be at least 1")
     if arguments.replay and not arguments.replay.is_file():
         parser.error(f"no such file: {arguments.replay}")
     if arguments.first is None:
@@ -43,9 +51,16 @@ def show_failure(failure: Result) -> None:
     print(textwrap.indent("\n".join(filter(None, findings)), "    # "), end="\n\n", flush=True)
 
 
+def judge(binary: str | None, as_found: bool, commands: list[str]) -> tuple[Result, Result]:
+    """The result of a list of commands, and the form of it to show."""
+    result = run_trial(binary, commands)
+    return result, shrink(binary, result) if result.failed() and not as_found else result
+
+
 def main() -> int:
-    arguments, binary, began = parse_arguments(), os.environ["FIBLINE"], time.monotonic()
-    # Leaving by an exception lets each lab end its router.
+    arguments, began = parse_arguments(), time.monotonic()
+    binary = None if arguments.kernel_only else os.environ["FIBLINE"]
+    # Leaving by an exception lets each lab end its router. The pool's processes inherit this.
     signal.signal(signal.SIGTERM, lambda *_: sys.exit(130))
     if arguments.replay:
         runs = {str(arguments.replay): read_commands(arguments.replay)}
@@ -54,12 +69,15 @@ def main() -> int:
         runs = {f"seed {seed}": make_commands(seed) for seed in seeds}
 
     results = []
-    for name, commands in runs.items():
-        results.append(result := run_trial(binary, commands))
-        if result.failed():
-            print(f"# {name} differs after {len(result.commands)} commands", flush=True)
-            as_found = arguments.replay or arguments.no_shrink
-            show_failure(result if as_found else shrink(binary, result))
+    trial = partial(judge, binary, bool(arguments.replay or arguments.no_shrink))
+    with Pool(arguments.jobs) as pool:
+        for name, (result, shown) in zip(runs, pool.imap(trial, runs.values()), strict=True):
+            results.append(result)
+            if result.failed():
+                print(f"# {name} differs after {len(result.commands)} commands", flush=True)
+                show_failure(shown)
+        pool.close()
+        pool.join()
 
     failures = sum(result.failed() for result in results)
     forwarded = sum(result.forwarded for result in results)
@@ -69,9 +87,10 @@ def main() -> int:
         f" {sum(result.arrived for result in results)} arrived somewhere,"
         f" {forwarded} packets forwarded by fibline itself, {time.monotonic() - began:.1f} s"
     )
-    if not forwarded:
+    untested = binary and not forwarded
+    if untested:
         print("error: fibline forwarded nothing itself, so nothing was tested", file=sys.stderr)
-    return 1 if failures or not forwarded else 0
+    return 1 if failures or untested else 0
 
 
 if __name__ == "__main__":

@@ -10,6 +10,7 @@ LINKS = (0, 1, 2, 3)
 PORTS = (0, 1, 2)
 ROUTER = 1
 GATEWAYS = (2, 3)
+STATIC_PROTOCOL = 251
 
 
 @dataclass(frozen=True)
@@ -19,6 +20,8 @@ class Family:
     link_length: int
     # These nest, so that taking one route away uncovers another.
     prefixes: tuple[str, ...]
+    # Only `ctl` adds routes to these, so the kernel's lab needs no rule for a tie.
+    static_prefixes: tuple[str, ...]
     # One address lies in each prefix but outside the longer ones.
     far_addresses: tuple[str, ...]
     # A far sender's last number varies, which must not take it across the edge of a prefix.
@@ -51,6 +54,7 @@ IPV4 = Family(
         "198.19.1.1/32",
         "198.19.64.0/23",
     ),
+    static_prefixes=("198.18.200.0/23", "198.19.0.0/17", "198.19.1.0/27", "198.19.64.0/22"),
     far_addresses=(
         "198.18.200.1",
         "198.19.16.1",
@@ -77,6 +81,12 @@ IPV6 = Family(
         "2001:db8:9000:1::1/128",
         "2001:db8:9400::/47",
     ),
+    static_prefixes=(
+        "2001:db8:200::/48",
+        "2001:db8:9000::/40",
+        "2001:db8:9000:1::/80",
+        "2001:db8:9400::/46",
+    ),
     far_addresses=(
         "2001:db8:200::1",
         "2001:db8:9001::1",
@@ -86,7 +96,7 @@ IPV6 = Family(
         "2001:db8:9401::1",
     ),
     far_networks=("2001:db8:200::", "2001:db8:9000:1::"),
-    # These are enough to stay under fibline's limit on errors to one sender.
+    # Errors to these spread over the paths of a route back.
     senders=range(32, 48),
 )
 

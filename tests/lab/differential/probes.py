@@ -2,13 +2,55 @@
 
 import random
 import struct
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from socket import AF_INET, AF_INET6, inet_pton
 
 from network import FAMILIES, IPV4, LINKS, PORTS, ROUTER, Family, router_mac
 
-UDP, DONT_FRAGMENT = 17, 0x4000
-SOURCE_ROUTES = {"loose": 0x83, "strict": 0x89}
+HOP_BY_HOP, UDP, DONT_FRAGMENT = 0, 17, 0x4000
+NEXT_STOP = inet_pton(AF_INET, IPV4.far_addresses[3]).hex()
+IPV4_OPTIONS = {
+    "loose source route": f"830704{NEXT_STOP}00",
+    "strict source route": f"890704{NEXT_STOP}00",
+    "padding": "01010100",
+    "record route": "0707040000000000",
+    "full record route": f"070708{NEXT_STOP}00",
+    "record route with a bad pointer": "0707020000000000",
+    "timestamp": "4408050000000000",
+    "timestamp with address": "440c05010000000000000000",
+    "timestamp that is too short": "44030500",
+    "router alert": "94040000",
+    "unknown option": "9e040000",
+    "option past the header": "88090000",
+}
+# Each fills a hop-by-hop header. The top bits of an unknown option say what a router must do.
+HOP_BY_HOP_OPTIONS = {
+    "padding": "010400000000",
+    "padding that is not zero": "010400000001",
+    "router alert": "050200000100",
+    "option to skip": "1e0400000000",
+    "option to drop": "5e0400000000",
+    "option to report": "9e0400000000",
+    "option past the header": "1e0900000000",
+    "jumbo length": "c20400010000",
+}
+VLAN_TAGS = {
+    "VLAN 0": "81000000",
+    "VLAN 0 with a priority": "8100a000",
+    "VLAN 99": "81000063",
+    "VLAN 4095": "81000fff",
+    "802.1ad 0": "88a80000",
+    "802.1ad 99": "88a80063",
+    "VLAN 0 in VLAN 0": "8100000081000000",
+    "VLAN 99 in VLAN 0": "8100000081000063",
+    "VLAN 0 in VLAN 99": "8100006381000000",
+    "VLAN 0 in 802.1ad 0": "88a8000081000000",
+    "VLAN 7 in 802.1ad 99": "88a8006381000007",
+}
+ODD_SOURCES = {
+    4: ("0.0.0.0", "0.0.1.", "127.0.0.", "169.254.0.", "224.0.0.", "240.0.0.", "255.255.255.255"),
+    6: ("::", "::1", "fe80::", "ff02::"),
+}
 # Each of these is just over, or exactly at, one of the MTUs that the changes set.
 LARGE_SIZES = (1280, 1281, 1300, 1301, 1400, 1401, 1500)
 PAYLOAD = bytes(range(256)) * 6
@@ -31,7 +73,9 @@ class Probe:
     ttl: int = 64
     size: int = 100
     dont_fragment: bool = False
-    source_route: str = ""
+    # These are keys of the tables above.
+    option: str = ""
+    vlan: str = ""
 
     def __str__(self) -> str:
         words = [f"h{self.link} sends {self.source}{'*' * self.has_many_senders()}"]
@@ -39,18 +83,18 @@ class Probe:
         words += [f"{self.size} bytes", f"ttl {self.ttl}"]
         words += ["DF"] * self.dont_fragment
         words += ["spoofed"] * self.is_spoofed()
-        words += [f"{self.source_route} source route"] * bool(self.source_route)
+        words += filter(None, (self.option, self.vlan))
         return ", ".join(words)
 
     def has_many_senders(self) -> bool:
-        return self.source.endswith((".", ":"))
+        return self.source.endswith((".", ":")) and self.source != "::"
 
     def is_spoofed(self) -> bool:
         return self.source != self.family.network(self.link)
 
     def oddness(self) -> tuple[bool, ...]:
         """Sorts plain probes first, since a fault is easiest to understand in those."""
-        return bool(self.source_route), self.is_spoofed(), self.ttl == 1, self.size > 100
+        return bool(self.option or self.vlan), self.is_spoofed(), self.ttl == 1, self.size > 100
 
     def sender(self, turn: int) -> str:
         if not self.has_many_senders():
@@ -58,22 +102,25 @@ class Probe:
         return f"{self.source}{self.family.senders[turn % len(self.family.senders)]}"
 
     def options(self) -> bytes:
-        if not self.source_route:
+        if not self.option:
             return b""
-        next_stop = inet_pton(AF_INET, IPV4.far_addresses[3])
-        return bytes([SOURCE_ROUTES[self.source_route], 7, 4]) + next_stop + b"\0"
+        if self.family is IPV4:
+            return bytes.fromhex(IPV4_OPTIONS[self.option])
+        return bytes([UDP, 0]) + bytes.fromhex(HOP_BY_HOP_OPTIONS[self.option])
 
     def packet(self, tag: int, turn: int) -> bytes:
         """The tag is the source port and the IPv4 id, so that errors and fragments show it too."""
         domain = AF_INET if self.family is IPV4 else AF_INET6
         addresses = inet_pton(domain, self.sender(turn)) + inet_pton(domain, self.destination)
         options = self.options()
-        length = self.size - (20 + len(options) if self.family is IPV4 else 40)
+        length = self.size - len(options) - (20 if self.family is IPV4 else 40)
         start, payload = struct.pack("!3H", tag, 9, length), PAYLOAD[: length - 8]
         total = checksum(addresses + struct.pack("!2H", UDP, length) + start + payload)
         datagram = start + (total or 0xFFFF).to_bytes(2) + payload
         if self.family is not IPV4:
-            return struct.pack("!IHBB", 6 << 28, length, UDP, self.ttl) + addresses + datagram
+            following = HOP_BY_HOP if options else UDP
+            start = struct.pack("!IHBB", 6 << 28, self.size - 40, following, self.ttl)
+            return start + addresses + options + datagram
         first, flags = 0x45 + len(options) // 4, DONT_FRAGMENT * self.dont_fragment
         start = struct.pack("!BBHHHBB", first, 0, self.size, tag, flags, self.ttl, UDP)
         rest = addresses + options
@@ -81,13 +128,14 @@ class Probe:
 
     def frame(self, packet: bytes) -> bytes:
         macs = f"{router_mac(self.link)}02000000{self.link:02x}02".replace(":", "")
-        return bytes.fromhex(macs + ("0800" if self.family is IPV4 else "86dd")) + packet
+        kind = "0800" if self.family is IPV4 else "86dd"
+        return bytes.fromhex(macs + VLAN_TAGS.get(self.vlan, "") + kind) + packet
 
 
 def spoofed_source(chance: random.Random, family: Family, link: int) -> str:
     others = [family.network(other) for other in LINKS if other != link]
-    own = family.address(chance.choice(PORTS), ROUTER)
-    return chance.choice([*others, *family.far_networks, own])
+    router = family.address(chance.choice(PORTS), ROUTER)
+    return chance.choice([*others, *family.far_networks, router])
 
 
 def make_probes(seed: int) -> list[Probe]:
@@ -115,8 +163,33 @@ def make_probes(seed: int) -> list[Probe]:
             if chance.random() < 0.4:
                 probes.append(Probe(family, odd, family.network(odd), destination, ttl=1))
             if family is IPV4 and chance.random() < 0.2:
-                kind = chance.choice(("loose", "loose", "strict"))
-                probes.append(
-                    Probe(family, odd, family.network(odd), destination, source_route=kind)
-                )
+                option = f"{chance.choice(('loose', 'loose', 'strict'))} source route"
+                probes.append(Probe(family, odd, family.network(odd), destination, option=option))
+    return probes + make_unusual_probes(seed)
+
+
+def make_unusual_probes(seed: int) -> list[Probe]:
+    """These have a second generator, so that adding a kind changes none of a seed's others."""
+    chance = random.Random(f"unusual {seed}")
+    probes = []
+    for family in FAMILIES:
+        options = list(IPV4_OPTIONS if family is IPV4 else HOP_BY_HOP_OPTIONS)
+        kinds = [{"vlan": vlan} for vlan in chance.sample(list(VLAN_TAGS), 4)]
+        kinds += [{"option": option} for option in chance.sample(options, 4)]
+        kinds += [{"source": source} for source in chance.sample(ODD_SOURCES[family.version], 2)]
+        kinds.append({"vlan": "VLAN 0", "option": chance.choice(options)})
+        # These are a link's broadcast address and its routers' anycast address.
+        kinds.append({"destination": family.address(chance.choice(LINKS), 255 * (family is IPV4))})
+        for kind in kinds:
+            link = chance.choice(PORTS)
+            plain = Probe(
+                family,
+                link,
+                family.network(link),
+                chance.choice(family.destinations()),
+                ttl=chance.choice((1, 64, 64, 64, 64)),
+                size=chance.choice((100, 100, 100, 1401)),
+                dont_fragment=family is IPV4 and chance.random() < 0.5,
+            )
+            probes.append(replace(plain, **kind))
     return probes

@@ -2,10 +2,11 @@
 
 from collections.abc import Callable
 
+from lab import SLOWNESS
 from trial import Result, run_trial
 
 # This is enough for fibline to notice a sysctl, and the end result is tried with full patience.
-HASTY_PATIENCE = 0.5
+HASTY_PATIENCE = 0.5 * SLOWNESS
 
 
 def without_needless(commands: list[str], fails: Callable[[list[str]], bool]) -> list[str]:
@@ -23,7 +24,7 @@ def without_needless(commands: list[str], fails: Callable[[list[str]], bool]) ->
     return commands
 
 
-def shrink(binary: str, failure: Result) -> Result:
+def shrink(binary: str | None, failure: Result) -> Result:
     """A shorter failure, or the same one if it does not come again."""
     # Following one probe keeps the search from drifting to another fault.
     probe = failure.differences[0].probe if failure.differences else None

@@ -2,19 +2,26 @@
 
 Most commands are what one would type on the router. The others are:
 
-    start               starts fibline in its lab
-    carrier rN on|off   raises or lowers the host's end of a link
-    compare N           sends the probes of seed N through both labs
+    start                  starts fibline in its lab
+    stop, continue         sends it SIGSTOP or SIGCONT
+    ctl route add|del ...  changes a static route, for which the kernel's lab gets `ip route`
+    carrier rN on|off      raises or lowers the host's end of a link
+    compare N              sends the probes of seed N through both labs
 """
 
+import signal
+import time
 from contextlib import closing
 from dataclasses import dataclass, field
 
+from arrivals import tag_of
 from compare import Comparison, Evidence
-from lab import Lab, RouterFailed
+from lab import SLOWNESS, Lab, RouterFailed
 from probes import Probe, make_probes
 
-PATIENCE = 3.0
+PATIENCE = 3.0 * SLOWNESS
+# The kernel must forward this long after fibline has stopped.
+FAIL_OPEN = 2.0 + 0.1 * SLOWNESS
 
 
 @dataclass
@@ -32,33 +39,65 @@ class Result:
         return bool(self.differences or self.complaint)
 
 
+def resume(lab: Lab) -> str:
+    """Lets a stopped fibline go on, and complains if it acts on probes that the kernel has had."""
+    for _ in lab.receive(0):
+        pass
+    lab.signal_fibline(signal.SIGCONT)
+    stale = sum(tag_of(frame) is not None for _, frame in lab.receive(0.5 * SLOWNESS))
+    return f"{stale} stale packets followed SIGCONT" if stale else ""
+
+
 def run_trial(
-    binary: str, commands: list[str], patience: float = PATIENCE, only: Probe | None = None
+    binary: str | None, commands: list[str], patience: float = PATIENCE, only: Probe | None = None
 ) -> Result:
-    result = Result()
-    # With unequal hashes, even two kernels must be judged by the allowance for multipath routes.
-    with closing(Lab(hash_seed=1)) as kernel, closing(Lab(hash_seed=2)) as ours:
-        comparison = Comparison(kernel, ours, patience)
+    """Without a binary the kernel routes in both labs, which tests the test."""
+    result, stopped = Result(), False
+    with closing(Lab()) as kernel, closing(Lab()) as ours:
+        comparison = Comparison(kernel, ours)
         try:
             for command in commands:
                 result.commands.append(command)
                 match command.split():
                     case ["start"]:
                         kernel.plant_neighbours()
-                        ours.start_fibline(binary)
-                    case ["compare", seed]:
-                        kernel.plant_neighbours()
                         ours.plant_neighbours()
+                        if binary:
+                            ours.start_fibline(binary)
+                    case ["stop"]:
+                        ours.signal_fibline(signal.SIGSTOP)
+                        time.sleep(FAIL_OPEN)
+                        stopped = True
+                    case ["continue"]:
+                        result.complaint, stopped = resume(ours), False
+                    # Shrinking can leave commands that fibline could not answer, or must refuse.
+                    case ["ctl", *_] if stopped or "start" not in result.commands:
+                        pass
+                    case ["ctl", "route", "del", prefix] if prefix not in kernel.static_routes:
+                        pass
+                    case ["ctl", "route", ("add" | "del") as verb, *route]:
+                        kernel.change_static_route(verb, route)
+                        if binary:
+                            ours.ctl(binary, ["route", verb, *route])
+                        else:
+                            ours.change_static_route(verb, route)
+                    case ["compare", seed]:
+                        for lab in (kernel, ours):
+                            lab.plant_neighbours()
+                            lab.restore_static_routes()
                         probes = [only] if only else make_probes(int(seed))
-                        result.differences = comparison.differences(probes)
+                        result.differences = comparison.differences(
+                            probes, 0 if stopped else patience
+                        )
                     case _:
                         if (taken := kernel.apply(command)) != ours.apply(command):
-                            lab = "fibline's" if taken else "the kernel's"
-                            result.complaint = f"only {lab} lab refused: {command}"
+                            name = "fibline's" if taken else "the kernel's"
+                            result.complaint = f"only {name} lab refused: {command}"
                 ours.check_fibline()
                 if result.failed():
                     break
-            result.forwarded = ours.forwarded_by_fibline(binary)
+            ours.signal_fibline(signal.SIGCONT)
+            result.forwarded = ours.forwarded_by_fibline(binary) if binary else 0
         except RouterFailed as error:
             result.complaint, result.differences = str(error), []
         result.compared, result.arrived = comparison.compared, comparison.arrived
