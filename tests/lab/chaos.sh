@@ -15,6 +15,7 @@ awk 'BEGIN { srand(1); for (n = 0; n < 20000; n++)
 on r ip route add 198.19.16.0/20 dev r1
 on b ip route add local 198.19.31.0/24 dev lo
 ctl() { "$FIBLINE" ctl --socket control "$@"; }
+has_r2() { ctl port list --json | jq -e 'any(.ports[]; .name == "r2" and .state == "up")'; }
 routers=0
 begin_router() {
     routers=$((routers + 1))
@@ -31,15 +32,25 @@ while ((SECONDS < end)); do
     n=$((RANDOM % 8)) faults=$((faults + 1))
     case $((RANDOM % 14)) in
     0 | 1 | 2) on r ip link del veth$n 2>/dev/null || on r ip link add veth$n up type veth peer name far$n ;;
-    3) on r ip link del r2 && connect 3 r r2 c eth0 ;;
-    4) ctl port del r2 && ctl port add r2 ;;
+    3)
+        on r ip link del r2
+        connect 3 r r2 c eth0
+        ;;
+    4)
+        until_true "r2 is a port" has_r2
+        ctl port del r2
+        ctl port add r2
+        ;;
     5) ! ctl route load refused.routes 2>/dev/null || fail "too many routes were taken" ;;
     6 | 7) on r ip route del default 2>/dev/null || on r ip route add default via 198.18.2.2 ;;
     8) rm disk/filler 2>/dev/null || cat /dev/zero >disk/filler 2>/dev/null || true ;;
     9) flows idle-clients 100 ;;
     10) flows absent-hosts >/dev/null ;;
     11 | 12) signal_fibline router$routers "${signals[n % 6]}" ;;
-    13) begin_router "$@" && wait "${lab_pids[router$((routers - 1))]}" ;;
+    13)
+        begin_router "$@"
+        wait "${lab_pids[router$((routers - 1))]}"
+        ;;
     esac
     kill -0 "${lab_pids[router$routers]}" || fail "the router has ended"
 done

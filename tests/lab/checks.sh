@@ -36,7 +36,7 @@ complaint() {
 # finish NAME CONDITION: stops fibline. Its JSON totals must add up, and meet the jq condition.
 finish() {
     stop_fibline "$1"
-    jq -e "(.packets == .forwarded + .local + ([.dropped[]] | add // 0)) and (${2:-true})" "$1.out" >/dev/null ||
+    jq -en "input | (.packets == .forwarded + .local + ([.dropped[]] | add // 0)) and (${2:-true})" "$1.out" >/dev/null ||
         fail "the totals do not add up, or fail ${2-}: $(cat "$1.out")"
 }
 
@@ -75,7 +75,7 @@ stats() {
 }
 
 has_forwarded() {
-    stats | jq -e ".forwarded == $1"
+    stats | jq -en "input.forwarded == $1"
 }
 
 # Silences all that the usual lab would send by itself, so that packets can be counted exactly.
@@ -110,7 +110,95 @@ resident() {
     awk '/VmRSS/ { print $2 }' "/proc/${lab_pids[$1]}/status"
 }
 
+# cpu_ticks NAME: the time that all its threads have run
+cpu_ticks() {
+    awk '{ print $14 + $15 }' "/proc/${lab_pids[$1]}/stat"
+}
+
 # count_of NAME fd|task
 count_of() {
     find "/proc/${lab_pids[$1]}/$2" -mindepth 1 -maxdepth 1 2>/dev/null | wc -l
+}
+
+datagrams() {
+    python3 -B "$lab_tests/datagrams.py" "$@"
+}
+
+# hold COMMAND...: a command of system.py, on the router, until let_go
+hold() {
+    rm -f held
+    start r python3 -B "$lab_tests/system.py" "$@" >held
+    lab_pids[holder]=$!
+    until_true "$* takes hold" grep -q held held
+}
+
+let_go() {
+    kill "${lab_pids[holder]}"
+    wait "${lab_pids[holder]}" || true
+}
+
+# kill_fibline NAME
+kill_fibline() {
+    signal_fibline "$1" KILL
+    wait "${lab_pids[$1]}" 2>/dev/null || true
+}
+
+# is_aside CAUSE
+is_aside() {
+    stats | jq -e --arg cause "$1: " 'any(.standing_aside[]; startswith($cause))'
+}
+
+is_back() {
+    stats | jq -en 'input | (.standing_aside // []) == []'
+}
+
+# In both families, each ping from a to b comes back exactly once.
+pings_cross() {
+    answered a 198.18.2.2
+    answered a 2001:db8:2::2
+}
+
+# unanswered HOST ADDRESS [PING FLAGS]
+unanswered() {
+    holds "$(complaint "$@")" '1 packets transmitted, 0 received'
+}
+
+lab_forwards_a_ping() {
+    local before
+    before=$(stats | jq -e .forwarded) && answers a 198.18.2.2 && stats | jq -e ".forwarded >= $before + 2"
+}
+
+# Waits until it is fibline that forwards from a to b, and not the kernel.
+fibline_forwards() {
+    until_true "fibline forwards" lab_forwards_a_ping
+    pings_cross
+}
+
+# forwarding_lab [FLAGS]: the usual lab, whose kernel could forward, with fibline on both links
+forwarding_lab() {
+    two_hosts_and_a_router
+    kernel_forwards r
+    start_fibline router r run r0 r1 --json "$@"
+    fibline_forwards
+}
+
+# many_routes COUNT NEXT_HOP: prints routes to consecutive /64s from 2001:db8:8000::
+many_routes() {
+    awk -v count="$1" -v hop="$2" 'BEGIN { for (n = 0; n < count; n++)
+        printf "2001:db8:%x:%x::/64 %s\n", 32768 + n / 65536, n % 65536, hop }'
+}
+
+# cases FUNCTION... -- [ARGUMENT]: runs each function in a fresh lab, or only the one that is named
+cases() {
+    local name failed=()
+    if [[ ${*: -1} != -- ]]; then
+        [[ " ${*:1:$#-1} " == *" ${*: -1} "* ]] || fail "no such case: ${*: -1}"
+        "${@: -1}"
+        return
+    fi
+    for name in "${@:1:$#-1}"; do
+        step "$name"
+        "$lab_tests/${0##*/}" "$name" || failed+=("$name")
+    done
+    ((${#failed[@]} == 0)) || fail "these cases failed: ${failed[*]}"
 }

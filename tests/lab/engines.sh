@@ -19,6 +19,7 @@ for engine in native bpfl polp cam reference; do
             same "${network/N/1}1 ${network/N/2}2" \
                 "$(on a traceroute -n -q 1 -N 1 -m 3 -I "${network/N/2}2" | awk 'NR > 1 { print $2 }' | xargs)" traceroute
         done
-        finish router '.forwarded == 16 and .dropped.ttl_expired == 2 and .generated == 2'
+        # A kernel that forwards makes the errors itself.
+        finish router ".forwarded == 16 and .generated == $((forwarding ? 0 : 2))"
     done
 done

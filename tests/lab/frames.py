@@ -94,6 +94,7 @@ def cases():
     for src in ("0.0.0.0", "127.0.0.1", "224.0.0.9", "255.255.255.255", "198.18.2.1"):
         yield f"ipv4 from {src}", ipv4(src=src)
     yield "ipv4 from link-local", ipv4(src="169.254.0.1")
+    yield "ipv4 from network 0", ipv4(src="0.0.1.1")
     yield "ipv4 from class e", ipv4(src="240.0.0.1")
     yield "ipv6 hop-by-hop", ipv6(pad + udp(), protocol=0)
     yield "ipv6 unknown hop-by-hop", ipv6(bytes([17, 0, 0x9E, 4, 0, 0, 0, 0]) + udp(), protocol=0)
@@ -144,6 +145,7 @@ def oracle():
         ("broadcast mac", b"\xff" * 6 + A + ipv4()),
         ("multicast mac", bytes.fromhex("333300000001") + A + ipv6()),
         ("vlan tag", R0 + A + bytes.fromhex("81000064") + ipv4()),
+        ("priority tag", R0 + A + bytes.fromhex("8100a000") + ipv4()),
     ]
     marker = b"the router has passed this point"
     for name, frame in sent:

@@ -4,47 +4,81 @@
 source "$(dirname "$0")/checks.sh"
 need nft:nftables
 
-two_hosts_and_a_router
-attach 3 r r2 c
-kernel_forwards r
-set_sysctl r ipv4/conf/r0/proxy_arp 1
-set_sysctl r ipv4/neigh/r0/proxy_delay 0
-on a ip route add 198.18.2.0/24 dev eth0
-start_fibline router r run r0 r1 --json
+holds_until_the_end() {
+    local guard rules
+    two_hosts_and_a_router
+    attach 3 r r2 c
+    kernel_forwards r
+    set_sysctl r ipv4/conf/r0/proxy_arp 1
+    set_sysctl r ipv4/neigh/r0/proxy_delay 0
+    on a ip route add 198.18.2.0/24 dev eth0
+    rules=$(on r ip -4 rule && on r ip -6 rule)
+    start_fibline router r run r0 r1 --json
 
-on r nft flush ruleset
-! on r nft delete table netdev "fibline-${lab_pids[router]}" 2>/dev/null || fail "the guard was deleted"
-for host in 198.18.2.2 2001:db8:2::2 198.18.3.2 2001:db8:3::2; do answered a $host; done
-# r2 is no port, so its traffic was the kernel's.
-until_true "fibline has forwarded the rest" has_forwarded 12
+    on r nft flush ruleset
+    guard=$(on r nft list tables)
+    holds "$guard" '^table inet fibline'
+    ! on r nft "delete $guard" 2>/dev/null || fail "the guard was deleted"
+    fibline_forwards
+    on r "$FIBLINE" ctl stats --reset >/dev/null
+    for host in 198.18.2.2 2001:db8:2::2 198.18.3.2 2001:db8:3::2; do answered a $host; done
+    # r2 is no port, so its traffic was the kernel's.
+    until_true "fibline has forwarded the rest" has_forwarded 12
 
-signal_fibline router KILL
-wait "${lab_pids[router]}" 2>/dev/null || true
-same '' "$(on r nft list ruleset)" "what a killed fibline leaves"
-answered a 198.18.2.2
-answered a 2001:db8:2::2
-
-# A table that has the guard's name already stands for a kernel that cannot make it.
-rules() { on r ip -4 rule && on r ip -6 rule; }
-before=$(rules)
-start_with_rules() {
-    rm -f router.log
-    # shellcheck disable=SC2016 # The inner shell's id becomes fibline's.
-    start r sh -c 'nft add table netdev fibline-$$; exec "$@"' - "$FIBLINE" run r0 r1 --json --duration 60 \
-        >router.out 2>router.log
-    lab_pids[router]=$!
-    until_true "fibline is ready" grep -q ready router.log
-    holds "$(<router.log)" 'routing rules guard the ports'
+    kill_fibline router
+    on r nft list ruleset >left
+    same '' "$(<left)" "what a killed fibline leaves"
+    same "$rules" "$(on r ip -4 rule && on r ip -6 rule)" "the policy rules"
+    pings_cross
 }
-is_guarded() { (($(rules | grep -c blackhole) == 4)); }
-start_with_rules
-on r ip -4 rule flush protocol 251
-until_true "the rules are back" is_guarded
-answered a 198.18.2.2
-answered a 2001:db8:2::2
-signal_fibline router KILL
-wait "${lab_pids[router]}" 2>/dev/null || true
-start_with_rules
-holds "$(<router.log)" 'removed 4 routing rules'
-finish router
-same "$before" "$(rules)" "the rules after an exit"
+
+saved_ruleset_loads() {
+    forwarding_lab
+    on r nft 'add table inet f; add chain inet f c { type filter hook input priority 0; }
+        add rule inet f c tcp dport 22 drop'
+    { echo 'flush ruleset' && on r nft list ruleset; } >saved.nft
+    load() {
+        on r nft flush ruleset
+        on r nft -f saved.nft
+        holds "$(on r nft list ruleset)" 'dport 22 drop'
+    }
+    load
+    fibline_forwards
+    finish router
+    load
+    pings_cross
+    start_fibline router r run r0 r1 --json
+    fibline_forwards
+    finish router
+}
+
+# A commit makes every other program's dump or transaction start again.
+renewals_commit_nothing() {
+    local before
+    forwarding_lab
+    generation() { on r python3 -B "$lab_tests/system.py" nftables-generation; }
+    before=$(generation)
+    begin_flow
+    # The lease is shorter than two seconds, so this spans several.
+    sleep 5
+    end_flow
+    same "$before" "$(generation)" "the ruleset's generation"
+    jq -e '.lost == 0 and .doubled == 0' flow.json >/dev/null || fail "the flow: $(<flow.json)"
+    on r nft add table inet f
+    (($(generation) > before)) || fail "a commit does not show in the generation"
+    finish router ".forwarded >= $(jq .sent flow.json)"
+}
+
+reads_nothing_while_aside() {
+    local before
+    forwarding_lab
+    on r ip rule add from 198.18.1.0/24 lookup 7
+    until_true "it stands aside" is_aside rule
+    until_true "the kernel forwards" answers a 198.18.2.2
+    before=$(stats | jq -e .packets)
+    same 200 "$(datagrams leak 198.18.1.2 198.18.2.2 true)" "the IPv4 packets that cross"
+    same 200 "$(datagrams leak 2001:db8:1::2 2001:db8:2::2 true)" "the IPv6 packets that cross"
+    finish router ".packets < $before + 50"
+}
+
+cases holds_until_the_end saved_ruleset_loads renewals_commit_nothing reads_nothing_while_aside -- "$@"

@@ -2,7 +2,7 @@
 # The listings of ip, route, netstat, FRR and BIRD give the answers of 'ip route get'.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need route:net-tools bird:bird2 vtysh:frr
+need route:net-tools bird:bird2 vtysh:frr /usr/lib/frr/{zebra,staticd}:frr
 
 two_hosts_and_a_router
 for family in ipv4 ipv6; do "$FIBLINE" gen routes --family $family --count 1000; done | awk '!/^#/ { print $1 }' >seeds
@@ -97,7 +97,7 @@ kill $bird
 wait $bird || true
 
 # FRR changes to its own user, and so needs the real root.
-((EUID == 0)) && [[ $(awk '{ print $3 }' /proc/self/uid_map) != 1 ]] || exit 0
+[[ $(awk '{ print $3 }' /proc/self/uid_map) != 1 ]] || fail "FRR needs root: run this with sudo"
 mkdir -m 777 frr
 chmod a+x "$work"
 awk '{ print ($1 ~ /:/ ? "ipv6" : "ip"), "route", $1, $3, $2 }' plan >frr/routes

@@ -71,5 +71,6 @@ route del 198.19.2.0/24
 signal_fibline router CONT
 PATIENCE=60 until_true "the tables agree" tables_agree
 same 100000 "$(grep -c '^100\.' our.routes)" "routes added during the stop"
+until_true "it is back from the stall" is_back
 answered a 198.18.2.2
 finish router

@@ -1,5 +1,5 @@
 #!/usr/bin/env bash
-# One set of crafted frames through the kernel and through fibline. docs/router.md lists the differences.
+# One set of crafted frames through the kernel and through fibline. Nothing may differ.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
 
@@ -17,21 +17,18 @@ answered a 2001:db8:2::2
 answered a fe80::ff:fe00:101%eth0
 frames oracle >kernel
 
-differences='ipv4 bad option
-ipv4 from class e
-ipv4 from link-local
-ipv4 record route
-ipv6 back where it came from
-ipv6 unknown hop-by-hop
-vlan tag'
 for flags in '' '--engine bpfl --pipeline lockstep --workers 1'; do
+    # The kernel earns back one error about a missing route each second, up to five.
+    sleep 5
     # shellcheck disable=SC2086 # Several flags.
     start_fibline router r run r0 r1 --json $flags
     frames oracle >ours
-    finish router '.dropped | .bad_checksum == 1 and .other_host == 1 and .too_big == 2'
-    diff kernel ours | cut -c 1-260 >differences.log || true
-    same "$differences" "$(sed -n 's/^> \([^/]*\):.*/\1/p' differences.log | sort)" "the cases that differ"
-    holds "$(<ours)" '^vlan tag: b/100/'
+    finish router '.forwarded > 80 and .dropped.bad_checksum == 1 and .dropped.other_host == 1'
+    diff kernel ours | cut -c 1-260 >differences.log || fail "these cases differ: $(sed -n 's/^> \([^/]*\):.*/\1/p' differences.log)"
+    holds "$(<ours)" '^vlan tag:$'
+    holds "$(<ours)" '^priority tag: b/0/\S*$'
+    holds "$(<ours)" '^ipv4 record route: b/\S*070708c6120201'
+    holds "$(<ours)" '^ipv4 bad option: a/\S*$'
     holds "$(<ours)" '^ipv4 to be fragmented: b/\S* b/\S*$'
     holds "$(<ours)" '^ipv6 ttl 1: a/\S*$'
 done

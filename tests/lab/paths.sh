@@ -9,7 +9,10 @@ attach 4 r r3 d
 kernel_forwards r
 set_sysctl r ipv4/conf/all/accept_source_route 0
 start_fibline router r run r0 r1 r2 r3 --json
-for n in 2 3 4; do answered a 198.18.$n.2 && answered a 2001:db8:$n::2; done
+for n in 2 3 4; do
+    answered a 198.18.$n.2
+    answered a 2001:db8:$n::2
+done
 
 on r ip route add 198.19.1.0/24 nexthop via 198.18.2.2 nexthop via 198.18.3.2
 on r ip route add 2001:db8:91::/48 nexthop via 2001:db8:2::2 nexthop via 2001:db8:3::2
@@ -35,14 +38,24 @@ on r ip nexthop del id 3
 routes_to 198.19.2.1 'r1[^2]*198.18.4.2'
 holds "$(flows spread udp 198.19.2.1)" "^${spread//c/[bd]}$"
 
+# A path whose neighbour has failed gets no flows while there is another.
+on r ip route add 198.19.3.0/24 nexthop via 198.18.2.9 nexthop via 198.18.3.2
+on r ip neighbour replace 198.18.2.9 dev r1 nud failed
+avoids_the_failed() { [[ $(flows spread udp 198.19.3.1) =~ ^c{100}$ ]]; }
+until_true "all flows take the path that answers" avoids_the_failed
+
 on r ip route add default via 2001:db8:2::2 pref low
 on r ip -6 route append default dev r2 pref high
 routes_to 2001:db8:99::1 'dev r2$'
 
-same '' "$(flows spread source-routed 198.19.1.1 | tr -d .)" "source-routed packets"
+local_before=$(stats | jq -e .local)
+holds "$(flows spread source-routed 198.19.1.1)" '^\.{100}$'
+stats | jq -e ".local >= $local_before + 100" >/dev/null || fail "source-routed packets were not left to the kernel"
 set_sysctl r ipv4/conf/all/rp_filter 1
-is_filtered() { [[ $(flows spread spoofed 198.19.1.1) != *[bc]* ]]; }
-until_true "spoofed sources are refused" is_filtered
+holds "$(flows spread spoofed 198.19.1.1)" '^\.{100}$'
+# Packets that come while it learns of the change are the kernel's, so these show fibline's check.
+fibline_forwards
+holds "$(flows spread spoofed 198.19.1.1)" '^\.{100}$'
 
 on r "$FIBLINE" ctl route add 198.18.2.2/32 dev r1 mtu 1300
 holds "$(complaint a 198.18.2.2 -s 1400 -M "do")" 'mtu = 1300'
@@ -58,10 +71,12 @@ sleep 1.2
 holds "$(on r ip neighbour show 198.18.3.2)" extern_learn
 
 set_sysctl r ipv6/conf/all/forwarding 0
-until_true "it warns of Router=0" grep -q 'this is no router' router.log
-finish router '(.standing_aside // []) == [] and .dropped.source_route == 100 and .dropped.reverse_path >= 100'
+unanswered a 2001:db8:2::2
+answered a 198.18.3.2
+finish router '(.standing_aside // []) == [] and .dropped.source_route == null and .dropped.reverse_path >= 100'
 
 on r ip link add link r0 name m0 up type macvlan
 start_fibline router r run m0 r1 --json
+holds "$(<router.log)" 'this is no router'
 holds "$(<router.log)" 'r0 answers ARP for the addresses of its macvlan m0'
 finish router

@@ -2,22 +2,18 @@
 # fibline stands aside while the kernel has policy for transit traffic, and only then.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need nft:nftables iptables-legacy:iptables iptables-nft:iptables setpriv:util-linux curl
+need nft:nftables iptables-legacy:iptables iptables-nft:iptables setpriv:util-linux curl tc:iproute2 sysctl:procps
 
 two_hosts_and_a_router
 kernel_forwards r
 start_fibline router r run r0 r1 --json --metrics 127.0.0.1:9100
 same 1 "$(wc -l <router.log)" "the lines at a start where all is well"
 
-is_aside() { stats | jq -e --arg cause "$1: " 'any(.standing_aside[]; startswith($cause))'; }
-is_back() { stats | jq -e '(.standing_aside // []) == []'; }
-
 # Pings cross exactly once, and fibline forwards COUNT of their packets.
 crossing() {
     local before
     before=$(stats | jq .forwarded)
-    answered a 198.18.2.2
-    answered a 2001:db8:2::2
+    pings_cross
     until_true "fibline has forwarded $1 packets" has_forwarded $((before + $1))
 }
 
@@ -32,6 +28,7 @@ cause() {
     crossing 0
     on r bash -ec "$3"
     until_true "it takes over after $3" is_back
+    fibline_forwards
     crossing 12
 }
 
@@ -42,6 +39,7 @@ harmless() {
     is_back >/dev/null || fail "it stands aside for $1"
     crossing 12
     on r bash -ec "$2"
+    fibline_forwards
 }
 
 chain() { echo "nft 'add table $1 t; add chain $1 t c { type filter hook $2 priority 0; }; add rule $1 t c counter'"; }
@@ -59,7 +57,14 @@ cause rule 'ip rule add iif wan lookup 7' 'ip rule del iif wan'
 cause route 'ip route add 2001:db8:9::/48 from 2001:db8:1::/64 dev r1' 'ip route del 2001:db8:9::/48 from 2001:db8:1::/64'
 cause tc 'tc qdisc add dev r0 ingress; tc filter add dev r0 ingress u32 match ip dst 198.19.0.1 flowid 1' \
     'tc qdisc del dev r0 ingress'
+cause tc 'tc qdisc add dev r1 clsact; tc filter add dev r1 egress u32 match ip dst 198.19.0.1 indev r0 flowid 1' \
+    'tc qdisc del dev r1 clsact'
+cause tc "tc qdisc add dev r1 clsact; tc filter add dev r1 egress bpf da bytecode '1,6 0 0 0'" 'tc qdisc del dev r1 clsact'
+cause sysctl 'sysctl -qw net.ipv4.ip_forward_use_pmtu=1' 'sysctl -qw net.ipv4.ip_forward_use_pmtu=0'
+cause sysctl 'sysctl -qw net.ipv4.conf.{all,r0}.bc_forwarding=1' 'sysctl -qw net.ipv4.conf.{all,r0}.bc_forwarding=0'
 
+harmless 'tc qdisc add dev r1 clsact; tc filter add dev r1 egress u32 match ip dst 198.19.0.1 flowid 1' \
+    'tc qdisc del dev r1 clsact'
 harmless "nft 'add table inet host; add chain inet host in { type filter hook input priority 0; policy drop; }
     add rule inet host in iif lo accept; add rule inet host in meta l4proto ipv6-icmp accept
     add chain inet host on { type filter hook forward priority 0; }'" 'nft flush ruleset'

@@ -36,22 +36,21 @@ attach 4 r veth-d d
 on d ip address add 198.19.7.1/32 dev lo
 until_true "a port that matches carries the file's route" answers a 198.19.7.1
 
-if [[ -w /dev/net/tun ]]; then
-    hosts e
-    # socat ends if it has a packet to send before the other end is there.
-    for host in r e; do set_sysctl $host ipv6/conf/default/disable_ipv6 1; done
-    start r timeout 200 socat TUN:198.18.5.1/24,tun-name=tun0,iff-no-pi,iff-up UNIX-SENDTO:e.sock,bind=r.sock 2>/dev/null
-    start e timeout 200 socat TUN:198.18.5.2/24,tun-name=tun0,iff-no-pi,iff-up UNIX-SENDTO:r.sock,bind=e.sock 2>/dev/null
-    until_true "both ends are there" test -S e.sock -a -S r.sock
-    until_true "the tunnel is up" answers r 198.18.5.2
-    on e ip route add default dev tun0
-    ctl port add tun0
-    answered a 198.18.5.2
-    head -c 3000000 /dev/urandom >data
-    copy_over_tcp a e 198.18.5.2 data
-    copy_over_tcp e a 198.18.1.2 data
-    ctl port del tun0
-fi
+[[ -w /dev/net/tun ]] || fail "this needs to write to /dev/net/tun"
+hosts e
+# socat ends if it has a packet to send before the other end is there.
+for host in r e; do set_sysctl $host ipv6/conf/default/disable_ipv6 1; done
+start r timeout 200 socat TUN:198.18.5.1/24,tun-name=tun0,iff-no-pi,iff-up UNIX-SENDTO:e.sock,bind=r.sock 2>/dev/null
+start e timeout 200 socat TUN:198.18.5.2/24,tun-name=tun0,iff-no-pi,iff-up UNIX-SENDTO:r.sock,bind=e.sock 2>/dev/null
+until_true "both ends are there" test -S e.sock -a -S r.sock
+until_true "the tunnel is up" answers r 198.18.5.2
+on e ip route add default dev tun0
+ctl port add tun0
+answered a 198.18.5.2
+head -c 3000000 /dev/urandom >data
+copy_over_tcp a e 198.18.5.2 data
+copy_over_tcp e a 198.18.1.2 data
+ctl port del tun0
 
 churn() {
     for batch in "$@"; do

@@ -26,6 +26,15 @@ end_flow
 jq -e '.lost + .doubled <= 20' flow.json >/dev/null || fail "the flow: $(<flow.json)"
 holds "$(on r "$FIBLINE" run r1 2>&1 || true)" 'another fibline is forwarding on r1'
 
+# A router that is stopped cannot hand over, and must not act on the request when it goes on.
+signal_fibline third STOP
+status=0
+said=$(on r timeout 30 "$FIBLINE" run r0 r1 --take-over 2>&1) || status=$?
+signal_fibline third CONT
+same 1 $status "the exit code of a take-over from a stopped router"
+holds "$said" 'does not answer'
+fibline_forwards
+
 # A router beside it keeps off its core.
 hosts other
 wire 5 other x0 other x1

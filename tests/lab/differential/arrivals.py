@@ -98,7 +98,10 @@ def describe(link: int, frame: bytes, sent: bytes) -> Arrival:
         return Arrival(link, ", ".join(words + flaws))
     error = (version, body[0], body[1])
     words = [f"ICMP {body[0]}/{body[1]} ({ERROR_NAMES.get(error, 'other')})"]
-    words.append(f"from {ip_address(header[12:16] if version == 4 else header[8:24])}")
+    # Linux answers from a subnet-router anycast address while it is a member. It joins in the
+    # background, so timing decides whether it still is one after the link has gone down.
+    if version == 4 or any(sent[32:40]):
+        words.append(f"from {ip_address(header[12:16] if version == 4 else header[8:24])}")
     if error[:2] in ((4, 12), (6, 4)):
         words.append(f"pointer {body[4] if version == 4 else body[7]}")
     if error in ((4, 3, 4), (6, 2, 0)):

@@ -1,0 +1,190 @@
+#!/usr/bin/env bash
+# Routes from files and ctl hold whoever forwards, and a refused change changes nothing.
+# shellcheck source=tests/lab/checks.sh
+source "$(dirname "$0")/checks.sh"
+need nft:nftables prlimit:util-linux
+
+ctl() { on r "$FIBLINE" ctl "$@"; }
+
+# in_kernel [PROTOCOL]: prints the prefixes of a router's static routes
+in_kernel() {
+    { on r ip -j -4 route show proto "${1:-251}" && on r ip -j -6 route show proto "${1:-251}"; } |
+        jq -rs '[.[][].dst] | sort | join(" ")'
+}
+
+# kernel_has PREFIXES [PROTOCOL]
+kernel_has() {
+    local found
+    found=$(in_kernel "${@:2}") && [[ $found == "$1" ]]
+}
+
+# A quota is policy that only the kernel can apply, and that stops nothing here.
+stand_aside() {
+    on r nft 'add table inet f; add chain inet f c { type filter hook forward priority 0; }
+        add rule inet f c quota over 1000 mbytes drop'
+    until_true "it stands aside" is_aside nftables
+}
+
+far_lab() {
+    two_hosts_and_a_router
+    kernel_forwards r
+    on b ip address add 198.19.1.1/32 dev lo
+    on b ip address add 2001:db8:91::1/128 dev lo
+    printf '198.19.1.0/24 via 198.18.2.2 dev r1\n2001:db8:91::/48 via 2001:db8:2::2 dev r1\n' >static.routes
+    far='198.19.1.0/24 2001:db8:91::/48'
+}
+
+far_hosts_answer() {
+    answered a 198.19.1.1
+    answered a 2001:db8:91::1
+}
+
+blackhole_while_aside() {
+    forwarding_lab
+    ctl route add blackhole 198.18.2.2/32
+    ctl route add blackhole 2001:db8:2::2/128
+    stand_aside
+    unanswered a 198.18.2.2
+    unanswered a 2001:db8:2::2
+    ctl route del 198.18.2.2/32
+    ctl route del 2001:db8:2::2/128
+    pings_cross
+    finish router
+}
+
+tie_while_aside() {
+    far_lab
+    for prefix in $far; do on r ip route add blackhole "$prefix"; done
+    start_fibline router r run r0 r1 --json --routes static.routes
+    far_hosts_answer
+    stand_aside
+    far_hosts_answer
+    finish router
+    for prefix in $far; do on r ip route del blackhole "$prefix"; done
+}
+
+lladdr_while_aside() {
+    far_lab
+    # b answers no ARP or NDP for these addresses, so only the route's MAC can reach them.
+    set_sysctl b ipv4/conf/all/arp_ignore 1
+    for prefix in $far; do echo "$prefix dev r1 lladdr 02:00:00:00:02:02"; done >static.routes
+    start_fibline router r run r0 r1 --json --routes static.routes
+    far_hosts_answer
+    stand_aside
+    far_hosts_answer
+    finish router
+    same '' "$(on r ip neighbour show nud permanent)" "the neighbours that are left"
+    kernel_has '' || fail "routes are left: $(in_kernel)"
+}
+
+put_back() {
+    far_lab
+    start_fibline router r run r0 r1 --json --routes static.routes
+    same "$far" "$(in_kernel)" "the static routes in the kernel"
+    for family in -4 -6; do on r ip $family route flush proto 251; done
+    until_true "flushed routes are back" kernel_has "$far"
+    on r ip link set r1 down
+    on r ip link set r1 up
+    on r ip address add 2001:db8:2::1/64 dev r1 nodad
+    until_true "the routes are back after a flap" kernel_has "$far"
+    for host in 198.19.1.1 2001:db8:91::1; do until_true "$host answers" answers a $host; done
+    finish router
+    kernel_has '' || fail "routes are left after an exit: $(in_kernel)"
+}
+
+removed_after_a_kill() {
+    far_lab
+    attach 3 r r2 c
+    start_fibline router r run r0 r1 --json --routes static.routes
+    echo '198.19.3.0/24 via 198.18.3.2 dev r2' >other.routes
+    start_fibline other r run r2 --json --routes other.routes --socket other.sock
+    same 198.19.3.0/24 "$(in_kernel 250)" "the second router's routes"
+    kill_fibline router
+    far_hosts_answer
+    start_fibline router r run r0 r1 --json
+    until_true "the killed router's routes are gone" kernel_has ''
+    finish router
+    same 198.19.3.0/24 "$(in_kernel 250)" "the second router's routes after the first has gone"
+    finish other
+}
+
+# take_over OLD NEW [FLAGS]
+take_over() {
+    start_fibline "$2" r run r0 r1 --json --take-over "${@:3}"
+    wait "${lab_pids[$1]}"
+}
+
+has_route() { [[ $(on r ip route) == *"$1"* ]]; }
+
+across_a_take_over() {
+    far_lab
+    start_fibline first r run r0 r1 --json --routes static.routes
+    ctl route add blackhole 198.18.2.2/32
+    ctl route del 2001:db8:91::/48
+
+    # With files, the new router has their routes and what ctl changed.
+    echo 'blackhole 198.19.9.0/24' >>static.routes
+    take_over first second --routes static.routes
+    unanswered a 198.18.2.2
+    same - "$(ctl route get 2001:db8:91::1)" "the route that ctl deleted"
+    until_true "the kernel has the new file's route" has_route 'blackhole 198.19.9.0/24'
+    has_route 'blackhole 198.18.2.2' || fail "the old router took the route of ctl with it"
+
+    # Without files, it has all that the old one had.
+    take_over second third
+    unanswered a 198.18.2.2
+    answered a 198.19.1.1
+    holds "$(ctl route get 198.19.9.1)" blackhole
+    finish third
+    holds "$(on r ip route get 198.18.2.2)" 'dev r1'
+}
+
+load_refused_for_want_of_memory() {
+    local spare size refusals=0
+    two_hosts_and_a_router
+    attach 3 r r2 c
+    kernel_forwards r
+    for host in b c; do on $host ip route add local 2001:db8:8000::/48 dev lo; done
+    many_routes 10000 'via 2001:db8:2::2 dev r1' >first.routes
+    many_routes 10000 'via 2001:db8:3::2 dev r2' >second.routes
+    # Scattered host routes make large tables from a small file.
+    awk 'BEGIN { srand(1); for (n = 0; n < 60000; n++) printf "2001:db8:9:%x:%x:%x:%x:1/128 dev r2\n",
+        n, rand() * 65536, rand() * 65536, rand() * 65536 }' >>second.routes
+    start_fibline router r run r0 r1 r2 --json --routes first.routes
+    fibline_forwards
+    answered a 2001:db8:3::2
+    listings() { ctl route list && on r ip -6 route; }
+    listings >before
+
+    # Each limit lets the load get further before it fails.
+    for spare in 20 40 60 90 140; do
+        size=$(awk '/VmSize/ { print $2 }' "/proc/${lab_pids[router]}/status")
+        prlimit --pid "${lab_pids[router]}" --as=$((size * 1024 + spare * 1000000)):
+        if ctl route load second.routes 2>refusal.log; then break; fi
+        refusals=$((refusals + 1))
+        kill -0 "${lab_pids[router]}" || fail "the router ended with $spare MB to spare"
+        prlimit --pid "${lab_pids[router]}" --as=unlimited:
+        listings | cmp - before || fail "a load that was refused with $spare MB to spare changed the routes"
+        fibline_forwards
+        same '10000 0' "$(datagrams sweep 2001:db8:8000::1 10000 64)" "what b and c get with $spare MB to spare"
+    done
+    ((refusals > 0)) || fail "no load was refused"
+    prlimit --pid "${lab_pids[router]}" --as=unlimited:
+    ctl route load second.routes
+    same '0 10000' "$(datagrams sweep 2001:db8:8000::1 10000 64)" "what b and c get after the load"
+    finish router
+}
+
+bare_prefixes() {
+    local said status=0
+    two_hosts_and_a_router
+    echo 198.19.1.0/24 >bare.routes
+    said=$(on r "$FIBLINE" run r0 r1 --routes bare.routes --duration 1 2>&1) || status=$?
+    ((status != 0)) || fail "next hops were invented"
+    holds "$said" 'no next hops'
+    start_fibline router r run r0 r1 --json --routes bare.routes --hops 2
+    finish router
+}
+
+cases blackhole_while_aside tie_while_aside lladdr_while_aside put_back removed_after_a_kill across_a_take_over \
+    load_refused_for_want_of_memory bare_prefixes -- "$@"
