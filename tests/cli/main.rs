@@ -4,6 +4,7 @@ mod commands;
 mod docs;
 mod figures;
 mod formats;
+mod guest;
 mod hdl;
 mod lab;
 mod layers;
