@@ -24,14 +24,6 @@ def sink_on(host, address):
     return sink
 
 
-def received(sink, wait=QUIET):
-    """The datagrams that come before a silence."""
-    found = []
-    while select.select([sink], [], [], wait)[0]:
-        found.append(sink.recv(2048))
-    return found
-
-
 def flows_to(destination, source, body, count=FLOWS):
     """Fixed ports make the same flows each time, and enough of them to reach every worker."""
     ip = ipv6 if ":" in destination else ipv4
@@ -81,7 +73,12 @@ def sweep(first, count, step):
         source.sendto(MARK, (str(ip_address(first) + (n << int(step))), 9))
         if n % 20 == 0:
             time.sleep(0.002)
-    print(*(len(received(sink)) for sink in sinks))
+    arrived = dict.fromkeys(sinks, 0)
+    # A busy machine may pause for long, so only a complete count ends the wait early.
+    while ready := select.select(sinks, [], [], 5 if sum(arrived.values()) <= n else QUIET)[0]:
+        ready[0].recv(2048)
+        arrived[ready[0]] += 1
+    print(*arrived.values())
 
 
 def too_big(first, count):

@@ -140,7 +140,7 @@ across_a_take_over() {
 }
 
 load_refused_for_want_of_memory() {
-    local spare size refusals=0
+    local trial spare size expected refusals=0
     two_hosts_and_a_router
     attach 3 r r2 c
     kernel_forwards r
@@ -149,30 +149,28 @@ load_refused_for_want_of_memory() {
     many_routes 10000 'via 2001:db8:3::2 dev r2' >second.routes
     # Scattered host routes make large tables from a small file.
     awk 'BEGIN { srand(1); for (n = 0; n < 60000; n++) printf "2001:db8:9:%x:%x:%x:%x:1/128 dev r2\n",
-        n, rand() * 65536, rand() * 65536, rand() * 65536 }' >>second.routes
-    start_fibline router r run r0 r1 r2 --json --routes first.routes
-    fibline_forwards
-    answered a 2001:db8:3::2
-    listings() { ctl route list && on r ip -6 route; }
-    listings >before
+        n, rand() * 65536, rand() * 65536, rand() * 65536 }' | cat second.routes - >large.routes
+    listings() { { ctl route list && on r ip -6 route; } | sort; }
 
-    # Each limit lets the load get further before it fails.
-    for spare in 20 40 60 90 140; do
+    # Each limit lets a load get further before it fails. A fresh router has no freed memory to use.
+    for trial in second,{20,40,55} large,{40,90}; do
+        spare=${trial#*,} expected='0 10000'
+        start_fibline router r run r0 r1 r2 --json --routes first.routes
+        fibline_forwards
+        answered a 2001:db8:3::2
+        listings >before
         size=$(awk '/VmSize/ { print $2 }' "/proc/${lab_pids[router]}/status")
         prlimit --pid "${lab_pids[router]}" --as=$((size * 1024 + spare * 1000000)):
-        if ctl route load second.routes 2>refusal.log; then break; fi
-        refusals=$((refusals + 1))
-        kill -0 "${lab_pids[router]}" || fail "the router ended with $spare MB to spare"
-        prlimit --pid "${lab_pids[router]}" --as=unlimited:
-        listings | cmp - before || fail "a load that was refused with $spare MB to spare changed the routes"
-        fibline_forwards
-        same '10000 0' "$(datagrams sweep 2001:db8:8000::1 10000 64)" "what b and c get with $spare MB to spare"
+        if ! ctl route load "${trial%,*}.routes" 2>load.log; then
+            holds "$(<load.log)" memory
+            refusals=$((refusals + 1)) expected='10000 0'
+            prlimit --pid "${lab_pids[router]}" --as=unlimited:
+            listings | cmp - before || fail "a load that was refused with $spare MB to spare changed the routes"
+        fi
+        same "$expected" "$(datagrams sweep 2001:db8:8000::1 10000 64)" "what b and c get with $spare MB to spare"
+        finish router
     done
     ((refusals > 0)) || fail "no load was refused"
-    prlimit --pid "${lab_pids[router]}" --as=unlimited:
-    ctl route load second.routes
-    same '0 10000' "$(datagrams sweep 2001:db8:8000::1 10000 64)" "what b and c get after the load"
-    finish router
 }
 
 bare_prefixes() {

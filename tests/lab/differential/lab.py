@@ -103,6 +103,19 @@ class Namespace:
             Path("/proc/sys", *name.split(".")).write_text(f"{value}\n")
 
 
+def kernel_form(prefix: str, route: str, links_up: set[str]) -> str:
+    """A static route in the words of `ip route`.
+
+    It keeps its prefix when its links are down, and its gateways need no connected route.
+    """
+    head, *paths = re.split(r" (?=nexthop )", route)
+    live = [path for path in paths if links_up.issuperset(re.findall(r"dev (\S+)", path))]
+    if (paths and not live) or not links_up.issuperset(re.findall(r"dev (\S+)", head)):
+        head = f"blackhole {prefix}"
+    head = head.replace(prefix, f"{prefix} proto {STATIC_PROTOCOL}")
+    return re.sub(r"via \S+ dev \S+", r"\g<0> onlink", " ".join([head, *live]))
+
+
 class Lab:
     """The kernel routes here until fibline is started."""
 
@@ -118,7 +131,8 @@ class Lab:
         self.links_without_arp: set[int] = set()
         self.versions_that_lend_mtus: set[int] = set()
         # Where there is no fibline, these are the routes that it would keep in the kernel.
-        self.static_routes: dict[str, list[str]] = {}
+        self.static_routes: dict[str, str] = {}
+        self.installed_routes: dict[str, str] = {}
         self.build()
         with self.router.entered():
             netlink = socket.socket(socket.AF_NETLINK, socket.SOCK_RAW)
@@ -207,19 +221,30 @@ class Lab:
     def change_static_route(self, verb: str, route: list[str]) -> None:
         """Does what `ctl route add` or `del` would, once `restore_static_routes` has followed."""
         prefix = next(word for word in route if "/" in word)
-        if self.static_routes.pop(prefix, None):
-            self.router.run(["ip", "-6" if ":" in prefix else "-4", "route", "flush", prefix])
         if verb == "add":
-            # A static route names its link, so its gateway needs no connected route.
-            route = re.sub(r"via \S+ dev \S+", r"\g<0> onlink", " ".join(route)).split()
-            route.insert(route.index(prefix) + 1, f"proto {STATIC_PROTOCOL}")
-            self.static_routes[prefix] = route
+            self.static_routes[prefix] = " ".join(route)
+        else:
+            del self.static_routes[prefix]
 
     def restore_static_routes(self) -> None:
-        """The kernel refuses those that are still there, and those whose link is down."""
-        lines = [f"route add {' '.join(route)}\n" for route in self.static_routes.values()]
-        if lines:
-            self.router.run(["ip", "-force", "-batch", "-"], "".join(lines))
+        if not (self.static_routes or self.installed_routes):
+            return
+        links = set(
+            re.findall(r"^r\d", self.router.run(["ip", "-br", "link", "show", "up"]).stdout, re.M)
+        )
+        wanted = {
+            prefix: kernel_form(prefix, route, links)
+            for prefix, route in self.static_routes.items()
+        }
+        lines = [
+            f"route del {prefix}\n"
+            for prefix, route in self.installed_routes.items()
+            if wanted.get(prefix) != route
+        ]
+        # The kernel refuses those that are still there.
+        lines += [f"route add {route}\n" for route in wanted.values()]
+        self.router.run(["ip", "-force", "-batch", "-"], "".join(lines))
+        self.installed_routes = wanted
 
     def forget_borrowed_mtus(self, version: int, size: int) -> None:
         """Empties the route cache before a packet that a borrowed MTU could stop.
