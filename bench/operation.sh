@@ -3,8 +3,11 @@
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/../tests/lab/checks.sh"
 need iperf3
-tables=$lab_root/target/bench
+tables=${TABLES:-$lab_root/target/bench}
 rate=10000
+# Smaller values check the script quickly.
+routes=${ROUTES:-1000000}
+ports=${PORTS:-1000}
 
 row() { echo "| $1 | $2 | $3 |"; }
 milliseconds() { echo $(($(date +%s%N) / 1000000)); }
@@ -64,7 +67,7 @@ PATIENCE=100 start_fibline new r run r0 r1 --routes full.routes --take-over
 flow_row "Take-over with the full tables" "10 ms"
 stop_fibline new
 
-seq 0 999999 | awk '{ printf "route add 100.%d.%d.%d via 198.18.2.2\n", 64 + $1 / 65536, $1 / 256 % 256, $1 % 256 }' | on r ip -batch -
+seq 0 $((routes - 1)) | awk '{ printf "route add 100.%d.%d.%d via 198.18.2.2\n", 64 + $1 / 65536, $1 / 256 % 256, $1 % 256 }' | on r ip -batch -
 PATIENCE=100 start_fibline router r run r0 r1
 slowest=0
 for n in {1..10}; do
@@ -74,5 +77,42 @@ for n in {1..10}; do
     routes_to "198.19.$n.1" via
     slowest=$(jq -n "[$slowest, $(($(milliseconds) - begun))] | max")
 done
-row "A million kernel routes: a new one, just after a link came up" "$slowest ms at most" "100 ms"
+row "$routes kernel routes: a new one, just after a link came up" "$slowest ms at most" "100 ms"
+stop_fibline router
+
+# A fresh lab, since the routes and links above would weigh on what follows.
+for host in r a b; do ip netns del $host; done
+two_hosts_and_a_router
+attach 3 r r2 c
+kernel_forwards r
+for host in b c; do on $host ip route add local 2001:db8:7000::/36 dev lo; done
+many_routes "$routes" 'via 2001:db8:2::2' | sed 's/^/route add /' | on r ip -batch -
+printf '0.0.0.0/0 via 198.18.2.2 dev r1\n::/0 via 2001:db8:2::2 dev r1\n' >default.routes
+many_routes $((routes / 2)) 'via 2001:db8:2::2 dev r1' | sed 's/^2001:db8:8/2001:db8:9/' | cat default.routes - >load.routes
+PATIENCE=200 LIFETIME=1200 start_fibline router r run r0 r1 r2 --routes default.routes
+fibline_forwards
+answered a 2001:db8:3::2
+
+# reaction_row WHEN SERIES [COMMAND...]
+reaction_row() {
+    local measured
+    measured=$(python3 -B "$lab_root/bench/reaction.py" "${@:2}" 2>reaction.log)
+    # The guard drops the kernel's copy of each packet, so an arrival is fibline's unless it stood aside.
+    ! grep 'standing aside' router.log >&2 || fail "the kernel may have forwarded the packets that were timed"
+    row "$routes kernel routes and a static default: a new route's first packet, $1" "$measured" "10 ms"
+}
+reaction_row idle 0
+reaction_row "during \`route list\`" 1 "$FIBLINE" ctl route list
+reaction_row "during \`route load\` of $((routes / 2))" 2 "$FIBLINE" ctl route load load.routes
+stop_fibline router
+
+hosts many
+for n in $(seq "$ports"); do echo "link add p$n up type veth peer name far$n"; done | on many ip -batch -
+begun=$(milliseconds)
+PATIENCE=200 start_fibline router many run 'p*'
+row "$ports ports: time to \`ready\`" "$(($(milliseconds) - begun)) ms" ""
+sleep 2
+idle_from=$(cpu_ticks router)
+sleep 10
+row "$ports ports: idle" "$(jq -n "($(cpu_ticks router) - $idle_from) * 10 / $(getconf CLK_TCK)")% of a core" ""
 stop_fibline router
