@@ -3,8 +3,8 @@
 use std::fs::File;
 use std::io::{ErrorKind, Read, Write};
 use std::os::fd::AsFd;
-use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, Ordering};
+use std::sync::{Arc, PoisonError, RwLock};
 use std::time::Duration;
 
 use crossbeam::queue::ArrayQueue;
@@ -21,24 +21,28 @@ const MAX_FRAME_BYTES: usize = 65_536 + 64;
 const FULL_QUEUE_PAUSE: Duration = Duration::from_micros(200);
 
 struct Shared {
-    tap: File,
     /// What the kernel has sent. A thread reads it, so that no worker makes a system call to look.
     frames: ArrayQueue<Vec<u8>>,
     closed: AtomicBool,
     closing: Waker,
 }
 
-/// The device goes with it, unless it was made persistent beforehand.
+struct OpenTap {
+    tap: Arc<File>,
+    reader: Thread<()>,
+}
+
 pub(super) struct Twin {
     shared: Arc<Shared>,
-    reader: Option<Thread<()>>,
+    /// Only [`Twin::close`] takes the lock for writing.
+    open: RwLock<Option<OpenTap>>,
 }
 
 impl Twin {
     /// The device is up, without a carrier. `worker` is woken whenever there are frames to take.
     pub fn open(name: &str, worker: Arc<Waker>) -> Result<Self> {
         let tap = match device::open_tap(name) {
-            Ok(tap) => tap,
+            Ok(tap) => Arc::new(tap),
             Err(error)
                 if matches!(error.kind(), ErrorKind::InvalidInput | ErrorKind::ResourceBusy) =>
             {
@@ -55,22 +59,43 @@ impl Twin {
         };
         let frames = ArrayQueue::new(QUEUED_FRAMES);
         let closed = AtomicBool::new(false);
-        let shared = Arc::new(Shared { tap, frames, closed, closing: Waker::new()? });
-        let own = shared.clone();
-        let reader = spawn("twin", move || {
-            own.read_all(&worker);
-            Ok(())
+        let shared = Arc::new(Shared { frames, closed, closing: Waker::new()? });
+        let reader = spawn("twin", {
+            let (shared, tap) = (shared.clone(), tap.clone());
+            move || {
+                shared.read_all(&tap, &worker);
+                Ok(())
+            }
         })?;
-        Ok(Self { shared, reader: Some(reader) })
+        Ok(Self { shared, open: RwLock::new(Some(OpenTap { tap, reader })) })
+    }
+
+    /// Removes the device, unless it was made persistent beforehand. That waits for the kernel, so
+    /// it must not be left to the worker that happens to drop the twin.
+    pub fn close(&self) {
+        let open = self.open.write().unwrap_or_else(PoisonError::into_inner).take();
+        if let Some(OpenTap { reader, .. }) = open {
+            self.shared.closed.store(true, Ordering::Relaxed);
+            self.shared.closing.wake();
+            // The reader returns no error.
+            reader.join().ok();
+        }
+    }
+
+    /// Does nothing once the twin is being closed, and so never waits for the lock.
+    fn with_tap<T>(&self, action: impl FnOnce(&File) -> std::io::Result<T>) {
+        if let Ok(Some(open)) = self.open.try_read().as_deref() {
+            // A device that is down or deleted refuses, as any other would.
+            action(&open.tap).ok();
+        }
     }
 
     pub fn set_carrier(&self, present: bool) {
-        let _the_device_was_deleted = device::set_carrier(&self.shared.tap, present);
+        self.with_tap(|tap| device::set_carrier(tap, present));
     }
 
-    /// The kernel refuses a frame while the device is down, as it would on any other.
     pub fn deliver(&self, frame: &[u8]) {
-        let _refused = (&self.shared.tap).write(frame);
+        self.with_tap(|mut tap| tap.write(frame));
     }
 
     #[inline]
@@ -84,25 +109,26 @@ impl Twin {
 }
 
 impl Shared {
-    fn read_all(&self, worker: &Waker) {
+    fn read_all(&self, mut tap: &File, worker: &Waker) {
         let mut buffer = vec![0; MAX_FRAME_BYTES];
         while !self.closed.load(Ordering::Relaxed) {
             if self.frames.is_full() {
                 std::thread::sleep(FULL_QUEUE_PAUSE);
                 continue;
             }
-            match (&self.tap).read(&mut buffer) {
+            match tap.read(&mut buffer) {
                 Ok(len) => {
-                    let _there_is_room =
-                        self.frames.push(buffer[..len.min(MAX_FRAME_BYTES)].to_vec());
+                    // There is room, since only this thread pushes.
+                    self.frames.push(buffer[..len.min(MAX_FRAME_BYTES)].to_vec()).ok();
                     worker.wake();
                 }
                 Err(error)
                     if matches!(error.kind(), ErrorKind::WouldBlock | ErrorKind::Interrupted) =>
                 {
-                    wait_for_input([self.tap.as_fd(), self.closing.as_fd()], Duration::MAX);
+                    wait_for_input([tap.as_fd(), self.closing.as_fd()], Duration::MAX);
                 }
-                Err(_the_device_was_deleted) => return,
+                // The device was deleted.
+                Err(_) => return,
             }
         }
     }
@@ -110,8 +136,6 @@ impl Shared {
 
 impl Drop for Twin {
     fn drop(&mut self) {
-        self.shared.closed.store(true, Ordering::Relaxed);
-        self.shared.closing.wake();
-        let _it_cannot_fail = self.reader.take().map(Thread::join);
+        self.close();
     }
 }

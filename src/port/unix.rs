@@ -6,6 +6,7 @@ use std::os::fd::{AsFd, OwnedFd};
 use std::os::unix::ffi::OsStrExt;
 use std::os::unix::fs::{FileTypeExt, MetadataExt};
 use std::path::{Path, PathBuf};
+use std::time::Duration;
 
 use rustix::event::{PollFd, PollFlags, Timespec, poll};
 use rustix::fs::Mode;
@@ -13,6 +14,8 @@ use rustix::net::{self, AddressFamily, SocketAddrUnix, SocketFlags, SocketType};
 use rustix::process::geteuid;
 
 use crate::error::{Place, Result, fail};
+
+const CONNECT_TIMEOUT: Duration = Duration::from_secs(1);
 
 /// `@name` is an abstract socket, which belongs to the network namespace and has no file.
 pub(crate) fn is_abstract(path: &Path) -> bool {
@@ -38,8 +41,10 @@ pub(crate) fn has_hung_up(socket: impl AsFd) -> bool {
     poll(sockets, Some(&Timespec::default())).is_ok_and(|hung_up| hung_up > 0)
 }
 
+/// Fails with `WouldBlock` if the server's backlog stays full.
 pub(super) fn connect(path: &Path, kind: SocketType) -> io::Result<OwnedFd> {
     let socket = net::socket_with(AddressFamily::UNIX, kind, SocketFlags::CLOEXEC, None)?;
+    net::sockopt::set_socket_timeout(&socket, net::sockopt::Timeout::Send, Some(CONNECT_TIMEOUT))?;
     net::connect(&socket, &address(path)?)?;
     Ok(socket)
 }

@@ -1,8 +1,11 @@
 //! The memory and the rings that we share with a connected peer.
 
+use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
+use std::thread::Thread;
 
 use super::fault::Fault;
+use super::interrupt::InterruptWatch;
 use super::message::Channel;
 use super::region::Region;
 use super::ring::Ring;
@@ -15,15 +18,32 @@ pub(super) struct Connection {
     /// There is at least one ring each way.
     pub receiving: Vec<Ring>,
     pub sending: Vec<Ring>,
+    /// One for each receiving ring.
+    pub watches: Vec<InterruptWatch>,
+    /// It is there before any worker has the connection.
+    pub signaller: OnceLock<Thread>,
     pub fault: OnceLock<Fault>,
 }
 
 impl Connection {
+    /// Has the signaller raise the interrupt of a sending ring. It never waits.
+    #[inline(never)]
+    pub fn interrupt_peer(&self, ring: &Ring) {
+        if !ring.interrupt_due.swap(true, Ordering::AcqRel) {
+            self.wake_signaller();
+        }
+    }
+
+    pub fn wake_signaller(&self) {
+        self.signaller.get().into_iter().for_each(Thread::unpark);
+    }
+
     /// Has the thread that holds the connection end it. The first fault is the one that counts.
     #[cold]
     pub fn fail(&self, fault: Fault) {
         self.fault.get_or_init(|| fault);
-        let _already_closed = rustix::net::shutdown(&*self.channel, rustix::net::Shutdown::Read);
+        // It fails only if the connection has ended already.
+        rustix::net::shutdown(&*self.channel, rustix::net::Shutdown::Read).ok();
     }
 
     /// Returns when the peer leaves or speaks, or somebody finds a fault.

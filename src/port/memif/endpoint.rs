@@ -65,10 +65,10 @@ impl Listeners {
             links: Arc::default(),
         });
         let socket = server.listener.socket.try_clone().at(path.display())?;
-        let own_path = path.to_owned();
+        let socket_path = path.to_owned();
         let links = server.links.clone();
         let news = news.clone();
-        spawn("memif", move || accept_all(&socket, &own_path, &links, &news))?;
+        spawn("memif", move || accept_all(&socket, &socket_path, &links, &news))?;
         self.0.insert(whole, Arc::downgrade(&server));
         Ok(server)
     }
@@ -76,7 +76,8 @@ impl Listeners {
 
 impl Drop for Server {
     fn drop(&mut self) {
-        let _which_ends_its_thread = net::shutdown(&self.listener.socket, net::Shutdown::Both);
+        // This ends the accepting thread, and cannot fail on a socket that listens.
+        net::shutdown(&self.listener.socket, net::Shutdown::Both).ok();
     }
 }
 
@@ -113,12 +114,14 @@ fn accept_all(
             continue;
         }
         let (links, news, stranger) = (links.clone(), news.clone(), strangers.clone());
-        let _the_peer_is_hung_up_on = spawn("memif-peer", move || {
+        // Without a thread the socket closes, which tells the peer to try again.
+        spawn("memif-peer", move || {
             let Err(fault) = serve(&channel, &links, stranger, &mut place);
             news.tell_of_fault(&place, &fault);
             channel.say_goodbye(&fault);
             Ok(())
-        });
+        })
+        .ok();
     }
 }
 
@@ -171,6 +174,9 @@ fn keep_connected(link: &Link, spec: &MemifSpec) {
                 }
                 None
             }
+            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => Some(Refused.because(
+                format_args!("the server at {} accepts no connection", spec.socket.display()),
+            )),
             Err(error) => Some(Refused.because(format_args!("{}: {error}", spec.socket.display()))),
             Ok(channel) => {
                 let mut handshake = Handshake::new(channel.clone());
@@ -262,5 +268,6 @@ impl Drop for MemifPort {
         if let Some(connection) = self.link.connection() {
             connection.channel.say_goodbye(&PeerLeft.because("the port was closed"));
         }
+        self.link.twin.iter().for_each(Twin::close);
     }
 }

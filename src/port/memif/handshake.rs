@@ -4,17 +4,15 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 use std::sync::{Arc, OnceLock};
 use std::time::{Duration, Instant};
 
-use rustix::event::{EventfdFlags, eventfd};
-use rustix::fs::{self, OFlags};
-
 use super::connection::Connection;
 use super::fault::DisconnectReason::{BadMessage, BadRegion, BadRing, Refused};
 use super::fault::Fault;
+use super::interrupt::Interrupt;
 use super::message::{
     AddRegion, AddRing, Channel, ETHERNET, Hello, Init, Message, TO_SERVER, VERSION, read_text,
     text,
 };
-use super::region::Region;
+use super::region::{Region, use_huge_pages};
 use super::ring::{BUFFER_STRIDE, MAX_LOG2_SLOTS, Ring};
 
 const OUR_NAME: &str = concat!("fibline ", env!("CARGO_PKG_VERSION"));
@@ -25,8 +23,8 @@ const MAX_REGIONS: usize = 256;
 const MAX_RINGS: usize = 256;
 /// The size of the rings that we make as a client.
 const LOG2_SLOTS: u8 = 10;
-/// From <linux/magic.h>: the file system of every eventfd.
-const ANON_INODE_FS_MAGIC: u32 = 0x0904_1934;
+/// Of all a peer's regions together. A page that it names and has never touched is ours to pay for.
+const MAX_SHARED_BYTES: u64 = 1 << 32;
 
 pub(super) struct Handshake {
     channel: Arc<Channel>,
@@ -49,10 +47,21 @@ impl Handshake {
         peer: &[u8],
         regions: Vec<Region>,
         [receiving, sending]: [Vec<Ring>; 2],
-    ) -> Connection {
-        let channel = self.channel.clone();
-        let peer = read_text(peer);
-        Connection { channel, peer, regions, receiving, sending, fault: OnceLock::new() }
+    ) -> Result<Connection, Fault> {
+        let watches = receiving.iter().map(|ring| ring.interrupt.watch());
+        let watches = watches.collect::<Result<_, _>>().map_err(|error| {
+            BadRing.because(format_args!("cannot watch a ring's interrupt: {error}"))
+        })?;
+        Ok(Connection {
+            channel: self.channel.clone(),
+            peer: read_text(peer),
+            regions,
+            receiving,
+            sending,
+            watches,
+            signaller: OnceLock::new(),
+            fault: OnceLock::new(),
+        })
     }
 
     /// The server's first step. It returns what the client asks for.
@@ -78,7 +87,7 @@ impl Handshake {
 
     /// The server's second step, up to the client's CONNECT. The caller then says CONNECTED.
     pub fn accept(&self, init: &Init) -> Result<Connection, Fault> {
-        let mut regions = Vec::new();
+        let mut regions: Vec<Region> = Vec::new();
         let mut rings = [Vec::new(), Vec::new()];
         loop {
             self.channel.send(Message::Ack, None)?;
@@ -86,6 +95,10 @@ impl Handshake {
                 (Message::AddRegion(region), Some(file)) => {
                     if usize::from(region.index) != regions.len() || regions.len() == MAX_REGIONS {
                         return Err(BadRegion.because("a region is out of order, or one too many"));
+                    }
+                    let shared: u64 = regions.iter().map(|region| region.len() as u64).sum();
+                    if region.size > MAX_SHARED_BYTES - shared {
+                        return Err(BadRegion.because("the regions are past the limit of 4 GiB"));
                     }
                     regions.push(Region::adopt(&file, region.size)?);
                 }
@@ -99,12 +112,11 @@ impl Handshake {
                             "a ring is out of order, one too many, or has private headers",
                         ));
                     }
-                    check_interrupt(&interrupt)?;
                     rings.push(Ring::new(
                         ring.region,
                         ring.offset,
                         ring.log2_slots,
-                        interrupt,
+                        Interrupt::adopt(interrupt)?,
                         None,
                     ));
                 }
@@ -116,7 +128,8 @@ impl Handshake {
             }
         }
         rings.iter().flatten().try_for_each(|ring| ring.view(&regions)?.check_cookie())?;
-        Ok(self.connection(&init.name, regions, rings))
+        use_huge_pages(&regions);
+        self.connection(&init.name, regions, rings)
     }
 
     fn request(&self, message: Message, file: Option<BorrowedFd>) -> Result<(), Fault> {
@@ -153,6 +166,7 @@ impl Handshake {
                 BadRegion.because(format_args!("cannot make shared memory: {error}"))
             })?;
         let regions = vec![region];
+        use_huge_pages(&regions);
         sending
             .iter()
             .chain(&receiving)
@@ -181,20 +195,9 @@ impl Handshake {
         }
         self.channel.send(Message::Connect(text(port)), None)?;
         match self.receive()?.0 {
-            Message::Connected(_) => {
-                Ok(self.connection(&hello.name, regions, [receiving, sending]))
-            }
+            Message::Connected(_) => self.connection(&hello.name, regions, [receiving, sending]),
             other => Err(other.out_of_turn()),
         }
-    }
-}
-
-/// A pipe or a file in an eventfd's place could hold a worker up.
-fn check_interrupt(interrupt: &OwnedFd) -> Result<(), Fault> {
-    let is_event = fs::fstatfs(interrupt).is_ok_and(|own| own.f_type as u32 == ANON_INODE_FS_MAGIC);
-    match is_event && fs::fcntl_setfl(interrupt, OFlags::NONBLOCK).is_ok() {
-        true => Ok(()),
-        false => Err(BadRing.because("a ring's interrupt is not an eventfd")),
     }
 }
 
@@ -205,7 +208,7 @@ fn lay_out(queues: usize, log2_slots: u8) -> std::io::Result<(Region, OwnedFd, [
     let buffers = (2 * queues * ring_bytes).next_multiple_of(4096);
     let (region, file) = Region::create(buffers + 2 * queues * buffer_bytes)?;
     let ring = |n: usize| {
-        let interrupt = eventfd(0, EventfdFlags::CLOEXEC | EventfdFlags::NONBLOCK)?;
+        let interrupt = Interrupt::new()?;
         Ok(Ring::new(
             0,
             (n * ring_bytes) as u32,

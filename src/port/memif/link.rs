@@ -5,6 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
+use super::signaller::Signaller;
 use crate::error::{Quoted, Result};
 use crate::port::twin::Twin;
 use crate::port::wait::Waker;
@@ -118,6 +119,10 @@ impl Link {
         confirm: impl FnOnce() -> Result<(), Fault>,
     ) -> Fault {
         let connection = Arc::new(connection);
+        let signaller = match Signaller::start(&connection) {
+            Ok(signaller) => signaller,
+            Err(fault) => return fault,
+        };
         for view in
             connection.receiving.iter().filter_map(|ring| ring.view(&connection.regions).ok())
         {
@@ -125,7 +130,12 @@ impl Link {
             view.return_slots();
         }
         self.set(Some(connection.clone()));
-        let fault = confirm().err().unwrap_or_else(|| {
+        // A port that was closed during the handshake found no peer to say goodbye to.
+        let confirmed = match self.closed.load(Ordering::Relaxed) {
+            true => Err(DisconnectReason::PeerLeft.because("the port was closed")),
+            false => confirm(),
+        };
+        let fault = confirmed.err().unwrap_or_else(|| {
             let queues = connection.receiving.len();
             let peer = if connection.peer.is_empty() {
                 "a peer".into()
@@ -138,6 +148,7 @@ impl Link {
             connection.wait_for_end()
         });
         self.set(None);
+        drop(signaller);
         fault
     }
 }

@@ -1,7 +1,8 @@
 //! memif 2.0: Ethernet frames through memory that is shared with one peer (`docs/memif.md`).
 //!
 //! The peer is not trusted. Each word that it can write is read once, then checked, then used, and
-//! frames are copied out before anything looks at them.
+//! frames are copied out before anything looks at them. A worker makes no call that the peer can
+//! block: `interrupt` and `signaller` say how.
 
 // Each module uses only those above it.
 mod fault;
@@ -11,9 +12,13 @@ mod message;
 #[allow(unsafe_code)]
 mod region;
 
+mod interrupt;
+
 mod ring;
 
 mod connection;
+
+mod signaller;
 
 mod handshake;
 

@@ -7,10 +7,9 @@ use std::os::fd::{AsFd, BorrowedFd};
 use std::sync::Arc;
 use std::time::Duration;
 
-use super::connection::Connection;
 use super::fault::Fault;
 use super::link::{Attachment, Link, lock};
-use super::ring::{Filling, Ring};
+use super::ring::Filling;
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
@@ -47,12 +46,13 @@ struct MemifReceiver {
     first_ring: usize,
 }
 
-fn own_rings<'a>(
-    connection: &'a Connection,
+/// A worker's share of what a connection has for each receiving ring.
+fn share_of<'a, T>(
+    per_ring: &'a [T],
     link: &Link,
     worker: usize,
-) -> impl ExactSizeIterator<Item = &'a Ring> + Clone + use<'a> {
-    connection.receiving.iter().skip(worker).step_by(link.wakers.len())
+) -> impl ExactSizeIterator<Item = &'a T> + Clone + use<'a, T> {
+    per_ring.iter().skip(worker).step_by(link.wakers.len())
 }
 
 impl MemifReceiver {
@@ -61,7 +61,7 @@ impl MemifReceiver {
         let Some(connection) = self.attached.connection.as_ref().filter(|_| self.listening) else {
             return Ok(());
         };
-        let rings = own_rings(connection, &self.attached.link, self.worker);
+        let rings = share_of(&connection.receiving, &self.attached.link, self.worker);
         self.first_ring = if self.first_ring + 1 < rings.len() { self.first_ring + 1 } else { 0 };
         for ring in rings.clone().skip(self.first_ring).chain(rings.clone().take(self.first_ring)) {
             let view = ring.view(&connection.regions)?;
@@ -100,7 +100,11 @@ impl ReceiveQueue for MemifReceiver {
     }
 
     fn capacity(&self) -> Option<usize> {
-        let rings = own_rings(self.attached.connection.as_ref()?, &self.attached.link, self.worker);
+        let rings = share_of(
+            &self.attached.connection.as_ref()?.receiving,
+            &self.attached.link,
+            self.worker,
+        );
         rings.map(|ring| 1 << ring.log2_slots).min()
     }
 
@@ -113,9 +117,10 @@ impl ReceiveQueue for MemifReceiver {
         let mut busy = self.worker == RELAYING_WORKER
             && link.twin.as_ref().is_some_and(|twin| twin.has_frames());
         if let Some(connection) = connection {
-            for ring in own_rings(connection, link, self.worker) {
-                let _was_quiet = rustix::io::read(&ring.interrupt, &mut [0; 8]);
-                wakers.push(ring.interrupt.as_fd());
+            let rings = share_of(&connection.receiving, link, self.worker);
+            for (ring, watch) in rings.zip(share_of(&connection.watches, link, self.worker)) {
+                watch.clear();
+                wakers.push(watch.as_fd());
                 let view = ring.view(&connection.regions).inspect(|view| view.set_polling(false));
                 busy |= !matches!(view.and_then(|view| view.waiting(1)), Ok(0));
             }
@@ -151,6 +156,9 @@ impl MemifSender {
             fill(&mut filling).map(|()| filling.publish())
         });
         drop(turn);
+        if let Ok(true) = sent {
+            connection.interrupt_peer(ring);
+        }
         sent.map_err(|fault| self.attached.fail(fault)).is_ok()
     }
 }

@@ -19,7 +19,7 @@ use super::fault::Fault;
 const MAX_BYTES: u64 = 1 << 32;
 
 const HUGE_PAGE: usize = 2 << 20;
-/// Huge pages are filled at once, so a peer's claim of a vast region gets only this many.
+/// Huge pages are filled at once, so all the regions of a peer together get only this many.
 const MAX_HUGE_BYTES: usize = 64 << 20;
 /// From <linux/mman.h>, since Linux 6.1.
 const MADV_COLLAPSE: libc::c_int = 25;
@@ -44,8 +44,7 @@ pub(super) struct Region {
 }
 
 impl Region {
-    /// Maps a file on huge pages where the kernel can do so. Buffers lie far apart, so on small
-    /// pages a miss of the TLB would come with every other frame.
+    /// Maps a file at the boundary of a huge page, and touches none of it.
     fn map(file: &OwnedFd, len: usize) -> io::Result<Self> {
         let reserved =
             MmapRaw::from(MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?);
@@ -58,11 +57,6 @@ impl Region {
         if unsafe { libc::mmap(start, len, access, flags, file.as_raw_fd(), 0) } == libc::MAP_FAILED
         {
             return Err(io::Error::last_os_error());
-        }
-        let hinted = len.min(MAX_HUGE_BYTES) / HUGE_PAGE * HUGE_PAGE;
-        for advice in [libc::MADV_POPULATE_WRITE, MADV_COLLAPSE] {
-            // SAFETY: neither advice changes a byte. Both are hints, which an old kernel refuses.
-            unsafe { libc::madvise(start, hinted, advice) };
         }
         Ok(region)
     }
@@ -81,19 +75,23 @@ impl Region {
         Ok((Self::map(&file, size)?, file))
     }
 
-    /// Maps the peer's file, if no later act of the peer can make an access to it fault.
+    /// Maps the peer's file, if no later act of the peer can make an access to it fail.
     pub fn adopt(file: &OwnedFd, size: u64) -> Result<Self, Fault> {
         // A page that is punched out of a hugetlbfs file may not be there to be had again.
-        if !fs::fstatfs(file).is_ok_and(|own| own.f_type as u32 == libc::TMPFS_MAGIC as u32) {
+        // The seals come first, since any other file's file system could keep `fstatfs` waiting.
+        if fs::fcntl_get_seals(file).is_err()
+            || !fs::fstatfs(file).is_ok_and(|fs| fs.f_type as u32 == libc::TMPFS_MAGIC as u32)
+        {
             return Err(BadRegion.because("a region is not a plain memfd; turn zero-copy off"));
         }
-        let _shown_by_the_seals = fs::fcntl_add_seals(file, SealFlags::SHRINK);
+        // The seals show whether this worked, or was needless.
+        fs::fcntl_add_seals(file, SealFlags::SHRINK).ok();
         if !fs::fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK)) {
             return Err(BadRegion.because("a region is not sealed against shrinking"));
         }
         if size == 0
             || size > MAX_BYTES
-            || !fs::fstat(file).is_ok_and(|own| own.st_size as u64 >= size)
+            || !fs::fstat(file).is_ok_and(|stat| stat.st_size as u64 >= size)
         {
             return Err(BadRegion
                 .because(format_args!("a region cannot have the {size} bytes that it claims")));
@@ -118,6 +116,21 @@ impl Region {
         // SAFETY: the words are aligned and inside a mapping that lives as long as `self`. They are
         // atomics, so any bytes are valid and the peer's writes are no data race.
         start.is_aligned().then(|| unsafe { std::slice::from_raw_parts(start, count) })
+    }
+}
+
+/// Fills the start of a connection's memory, on huge pages where the kernel can do so. Buffers lie
+/// far apart, so on small pages a miss of the TLB would come with every other frame.
+pub(super) fn use_huge_pages(regions: &[Region]) {
+    let mut allowed = MAX_HUGE_BYTES;
+    for region in regions {
+        let len = region.len.min(allowed) / HUGE_PAGE * HUGE_PAGE;
+        allowed -= len;
+        for advice in [libc::MADV_POPULATE_WRITE, MADV_COLLAPSE] {
+            // SAFETY: the range is mapped, and neither advice changes a byte. Both are hints, which
+            // an old kernel refuses.
+            unsafe { libc::madvise(region.start().cast(), len, advice) };
+        }
     }
 }
 

@@ -4,14 +4,14 @@
 //! frames and `tail` returns their slots. Towards the client, `head` offers empty buffers and `tail`
 //! publishes the frames in them.
 
-use std::os::fd::OwnedFd;
 use std::sync::Mutex;
-use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64, Ordering, fence};
+use std::sync::atomic::{AtomicBool, AtomicU16, AtomicU32, AtomicU64, Ordering, fence};
 
 use bytemuck::{Pod, Zeroable};
 
 use super::fault::DisconnectReason::{BadDescriptor, BadRing, BadRingIndex};
 use super::fault::Fault;
+use super::interrupt::Interrupt;
 use super::region::{Region, RegionBytes};
 use crate::cpu::{prefetch_to_read, prefetch_to_write};
 use crate::port::frames::{Frame, Frames};
@@ -64,7 +64,9 @@ pub(super) struct Ring {
     pub region: u16,
     pub offset: u32,
     pub log2_slots: u8,
-    pub interrupt: OwnedFd,
+    pub interrupt: Interrupt,
+    /// A worker has sent to a peer that does not poll, and the signaller has yet to tell it.
+    pub interrupt_due: AtomicBool,
     /// For a client: where its buffers for this ring start, in region 0.
     buffers: Option<usize>,
     /// The next slot to receive from or to send in. Only one worker at a time uses it.
@@ -80,7 +82,7 @@ impl Ring {
         region: u16,
         offset: u32,
         log2_slots: u8,
-        interrupt: OwnedFd,
+        interrupt: Interrupt,
         buffers: Option<usize>,
     ) -> Self {
         Self {
@@ -88,6 +90,7 @@ impl Ring {
             offset,
             log2_slots,
             interrupt,
+            interrupt_due: Default::default(),
             buffers,
             position: Default::default(),
             peer_index: Default::default(),
@@ -424,19 +427,19 @@ impl Filling<'_> {
         Ok(false)
     }
 
+    /// Returns whether the peer needs an interrupt.
     #[inline]
-    pub fn publish(self) {
+    pub fn publish(self) -> bool {
         let RingView { ring, flags, .. } = self.view;
         let used = self.next.wrapping_sub(ring.position.load(Ordering::Relaxed));
         if used == 0 {
-            return;
+            return false;
         }
         ring.position.store(self.next, Ordering::Relaxed);
         self.view.indices().0.store(self.next, Ordering::Release);
         fence(Ordering::SeqCst);
-        if flags.load(Ordering::Relaxed) & POLLING == 0 {
-            let _already_interrupted = rustix::io::write(&ring.interrupt, &1u64.to_ne_bytes());
-        }
+        let is_polling = flags.load(Ordering::Relaxed) & POLLING != 0;
         self.view.fetch_slots(self.next, self.free.min(used.into()), prefetch_to_write);
+        !is_polling
     }
 }

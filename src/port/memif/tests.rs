@@ -1,11 +1,13 @@
 //! Both roles against each other, and against a peer that breaks the protocol.
 
 use std::collections::BTreeSet;
+use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::sync::atomic::{AtomicBool, AtomicU16, Ordering};
 use std::time::Duration;
 
-use rustix::fs::{MemfdFlags, ftruncate, memfd_create};
+use rustix::event::{PollFd, PollFlags, Timespec, epoll, poll};
+use rustix::fs::{MemfdFlags, OFlags, fcntl_setfl, fstat, ftruncate, memfd_create};
 use rustix::net::SocketType;
 use tempfile::TempDir;
 
@@ -13,11 +15,12 @@ use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
 use super::fuzz::{Layout, accept, check, exercise, samples};
 use super::handshake::Handshake;
-use super::message::Channel;
+use super::link::{Link, PeerNews};
+use super::message::{AddRegion, Channel, Message};
 use super::region::Region;
 use super::ring::{DESCRIPTORS, HEAD, Ring, TAIL};
 use crate::cpu::Clock;
-use crate::port::{Departure, Frame, Frames, Port, PortOpener, Queues, unix, wait_for_input};
+use crate::port::{Departure, Frame, Frames, Port, PortOpener, Queues, unix};
 use crate::testing::{fuzz, wait_until};
 use crate::wire::DropReason;
 
@@ -75,7 +78,7 @@ fn frames_of_every_size_cross_both_ways_past_the_wrap_of_the_indices() {
     let mut random = fastrand::Rng::with_seed(1);
     let mut ends = pair(&folder, [1, 1]);
     for round in 0..1500 {
-        let sizes = [0, 1, 31, 32, 33, 60, 64, 65, 2047, 2048, 2049, 4096, 9014, round * 40];
+        let sizes = [0, 1, 31, 32, 33, 60, 64, 65, 2047, 2048, 2049, 4096, 9514, round * 40];
         let sizes = sizes.into_iter().chain([60; 80]);
         let frames: Vec<_> = sizes.map(|size| vec![random.u8(..); size]).collect();
         assert_eq!(send(&mut ends[0].port.queues[0], &frames), []);
@@ -146,10 +149,100 @@ fn a_sleeping_worker_is_interrupted_by_a_frame() {
     let mut wakers = Vec::new();
     assert_eq!(sleeper.prepare_to_sleep(0, &mut wakers), Duration::MAX);
     send(&mut client.port.queues[0], &[vec![1; 60]]);
-    let interrupt = wakers[1];
-    wait_for_input(wakers, Duration::from_secs(60));
-    assert_eq!(rustix::io::read(interrupt, &mut [0; 8]), Ok(8));
+    wait_until("the interrupt comes", || is_readable(wakers[1]));
+    assert!(is_readable(wakers[1]), "a second poll must see it too");
     assert_eq!(sleeper.prepare_to_sleep(0, &mut Vec::new()), Duration::ZERO);
+    assert_eq!(receive(&mut server.port.queues[0]).len(), 1);
+
+    let mut wakers = Vec::new();
+    server.port.queues[0].receive.prepare_to_sleep(0, &mut wakers);
+    assert!(!is_readable(wakers[1]));
+    send(&mut client.port.queues[0], &[vec![2; 60]]);
+    wait_until("the next interrupt comes", || is_readable(wakers[1]));
+}
+
+fn is_readable(file: impl AsFd) -> bool {
+    poll(&mut [PollFd::new(&file, PollFlags::IN)], Some(&Timespec::default())) == Ok(1)
+}
+
+/// A call that blocks fails the test instead of hanging it.
+fn without_blocking(test: impl FnOnce() + Send + 'static) {
+    let thread = std::thread::spawn(test);
+    wait_until("no call is blocked", || thread.is_finished());
+    thread.join().unwrap();
+}
+
+#[test]
+fn eventfds_that_block_hold_up_no_worker_and_no_later_peer() {
+    without_blocking(|| {
+        let folder = TempDir::new().unwrap();
+        let mut server = End::open(&folder, "", 1);
+        let rogue = connect(&folder, 0).unwrap();
+        let [to_server, to_client] = [&rogue.sending[0], &rogue.receiving[0]];
+        for ring in [to_server, to_client] {
+            fcntl_setfl(&ring.interrupt, OFlags::empty()).unwrap();
+        }
+        rustix::io::write(&to_client.interrupt, &(u64::MAX - 1).to_ne_bytes()).unwrap();
+        to_client.view(&rogue.regions).unwrap().return_slots();
+        for _ in 0..20 {
+            server.port.queues[0].receive.prepare_to_sleep(0, &mut Vec::new());
+            assert_eq!(send(&mut server.port.queues[0], &[vec![1; 60]]), []);
+            std::thread::sleep(Duration::from_millis(1));
+        }
+        drop(rogue);
+        wait_until("the blocked write has ended", || {
+            server.disconnects(DisconnectReason::PeerLeft) == 1
+        });
+        assert!(connect(&folder, 0).is_ok());
+    });
+}
+
+#[test]
+fn a_connection_is_released_but_never_by_a_worker() {
+    let link = Link::new("m", Vec::new(), None, Arc::new(PeerNews::new().unwrap()));
+    let mut held_by_worker = None;
+    link.hold(accept(&Layout::new().script()).unwrap(), || {
+        held_by_worker = link.connection();
+        Ok(())
+    });
+    let held_by_worker = held_by_worker.unwrap();
+    std::thread::sleep(Duration::from_millis(50));
+    assert_eq!(Arc::strong_count(&held_by_worker), 2);
+    let connection = Arc::downgrade(&held_by_worker);
+    drop(held_by_worker);
+    wait_until("it is released", || connection.strong_count() == 0);
+}
+
+#[test]
+fn a_server_that_never_accepts_is_given_up_on() {
+    without_blocking(|| {
+        let folder = TempDir::new().unwrap();
+        let path = folder.path().join("socket");
+        let _listener = unix::Listener::bind(&path, SocketType::SEQPACKET).unwrap();
+        let refusal = (0..1000).find_map(|_| unix::connect(&path, SocketType::SEQPACKET).err());
+        assert_eq!(refusal.unwrap().kind(), std::io::ErrorKind::WouldBlock);
+    });
+}
+
+#[test]
+fn untouched_regions_are_filled_only_after_the_handshake_and_within_a_bound() {
+    const MIB: u64 = 1 << 20;
+    let layout = Layout::new();
+    // The fault, if any, and the bytes that were filled.
+    let offer = |count: u16, size: u64, finishes: bool| {
+        let files: Vec<_> = (0..count).map(|_| Region::create(size as usize).unwrap().1).collect();
+        let added = (1..).zip(&files).map(|(index, file)| {
+            (Message::AddRegion(AddRegion { index, size }).encode().into(), Some(file))
+        });
+        let mut script = layout.script();
+        script.splice(2..2, added);
+        script.truncate(script.len() - usize::from(!finishes));
+        let fault = accept(&script).err().map(|fault| fault.reason);
+        (fault, files.iter().map(|file| fstat(file).unwrap().st_blocks as u64 * 512).sum::<u64>())
+    };
+    assert_eq!(offer(10, 48 * MIB, false), (Some(DisconnectReason::PeerLeft), 0));
+    assert!(matches!(offer(10, 48 * MIB, true), (None, filled) if filled <= 64 * MIB));
+    assert_eq!(offer(5, 1024 * MIB, true), (Some(DisconnectReason::BadRegion), 0));
 }
 
 fn connect(folder: &TempDir, id: u32) -> Result<Connection, Fault> {
@@ -225,6 +318,7 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
     ftruncate(&unsealed, Layout::SIZE as u64).unwrap();
     let short = Region::create(100).unwrap().1;
     let pipe = std::io::pipe().unwrap().1.into();
+    let epoll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
     assert_eq!(exercise(&accept(&layout.script()).unwrap()).unwrap().len(), 5);
     for (message, file, reason) in [
         (1, Some(&unsealed), DisconnectReason::BadRegion),
@@ -232,6 +326,7 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
         (1, Some(&pipe), DisconnectReason::BadRegion),
         (1, None, DisconnectReason::BadMessage),
         (2, Some(&pipe), DisconnectReason::BadRing),
+        (2, Some(&epoll), DisconnectReason::BadRing),
     ] {
         let mut script = layout.script();
         script[message].1 = file;
