@@ -69,7 +69,7 @@ pub(super) struct Args {
     /// How many flows [default: 256, or 65536 with --routes]
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(1 << 22), help_heading = "Traffic")]
     flows: Option<usize>,
-    /// The router's address on the sending port [default: the kernel's gateway, or a usual one]
+    /// The router's address on the sending port; on an interface, --routes and --capture need this or --lladdr [default: the kernel's gateway, or a usual one]
     #[arg(long, value_name = "ADDRESS", help_heading = "Neighbours")]
     via: Option<Address>,
     /// The router's MAC, instead of asking --via for it
@@ -87,14 +87,14 @@ pub(super) struct Args {
     /// Stop after this many packets
     #[arg(long, value_name = "N", value_parser = up_to::<u64>(1 << 46))]
     count: Option<u64>,
-    /// Stop after this many seconds [default: 5 without --count; 0.5 for each trial of a sweep]
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Stop after this long [default: 5 without --count; 0.5 for each trial of a sweep]
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     duration: Option<Duration>,
     /// Then wait for missing packets until none has come for this long [default: 1; 0.2 in a sweep]
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     wait: Option<Duration>,
-    /// Send for this many seconds first, and leave them out of the result
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Send for this long first, and leave that out of the result
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     warmup: Option<Duration>,
     /// For each frame size, find the highest rate without loss, and latency against load (RFC 2544)
     #[arg(long, requires = "rx", conflicts_with_all = ["rate", "speed", "count", "hgrm"])]
@@ -123,6 +123,14 @@ impl Args {
     fn check(&self) -> CommandResult {
         if self.rx.iter().chain([&self.tx]).any(PortSpec::is_pattern) {
             return usage("measure takes ports by name, not by pattern");
+        }
+        // The kernel's gateway, or a guessed one, may well lead to the Internet.
+        if self.to.is_empty() && !self.tx.is_memif() && self.via.is_none() && self.lladdr.is_none()
+        {
+            return usage(format_args!(
+                "a table or a capture may hold real addresses, so name the router under test on {} with --via ADDRESS or --lladdr MAC",
+                self.tx.name
+            ));
         }
         if self.size.len() > 1 && !self.sweep_rate {
             return usage("several sizes need --sweep-rate");

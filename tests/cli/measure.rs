@@ -24,6 +24,7 @@ fn every_family_size_and_source_of_traffic_comes_back_whole() {
     for (traffic, mean_size) in [
         ("--to 198.18.2.2", Some(60.0)),
         ("--to 2001:db8::2", Some(70.0)),
+        ("--to 198.18.2.2 --size 9514", Some(9514.0)),
         ("--to 82.7 --from 53.17.5 --size 3001", Some(3001.0)),
         ("--to 198.18.2.2 --size imix --flows 3", Some(4294.0 / 12.0)),
         ("--routes pcap/mixed.routes --flows 5000", None),
@@ -94,5 +95,15 @@ fn flags_that_make_no_sense_are_refused() {
         ("--to 198.18.2.2 --speed 2", "cannot be used with"),
     ] {
         scratch.run(&format!("{TO_ITSELF} {flags}")).fails(2, message);
+    }
+}
+
+#[test]
+fn a_table_or_a_capture_is_refused_on_an_interface_until_the_router_is_named() {
+    let scratch = Scratch::new();
+    // The interface does not exist, so the refusal comes before any port is opened.
+    for traffic in ["--routes pcap/ipv4.routes", "--capture pcap/ipv4.pcap"] {
+        let command = format!("fibline measure --tx no-such-port {traffic}");
+        scratch.run(&command).fails(2, "with --via ADDRESS or --lladdr MAC");
     }
 }

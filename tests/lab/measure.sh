@@ -31,6 +31,22 @@ measured "$whole" --from 2001:db8:1::2 --to 2001:db8:2::2 --size imix --count 50
 holds "$(on t "$FIBLINE" measure --tx t0 --to 198.18.2.2 --via 198.18.1.77 2>&1 || true)" 'nothing on t0 answers for 198.18.1.77'
 holds "$(on t "$FIBLINE" measure --tx t0 "${ipv4[@]}" --size 1515 2>&1 || true)" 'MTU allows 1514'
 
+step "a table's or a capture's addresses go only through a router that is named"
+echo '198.18.2.2/32 r1' >lab.routes
+"$FIBLINE" gen traffic --routes lab.routes --count 50 --out lab.pcap
+for traffic in --routes=lab.routes --capture=lab.pcap; do
+    flags=("$traffic" --from 198.18.1.2 --answer 198.18.2.2 --count 50 --rate 10k --wait 200ms)
+    holds "$(on t "$FIBLINE" measure --tx t0 "${flags[@]}" 2>&1 || true)" 'with --via ADDRESS or --lladdr MAC'
+    measured '.sent == 50' "${flags[@]}" --via 198.18.1.1
+    measured '.sent == 50' "${flags[@]}" --lladdr 02:00:00:00:01:01
+done
+
+step "frames fill an MTU of 9,500"
+set_mtu() { for end in 't t0' 't t1' 'r r0' 'r r1'; do on "${end% *}" ip link set "${end#* }" mtu "$1"; done; }
+set_mtu 9500
+measured '.received == 50 and .bytes == 50 * 9514' "${ipv4[@]}" --count 50 --rate 1k --size 9514
+set_mtu 1500
+
 step "every tenth packet is dropped, as the interfaces and tcpdump also count"
 for host in r t; do set_sysctl $host ipv6/conf/all/disable_ipv6 1; done
 on r ip neighbour replace 198.18.2.2 dev r1 lladdr 02:00:00:00:02:02
