@@ -91,7 +91,10 @@ impl History {
                 builder.add_comment(
                     "Latencies in nanoseconds; each interval's maximum in milliseconds",
                 );
-                builder.with_start_time(SystemTime::now() - Duration::from_secs_f64(end));
+                // Readers keep the first base that they infer, so a log that is continued after
+                // a take-over must state its new one.
+                let began = SystemTime::now() - Duration::from_secs_f64(end);
+                builder.with_start_time(began).with_base_time(began);
             }
             let mut log = builder
                 .with_max_value_divisor(1e6)

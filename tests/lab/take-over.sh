@@ -42,5 +42,6 @@ start_fibline beside other run x0 --json
 finish beside
 finish third
 same 3 "$(grep -c StartTime latency.hlog)" "the routers in the log"
+same 3 "$(grep BaseTime latency.hlog | sort -u | wc -l)" "the times that their intervals count from"
 cores=$(jq -s 'map(.per_worker[0].core) | unique | length' third.out beside.out)
 ((cores == 2 || $(nproc) == 1)) || fail "both routers took the same core"
