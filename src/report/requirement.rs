@@ -19,6 +19,7 @@ const RELATIONS: [(&str, &[Ordering]); 5] = [
 ];
 const MULTIPLES: [(&str, f64); 4] = [("k", 1e3), ("K", 1e3), ("M", 1e6), ("G", 1e9)];
 const TIMES: [(&str, f64); 4] = [("ns", 1.0), ("us", 1e3), ("ms", 1e6), ("s", 1e9)];
+const MAX_LISTED_KEYS: usize = 40;
 
 #[derive(Debug, Clone)]
 pub(crate) struct Requirement {
@@ -83,7 +84,11 @@ impl Requirement {
             None if is_unused_drop_reason(result, &path) => &zero,
             None if !figures::at(result, parent).is_some_and(Value::is_null) => {
                 let mut keys = figures::keys_at(result, parent);
-                keys.truncate(40);
+                if keys.len() > MAX_LISTED_KEYS {
+                    let more = keys.len() - MAX_LISTED_KEYS;
+                    keys.truncate(MAX_LISTED_KEYS);
+                    keys.push(format!("and {more} more"));
+                }
                 let place = if parent.is_empty() { "the result".into() } else { parent.join(".") };
                 match keys.is_empty() {
                     true => fail!("there is no such key; {place} has none"),
@@ -94,22 +99,33 @@ impl Requirement {
             _ => fail!("{key} has no samples, or no value"),
         };
         let is_equality = self.met_by == [Ordering::Equal];
-        let is_met = match (found, found.as_f64().zip(self.number)) {
+        let length = found.as_array().map(|items| items.len() as f64);
+        let is_met = match (found, found.as_f64().or(length).zip(self.number)) {
             (_, Some((figure, bound))) => {
                 figure.partial_cmp(&bound).is_some_and(|order| self.met_by.contains(&order))
             }
             (Value::String(text), _) => is_equality && *text == self.word,
             (Value::Bool(truth), _) => is_equality && truth.to_string() == self.word,
             (Value::Number(_), _) => false,
+            (Value::Array(_), _) => {
+                fail!("{key} is a list, whose length is compared with a number")
+            }
+            (Value::Object(fields), _) if fields.is_empty() => {
+                fail!("{key} is not one figure, and has none under it")
+            }
             _ => fail!(
                 "{key} is not one figure; it has {}",
                 figures::keys_at(result, &path).join(", ")
             ),
         };
-        if !is_met {
-            fail!("{key} is {found}");
+        match found {
+            _ if is_met => Ok(()),
+            Value::Array(items) if items.first().is_some_and(Value::is_string) => {
+                fail!("{key} has a length of {}: {found}", items.len())
+            }
+            Value::Array(items) => fail!("{key} has a length of {}", items.len()),
+            _ => fail!("{key} is {found}"),
         }
-        Ok(())
     }
 }
 
@@ -123,6 +139,7 @@ mod tests {
             "rate": 1100.0, "engine": "bpfl", "agreed": true, "dropped": {"ttl_expired": 2},
             "latency_ns": {"p99": 1500, "samples": 9}, "old_ns": {"p99": 0, "samples": 0},
             "per_port": {"eth0": {"latency": null}, "eth0.7": {"bytes": 60}}, "runs": [{"n": 3}],
+            "standing_aside": [], "causes": ["a firewall"], "ports": {},
         });
         let failure = |text: &str| text.parse::<Requirement>().unwrap().failure(&result);
         for met in [
@@ -134,12 +151,18 @@ mod tests {
             "dropped.no_route==0",
             "per_port.eth0.7.bytes>=60",
             "runs.0.n>2",
+            "runs>=1",
+            "standing_aside==0",
             "old_ns.samples==0",
         ] {
             assert_eq!(failure(met), None);
         }
         for (unmet, why) in [
             ("rate<1100", "rate is 1100"),
+            ("standing_aside>0", "has a length of 0"),
+            ("causes==0", "has a length of 1: [\"a firewall\"]"),
+            ("standing_aside==none", "is a list"),
+            ("ports==0", "has none under it"),
             ("rate==many", "rate is 1100"),
             ("engine<5", "engine is \"bpfl\""),
             ("old_ns.p99<1", "no samples"),
