@@ -23,7 +23,7 @@ use crate::forward::{
 use crate::lookup::{BuildOptions, Fib};
 use crate::operate::MAX_TRACED;
 use crate::pipeline::Mode;
-use crate::port::capture::{CaptureWriter, Captures, Preloaded, Schedule, Traffic};
+use crate::port::capture::{CaptureWriter, Captures, PortNames, Preloaded, Schedule, Traffic};
 use crate::report::{
     LatencyFrom, RateSweep, Repeated, Setup, Summary, TableStats, Timeline, Trace, core_share_lost,
     write_waveform,
@@ -51,8 +51,8 @@ pub(super) struct Args {
     /// Replay this many times, from memory
     #[arg(long = "loop", value_name = "N", value_parser = up_to::<u64>(u64::MAX))]
     passes: Option<u64>,
-    /// Replay from memory until this many seconds have passed
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Replay from memory for this long
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     duration: Option<Duration>,
     /// Offer this many packets a second, such as 50000, 50k or 1.5M
     #[arg(long, value_name = "PPS", value_parser = per_second)]
@@ -237,7 +237,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
     args.out.iter().try_for_each(|path| outputs.claim("--out", path))?;
     let (options, workers) = (args.engine.options()?, args.workers.options()?);
     args.check(&workers)?;
-    let captures = Captures::check(&args.captures)?;
+    let mut captures = Captures::check(&args.captures)?;
+    let arrival_ports = PortNames::default();
+    captures.port_names = args.report.keeps_drops().then(|| arrival_ports.clone());
     let mut routes = args.routes.load()?;
     let (tables, churn) = args.tables(&mut routes, &options)?;
     let ports = tables.active.port_names();
@@ -263,7 +265,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
         .map(|path| CaptureWriter::create(path, ports.clone(), &outputs.protected))
         .transpose()?;
     let vcd = outputs.text("--vcd", args.vcd.as_ref())?;
-    let mut report = args.report.prepare("replay", &mut outputs, super::args::Pace::Replay)?;
+    let mut report =
+        args.report.prepare("replay", &mut outputs, super::args::Pace::Replay(&arrival_ports))?;
     let mut taps = std::mem::take(&mut report.taps);
     let filter = args.filter.filter()?;
     let tracer =

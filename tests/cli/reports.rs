@@ -63,12 +63,39 @@ fn a_rate_sweep_finds_no_lossless_rate_where_packets_are_dropped() {
 }
 
 #[test]
+fn an_interval_log_states_the_time_that_its_intervals_count_from() {
+    let scratch = Scratch::new();
+    scratch.run(&format!("{REPLAY} --duration 300ms --hlog latency.hlog")).ok();
+    let log = String::from_utf8(scratch.read("latency.hlog")).unwrap();
+    let times = |key| log.split(key).skip(1).map(|rest| &rest[..14]).collect::<Vec<_>>();
+    assert_eq!(times("BaseTime: ").len(), 1);
+    assert_eq!(times("BaseTime: "), times("StartTime: "));
+}
+
+#[test]
 #[ignore = "needs tshark"]
 fn dropped_packets_are_kept_with_their_reason() {
     let kept = Scratch::new().run(&format!(
         "{REPLAY} --drops d.pcapng > /dev/null; tshark -r d.pcapng -T fields -e frame.comment"
     ));
     assert_eq!(kept.ok().lines().filter(|line| line.contains("blackhole")).count(), 30);
+}
+
+#[test]
+#[ignore = "needs tshark"]
+fn dropped_packets_keep_the_interface_or_the_file_that_they_came_by() {
+    let scratch = Scratch::new();
+    scratch.write("nowhere.routes", "blackhole 0.0.0.0/0\nblackhole ::/0\nblackhole *\n");
+    let ports = |file: &str| {
+        scratch.run(&format!("tshark -r {file} -T fields -e frame.interface_name")).ok()
+    };
+    scratch.run(&format!("{REPLAY} --out sent.pcapng")).ok();
+    for flags in ["", "--loop 1"] {
+        let replay = "fibline replay sent.pcapng pcap/ipv4.pcap --routes nowhere.routes";
+        scratch.run(&format!("{replay} --drops d.pcapng {flags}")).ok();
+        let of_file = "pcap/ipv4.pcap\n".repeat(scratch.packets("pcap/ipv4.pcap").len());
+        assert_eq!(ports("d.pcapng"), ports("sent.pcapng") + &of_file);
+    }
 }
 
 #[test]

@@ -66,8 +66,11 @@ tmux -S screen send-keys q
 hosts other
 wire 5 other x0 other x1
 holds "$(refusal on other "$FIBLINE" run x0 --socket control)" 'control'
+complaint b 198.19.9.2 >/dev/null
 finish router '.dropped.blackhole > 0'
-holds "$(tshark -r drops.pcapng -T fields -e frame.comment -e ip.dst 2>/dev/null)" 'blackhole.*198.19.9.1'
+dropped=$(tshark -r drops.pcapng -T fields -e frame.interface_name -e frame.comment -e ip.dst 2>/dev/null)
+holds "$dropped" '^r0.blackhole,port r0.198.19.9.1'
+holds "$dropped" '^r1.blackhole,port r1.198.19.9.2'
 holds "$(<latency.hlog)" ',HIST'
 holds "$(<run.html)" '<svg'
 [[ ! -e control ]] || fail "the socket was left behind"

@@ -4,7 +4,7 @@ use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use super::PrintArgs;
-use super::drops::{DropsFile, PortNames};
+use super::drops::DropsFile;
 use crate::addr::Prefix;
 use crate::cli::notices::tell;
 use crate::cli::outcome::{CommandResult, usage};
@@ -13,7 +13,7 @@ use crate::error::Result;
 use crate::files::{GrowingFile, OutputFile, Protected, is_standard_stream};
 use crate::forward::{Counters, Filter, Tap};
 use crate::lookup::Fib;
-use crate::port::capture::CaptureWriter;
+use crate::port::capture::{CaptureWriter, PortNames};
 use crate::report::{History, IntervalLog, Lengths, Page, Summary, Window, units, write_hgrm};
 use crate::wire::DropReason;
 
@@ -116,8 +116,8 @@ impl FilterArgs {
 pub(in crate::cli) struct RunReportArgs {
     #[command(flatten)]
     pub result: ResultArgs,
-    /// Forward for this many seconds first, and leave them out of the result
-    #[arg(long, value_name = "S", value_parser = super::seconds)]
+    /// Forward for this long first, and leave that out of the result
+    #[arg(long, value_name = "TIME", value_parser = super::seconds)]
     pub warmup: Option<Duration>,
     /// Write the latency distribution for HdrHistogram's plotters, in microseconds
     #[arg(long, value_name = "FILE")]
@@ -125,7 +125,7 @@ pub(in crate::cli) struct RunReportArgs {
     /// Write an HdrHistogram interval log, in nanoseconds
     #[arg(long, value_name = "FILE")]
     hlog: Option<PathBuf>,
-    /// Keep the dropped packets, each with its reason as a comment
+    /// Keep the dropped packets, each with its reason and its port of arrival
     #[arg(long, value_name = "FILE.pcapng")]
     drops: Option<PathBuf>,
 }
@@ -142,16 +142,19 @@ pub(in crate::cli) struct RunReport {
 }
 
 /// Whether a run waits for its files.
-#[derive(Clone, Copy, PartialEq, Eq)]
-pub(in crate::cli) enum Pace {
-    Replay,
+#[derive(Clone, Copy)]
+pub(in crate::cli) enum Pace<'a> {
+    /// With the names of the ports in its captures.
+    Replay(&'a PortNames),
     /// Its logs grow as it goes. After a take-over, they go on where the last router's ended.
-    Live {
-        continued: bool,
-    },
+    Live { continued: bool },
 }
 
 impl RunReportArgs {
+    pub fn keeps_drops(&self) -> bool {
+        self.drops.is_some()
+    }
+
     pub fn prepare(
         &self,
         command: &str,
@@ -181,9 +184,12 @@ impl RunReportArgs {
             }
             outputs.claim("--drops", path)?;
             let file = match pace {
-                Pace::Replay => {
+                Pace::Replay(names) => {
                     let file = OutputFile::create(path, &outputs.protected)?;
-                    DropsFile::Whole(Box::new(CaptureWriter::single(file, vec!["dropped".into()])?))
+                    DropsFile::Whole(
+                        Box::new(CaptureWriter::single(file, Vec::new())?),
+                        names.clone(),
+                    )
                 }
                 Pace::Live { continued } => {
                     let file = GrowingFile::open(path, &outputs.protected, continued)?;

@@ -62,26 +62,23 @@ pub(super) fn pcap_record_header(frame: &Frame) -> [u8; 16] {
     bytemuck::cast([seconds, time.subsec_nanos(), frame.len, frame.wire_len].map(u32::to_le_bytes))
 }
 
-/// Packets with their comments, as a section that is a whole file and may also follow another.
+/// Packets with their comments, as a section that is a whole file and may also follow another. It
+/// describes all of `ports` in order, and each packet's port must be among them.
 pub(crate) fn pcapng_section<'a>(
     ports: &[String],
-    packets: impl Iterator<Item = (&'a Frame, &'a [u8], Option<&'a str>)>,
+    packets: impl Iterator<Item = (&'a Frame, &'a [u8], Vec<String>)>,
 ) -> Result<Vec<u8>> {
     let mut writer =
         PcapNgWriter::with_endianness(Vec::new(), Endianness::Little).map_err(root_cause)?;
-    let mut interfaces = foldhash::HashMap::default();
-    for (frame, bytes, comment) in packets {
-        let port = ports.get(frame.port as usize).map_or("new", String::as_str);
-        write_pcapng(
-            &mut writer,
-            interfaces.entry(port).or_default(),
-            port,
-            (frame, bytes),
-            comment,
-        )?;
+    for port in ports {
+        describe(&mut writer, port)?;
     }
-    if interfaces.is_empty() {
+    // libpcap refuses a file that describes no interface.
+    if ports.is_empty() {
         describe(&mut writer, "none")?;
+    }
+    for (frame, bytes, comments) in packets {
+        write_pcapng(&mut writer, frame.port, (frame, bytes), &comments)?;
     }
     Ok(writer.into_inner())
 }
@@ -98,23 +95,18 @@ pub(super) fn describe(writer: &mut PcapNgWriter<impl Write>, name: &str) -> Res
 
 pub(super) fn write_pcapng(
     writer: &mut PcapNgWriter<impl Write>,
-    interface: &mut Option<u32>,
-    port: &str,
+    interface_id: u32,
     (frame, bytes): (&Frame, &[u8]),
-    comment: Option<&str>,
+    comments: &[String],
 ) -> Result<()> {
-    let interface_id = match *interface {
-        Some(id) => id,
-        None => *interface.insert(describe(writer, port)?),
-    };
     let block = EnhancedPacketBlock {
         interface_id,
         timestamp: Duration::from_nanos(frame.time),
         original_len: frame.wire_len,
         data: Cow::Borrowed(bytes),
-        options: comment
+        options: comments
+            .iter()
             .map(|text| EnhancedPacketOption::Common(CommonOption::Comment(text.into())))
-            .into_iter()
             .collect(),
     };
     writer.write_pcapng_block(block).map(drop).map_err(root_cause)

@@ -1,5 +1,6 @@
 //! Capture files: pcap and pcapng, in and out.
 
+mod arrivals;
 mod chunks;
 mod encode;
 mod folder;
@@ -15,6 +16,7 @@ mod traffic;
 mod window;
 mod writer;
 
+pub(crate) use arrivals::PortNames;
 pub(crate) use encode::pcapng_section;
 pub(crate) use pacing::Schedule;
 pub(crate) use sink::CaptureSink;

@@ -6,6 +6,7 @@ use pcap_file::pcap::{PcapHeader, PcapTsResolution};
 use super::link::Link;
 use super::record::{Container, Record, check_packet_size, word};
 use crate::error::{Result, fail};
+use crate::port::frames::PortId;
 
 const MAGIC: u32 = 0xa1b2_c3d4;
 const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;
@@ -18,12 +19,13 @@ pub(super) struct Pcap {
     nanos_per_tick: u64,
     check_sequence: u32,
     link: Link,
+    port: PortId,
 }
 
 impl Pcap {
     pub const HEADER: usize = 24;
 
-    pub fn new(start: &[u8]) -> Result<Self> {
+    pub fn new(start: &[u8], port: PortId) -> Result<Self> {
         let big_endian = start.first() == Some(&0xa1);
         let magic = word(start, 0, big_endian);
         if ![MAGIC, NANOSECOND_MAGIC, MODIFIED_MAGIC].contains(&magic) {
@@ -43,6 +45,7 @@ impl Pcap {
             fail!("{}", Link::unsupported(link_field as u16));
         };
         Ok(Self {
+            port,
             big_endian: header.endianness == Endianness::Big,
             head_size: if magic == MODIFIED_MAGIC { 24 } else { 16 },
             nanos_per_tick: if header.ts_resolution == PcapTsResolution::NanoSecond {
@@ -81,6 +84,7 @@ impl Container for Pcap {
             [0, 4, 12].map(|offset| word(record, offset, self.big_endian));
         Ok(Some(Record {
             link: self.link,
+            port: self.port,
             time: u64::from(seconds) * 1_000_000_000 + u64::from(ticks) * self.nanos_per_tick,
             wire_len,
             check_sequence: self.check_sequence,

@@ -3,9 +3,11 @@
 //! Blocks are read in place. The `pcap-file` crate, which writes them, would allocate for each
 //! packet's options and refuse a whole file for one name that is not UTF-8.
 
+use super::arrivals::ArrivalPorts;
 use super::link::Link;
 use super::record::{Container, Record, word};
 use crate::error::{Result, fail};
+use crate::port::frames::PortId;
 
 const SECTION_HEADER: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const INTERFACE: u32 = 1;
@@ -13,6 +15,7 @@ const OBSOLETE_PACKET: u32 = 2;
 const SIMPLE_PACKET: u32 = 3;
 pub(super) const ENHANCED_PACKET: u32 = 6;
 const EPB_FLAGS: u16 = 2;
+const IF_NAME: u16 = 2;
 const IF_TSRESOL: u16 = 9;
 const IF_FCSLEN: u16 = 13;
 const IF_TSOFFSET: u16 = 14;
@@ -22,6 +25,7 @@ const MAX_INTERFACES: usize = 1 << 24;
 
 struct Interface {
     link: Link,
+    port: PortId,
     snap_len: u32,
     check_sequence: u32,
     ticks_per_second: u128,
@@ -47,8 +51,12 @@ fn option(mut options: &[u8], code: u16, big_endian: bool) -> Option<&[u8]> {
 }
 
 impl Interface {
-    /// From what stands between the block's lengths.
-    fn new(body: &[u8], big_endian: bool) -> Result<Self> {
+    /// From what stands between the block's lengths. `port_named` gives its id.
+    fn new(
+        body: &[u8],
+        big_endian: bool,
+        port_named: impl FnOnce(Option<&[u8]>) -> PortId,
+    ) -> Result<Self> {
         let Some(options) = body.get(8..) else { fail!("an interface description is damaged") };
         let first_byte = |code| option(options, code, big_endian)?.first().copied();
         let (base, exponent) = match first_byte(IF_TSRESOL).unwrap_or(6) {
@@ -60,6 +68,7 @@ impl Interface {
         let link_type = half(body, 0, big_endian);
         Ok(Self {
             link: Link::from_type(link_type).unwrap_or(Link::Unknown(link_type)),
+            port: port_named(option(options, IF_NAME, big_endian)),
             snap_len: word(body, 4, big_endian),
             // Writers differ on whether it counts bits or bytes.
             check_sequence: match first_byte(IF_FCSLEN).unwrap_or(0) {
@@ -86,13 +95,17 @@ impl Interface {
     }
 }
 
-#[derive(Default)]
 pub(super) struct PcapNg {
+    ports: ArrivalPorts,
     big_endian: bool,
     interfaces: Vec<Interface>,
 }
 
 impl PcapNg {
+    pub fn new(ports: ArrivalPorts) -> Self {
+        Self { ports, big_endian: false, interfaces: Vec::new() }
+    }
+
     pub fn starts(bytes: &[u8]) -> bool {
         bytes.starts_with(&SECTION_HEADER)
     }
@@ -123,6 +136,7 @@ impl PcapNg {
         };
         Ok(Record {
             link: described.link,
+            port: described.port,
             time: described.nanoseconds(ticks),
             check_sequence: described.check_sequence,
             wire_len,
@@ -189,7 +203,11 @@ impl Container for PcapNg {
                 fail!("the section is past the limit of {MAX_INTERFACES} interfaces")
             }
             INTERFACE => {
-                self.interfaces.push(Interface::new(&block[8..block.len() - 4], self.big_endian)?);
+                let index = self.interfaces.len();
+                let body = &block[8..block.len() - 4];
+                let interface =
+                    Interface::new(body, self.big_endian, |name| self.ports.id(index, name))?;
+                self.interfaces.push(interface);
                 Ok(None)
             }
             _ => {

@@ -1,6 +1,7 @@
 //! Reads a capture of either container, record by record, in bounded memory.
 
 use super::MAX_PACKET_BYTES;
+use super::arrivals::{ArrivalPorts, PortNames};
 use super::link::Link;
 use super::pcap::Pcap;
 use super::pcapng::PcapNg;
@@ -42,25 +43,27 @@ struct Position {
 }
 
 impl CaptureReader {
-    /// Recognises the container by its first bytes, whatever the file is called.
-    pub fn new(input: Input) -> Result<Self> {
+    /// Recognises the container by its first bytes, whatever the file is called. With `names`, each
+    /// frame has the port by which it came, and that port's name is there before the frame is.
+    pub fn new(input: Input, names: Option<PortNames>) -> Result<Self> {
+        let ports = ArrivalPorts { names, file: input.name.clone() };
         let mut window = Window::new(input.bytes);
-        let container =
-            Self::recognise(&mut window).map_err(|error| error.at("byte 0").at(&input.name))?;
+        let container = Self::recognise(&mut window, ports)
+            .map_err(|error| error.at("byte 0").at(&input.name))?;
         let position =
             Position { name: input.name, window, packets: 0, unknown: (0, 0), recast: Vec::new() };
         Ok(Self { container, position })
     }
 
-    fn recognise(window: &mut Window) -> Result<AnyContainer> {
+    fn recognise(window: &mut Window, ports: ArrivalPorts) -> Result<AnyContainer> {
         let start = window.peek(Pcap::HEADER)?;
         if start.is_empty() {
             fail!("the file is empty, and so not a pcap or pcapng capture");
         }
         if PcapNg::starts(start) {
-            return Ok(AnyContainer::PcapNg(PcapNg::default()));
+            return Ok(AnyContainer::PcapNg(PcapNg::new(ports)));
         }
-        let pcap = Pcap::new(start)?;
+        let pcap = Pcap::new(start, ports.id(0, None))?;
         window.consume(Pcap::HEADER);
         Ok(AnyContainer::Pcap(pcap))
     }
@@ -141,7 +144,9 @@ impl Position {
                     record.bytes =
                         &record.bytes[..record.bytes.len().min(record.wire_len as usize)];
                 }
-                if !take(Some(as_ethernet(&record, &mut self.recast))) {
+                let mut packet = as_ethernet(&record, &mut self.recast);
+                packet.frame.port = record.port;
+                if !take(Some(packet)) {
                     return Ok(false);
                 }
                 self.packets += 1;
@@ -177,7 +182,7 @@ mod tests {
     /// The packets and the warnings of a file that is given in hexadecimal digits.
     fn read(file: &str) -> Result<(Vec<Vec<u8>>, Vec<String>)> {
         let mut packets = Vec::new();
-        let warnings = CaptureReader::new(input(&unhex(file)))?.read(|packet| {
+        let warnings = CaptureReader::new(input(&unhex(file)), None)?.read(|packet| {
             packets.extend(packet.map(|packet| packet.bytes.to_vec()));
             true
         })?;

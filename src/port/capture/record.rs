@@ -3,10 +3,12 @@
 use super::MAX_PACKET_BYTES;
 use super::link::Link;
 use crate::error::{Result, fail};
+use crate::port::frames::PortId;
 
 /// A packet as its file describes it.
 pub(super) struct Record<'a> {
     pub link: Link,
+    pub port: PortId,
     pub time: u64,
     pub wire_len: u32,
     /// The bytes of check sequence at the end, which a rewrite would make wrong.

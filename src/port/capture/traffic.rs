@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use super::arrivals::PortNames;
 use super::chunks::ChunkSender;
 use super::pacing::Schedule;
 use super::reader::{CaptureReader, Packet};
@@ -26,7 +27,11 @@ fn worker_for(frame: &[u8], workers: usize) -> usize {
 
 /// Capture files, to be read one after another.
 #[derive(Clone)]
-pub(crate) struct Captures(Vec<PathBuf>);
+pub(crate) struct Captures {
+    paths: Vec<PathBuf>,
+    /// With these, each frame has the port by which it came. Otherwise all have port 0.
+    pub port_names: Option<PortNames>,
+}
 
 impl Captures {
     /// Looks at the start of each file, so that a wrong name is refused before any work.
@@ -36,18 +41,21 @@ impl Captures {
             is_standard_stream(path) || (path.exists() && !path.is_file() && !path.is_dir())
         };
         for path in paths.iter().filter(|path| !is_pipe(path)) {
-            CaptureReader::new(Input::open(path)?)?;
+            CaptureReader::new(Input::open(path)?, None)?;
         }
-        Ok(Self(paths.to_vec()))
+        Ok(Self { paths: paths.to_vec(), port_names: None })
     }
 
     /// As [`CaptureReader::read`], over all the files. Returns their warnings.
     pub fn read(&self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
         let mut wanted = true;
-        for path in &self.0 {
+        for path in &self.paths {
             if wanted {
-                let reader = CaptureReader::new(Input::open_showing_progress(path)?)?;
+                let reader = CaptureReader::new(
+                    Input::open_showing_progress(path)?,
+                    self.port_names.clone(),
+                )?;
                 warnings.extend(reader.read(
                     #[inline(always)]
                     |packet| {

@@ -106,8 +106,8 @@ impl CaptureWriter {
         file.write_all(records).at(file.path().display())
     }
 
-    /// Only pcapng keeps the comment.
-    pub fn write_one(&mut self, frame: &Frame, bytes: &[u8], comment: Option<&str>) -> Result<()> {
+    /// Only pcapng keeps the comments.
+    pub fn write_one(&mut self, frame: &Frame, bytes: &[u8], comments: &[String]) -> Result<()> {
         match &mut self.kind {
             Kind::Folder(folder) => folder.write(frame, bytes, &self.ports),
             Kind::Pcap(file) => {
@@ -117,15 +117,22 @@ impl CaptureWriter {
             }
             Kind::PcapNg(writer, interfaces) => {
                 let port = frame.port as usize;
-                write_pcapng(
-                    writer,
-                    &mut interfaces[port],
-                    &self.ports[port],
-                    (frame, bytes),
-                    comment,
-                )
-                .map_err(|error| error.at(writer.get_ref().path().display()))
+                let described =
+                    interfaces[port].map_or_else(|| describe(writer, &self.ports[port]), Ok);
+                described
+                    .and_then(|id| {
+                        write_pcapng(writer, *interfaces[port].insert(id), (frame, bytes), comments)
+                    })
+                    .map_err(|error| error.at(writer.get_ref().path().display()))
             }
+        }
+    }
+
+    /// Adds those of `ports` that come after the ones it has. It is for a single file only.
+    pub fn extend_ports(&mut self, ports: &[String]) {
+        self.ports.extend(ports.iter().skip(self.ports.len()).cloned());
+        if let Kind::PcapNg(_, interfaces) = &mut self.kind {
+            interfaces.resize(self.ports.len(), None);
         }
     }
 
