@@ -42,7 +42,7 @@ pub(super) struct LookupArgs {
     #[command(flatten)]
     keys: KeyArgs,
     /// How long to measure
-    #[arg(long, value_name = "S", default_value = "1", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", default_value = "1", value_parser = seconds)]
     duration: Duration,
     /// Time the calls that the library gives a program, instead of the router's own
     #[arg(long, conflicts_with = "pipeline")]
@@ -64,8 +64,8 @@ pub(super) struct UpdateArgs {
     /// The updates to apply, once [default: 100,000 seeded ones]
     #[arg(long, value_name = "FILE")]
     updates: Option<PathBuf>,
-    /// Stop after this many seconds
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Stop after this long
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     duration: Option<Duration>,
     /// Make each update in two copies of the table, as a live router does
     #[arg(long)]

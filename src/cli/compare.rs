@@ -31,7 +31,7 @@ pub(super) struct Args {
     #[arg(long, value_name = "FILE")]
     updates: Option<PathBuf>,
     /// How long to time each engine's lookups, and at most its updates
-    #[arg(long, value_name = "S", default_value = "0.5", value_parser = seconds)]
+    #[arg(long, value_name = "TIME", default_value = "0.5", value_parser = seconds)]
     duration: Duration,
     /// The vector instructions to use
     #[arg(long, value_enum, default_value_t)]

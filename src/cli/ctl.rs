@@ -71,8 +71,8 @@ enum Command {
         /// How many
         #[arg(value_name = "N", default_value_t = 10, value_parser = up_to::<u64>(MAX_TRACED))]
         count: u64,
-        /// Stop after this many seconds
-        #[arg(long, value_name = "S", default_value = "10", value_parser = seconds)]
+        /// Stop after this long
+        #[arg(long, value_name = "TIME", default_value = "10", value_parser = seconds)]
         duration: Duration,
         #[command(flatten)]
         filter: FilterArgs,

@@ -24,8 +24,8 @@ pub(super) struct Args {
     /// The forwarder's socket [default: that of `fibline run` in this network namespace]
     #[arg(long, value_name = "PATH")]
     socket: Option<PathBuf>,
-    /// Seconds between views
-    #[arg(long, value_name = "S", default_value = "1", value_parser = seconds)]
+    /// The time between views
+    #[arg(long, value_name = "TIME", default_value = "1", value_parser = seconds)]
     interval: Duration,
     /// Stop after this many views [default: at q or Ctrl-C; without a terminal, 1]
     #[arg(long, value_name = "N", value_parser = up_to::<u64>(u64::MAX))]

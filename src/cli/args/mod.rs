@@ -22,10 +22,21 @@ pub(super) fn up_to<T: TryFrom<u64>>(most: u64) -> RangedU64ValueParser<T> {
     RangedU64ValueParser::new().range(1..=most)
 }
 
+/// Bare seconds, or a time with units.
 pub(super) fn seconds(text: &str) -> Result<Duration> {
-    match text.parse().ok().and_then(|value| Duration::try_from_secs_f64(value).ok()) {
+    let duration = match text.parse() {
+        Ok(seconds) => Duration::try_from_secs_f64(seconds).ok(),
+        // To the crate, `M` is a month, which nobody who types `5M` here means.
+        Err(_) if text.contains('M') => None,
+        // The crate panics on a sum of exactly 2^64 seconds, which takes a longer text than this.
+        Err(_) if text.len() > 20 => None,
+        Err(_) => humantime::parse_duration(text).ok(),
+    };
+    match duration {
         Some(duration) if !duration.is_zero() && duration.as_secs() < 1 << 32 => Ok(duration),
-        _ => fail!("expected a number of seconds above 0 and below 2^32, such as 10 or 0.5"),
+        _ => fail!(
+            "expected a time above 0 and below 2^32 seconds, such as 10, 0.5, 500ms, 90s, 5m or 1h"
+        ),
     }
 }
 
@@ -41,10 +52,40 @@ pub(super) fn per_second(text: &str) -> Result<f64> {
     }
 }
 
-/// An address that an interface can have, or a packet be sent to.
 pub(super) fn speed(text: &str) -> Result<f64> {
     match text.trim_end_matches('x').parse() {
         Ok(factor) if (1e-6..=1e9).contains(&factor) => Ok(factor),
         _ => fail!("expected a factor above 0, such as 1 for the capture's own pace, or 10"),
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_time_is_bare_seconds_or_has_units() {
+        for (text, millis) in [
+            ("10", 10_000),
+            ("0.5", 500),
+            ("500ms", 500),
+            ("1.5s", 1500),
+            ("90s", 90_000),
+            ("5m", 300_000),
+            ("1h", 3_600_000),
+            ("1h30m", 5_400_000),
+        ] {
+            assert_eq!(seconds(text).unwrap(), Duration::from_millis(millis), "{text}");
+        }
+        let overflowing = [
+            "1e30",
+            "200y",
+            "18446744073709551615s 1000ms",
+            "18446744073709551615s 999999999ns 1ns",
+        ];
+        for wrong in ["", "0", "0s", "-1", "-1s", "nan", "h", "5M", "1x"].iter().chain(&overflowing)
+        {
+            assert!(seconds(wrong).is_err(), "{wrong}");
+        }
     }
 }
