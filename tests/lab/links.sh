@@ -21,8 +21,8 @@ on c ip link set eth0 up
 on c ip route add default via 198.18.3.1
 until_true "c answers again" answers a 198.18.3.2
 
-for end in 'r r0' 'a eth0' 'r r2' 'c eth0'; do on "${end% *}" ip link set "${end#* }" mtu 9000; done
-until_true "jumbo frames cross" on a ping -n -c 1 -W 0.3 -s 8900 -M "do" 198.18.3.2
+for end in 'r r0' 'a eth0' 'r r2' 'c eth0'; do on "${end% *}" ip link set "${end#* }" mtu 9500; done
+until_true "jumbo frames cross" on a ping -n -c 1 -W 0.3 -s 9472 -M "do" 198.18.3.2
 on r ip link set r2 mtu 1000
 sleep 0.3
 holds "$(complaint a 198.18.3.2 -s 1200 -M "do")" 'mtu = 1000'

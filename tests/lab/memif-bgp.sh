@@ -6,15 +6,15 @@ need bird:bird2 socat
 
 #  a -- r0 [r] m0 == m0 [s] s1 -- b
 hosts r s
-attach 1 r r0 a 9000
-attach 2 s s1 b 9000
+attach 1 r r0 a 9500
+attach 2 s s1 b 9500
 start_second() {
     start_fibline second s run s1 m0=memif:link.sock,role=client --json --workers 2 --engine bpfl --pipeline lockstep
-    on s ip link set m0 mtu 9000
+    on s ip link set m0 mtu 9500
     address s m0 3 2
 }
 start_fibline first r run r0 m0=memif:link.sock --json --socket control
-on r ip link set m0 mtu 9000
+on r ip link set m0 mtu 9500
 address r m0 3 1
 holds "$(on r ip link show m0)" NO-CARRIER
 start_second
@@ -35,7 +35,7 @@ head -c 50000000 /dev/urandom >data
 for b in 198.18.2.2 2001:db8:2::2; do
     PATIENCE=60 until_true "BGP has converged" answers a $b
     holds "$(on r ip route get $b)" 'dev m0'
-    answered a $b -s 8900 -M "do"
+    answered a $b -s 9452 -M "do"
     copy_over_tcp a b $b data
     holds "$(complaint a $b -t 2)" '(198.18.3.2|2001:db8:3::2).*xceeded'
 done

@@ -5,9 +5,9 @@ source "$(dirname "$0")/checks.sh"
 
 #  a (5 in the LAN 53.17) -- r0 [r] r1 -- s0 [s] s1 -- b (82.70000.7)
 hosts r s a b
-wire 1 r r0 a eth0
-wire 3 r r1 s s0
-wire 2 s s1 b eth0
+wire 1 r r0 a eth0 9500
+wire 3 r r1 s s0 9500
+wire 2 s s1 b eth0 9500
 echo '* via 9.2 dev r1' >r.routes
 printf '53.* via 9.1\n82.70000.* dev s1\n' >s.routes
 start_fibline first r run r0 r1 --json --newip r0=1 --newip-lan r0=53.17 --newip r1=9.1 --routes r.routes
@@ -17,7 +17,7 @@ ping_from() {
     on "$1" "$FIBLINE" host eth0 --address "$2" --gateway "$3" --ping "$4" --interval 0.01 "${@:5}"
 }
 start_fibline far b host eth0 --address 82.70000.7 --gateway 82.70000.1
-holds "$(ping_from a 5 1 82.70000.7 --size 1400)" '1400 bytes from 82.70000.7: seq=1 ttl=126'
+holds "$(ping_from a 5 1 82.70000.7 --size 9400)" '9400 bytes from 82.70000.7: seq=1 ttl=126'
 holds "$(ping_from a 5 1 1)" '3 sent, 3 received, 0 duplicates'
 holds "$(ping_from a 5 1 9.2)" '3 sent, 3 received, 0 duplicates'
 stop_fibline far

@@ -6,9 +6,9 @@ need socat iperf3
 
 #  a -- r0 [r] r1 -- s0 [s] s1 -- b
 hosts r s
-attach 1 r r0 a 9000
-connect 3 r r1 s s0 9000
-attach 2 s s1 b 9000
+attach 1 r r0 a 9500
+connect 3 r r1 s s0 9500
+attach 2 s s1 b 9500
 default_via r 3 2
 default_via s 3 1
 start_fibline first r run r0 r1 --json --workers 2
@@ -18,7 +18,7 @@ start b timeout 120 iperf3 --server >iperf.log
 until_true "iperf3 listens" lab_is_listening b 5201
 
 for b in 198.18.2.2 2001:db8:2::2; do
-    answered a $b -s 8900 -M "do"
+    answered a $b -s 9452 -M "do"
     copy_over_tcp a b $b data
     on a iperf3 -J -c $b -n 50M | jq -e '.end.sum_received.bytes > 1e6' >/dev/null
     sleep 0.2

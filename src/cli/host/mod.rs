@@ -44,11 +44,11 @@ pub(super) struct Args {
     /// How many pings to send
     #[arg(long, value_name = "N", default_value_t = 3, requires = "ping", value_parser = up_to::<usize>(1_000_000))]
     count: usize,
-    /// Seconds between pings
-    #[arg(long, value_name = "S", default_value = "1", requires = "ping", value_parser = seconds)]
+    /// The time between pings
+    #[arg(long, value_name = "TIME", default_value = "1", requires = "ping", value_parser = seconds)]
     interval: Duration,
     /// Bytes of data in a ping
-    #[arg(long, value_name = "BYTES", default_value_t = 32, requires = "ping", value_parser = clap::value_parser!(u16).range(4..=9000))]
+    #[arg(long, value_name = "BYTES", default_value_t = 32, requires = "ping", value_parser = clap::value_parser!(u16).range(4..))]
     size: u16,
     /// Show the routers on the way to this address, then exit: with 1 if it was not reached
     #[arg(long, value_name = "ADDRESS", value_parser = NewIpAddress::of_interface, conflicts_with = "ping")]
@@ -62,11 +62,11 @@ pub(super) struct Args {
     /// Where peers that are not named get their IP addresses; one for each IP version [default: 198.19.240.0/20 and fd00:eadd::/112]
     #[arg(long, value_name = "PREFIX", requires = "tun", value_parser = pool)]
     pool: Vec<Prefix>,
-    /// An address from the pool may go to another peer after this many seconds without a packet
-    #[arg(long, value_name = "S", default_value = "600", requires = "tun", value_parser = seconds)]
+    /// An address from the pool may go to another peer after this long without a packet
+    #[arg(long, value_name = "TIME", default_value = "600", requires = "tun", value_parser = seconds)]
     pool_expiry: Duration,
-    /// Stop after this many seconds
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Stop after this long
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     duration: Option<Duration>,
     #[command(flatten)]
     output: PrintArgs,
