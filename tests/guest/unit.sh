@@ -47,7 +47,7 @@ step "a reload reads the routes"
 echo '198.18.7.0/24 via 198.18.2.2 dev r1' >>/etc/fibline.routes
 outside systemctl reload fibline
 until_true "the route is there" has_route 198.18.7.0/24
-by_fibline probe udp a b 198.18.7.2
+by_fibline probe tcp a b 198.18.7.2
 
 step "the watchdog spares a healthy router, and restarts a stopped one"
 pid=$(property MainPID)
