@@ -16,6 +16,8 @@ pub(crate) enum Incident {
     NeighbourFlood,
     RouteRefused,
     PortFailed,
+    ExportFailed,
+    WorkerStalled,
 }
 
 struct Ledger {
@@ -32,7 +34,7 @@ fn ledger() -> MutexGuard<'static, Ledger> {
 }
 
 impl Incident {
-    pub const ALL: [Self; 7] = [
+    pub const ALL: [Self; 9] = [
         Self::WriteFailed,
         Self::LogFull,
         Self::ClientEvicted,
@@ -40,6 +42,8 @@ impl Incident {
         Self::NeighbourFlood,
         Self::RouteRefused,
         Self::PortFailed,
+        Self::ExportFailed,
+        Self::WorkerStalled,
     ];
 
     pub fn name(self) -> &'static str {
@@ -51,6 +55,8 @@ impl Incident {
             Self::NeighbourFlood => "neighbour_flood",
             Self::RouteRefused => "route_refused",
             Self::PortFailed => "port_failed",
+            Self::ExportFailed => "export_failed",
+            Self::WorkerStalled => "worker_stalled",
         }
     }
 

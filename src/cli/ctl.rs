@@ -152,7 +152,6 @@ enum Route {
 struct Conversation<'a> {
     gate: Gate<'a>,
     client: Client,
-    socket: PathBuf,
     out: OutputFile,
     json: bool,
 }
@@ -172,13 +171,21 @@ impl Conversation<'_> {
         }
     }
 
+    /// As [`Conversation::ask`], and prints the notices.
+    fn change_routes(&mut self, request: &Request) -> Result<Option<Value>> {
+        Ok(self.ask::<Value>(request)?.inspect(|result| {
+            let notices = serde_json::from_value::<Vec<String>>(result["notices"].clone());
+            note_all(&notices.unwrap_or_default());
+        }))
+    }
+
     fn route(&mut self, command: &Route) -> Result<()> {
         match command {
             Route::Add { route } => {
-                self.ask::<Value>(&Request::RouteAdd { route: route.join(" ") }).map(drop)
+                self.change_routes(&Request::RouteAdd { route: route.join(" ") }).map(drop)
             }
             Route::Del { prefix } => {
-                self.ask::<Value>(&Request::RouteDel { prefix: prefix.join(" ") }).map(drop)
+                self.change_routes(&Request::RouteDel { prefix: prefix.join(" ") }).map(drop)
             }
             Route::Get { address } => {
                 match self.ask::<Value>(&Request::RouteGet { address: address.clone() })? {
@@ -215,17 +222,13 @@ impl Conversation<'_> {
                         file.canonicalize()
                             .ok()
                             .filter(|path| path.is_file())
-                            .map_or_else(|| copy_of(file, &self.socket, &mut copies), Ok)?,
+                            .map_or_else(|| copy_of(file, &self.client.path, &mut copies), Ok)?,
                     );
                 }
-                if let Some(mut result) = self.ask::<Value>(&Request::RouteLoad {
+                if let Some(result) = self.change_routes(&Request::RouteLoad {
                     files: paths,
                     options: reading.options(),
                 })? {
-                    note_all(
-                        &serde_json::from_value::<Vec<String>>(result["notices"].take())
-                            .unwrap_or_default(),
-                    );
                     tell(
                         "note",
                         &format!(
@@ -357,8 +360,7 @@ fn copy_of(
 
 pub(super) fn run(args: &Args) -> CommandResult {
     let mut talk = Conversation {
-        client: Client::connect(args.socket.as_deref())?,
-        socket: args.socket.clone().unwrap_or_else(crate::operate::default_socket),
+        client: Client::find(args.socket.as_deref())?,
         out: OutputFile::stdout()?,
         json: args.json,
         gate: args.requirements.gate(),

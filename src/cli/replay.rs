@@ -246,7 +246,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let rules = Rules {
         live: false,
         accept_offloaded: args.accept_offloaded,
-        ecmp_seed: args.workers.ecmp_seed,
+        ecmp_seed: args.workers.ecmp_seed.unwrap_or(0),
     };
     let passes = args.passes.or(args.duration.and(Some(u64::MAX)));
     let is_read_again =

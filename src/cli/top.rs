@@ -82,7 +82,7 @@ fn pause(screen: Option<&Screen>, time: Duration, stop: &AtomicBool) -> io::Resu
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
-    let mut client = Client::connect(args.socket.as_deref())?;
+    let mut client = Client::find(args.socket.as_deref())?;
     let stop = stop_on_signal()?;
     let mut stats = || client.ask::<Summary>(&Request::Stats { reset: false });
     let mut before = stats()?;

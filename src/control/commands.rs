@@ -1,21 +1,35 @@
 //! What an operator can ask of the routes, ports and neighbours of a running forwarder.
 
+use std::ops::Bound;
 use std::sync::Arc;
 
 use serde::{Deserialize, Serialize};
 
-use super::rib::Origin;
+use super::export::Receipt;
+use super::rib::{Origin, Precedence};
+use super::static_routes::RouteSource;
 use super::thread::Control;
-use crate::addr::{Address, Prefix};
-use crate::cpu::check_memory;
+use crate::addr::{Address, AnyPrefix, Prefix};
 use crate::error::{Result, fail};
 use crate::forward::{Device, NeighbourState, Target, TargetPath, Verdict};
 use crate::port::PortSpec;
-use crate::rib::{Action, NextHop, Path, Routes};
+use crate::rib::{Action, HopId, NextHop, Path, Routes};
 use crate::wire::DropReason;
 
-/// What a route takes while it is loaded, here and in both copies of the tables.
-const BYTES_PER_ROUTE: usize = 768;
+/// What a router that takes over must know of the static routes, beside their list.
+#[derive(Default, Serialize, Deserialize)]
+#[serde(default)]
+pub(crate) struct StaticState {
+    /// It counts their changes.
+    pub serial: Option<u64>,
+    /// The number that marks them in the kernel's table.
+    pub protocol: Option<u8>,
+    pub loaded_by: RouteSource,
+    /// The prefixes whose route has been added or deleted since.
+    pub changed: Vec<String>,
+    /// The prefixes that are listed only because they are New IP LANs.
+    pub lans: Vec<String>,
+}
 
 /// A route that wins for its prefix. The next hop is in the syntax of route files.
 pub(crate) struct Listed {
@@ -42,6 +56,7 @@ pub(crate) struct ListedPort {
 
 impl Control {
     pub fn add_port(&mut self, spec: PortSpec) -> Result<()> {
+        self.workers.check_progress()?;
         if !self.sources.ports.machine.follows_kernel {
             spec.check_standalone()?;
         }
@@ -56,14 +71,14 @@ impl Control {
             roster.attach(port, &mut parts)?;
         }
         self.roster.want(spec);
-        self.attend_to_all()?;
-        self.settle()
+        self.attend_to_all()
     }
 
     pub fn delete_port(&mut self, name: &str) -> Result<()> {
+        self.workers.check_progress()?;
         let (roster, mut parts) = self.parts();
         roster.delete(name, &mut parts)?;
-        self.settle()
+        self.attend_to_all()
     }
 
     /// The ports that are open or are waited for by name, and then the patterns.
@@ -87,54 +102,87 @@ impl Control {
         ports.chain(patterns).collect()
     }
 
-    /// Gives ids to the ports that routes name before their interfaces are there.
-    fn await_ports(&mut self, routes: &Routes) -> Result<()> {
-        let names = self.roster.awaited_by(routes, &self.sources);
+    /// Gives ids to the ports that next hops name before their interfaces are there.
+    pub(super) fn await_ports<'a>(
+        &mut self,
+        next_hops: impl Iterator<Item = &'a NextHop>,
+    ) -> Result<()> {
+        let names = self.roster.awaited_by(next_hops, &self.sources);
         let (roster, mut parts) = self.parts();
         names.iter().try_for_each(|name| roster.id_for(name, &mut parts).map(drop))?;
-        self.settle()
+        if names.is_empty() { Ok(()) } else { self.settle() }
     }
 
-    /// What is wrong with the first next hop that cannot be used.
-    fn stray(&self, routes: &Routes) -> Option<String> {
-        let (_, next_hop) = routes.hops_in_use().find(|(_, next_hop)| {
-            let target = self.sources.target_of(next_hop);
-            self.sources.resolver().resolve(&target).verdict == Verdict::Drop(DropReason::NotAPort)
-        })?;
-        Some(format!(
-            "`{next_hop}` leaves by no port of this forwarder; a gateway that is link-local, or \
-             on no port's network, needs `dev PORT`"
-        ))
+    pub(super) fn why_unusable(&self, next_hop: &NextHop) -> Option<String> {
+        let adjacency = self.sources.resolver().resolve(&self.sources.target_of(next_hop));
+        let is_the_kernels =
+            adjacency.is_left_to_kernel() && self.sources.ports.kernel_is_router.contains(&true);
+        (adjacency.verdict == Verdict::Drop(DropReason::NotAPort) && !is_the_kernels).then(|| {
+            format!(
+                "`{next_hop}` leaves by no port of this forwarder; a gateway that is link-local, or \
+                 on no port's network, needs `dev PORT`"
+            )
+        })
     }
 
-    /// Adds routes, or changes them. If one cannot be used, none is.
-    pub fn add_routes(&mut self, routes: &Routes) -> Result<()> {
-        self.await_ports(routes)?;
-        if let Some(complaint) = self.stray(routes) {
-            fail!("{complaint}");
+    /// Adds a few routes, or changes them. If one cannot be used, none is.
+    pub fn add_routes(&mut self, routes: &Routes) -> Result<Vec<Receipt>> {
+        self.check_may_change_routes()?;
+        self.await_ports(routes.hops_in_use().map(|(_, next_hop)| next_hop))?;
+        let mut changes = Vec::new();
+        for (prefix, next_hop) in
+            routes.iter().filter_map(|(prefix, id)| Some((prefix, routes.next_hop(id)?)))
+        {
+            if let Some(complaint) = self.why_unusable(next_hop) {
+                fail!("{complaint}");
+            }
+            if self.sources.mirror.rib.precedence(&prefix) == Precedence::Conflicts
+                && self.sources.ports.kernel_is_router.contains(&true)
+            {
+                fail!("the kernel has a route to {prefix} that no static one can precede");
+            }
+            changes.push((prefix, Some(Arc::new(self.sources.target_of(next_hop)))));
         }
-        self.transact(
-            self.sources.targets(routes).map(|(prefix, own)| (prefix, Some(own))).collect(),
-        )
+        self.change_routes(&changes)
     }
 
-    pub fn delete_route(&mut self, prefix: &Prefix) -> Result<()> {
-        let rib = &mut self.sources.mirror.rib;
-        match (rib.set_ours(prefix.clone(), None).is_some(), rib.winner(prefix)) {
-            (true, _) => self.settle(),
-            (false, Some(_)) => {
+    /// It is enough that one of the prefixes has a static route.
+    pub fn delete_routes(&mut self, prefixes: Vec<Prefix>) -> Result<Vec<Receipt>> {
+        let rib = &self.sources.mirror.rib;
+        let (present, absent): (Vec<_>, Vec<_>) =
+            prefixes.into_iter().partition(|prefix| rib.statics.get(prefix).is_some());
+        match absent
+            .last()
+            .filter(|_| present.is_empty())
+            .map(|prefix| (prefix, rib.winner(prefix)))
+        {
+            None => self.change_routes(
+                &present.into_iter().map(|prefix| (prefix, None)).collect::<Vec<_>>(),
+            ),
+            Some((prefix, None)) => fail!("there is no route to {prefix}"),
+            Some((prefix, Some((Origin::Static, _)))) => {
+                fail!(
+                    "the route to {prefix} is that of a LAN; delete it with `fibline ctl newip del`"
+                )
+            }
+            Some((prefix, Some(_))) => {
                 fail!("the route to {prefix} is the kernel's; delete it with `ip route del`")
             }
-            (false, None) => fail!("there is no route to {prefix}"),
         }
     }
 
-    /// Replaces all routes that are not the kernel's. Workers see the old ones or the new, never a mix.
-    /// As at the start, a route that leaves by no port is taken, with the notice that is returned.
-    pub fn load_routes(&mut self, routes: &Routes) -> Result<Option<String>> {
-        self.await_ports(routes)?;
-        check_memory(routes.len() * BYTES_PER_ROUTE)?;
-        self.transact(self.sources.replacement(routes)).map(|()| self.stray(routes))
+    pub fn static_state(&self) -> StaticState {
+        let statics = &self.sources.mirror.rib.statics;
+        let lans = self.sources.ports.all.iter().filter_map(|port| port.newip.lan.clone());
+        let lans =
+            lans.map(|lan| Prefix(AnyPrefix::NewIp(lan))).filter(|lan| statics.get(lan).is_none());
+        StaticState {
+            serial: Some(self.route_serial),
+            protocol: self.kernel.as_ref().and_then(|side| Some(side.export.as_ref()?.protocol)),
+            loaded_by: self.route_source,
+            changed: statics.changes.keys().map(Prefix::to_string).collect(),
+            lans: lans.map(|lan| lan.to_string()).collect(),
+        }
     }
 
     pub fn route_to(&self, address: &Address) -> Option<Listed> {
@@ -144,22 +192,20 @@ impl Control {
         })
     }
 
-    /// All but the machine's own addresses, in order.
-    pub fn list_routes(&self) -> Vec<Listed> {
-        let mut texts = foldhash::HashMap::<*const Target, Arc<str>>::default();
-        let winners = self
-            .sources
-            .mirror
-            .rib
-            .entries()
-            .filter_map(|(prefix, entry)| Some((prefix, entry.origin, entry.winner.as_ref()?)));
-        let routes = winners.filter(|route| route.1 != Origin::Local);
-        let listed = routes.map(|(prefix, origin, target)| {
-            let next_hop =
-                texts.entry(Arc::as_ptr(target)).or_insert_with(|| self.describe(target).into());
-            Listed { prefix: prefix.clone(), next_hop: next_hop.clone(), origin }
-        });
-        listed.collect()
+    /// All but those to the machine's own addresses, in order.
+    pub fn routes_from<'a>(
+        &'a self,
+        start: Bound<&Prefix>,
+    ) -> impl Iterator<Item = Listed> + use<'a> {
+        let mut texts = foldhash::HashMap::<HopId, Arc<str>>::default();
+        let winners = self.sources.mirror.rib.winners_from(start);
+        winners.filter(|&(_, origin, _)| origin != Origin::Local).map(
+            move |(prefix, origin, hop)| {
+                let next_hop =
+                    texts.entry(hop.id).or_insert_with(|| self.describe(&hop.target).into());
+                Listed { prefix, next_hop: next_hop.clone(), origin }
+            },
+        )
     }
 
     pub fn list_neighbours(&self) -> Vec<ListedNeighbour> {

@@ -7,10 +7,12 @@ use std::time::{Duration, Instant};
 
 use pnet_base::MacAddr;
 
-use super::headers::{ifaddrmsg, ifinfomsg, ndmsg, nexthop_grp, nhmsg, rtmsg, rtnexthop};
+use super::headers::{
+    ifaddrmsg, ifinfomsg, ndmsg, netconfmsg, nexthop_grp, nhmsg, rtmsg, rtnexthop,
+};
 use super::netlink::{Attributes, Message, field, records};
-use super::routes::{KernelRoute, Placing, Rank, RouteEvent};
-use crate::addr::Prefix;
+use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, Rank, RouteEvent, export_metric};
+use crate::addr::{Family, Prefix};
 use crate::forward::{Device, Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
 use crate::wire::DropReason;
 
@@ -19,7 +21,7 @@ pub(super) const RTNLGRP_NEXTHOP: u32 = 32;
 pub(super) const RTM_NEWNEXTHOP: u16 = 104;
 const RTM_DELNEXTHOP: u16 = 105;
 pub(super) const RTM_GETNEXTHOP: u16 = 106;
-const RTA_VIA: u16 = 18;
+pub(super) const RTA_VIA: u16 = 18;
 const RTA_ENCAP: u16 = 22;
 pub(super) const RTA_NH_ID: u16 = 30;
 pub(super) const RTAX_MTU: u16 = 2;
@@ -34,7 +36,11 @@ pub(super) const NHA_GATEWAY: u16 = 6;
 const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const RTA_PREF: u16 = 20;
-const RTNH_F_ONLINK: u32 = 4;
+pub(super) const RTNH_F_ONLINK: u32 = 4;
+pub(super) const NDA_PROTOCOL: u16 = 12;
+pub(super) const NETCONFA_IFINDEX: u16 = 1;
+pub(super) const NETCONFA_IFINDEX_ALL: u32 = u32::MAX;
+const IFLA_VLAN_ID: u16 = 1;
 const NDA_FLAGS_EXT: u16 = 15;
 pub(super) const NTF_EXT_LEARNED: u8 = 0x10;
 /// The unit of a route's remaining lifetime.
@@ -53,10 +59,17 @@ pub(super) struct Link {
     pub parent: Option<u32>,
     /// Such as `veth`, `vlan` or `bridge`.
     pub kind: Vec<u8>,
+    pub vlan_id: Option<u16>,
+    /// ARP and neighbour discovery are off.
+    pub is_noarp: bool,
     pub can_be_port: bool,
 }
 
 impl Link {
+    pub fn is_bridge(&self) -> bool {
+        self.kind == b"bridge"
+    }
+
     pub fn display_name(&self) -> String {
         String::from_utf8_lossy(&self.name).into()
     }
@@ -73,6 +86,12 @@ pub(super) struct KernelNeighbour {
     pub managed: bool,
 }
 
+impl KernelNeighbour {
+    pub fn has_failed(self) -> bool {
+        self.state == libc::NUD_FAILED
+    }
+}
+
 /// Something is there now (true) or has gone (false). Interfaces are known by index.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Event {
@@ -81,8 +100,15 @@ pub(super) enum Event {
     Route(bool, RouteEvent),
     Object(bool, u32, Object),
     Neighbour(u32, IpAddr, Option<KernelNeighbour>),
-    /// A sysctl has changed.
-    Settings,
+    /// A made-up gateway of some fibline's static routes.
+    ExportedNeighbour {
+        present: bool,
+        interface: u32,
+        address: IpAddr,
+        protocol: u8,
+    },
+    /// A sysctl of this interface has changed, or one of all.
+    Settings(u32),
 }
 
 pub(super) fn decode(message: Message) -> Option<Event> {
@@ -92,7 +118,9 @@ pub(super) fn decode(message: Message) -> Option<Event> {
         libc::RTM_NEWADDR | libc::RTM_DELADDR => address(message.kind == libc::RTM_NEWADDR, body),
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => route(message),
         RTM_NEWNEXTHOP | RTM_DELNEXTHOP => object(message.kind == RTM_NEWNEXTHOP, body),
-        libc::RTM_NEWNETCONF => Some(Event::Settings),
+        libc::RTM_NEWNETCONF => {
+            message.attributes(netconfmsg::SIZE).number(NETCONFA_IFINDEX).map(Event::Settings)
+        }
         libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
             neighbour(message.kind == libc::RTM_NEWNEIGH, body)
         }
@@ -127,7 +155,10 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
     }
     let attributes = Attributes::after(ifinfomsg::SIZE, body);
     let flags = field::<i32>(body, ifinfomsg::FLAGS);
-    let kind = attributes.nested(libc::IFLA_LINKINFO).text(libc::IFLA_INFO_KIND);
+    let info = attributes.nested(libc::IFLA_LINKINFO);
+    let kind = info.text(libc::IFLA_INFO_KIND);
+    let vlan_id =
+        info.nested(libc::IFLA_INFO_DATA).get(IFLA_VLAN_ID).filter(|_| kind == Some(b"vlan"));
     let link = Link {
         name: attributes.text(libc::IFLA_IFNAME)?.to_vec(),
         mac: attributes.get(libc::IFLA_ADDRESS).and_then(mac).unwrap_or_default(),
@@ -139,6 +170,8 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
             .number(libc::IFLA_LINK)
             .filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none()),
         kind: kind.unwrap_or_default().to_vec(),
+        vlan_id: vlan_id.map(|id| field(id, 0)),
+        is_noarp: flags & libc::IFF_NOARP != 0,
         can_be_port: crate::port::packet::Interface::is_usable(field(body, ifinfomsg::TYPE)),
     };
     Some(Event::Link(present, field(body, ifinfomsg::INDEX), link))
@@ -268,6 +301,8 @@ fn route(message: Message) -> Option<Event> {
         source: attributes.get(libc::RTA_PREFSRC).and_then(ip),
         details: foldhash::quality::FixedState::default().hash_one((selectors, ipv4_details)),
         expires: (ticks_left != 0).then(|| Instant::now() + CLOCK_TICK * ticks_left.max(0) as u32),
+        resists_export: EXPORT_PROTOCOLS.contains(&protocol)
+            || (anywhere.is_ipv6() && rank == Rank::Main(export_metric(Family::Ipv6))),
     };
     let placing = match i32::from(message.flags) {
         flags if flags & libc::NLM_F_REPLACE != 0 => Placing::Replace,
@@ -276,7 +311,8 @@ fn route(message: Message) -> Option<Event> {
     };
     let prefix =
         Prefix::of_ip(attributes.get(libc::RTA_DST).and_then(ip).unwrap_or(anywhere), length);
-    let event = RouteEvent { prefix, routes: targets.into_iter().map(route).collect(), placing };
+    let event =
+        RouteEvent { prefix, routes: targets.into_iter().map(route).collect(), placing, protocol };
     Some(Event::Route(message.kind == libc::RTM_NEWROUTE, event))
 }
 
@@ -316,6 +352,13 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
     let flags = field::<u8>(body, ndmsg::FLAGS);
     unspecified(body).filter(|_| flags & libc::NTF_PROXY == 0)?;
     let attributes = Attributes::after(ndmsg::SIZE, body);
+    let interface = field(body, ndmsg::INDEX);
+    let address = ip(attributes.get(libc::NDA_DST)?)?;
+    let protocol = field(attributes.get(NDA_PROTOCOL).unwrap_or_default(), 0);
+    if EXPORT_PROTOCOLS.contains(&protocol) {
+        let present = present && state == libc::NUD_PERMANENT;
+        return Some(Event::ExportedNeighbour { present, interface, address, protocol });
+    }
     let usable_as = match state {
         libc::NUD_STALE => Some(NeighbourState::Stale),
         libc::NUD_DELAY | libc::NUD_PROBE => Some(NeighbourState::Probing),
@@ -334,11 +377,7 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
         external: flags & NTF_EXT_LEARNED != 0,
         managed: attributes.number(NDA_FLAGS_EXT).is_some_and(|flags| flags != 0),
     };
-    Some(Event::Neighbour(
-        field(body, ndmsg::INDEX),
-        ip(attributes.get(libc::NDA_DST)?)?,
-        present.then_some(neighbour),
-    ))
+    Some(Event::Neighbour(interface, address, present.then_some(neighbour)))
 }
 
 #[cfg(test)]

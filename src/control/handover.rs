@@ -1,295 +1,353 @@
 //! Who has the ports' transit traffic, fibline or the kernel, and passing it from one to the other.
+//!
+//! No packet may be forwarded twice. So the guard takes a packet before the workers do, and gives
+//! it back only once they have let it go.
 
+use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
-use super::guard::{Exceptions, Guard, Guarded};
-use super::policy::{Cause, Reason, WatchedPort, Watcher};
-use super::routes::Rank;
+use super::claims::Claims;
+use super::guard::{Coverage, Exceptions, Guard, Heartbeat, Lease, Scope};
+use super::hints::hints;
+use super::policy::{Announcements, Cause, Reason, WatchedPort};
 use super::settings;
 use super::sources::Sources;
-use crate::error::{Error, Result};
-use crate::forward::Object;
-use crate::port::Waker;
+use super::supervisor::{Supervisor, Watch};
+use crate::error::{Error, Place, Result};
+use crate::forward::{Change, Gate, Workers};
+use crate::port::{Listening, Waker};
 
-/// How often the sysctls are read and the guard is checked, unless that would take more than a
-/// hundredth of the time.
+/// How often some ports' sysctls are read, since the kernel does not announce them all.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
+/// The kinds of interface on top of a port that take its frames by other signs than their MAC
+/// address or their VLAN tag.
+const FRAME_TAKERS: [&[u8]; 3] = [b"ipvlan", b"ipvtap", b"macsec"];
 
-/// The ports' interfaces and the next-hop objects for which exceptions were found.
-type Setting = (Vec<Option<u32>>, HashMap<u32, Object>);
+/// A guard whose workers are still to be started.
+pub(super) struct PreparedGuard {
+    guard: Guard,
+    heartbeat: Heartbeat,
+    announcements: Announcements,
+    pub gate: Arc<Gate>,
+}
+
+impl PreparedGuard {
+    pub fn new(sources: &mut Sources) -> Result<Self> {
+        sources.ports.machine.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
+        let (guard, heartbeat) = Guard::open(sources.ports.machine.loses_udp_gso)?;
+        let watch = || {
+            let announcements = Announcements::open(guard.id)?;
+            let copies =
+                announcements.descriptors().map(|descriptor| descriptor.try_clone_to_owned());
+            let gate = Arc::new(Gate::new(copies.collect::<io::Result<_>>()?));
+            io::Result::Ok((announcements, gate))
+        };
+        let (announcements, gate) = watch().at("cannot watch the kernel's policy")?;
+        sources.ports.all.iter_mut().for_each(|port| port.guarded_since = None);
+        sources.ports.read_settings(&mut sources.mirror, |_| true);
+        Ok(Self { guard, heartbeat, announcements, gate })
+    }
+}
 
 pub(super) struct Handover {
+    /// It is declared first, so that its lease ends before the guard's table goes.
+    supervisor: Supervisor,
     guard: Guard,
-    inherited: Vec<String>,
-    /// What the guard was last given.
-    guarded: Vec<Guarded>,
+    pub claims: Claims,
+    /// What the guard is to cover once the workers have the latest tables.
+    coverage: Coverage,
+    /// The guard may cover more or less than that.
+    is_guard_outdated: bool,
     exceptions: Exceptions,
-    exceptions_for: Option<Setting>,
-    /// Why the guard could not be put in place, until that is tried again.
+    /// The interfaces whose policy has been surveyed. Only they can be guarded.
+    surveyed: Arc<HashSet<u32>>,
+    bypasses_policy: bool,
+    /// The reasons to stand aside that the supervisor has found.
+    policy: Vec<Reason>,
+    /// Those that links and sysctls give.
+    of_links: Vec<Reason>,
+    /// Why the guard's table could not be changed.
     failure: Option<Reason>,
+    /// Why its lease could not be had.
+    lease_failure: Option<Reason>,
     /// A route that the engine refuses. Its packets would take a shorter one.
     refusal: Option<Reason>,
-    watcher: Watcher,
-    bypass: bool,
+    /// All reasons, as the log last had them.
     reasons: Vec<Reason>,
-    /// Those of the reasons that the mirror shows.
-    mirrored: Vec<Reason>,
     hints: Vec<String>,
     next_poll: Instant,
-    is_due: bool,
 }
 
 fn watched(Sources { ports, mirror, .. }: &Sources) -> Vec<WatchedPort> {
-    let each = ports.with_links(mirror);
-    each.map(|(_, index, link)| WatchedPort {
+    let each = ports.with_links(mirror).map(|(id, index, link)| WatchedPort {
         index,
         name: link.name.clone(),
-        is_bridge: link.kind == b"bridge",
+        is_bridge: link.is_bridge(),
         is_stacked: link.parent.is_some() || !matches!(&link.kind[..], b"" | b"veth" | b"tun"),
-    })
-    .collect()
-}
-
-fn to_guard(Sources { ports, mirror, .. }: &Sources) -> Vec<Guarded> {
-    let each = ports.with_links(mirror).map(|(id, index, link)| {
-        let is_tun = ports.all[id as usize].port.interface.as_ref().is_some_and(|own| own.is_tun);
-        Guarded { index, name: link.name.clone(), is_tun }
+        is_twin: ports.all[id as usize].port.has_peer().is_some(),
     });
     each.collect()
 }
 
 impl Handover {
-    /// The kernel keeps all traffic until the first [`Handover::take_over`].
-    /// The ports that are `inherited` are still another fibline's.
-    pub fn new(
-        sources: &mut Sources,
-        inherited: Vec<String>,
-        bypass: bool,
+    /// The kernel keeps all traffic until [`Handover::settle`] finds the workers ready.
+    pub fn start(
+        prepared: PreparedGuard,
+        claims: Claims,
+        sources: &Sources,
+        workers: &Workers,
         control: Arc<Waker>,
+        bypasses_policy: bool,
     ) -> Result<Self> {
-        let guard = Guard::new(&mut sources.warnings)?;
-        sources.ports.guard_leaves_routes = guard.can_leave_routes();
-        sources.ports.all.iter_mut().for_each(|port| port.guarded_since = None);
-        sources.ports.read_settings(&mut sources.mirror);
-        let mut handover = Self {
-            inherited,
+        let PreparedGuard { guard, heartbeat, announcements, gate } = prepared;
+        let lease = Lease::new(heartbeat, gate.clone(), workers.progress().clock.clone());
+        let workers = workers.progress().clone();
+        let watch = Watch { announcements, gate, workers, control, bypasses_policy };
+        Ok(Self {
+            supervisor: Supervisor::start(watch, lease, watched(sources))?,
             guard,
-            guarded: Vec::new(),
+            claims,
+            coverage: Coverage::default(),
+            is_guard_outdated: false,
             exceptions: Exceptions::default(),
-            exceptions_for: None,
+            surveyed: Arc::default(),
+            bypasses_policy,
+            policy: Vec::new(),
+            of_links: Vec::new(),
             failure: None,
+            lease_failure: None,
             refusal: None,
-            watcher: Watcher::start(watched(sources), control)?,
-            bypass,
             reasons: Vec::new(),
-            mirrored: Vec::new(),
             hints: Vec::new(),
             next_poll: Instant::now(),
-            is_due: true,
-        };
-        to_guard(sources).iter().try_for_each(|port| handover.claim(port.index, &port.name))?;
-        Ok(handover)
-    }
-
-    /// Fails if another fibline has the interface, unless that is the one whose place we take.
-    pub fn claim(&mut self, index: u32, name: &[u8]) -> Result<()> {
-        let inherited = self.inherited.extract_if(.., |own| own.as_bytes() == name).count();
-        if inherited > 0 { Ok(()) } else { self.guard.claim(index, name) }
+        })
     }
 
     pub fn standing_aside(&self) -> impl Iterator<Item = &Reason> {
-        self.reasons.iter().filter(|own| !self.bypass || !own.cause.is_policy())
+        self.reasons.iter().filter(|reason| !(self.bypasses_policy && reason.cause.is_policy()))
     }
 
     pub fn set_refusal(&mut self, error: Option<&Error>) {
         if self.refusal.is_some() != error.is_some() {
             self.refusal = error.map(|error| Cause::Table.because(error));
-            self.is_due = true;
         }
     }
 
-    /// For an interface that is no longer a port.
-    pub fn release(&mut self, index: u32) {
-        self.guard.release(index);
-        self.guarded.retain(|own| own.index != index);
-        let _tried_again_with_the_next_change =
-            self.guard.keep_to(&self.guarded, &self.exceptions.ranges);
+    /// Whether some port still waits for the survey of its policy.
+    pub fn is_surveying(&self, Sources { ports, mirror, .. }: &Sources) -> bool {
+        ports.with_links(mirror).any(|(_, index, _)| !self.surveyed.contains(&index))
     }
 
-    /// Looks at the kernel's settings and policy, and says what has changed.
+    /// Takes in what the supervisor has found, and reads the sysctls that may have changed.
     pub fn review(&mut self, sources: &mut Sources) {
-        let begun = Instant::now();
-        if sources.mirror.changed || begun >= self.next_poll {
-            sources.ports.read_settings(&mut sources.mirror);
+        if sources.mirror.changed {
+            self.supervisor.watch(watched(sources));
+        }
+        let mut changed = std::mem::take(&mut sources.mirror.changed_links);
+        let mut state = self.supervisor.lock();
+        changed.extend(state.changed_settings.drain(..));
+        let serial = state.settings_serial;
+        sources.mirror.changed |= !Arc::ptr_eq(&self.surveyed, &state.surveyed);
+        self.surveyed = state.surveyed.clone();
+        self.policy.clone_from(&state.policy);
+        drop(state);
+
+        let Sources { ports, mirror, .. } = sources;
+        mirror.changed |= std::mem::replace(&mut ports.machine.settings_serial, serial) != serial;
+        let is_due = Instant::now() >= self.next_poll;
+        if is_due {
+            self.next_poll = Instant::now() + POLL_PERIOD;
+            self.claims.take_up_inherited();
+            changed.extend(ports.next_to_poll());
+        }
+        if !changed.is_empty() || is_due {
+            ports.read_settings(mirror, |index| changed.contains(&index));
+        }
+        if mirror.changed {
+            self.of_links = link_reasons(sources);
             let hints = hints(sources);
             sources
                 .warnings
                 .extend(hints.iter().filter(|hint| !self.hints.contains(hint)).cloned());
-            (self.hints, self.is_due) = (hints, true);
-            self.next_poll = begun + (100 * begun.elapsed()).clamp(POLL_PERIOD, 10 * POLL_PERIOD);
-        }
-        if self.is_due || !sources.mirror.rib.touched.is_empty() {
-            self.mirrored = mirrored_reasons(sources);
-        }
-        let reasons = [
-            self.watcher.reasons(watched(sources)),
-            &self.mirrored,
-            self.failure.as_slice(),
-            self.refusal.as_slice(),
-        ]
-        .concat();
-        if reasons != self.reasons {
-            let list = reasons.iter().map(Reason::to_string).collect::<Vec<_>>().join("; ");
-            let forwards = sources.ports.machine.kernel_is_router.contains(&true);
-            let consequence = if forwards {
-                "the kernel forwards"
-            } else {
-                "nothing is forwarded, as the kernel's forwarding is off"
-            };
-            let is_own_fault = self.failure.is_some() || self.refusal.is_some();
-            match (&reasons[..], self.bypass) {
-                ([], true) if self.standing_aside().next().is_none() => {}
-                ([], _) => sources.notes.push("forwarding again: the cause has gone".into()),
-                _ if is_own_fault => sources.warnings.push(format!("standing aside, so {consequence} ({list})")),
-                (_, true) => sources.warnings.push(format!("transit traffic bypasses the kernel's policy ({list})")),
-                (_, false) => sources.warnings.push(format!(
-                    "standing aside, so {consequence}, because of policy that fibline does not implement ({list}); \
-                     --bypass-kernel-policy forwards anyway"
-                )),
-            }
-            (self.reasons, self.is_due) = (reasons, true);
+            self.hints = hints;
         }
     }
 
-    /// Brings the guard up to date with the routes, and marks the ports that it has as ours.
-    pub fn take_over(&mut self, sources: &mut Sources, now: impl Fn() -> u64) {
-        let is_due = std::mem::take(&mut self.is_due) || sources.mirror.changed;
-        if sources.mirror.changed {
-            sources.ports.refresh(&sources.mirror, &mut sources.warnings);
-        }
-        let has_policy = self.refusal.is_some()
-            || (!self.bypass && self.reasons.iter().any(|own| own.cause.is_policy()));
-        let touched = std::mem::take(&mut sources.mirror.rib.touched);
-        if has_policy {
-            self.exceptions_for = None;
-        } else if self.update_exceptions(sources, &touched, is_due) || is_due {
-            let mut wanted = to_guard(sources);
-            let mut kept = self.guard.keep_to(&wanted, &self.exceptions.ranges);
-            if kept.is_err() && !self.guarded.is_empty() {
-                // A new interface may have gone again already, which must not cost the others.
-                wanted.retain(|port| self.guarded.contains(port));
-                kept = self.guard.keep_to(&wanted, &self.exceptions.ranges);
-            }
-            self.failure = kept
-                .err()
-                .map(|error| Cause::Guard.because(format_args!("the kernel refuses it: {error}")));
-            self.guarded = wanted;
-        }
-        let is_working = !has_policy && self.failure.is_none();
-        if !(is_due
-            || sources.ports.all.iter().any(|own| own.guarded_since.is_some() && !is_working))
-        {
+    /// Has the guard cover the ports that are new, and marks them as ours.
+    pub fn cover_ports(&mut self, sources: &mut Sources, now: impl Fn() -> u64) {
+        let Sources { ports, mirror, .. } = sources;
+        if !mirror.changed && self.failure.is_none() {
             return;
         }
-        let guarded: HashSet<u32> = self.guarded.iter().map(|own| own.index).collect();
-        for own in &mut sources.ports.all {
-            let index = own.port.interface.as_ref().map(|interface| interface.index);
-            let is_ours = is_working && index.is_some_and(|index| guarded.contains(&index));
-            if own.guarded_since.is_some() != is_ours {
-                own.guarded_since = is_ours.then(&now);
-                sources.mirror.changed = true;
+        let mut coverage =
+            Coverage { exceptions: self.exceptions.ranges.clone(), ..Coverage::default() };
+        let mut covered = HashSet::default();
+        for (id, _, link) in
+            ports.with_links(mirror).filter(|(_, index, _)| self.surveyed.contains(index))
+        {
+            let port = &ports.all[id as usize];
+            // What comes by a twin is what we have handed to the kernel.
+            if port.port.has_peer().is_none() {
+                coverage.entries.insert(link.name.clone());
+                coverage.bridges.extend(link.is_bridge().then(|| (link.name.clone(), link.mac)));
+            }
+            coverage.exits.extend(port.can_be_exit(link).then(|| link.name.clone()));
+            covered.insert(id);
+        }
+        self.widen(coverage);
+        for (id, port) in (0..).zip(&mut ports.all) {
+            if port.guarded_since.is_some() != covered.contains(&id) {
+                port.guarded_since = covered.contains(&id).then(&now);
+                mirror.changed = true;
             }
         }
     }
 
-    /// Returns whether they were found anew.
-    fn update_exceptions(
-        &mut self,
-        sources: &Sources,
-        touched: &[crate::addr::Prefix],
-        is_due: bool,
-    ) -> bool {
-        let rib = &sources.mirror.rib;
-        let resolver = sources.resolver();
-        let interfaces = || sources.ports.machine.ports.iter().map(|port| port.interface);
-        let is_stale = self.exceptions_for.as_ref().is_none_or(|(ports, objects)| {
-            (is_due
-                && (!interfaces().eq(ports.iter().copied()) || *objects != sources.mirror.objects))
-                || touched.iter().any(|prefix| self.exceptions.depend_on(prefix, rib, &resolver))
+    /// Brings the exceptions up to date with the routes, for the guard and for the workers.
+    pub fn cover_routes(&mut self, sources: &mut Sources, scope: Scope, changes: &mut Vec<Change>) {
+        let touched = std::mem::take(&mut sources.mirror.rib.touched);
+        if self.exceptions.update(&sources.mirror.rib, &sources.resolver(), &touched, scope) {
+            let exceptions = self.exceptions.ranges.clone();
+            changes.push(Change::Exceptions(exceptions.clone().into()));
+            self.widen(Coverage { exceptions, ..self.coverage.clone() });
+        }
+    }
+
+    /// Has the guard drop what `coverage` says, besides what workers may still be forwarding.
+    fn widen(&mut self, coverage: Coverage) {
+        self.cover(&self.guard.coverage.joined(&coverage));
+        (self.coverage, self.is_guard_outdated) = (coverage, true);
+    }
+
+    fn cover(&mut self, coverage: &Coverage) {
+        let refusal = self.guard.cover(coverage).err();
+        self.failure = refusal
+            .map(|error| Cause::Guard.because(format_args!("the kernel refuses it: {error}")));
+    }
+
+    /// Stands aside if there is a reason to. It comes before the workers get new tables.
+    /// `is_behind` if the mirror has missed changes of routes.
+    pub fn judge(&mut self, sources: &mut Sources, is_behind: bool) {
+        let kernel_is_router = sources.ports.kernel_is_router.contains(&true);
+        let mut state = self.supervisor.lock();
+        (state.control_progress, state.kernel_is_router) = (Instant::now(), kernel_is_router);
+        state.stall_was_seen = true;
+        let lag = (is_behind && kernel_is_router).then(|| {
+            Cause::Table.because("changes of routes were missed, and are being read again")
         });
-        if is_stale && self.guard.can_leave_routes() {
-            self.exceptions = Exceptions::find(rib, &resolver);
-            self.exceptions_for = Some((interfaces().collect(), sources.mirror.objects.clone()));
+        let reasons: Vec<Reason> = (self.policy.iter().chain(&self.of_links).cloned())
+            .chain(route_reasons(sources))
+            .chain(
+                [&self.failure, &self.lease_failure, &self.refusal, &state.stall, &lag]
+                    .into_iter()
+                    .flatten()
+                    .cloned(),
+            )
+            .collect();
+        if reasons == self.reasons {
+            return;
         }
-        is_stale && self.guard.can_leave_routes()
+        let was_aside = self.standing_aside().next().is_some();
+        self.reasons = reasons;
+        match self.standing_aside().collect::<Vec<_>>()[..] {
+            [] => {}
+            [only] if Some(only) == lag.as_ref() => state.lease.release(),
+            _ => state.lease.revoke(),
+        }
+        drop(state);
+        self.log_reasons(sources, was_aside);
     }
 
-    /// Lifts the guard once the workers, if they `are_current`, have stood aside.
-    pub fn give_back(&mut self, sources: &mut Sources, are_current: bool) {
-        let stands_aside = sources.ports.all.iter().all(|port| port.guarded_since.is_none());
-        if are_current && stands_aside && !self.guarded.is_empty() {
-            self.end();
+    fn log_reasons(&self, sources: &mut Sources, was_aside: bool) {
+        let list = self.reasons.iter().map(Reason::to_string).collect::<Vec<_>>().join("; ");
+        let consequence = match sources.ports.kernel_is_router.contains(&true) {
+            true => "the kernel forwards",
+            false => "nothing is forwarded, as the kernel's forwarding is off",
+        };
+        let is_aside = self.standing_aside().next().is_some();
+        if was_aside && !is_aside {
+            sources.notes.push("forwarding again: the cause has gone".into());
         }
+        sources.warnings.extend(match is_aside {
+            false if self.reasons.is_empty() => None,
+            false => Some(format!("transit traffic bypasses the kernel's policy ({list})")),
+            true if self.reasons.iter().all(|reason| reason.cause.is_policy()) => Some(format!(
+                "standing aside, so {consequence}, because of policy that fibline does not implement \
+                 ({list}); --bypass-kernel-policy forwards anyway"
+            )),
+            true => Some(format!("standing aside, so {consequence} ({list})")),
+        });
     }
 
-    pub fn end(&mut self) {
-        let _it_goes_with_the_process = self.guard.keep_to(&[], &Default::default());
-        self.guarded.clear();
+    /// For when the workers have the latest tables: lifts the guard from what they have let go, and
+    /// takes the traffic if nothing speaks against it. `is_current` if no news of the kernel waits.
+    pub fn settle(&mut self, workers: &mut Workers, is_current: bool) {
+        if std::mem::take(&mut self.is_guard_outdated) {
+            self.cover(&self.coverage.clone());
+        }
+        let is_lasting = |reason: &Reason| Some(reason) != self.lease_failure.as_ref();
+        if self.standing_aside().any(is_lasting) || self.failure.is_some() {
+            // If this fails, frames are only read for nothing.
+            workers.listen(Listening::NewIp).ok();
+            return;
+        }
+        let may_wait = self.supervisor.lock().kernel_is_router;
+        if may_wait && !(is_current && workers.check_progress().is_ok()) {
+            return;
+        }
+        let acquired = workers.listen(Listening::All).and_then(|()| {
+            match self.supervisor.acquire_lease(&self.policy) {
+                // While no interface is up, there is no traffic to take.
+                Err(error) if error.kind() == io::ErrorKind::NetworkDown => Ok(()),
+                acquired => acquired.map_err(Error::of),
+            }
+        });
+        self.lease_failure = acquired.err().map(|error| Cause::Guard.because(error));
+    }
+
+    /// Gives the traffic to the kernel. The workers still forward what has come so far.
+    pub fn release(&self) {
+        self.supervisor.lock().lease.release();
     }
 }
 
-fn mirrored_reasons(Sources { ports, mirror, .. }: &Sources) -> Vec<Reason> {
-    let enslaved = ports
-        .with_links(mirror)
-        .filter_map(|(_, _, link)| Some((link, mirror.links.get(&link.master?)?)));
-    let enslaved = enslaved.map(|(link, master)| {
-        Cause::Master.because(format_args!(
-            "{} has become part of {}",
-            link.display_name(),
-            master.display_name()
-        ))
-    });
-    let has_unfollowed =
-        mirror.rib.kernel_routes().any(|route| matches!(route.rank, Rank::Unfollowed(_)));
-    let unfollowed = has_unfollowed.then(|| {
+fn link_reasons(Sources { ports, mirror, .. }: &Sources) -> Vec<Reason> {
+    let mut reasons = Vec::new();
+    for (id, _, link) in ports.with_links(mirror) {
+        let name = || link.display_name();
+        if let Some(master) = link.master.and_then(|master| mirror.links.get(&master)) {
+            let detail = format!("{} has become part of {}", name(), master.display_name());
+            reasons.push(Cause::Master.because(detail));
+        }
+        if ports.all[id as usize].settings.forwards_broadcasts {
+            reasons.push(Cause::Sysctl.because(format_args!("bc_forwarding is on for {}", name())));
+        }
+    }
+    for taker in mirror.links.values().filter(|link| FRAME_TAKERS.contains(&&link.kind[..])) {
+        let port = taker.parent.and_then(|parent| ports.of_interface(parent));
+        reasons.extend(port.map(|id| {
+            let port = &ports.all[id as usize].port.name;
+            Cause::Master.because(format_args!("{} takes frames from {port}", taker.display_name()))
+        }));
+    }
+    if ports.forwards_by_path_mtu {
+        reasons.push(Cause::Sysctl.because("net.ipv4.ip_forward_use_pmtu is on"));
+    }
+    reasons
+}
+
+fn route_reasons(Sources { ports, mirror, .. }: &Sources) -> impl Iterator<Item = Reason> {
+    let unfollowed = (mirror.rib.unfollowed > 0).then(|| {
         Cause::Route
             .because("a route selects by source or type of service, or is in the table `default`")
     });
-    enslaved.chain(unfollowed).collect()
-}
-
-/// Settings under which fibline forwards, but hosts may not send it their traffic.
-fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
-    let mut hints = Vec::new();
-    let mut has_ipv6 = false;
-    for (_, index, link) in ports.with_links(mirror) {
-        let parent = link
-            .parent
-            .and_then(|parent| mirror.links.get(&parent))
-            .filter(|_| link.kind == b"macvlan");
-        let is_port = |index| ports.with_links(mirror).any(|port| Some(port.1) == index);
-        if let Some(parent) =
-            parent.filter(|parent| !is_port(link.parent) && settings::answers_any_arp(&parent.name))
-        {
-            let (port, parent) = (link.display_name(), parent.display_name());
-            hints.push(format!(
-                "{parent} answers ARP for the addresses of its macvlan {port}, so IPv4 traffic may come by {parent}, \
-                 which is no port; set net.ipv4.conf.{parent}.arp_ignore=1"
-            ));
-        }
-        let is_global =
-            |address| matches!(address, std::net::IpAddr::V6(own) if !own.is_unicast_link_local());
-        has_ipv6 |= mirror.addresses.iter().any(|own| own.0 == index && is_global(own.1.address));
-    }
-    if has_ipv6 && !ports.machine.kernel_is_router[1] {
-        hints.push(
-            "net.ipv6.conf.all.forwarding is 0, so the kernel tells its neighbours that this is no router, and \
-             hosts drop a default route that they learnt by advertisement; set it to 1"
-                .into(),
-        );
-    }
-    hints
+    let conflict = mirror.rib.conflicts.first().filter(|_| ports.kernel_is_router.contains(&true));
+    unfollowed.into_iter().chain(conflict.map(|prefix| {
+        Cause::Route.because(format_args!(
+            "the kernel has a route to {prefix} that no static one can precede"
+        ))
+    }))
 }

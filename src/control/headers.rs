@@ -5,6 +5,7 @@ pub(super) mod nlmsghdr {
     pub const LENGTH: usize = 0;
     pub const TYPE: usize = 4;
     pub const FLAGS: usize = 6;
+    pub const PORT_ID: usize = 12;
 }
 
 pub(super) mod nlattr {
@@ -27,6 +28,7 @@ pub(super) mod ifaddrmsg {
 }
 
 pub(super) mod rtmsg {
+    pub const PROTOCOL: usize = 5;
     pub const FLAGS: usize = 8;
     pub const SIZE: usize = 12;
 }
@@ -60,6 +62,16 @@ pub(super) mod ndmsg {
 pub(super) mod fib_rule_hdr {
     pub const FLAGS: usize = 8;
     pub const SIZE: usize = 12;
+}
+
+pub(super) mod tcmsg {
+    pub const INDEX: usize = 4;
+    pub const HANDLE: usize = 8;
+    pub const SIZE: usize = 20;
+}
+
+pub(super) mod netconfmsg {
+    pub const SIZE: usize = 4;
 }
 
 pub(super) mod nfgenmsg {

@@ -5,16 +5,16 @@
 //! each route that it lists. Those that are left unmarked at its end have gone.
 
 use std::io;
-use std::net::{IpAddr, SocketAddr};
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
+use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
-use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, ipproto};
 
 use super::events::{Event, NTF_EXT_LEARNED, RTM_GETNEXTHOP, RTNLGRP_NEXTHOP, decode};
 use super::mirror::{LinkAddress, Mirror};
-use super::netlink::{Answer, Events, Message, Netlink, body};
+use super::netlink::{Answer, Events, Message, Netlink, body, family_and_bytes};
 use super::routes::{KernelRoute, Placing, RouteEvent};
 use crate::addr::{Family, Prefix};
 
@@ -39,6 +39,8 @@ struct Dump {
     /// An IPv6 dump goes on by counting from the start whenever the tree has changed. After a
     /// deletion it therefore skips routes, and the kernel does not say so.
     may_skip: bool,
+    /// The count of our own batches of routes when it began. They may delete too.
+    export_batches: u64,
     /// It changed the mirror, or some of it had to be passed over.
     found_news: bool,
     incomplete: bool,
@@ -50,6 +52,11 @@ pub(super) struct Kernel {
     dumps: Netlink,
     /// Events were lost, so everything must be read again.
     overflowed: bool,
+    /// By IP family: its routes have not been dumped since then.
+    missed: [bool; 2],
+    /// The last look at the events left some unread.
+    has_backlog: bool,
+    export_batches: Arc<AtomicU64>,
     dump: Option<Dump>,
     /// When the next dump may begin. Dumps of a large table take at most half the time.
     rested_at: Option<Instant>,
@@ -65,8 +72,13 @@ impl AsFd for Kernel {
 }
 
 impl Kernel {
-    /// Subscribes before it dumps, so that nothing falls between the two.
-    pub fn start(mirror: &mut Mirror) -> io::Result<Self> {
+    /// Subscribes before it dumps, so that nothing falls between the two. It hears nothing of the
+    /// changes by the socket with the id `exporter`, which `export_batches` counts.
+    pub fn start(
+        mirror: &mut Mirror,
+        exporter: u32,
+        export_batches: Arc<AtomicU64>,
+    ) -> io::Result<Self> {
         let groups = [
             libc::RTNLGRP_LINK,
             libc::RTNLGRP_NEIGH,
@@ -83,11 +95,15 @@ impl Kernel {
             requests: Netlink::open(&[])?,
             dumps: Netlink::open(&[])?,
             overflowed: false,
+            missed: [false; 2],
+            has_backlog: false,
+            export_batches,
             dump: None,
             rested_at: None,
             agreeing_dumps: 0,
             expiry_checked: None,
         };
+        kernel.events.ignore_changes_by(exporter)?;
         kernel.read_all_but_routes(mirror)?;
         for (family, _) in FAMILIES {
             kernel.begin_dump(mirror, family)?;
@@ -96,6 +112,15 @@ impl Kernel {
             }
         }
         Ok(kernel)
+    }
+
+    /// Whether events were lost, and the mirror has not yet made up for that.
+    pub fn has_missed_changes(&self) -> bool {
+        self.overflowed || self.missed.contains(&true)
+    }
+
+    pub fn has_backlog(&self) -> bool {
+        self.has_backlog
     }
 
     /// How long [`Kernel::update`] can wait if no event comes.
@@ -132,9 +157,10 @@ impl Kernel {
         } else if self.rested_at.is_none_or(|rested| rested <= now) {
             if std::mem::take(&mut self.overflowed) {
                 // What is queued is older than the dump, and has gaps.
-                self.events.drain()?;
+                self.events.read_all(|_| {});
                 self.read_all_but_routes(mirror)?;
-                mirror.doubts = [true; 2];
+                (mirror.doubts, self.missed) = ([true; 2], [true; 2]);
+                mirror.export_harm.lost_routes = true;
             }
             // The families take turns, so that churn in one cannot keep the other waiting.
             let turn = mirror.rib.dump as usize;
@@ -161,9 +187,13 @@ impl Kernel {
             match self.events.events(&mut follow)? {
                 Events::Some => {}
                 Events::Lost => self.overflowed = true,
-                Events::None => break,
+                Events::None => {
+                    self.has_backlog = false;
+                    return Ok(());
+                }
             }
         }
+        self.has_backlog = true;
         Ok(())
     }
 
@@ -197,6 +227,7 @@ impl Kernel {
             begun: Instant::now(),
             outdated: Default::default(),
             may_skip: Default::default(),
+            export_batches: self.export_batches.load(Ordering::SeqCst),
             found_news: Default::default(),
             incomplete: Default::default(),
         });
@@ -227,6 +258,10 @@ impl Kernel {
     }
 
     fn end_dump(&mut self, mirror: &mut Mirror, mut dump: Dump) {
+        // The count is odd while a batch is under way.
+        let has_exported = self.export_batches.load(Ordering::SeqCst) != dump.export_batches & !1;
+        dump.may_skip |= has_exported && dump.family == Family::Ipv6;
+        self.missed[dump.family as usize] = false;
         let is_exact = !(dump.may_skip || dump.incomplete || self.overflowed);
         for (prefix, route) in mirror.rib.unseen(dump.family) {
             if is_exact || self.has_lost(&prefix, &route) {
@@ -234,6 +269,7 @@ impl Kernel {
                     prefix,
                     routes: vec![KernelRoute::clone(&route)],
                     placing: Placing::Last,
+                    protocol: libc::RTPROT_UNSPEC,
                 };
                 mirror.rib.follow(false, event);
                 dump.found_news = true;
@@ -287,21 +323,4 @@ impl Kernel {
             mirror.note_check(key);
         }
     }
-}
-
-fn family_and_bytes(address: IpAddr) -> (u8, Vec<u8>) {
-    match address {
-        IpAddr::V4(address) => (libc::AF_INET as u8, address.octets().into()),
-        IpAddr::V6(address) => (libc::AF_INET6 as u8, address.octets().into()),
-    }
-}
-
-/// Has the kernel route a whole IP packet of our own.
-pub(super) fn send_packet(packet: &[u8]) -> io::Result<()> {
-    let destination = crate::wire::ip_addresses(packet).1;
-    let family = if destination.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
-    let socket =
-        net::socket_with(family, SocketType::RAW, SocketFlags::CLOEXEC, Some(ipproto::RAW))?;
-    Ok(net::sendto(socket, packet, SendFlags::DONTWAIT, &SocketAddr::new(destination, 0))
-        .map(drop)?)
 }

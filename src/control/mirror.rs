@@ -9,14 +9,24 @@ use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::events::{Event, KernelNeighbour, Link};
+use super::events::{Event, KernelNeighbour, Link, NETCONFA_IFINDEX_ALL};
 use super::rib::Rib;
-use super::routes::{KernelRoute, RouteEvent};
-use crate::addr::Family;
+use super::routes::{KernelRoute, Placing, Rank, RouteEvent, export_metric};
+use crate::addr::{Family, Prefix};
 use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target};
 
 /// An interface's index, and an address on its link.
 pub(super) type LinkAddress = (u32, IpAddr);
+
+/// What may have befallen the static routes that we have put into the kernel's table.
+#[derive(Default)]
+pub(super) struct ExportHarm {
+    /// Another route to these prefixes has been put first, or has made room.
+    pub outranked: Vec<Prefix>,
+    /// The kernel may have removed the routes by these interfaces without a word.
+    pub reset_links: Vec<u32>,
+    pub lost_routes: bool,
+}
 
 /// It stays empty in a forwarder that does not follow the kernel.
 #[derive(Default)]
@@ -32,6 +42,13 @@ pub(super) struct Mirror {
     pub neighbour_changes: Vec<(LinkAddress, Option<Neighbour>)>,
     /// Links, addresses, objects or settings have changed since this was cleared.
     pub changed: bool,
+    /// The interfaces whose sysctls are to be read again.
+    pub changed_links: HashSet<u32>,
+    /// The routes with this number are our static ones, and are not mirrored.
+    pub export_protocol: Option<u8>,
+    /// The kernel has shown some such route or neighbour.
+    pub has_exported_routes: bool,
+    pub export_harm: ExportHarm,
     /// By IP family: the kernel may have changed routes in ways that only a dump can show.
     pub doubts: [bool; 2],
     /// Routes may have been removed or revived, and the kernel does not announce it.
@@ -40,7 +57,10 @@ pub(super) struct Mirror {
 
 impl Mirror {
     pub fn follow(&mut self, event: Event) {
-        self.changed |= !matches!(event, Event::Route(..) | Event::Neighbour(..));
+        self.changed |= !matches!(
+            event,
+            Event::Route(..) | Event::Neighbour(..) | Event::ExportedNeighbour { .. }
+        );
         match event {
             Event::Link(present, index, link) => self.set_link(index, present.then_some(link)),
             Event::Address(present, index, own) => self.set_address(present, index, own),
@@ -50,7 +70,11 @@ impl Mirror {
             Event::Neighbour(index, address, neighbour) => {
                 self.set_neighbour((index, address), neighbour)
             }
-            Event::Settings => {}
+            Event::ExportedNeighbour { present, protocol, .. } => {
+                _ = self.is_exported(present, protocol)
+            }
+            Event::Settings(NETCONFA_IFINDEX_ALL) => self.changed_links.extend(self.links.keys()),
+            Event::Settings(index) => _ = self.changed_links.insert(index),
         }
     }
 
@@ -67,9 +91,39 @@ impl Mirror {
         unlisted.into_iter().for_each(|key| self.set_neighbour(key, None));
     }
 
+    /// Whether something that has come or gone is ours, which is then noted.
+    fn is_exported(&mut self, present: bool, protocol: u8) -> bool {
+        let is_ours = self.export_protocol == Some(protocol);
+        self.has_exported_routes |= is_ours && present;
+        self.export_harm.lost_routes |= is_ours && !present;
+        is_ours
+    }
+
+    /// Notes another route's coming or going at the metric of a static one.
+    fn note_rival(&mut self, present: bool, event: &RouteEvent) {
+        let family = event.prefix.family();
+        let Some(rival) = event.routes.first() else { return };
+        if rival.rank != Rank::Main(export_metric(family))
+            || self.rib.statics.get(&event.prefix).is_none()
+        {
+            return;
+        }
+        let goes_first = present && matches!(event.placing, Placing::First | Placing::Replace);
+        let makes_room = rival.resists_export && !present;
+        if makes_room || (goes_first && !rival.resists_export) {
+            self.export_harm.outranked.push(event.prefix.clone());
+        }
+        // It has replaced our route, and not the one that the mirror has first.
+        self.doubts[family as usize] |= present && event.placing == Placing::Replace;
+    }
+
     /// The kernel's flags leave open whether a path is dead or only lacks a carrier. It is dead while
     /// its interface is down, and an IPv4 path may be while that has no address.
     pub fn set_route(&mut self, present: bool, mut event: RouteEvent) {
+        if self.is_exported(present, event.protocol) {
+            return;
+        }
+        self.note_rival(present, &event);
         let is_ipv6 = event.prefix.family() == Family::Ipv6;
         let is_down = |index| self.links.get(&index).is_some_and(|link| !link.up);
         let has_ipv4 =
@@ -92,7 +146,11 @@ impl Mirror {
             Some(link) => self.links.insert(index, link),
             None => self.links.remove(&index),
         };
+        self.changed_links.insert(index);
         let Some(before) = before else { return };
+        if before.up != up || mtu != Some(before.mtu) {
+            self.export_harm.reset_links.push(index);
+        }
         if deleted {
             self.deleted_links.push(index);
             self.addresses.retain(|own| own.0 != index);
@@ -140,6 +198,8 @@ impl Mirror {
             (false, None) => return,
         }
         if own.address.is_ipv6() {
+            // It may show that IPv6 has been switched on or off there.
+            self.changed_links.insert(index);
             return;
         }
         if !self.addresses.iter().any(|known| known.1.address == own.address) {
@@ -158,6 +218,7 @@ impl Mirror {
             || !self.addresses.iter().any(|known| known.0 == index && known.1.address.is_ipv4())
         {
             self.set_paths_alive(index, present, &[Family::Ipv4]);
+            self.export_harm.reset_links.extend((!present).then_some(index));
         }
     }
 
@@ -221,7 +282,11 @@ impl Mirror {
             None => self.neighbours.remove(&key),
         };
         let usable = entry.and_then(|entry| entry.usable);
-        if before.and_then(|entry| entry.usable) != usable {
+        let has_failed =
+            |entry: Option<KernelNeighbour>| entry.is_some_and(|entry| entry.has_failed());
+        if before.and_then(|entry| entry.usable) != usable
+            || has_failed(before) != has_failed(entry)
+        {
             self.neighbour_changes.push((key, usable));
         }
     }

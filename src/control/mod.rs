@@ -13,6 +13,10 @@ mod settings;
 
 mod routes;
 
+mod hop_ids;
+
+mod static_routes;
+
 mod rib;
 
 mod events;
@@ -25,6 +29,12 @@ mod guard;
 
 mod policy;
 
+mod supervisor;
+
+mod claims;
+
+mod icmp_errors;
+
 mod discovery;
 
 mod ports;
@@ -33,15 +43,21 @@ mod strays;
 
 mod sources;
 
+mod hints;
+
+mod export;
+
 mod handover;
 
 mod roster;
 
 mod thread;
 
-mod start;
-
 mod commands;
+
+mod load;
+
+mod start;
 
 mod newip;
 
@@ -51,11 +67,14 @@ pub mod fuzz;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use commands::{Listed, ListedNeighbour, ListedPort};
+pub(crate) use commands::{Listed, ListedNeighbour, ListedPort, StaticState};
+pub(crate) use export::Receipt;
 pub(crate) use gateway::kernel_path;
+pub(crate) use load::{ControlThread, list_routes, load_routes};
 pub(crate) use newip::ListedNewIp;
 pub(crate) use policy::Cause;
 pub(crate) use rib::Origin;
-pub(crate) use start::{Predecessor, RouterSetup};
+pub(crate) use start::{FirstRoutes, Predecessor, RouterSetup};
+pub(crate) use static_routes::RouteSource;
 pub(crate) use thread::Control;
 pub(crate) use tun::{add_address, add_route};

@@ -4,6 +4,7 @@
 //! an attribute newer than they are, or that describes a next-hop object.
 
 use std::io;
+use std::net::IpAddr;
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use bytemuck::Pod;
@@ -12,6 +13,7 @@ use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::headers::{nlattr, nlmsghdr};
+use crate::port::packet::{instruction, set_filter};
 
 const HEADER: usize = 16;
 const DUMP_ATTEMPTS: usize = 7;
@@ -90,6 +92,14 @@ pub(super) fn body(header: &[u8], attributes: &[(u16, &[u8])]) -> Vec<u8> {
     body
 }
 
+/// The address family, and the address's bytes.
+pub(super) fn family_and_bytes(address: IpAddr) -> (u8, Vec<u8>) {
+    match address {
+        IpAddr::V4(address) => (libc::AF_INET as u8, address.octets().into()),
+        IpAddr::V6(address) => (libc::AF_INET6 as u8, address.octets().into()),
+    }
+}
+
 /// A whole request.
 pub(super) fn request(kind: u16, flags: i32, body: &[u8]) -> Vec<u8> {
     let len = ((HEADER + body.len()) as u32).to_ne_bytes();
@@ -102,6 +112,13 @@ pub(super) struct Message<'a> {
     pub kind: u16,
     pub flags: u16,
     pub body: &'a [u8],
+}
+
+impl<'a> Message<'a> {
+    /// Those that follow a fixed header of this size.
+    pub fn attributes(self, header: usize) -> Attributes<'a> {
+        Attributes::after(header, self.body)
+    }
 }
 
 /// The messages of one datagram.
@@ -179,13 +196,29 @@ impl Netlink {
         Ok(SocketAddrNetlink::try_from(net::getsockname(&self.socket)?)?.pid())
     }
 
-    /// Discards what has come, and returns whether there was anything.
-    pub fn drain(&mut self) -> io::Result<bool> {
-        let mut heard = false;
-        while self.events(|_| {})? != Events::None {
-            heard = true;
+    /// From now on it hears nothing of the changes that the socket with this id asks for.
+    pub fn ignore_changes_by(&self, id: u32) -> io::Result<()> {
+        // The program reads words in network order.
+        let program = [
+            instruction(libc::BPF_LD | libc::BPF_ABS, 0, nlmsghdr::PORT_ID as u32),
+            instruction(libc::BPF_JMP | libc::BPF_JEQ, 1, u32::from_be(id)),
+            instruction(libc::BPF_RET, 0, 0),
+            instruction(libc::BPF_RET, 0, u32::MAX),
+        ];
+        set_filter(&self.socket, &program)
+    }
+
+    /// Takes all that has come. Returns whether nothing was lost.
+    pub fn read_all(&mut self, mut take: impl FnMut(Message)) -> bool {
+        let mut is_complete = true;
+        loop {
+            match self.events(&mut take) {
+                Ok(Events::Some) => {}
+                Ok(Events::Lost) => is_complete = false,
+                Ok(Events::None) => return is_complete,
+                Err(_) => return false,
+            }
         }
-        Ok(heard)
     }
 
     /// Asks for a change and waits for the kernel's verdict.
@@ -206,19 +239,26 @@ impl Netlink {
         Ok(())
     }
 
-    /// Sends a transaction of requests. The kernel has dealt with it when `send` returns, and
-    /// answers only if it fails.
-    pub fn transact(&mut self, requests: &[u8]) -> io::Result<()> {
+    /// Sends several requests, and calls `refused` with each that fails. The kernel has dealt with
+    /// them when `send` returns, and answers only those.
+    pub fn send_each(
+        &mut self,
+        requests: &[u8],
+        mut refused: impl FnMut(io::Error, Message),
+    ) -> io::Result<()> {
         if sockopt::socket_send_buffer_size(&self.socket)? < 2 * requests.len() {
             sockopt::set_socket_send_buffer_size_force(&self.socket, requests.len())
                 .or_else(|_| sockopt::set_socket_send_buffer_size(&self.socket, requests.len()))?;
         }
         self.send(requests)?;
-        let mut result = Ok(());
-        while self.events(|message| result = result.and(outcome(message).unwrap_or(Ok(()))))?
-            != Events::None
-        {}
-        Ok(result?)
+        let is_complete = self.read_all(|answer| {
+            // The request follows the error's number.
+            let request = messages(answer.body.get(size_of::<i32>()..).unwrap_or_default()).next();
+            if let Some(Err(error)) = outcome(answer) {
+                refused(error.into(), request.unwrap_or(answer));
+            }
+        });
+        if is_complete { Ok(()) } else { Err(Errno::NOBUFS.into()) }
     }
 
     pub fn begin_dump(&mut self, kind: u16, header: &[u8]) -> io::Result<()> {

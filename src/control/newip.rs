@@ -1,13 +1,11 @@
 //! Changing the New IP addresses and the LANs of a running forwarder's ports.
 
-use std::sync::Arc;
-
 use serde::{Deserialize, Serialize};
 
 use super::thread::Control;
 use crate::addr::{AnyPrefix, NewIpPrefix, Prefix};
 use crate::error::{Result, fail};
-use crate::forward::{Device, NewIpPort, Target};
+use crate::forward::NewIpPort;
 
 #[derive(Serialize, Deserialize)]
 pub(crate) struct ListedNewIp {
@@ -49,28 +47,22 @@ impl Control {
         })
     }
 
-    /// A LAN's route comes and goes with it, unless a file or `route add` has given another.
+    /// A LAN's route comes and goes with it.
     fn change_newip(
         &mut self,
         name: &str,
         change: impl FnOnce(&mut NewIpPort) -> Result<()>,
     ) -> Result<()> {
         let Some(id) = self.sources.ports.named(name) else { fail!("{name} is not a port") };
+        self.workers.check_progress()?;
         let old = self.sources.ports.all[id as usize].newip.clone();
         let mut new = old.clone();
         change(&mut new)?;
         if new.lacks_gateway_address() {
             fail!("the LAN on {name} needs an address of one segment for its gateway");
         }
-        let rib = &mut self.sources.mirror.rib;
-        let to_port = Arc::new(Target::single(Device::Port(id), None));
-        if let Some(lan) = old.lan.as_ref().map(as_prefix)
-            && rib.winner(&lan).is_some_and(|route| *route.1 == to_port)
-        {
-            rib.set_ours(lan, None);
-        }
-        if let Some(lan) = new.lan.as_ref().map(as_prefix).filter(|lan| rib.winner(lan).is_none()) {
-            rib.set_ours(lan, Some(to_port));
+        for (present, lan) in [(false, old.lan), (true, new.lan.clone())] {
+            lan.into_iter().for_each(|lan| self.sources.set_lan_route(present, id, lan));
         }
         self.sources.ports.all[id as usize].newip = new;
         self.sources.mirror.changed = true;

@@ -3,13 +3,18 @@
 use std::net::IpAddr;
 use std::time::Instant;
 
+use foldhash::{HashMap, HashSet};
+
 use super::events::Link;
 use super::mirror::Mirror;
 use super::routes::Ignored;
-use super::settings;
+use super::settings::{self, MachineSettings};
 use crate::error::{Result, fail};
-use crate::forward::{IpSettings, Machine, NewIpPort, PortState};
+use crate::forward::{IpSettings, Machine, NewIpPort, OwnAddress, PortState};
 use crate::port::{Port, PortId};
+
+/// The sysctls of so many ports are read at each poll.
+const POLLED_AT_A_TIME: usize = 8;
 
 const UP: &str = "is up";
 const NEW: &str = "is new";
@@ -19,7 +24,7 @@ pub(super) struct ManagedPort {
     pub newip: NewIpPort,
     /// What it was last reported to be.
     condition: &'static str,
-    settings: IpSettings,
+    pub settings: IpSettings,
     /// When the guard took it over, on the workers' clock.
     pub guarded_since: Option<u64>,
     pub closed_at: Option<Instant>,
@@ -29,8 +34,14 @@ pub(super) struct Ports {
     /// By id.
     pub all: Vec<ManagedPort>,
     pub machine: Machine,
-    /// The guard lets the kernel have what leaves by no port.
-    pub guard_leaves_routes: bool,
+    /// The router whose place we take still forwards on them.
+    pub are_predecessors: bool,
+    /// By IP family: the kernel's forwarding is on, or has been on since we started.
+    pub kernel_is_router: [bool; 2],
+    pub kernel_was_router: [bool; 2],
+    pub forwards_by_path_mtu: bool,
+    ignored: Ignored,
+    last_polled: usize,
 }
 
 pub(super) fn check_master(port: &Port, mirror: &Mirror) -> Result<()> {
@@ -53,7 +64,12 @@ impl Ports {
         let all = ports.into_iter().map(|(port, newip)| ManagedPort::new(port, newip));
         Ok(Self {
             all: all.collect(),
-            guard_leaves_routes: false,
+            are_predecessors: false,
+            kernel_is_router: [false; 2],
+            kernel_was_router: [false; 2],
+            forwards_by_path_mtu: false,
+            ignored: Ignored::default(),
+            last_polled: 0,
             machine: Machine { follows_kernel, ..Machine::default() },
         })
     }
@@ -81,11 +97,7 @@ impl Ports {
     }
 
     pub fn of_interface(&self, index: u32) -> Option<PortId> {
-        self.machine
-            .ports
-            .iter()
-            .position(|port| port.interface == Some(index))
-            .map(|id| id as PortId)
+        self.machine.port_of_interface.get(&index).copied()
     }
 
     /// The ports whose interfaces still exist.
@@ -99,45 +111,88 @@ impl Ports {
         })
     }
 
-    /// Reads the sysctls, and tells the mirror of any change.
-    pub fn read_settings(&mut self, mirror: &mut Mirror) {
-        let read: Vec<_> = self
-            .with_links(mirror)
-            .map(|(id, index, link)| (id, index, settings::ip_settings(&link.name)))
-            .collect();
-        let mut is_router = settings::global_forwarding();
-        for (id, index, settings) in read {
-            is_router = [0, 1].map(|family| is_router[family] || settings.kernel_forwards[family]);
-            let before = std::mem::replace(&mut self.all[id as usize].settings, settings);
-            mirror.changed |= before != settings;
-            if (before.ipv6_mtu, before.kernel_forwards[1])
-                != (settings.ipv6_mtu, settings.kernel_forwards[1])
+    /// The interfaces of the next few ports in turn.
+    pub fn next_to_poll(&mut self) -> Vec<u32> {
+        let first = if self.last_polled < self.all.len() { self.last_polled } else { 0 };
+        self.last_polled = first + POLLED_AT_A_TIME;
+        let some = self.all[first..].iter().take(POLLED_AT_A_TIME);
+        some.filter_map(|managed| Some(managed.port.interface.as_ref()?.index)).collect()
+    }
+
+    /// Reads the machine's sysctls and those of some interfaces, and tells the mirror of any change.
+    pub fn read_settings(&mut self, mirror: &mut Mirror, is_wanted: impl Fn(u32) -> bool) {
+        let machine = MachineSettings::read();
+        let mut is_router = machine.forwarding;
+        for managed in &mut self.all {
+            let index = managed.port.interface.as_ref().map(|interface| interface.index);
+            let wanted = index.filter(|&index| is_wanted(index));
+            if let Some((index, link)) =
+                wanted.and_then(|index| Some((index, mirror.links.get(&index)?)))
             {
-                mirror.doubt_ipv6_on(index);
+                let settings = machine.read_interface(&link.name);
+                let before = std::mem::replace(&mut managed.settings, settings);
+                mirror.changed |= before != settings;
+                if (before.ipv6_mtu, before.has_ipv6) != (settings.ipv6_mtu, settings.has_ipv6) {
+                    mirror.doubt_ipv6_on(index);
+                }
+                mirror
+                    .export_harm
+                    .reset_links
+                    .extend((before.has_ipv6 != settings.has_ipv6).then_some(index));
             }
+            is_router =
+                [0, 1].map(|family| is_router[family] || managed.settings.kernel_forwards[family]);
         }
-        mirror.changed |=
-            std::mem::replace(&mut self.machine.kernel_is_router, is_router) != is_router;
-        let mut ignored = Ignored::default();
-        for (&index, link) in mirror.links.iter().filter(|(_, link)| link.up && !link.carrier) {
+        mirror.changed |= (self.kernel_is_router, self.forwards_by_path_mtu)
+            != (is_router, machine.forwards_by_path_mtu);
+        self.kernel_is_router = is_router;
+        self.kernel_was_router =
+            [0, 1].map(|family| self.kernel_was_router[family] || is_router[family]);
+        self.forwards_by_path_mtu = machine.forwards_by_path_mtu;
+
+        self.ignored
+            .iter_mut()
+            .for_each(|interfaces| interfaces.retain(|&index| !is_wanted(index)));
+        let silent = mirror
+            .links
+            .iter()
+            .filter(|&(&index, link)| link.up && !link.carrier && is_wanted(index));
+        for (&index, link) in silent {
             let families =
-                ignored.iter_mut().zip(settings::ignores_routes_with_linkdown(&link.name));
+                self.ignored.iter_mut().zip(settings::ignores_routes_with_linkdown(&link.name));
             families.for_each(|(interfaces, ignores)| interfaces.extend(ignores.then_some(index)));
         }
-        mirror.rib.set_ignored(ignored);
+        mirror.rib.set_ignored(self.ignored.clone());
     }
 
     /// Brings `machine` up to date, and says once when a port goes or comes back.
     pub fn refresh(&mut self, mirror: &Mirror, warnings: &mut Vec<String>) {
-        let Machine { follows_kernel, kernel_is_router, .. } = self.machine;
-        let leaves_routes = self.guard_leaves_routes && kernel_is_router.contains(&true);
+        let Machine { follows_kernel, loses_udp_gso, settings_serial, .. } = self.machine;
         let mut machine =
-            Machine { follows_kernel, kernel_is_router, leaves_routes, ..Machine::default() };
-        for own in &mut self.all {
+            Machine { follows_kernel, loses_udp_gso, settings_serial, ..Machine::default() };
+        let mut addresses = HashMap::<u32, Vec<OwnAddress>>::default();
+        mirror
+            .addresses
+            .iter()
+            .for_each(|&(index, address)| addresses.entry(index).or_default().push(address));
+        let with_vlan_0: HashSet<u32> = mirror
+            .links
+            .values()
+            .filter(|link| link.vlan_id == Some(0))
+            .filter_map(|link| link.parent)
+            .collect();
+        for (id, own) in (0..).zip(&mut self.all) {
             let state =
                 match own.port.interface.as_ref().map(|interface| (interface.index, interface.mtu))
                 {
-                    Some((index, _)) if follows_kernel => own.follow(index, mirror, warnings),
+                    Some((index, _)) if follows_kernel => {
+                        machine.port_of_interface.insert(index, id);
+                        PortState {
+                            addresses: addresses.remove(&index).unwrap_or_default(),
+                            has_vlan_0: with_vlan_0.contains(&index),
+                            ..own.follow(index, mirror, warnings)
+                        }
+                    }
                     interface => PortState {
                         mtu: interface.map_or(u32::MAX, |(_, mtu)| mtu),
                         running: own.port.has_peer().unwrap_or(own.port.is_open),
@@ -150,21 +205,22 @@ impl Ports {
                 .iter()
                 .map(|own| lan.as_ref().and_then(|lan| lan.complete(own)).unwrap_or(*own));
             machine.own_newip.extend(whole);
-            // A kernel that is a router, but not for this port, has been told so on purpose.
-            let is_closed =
-                |family: usize| kernel_is_router[family] && !own.settings.kernel_forwards[family];
+            // A kernel that is or was a router, but not for this port now, has been told so on purpose.
+            let is_closed = |family: usize| {
+                self.kernel_was_router[family] && !own.settings.kernel_forwards[family]
+            };
+            let is_unguarded = own.guarded_since.is_none() || self.are_predecessors;
             machine.ports.push(PortState {
                 newip: own.newip.clone(),
                 settings: own.settings,
                 is_tun: own.port.interface.as_ref().is_some_and(|interface| interface.is_tun),
-                left_to_kernel: [0, 1]
-                    .map(|family| own.guarded_since.is_none() || is_closed(family)),
+                left_to_kernel: [0, 1].map(|family| is_unguarded || is_closed(family)),
                 guarded_since: own.guarded_since.unwrap_or(0),
                 ..state
             });
         }
-        machine.addresses = mirror.addresses.iter().map(|own| own.1).collect();
-        for own in &machine.addresses {
+        machine.addresses.clone_from(&mirror.addresses);
+        for (_, own) in &machine.addresses {
             if let IpAddr::V4(address) = own.address {
                 machine.own_ipv4.insert(address.to_bits());
             }
@@ -189,6 +245,11 @@ impl ManagedPort {
         };
     }
 
+    /// On an Ethernet link without ARP, the kernel makes neighbours up as it sends, and announces none.
+    pub fn can_be_exit(&self, link: &Link) -> bool {
+        !link.is_noarp || self.port.interface.as_ref().is_some_and(|interface| interface.is_tun)
+    }
+
     /// The state of the kernel's interface with this index.
     fn follow(&mut self, index: u32, mirror: &Mirror, warnings: &mut Vec<String>) -> PortState {
         let link = mirror.links.get(&index);
@@ -201,18 +262,15 @@ impl ManagedPort {
         if ![NEW, condition].contains(&std::mem::replace(&mut self.condition, condition)) {
             warnings.push(format!("{} {condition}", self.port.name));
         }
-        let addresses = mirror.addresses.iter().filter(|own| own.0 == index);
         PortState {
             name: self.port.name.clone(),
             interface: Some(index),
             mac: link.map(|link| link.mac).unwrap_or_default(),
             mtu: link.map_or(0, |link| link.mtu),
             running: link.is_some_and(|link| link.up && link.carrier),
-            has_vlans: mirror
-                .links
-                .values()
-                .any(|link| link.parent == Some(index) && link.kind == b"vlan"),
-            addresses: addresses.map(|own| own.1).collect(),
+            is_bridge: link.is_some_and(Link::is_bridge),
+            is_exit: self.guarded_since.is_some()
+                && link.is_some_and(|link| self.can_be_exit(link)),
             ..PortState::default()
         }
     }

@@ -1,22 +1,23 @@
-//! The kernel's routes and ours, merged: which wins for each prefix, and under which next-hop id.
+//! The kernel's routes and the static ones, merged: which wins for each prefix, and under which id.
 
 use std::collections::{BTreeMap, BTreeSet};
+use std::ops::Bound;
 use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashMap;
+use itertools::Itertools;
 
-use super::routes::{self, Candidate, Choice, Ignored, KernelRoute, Rank, RouteEvent};
+use super::hop_ids::{Hop, HopIds};
+use super::routes::{self, Candidate, Ignored, KernelRoute, Rank, RouteEvent};
+use super::static_routes::StaticRoutes;
 use crate::addr::{Family, Prefix};
 use crate::forward::{Device, Target};
 use crate::port::PortId;
-use crate::rib::{HopId, Update};
+use crate::rib::{HopId, Routes, Update};
 
 /// A route with no more prefixes than this lists them, so that a link can go without a search.
 const FEW_PREFIXES: usize = 32;
-
-/// The route that we are to have to each prefix, if any.
-pub(super) type OurChanges = BTreeMap<Prefix, Option<Arc<Target>>>;
 
 /// In this order, an id is always defined before a route uses it.
 pub(super) enum Edit {
@@ -35,14 +36,29 @@ pub(crate) enum Origin {
     Static,
 }
 
+/// How the kernel's best route to a prefix stands against a static one.
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
+pub(super) enum Precedence {
+    #[default]
+    Yields,
+    /// It yields here, but in the kernel's table the static route cannot be put before it.
+    Conflicts,
+    /// It is in the local table.
+    Wins,
+}
+
 #[derive(Default)]
-pub(super) struct Entry {
-    kernel: Box<[Candidate]>,
-    ours: Option<Arc<Target>>,
-    pub winner: Option<Arc<Target>>,
-    pub origin: Origin,
-    /// The kernel has routes here, but a plain lookup among them may not find the winner.
-    pub contested: bool,
+struct Entry {
+    candidates: Box<[Candidate]>,
+    best: Option<Hop>,
+    precedence: Precedence,
+}
+
+/// The kernel's best route to a prefix.
+pub(super) struct BestRoute {
+    pub prefix: Prefix,
+    pub hop: HopId,
+    pub precedence: Precedence,
 }
 
 /// The prefixes of one of the kernel's routes.
@@ -52,42 +68,90 @@ struct Users {
     few: Option<Vec<Prefix>>,
 }
 
+/// What happens while another thread builds the tables for new static routes.
+#[derive(Default)]
+pub(super) struct PendingLoad {
+    /// The new routes, as far as they are known, and the single changes since the load began.
+    pub routes: StaticRoutes,
+    touched: BTreeSet<Prefix>,
+}
+
 #[derive(Default)]
 pub(super) struct Rib {
     entries: BTreeMap<Prefix, Entry>,
     users: HashMap<Arc<KernelRoute>, Users>,
+    pub statics: StaticRoutes,
+    pub pending_load: Option<PendingLoad>,
     /// Routes to single neighbours. They only speed up what a shorter route says, so any other
     /// route to the address wins, and they are neither listed nor counted.
-    hosts: HashMap<Prefix, Arc<Target>>,
+    hosts: HashMap<Prefix, Hop>,
     /// The routes of the local table that are not for one address.
     local_networks: BTreeSet<Prefix>,
+    /// The prefixes at which a static route meets one that [`Precedence::Conflicts`].
+    pub conflicts: BTreeSet<Prefix>,
+    /// How many of the kernel's routes are [`Rank::Unfollowed`].
+    pub unfollowed: usize,
     ignored: Ignored,
     /// The number of the last dump.
     pub dump: u32,
-    /// The id of each target that wins somewhere, and for how many prefixes.
-    hops: HashMap<Arc<Target>, (HopId, usize)>,
-    free_ids: Vec<HopId>,
+    pub hops: HopIds,
     /// By family.
     pub counts: [usize; 3],
     pub edits: Vec<Edit>,
-    /// The prefixes whose entry may have changed since this was cleared, winner or not.
+    /// The prefixes whose routes may have changed since this was cleared.
     pub touched: Vec<Prefix>,
     /// No route expires before this.
     pub next_expiry: Option<Instant>,
 }
 
+/// The machine's own addresses come first; then static routes win a tie with the kernel's.
+fn winner<'a>(
+    prefix: &Prefix,
+    entry: Option<&'a Entry>,
+    static_hop: Option<&'a Hop>,
+) -> Option<(Origin, &'a Hop)> {
+    let best = entry.and_then(|entry| Some((entry.precedence, entry.best.as_ref()?)));
+    match (best, static_hop) {
+        (Some((Precedence::Wins, hop)), _) => Some((Origin::Local, hop)),
+        (_, Some(hop)) => Some((Origin::Static, hop)),
+        // The route of a New IP LAN is kept as a connected one, but no kernel has given it.
+        (Some((_, hop)), None) if prefix.family() == Family::NewIp => Some((Origin::Static, hop)),
+        (best, None) => Some((Origin::Kernel, best?.1)),
+    }
+}
+
 impl Rib {
-    pub fn entry(&self, prefix: &Prefix) -> Option<&Entry> {
-        self.entries.get(prefix)
+    pub fn winner(&self, prefix: &Prefix) -> Option<(Origin, &Arc<Target>)> {
+        self.winning_hop(prefix).map(|(origin, hop)| (origin, &hop.target))
+    }
+
+    fn winning_hop(&self, prefix: &Prefix) -> Option<(Origin, &Hop)> {
+        winner(prefix, self.entries.get(prefix), self.statics.get(prefix))
     }
 
     /// Each prefix comes just before those that it covers.
-    pub fn entries(&self) -> impl Iterator<Item = (&Prefix, &Entry)> {
-        self.entries.iter()
+    pub fn winners_from<'a>(
+        &'a self,
+        start: Bound<&Prefix>,
+    ) -> impl Iterator<Item = (Prefix, Origin, &'a Hop)> + use<'a> {
+        let entries = self.entries.range((start, Bound::Unbounded));
+        let statics = self.statics.iter_from(start);
+        let merged = entries.merge_join_by(statics, |(kernels, _), (ours, _)| (*kernels).cmp(ours));
+        merged.filter_map(|routes| {
+            let (entry, ours) = routes.left_and_right();
+            let (prefix, static_hop) = ours.unzip();
+            let prefix = prefix.or_else(|| Some(entry?.0.clone()))?;
+            let (origin, hop) = winner(&prefix, entry.map(|(_, entry)| entry), static_hop)?;
+            Some((prefix, origin, hop))
+        })
     }
 
-    pub fn winner(&self, prefix: &Prefix) -> Option<(Origin, &Arc<Target>)> {
-        self.entries.get(prefix).and_then(|entry| Some((entry.origin, entry.winner.as_ref()?)))
+    /// In the same order, whether or not a static route hides them.
+    pub fn best_routes_from(&self, start: Bound<&Prefix>) -> impl Iterator<Item = BestRoute> {
+        self.entries.range((start, Bound::Unbounded)).filter_map(|(prefix, entry)| {
+            let hop = entry.best.as_ref()?.id;
+            Some(BestRoute { prefix: prefix.clone(), hop, precedence: entry.precedence })
+        })
     }
 
     /// Each of the kernel's routes once, whatever the number of its prefixes.
@@ -95,69 +159,114 @@ impl Rib {
         self.users.keys().map(Arc::as_ref)
     }
 
-    /// The machine's own addresses come first; then our routes win a tie with the kernel's.
-    fn elect(&self, prefix: &Prefix, entry: &mut Entry) {
-        let ignored = &self.ignored[usize::from(prefix.family() == Family::Ipv6)];
-        let Choice { winner, skipped } = routes::choose(prefix, &entry.kernel, ignored);
-        // Whether a local network hides the longer routes within it depends on the kernel's history.
-        let is_hidden =
-            self.local_networks.iter().any(|network| network != prefix && network.contains(prefix));
-        (entry.origin, entry.winner, entry.contested) = match (winner, &entry.ours) {
-            (Some((Rank::Local(_), target)), _) => (Origin::Local, Some(target), skipped),
-            (_, Some(ours)) => (Origin::Static, Some(ours.clone()), !entry.kernel.is_empty()),
-            (Some(_), _) if is_hidden => {
-                (Origin::Kernel, Some(Arc::new(Target::single(Device::Tunnel(0), None))), true)
-            }
-            (Some((_, target)), _) => {
-                (Origin::Kernel, Some(target.clone()), skipped || *target == Target::Local)
-            }
-            (None, None) => (Origin::Kernel, None, skipped),
-        };
+    pub fn kernel_prefixes(&self) -> usize {
+        self.entries.len()
     }
 
-    /// Lets `change` alter the kernel's routes and ours for `prefix`, and records what follows.
-    fn edit(
-        &mut self,
-        prefix: &Prefix,
-        change: impl FnOnce(&mut Vec<Candidate>, &mut Option<Arc<Target>>),
-    ) {
-        let mut entry = self.entries.get_mut(prefix).map(std::mem::take).unwrap_or_default();
-        let before = entry.winner.take();
-        let mut candidates = entry.kernel.to_vec();
-        change(&mut candidates, &mut entry.ours);
-        candidates.iter_mut().for_each(|new| self.add_user(&mut new.route, prefix));
-        entry.kernel.iter().for_each(|old| self.remove_user(&old.route, prefix));
-        entry.kernel = candidates.into();
-        self.elect(prefix, &mut entry);
+    pub fn precedence(&self, prefix: &Prefix) -> Precedence {
+        self.entries.get(prefix).map_or(Precedence::Yields, |entry| entry.precedence)
+    }
 
-        let count = &mut self.counts[prefix.family() as usize];
-        *count = *count + usize::from(entry.winner.is_some()) - usize::from(before.is_some());
-        let host = self.hosts.get(prefix).cloned();
-        entry.winner = self
-            .install(prefix, before.or(host.clone()), entry.winner.clone().or(host))
-            .filter(|_| entry.winner.is_some());
-        let is_local_network = entry.origin == Origin::Local && !prefix.is_host();
-        match entry.kernel.is_empty() && entry.ours.is_none() {
-            true => self.entries.remove(prefix),
-            false => self.entries.insert(prefix.clone(), entry),
+    /// Returns the target of the kernel's best route among `candidates`.
+    fn elect(
+        &self,
+        prefix: &Prefix,
+        candidates: &[Candidate],
+    ) -> (Option<Arc<Target>>, Precedence) {
+        let ignored = &self.ignored[usize::from(prefix.family() == Family::Ipv6)];
+        // Whether a local network hides the longer routes within it depends on the kernel's history.
+        let is_hidden = || {
+            self.local_networks.iter().any(|network| network != prefix && network.contains(prefix))
         };
+        let precedence = match candidates.iter().any(|candidate| candidate.route.resists_export) {
+            true => Precedence::Conflicts,
+            false => Precedence::Yields,
+        };
+        match routes::choose(prefix, candidates, ignored) {
+            Some((Rank::Local(_), target)) => (Some(target), Precedence::Wins),
+            Some((_, target)) if is_hidden() => {
+                (Some(Arc::new(Target::Contested(target))), precedence)
+            }
+            Some((_, target)) => (Some(target), precedence),
+            None => (None, Precedence::Yields),
+        }
+    }
+
+    pub fn acquire(&mut self, target: Arc<Target>) -> Hop {
+        let (hop, is_new) = self.hops.acquire(target);
+        if is_new {
+            self.edits.push(Edit::Define(hop.id, hop.target.clone()));
+        }
+        hop
+    }
+
+    /// What the tables are to have for `prefix`, and whether that is a route that counts.
+    fn installed(&self, prefix: &Prefix) -> (Option<HopId>, bool) {
+        let winner = self.winning_hop(prefix).map(|(_, hop)| hop);
+        (winner.or_else(|| self.hosts.get(prefix)).map(|hop| hop.id), winner.is_some())
+    }
+
+    /// Lets `change` alter any route to `prefix`, and records what follows. It returns the hop that
+    /// it has put out of use.
+    fn change(&mut self, prefix: &Prefix, change: impl FnOnce(&mut Self) -> Option<Hop>) {
+        let before = self.installed(prefix);
+        let unused = change(self);
+        self.record(prefix, before);
+        unused.inspect(|hop| self.hops.release(hop));
+    }
+
+    fn record(&mut self, prefix: &Prefix, (before, counted): (Option<HopId>, bool)) {
+        let (hop, counts) = self.installed(prefix);
+        if hop != before {
+            self.edits.push(Edit::Route(Update { prefix: prefix.clone(), hop }));
+        }
+        let count = &mut self.counts[prefix.family() as usize];
+        *count = *count + usize::from(counts) - usize::from(counted);
+        if self.statics.get(prefix).is_some() && self.precedence(prefix) == Precedence::Conflicts {
+            self.conflicts.insert(prefix.clone());
+        } else {
+            self.conflicts.remove(prefix);
+        }
         self.touched.push(prefix.clone());
-        let changed = match is_local_network {
+        if let Some(load) = &mut self.pending_load {
+            load.touched.insert(prefix.clone());
+        }
+    }
+
+    /// Lets `change` alter the kernel's routes to `prefix`.
+    fn edit(&mut self, prefix: &Prefix, change: impl FnOnce(&mut Vec<Candidate>)) {
+        let mut is_local = false;
+        self.change(prefix, |rib| {
+            let old = rib.entries.get_mut(prefix).map(std::mem::take).unwrap_or_default();
+            let mut candidates = old.candidates.to_vec();
+            change(&mut candidates);
+            candidates.iter_mut().for_each(|new| rib.add_user(&mut new.route, prefix));
+            old.candidates.iter().for_each(|old| rib.remove_user(&old.route, prefix));
+            let (target, precedence) = rib.elect(prefix, &candidates);
+            is_local = precedence == Precedence::Wins;
+            let best = target.map(|target| rib.acquire(target));
+            if candidates.is_empty() {
+                rib.entries.remove(prefix);
+            } else {
+                let entry = Entry { candidates: candidates.into(), best, precedence };
+                rib.entries.insert(prefix.clone(), entry);
+            }
+            old.best
+        });
+        let changed = match is_local && !prefix.is_host() {
             true => self.local_networks.insert(prefix.clone()),
             false => self.local_networks.remove(prefix),
         };
         if changed {
-            let within = self
-                .entries
-                .range(prefix..)
-                .map(|(own, _)| own)
-                .take_while(|own| prefix.contains(own));
-            within.cloned().collect::<Vec<_>>().iter().for_each(|own| self.elect_again(own));
+            let later = self.entries.range(prefix..).map(|(inner, _)| inner);
+            let within: Vec<_> =
+                later.take_while(|inner| prefix.contains(inner)).cloned().collect();
+            within.iter().for_each(|inner| self.elect_again(inner));
         }
     }
 
     fn elect_again(&mut self, prefix: &Prefix) {
-        self.edit(prefix, |_, _| {});
+        self.edit(prefix, |_| {});
     }
 
     /// Makes `route` the shared copy of itself.
@@ -167,6 +276,7 @@ impl Rib {
             .into_iter()
             .chain(route.expires.filter(|&end| end > Instant::now()))
             .min();
+        self.unfollowed += usize::from(matches!(route.rank, Rank::Unfollowed(_)));
         let slot = self.users.entry(route.clone());
         *route = slot.key().clone();
         let users = slot.or_insert(Users { count: 0, few: Some(Vec::new()) });
@@ -177,80 +287,45 @@ impl Rib {
 
     fn remove_user(&mut self, route: &Arc<KernelRoute>, prefix: &Prefix) {
         let Some(users) = self.users.get_mut(route) else { return };
+        self.unfollowed -= usize::from(matches!(route.rank, Rank::Unfollowed(_)));
         users.count -= 1;
         if let Some(few) = &mut users.few {
-            few.iter().position(|own| own == prefix).map(|known| few.swap_remove(known));
+            few.iter().position(|user| user == prefix).map(|known| few.swap_remove(known));
         }
         if users.count == 0 {
             self.users.remove(route);
         }
     }
 
-    /// Changes what the tables have for `prefix`. Returns the shared copy of `after`.
-    fn install(
-        &mut self,
-        prefix: &Prefix,
-        before: Option<Arc<Target>>,
-        after: Option<Arc<Target>>,
-    ) -> Option<Arc<Target>> {
-        if before == after {
-            return before;
-        }
-        let (hop, shared) = after.map(|target| self.acquire(target)).unzip();
-        self.edits.push(Edit::Route(Update { prefix: prefix.clone(), hop }));
-        before.inspect(|target| self.release(target));
-        shared
-    }
-
-    fn acquire(&mut self, target: Arc<Target>) -> (HopId, Arc<Target>) {
-        let unused = HopId::nth(self.hops.len());
-        let slot = self.hops.entry(target);
-        let shared = slot.key().clone();
-        let (id, uses) = slot.or_insert_with(|| {
-            let id = self.free_ids.pop().unwrap_or(unused);
-            self.edits.push(Edit::Define(id, shared.clone()));
-            (id, 0)
-        });
-        *uses += 1;
-        (*id, shared)
-    }
-
-    fn release(&mut self, target: &Arc<Target>) {
-        let Some((id, uses)) = self.hops.get_mut(target) else { return };
-        *uses -= 1;
-        if *uses == 0 {
-            self.free_ids.push(*id);
-            self.hops.remove(target);
-        }
-    }
-
     /// For when ports, neighbours or next-hop objects have changed under the routes.
     pub fn redefine_hops(&mut self, is_affected: impl Fn(&Target) -> bool) {
-        let affected = self.hops.iter().filter(|(target, _)| is_affected(target));
-        self.edits.extend(affected.map(|(target, &(id, _))| Edit::Define(id, target.clone())));
+        let affected = self.hops.iter().filter(|(_, target)| is_affected(target));
+        self.edits.extend(affected.map(|(id, target)| Edit::Define(id, target.clone())));
     }
 
-    /// Whether one of our routes in use leaves by the port with this id.
+    /// Whether one of our routes leaves by the port with this id.
     pub fn names_port(&self, id: PortId) -> bool {
-        self.hops
-            .keys()
-            .flat_map(|target| target.paths())
-            .any(|path| path.device == Device::Port(id))
+        let mut paths = self.hops.iter().flat_map(|(_, target)| target.paths());
+        paths.any(|path| path.device == Device::Port(id))
     }
 
     pub fn set_host(&mut self, prefix: Prefix, target: Option<Target>) {
-        let before = self.hosts.remove(&prefix);
-        let after = target.map(Arc::new);
-        if self.winner(&prefix).is_none() {
-            self.install(&prefix, before, after.clone());
+        if self.hosts.get(&prefix).map(|hop| &*hop.target) != target.as_ref() {
+            self.change(&prefix, |rib| match target.map(|target| rib.acquire(Arc::new(target))) {
+                Some(hop) => rib.hosts.insert(prefix.clone(), hop),
+                None => rib.hosts.remove(&prefix),
+            });
         }
-        self.hosts.extend(after.map(|target| (prefix, target)));
     }
 
-    pub fn follow(&mut self, present: bool, RouteEvent { prefix, routes, placing }: RouteEvent) {
+    pub fn follow(
+        &mut self,
+        present: bool,
+        RouteEvent { prefix, routes, placing, .. }: RouteEvent,
+    ) {
         let family = prefix.family();
         let seen = self.dump;
-        self.edit(&prefix, |all, _| match present {
+        self.edit(&prefix, |all| match present {
             true => {
                 let new =
                     routes.into_iter().map(|route| Candidate { route: Arc::new(route), seen });
@@ -268,10 +343,9 @@ impl Rib {
             .filter(|(route, _)| test(route))
             .map(|(_, users)| users.few.as_deref());
         lists.collect::<Option<Vec<_>>>().map(|lists| lists.concat()).unwrap_or_else(|| {
-            let all = self
-                .entries
-                .iter()
-                .filter(|(_, entry)| entry.kernel.iter().any(|own| test(&own.route)));
+            let passes =
+                |entry: &Entry| entry.candidates.iter().any(|candidate| test(&candidate.route));
+            let all = self.entries.iter().filter(|(_, entry)| passes(entry));
             all.map(|(prefix, _)| prefix.clone()).collect()
         })
     }
@@ -283,19 +357,19 @@ impl Rib {
         mut change: impl FnMut(&mut Vec<Candidate>, Family),
     ) {
         for prefix in self.prefixes_with(test) {
-            self.edit(&prefix, |all, _| change(all, prefix.family()));
+            self.edit(&prefix, |all| change(all, prefix.family()));
         }
     }
 
     /// The routes of one family that the last dump did not list, and no event has announced since.
     pub fn unseen(&self, family: Family) -> Vec<(Prefix, Arc<KernelRoute>)> {
         let all = self.entries.iter().filter(|(prefix, _)| prefix.family() == family);
-        let candidates =
-            all.flat_map(|(prefix, entry)| entry.kernel.iter().map(move |own| (prefix, own)));
-        candidates
-            .filter(|(_, own)| own.seen != self.dump)
-            .map(|(prefix, own)| (prefix.clone(), own.route.clone()))
-            .collect()
+        all.flat_map(|(prefix, entry)| {
+            entry.candidates.iter().map(move |candidate| (prefix, candidate))
+        })
+        .filter(|(_, candidate)| candidate.seen != self.dump)
+        .map(|(prefix, candidate)| (prefix.clone(), candidate.route.clone()))
+        .collect()
     }
 
     pub fn set_ignored(&mut self, ignored: Ignored) {
@@ -327,28 +401,40 @@ impl Rib {
         }
     }
 
-    /// Each of our routes, as a change that would remove it.
-    pub fn withdrawals(&self) -> OurChanges {
-        let ours = self.entries.iter().filter(|(_, entry)| entry.ours.is_some());
-        ours.map(|(prefix, _)| (prefix.clone(), None)).collect()
+    /// Sets or withdraws one static route. It outlasts a load that began earlier.
+    pub fn set_static(&mut self, prefix: &Prefix, target: Option<Arc<Target>>) {
+        if self.pending_load.is_some() {
+            let hop = target.clone().map(|target| self.acquire(target));
+            let load = self.pending_load.as_mut();
+            let replaced = load.and_then(|load| load.routes.changes.insert(prefix.clone(), hop));
+            replaced.flatten().inspect(|hop| self.hops.release(hop));
+        }
+        self.change(prefix, |rib| {
+            let hop = target.map(|target| rib.acquire(target));
+            match hop.is_some() || rib.statics.loaded.get(prefix).is_some() {
+                true => rib.statics.changes.insert(prefix.clone(), hop).flatten(),
+                false => rib.statics.changes.remove(prefix).flatten(),
+            }
+        });
     }
 
-    /// Sets or removes routes of ours. Returns the changes that would undo it.
-    pub fn change_ours(&mut self, changes: OurChanges) -> OurChanges {
-        let each = changes
-            .into_iter()
-            .map(|(prefix, target)| (prefix.clone(), self.set_ours(prefix, target)));
-        each.collect()
+    pub fn release_all(&mut self, routes: &StaticRoutes) {
+        routes.hops().for_each(|hop| self.hops.release(hop));
     }
 
-    /// Returns the route that we had to the prefix.
-    pub fn set_ours(
-        &mut self,
-        prefix: Prefix,
-        mut target: Option<Arc<Target>>,
-    ) -> Option<Arc<Target>> {
-        self.edit(&prefix, |_, ours| std::mem::swap(ours, &mut target));
-        target
+    /// Puts the pending load in force, and returns the static routes that it replaces. `built` is
+    /// what its engines were built from, and the edits that follow are for those engines.
+    pub fn commit_load(&mut self, built: &Routes, conflicts: BTreeSet<Prefix>) -> StaticRoutes {
+        let PendingLoad { routes, mut touched } = self.pending_load.take().unwrap_or_default();
+        let replaced = std::mem::replace(&mut self.statics, routes);
+        (self.counts, self.conflicts) = (built.counts(), conflicts);
+        touched.extend(self.hosts.keys().cloned());
+        for prefix in touched {
+            let hop = built.get(&prefix);
+            self.record(&prefix, (hop, hop.is_some()));
+        }
+        self.release_all(&replaced);
+        replaced
     }
 }
 
@@ -373,10 +459,11 @@ mod tests {
             prefix: prefix.clone(),
             routes: routes.into(),
             placing: placing.unwrap_or(Last),
+            protocol: 0,
         };
         rib.follow(placing.is_some(), event);
         let paths = match rib.winner(&prefix).map(|winner| &**winner.1) {
-            Some(Target::Rivals(rivals)) => rivals[0].paths(),
+            Some(Target::Contested(likeliest)) => likeliest.paths(),
             winner => winner.map_or(&[][..], Target::paths),
         };
         paths.iter().filter_map(|path| path.device.interface()).collect()
@@ -403,12 +490,14 @@ mod tests {
         ] {
             assert_eq!(follow(&mut rib, prefix, placing, &[route]), [winner]);
         }
-        rib.set_ours(prefix.parse().unwrap(), Some(by(7, Rank::Main(0)).target));
+        rib.set_static(&prefix.parse().unwrap(), Some(by(7, Rank::Main(0)).target));
         assert_eq!(follow(&mut rib, prefix, Some(First), &[by(8, Rank::Main(0))]), [7]);
         assert_eq!(follow(&mut rib, prefix, Some(First), &[by(9, Rank::Local(0))]), [9]);
         rib.rework(|_| true, |all, _| all.clear());
-        rib.change_ours(rib.withdrawals());
-        assert_eq!((rib.counts, rib.hops.len(), rib.free_ids.len()), ([0; 3], 0, 2));
+        rib.set_static(&prefix.parse().unwrap(), None);
+        assert_eq!((rib.counts, rib.hops.iter().count()), ([0; 3], 0));
+        let is_low = |edit: &Edit| !matches!(edit, Edit::Define(id, _) if id.index() > 3);
+        assert!(rib.edits.iter().all(is_low));
         assert!(rib.entries.is_empty() && rib.users.is_empty());
     }
 

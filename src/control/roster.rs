@@ -6,8 +6,8 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
+use super::claims::Claims;
 use super::events::Link;
-use super::handover::Handover;
 use super::ports::check_master;
 use super::sources::Sources;
 use crate::cpu::{Thread, spawn};
@@ -15,14 +15,13 @@ use crate::error::{Quoted, Result, fail};
 use crate::forward::Workers;
 use crate::incident::Incident;
 use crate::port::{Port, PortId, PortOpener, PortSpec};
-use crate::rib::{Action, Routes};
+use crate::rib::{Action, NextHop};
 
-const MAX_PORTS: usize = 1024;
+const MAX_PORTS: usize = 4096;
 /// Ports that have gone keep their counters. Past this many, a new port takes the id of the oldest.
 const MAX_REMEMBERED: usize = 64;
 /// Opening a packet socket waits for the kernel, so threads do it, this many at a time.
-const MAX_OPENING: usize = 16;
-const OPENING_POLL: Duration = Duration::from_millis(2);
+const MAX_OPENING: usize = 128;
 const RETRY_PERIOD: Duration = Duration::from_secs(1);
 
 struct Opening {
@@ -49,7 +48,8 @@ pub(super) struct Roster {
 pub(super) struct Parts<'a> {
     pub sources: &'a mut Sources,
     pub workers: &'a mut Workers,
-    pub handover: Option<&'a mut Handover>,
+    /// There are none where the kernel is not followed.
+    pub claims: Option<&'a mut Claims>,
 }
 
 impl Roster {
@@ -64,10 +64,6 @@ impl Roster {
         }
     }
 
-    pub fn patience(&self) -> Duration {
-        if self.is_opening() { OPENING_POLL } else { RETRY_PERIOD }
-    }
-
     pub fn is_opening(&self) -> bool {
         !self.opening.is_empty()
     }
@@ -79,8 +75,12 @@ impl Roster {
     }
 
     /// The interfaces that routes name and a pattern matches, but that have not yet been ports.
-    pub fn awaited_by(&self, routes: &Routes, sources: &Sources) -> BTreeSet<String> {
-        let paths = routes.hops_in_use().flat_map(|(_, next_hop)| match &next_hop.0 {
+    pub fn awaited_by<'a>(
+        &self,
+        next_hops: impl Iterator<Item = &'a NextHop>,
+        sources: &Sources,
+    ) -> BTreeSet<String> {
+        let paths = next_hops.flat_map(|next_hop| match &next_hop.0 {
             Action::Paths(paths) => &paths[..],
             _ => &[],
         });
@@ -110,7 +110,7 @@ impl Roster {
         for id in 0..parts.sources.ports.all.len() as PortId {
             let Sources { ports, mirror, warnings, notes, .. } = &mut *parts.sources;
             let Port { name, interface, .. } = &ports.all[id as usize].port;
-            let Some(interface) = interface.as_ref().filter(|_| parts.handover.is_some()) else {
+            let Some(interface) = interface.as_ref().filter(|_| parts.claims.is_some()) else {
                 continue;
             };
             let link = mirror.links.get(&interface.index);
@@ -145,8 +145,10 @@ impl Roster {
         let taken: HashSet<u32> = ports.with_links(mirror).map(|port| port.1).collect();
         for (&index, link) in mirror.links.iter().filter(|link| !taken.contains(link.0)) {
             let name = link.display_name();
-            if self.opening.len() < MAX_OPENING
-                && self.wants(link)
+            if self.opening.len() == MAX_OPENING {
+                break;
+            }
+            if self.wants(link)
                 && !(ports.is_open(&name) || self.failed.contains(&name))
                 && self.opening.iter().all(|own| own.name != name)
             {
@@ -211,11 +213,12 @@ impl Roster {
     pub fn attach(&self, mut port: Port, parts: &mut Parts) -> Result<()> {
         check_master(&port, &parts.sources.mirror)?;
         let id = self.id_for(&port.name, parts)?;
-        if let (Some(handover), Some(interface)) = (&mut parts.handover, &port.interface) {
-            handover.claim(interface.index, port.name.as_bytes())?;
-        }
-        parts.workers.open_port(id, std::mem::take(&mut port.queues))?;
-        parts.sources.set_port(id, port, parts.handover.is_some());
+        parts.claims.iter_mut().try_for_each(|claims| claims.claim_port(&port.name))?;
+        let opened = parts.workers.open_port(id, std::mem::take(&mut port.queues));
+        opened.inspect_err(|_| {
+            parts.claims.iter_mut().for_each(|claims| claims.release_port(&port.name))
+        })?;
+        parts.sources.set_port(id, port, parts.claims.is_some());
         Ok(())
     }
 
@@ -252,10 +255,8 @@ impl Parts<'_> {
     fn detach(&mut self, id: PortId) -> Result<()> {
         self.workers.close_port(id)?;
         let port = &self.sources.ports.all[id as usize].port;
-        if let (Some(handover), Some(interface)) = (&mut self.handover, &port.interface) {
-            handover.release(interface.index);
-        }
-        self.sources.set_port(id, Port::absent(&port.name), self.handover.is_some());
+        self.claims.iter_mut().for_each(|claims| claims.release_port(&port.name));
+        self.sources.set_port(id, Port::absent(&port.name), self.claims.is_some());
         Ok(())
     }
 }

@@ -1,13 +1,22 @@
 //! The kernel's routes to one prefix: how they come and go, and which of them a packet takes.
 
 use std::net::IpAddr;
+use std::ops::RangeInclusive;
 use std::sync::Arc;
 use std::time::Instant;
 
 use foldhash::HashSet;
 
 use crate::addr::{Family, Prefix};
-use crate::forward::{Device, Target, TargetPath};
+use crate::forward::{Target, TargetPath};
+
+/// The protocol numbers of the static routes that fiblines put into the kernel, one for each router.
+pub(super) const EXPORT_PROTOCOLS: RangeInclusive<u8> = 232..=251;
+
+/// The metric of those routes, which is the lowest that the family has.
+pub(super) fn export_metric(family: Family) -> u32 {
+    u32::from(family == Family::Ipv6)
+}
 
 /// The least wins. Each holds the route's metric.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
@@ -37,10 +46,11 @@ pub(super) struct KernelRoute {
     /// IPv6 only: among routes of one rank, the highest wins.
     pub preference: i8,
     pub expires: Option<Instant>,
+    /// A static route cannot be put before it: it is another fibline's, or IPv6 at the lowest metric.
+    pub resists_export: bool,
 }
 
 impl KernelRoute {
-    #[cfg(test)]
     pub fn plain(rank: Rank, target: Target) -> Self {
         let (dead, interface, source, details, shares_flows, preference, expires) =
             Default::default();
@@ -54,6 +64,7 @@ impl KernelRoute {
             shares_flows,
             preference,
             expires,
+            resists_export: false,
         }
     }
 
@@ -99,6 +110,8 @@ pub(super) struct RouteEvent {
     /// Several only for the paths of an IPv6 route.
     pub routes: Vec<KernelRoute>,
     pub placing: Placing,
+    /// The number of whatever made them.
+    pub protocol: u8,
 }
 
 #[derive(Clone)]
@@ -173,26 +186,20 @@ pub(super) fn remove(all: &mut Vec<Candidate>, gone: &[KernelRoute], family: Fam
 pub(super) type Ignored = [HashSet<u32>; 2];
 
 /// What the kernel would choose among the routes to a prefix.
-#[derive(Default)]
-pub(super) struct Choice {
-    pub winner: Option<(Rank, Arc<Target>)>,
-    /// Some route or path was passed over for want of a carrier or for its age.
-    pub skipped: bool,
-}
-
-pub(super) fn choose(prefix: &Prefix, all: &[Candidate], ignored: &HashSet<u32>) -> Choice {
-    let mut skipped = false;
-    let mut usable = |route: &KernelRoute| {
+pub(super) fn choose(
+    prefix: &Prefix,
+    all: &[Candidate],
+    ignored: &HashSet<u32>,
+) -> Option<(Rank, Arc<Target>)> {
+    let usable = |route: &KernelRoute| {
         if route.expires.is_some_and(|end| end <= Instant::now()) {
-            skipped = true;
             return None;
         }
-        let mut is_alive = |path: &TargetPath| {
+        let is_alive = |path: &TargetPath| {
             let index = path.device.interface().unwrap_or(0);
-            skipped |= ignored.contains(&index);
             !ignored.contains(&index) && !route.dead.contains(&index)
         };
-        if route.target.paths().iter().all(&mut is_alive) {
+        if route.target.paths().iter().all(is_alive) {
             return Some(route.target.clone());
         }
         let alive: Box<[_]> =
@@ -200,33 +207,34 @@ pub(super) fn choose(prefix: &Prefix, all: &[Candidate], ignored: &HashSet<u32>)
         (!alive.is_empty()).then(|| Arc::new(Target::Paths(alive)))
     };
     let mut ranks = all.chunk_by(|a, b| a.route.rank == b.route.rank);
-    let winner = ranks.find_map(|equals| {
+    ranks.find_map(|equals| {
         if let Rank::Unfollowed(_) = equals[0].route.rank {
             return None;
         }
-        let usable: Vec<_> =
-            equals.iter().filter_map(|own| Some((&own.route, usable(&own.route)?))).collect();
-        let best = usable.iter().min_by_key(|(route, _)| -route.preference)?.0;
+        let with_target =
+            |candidate: &Candidate| Some((candidate.route.clone(), usable(&candidate.route)?));
+        let usable: Vec<_> = equals.iter().filter_map(with_target).collect();
+        let (best, target) = usable.iter().min_by_key(|(route, _)| -route.preference)?;
         let siblings = usable.iter().filter(|(route, _)| route.shares_flows);
         let paths: Box<[_]> = siblings.flat_map(|(_, target)| target.paths()).cloned().collect();
-        let shared = (paths.len() > 1).then(|| Arc::new(Target::Paths(paths)));
-        let mut rivals: Vec<Arc<Target>> = Vec::new();
-        for (route, own) in usable.iter().filter(|(route, _)| route.preference == best.preference) {
-            let target = shared.as_ref().filter(|_| route.shares_flows).unwrap_or(own);
-            rivals.extend((!rivals.contains(target)).then(|| target.clone()));
-        }
-        let may_compete = prefix.family() == Family::Ipv6
+        let has_several_paths = paths.len() > 1;
+        let target = match has_several_paths && best.shares_flows {
+            true => Arc::new(Target::Paths(paths)),
+            false => target.clone(),
+        };
+        // Among IPv6 routes that share no flows, Linux also weighs the interface that a packet came
+        // by, and multipath routes and next-hop objects in ways that its listing does not show.
+        let is_rival = |(route, other): &(Arc<KernelRoute>, Arc<Target>)| {
+            let is_part = route.shares_flows && best.shares_flows;
+            let is_weighed = route.preference == best.preference
+                || has_several_paths
+                || [&target, other].iter().any(|either| matches!(***either, Target::Object { .. }));
+            !is_part && *other != target && is_weighed
+        };
+        let is_contested = prefix.family() == Family::Ipv6
             && !prefix.is_link_local()
-            && *rivals[0] != Target::Local;
-        // Linux weighs such routes in ways that its listing does not show, so it must choose itself.
-        let is_object = |(_, own): &(_, Arc<Target>)| matches!(**own, Target::Object { .. });
-        let is_tangled = usable.iter().any(|(route, _)| !route.shares_flows)
-            && (shared.is_some() || (usable.len() > 1 && usable.iter().any(is_object)));
-        rivals.extend(is_tangled.then(|| Arc::new(Target::single(Device::Tunnel(0), None))));
-        match may_compete && rivals.len() > 1 {
-            true => Some((best.rank, Arc::new(Target::Rivals(rivals.into())))),
-            false => Some((best.rank, rivals.swap_remove(0))),
-        }
-    });
-    Choice { winner, skipped }
+            && *target != Target::Local
+            && usable.iter().any(is_rival);
+        Some((best.rank, if is_contested { Arc::new(Target::Contested(target)) } else { target }))
+    })
 }

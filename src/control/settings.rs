@@ -1,16 +1,23 @@
-//! The sysctls that bear on forwarding. The kernel announces only some, so all are read regularly.
+//! The sysctls that bear on forwarding.
 
 use std::ffi::OsStr;
 use std::os::unix::ffi::OsStrExt;
 use std::path::Path;
+use std::time::Duration;
 
 use crate::forward::{IpSettings, ReversePath};
 
+fn read_text(path: impl AsRef<Path>) -> Option<String> {
+    std::fs::read_to_string(Path::new("/proc/sys/net").join(path)).ok()
+}
+
+fn read_number(path: impl AsRef<Path>) -> Option<i64> {
+    read_text(path)?.trim().parse().ok()
+}
+
 /// `None` if the interface or the family is not there.
 fn read(family: &str, interface: &[u8], name: &str) -> Option<i64> {
-    let path =
-        Path::new("/proc/sys/net").join(family).join("conf").join(OsStr::from_bytes(interface));
-    std::fs::read_to_string(path.join(name)).ok()?.trim().parse().ok()
+    read_number(Path::new(family).join("conf").join(OsStr::from_bytes(interface)).join(name))
 }
 
 fn is_on(family: &str, interface: &[u8], name: &str) -> bool {
@@ -22,30 +29,48 @@ fn greater(family: &str, interface: &[u8], name: &str) -> i64 {
     read(family, interface, name).max(read(family, b"all", name)).unwrap_or(0)
 }
 
-pub(super) fn ip_settings(interface: &[u8]) -> IpSettings {
-    let forwards_ipv6 =
-        is_on("ipv6", b"all", "forwarding") || is_on("ipv6", interface, "force_forwarding");
-    IpSettings {
-        kernel_forwards: [
-            is_on("ipv4", interface, "forwarding"),
-            forwards_ipv6 && read("ipv6", interface, "disable_ipv6") == Some(0),
-        ],
-        reverse_path: match greater("ipv4", interface, "rp_filter") {
-            1 => ReversePath::Strict,
-            0 => ReversePath::Any,
-            _ => ReversePath::Loose,
-        },
-        accepts_own_sources: greater("ipv4", interface, "accept_local") > 0,
-        accepts_source_routes: [interface, b"all"]
-            .iter()
-            .all(|own| is_on("ipv4", own, "accept_source_route")),
-        ipv6_mtu: read("ipv6", interface, "mtu").and_then(|mtu| mtu.try_into().ok()),
-    }
+/// The settings of the whole machine, and those of `all` interfaces.
+pub(super) struct MachineSettings {
+    /// By IP family.
+    pub forwarding: [bool; 2],
+    pub forwards_by_path_mtu: bool,
+    rp_filter: i64,
+    accept_local: bool,
+    bc_forwarding: bool,
 }
 
-/// By IP family: whether the kernel is a router at all.
-pub(super) fn global_forwarding() -> [bool; 2] {
-    ["ipv4", "ipv6"].map(|family| is_on(family, b"all", "forwarding"))
+impl MachineSettings {
+    pub fn read() -> Self {
+        Self {
+            forwarding: ["ipv4", "ipv6"].map(|family| is_on(family, b"all", "forwarding")),
+            forwards_by_path_mtu: read_number("ipv4/ip_forward_use_pmtu")
+                .is_some_and(|value| value > 0),
+            rp_filter: read("ipv4", b"all", "rp_filter").unwrap_or(0),
+            accept_local: is_on("ipv4", b"all", "accept_local"),
+            bc_forwarding: is_on("ipv4", b"all", "bc_forwarding"),
+        }
+    }
+
+    /// Reads an interface's own, and gives what is in force there.
+    pub fn read_interface(&self, interface: &[u8]) -> IpSettings {
+        let has_ipv6 = read("ipv6", interface, "disable_ipv6") == Some(0);
+        let forwards_ipv6 = self.forwarding[1] || is_on("ipv6", interface, "force_forwarding");
+        IpSettings {
+            kernel_forwards: [is_on("ipv4", interface, "forwarding"), forwards_ipv6 && has_ipv6],
+            reverse_path: match read("ipv4", interface, "rp_filter")
+                .unwrap_or(0)
+                .max(self.rp_filter)
+            {
+                1 => ReversePath::Strict,
+                0 => ReversePath::Any,
+                _ => ReversePath::Loose,
+            },
+            accepts_own_sources: self.accept_local || is_on("ipv4", interface, "accept_local"),
+            forwards_broadcasts: self.bc_forwarding && is_on("ipv4", interface, "bc_forwarding"),
+            has_ipv6,
+            ipv6_mtu: read("ipv6", interface, "mtu").and_then(|mtu| mtu.try_into().ok()),
+        }
+    }
 }
 
 /// By IP family: whether routes by this interface are passed over while it has no carrier.
@@ -57,4 +82,47 @@ pub(super) fn ignores_routes_with_linkdown(interface: &[u8]) -> [bool; 2] {
 /// Whether the interface answers ARP requests for the addresses of others.
 pub(super) fn answers_any_arp(interface: &[u8]) -> bool {
     greater("ipv4", interface, "arp_ignore") == 0 && greater("ipv4", interface, "arp_filter") == 0
+}
+
+/// Before Linux 6.2 they drop such a packet, since their offload header cannot describe it.
+pub(super) fn packet_sockets_lose_udp_gso() -> bool {
+    let system = rustix::system::uname();
+    let release = system.release().to_string_lossy();
+    let numbers =
+        release.split(|c: char| !c.is_ascii_digit()).map(|number| number.parse().unwrap_or(0u32));
+    numbers.take(2).lt([6, 2])
+}
+
+/// The kernel's limits on the ICMP errors that it sends.
+#[derive(Clone)]
+pub(super) struct ErrorLimits {
+    /// By IP family: the ICMP types to which the limits apply.
+    pub limited_types: [Vec<u8>; 2],
+    /// By IP family: the time between two errors to one peer.
+    pub peer_interval: [Duration; 2],
+    pub per_second: u32,
+    pub burst: u32,
+}
+
+/// Older kernels show the last two limits only in the first network namespace.
+pub(super) fn error_limits() -> ErrorLimits {
+    let number = |path, default: u32| {
+        read_number(path).map_or(default, |value| value.clamp(0, u32::MAX.into()) as u32)
+    };
+    let ipv4_mask = number("ipv4/icmp_ratemask", 0x1818);
+    let ipv6_list = read_text("ipv6/icmp/ratemask").unwrap_or_default();
+    let ipv6_types = ipv6_list.trim().split(',').filter_map(|range| {
+        let (first, last) = range.split_once('-').unwrap_or((range, range));
+        Some(first.parse().ok()?..=last.parse().ok()?)
+    });
+    ErrorLimits {
+        limited_types: [
+            (0..32).filter(|kind| ipv4_mask >> kind & 1 != 0).collect(),
+            ipv6_types.flatten().collect(),
+        ],
+        peer_interval: ["ipv4/icmp_ratelimit", "ipv6/icmp/ratelimit"]
+            .map(|path| Duration::from_millis(number(path, 1000).into())),
+        per_second: number("ipv4/icmp_msgs_per_sec", 1000),
+        burst: number("ipv4/icmp_msgs_burst", 50),
+    }
 }

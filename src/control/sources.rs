@@ -4,18 +4,20 @@ use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use foldhash::{HashMap, HashSet};
+use foldhash::HashSet;
 
-use super::mirror::Mirror;
+use super::hop_ids::Hop;
+use super::mirror::{LinkAddress, Mirror};
 use super::ports::Ports;
-use super::rib::{Edit, OurChanges};
+use super::rib::Edit;
+use super::routes::{KernelRoute, Placing, Rank, RouteEvent};
 use super::strays::stray_prefixes;
-use crate::addr::{Address, AnyPrefix, Prefix};
+use crate::addr::{Address, AnyPrefix, NewIpPrefix, Prefix};
 use crate::forward::{
     Change, Device, HopResolver, Neighbour, NeighbourKey, Neighbours, Target, TargetPath,
 };
 use crate::port::{Port, PortId};
-use crate::rib::{HopId, NextHop, Routes};
+use crate::rib::{Action, NextHop};
 
 const MAX_STRAY_WARNINGS: usize = 5;
 
@@ -23,6 +25,8 @@ pub(super) struct Sources {
     pub mirror: Mirror,
     pub ports: Ports,
     pub neighbours: Neighbours,
+    /// The neighbours that did not answer when they were last asked.
+    failed: HashSet<NeighbourKey>,
     /// Changes to them that the tables do not have yet.
     pub neighbour_changes: Vec<(NeighbourKey, Option<Neighbour>)>,
     /// The IP neighbours in order, to find those that a route covers.
@@ -40,44 +44,91 @@ impl Sources {
         let (neighbours, neighbour_changes, ip_neighbours, strays, notes, warnings) =
             Default::default();
         mirror.changed = true;
-        Self {
+        let lans =
+            (0..).zip(&ports.all).filter_map(|(id, port)| Some((id, port.newip.lan.clone()?)));
+        let lans: Vec<_> = lans.collect();
+        let mut sources = Self {
             mirror,
             ports,
             neighbours,
+            failed: HashSet::default(),
             neighbour_changes,
             ip_neighbours,
             strays,
             awaits_ports: false,
             notes,
             warnings,
+        };
+        lans.into_iter().for_each(|(port, lan)| sources.set_lan_route(true, port, lan));
+        sources
+    }
+
+    /// A name that no port has may be that of another of the kernel's interfaces.
+    pub fn target_of(&self, next_hop: &NextHop) -> Target {
+        let mut target =
+            Target::of_file(next_hop, self.ports.all.len(), |name| self.ports.named(name));
+        let names: Vec<Option<&str>> = match &next_hop.0 {
+            Action::Word(word) => vec![Some(word)],
+            Action::Paths(paths) => paths.iter().map(|path| path.device.as_deref()).collect(),
+            Action::Special(_) => Vec::new(),
+        };
+        let Target::Paths(paths) = &mut target else { return target };
+        for (path, name) in
+            paths.iter_mut().zip(names).filter(|(path, _)| path.device == Device::Unknown)
+        {
+            let mut links = self.mirror.links.iter();
+            let named =
+                links.find(|(_, link)| name.is_some_and(|name| name.as_bytes() == link.name));
+            path.device = named.map_or(Device::Unknown, |(&index, _)| Device::Interface(index));
+        }
+        target
+    }
+
+    pub fn acquire(&mut self, next_hop: &NextHop) -> Hop {
+        let target = self.target_of(next_hop);
+        self.mirror.rib.acquire(Arc::new(target))
+    }
+
+    /// A New IP LAN is a connected network of its port, which a static route may override.
+    pub fn set_lan_route(&mut self, present: bool, port: PortId, lan: NewIpPrefix) {
+        let route = KernelRoute::plain(Rank::Main(0), Target::single(Device::Port(port), None));
+        let prefix = Prefix(AnyPrefix::NewIp(lan));
+        let event = RouteEvent {
+            prefix,
+            routes: vec![route],
+            placing: Placing::Last,
+            protocol: libc::RTPROT_KERNEL,
+        };
+        self.mirror.rib.follow(present, event);
+    }
+
+    /// For when the routes have changed as a whole.
+    pub fn review_all_hosts(&mut self) {
+        self.review_hosts(self.ip_neighbours.iter().map(|&(address, _)| address).collect());
+    }
+
+    fn review_hosts(&mut self, addresses: HashSet<IpAddr>) {
+        for address in addresses {
+            let target = self.host_route(address);
+            self.mirror.rib.set_host(Address::from(address).into(), target);
         }
     }
 
-    pub fn target_of(&self, next_hop: &NextHop) -> Target {
-        Target::of_file(next_hop, self.ports.all.len(), |name| self.ports.named(name))
-    }
-
-    pub fn targets<'a>(
-        &self,
-        routes: &'a Routes,
-    ) -> impl Iterator<Item = (Prefix, Arc<Target>)> + use<'a> {
-        let targets: HashMap<HopId, Arc<Target>> = routes
-            .hops_in_use()
-            .map(|(id, next_hop)| (id, Arc::new(self.target_of(next_hop))))
-            .collect();
-        routes.iter().filter_map(move |(prefix, hop)| Some((prefix, targets.get(&hop)?.clone())))
-    }
-
-    /// What replaces all our routes. Each LAN's prefix is routed to its port, unless `routes` says
-    /// otherwise.
-    pub fn replacement(&self, routes: &Routes) -> OurChanges {
-        let lans = (0..).zip(&self.ports.all).filter_map(|(id, port)| {
-            let lan = Prefix(AnyPrefix::NewIp(port.newip.lan.clone()?));
-            Some((lan, Arc::new(Target::single(Device::Port(id), None))))
-        });
-        let mut changes = self.mirror.rib.withdrawals();
-        changes.extend(lans.chain(self.targets(routes)).map(|(prefix, own)| (prefix, Some(own))));
-        changes
+    /// The failed gateways of routes that have other paths.
+    pub fn avoided_gateways(&self) -> HashSet<LinkAddress> {
+        let resolver = self.resolver();
+        let mut avoided = HashSet::default();
+        for (_, target) in self.mirror.rib.hops.iter().filter(|_| !self.failed.is_empty()) {
+            let target = resolver.expand(target).0;
+            let failed = |path: &TargetPath| {
+                let key = (resolver.port_of(path)?, path.gateway?);
+                resolver.interface_of(path).zip(key.1.ip()).filter(|_| self.failed.contains(&key))
+            };
+            avoided.extend(
+                target.paths().iter().filter(|_| target.paths().len() > 1).filter_map(failed),
+            );
+        }
+        avoided
     }
 
     /// Puts a port, open or absent, in the place of the one with this id.
@@ -87,9 +138,11 @@ impl Sources {
         let forgotten: Vec<_> =
             forgotten.filter(|key| key.0 == id).map(|&key| (key, None)).collect();
         self.neighbour_changes.extend(forgotten);
+        self.failed.retain(|&(port, _)| port != id);
         let index = port.interface.as_ref().map(|interface| interface.index);
         let known = self.mirror.neighbours.iter().filter(|(key, _)| Some(key.0) == index);
         self.mirror.neighbour_changes.extend(known.map(|(&key, entry)| (key, entry.usable)));
+        self.mirror.changed_links.extend(index);
         self.ports.all[id as usize].replace(port, needs_guard);
         self.mirror.changed = true;
     }
@@ -99,6 +152,7 @@ impl Sources {
             machine: &self.ports.machine,
             objects: &self.mirror.objects,
             neighbours: &self.neighbours,
+            failed: &self.failed,
         }
     }
 
@@ -120,10 +174,7 @@ impl Sources {
                 );
             }
         }
-        for address in hosts {
-            let target = self.host_route(address);
-            self.mirror.rib.set_host(Address::from(address).into(), target);
-        }
+        self.review_hosts(hosts);
 
         let edits = std::mem::take(&mut self.mirror.rib.edits);
         let earlier = changes.len();
@@ -131,16 +182,24 @@ impl Sources {
             Edit::Define(id, target) => Change::Adjacency(id, self.resolver().resolve(&target)),
             Edit::Route(update) => Change::Route(update),
         }));
-        if !self.awaits_ports {
-            self.warn_of_strays(&changes[earlier..]);
-        }
+        self.warn_of_strays(&changes[earlier..]);
     }
 
     /// Returns the IP addresses whose neighbour entry changed.
     fn collect_neighbours(&mut self, changes: &mut Vec<Change>) -> HashSet<IpAddr> {
         let of_kernel =
             self.mirror.neighbour_changes.drain(..).filter_map(|((index, address), neighbour)| {
-                Some(((self.ports.of_interface(index)?, address.into()), neighbour))
+                let key = (self.ports.of_interface(index)?, address.into());
+                match self
+                    .mirror
+                    .neighbours
+                    .get(&(index, address))
+                    .is_some_and(|entry| entry.has_failed())
+                {
+                    true => self.failed.insert(key),
+                    false => self.failed.remove(&key),
+                };
+                Some((key, neighbour))
             });
         let mut changed = HashSet::default();
         let earlier = changes.len();
@@ -164,7 +223,7 @@ impl Sources {
             };
             self.mirror.rib.redefine_hops(|target| match target {
                 Target::Paths(paths) => paths.iter().any(is_affected),
-                other => matches!(other, Target::Object { .. } | Target::Rivals(_)),
+                other => matches!(other, Target::Object { .. } | Target::Contested(_)),
             });
         }
         changed
@@ -184,8 +243,14 @@ impl Sources {
             .then(|| Target::Paths([TargetPath { gateway: Some(address), ..path.clone() }].into()))
     }
 
-    fn warn_of_strays(&mut self, changes: &[Change]) {
-        for prefix in stray_prefixes(changes).iter().take(MAX_STRAY_WARNINGS - self.strays) {
+    pub fn warn_of_strays(&mut self, changes: &[Change]) {
+        if self.awaits_ports {
+            return;
+        }
+        let kernel_is_router = self.ports.kernel_is_router.contains(&true);
+        for prefix in
+            stray_prefixes(changes, kernel_is_router).iter().take(MAX_STRAY_WARNINGS - self.strays)
+        {
             self.strays += 1;
             let (cause, advice) = if self.ports.machine.follows_kernel {
                 (

@@ -8,7 +8,7 @@ use crate::rib::{HopId, Update};
 use crate::wire::DropReason;
 
 /// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
-pub(super) fn stray_prefixes(changes: &[Change]) -> Vec<&Prefix> {
+pub(super) fn stray_prefixes(changes: &[Change], kernel_is_router: bool) -> Vec<&Prefix> {
     let mut strays: HashSet<&HopId> = HashSet::default();
     let mut lowest = HashMap::default();
     let mut named = Vec::new();
@@ -20,7 +20,7 @@ pub(super) fn stray_prefixes(changes: &[Change]) -> Vec<&Prefix> {
                 strays.remove(id);
                 strays.extend(
                     (adjacency.verdict == Verdict::Drop(DropReason::NotAPort)
-                        && !adjacency.is_left_to_kernel())
+                        && !(kernel_is_router && adjacency.is_left_to_kernel()))
                     .then_some(id),
                 );
             }
@@ -61,7 +61,8 @@ mod tests {
             route("40.0.0.0/8", Some(id)),
             define(DropReason::NotAPort),
         ];
-        let named: Vec<_> = stray_prefixes(&changes).iter().map(ToString::to_string).collect();
+        let named: Vec<_> =
+            stray_prefixes(&changes, false).iter().map(ToString::to_string).collect();
         assert_eq!(named, ["10.0.0.0/8", "20.0.0.0/8"]);
     }
 }

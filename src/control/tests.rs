@@ -2,6 +2,7 @@
 //!
 //! Port `a` is 198.18.1.1/24 and 2001:db8:1::1/64. Port `b` is network 2 likewise, at an MTU of 1280.
 
+use std::cell::RefCell;
 use std::net::IpAddr;
 use std::time::Duration;
 
@@ -9,14 +10,17 @@ use pnet_base::MacAddr;
 use pnet_packet::ipv4::Ipv4Packet;
 
 use super::events::{Event, KernelNeighbour, Link};
+use super::load::{ControlThread, load_routes};
 use super::mirror::Mirror;
 use super::routes::{KernelRoute, Placing, Rank, RouteEvent};
-use super::start::RouterSetup;
+use super::start::{FirstRoutes, RouterSetup};
+use super::static_routes::RouteSource;
 use super::thread::Control;
 use crate::addr::{Address, Prefix};
 use crate::cpu::allowed_cores;
+use crate::error::Result;
 use crate::forward::{
-    Counters, Device, Neighbour, NeighbourState, NewIpPort, OwnAddress, Rules, Target,
+    Counters, Device, Neighbour, NeighbourState, NewIpPort, OwnAddress, Request, Rules, Target,
     WorkerOptions, WorkerSetup,
 };
 use crate::lookup::Engine;
@@ -76,7 +80,11 @@ impl Lab {
             opener: PortOpener::new(1, false).unwrap(),
             predecessor: None,
             any_cores: false,
-            routes: routes("198.19.0.0/16 via 198.18.2.2\nprohibit 198.19.9.0/24"),
+            routes: FirstRoutes {
+                loaded: routes("198.19.0.0/16 via 198.18.2.2\nprohibit 198.19.9.0/24"),
+                source: RouteSource::Files,
+                changes: Vec::new(),
+            },
             engine: engine.into(),
             workers: WorkerSetup::new(options, Rules { live: true, ..Rules::default() }),
             taps: Vec::new(),
@@ -119,6 +127,30 @@ impl Lab {
     fn send(&mut self, frame: Vec<u8>) -> [Vec<Vec<u8>>; 2] {
         self.exchange([(frame, Offload::NONE)])
     }
+
+    /// Waits for the next ICMP error that the kernel is to send, and puts it in a frame.
+    fn next_error(&self) -> Vec<u8> {
+        let mut found = None;
+        wait_until("an error is to be sent", || {
+            found = self.control.workers.requests().find_map(|request| match request {
+                Request::Send(error) => Some(error),
+                _ => None,
+            });
+            found.is_some()
+        });
+        let error = found.unwrap();
+        [&[0; 12][..], if error[0] >> 4 == 4 { &[0x08, 0x00] } else { &[0x86, 0xdd] }, &error]
+            .concat()
+    }
+}
+
+impl ControlThread for RefCell<&mut Control> {
+    fn run<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Control) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        job(&mut self.borrow_mut())
+    }
 }
 
 fn route(prefix: Prefix, rank: Rank, target: Target) -> Event {
@@ -128,6 +160,7 @@ fn route(prefix: Prefix, rank: Rank, target: Target) -> Event {
             prefix,
             routes: vec![KernelRoute::plain(rank, target)],
             placing: Placing::Last,
+            protocol: libc::RTPROT_BOOT,
         },
     )
 }
@@ -200,6 +233,7 @@ fn packets_follow_their_neighbour_and_leave_without_a_trailer() {
             prefix: "198.18.2.0/25".parse().unwrap(),
             routes: vec![blackhole.clone()],
             placing: Placing::Last,
+            protocol: libc::RTPROT_BOOT,
         };
         for present in [true, false] {
             lab.follow(Event::Route(present, longer()));
@@ -217,19 +251,21 @@ fn each_problem_gets_its_icmp_error() {
             (ttl(to(B[0], 60), "01"), "0b00 00000000"),
             (ttl(to(B[1], 70), "01"), "0300 00000000"),
             (to("192.0.2.1", 60), "0300 00000000"),
-            (to("2001:db9::1", 70), "0100 00000000"),
             (to("198.19.9.1", 60), "030d 00000000"),
             (with(to(B[0], 1295), 6, "40"), "0304 00000500"),
             (to(B[1], 1295), "0200 00000500"),
         ] {
-            let [back, on] = lab.send(frame.clone());
-            assert_eq!((back.len(), on.len()), (1, 0), "{error}");
-            let icmp =
-                &back[0][check_transport(&back[0], if frame[12] == 0x08 { 1 } else { 58 })..];
+            assert_eq!(lab.send(frame.clone()).concat().len(), 0, "{error}");
+            let back = lab.next_error();
+            let icmp = &back[check_transport(&back, if frame[12] == 0x08 { 1 } else { 58 })..];
             assert_eq!([&icmp[..2], &icmp[4..8]].concat(), unhex(error));
-            assert!(frame[14..].starts_with(&icmp[8..]) && back[0][..6] == frame[6..12]);
+            assert!(frame[14..].starts_with(&icmp[8..]));
         }
-        assert_eq!((lab.counters().generated, lab.counters().forwarded()), (7, 0));
+        // Linux answers this one even with its forwarding off.
+        let frame = to("2001:db9::1", 70);
+        lab.a.offer([(frame.clone(), Offload::NONE)]);
+        assert_eq!(lab.a.punted.recv_timeout(Duration::from_secs(60)), Ok(frame));
+        assert_eq!(lab.counters().forwarded(), 0);
     });
 }
 
@@ -251,6 +287,39 @@ fn frames_that_are_not_ours_to_route_go_to_the_kernel_or_are_dropped() {
             assert_eq!(lab.a.punted.recv_timeout(Duration::from_secs(60)), Ok(frame));
         }
     });
+}
+
+#[test]
+fn only_plain_packets_are_forwarded() {
+    with_every_engine_and_driver(|lab| {
+        B.iter().for_each(|address| lab.learn(address, Some(2)));
+        let plain = to(B[0], 60);
+        let priority_tagged = tagged(&plain, "8100a000");
+        assert_eq!(lab.send(priority_tagged), [vec![], vec![forwarded(plain.clone(), 2)]]);
+        let mut record_route = with(plain.clone(), 0, "47");
+        record_route[34..42].copy_from_slice(&unhex("0707040000000000"));
+        record_route[24..26].fill(0);
+        ipv4::seal(&mut record_route[14..42]);
+        for frame in [
+            tagged(&plain, "81000064"),
+            tagged(&plain, "88a80064"),
+            record_route,
+            with(to(B[1], 70), 6, "00"),
+            with(plain.clone(), 12, "00000001"),
+            with(plain.clone(), 12, "a9fe0001"),
+            with(plain.clone(), 12, "f0000001"),
+        ] {
+            assert_eq!(lab.send(frame.clone()).concat().len(), 0, "{frame:02x?}");
+        }
+        assert_eq!(
+            (lab.counters().forwarded(), lab.counters().dropped(DropReason::Options)),
+            (1, 2)
+        );
+    });
+}
+
+fn tagged(frame: &[u8], tag: &str) -> Vec<u8> {
+    [&frame[..12], &unhex(tag), &frame[12..]].concat()
 }
 
 /// The data of IPv4 fragments that are in order.
@@ -310,14 +379,14 @@ fn an_offloaded_packet_is_judged_and_sent_as_its_segments() {
                     .map(|segment| &segment[check_transport(segment, protocol) + header..]);
                 assert_eq!(data.collect::<Vec<_>>().concat(), frame[start + header..]);
 
-                let [back, sent] = lab.exchange([(frame.clone(), offload(1400))]);
+                let [_, sent] = lab.exchange([(frame.clone(), offload(1400))]);
                 if destination == B[0] {
                     assert_eq!(
                         (sent.len(), &reassemble(&sent[..2])[header..]),
                         (3, &frame[start + header..][..1400])
                     );
                 } else {
-                    assert_eq!((sent.len(), back[0][54]), (0, 2));
+                    assert_eq!((sent.len(), lab.next_error()[54]), (0, 2));
                 }
             }
         }
@@ -352,7 +421,7 @@ fn a_neighbour_that_never_answers_is_reported_to_the_sender() {
     let mut labs: Vec<Lab> = Engine::all().iter().flat_map(modes).collect();
     labs.iter().for_each(|lab| lab.a.offer([(to(B[0], 60), Offload::NONE)]));
     for lab in &mut labs {
-        assert_eq!(lab.a.sent.recv_timeout(Duration::from_secs(60)).unwrap()[34..36], [3, 1]);
+        assert_eq!(lab.next_error()[34..36], [3, 1]);
         assert_eq!(
             (lab.counters().received, lab.counters().dropped(DropReason::NoNeighbour)),
             (1, 1)
@@ -370,7 +439,9 @@ fn a_flip_of_the_tables_is_never_seen_half_done() {
     let burst: Vec<_> =
         (0..64).map(|n| (to(&format!("100.64.{n}.1"), 60), Offload::NONE)).collect();
     with_every_engine_and_driver(|Lab { control, a, b }| {
-        control.load_routes(&table(24)).unwrap();
+        let control = RefCell::new(control);
+        let load = |length| load_routes(&control, table(length), RouteSource::Ctl).unwrap();
+        load(24);
         std::thread::scope(|scope| {
             let traffic = scope.spawn(|| {
                 let (mut flips, mut last) = (0, 0);
@@ -387,7 +458,7 @@ fn a_flip_of_the_tables_is_never_seen_half_done() {
             });
             let mut lengths = [25, 24].into_iter().cycle();
             wait_until("enough flips have been seen", || {
-                control.load_routes(&table(lengths.next().unwrap())).unwrap();
+                load(lengths.next().unwrap());
                 traffic.is_finished()
             });
         });

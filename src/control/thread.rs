@@ -5,14 +5,19 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use super::discovery::Discovery;
+use super::export::{Export, Receipt};
+use super::guard::Scope;
 use super::handover::Handover;
-use super::kernel::{self, Kernel};
+use super::icmp_errors::IcmpErrors;
+use super::kernel::Kernel;
 use super::policy::Reason;
-use super::rib::{Origin, OurChanges};
+use super::rib::Origin;
 use super::roster::{Parts, Roster};
 use super::sources::Sources;
-use crate::error::{Place, Result};
-use crate::forward::{Publisher, Request, Workers};
+use super::static_routes::RouteSource;
+use crate::addr::Prefix;
+use crate::error::{Place, Result, fail};
+use crate::forward::{Publisher, Request, Target, Workers};
 use crate::incident::Incident;
 use crate::lookup::Fib;
 use crate::port::{PeerNews, Waker, wait_for_input};
@@ -20,33 +25,56 @@ use crate::port::{PeerNews, Waker, wait_for_input};
 /// The longest that [`Control::step`] takes when nothing happens.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 /// How soon to look again whether the workers have let the idle tables go.
-pub(super) const FLIP_RETRY: Duration = Duration::from_micros(200);
-const LONGEST_OPENING: Duration = Duration::from_secs(2);
+const FLIP_RETRY: Duration = Duration::from_micros(200);
+/// Interfaces that match a pattern may keep coming for ever.
+const LONGEST_OPENING: Duration = Duration::from_secs(60);
 const AGEING_PERIOD: Duration = Duration::from_secs(1);
 /// How many refused routes are offered to the engine again in each such period.
 const RETRIED_ROUTES: usize = 4096;
+
+/// What a router has unless it is standalone. The guard goes before the exported routes do.
+pub(super) struct KernelSide {
+    pub kernel: Kernel,
+    pub handover: Handover,
+    /// There is none while another router answers for the static routes.
+    pub export: Option<Export>,
+    pub errors: IcmpErrors,
+}
 
 pub(crate) struct Control {
     /// They are declared first, so that they have ended before the ports go back to the kernel.
     pub workers: Workers,
     pub(super) sources: Sources,
     pub news: Arc<PeerNews>,
-    /// The policy's watcher wakes it.
+    /// The supervisor wakes it.
     pub(super) waker: Arc<Waker>,
-    pub(super) kernel: Option<(Kernel, Handover)>,
+    pub(super) kernel: Option<KernelSide>,
     pub(super) roster: Roster,
     /// Memif ports are not opened while the last router may still have their sockets.
     pub has_predecessor: bool,
+    /// A new router has taken its place.
+    pub is_relieved: bool,
+    /// The kernel keeps the traffic until it has our static routes.
+    pub(super) is_starting: bool,
     pub cores: Vec<usize>,
     pub(super) discovery: Discovery,
     pub(super) next_ageing: Instant,
     pub(super) publisher: Publisher,
+    /// What has changed since the guard's exceptions were last brought up to date.
+    pub(super) scope: Scope,
+    /// Where the loaded static routes came from.
+    pub(super) route_source: RouteSource,
+    /// It counts the changes of the static routes.
+    pub(super) route_serial: u64,
 }
 
 impl Control {
+    /// For a step while something is awaited that wakes nobody.
+    pub(super) const BRIEF_WAIT: Duration = Duration::from_millis(2);
+
     /// Why the kernel has all transit traffic for now, if it has.
     pub fn standing_aside(&self) -> Vec<&Reason> {
-        self.kernel.iter().flat_map(|(_, handover)| handover.standing_aside()).collect()
+        self.kernel.iter().flat_map(|side| side.handover.standing_aside()).collect()
     }
 
     pub fn take_warnings(&mut self) -> Vec<String> {
@@ -58,7 +86,11 @@ impl Control {
     }
 
     pub fn has_kernel_stamps(&self) -> bool {
-        self.sources.ports.all.iter().any(|own| own.port.has_kernel_stamps())
+        self.sources.ports.all.iter().any(|managed| managed.port.has_kernel_stamps())
+    }
+
+    pub fn follows_kernel(&self) -> bool {
+        self.sources.ports.machine.follows_kernel
     }
 
     pub fn is_forwarding(&self) -> bool {
@@ -81,18 +113,62 @@ impl Control {
 
     /// Waits briefly for news from the kernel or a worker, and acts on it.
     pub fn step(&mut self) -> Result<()> {
-        let kernel = self.kernel.as_ref().map(|(kernel, _)| kernel);
-        let patience = kernel.map_or(LONGEST_WAIT, |kernel| kernel.patience(&self.sources.mirror));
-        let patience = patience.min(self.roster.patience());
-        let is_settled = self.publisher.is_settled();
+        self.step_within(LONGEST_WAIT)
+    }
+
+    pub(super) fn step_within(&mut self, longest: Duration) -> Result<()> {
+        let kernel = self.kernel.as_ref().map(|side| &side.kernel);
+        let is_flipping = !self.publisher.is_settled() && self.workers.check_progress().is_ok();
+        let timeouts = [
+            kernel.map(|kernel| kernel.patience(&self.sources.mirror)),
+            self.roster.is_opening().then_some(Self::BRIEF_WAIT),
+            is_flipping.then_some(FLIP_RETRY),
+        ];
         let wakers = [self.workers.waker(), &self.waker, &self.news.waker];
         let sources = wakers.map(AsFd::as_fd).into_iter().chain(kernel.map(AsFd::as_fd));
-        wait_for_input(sources, patience.min(if is_settled { LONGEST_WAIT } else { FLIP_RETRY }));
+        wait_for_input(sources, timeouts.into_iter().flatten().fold(longest, Duration::min));
         wakers.into_iter().for_each(Waker::clear);
 
         let news = self.news.take();
         self.sources.mirror.changed |= !news.is_empty();
         self.sources.notes.extend(news);
+        self.follow_kernel()?;
+        if self.workers.check_progress().is_ok() {
+            self.attend_to_ports()?;
+        }
+        self.kernel.iter_mut().for_each(|side| side.handover.review(&mut self.sources));
+        self.attend_to_requests();
+        self.publish();
+        Ok(())
+    }
+
+    pub(super) fn parts(&mut self) -> (&mut Roster, Parts<'_>) {
+        let claims = self.kernel.as_mut().map(|side| &mut side.handover.claims);
+        (&mut self.roster, Parts { sources: &mut self.sources, workers: &mut self.workers, claims })
+    }
+
+    pub(super) fn follow_kernel(&mut self) -> Result<()> {
+        let Some(side) = &mut self.kernel else { return Ok(()) };
+        side.kernel.update(&mut self.sources.mirror).at("cannot follow the kernel's tables")
+    }
+
+    /// Returns once the workers forward on all the interfaces that are there and wanted.
+    pub(super) fn attend_to_all(&mut self) -> Result<()> {
+        let deadline = Instant::now() + LONGEST_OPENING;
+        self.step_within(Duration::ZERO)?;
+        while Instant::now() < deadline
+            && (self.roster.is_opening()
+                || self
+                    .kernel
+                    .as_ref()
+                    .is_some_and(|side| side.handover.is_surveying(&self.sources)))
+        {
+            self.step_within(Self::BRIEF_WAIT)?;
+        }
+        self.settle()
+    }
+
+    fn attend_to_ports(&mut self) -> Result<()> {
         let memifs =
             if self.has_predecessor { Vec::new() } else { self.roster.open_memifs(&self.sources) };
         for (name, port) in memifs {
@@ -100,41 +176,8 @@ impl Control {
             let (roster, mut parts) = self.parts();
             roster.take_up(&name, port, &mut parts);
         }
-        self.attend_to_kernel()?;
-        self.attend_to_requests();
-        self.publish()
-    }
-
-    pub(super) fn parts(&mut self) -> (&mut Roster, Parts<'_>) {
-        let handover = self.kernel.as_mut().map(|(_, handover)| handover);
-        (
-            &mut self.roster,
-            Parts { sources: &mut self.sources, workers: &mut self.workers, handover },
-        )
-    }
-
-    pub(super) fn follow_kernel(&mut self) -> Result<()> {
-        let Some((kernel, _)) = &mut self.kernel else { return Ok(()) };
-        kernel.update(&mut self.sources.mirror).at("cannot follow the kernel's tables")
-    }
-
-    /// Returns once the interfaces that are there and wanted have been opened.
-    pub(super) fn attend_to_all(&mut self) -> Result<()> {
-        let deadline = Instant::now() + LONGEST_OPENING;
-        self.attend_to_kernel()?;
-        while self.roster.is_opening() && Instant::now() < deadline {
-            std::thread::sleep(self.roster.patience());
-            self.attend_to_kernel()?;
-        }
-        Ok(())
-    }
-
-    fn attend_to_kernel(&mut self) -> Result<()> {
-        self.follow_kernel()?;
         let (roster, mut parts) = self.parts();
-        roster.review(&mut parts)?;
-        self.kernel.iter_mut().for_each(|(_, handover)| handover.review(&mut self.sources));
-        Ok(())
+        roster.review(&mut parts)
     }
 
     fn attend_to_requests(&mut self) {
@@ -148,90 +191,177 @@ impl Control {
                         self.discovery.asked((port, address), now);
                         continue;
                     };
-                    self.kernel.iter_mut().for_each(|(kernel, _)| kernel.resolve(mirror, key));
+                    self.kernel.iter_mut().for_each(|side| side.kernel.resolve(mirror, key));
                 }
-                Request::Send(packet) => _ = kernel::send_packet(&packet),
+                Request::Send(error) => {
+                    self.kernel.iter_mut().for_each(|side| side.errors.send(&error))
+                }
                 Request::Heard { neighbour, mac, asked } => {
                     neighbour_changes.extend(self.discovery.heard(neighbour, mac, asked, now));
                 }
             }
         }
-        if now >= self.next_ageing {
-            self.next_ageing = now + AGEING_PERIOD;
-            self.discovery.age(now, neighbour_changes);
-            self.publisher.retry(RETRIED_ROUTES);
+        if now < self.next_ageing {
+            return;
+        }
+        self.next_ageing = now + AGEING_PERIOD;
+        self.discovery.age(now, neighbour_changes);
+        self.publisher.retry(RETRIED_ROUTES);
+        if let Err(error) = self.workers.check_progress() {
+            Incident::WorkerStalled.report(error);
+        }
+        // No packet goes to these, so nothing else would show that they are back.
+        for gateway in self.sources.avoided_gateways() {
+            self.kernel
+                .iter_mut()
+                .for_each(|side| side.kernel.resolve(&mut self.sources.mirror, gateway));
         }
     }
 
-    /// No packet may be forwarded twice. So the guard takes a port before the workers do, and gives
-    /// it back only once they have let it go.
-    fn publish(&mut self) -> Result<()> {
-        if let Some((_, handover)) = &mut self.kernel {
-            handover.take_over(&mut self.sources, || self.workers.now());
-        }
-        self.sources.collect(&mut self.publisher.pending);
+    /// Turns all that has happened into pending changes, and has the guard cover them first.
+    fn collect(&mut self) {
+        let Self { sources, publisher, kernel, workers, scope, .. } = self;
+        kernel.iter_mut().for_each(|side| side.handover.cover_ports(sources, || workers.now()));
+        let ports_changed = sources.mirror.changed;
+        sources.collect(&mut publisher.pending);
+        let scope = std::mem::replace(scope, Scope::Routes);
+        let Some(KernelSide { handover, export, .. }) = kernel else {
+            return sources.mirror.rib.touched.clear();
+        };
+        let scope = if ports_changed { scope.max(Scope::Targets) } else { scope };
+        handover.cover_routes(sources, scope, &mut publisher.pending);
+        export.iter_mut().for_each(|export| export.review(sources, ports_changed));
+    }
+
+    fn publish(&mut self) {
+        // Under steady changes, only now do the workers have all that there was.
+        self.settle_guard();
+        self.collect();
         let refusals = self.publisher.refused.len();
         self.publisher.stage();
         // A host route that is refused only costs its packets some time.
         let rib = &self.sources.mirror.rib;
-        let refusal = self.publisher.refused.iter().find(|own| rib.winner(own.0).is_some());
-        let refusal = refusal.map(|(_, (_, error))| error);
+        let mut refused = self.publisher.refused.iter();
+        let refusal =
+            refused.find(|(prefix, _)| rib.winner(prefix).is_some()).map(|(_, (_, error))| error);
         if let Some(error) = refusal.filter(|_| self.publisher.refused.len() > refusals) {
             Incident::RouteRefused.report(error);
         }
-        if let Some((_, handover)) = &mut self.kernel {
+        if let Some(KernelSide { kernel, handover, .. }) = &mut self.kernel {
             handover.set_refusal(refusal);
-            handover.take_over(&mut self.sources, || self.workers.now());
-            self.sources.collect(&mut self.publisher.pending);
+            handover.judge(&mut self.sources, kernel.has_missed_changes());
         }
-        self.flip();
-        match &mut self.kernel {
-            Some((_, handover)) => {
-                handover.give_back(&mut self.sources, self.publisher.is_settled())
-            }
-            None => self.sources.mirror.rib.touched.clear(),
-        }
-        Ok(())
-    }
-
-    pub(super) fn flip(&mut self) {
         self.publisher.flip().into_iter().for_each(|tables| self.workers.publish(tables));
     }
 
-    /// Changes our routes as a whole. If the engine refuses one, no worker sees any of it.
-    pub(super) fn transact(&mut self, changes: OurChanges) -> Result<()> {
-        self.settle()?;
-        let undo = self.sources.mirror.rib.change_ours(changes);
-        self.sources.collect(&mut self.publisher.pending);
-        self.publisher.stage();
+    fn settle_guard(&mut self) {
         let rib = &self.sources.mirror.rib;
-        let is_ours = |prefix| {
-            undo.contains_key(prefix)
-                && rib.winner(prefix).is_some_and(|own| own.0 == Origin::Static)
-        };
-        let refusal =
-            self.publisher.refused.iter().find(|own| is_ours(own.0)).map(|own| own.1.1.clone());
-        if let Some(error) = &refusal {
-            Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"));
-            self.sources.mirror.rib.change_ours(undo);
+        if let Some(KernelSide { kernel, handover, .. }) = &mut self.kernel
+            && self.publisher.is_settled()
+            && !self.is_starting
+        {
+            let is_current =
+                !(kernel.has_backlog() || self.sources.mirror.changed) && rib.edits.is_empty();
+            handover.settle(&mut self.workers, is_current);
         }
-        self.settle().and(refusal.map_or(Ok(()), Err))
+    }
+
+    /// Of a settled router: swaps in engines that lack only the changes that are still to collect.
+    pub(super) fn publish_engines(&mut self, fibs: [Fib; 2]) {
+        self.scope = Scope::Table;
+        self.collect();
+        self.workers.publish(self.publisher.replace_fib(fibs));
     }
 
     /// Returns once the workers forward by all that has been changed.
     pub(super) fn settle(&mut self) -> Result<()> {
-        self.publish()?;
+        self.publish();
         while !self.publisher.is_settled() && self.is_forwarding() {
+            self.workers.check_progress()?;
             std::thread::sleep(FLIP_RETRY);
-            self.publish()?;
+            self.publish();
         }
+        self.settle_guard();
         Ok(())
     }
 
-    /// Ends the workers, then gives the ports back to the kernel.
-    pub fn stop(&mut self) -> Result<()> {
+    pub(super) fn check_may_change_routes(&self) -> Result<()> {
+        if self.is_relieved {
+            fail!("a new router has taken over");
+        }
+        self.workers.check_progress()
+    }
+
+    /// Sets or withdraws a few static routes. If the engine refuses one, no worker sees any.
+    pub(super) fn change_routes(
+        &mut self,
+        changes: &[(Prefix, Option<Arc<Target>>)],
+    ) -> Result<Vec<Receipt>> {
+        self.check_may_change_routes()?;
+        self.settle()?;
+        if changes.iter().any(|(_, target)| target.is_some()) {
+            // Each may be undone, and may bring routes to neighbours with it.
+            self.publisher.check_room(64 * changes.len())?;
+        }
+        let rib = &mut self.sources.mirror.rib;
+        let mut earlier = Vec::new();
+        for (prefix, target) in changes {
+            // It keeps its id until the engine has taken the route that replaces it.
+            let old = rib.statics.get(prefix).map(|hop| hop.target.clone());
+            earlier.push((prefix, old.map(|target| rib.acquire(target))));
+            rib.set_static(prefix, target.clone());
+        }
+        self.collect();
+        self.publisher.stage();
+        let rib = &mut self.sources.mirror.rib;
+        let is_static = |prefix: &&Prefix| matches!(rib.winner(prefix), Some((Origin::Static, _)));
+        let mut in_force = changes.iter().map(|(prefix, _)| prefix).filter(is_static);
+        let refusal =
+            in_force.find_map(|prefix| Some(self.publisher.refused.get(prefix)?.1.clone()));
+        for (prefix, hop) in &earlier {
+            if refusal.is_some() {
+                rib.set_static(prefix, hop.as_ref().map(|hop| hop.target.clone()));
+            }
+            hop.iter().for_each(|hop| rib.hops.release(hop));
+        }
+        // The routes are as they will stay, even if a worker stalls before it has them.
+        self.settle().ok();
+        if let Some(error) = refusal {
+            Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"));
+            return Err(error);
+        }
+        self.route_serial += 1;
+        let export = self.kernel.as_mut().and_then(|side| side.export.as_mut());
+        Ok(export.map_or(Vec::new(), |export| {
+            changes.iter().map(|(prefix, _)| export.export_one(prefix, &self.sources)).collect()
+        }))
+    }
+
+    pub(super) fn export_all(&mut self) -> Receipt {
+        let export = self.kernel.as_mut().and_then(|side| side.export.as_mut());
+        export.map(|export| export.export_all(&self.sources)).unwrap_or_default()
+    }
+
+    /// Stops forwarding for a new router, which has our static routes as they were at `serial`.
+    /// Returns the kernel's stamp up to which frames were taken.
+    pub fn hand_over(&mut self, serial: Option<u64>) -> Result<u64> {
+        self.check_may_change_routes()?;
+        if serial.is_some_and(|serial| serial != self.route_serial)
+            || self.sources.mirror.rib.pending_load.is_some()
+        {
+            fail!("its static routes have changed meanwhile");
+        }
+        self.is_relieved = true;
         self.workers.stop()?;
-        self.kernel.iter_mut().for_each(|(_, handover)| handover.end());
+        self.kernel.iter_mut().filter_map(|side| side.export.take()).for_each(Export::abandon);
+        Ok(self.workers.listened_until())
+    }
+
+    /// Gives the traffic back to the kernel, ends the workers, and withdraws the static routes.
+    pub fn stop(&mut self) -> Result<()> {
+        self.kernel.iter().for_each(|side| side.handover.release());
+        self.workers.stop()?;
+        self.kernel.iter_mut().for_each(|side| side.export = None);
         Ok(())
     }
 }

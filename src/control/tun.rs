@@ -3,20 +3,12 @@
 use std::io;
 use std::net::IpAddr;
 
-use super::netlink::{Netlink, body};
+use super::netlink::{Netlink, body, family_and_bytes};
 
 const NEW_ONLY: i32 = libc::NLM_F_CREATE | libc::NLM_F_EXCL;
 
-/// The address family, and the address's bytes.
-fn parts(address: IpAddr) -> (u8, Vec<u8>) {
-    match address {
-        IpAddr::V4(address) => (libc::AF_INET as u8, address.octets().into()),
-        IpAddr::V6(address) => (libc::AF_INET6 as u8, address.octets().into()),
-    }
-}
-
 pub(crate) fn add_address(interface: u32, address: IpAddr) -> io::Result<()> {
-    let (family, bytes) = parts(address);
+    let (family, bytes) = family_and_bytes(address);
     let length = 8 * bytes.len() as u8;
     let flags = libc::IFA_F_NODAD as u8;
     let header = [[family, length, flags, libc::RT_SCOPE_UNIVERSE], interface.to_ne_bytes()];
@@ -30,13 +22,13 @@ pub(crate) fn add_route(
     (network, length): (IpAddr, u32),
     source: IpAddr,
 ) -> io::Result<()> {
-    let (family, bytes) = parts(network);
+    let (family, bytes) = family_and_bytes(network);
     let kind = [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST];
     let header = [[family, length as u8, 0, 0], kind, [0; 4]];
     let attributes = [
         (libc::RTA_DST, &*bytes),
         (libc::RTA_OIF, &interface.to_ne_bytes()),
-        (libc::RTA_PREFSRC, &parts(source).1),
+        (libc::RTA_PREFSRC, &family_and_bytes(source).1),
     ];
     Netlink::open(&[])?.request(
         libc::RTM_NEWROUTE,

@@ -31,7 +31,7 @@ pub(crate) use simd::{
     prefetch_to_write, with_isa,
 };
 #[cfg(feature = "cli")]
-pub(crate) use threads::{Thread, spawn};
+pub(crate) use threads::{Thread, drop_elsewhere, lower_priority, spawn};
 
 /// How many threads can work at once. The command asks for the whole process, since it pins threads.
 pub(crate) fn core_count() -> usize {

@@ -30,10 +30,13 @@ pub(super) enum Via {
     Paths(Box<[(u64, Adjacency)]>),
     /// The paths of a resilient group, and the one that each bucket of flows takes.
     Buckets(Box<[Adjacency]>, Box<[u16]>),
-    /// The routes of a [`super::Target::Rivals`].
-    Rivals(Box<[Adjacency]>),
-    /// The route is the kernel's to follow. These are the ports that it also uses.
-    Kernel(Box<[PortId]>),
+    /// The route is the kernel's to follow.
+    Kernel {
+        /// Those that any of its paths leaves by.
+        ports: Box<[PortId]>,
+        /// The paths that we can take, for when the kernel's forwarding is off.
+        fallback: Adjacency,
+    },
 }
 
 /// An adjacency by which no packet leaves.
@@ -79,22 +82,16 @@ impl Adjacency {
         Some(Self { via: Some(Box::new(via)), ..Verdict::Waiting(0).into() })
     }
 
-    pub(super) fn of_kernel(ports: Box<[PortId]>) -> Self {
-        Self { via: Some(Box::new(Via::Kernel(ports))), ..DropReason::NotAPort.into() }
-    }
-
-    pub(super) fn of_rivals(rivals: Box<[Self]>) -> Self {
-        Self { via: Some(Box::new(Via::Rivals(rivals))), ..Verdict::Waiting(0).into() }
-    }
-
-    /// The route for a packet that came by this port, or that is our own.
-    pub(super) fn for_ingress(&self, port: Option<PortId>) -> &Self {
-        let Some(Via::Rivals(rivals)) = self.via.as_deref() else { return self };
-        rivals.iter().find(|rival| port.is_some_and(|port| rival.uses(port))).unwrap_or(&rivals[0])
+    pub(super) fn of_kernel(ports: Box<[PortId]>, fallback: Self) -> Self {
+        let verdict = match fallback.verdict {
+            Verdict::Forward(port) => Verdict::Waiting(port),
+            other => other,
+        };
+        Self { via: Some(Box::new(Via::Kernel { ports, fallback })), ..verdict.into() }
     }
 
     pub fn is_left_to_kernel(&self) -> bool {
-        matches!(self.via.as_deref(), Some(Via::Kernel(_)))
+        matches!(self.via.as_deref(), Some(Via::Kernel { .. }))
     }
 
     /// Whether some path leaves by this port.
@@ -103,7 +100,7 @@ impl Adjacency {
         match self.via.as_deref() {
             Some(Via::Paths(paths)) => paths.iter().any(|path| path.1.uses(port)),
             Some(Via::Buckets(paths, _)) => paths.iter().any(|path| path.uses(port)),
-            Some(Via::Kernel(ports)) => ports.contains(&port),
+            Some(Via::Kernel { ports, .. }) => ports.contains(&port),
             _ => {
                 matches!(self.verdict, Verdict::Forward(own) | Verdict::Waiting(own) if own == port)
             }
@@ -128,9 +125,15 @@ impl Adjacency {
             Some(Via::Buckets(paths, buckets)) => {
                 &paths[usize::from(buckets[scale(flow_hash(frame, seed), BUCKETS) as usize])]
             }
+            Some(Via::Kernel { fallback, .. }) => choose_fallback(fallback, frame, seed),
             _ => self,
         }
     }
+}
+
+#[cold]
+fn choose_fallback<'a>(fallback: &'a Adjacency, frame: &[u8], seed: u64) -> &'a Adjacency {
+    fallback.choose(frame, seed)
 }
 
 #[inline(never)]

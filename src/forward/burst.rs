@@ -1,5 +1,6 @@
 //! A burst of frames on its way through the data plane, and what is noted beside each.
 
+use super::gate::GuardedTime;
 use super::verdict::Verdict;
 use crate::addr::Family;
 use crate::port::{Frames, PortId};
@@ -82,6 +83,8 @@ pub(super) struct Burst {
     pub spare: Vec<Vec<u8>>,
     /// The positions of the frames that the kernel should see.
     pub punts: Vec<usize>,
+    /// Where the kernel is followed, IP frames that came at any other time were its own.
+    pub guarded: GuardedTime,
     /// The pipeline's tick on which it entered.
     pub tick: u64,
 }

@@ -76,9 +76,9 @@ pub(super) fn live_tables() -> Tables {
             .neighbours
             .insert((1, address.parse().unwrap()), Neighbour { mac: MacAddr::broadcast(), state });
     }
-    let objects = Default::default();
-    let resolver =
-        HopResolver { machine: &tables.machine, objects: &objects, neighbours: &tables.neighbours };
+    let (objects, failed) = Default::default();
+    let Tables { machine, neighbours, .. } = &tables;
+    let resolver = HopResolver { machine, objects: &objects, neighbours, failed: &failed };
     let resolve = |(_, next_hop)| resolver.resolve(&Target::of_file(next_hop, 2, |_| None));
     tables.adjacencies.extend(routes.hops.iter().map(resolve).collect::<Vec<_>>());
     tables

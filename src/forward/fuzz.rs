@@ -9,6 +9,7 @@ use super::fixtures::{
     TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
 use super::plane::{DataPlane, Rules};
+use super::slow_path::Request;
 use super::tables::Tables;
 use super::target::replay_tables;
 use super::verdict::Verdict;
@@ -191,7 +192,10 @@ impl Router {
         let generated = burst.additions.drain(..).filter(|own| !own.stands_in);
         happened.extend(generated.map(|own| format!("sent {:02x?}", &own.bytes[12..14])));
         burst.punts.clear();
-        plane.slow_path.requests.clear();
+        happened.extend(plane.slow_path.requests.drain(..).filter_map(|request| match request {
+            Request::Send(error) => Some(format!("IPv{} error", error[0] >> 4)),
+            _ => None,
+        }));
         burst.frames.clear();
         burst.frames.taken += 100_000_000;
         happened
@@ -254,8 +258,8 @@ mod tests {
             "Local",
             "Drop(TooBig)",
             "Drop(NoNeighbour)",
-            "sent [08, 00]",
-            "sent [86, dd]",
+            "IPv4 error",
+            "IPv6 error",
             "sent [ea, dd]",
         ] {
             assert!(seen.contains(expected), "{expected} is not among {seen:?}");

@@ -3,6 +3,10 @@
 // Each module uses only those above it.
 mod verdict;
 
+mod gate;
+
+mod progress;
+
 mod adjacency;
 
 mod tables;
@@ -51,19 +55,22 @@ pub mod fuzz;
 mod tests;
 
 pub(crate) use counters::Counters;
+pub(crate) use gate::Gate;
 pub(crate) use latencies::Latencies;
 pub use library::{Forwarder, Outcome};
 pub(crate) use plane::Rules;
 pub(crate) use profile::Profile;
+pub(crate) use progress::{Progress, STALL_TIME};
 pub(crate) use publisher::Publisher;
 pub(crate) use replay::{Churn, Replay, Replayed};
+pub(crate) use slow_path::screen::LONGEST_PLAIN_UDP;
 pub(crate) use slow_path::{ErrorLimiter, Request};
 pub(crate) use tables::{
-    Change, IpSettings, Machine, Neighbour, NeighbourKey, NeighbourState, Neighbours, NewIpPort,
-    OwnAddress, PortState, ReversePath, Tables,
+    AddressRange, Change, IpSettings, Machine, Neighbour, NeighbourKey, NeighbourState, Neighbours,
+    NewIpPort, OwnAddress, PortState, ReversePath, Tables,
 };
 pub(crate) use tap::{Filter, Tap, TapReader, TraceRecord};
-pub(crate) use target::{Device, HopResolver, Object, Reach, Target, TargetPath, replay_tables};
+pub(crate) use target::{Device, HopResolver, Object, Target, TargetPath, replay_tables};
 pub(crate) use throughput::Throughput;
 pub(crate) use verdict::Verdict;
 pub(crate) use worker::{WorkerOptions, WorkerSetup};

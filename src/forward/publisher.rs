@@ -9,7 +9,9 @@ use std::sync::Arc;
 
 use super::tables::{Change, Tables};
 use crate::addr::Prefix;
+use crate::cpu::drop_elsewhere;
 use crate::error::{Error, Result};
+use crate::lookup::Fib;
 use crate::rib::{HopId, Update};
 
 pub(crate) struct Publisher {
@@ -17,6 +19,8 @@ pub(crate) struct Publisher {
     idle: Arc<Tables>,
     /// These are in the active copy, but not yet in the idle one.
     behind: Vec<Change>,
+    /// The engine that the idle copy is to have before it catches up.
+    fib_behind: Option<Fib>,
     /// These are in the idle copy alone.
     staged: Vec<Change>,
     /// These are in neither copy yet.
@@ -36,6 +40,7 @@ impl Publisher {
             idle: tables.clone(),
             active: tables,
             behind: Default::default(),
+            fib_behind: None,
             staged: Default::default(),
             pending: Default::default(),
             refused: Default::default(),
@@ -45,12 +50,19 @@ impl Publisher {
     /// Makes the pending changes where no worker sees them. Does nothing while one holds that copy.
     pub fn stage(&mut self) {
         let Some(idle) = Arc::get_mut(&mut self.idle) else { return };
+        if let Some(fib) = self.fib_behind.take() {
+            drop_elsewhere(std::mem::replace(&mut idle.fib, fib));
+        }
         for change in std::mem::take(&mut self.behind) {
-            // Only a lack of memory can keep from one copy what the other took.
-            if let (Err(error), Change::Route(Update { prefix, hop: Some(hop) })) =
-                (idle.change(&change), change)
-            {
-                self.refused.insert(prefix, (hop, error));
+            // No estimate of memory may keep from one copy what the other took.
+            match change {
+                Change::Route(Update { prefix, hop: Some(hop) }) => {
+                    if let Err(error) = idle.fib.insert_unchecked(&prefix, hop) {
+                        self.refused.insert(prefix, (hop, error));
+                    }
+                }
+                // Only a new route can be refused.
+                other => _ = idle.change(&other),
             }
         }
         for change in std::mem::take(&mut self.pending) {
@@ -64,6 +76,28 @@ impl Publisher {
             }
             self.staged.push(change);
         }
+    }
+
+    /// Of a settled publisher: fails unless so many more routes are sure to find memory.
+    pub fn check_room(&mut self, routes: usize) -> Result<()> {
+        self.stage();
+        Arc::get_mut(&mut self.idle).map_or(Ok(()), |idle| idle.fib.check_room(routes))
+    }
+
+    /// While no worker holds the idle copy: gives both copies a new engine, makes the pending
+    /// changes in it, and returns the tables to give the workers.
+    pub fn replace_fib(&mut self, [first, second]: [Fib; 2]) -> &Arc<Tables> {
+        let changes = std::mem::take(&mut self.pending);
+        self.stage();
+        if let Some(idle) = Arc::get_mut(&mut self.idle) {
+            drop_elsewhere(std::mem::replace(&mut idle.fib, first));
+            self.refused.clear();
+            self.pending.extend(changes);
+            self.stage();
+            self.fib_behind = Some(second);
+            self.swap();
+        }
+        &self.active
     }
 
     /// Offers the engine up to `limit` of the refused routes again.
@@ -80,9 +114,13 @@ impl Publisher {
         if self.staged.is_empty() {
             return None;
         }
+        self.swap();
+        Some(&self.active)
+    }
+
+    fn swap(&mut self) {
         self.behind = std::mem::take(&mut self.staged);
         std::mem::swap(&mut self.active, &mut self.idle);
-        Some(&self.active)
     }
 
     /// Whether every worker has every change.

@@ -65,7 +65,9 @@ pub(crate) struct IpSettings {
     pub kernel_forwards: [bool; 2],
     pub reverse_path: ReversePath,
     pub accepts_own_sources: bool,
-    pub accepts_source_routes: bool,
+    /// It routes packets to the broadcast addresses of other links.
+    pub forwards_broadcasts: bool,
+    pub has_ipv6: bool,
     pub ipv6_mtu: Option<u32>,
 }
 
@@ -80,8 +82,11 @@ pub(crate) struct PortState {
     pub running: bool,
     /// Its link has no neighbours to find.
     pub is_tun: bool,
-    /// The kernel has VLAN interfaces on it, and so takes its tagged frames.
-    pub has_vlans: bool,
+    pub is_bridge: bool,
+    /// A VLAN interface with id 0 takes its priority-tagged frames.
+    pub has_vlan_0: bool,
+    /// We send by it. Otherwise the routes that leave by it are the kernel's.
+    pub is_exit: bool,
     pub addresses: Vec<OwnAddress>,
     pub newip: NewIpPort,
     pub settings: IpSettings,
@@ -95,14 +100,15 @@ pub(crate) struct PortState {
 pub(crate) struct Machine {
     /// Without the kernel there are no neighbours: MAC addresses are made up, and any is accepted.
     pub follows_kernel: bool,
-    /// By IP family: the kernel's forwarding is on.
-    pub kernel_is_router: [bool; 2],
-    /// The kernel forwards the packets whose route leaves by no port.
-    pub leaves_routes: bool,
+    /// Packet sockets cannot describe a GSO packet of UDP, as before Linux 6.2.
+    pub loses_udp_gso: bool,
+    /// That of the last announcement of a sysctl that the ports' settings reflect.
+    pub settings_serial: u64,
     /// By id.
     pub ports: Vec<PortState>,
-    /// Those of every interface, port or not.
-    pub addresses: Vec<OwnAddress>,
+    pub port_of_interface: HashMap<u32, PortId>,
+    /// Those of every interface, port or not, each with the interface's index.
+    pub addresses: Vec<(u32, OwnAddress)>,
     pub own_ipv4: HashSet<u32>,
     pub own_newip: Vec<NewIpAddress>,
 }
@@ -127,12 +133,16 @@ pub(crate) enum NeighbourState {
     Probing,
 }
 
+/// A first address and a last, of one family.
+pub(crate) type AddressRange = (IpAddr, IpAddr);
+
 #[derive(Debug, Clone)]
 pub(crate) enum Change {
     Route(Update),
     Adjacency(HopId, Adjacency),
     Neighbour(Box<NeighbourKey>, Option<Neighbour>),
     Machine(Box<Machine>),
+    Exceptions(Box<[AddressRange]>),
 }
 
 pub(crate) struct Tables {
@@ -141,6 +151,8 @@ pub(crate) struct Tables {
     pub(super) adjacencies: Vec<Adjacency>,
     pub(super) neighbours: Neighbours,
     pub(super) machine: Machine,
+    /// The destinations whose packets the guard lets pass, in ascending order.
+    pub(super) exceptions: Box<[AddressRange]>,
 }
 
 impl Tables {
@@ -151,11 +163,17 @@ impl Tables {
             adjacencies: vec![DropReason::NoRoute.into()],
             neighbours: Default::default(),
             machine: Default::default(),
+            exceptions: Default::default(),
         }
     }
 
     pub(super) fn port(&self, port: PortId) -> &PortState {
         &self.machine.ports[port as usize]
+    }
+
+    pub(super) fn is_exception(&self, destination: IpAddr) -> bool {
+        let below = self.exceptions.partition_point(|&(_, last)| last < destination);
+        self.exceptions.get(below).is_some_and(|&(first, _)| first <= destination)
     }
 
     pub fn port_names(&self) -> Vec<String> {
@@ -175,6 +193,7 @@ impl Tables {
             }
             Change::Neighbour(key, None) => _ = self.neighbours.remove(&**key),
             Change::Machine(machine) => self.machine = Machine::clone(machine),
+            Change::Exceptions(ranges) => self.exceptions.clone_from(ranges),
         }
         Ok(())
     }

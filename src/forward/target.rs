@@ -4,13 +4,13 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
 
 use super::adjacency::{Adjacency, Via};
-use super::tables::{Machine, NeighbourState, Neighbours, PortState, Tables};
+use super::tables::{Machine, NeighbourKey, NeighbourState, Neighbours, PortState, Tables};
 use super::verdict::Verdict;
-use crate::addr::Address;
+use crate::addr::{Address, Family, Prefix};
 use crate::hash::hash_bytes;
 use crate::lookup::Fib;
 use crate::port::PortId;
@@ -23,7 +23,7 @@ pub(crate) enum Device {
     Port(PortId),
     /// An interface of the kernel's, by index.
     Interface(u32),
-    /// The kernel encapsulates the packet, or does something else of its own, towards this interface.
+    /// The kernel encapsulates the packet towards this interface.
     Tunnel(u32),
     /// The port on whose link the gateway is.
     OfGateway,
@@ -60,9 +60,8 @@ pub(crate) enum Target {
         mtu: Option<u32>,
     },
     Paths(Box<[TargetPath]>),
-    /// IPv6 routes of one metric and preference that share no flows. Linux takes the first that
-    /// leaves by the interface that the packet came by, or else the first of all.
-    Rivals(Box<[Arc<Target>]>),
+    /// Linux weighs this route against others in ways that its listing does not show.
+    Contested(Arc<Target>),
 }
 
 /// A next-hop object.
@@ -74,17 +73,6 @@ pub(crate) enum Object {
         members: Vec<(u32, u32)>,
         resilient: bool,
     },
-}
-
-/// Where the paths of one of the kernel's routes lead.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum Reach {
-    /// To ports, or nowhere.
-    Ports,
-    /// To this machine, or to interfaces that are no ports.
-    Elsewhere,
-    /// To both kinds of interface, or into a tunnel.
-    Mixed,
 }
 
 impl Target {
@@ -154,7 +142,21 @@ impl PortState {
     /// A port that the kernel knows nothing of. It has no MTU.
     pub fn made_up(name: &str) -> Self {
         let mac = made_up_mac(0x02, name);
-        Self { name: name.into(), mac, mtu: u32::MAX, running: true, ..Self::default() }
+        Self {
+            name: name.into(),
+            mac,
+            mtu: u32::MAX,
+            running: true,
+            is_exit: true,
+            ..Self::default()
+        }
+    }
+
+    /// By family, for a path that leaves by it.
+    fn mtus(&self, path: &TargetPath) -> [u32; 3] {
+        let of_route = path.mtu.filter(|&mtu| mtu > 0);
+        let within_link = |mtu: Option<u32>| self.mtu.min(mtu.unwrap_or(u32::MAX));
+        [of_route, of_route.or(self.settings.ipv6_mtu), of_route].map(within_link)
     }
 
     /// How closely the port's own addresses place `gateway` on its link, if at all.
@@ -173,8 +175,7 @@ impl PortState {
 pub(crate) fn replay_tables(routes: &Routes, fib: Fib) -> Tables {
     let mut tables = Tables::new(fib);
     let mut ids = HashMap::default();
-    let objects = Default::default();
-    let neighbours = Default::default();
+    let (objects, neighbours, failed) = Default::default();
     for (_, next_hop) in routes.hops.iter() {
         let ports = &mut tables.machine.ports;
         let target = Target::of_file(next_hop, 0, |name| {
@@ -183,8 +184,9 @@ pub(crate) fn replay_tables(routes: &Routes, fib: Fib) -> Tables {
                 ports.len() as PortId - 1
             }))
         });
+        let machine = &tables.machine;
         let resolver =
-            HopResolver { machine: &tables.machine, objects: &objects, neighbours: &neighbours };
+            HopResolver { machine, objects: &objects, neighbours: &neighbours, failed: &failed };
         tables.adjacencies.push(resolver.resolve(&target));
     }
     tables
@@ -195,13 +197,15 @@ pub(crate) struct HopResolver<'a> {
     pub machine: &'a Machine,
     pub objects: &'a HashMap<u32, Object>,
     pub neighbours: &'a Neighbours,
+    /// The neighbours that did not answer when they were last asked.
+    pub failed: &'a HashSet<NeighbourKey>,
 }
 
 impl HopResolver<'_> {
     /// The target with any next-hop object spelt out, and for a resilient group its members' ids.
     pub fn expand<'t>(&self, target: &'t Target) -> (Cow<'t, Target>, Option<Vec<u32>>) {
-        if let Target::Rivals(rivals) = target {
-            return self.expand(&rivals[0]);
+        if let Target::Contested(likeliest) = target {
+            return self.expand(likeliest);
         }
         let &Target::Object { id, mtu } = target else { return (Cow::Borrowed(target), None) };
         let (members, resilient) = match self.objects.get(&id) {
@@ -228,65 +232,67 @@ impl HopResolver<'_> {
         (Cow::Owned(target), resilient.then_some(ids))
     }
 
-    /// The rivals that a packet from a port can take, if there are several.
-    fn rivals<'t>(&self, target: &'t Target) -> Option<Vec<&'t Target>> {
-        let Target::Rivals(rivals) = target else { return None };
-        let uses_a_port = |rival: &Target| {
-            let mut indices = self.machine.ports.iter().filter_map(|port| port.interface);
-            indices.any(|index| self.expand(rival).0.uses_interface(index))
-                || self.reach(rival) == Reach::Mixed
-        };
-        let later = rivals[1..].iter().filter(|rival| uses_a_port(rival));
-        let all: Vec<&Target> = rivals[..1].iter().chain(later).map(Arc::as_ref).collect();
-        (all.len() > 1).then_some(all)
+    /// The port by which we can send on this path.
+    fn exit_of(&self, path: &TargetPath) -> Option<PortId> {
+        self.port_of(path).filter(|&port| self.machine.ports[port as usize].is_exit)
     }
 
-    pub fn reach(&self, target: &Target) -> Reach {
-        if let Some(rivals) = self.rivals(target) {
-            let are_ours = rivals.iter().all(|rival| self.reach(rival) == Reach::Ports);
-            return if are_ours { Reach::Ports } else { Reach::Mixed };
+    /// Whether the kernel could route a packet to one of our exits, and yet we could not be sure to
+    /// treat it alike. The guard must then let the route's packets pass.
+    pub fn needs_exception(&self, target: &Target, family: Family) -> bool {
+        let expanded = self.expand(target).0;
+        let paths = expanded.paths();
+        let mtu = |path: &TargetPath| {
+            self.exit_of(path)
+                .map(|port| self.machine.ports[port as usize].mtus(path)[family as usize])
+        };
+        // Kernels differ in which MTUs of routes they obey. Ours are locked, which all obey.
+        let is_doubtful = |path: &TargetPath| match path.device {
+            Device::Tunnel(_) => true,
+            Device::Interface(_) => path.mtu.is_some() && self.exit_of(path).is_some(),
+            Device::Port(_) | Device::OfGateway | Device::Unknown => false,
+        };
+        // The kernel judges a packet's size by the path that it chooses, which may not be ours.
+        let mut mtus = paths.iter().filter(|path| self.interface_of(path).is_some()).map(mtu);
+        let first = mtus.next();
+        matches!(target, Target::Contested(_))
+            || paths.iter().any(is_doubtful)
+            || mtus.any(|other| Some(other) != first)
+    }
+
+    /// The kernel's interface that a path leaves by. A port that is absent or unknown has none.
+    pub fn interface_of(&self, path: &TargetPath) -> Option<u32> {
+        match (self.port_of(path), path.device, path.gateway) {
+            (Some(port), ..) => self.machine.ports[port as usize].interface,
+            (None, Device::OfGateway, Some(gateway)) => {
+                let is_link_local = Prefix::from(gateway).is_link_local();
+                let gateway = gateway.ip().filter(|_| !is_link_local)?;
+                let networks = self.machine.addresses.iter();
+                let near = networks.filter(|(_, network)| network.is_on_the_link_of(gateway));
+                near.max_by_key(|(_, network)| network.length).map(|&(index, _)| index)
+            }
+            (None, device, _) => device.interface(),
         }
-        let target = self.expand(target).0;
-        let reach = |path: &TargetPath| match path.device {
-            Device::Tunnel(_) => Reach::Mixed,
-            Device::Interface(_) if self.port_of(path).is_none() => Reach::Elsewhere,
-            _ => Reach::Ports,
-        };
-        let otherwise = if *target == Target::Local { Reach::Elsewhere } else { Reach::Ports };
-        target
-            .paths()
-            .iter()
-            .map(reach)
-            .reduce(|a, b| if a == b { a } else { Reach::Mixed })
-            .unwrap_or(otherwise)
     }
 
-    /// Paths whose port is down are left out, so that their flows move to the others. If all are
-    /// down in a standalone router, the ports refuse the frames, and take them the moment that they return.
+    /// Paths whose port is down or whose gateway has failed are left out if others remain, so that
+    /// their flows move.
     pub fn resolve(&self, target: &Target) -> Adjacency {
-        if let Some(rivals) = self.rivals(target) {
-            return match self.machine.leaves_routes && self.reach(target) != Reach::Ports {
-                true => Adjacency::of_kernel([].into()),
-                false => Adjacency::of_rivals(rivals.iter().map(|own| self.resolve(own)).collect()),
-            };
-        }
         let (target, members) = self.expand(target);
-        let paths = match &*target {
+        let all_paths = match &*target {
             Target::Local => return Verdict::Local.into(),
             Target::Drop(reason) => return (*reason).into(),
             other => other.paths(),
         };
-        let by_port = |(n, path)| Some((n, self.port_of(path)?, path));
+        let by_exit = |(n, path)| Some((n, self.exit_of(path)?, path));
         let mut paths: Vec<(usize, PortId, &TargetPath)> =
-            paths.iter().enumerate().filter_map(by_port).collect();
-        if self.machine.leaves_routes && self.reach(&target) != Reach::Ports {
-            return Adjacency::of_kernel(paths.iter().map(|path| path.1).collect());
-        }
-        let otherwise = if paths.is_empty() { DropReason::NotAPort } else { DropReason::LinkDown };
-        let is_running = |path: &(_, PortId, _)| self.machine.ports[path.1 as usize].running;
-        if self.machine.follows_kernel || paths.iter().any(is_running) {
-            paths.retain(is_running);
-        }
+            all_paths.iter().enumerate().filter_map(by_exit).collect();
+        let health = |&(_, port, path): &(usize, PortId, &TargetPath)| {
+            let has_failed = path.gateway.is_some_and(|to| self.failed.contains(&(port, to)));
+            (self.machine.ports[port as usize].running, !has_failed)
+        };
+        let best = paths.iter().map(health).max();
+        paths.retain(|path| Some(health(path)) == best);
         let paths =
             paths.into_iter().map(|(n, port, path)| (n, path.weight, self.leave_by(port, path)));
         let shared = match members {
@@ -295,16 +301,27 @@ impl HopResolver<'_> {
             ),
             None => Adjacency::of_paths(paths.map(|(_, weight, path)| (weight, path)).collect()),
         };
-        shared.unwrap_or(otherwise.into())
+        let ours = shared.unwrap_or(DropReason::NotAPort.into());
+        if !all_paths
+            .iter()
+            .any(|path| self.exit_of(path).is_none() && self.interface_of(path).is_some())
+        {
+            return ours;
+        }
+        let port_under = |path: &TargetPath| match path.device {
+            Device::Tunnel(index) => {
+                self.port_of(&TargetPath { device: Device::Interface(index), ..path.clone() })
+            }
+            _ => self.port_of(path),
+        };
+        Adjacency::of_kernel(all_paths.iter().filter_map(port_under).collect(), ours)
     }
 
     pub fn port_of(&self, path: &TargetPath) -> Option<PortId> {
-        let mut ports = (0..).zip(&self.machine.ports);
+        let ports = (0..).zip(&self.machine.ports);
         match (path.device, path.gateway) {
             (Device::Port(port), _) => Some(port),
-            (Device::Interface(index), _) => {
-                ports.find(|port| port.1.interface == Some(index)).map(|port| port.0)
-            }
+            (Device::Interface(index), _) => self.machine.port_of_interface.get(&index).copied(),
             (Device::Tunnel(_), _) => None,
             // Every link has these addresses.
             (_, Some(Address::Ipv6(ip)))
@@ -339,12 +356,12 @@ impl HopResolver<'_> {
                 Some(made_up_mac(0x06, &gateway.map_or(port.name.clone(), |to| to.to_string())))
             }
         });
-        let of_route = path.mtu.filter(|&mtu| mtu > 0);
-        let within_link = |mtu: Option<u32>| port.mtu.min(mtu.unwrap_or(u32::MAX));
+        // The slow path refuses the packet, after the tests on which the kernel would answer it.
+        let mac = mac.filter(|_| port.running || !self.machine.follows_kernel);
         Adjacency {
             verdict: if mac.is_some() { Verdict::Forward(id) } else { Verdict::Waiting(id) },
             header: mac_pair(mac.unwrap_or_default(), port.mac),
-            mtu: [of_route, of_route.or(port.settings.ipv6_mtu), of_route].map(within_link),
+            mtu: port.mtus(path),
             via: mac.is_none().then(|| Box::new(gateway.map_or(Via::Destination, Via::Gateway))),
         }
     }

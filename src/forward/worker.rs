@@ -10,22 +10,23 @@ use crossbeam::queue::ArrayQueue;
 use super::burst::Burst;
 use super::counters::Counters;
 use super::egress::{Absent, Egress};
+use super::gate::{Gate, GateWatch, GuardedTime};
 use super::plane::{DataPlane, Rules};
-use super::profile::Profile;
+use super::profile::{Profile, Stopwatch};
+use super::progress::{PROGRESS_PERIOD, Progress, STALL_TIME};
 use super::slow_path::Request;
 use super::tables::Tables;
 use super::tap::{StageTrace, Tap};
-use crate::cpu::{Clock, Idle, kept_waiting, pin_to, wall_nanos};
-use crate::error::Result;
+use crate::cpu::{Idle, kept_waiting, pin_to, wall_nanos};
+use crate::error::{Place, Result};
 use crate::lookup::Probe;
 use crate::pipeline::ring::{Closed, Receiver, Sender};
 use crate::pipeline::{Job, Layout, Pipeline, Stages};
-use crate::port::{Frames, PortId, Queues, ReceiveQueue, Waker, wait_for_input};
+use crate::port::{Frames, Listening, PortId, Queues, ReceiveQueue, Waker, wait_for_input};
 use crate::wire::DropReason;
 
 /// How often waiting packets are looked at and the rings' drop counters read.
 const CHORE_PERIOD: Duration = Duration::from_millis(100);
-const LONGEST_SLEEP: Duration = Duration::from_secs(10);
 
 /// Where workers run, and how they drive the lookup.
 #[derive(Debug, Clone)]
@@ -43,18 +44,20 @@ pub(crate) struct WorkerSetup {
     pub busy_poll: bool,
     /// Once it is set, workers finish the packets that their ports have taken, and end.
     pub stop: Arc<AtomicBool>,
+    /// Only a router that follows the kernel has one.
+    pub gate: Option<Arc<Gate>>,
 }
 
 impl WorkerSetup {
     pub fn new(options: WorkerOptions, rules: Rules) -> Self {
-        Self { options, rules, busy_poll: false, stop: Arc::default() }
+        Self { options, rules, busy_poll: false, stop: Arc::default(), gate: None }
     }
 }
 
 /// What all workers and the thread that runs them have in common.
 pub(super) struct Shared {
     pub setup: WorkerSetup,
-    pub clock: Clock,
+    pub progress: Arc<Progress>,
     pub ready: Barrier,
     /// A full queue loses requests, which workers repeat each second.
     pub requests: ArrayQueue<Request>,
@@ -62,6 +65,8 @@ pub(super) struct Shared {
     pub waker: Arc<Waker>,
     /// When the last worker that has ended stopped listening, as the kernel stamps frames.
     pub listened_until: AtomicU64,
+    /// Some queue has refused an [`Order::Listen`].
+    pub listen_failed: AtomicBool,
 }
 
 pub(super) enum Order {
@@ -70,7 +75,9 @@ pub(super) enum Order {
     /// Go on with these empty counters, and send back the old ones.
     Harvest(Box<Counters>),
     Tap(Tap),
+    /// The queues are listening already.
     Open(PortId, Queues),
+    Listen(Listening),
     /// Forward what the port has already taken, and let its queues go.
     Close(PortId),
     /// While it is paused, frames wait in their rings.
@@ -86,7 +93,13 @@ pub(super) struct Inbox {
 
 struct Worker<'a> {
     shared: &'a Shared,
+    index: usize,
     inbox: Inbox,
+    gate: Option<GateWatch>,
+    /// A burst that has been received, and that the gate holds back.
+    held: Option<Job<Tables, Burst>>,
+    /// When the gate began to hold bursts back.
+    holding_since: Option<u64>,
     receivers: Vec<(PortId, Box<dyn ReceiveQueue>)>,
     /// Those of ports that the tables do not have yet.
     joining: Vec<(PortId, Box<dyn ReceiveQueue>)>,
@@ -110,12 +123,14 @@ struct Worker<'a> {
 /// Returns when the worker ended, on the workers' clock.
 pub(super) fn run(
     shared: &Shared,
-    core: usize,
+    index: usize,
     inbox: Inbox,
     tables: Arc<Tables>,
     ports: Vec<(PortId, Queues)>,
 ) -> Result<u64> {
+    let core = shared.setup.options.cores[index];
     let prepared = pin_to(core).and_then(|()| {
+        let gate = shared.setup.gate.clone().map(GateWatch::new).transpose();
         let mut worker = Worker {
             pipeline: Pipeline::start(tables.clone(), &shared.setup.options.layout, core)?,
             counters: Counters::new(tables.machine.ports.len())?,
@@ -127,19 +142,26 @@ pub(super) fn run(
             taps: Vec::new(),
             originals: Frames::default(),
             shared,
+            index,
             inbox,
+            gate: gate.at("cannot watch the kernel's policy")?,
+            held: None,
+            holding_since: None,
             receivers: Vec::new(),
             joining: Vec::new(),
             paused: false,
             tables,
         };
-        ports.into_iter().try_for_each(|(port, queues)| worker.open(port, queues))?;
+        for (port, mut queues) in ports {
+            queues.receive.listen(Listening::All)?;
+            worker.open(port, queues);
+        }
         worker.follow_tables();
         Ok(worker)
     });
     shared.ready.wait();
     prepared?.forward()?;
-    Ok(shared.clock.nanos())
+    Ok(shared.progress.clock.nanos())
 }
 
 impl Worker<'_> {
@@ -150,7 +172,8 @@ impl Worker<'_> {
         let waited_before = kept_waiting();
         while !self.closed && !setup.stop.load(Ordering::Relaxed) {
             self.obey()?;
-            let now = self.shared.clock.nanos();
+            let now = self.shared.progress.clock.nanos();
+            self.shared.progress.record(self.index, now);
             if now >= next_chores {
                 next_chores = now + CHORE_PERIOD.as_nanos() as u64;
                 self.release_waiting()?;
@@ -164,8 +187,8 @@ impl Worker<'_> {
             }
         }
         self.shared.listened_until.fetch_max(wall_nanos(), Ordering::Relaxed);
-        self.receivers.iter_mut().try_for_each(|(_, receiver)| receiver.listen(false))?;
-        while self.step(self.shared.clock.nanos())? {}
+        self.receivers.iter_mut().try_for_each(|(_, receiver)| receiver.listen(Listening::Off))?;
+        self.drain()?;
         self.read_ring_drops();
         let abandoned = self.plane.slow_path.waiting_packets();
         self.counters.dropped[DropReason::NoNeighbour as usize] += abandoned as u64;
@@ -199,8 +222,14 @@ impl Worker<'_> {
                     self.taps.push(tap);
                 }
                 Order::Open(port, queues) => {
-                    let _then_it_stays_deaf = self.open(port, queues);
+                    self.open(port, queues);
                     self.follow_tables();
+                }
+                Order::Listen(wanted) => {
+                    let mut queues = self.receivers.iter_mut().chain(&mut self.joining);
+                    if queues.any(|(_, queue)| queue.listen(wanted).is_err()) {
+                        self.shared.listen_failed.store(true, Ordering::Relaxed);
+                    }
                 }
                 Order::Close(port) => self.close(port)?,
                 Order::Pause(paused) => self.paused = paused,
@@ -209,9 +238,20 @@ impl Worker<'_> {
         Ok(())
     }
 
-    fn open(&mut self, port: PortId, Queues { mut receive, send }: Queues) -> Result<()> {
+    fn open(&mut self, port: PortId, Queues { receive, send }: Queues) {
         self.egress.set(port, send);
-        receive.listen(true).map(|()| self.joining.push((port, receive)))
+        self.joining.push((port, receive));
+    }
+
+    /// Forwards all that the ports have taken.
+    fn drain(&mut self) -> Result<()> {
+        loop {
+            let now = self.shared.progress.clock.nanos();
+            self.shared.progress.record(self.index, now);
+            if !self.step(now)? {
+                return Ok(());
+            }
+        }
     }
 
     /// Makes room for the ports that the tables have.
@@ -228,8 +268,9 @@ impl Worker<'_> {
         self.joining.retain(|own| own.0 != port);
         let closing = self.receivers.extract_if(.., |own| own.0 == port).collect();
         let others = std::mem::replace(&mut self.receivers, closing);
-        let _it_has_gone = self.receivers.iter_mut().try_for_each(|own| own.1.listen(false));
-        while self.step(self.shared.clock.nanos())? {}
+        // A queue that refuses has lost its interface, and so takes no more frames.
+        self.receivers.iter_mut().try_for_each(|(_, queue)| queue.listen(Listening::Off)).ok();
+        self.drain()?;
         self.read_ring_drops();
         self.receivers = others;
         self.egress.set(port, Some(Box::new(Absent)));
@@ -239,39 +280,69 @@ impl Worker<'_> {
     /// Returns false if a port will not let it sleep.
     fn sleep(&mut self, now: u64) -> bool {
         let mut wakers = vec![self.inbox.waker.as_fd()];
-        let own =
-            if self.plane.slow_path.waiting_packets() > 0 { CHORE_PERIOD } else { LONGEST_SLEEP };
+        let has_waiting = self.plane.slow_path.waiting_packets() > 0;
+        let longest = if has_waiting { CHORE_PERIOD } else { Duration::MAX };
         let allowed =
             self.receivers.iter_mut().map(|(_, queue)| queue.prepare_to_sleep(now, &mut wakers));
-        let timeout = allowed.fold(own, Duration::min);
-        if !timeout.is_zero() {
-            wait_for_input(wakers, timeout);
-            self.inbox.waker.clear();
+        let timeout = allowed.fold(longest, Duration::min);
+        if timeout.is_zero() {
+            return false;
         }
-        !timeout.is_zero()
+        // With many ports, preparing to sleep costs far more than showing progress.
+        while !wait_for_input(wakers.iter().copied(), timeout.min(PROGRESS_PERIOD))
+            && timeout == Duration::MAX
+            && !self.shared.setup.stop.load(Ordering::Relaxed)
+        {
+            self.shared.progress.record(self.index, self.shared.progress.clock.nanos());
+        }
+        self.inbox.waker.clear();
+        true
     }
 
     /// One tick. Returns whether there was, or still is, anything to do.
     #[inline]
     fn step(&mut self, now: u64) -> Result<bool> {
-        let job = self.receive(now);
+        let begun = self.counters.profile.begin();
+        let mut job = self.held.take().or_else(|| self.receive(now));
         if job.is_none() && self.pipeline.is_empty() {
             return Ok(false);
         }
+        self.held = job.take_if(|job| self.must_hold(&mut job.payload, now));
+        match &mut job {
+            Some(job) => self.parse(job, begun),
+            // The thread that the burst waits for may need this core.
+            None if self.held.is_some() => std::thread::yield_now(),
+            None => {}
+        }
         self.tick(job).map(|()| true)
+    }
+
+    /// If the wait is too long, the gate's keeper has stalled, and bursts are left to the kernel.
+    #[inline]
+    fn must_hold(&mut self, burst: &mut Burst, now: u64) -> bool {
+        let serial = self.tables.machine.settings_serial;
+        if !self.gate.as_ref().is_some_and(|watch| watch.must_hold(serial, now)) {
+            self.holding_since = None;
+            return false;
+        }
+        let waited = now - *self.holding_since.get_or_insert(now);
+        let is_overdue = waited > STALL_TIME.as_nanos() as u64;
+        if is_overdue {
+            burst.guarded = GuardedTime::NEVER;
+        }
+        !is_overdue
     }
 
     fn empty_job(&mut self, now: u64) -> Job<Tables, Burst> {
         let mut job = self.pipeline.spare();
         job.payload.frames.clear();
         job.payload.frames.taken = now;
-        job.payload.tick = self.ticks;
+        job.payload.guarded = GuardedTime::default();
         job
     }
 
     #[inline]
     fn receive(&mut self, now: u64) -> Option<Job<Tables, Burst>> {
-        let begun = self.counters.profile.begin();
         let mut job = self.empty_job(now);
         let frames = &mut job.payload.frames;
         let limit = self.shared.setup.options.burst;
@@ -280,16 +351,23 @@ impl Worker<'_> {
         for turn in (self.first_port..ports).chain(0..self.first_port) {
             let before = frames.len();
             let (port, receiver) = &mut self.receivers[turn];
-            if let Err(Closed) = receiver.receive(*port, frames, limit, &self.shared.clock) {
+            if let Err(Closed) = receiver.receive(*port, frames, limit, &self.shared.progress.clock)
+            {
                 self.closed = true;
             }
             self.counters.ingress(*port as usize).received += (frames.len() - before) as u64;
         }
-        let count = frames.len();
-        if count == 0 {
+        if frames.is_empty() {
             self.pipeline.recycle(job);
             return None;
         }
+        Some(job)
+    }
+
+    #[inline]
+    fn parse(&mut self, job: &mut Job<Tables, Burst>, begun: Stopwatch) {
+        let count = job.payload.frames.len();
+        job.payload.tick = self.ticks;
         let oddities = self.plane.parse(&self.tables, &mut job.payload, &mut job.slot);
         self.counters.received += count as u64;
         self.counters.cut_short += oddities.cut_short;
@@ -298,7 +376,6 @@ impl Worker<'_> {
         if self.taps.iter().any(|tap| tap.follows_stages) {
             job.slot.probe = Probe::States;
         }
-        Some(job)
     }
 
     #[inline]
@@ -319,9 +396,12 @@ impl Worker<'_> {
             self.originals.clear();
             self.originals.copy_from(&burst.frames, 0..burst.frames.len());
         }
+        if let Some(watch) = self.gate.as_ref().filter(|_| burst.guarded != GuardedTime::NEVER) {
+            burst.guarded = watch.gate.guarded_time(self.shared.progress.clock.nanos());
+        }
         self.plane.route(&self.tables, burst, slot, burst.frames.taken);
         self.counters.generated += self.egress.send(burst)?;
-        self.counters.count(burst, self.shared.clock.nanos());
+        self.counters.count(burst, self.shared.progress.clock.nanos());
         self.counters.profile.sent(resumed, burst.verdicts.len(), slot);
         if !self.taps.is_empty() {
             let stages = (slot.probe == Probe::States).then(|| StageTrace::of(slot, burst.tick));
@@ -343,7 +423,7 @@ impl Worker<'_> {
     fn release_waiting(&mut self) -> Result<()> {
         let mut more = self.plane.slow_path.waiting_packets() > 0;
         while more {
-            let mut job = self.empty_job(self.shared.clock.nanos());
+            let mut job = self.empty_job(self.shared.progress.clock.nanos());
             self.plane.slow_path.release(
                 &self.tables,
                 &mut job.payload,

@@ -7,14 +7,15 @@ use std::sync::{Arc, Barrier};
 use crossbeam::queue::ArrayQueue;
 
 use super::counters::Counters;
+use super::progress::Progress;
 use super::slow_path::Request;
 use super::tables::Tables;
 use super::tap::Tap;
 use super::worker::{self, Inbox, Order, Shared, WorkerSetup};
-use crate::cpu::{Clock, Thread, spawn, wall_nanos};
-use crate::error::Result;
+use crate::cpu::{Idle, Thread, spawn, wall_nanos};
+use crate::error::{Result, fail};
 use crate::pipeline::ring::{Receiver, Sender, ring};
-use crate::port::{PortId, Queues, Waker};
+use crate::port::{Listening, PortId, Queues, Waker};
 
 const MAX_REQUESTS: usize = 8192;
 const QUEUED_ORDERS: usize = 8;
@@ -23,6 +24,8 @@ struct Handle {
     /// `None` once the worker has ended, so that no tables stay behind in the ring.
     orders: Option<Sender<Order>>,
     harvests: Receiver<Box<Counters>>,
+    /// It has been told to send its counters, and has not yet.
+    owes_harvest: bool,
     waker: Arc<Waker>,
 }
 
@@ -40,6 +43,7 @@ pub(crate) struct Workers {
     /// What each worker has counted since the last reset.
     pub by_worker: Vec<Counters>,
     interval: Counters,
+    listening: Listening,
 }
 
 impl Workers {
@@ -52,25 +56,29 @@ impl Workers {
     ) -> Result<Self> {
         let shared = Arc::new(Shared {
             setup,
-            clock: Clock::start(),
+            progress: Arc::new(Progress::new(queues.len())),
             ready: Barrier::new(queues.len() + 1),
             requests: ArrayQueue::new(MAX_REQUESTS),
             waker: Arc::new(Waker::new()?),
             listened_until: 0.into(),
+            listen_failed: false.into(),
         });
         let (mut handles, mut threads) = (Vec::new(), Vec::new());
-        for (index, (ports, &core)) in
-            queues.into_iter().zip(&shared.setup.options.cores).enumerate()
-        {
+        for (index, ports) in queues.into_iter().enumerate() {
             let mut orders = ring(QUEUED_ORDERS + taps.len());
             let harvests = ring(2);
             taps.iter().for_each(|tap| _ = orders.0.send(Order::Tap(tap.clone())));
             let waker = Arc::new(Waker::new()?);
             let inbox = Inbox { orders: orders.1, harvests: harvests.0, waker: waker.clone() };
-            handles.push(Handle { orders: Some(orders.0), harvests: harvests.1, waker });
+            handles.push(Handle {
+                orders: Some(orders.0),
+                harvests: harvests.1,
+                owes_harvest: false,
+                waker,
+            });
             let (shared, tables) = (shared.clone(), tables.clone());
             threads.push(spawn(&format!("worker-{index}"), move || {
-                worker::run(&shared, core, inbox, tables, ports).inspect(|_| shared.waker.wake())
+                worker::run(&shared, index, inbox, tables, ports).inspect(|_| shared.waker.wake())
             })?);
         }
         let empty = Counters::new(tables.machine.ports.len())?;
@@ -86,12 +94,25 @@ impl Workers {
             by_worker,
             interval: empty.clone(),
             empty,
+            listening: Listening::All,
         })
     }
 
     /// Nanoseconds on the workers' clock.
     pub fn now(&self) -> u64 {
-        self.shared.clock.nanos()
+        self.shared.progress.clock.nanos()
+    }
+
+    pub fn progress(&self) -> &Arc<Progress> {
+        &self.shared.progress
+    }
+
+    /// Whatever waits for every worker must ask this first.
+    pub fn check_progress(&self) -> Result<()> {
+        match self.shared.progress.stalled_worker() {
+            Some(worker) => fail!("worker {worker} makes no progress"),
+            None => Ok(()),
+        }
     }
 
     /// It is woken when a worker has a request, or ends.
@@ -130,8 +151,10 @@ impl Workers {
         self.order(repeat_with(|| Order::Tap(tap.clone())));
     }
 
-    /// `queues` has one for each worker. Like the next two, it returns once all have obeyed.
-    pub fn open_port(&mut self, port: PortId, queues: Vec<Queues>) -> Result<()> {
+    /// `queues` has one for each worker. Like the next two, it returns once all that make progress
+    /// have obeyed.
+    pub fn open_port(&mut self, port: PortId, mut queues: Vec<Queues>) -> Result<()> {
+        queues.iter_mut().try_for_each(|queues| queues.receive.listen(self.listening))?;
         self.order(queues.into_iter().map(|own| Order::Open(port, own)));
         self.harvest()
     }
@@ -139,6 +162,23 @@ impl Workers {
     pub fn close_port(&mut self, port: PortId) -> Result<()> {
         self.order(repeat_with(|| Order::Close(port)));
         self.harvest()
+    }
+
+    pub fn listen(&mut self, wanted: Listening) -> Result<()> {
+        if self.listening == wanted {
+            return Ok(());
+        }
+        self.check_progress()?;
+        self.order(repeat_with(|| Order::Listen(wanted)));
+        // Until every queue is known to take all frames, none is relied on to.
+        self.listening = Listening::NewIp;
+        self.harvest()?;
+        self.check_progress()?;
+        if self.shared.listen_failed.swap(false, Ordering::Relaxed) {
+            fail!("a port refuses its socket filter");
+        }
+        self.listening = wanted;
+        Ok(())
     }
 
     pub fn pause(&mut self, paused: bool) -> Result<()> {
@@ -165,24 +205,44 @@ impl Workers {
     }
 
     /// Adds up what the workers have counted since the last time. Waits for each, at most a burst.
+    /// A live router goes on without a worker that has stalled.
     pub fn harvest(&mut self) -> Result<()> {
-        let mut spares = std::mem::take(&mut self.spares);
-        spares.resize_with(self.handles.len(), || self.empty.clone());
-        self.order(spares.into_iter().map(|own| Order::Harvest(own.into())));
-        for (handle, own) in self.handles.iter_mut().zip(&mut self.by_worker) {
-            // A worker that has ended may have sent two lots.
-            let first = handle.harvests.receive().ok();
-            for mut counted in first.into_iter().chain(handle.harvests.try_receive().ok().flatten())
-            {
+        self.collect_harvests()?;
+        self.forget_the_ended();
+        for handle in self.handles.iter_mut().filter(|handle| !handle.owes_harvest) {
+            let empty = self.spares.pop().unwrap_or_else(|| self.empty.clone());
+            // A worker that has ended has sent its counters by itself.
+            handle.orders.as_mut().map(|orders| orders.send(Order::Harvest(empty.into())));
+            handle.owes_harvest = true;
+            handle.waker.wake();
+        }
+        let mut idle = Idle::default();
+        while self.collect_harvests()? {
+            idle.wait_or_nap();
+        }
+        Ok(())
+    }
+
+    /// Takes the counters that have come. Returns whether there are more to wait for.
+    fn collect_harvests(&mut self) -> Result<bool> {
+        let mut are_more_due = false;
+        for (index, handle) in self.handles.iter_mut().enumerate() {
+            loop {
+                let received = handle.harvests.try_receive();
+                handle.owes_harvest &= matches!(received, Ok(None));
+                let Ok(Some(mut counted)) = received else { break };
                 counted.settle();
-                [&mut self.totals, &mut self.interval, &mut *own]
+                [&mut self.totals, &mut self.interval, &mut self.by_worker[index]]
                     .into_iter()
                     .chain(&mut self.measured)
                     .try_for_each(|sum| sum.add(&counted))?;
                 self.spares.push(counted.emptied());
             }
+            let is_given_up =
+                self.shared.setup.rules.live && self.shared.progress.is_stalled(index);
+            are_more_due |= handle.owes_harvest && !is_given_up;
         }
-        Ok(())
+        Ok(are_more_due)
     }
 
     /// What has been counted since the last call.

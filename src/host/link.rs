@@ -10,7 +10,7 @@ use crate::addr::NewIpAddress;
 use crate::cpu::Clock;
 use crate::error::Result;
 use crate::port::packet::{self, Interface};
-use crate::port::{Departure, Frame, Frames, Queues, Refusals, wait_for_input};
+use crate::port::{Departure, Frame, Frames, Listening, Queues, Refusals, wait_for_input};
 use crate::wire::ethernet;
 use crate::wire::newip::solicitation;
 
@@ -54,7 +54,7 @@ impl Link {
         gateway: Option<NewIpAddress>,
     ) -> Result<Self> {
         let mut queues = packet::open(interface, 1, packet::RING_FRAMES)?.remove(0);
-        queues.receive.listen(true)?;
+        queues.receive.listen(Listening::All)?;
         Ok(Self {
             mac: interface.mac,
             mtu: interface.mtu as usize,

@@ -130,11 +130,22 @@ impl Fib {
 
     /// Adds a route or changes its next hop, in place.
     pub fn insert(&mut self, prefix: &Prefix, hop: HopId) -> Result<(), Error> {
-        if self.unchecked >= ROUTES_PER_CHECK {
+        self.check_room(1).at(format_args!("cannot add {prefix}"))?;
+        self.insert_unchecked(prefix, hop)
+    }
+
+    /// Once this has passed, so many more routes are not refused for want of memory.
+    pub(crate) fn check_room(&mut self, routes: usize) -> Result<()> {
+        if self.unchecked + routes > ROUTES_PER_CHECK {
             // An array that grows is copied into one of twice its size.
-            check_memory(2 * self.bytes([1; 3])).at(format_args!("cannot add {prefix}"))?;
+            check_memory(2 * self.bytes([1; 3]))?;
             self.unchecked = 0;
         }
+        Ok(())
+    }
+
+    /// As [`Fib::insert`], whatever the estimate of memory says.
+    pub(crate) fn insert_unchecked(&mut self, prefix: &Prefix, hop: HopId) -> Result<()> {
         self.unchecked += 1;
         let inserted = match &prefix.0 {
             AnyPrefix::Ipv4(prefix) => self.ipv4.insert(prefix, hop.word()),

@@ -7,7 +7,7 @@ use pnet_base::MacAddr;
 
 use crate::addr::Address;
 use crate::error::{Result, fail};
-use crate::port::{Port, PortOpener, PortSpec, Queues};
+use crate::port::{Listening, Port, PortOpener, PortSpec, Queues};
 use crate::wire::ethernet;
 use crate::wire::neighbour::{self, Discovery};
 
@@ -64,7 +64,7 @@ impl Wiring {
             opener.ring_frames = if receives { RING_FRAMES } else { DISCOVERY_RING_FRAMES };
             let mut port = opener.open(spec)?;
             let mut queues = port.queues.remove(0);
-            queues.receive.listen(true)?;
+            queues.receive.listen(Listening::All)?;
             let made_up = MacAddr::new(2, 0xfb, 0, 0, (n >> 8) as u8, n as u8);
             let mac = port.interface.as_ref().map_or(made_up, |interface| interface.mac);
             ports.push(TestPort { port, queues, mac, receives, addresses: Vec::new() });

@@ -2,14 +2,15 @@
 
 use std::io::{BufRead, BufReader, ErrorKind, Write};
 use std::os::unix::net::UnixStream;
-use std::path::Path;
+use std::path::{Path, PathBuf};
 use std::time::Duration;
 
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
+use super::Request;
 use super::protocol::{Reply, VERSION};
-use super::{Request, default_socket};
+use super::socket::{default_socket, unit_socket};
 use crate::error::{Error, Place, Result, fail};
 use crate::port::unix::{has_hung_up, is_trusted};
 
@@ -17,11 +18,22 @@ use crate::port::unix::{has_hung_up, is_trusted};
 const PATIENCE: Duration = Duration::from_secs(120);
 
 pub(crate) struct Client {
+    pub path: PathBuf,
     name: String,
+    /// For each line of an answer.
+    pub timeout: Duration,
     stream: BufReader<UnixStream>,
 }
 
 impl Client {
+    /// Without a path, it finds the router of this user or of the systemd unit.
+    pub fn find(given: Option<&Path>) -> Result<Self> {
+        Self::connect(given).or_else(|error| match given.is_none().then(unit_socket).flatten() {
+            Some(unit) => Self::connect(Some(&unit)),
+            None => Err(error),
+        })
+    }
+
     pub fn connect(given: Option<&Path>) -> Result<Self> {
         let path = given.map_or_else(default_socket, Path::to_owned);
         let name = path.display().to_string();
@@ -30,7 +42,9 @@ impl Client {
             Ok(stream) if given.is_none() && !is_trusted(&stream) => {
                 fail!("{name}: this socket is another user's")
             }
-            Ok(stream) => Ok(Self { name, stream: BufReader::new(stream) }),
+            Ok(stream) => {
+                Ok(Self { path, name, timeout: PATIENCE, stream: BufReader::new(stream) })
+            }
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
             {
@@ -65,10 +79,13 @@ impl Client {
         };
         let stream = self.stream.get_mut();
         stream
-            .set_read_timeout(Some(PATIENCE + Duration::from_secs(tracing as u64)))
+            .set_read_timeout(Some(self.timeout + Duration::from_secs(tracing as u64)))
             .at(&self.name)?;
         stream.write_all(format!("{line}\n").as_bytes()).at(&self.name)?;
         for line in (&mut self.stream).lines() {
+            if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+                fail!("{}: the forwarder does not answer; it may be stopped", self.name);
+            }
             match serde_json::from_str::<Reply<T>>(&line.at(&self.name)?).at(&self.name)? {
                 Reply { item: Some(item), .. } => take(item)?,
                 Reply { error: Some(error), .. } => return Err(Error::new(error)),

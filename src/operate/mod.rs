@@ -11,12 +11,12 @@ mod protocol;
 mod server;
 mod socket;
 
-use std::sync::Arc;
+use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
 
-use crate::control::Control;
+use crate::control::{Control, ControlThread};
 use crate::error::{Error, Result};
 use crate::forward::{Counters, WorkerOptions};
 use crate::incident::Incident;
@@ -26,7 +26,7 @@ pub(crate) use client::Client;
 pub(crate) use http::{listen_for_metrics, serve_metrics};
 pub(crate) use metrics::metrics_address;
 pub(crate) use protocol::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
-pub(crate) use server::serve;
+pub(crate) use server::{check_next_hops, serve};
 pub(crate) use socket::{default_socket, listen_for_control};
 
 type Disconnects = [u64; DisconnectReason::ALL.len()];
@@ -35,8 +35,6 @@ type Job = Box<dyn FnOnce(&mut Router) + Send>;
 /// What the control thread has.
 pub(crate) struct Router {
     pub control: Control,
-    /// A new router has taken its place.
-    pub is_relieved: bool,
     workers: WorkerOptions,
     pub begun: Instant,
     /// When the warm-up ended, or else the start.
@@ -56,6 +54,8 @@ pub(crate) struct Router {
 pub(crate) struct RouterHandle {
     jobs: Sender<Job>,
     waker: Arc<Waker>,
+    /// Loads of routes take turns.
+    load_turn: Arc<Mutex<()>>,
 }
 
 impl RouterHandle {
@@ -72,18 +72,30 @@ impl RouterHandle {
     }
 }
 
+impl ControlThread for RouterHandle {
+    fn run<R: Send + 'static>(
+        &self,
+        job: impl FnOnce(&mut Control) -> Result<R> + Send + 'static,
+    ) -> Result<R> {
+        self.ask(|router| job(&mut router.control))
+    }
+}
+
 impl Router {
     pub fn new(control: Control, workers: WorkerOptions) -> Result<(Self, RouterHandle)> {
         let workers = WorkerOptions { cores: control.cores.clone(), ..workers };
         let (sender, jobs) = unbounded();
         let now = Instant::now();
-        let handle = RouterHandle { jobs: sender, waker: control.workers.waker().clone() };
+        let handle = RouterHandle {
+            jobs: sender,
+            waker: control.workers.waker().clone(),
+            load_turn: Arc::default(),
+        };
         Ok((
             Self {
                 measuring_since: now,
                 timeline: Timeline::default(),
                 unreported: Counters::new(0)?,
-                is_relieved: false,
                 control,
                 workers,
                 begun: now,
@@ -129,12 +141,6 @@ impl Router {
             summary.disconnects.extend((count > 0).then(|| (reason.name().into(), count)));
         }
         summary
-    }
-
-    /// Stops forwarding for a new router. Returns the kernel's stamp up to which frames were taken.
-    fn hand_over(&mut self) -> Result<u64> {
-        self.is_relieved = true;
-        self.control.workers.stop().map(|_| self.control.workers.listened_until())
     }
 
     /// Since the start, whatever has been reset.

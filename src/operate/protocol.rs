@@ -54,7 +54,11 @@ pub(crate) enum Request {
     #[serde(rename = "newip list")]
     NewIpList {},
     #[serde(rename = "hand over")]
-    HandOver {},
+    HandOver {
+        /// That of `route list`. If the static routes have changed since, the router refuses.
+        #[serde(skip_serializing_if = "Option::is_none")]
+        serial: Option<u64>,
+    },
     #[serde(rename = "stats")]
     Stats {
         #[serde(default)]
@@ -104,7 +108,7 @@ pub(super) struct Reply<T> {
 pub(crate) struct RouteLine {
     pub prefix: String,
     pub next_hop: String,
-    origin: Origin,
+    pub origin: Origin,
 }
 
 impl From<Listed> for RouteLine {

@@ -3,6 +3,7 @@
 use std::io::{BufRead, BufReader, BufWriter, Read, Write};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
+use std::sync::PoisonError;
 use std::time::{Duration, Instant};
 
 use crossbeam::channel::RecvTimeoutError;
@@ -14,9 +15,12 @@ use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
 use super::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, RouterHandle, TraceEnd};
 use crate::addr::Address;
 use crate::addr::{NewIpAddress, NewIpPrefix};
+use crate::control::{ControlThread, Receipt, RouteSource, list_routes, load_routes};
+use crate::cpu::{check_memory, lower_priority};
 use crate::error::{Error, Place, Result, fail};
 use crate::forward::NewIpPort;
 use crate::forward::{Filter, Tap, TapReader};
+use crate::incident::Incident;
 use crate::port::PortSpec;
 use crate::port::unix::{Listener, has_hung_up, is_trusted};
 use crate::report::Trace;
@@ -92,55 +96,80 @@ fn converse(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
     }
 }
 
+/// A router beside the kernel makes up no next hops unless it is told how many.
+pub(crate) fn check_next_hops(routes: &Routes, options: &ReadOptions) -> Result<()> {
+    if routes.has_seeded_hops && options.hops.is_none() {
+        fail!(
+            "some routes have no next hops, and a router makes none up; give each route one, or \
+             share them among the first N ports with --hops N"
+        );
+    }
+    Ok(())
+}
+
 impl RouterHandle {
-    /// Reads the files on the calling thread, then swaps them in. Returns the count and any notices.
+    /// Reads the files and swaps their routes in. Returns the count and any notices.
     pub fn load_routes(
         &self,
         files: &[PathBuf],
         options: &ReadOptions,
+        source: RouteSource,
     ) -> Result<(usize, Vec<String>)> {
         if let Some(odd) =
             files.iter().find(|file| !file.is_file() && (file.exists() || file.as_os_str() == "-"))
         {
             fail!("{}: a running forwarder reads only regular files", odd.display());
         }
-        crate::cpu::check_memory(0)?;
+        let _turn = self.load_turn.lock().unwrap_or_else(PoisonError::into_inner);
+        check_memory(0)?;
+        lower_priority();
         let (routes, mut notices) = load_files(files, options)?;
-        self.ask(move |router| {
-            notices.extend(router.control.load_routes(&routes)?);
-            Ok((routes.len(), notices))
-        })
+        if self.run(|control| Ok(control.follows_kernel()))? {
+            check_next_hops(&routes, options)?;
+        }
+        let count = routes.len();
+        notices.extend(load_routes(self, routes, source).inspect_err(|error| {
+            Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"));
+        })?);
+        Ok((count, notices))
     }
+}
+
+/// Waits until the kernel has the changes too, and gives what it had against them.
+fn notices(receipts: Vec<Receipt>) -> Vec<String> {
+    receipts.into_iter().filter_map(Receipt::wait).collect()
 }
 
 fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Result<Value> {
     Ok(match request {
         Request::RouteAdd { route } => {
             let routes = read_one_route(&route, true)?;
-            handle.ask(move |router| {
-                router.control.add_routes(&routes).map(|()| json!({"routes": routes.len()}))
-            })?
+            let count = routes.len();
+            let receipts = handle.run(move |control| control.add_routes(&routes))?;
+            json!({"routes": count, "notices": notices(receipts)})
         }
         Request::RouteDel { prefix } => {
-            let routes: Routes = read_one_route(&prefix, false)?;
-            // A bare `default` stands for both families, of which one is enough.
-            handle.ask(move |router| {
-                let each = routes.iter().map(|(prefix, _)| router.control.delete_route(&prefix));
-                each.reduce(Result::or).unwrap_or(Ok(())).map(|()| json!({}))
-            })?
+            // A bare `default` stands for both families.
+            let prefixes =
+                read_one_route(&prefix, false)?.iter().map(|(prefix, _)| prefix).collect();
+            json!({"notices": notices(handle.run(|control| control.delete_routes(prefixes))?)})
         }
         Request::RouteGet { address } => {
             let address: Address = address.parse()?;
             json!({"route": handle.ask(move |router| Ok(router.control.route_to(&address)))?.map(RouteLine::from)})
         }
         Request::RouteList {} => {
-            let routes = handle.ask(|router| Ok(router.control.list_routes()))?;
-            let count = routes.len();
-            routes.into_iter().try_for_each(|route| replies.item(RouteLine::from(route)))?;
-            json!({"routes": count})
+            lower_priority();
+            let state = handle.run(|control| Ok(control.static_state()))?;
+            let mut count = 0;
+            list_routes(handle, |route| {
+                count += 1;
+                replies.item(RouteLine::from(route))
+            })?;
+            json!({"routes": count, "static": state})
         }
         Request::RouteLoad { files, options } => {
-            let (routes, notices) = handle.load_routes(&files, &options)?;
+            let (routes, notices) = handle.load_routes(&files, &options, RouteSource::Ctl)?;
             json!({"routes": routes, "notices": notices})
         }
         Request::PortAdd { port } => {
@@ -166,7 +195,13 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         Request::NewIpList {} => {
             json!({"ports": handle.ask(|router| Ok(router.control.list_newip()))?})
         }
-        Request::HandOver {} => json!({"until": handle.ask(super::Router::hand_over)?}),
+        // A request that has waited while we were stopped may come from a router that has given up.
+        Request::HandOver { .. } if has_hung_up(replies.0.get_ref()) => {
+            fail!("the new router has gone")
+        }
+        Request::HandOver { serial } => {
+            json!({"until": handle.run(move |control| control.hand_over(serial))?})
+        }
         Request::Stats { reset } => json!(handle.ask(move |router| router.stats(reset))?),
         Request::Report {} => json!(handle.ask(super::Router::window)?),
         Request::Neighbors {} => {
@@ -201,6 +236,7 @@ fn trace(
     replies: &mut Replies,
 ) -> Result<TraceEnd> {
     handle.ask(move |router| {
+        router.control.workers.check_progress()?;
         router.control.workers.tap(&tap);
         Ok(())
     })?;

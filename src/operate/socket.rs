@@ -2,6 +2,7 @@
 
 use std::fs;
 use std::os::unix::fs::MetadataExt;
+use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 
 use rustix::fs::Access;
@@ -22,6 +23,19 @@ pub(crate) fn default_socket() -> PathBuf {
         .next()
         .unwrap_or_else(std::env::temp_dir)
         .join(format!("fibline-{}-{namespace}.sock", geteuid().as_raw()))
+}
+
+/// Where the packaged systemd unit has its socket.
+const UNIT_SOCKET: &str = "/run/fibline/control.sock";
+
+/// The unit's socket, if its router is in our network namespace.
+pub(super) fn unit_socket() -> Option<PathBuf> {
+    let router =
+        rustix::net::sockopt::socket_peercred(UnixStream::connect(UNIT_SOCKET).ok()?).ok()?;
+    let namespace =
+        |process: &str| Some(fs::metadata(format!("/proc/{process}/ns/net")).ok()?.ino());
+    (namespace(&router.pid.as_raw_nonzero().to_string())? == namespace("self")?)
+        .then(|| UNIT_SOCKET.into())
 }
 
 /// It is always a file, even if its name starts with `@`.

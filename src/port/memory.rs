@@ -7,7 +7,7 @@ use std::time::Duration;
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
 use super::frames::{Arrival, Frame, Frames, PortId};
-use super::queue::{Departure, Queues, ReceiveQueue, Refusals, SendQueue};
+use super::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 use super::wait::Waker;
 use crate::cpu::Clock;
 use crate::error::Result;
@@ -62,7 +62,7 @@ impl ReceiveQueue for MemoryReceiver {
         Ok(())
     }
 
-    fn listen(&mut self, _wanted: bool) -> Result<()> {
+    fn listen(&mut self, _wanted: Listening) -> Result<()> {
         Ok(())
     }
 

@@ -18,6 +18,6 @@ mod wait;
 pub(crate) use frames::{Arrival, Frame, Frames, PacketType, PortId};
 pub(crate) use memif::{DisconnectReason, PeerNews};
 pub(crate) use open::{Port, PortOpener, PortSpec};
-pub(crate) use queue::{Departure, Queues, ReceiveQueue, Refusals, SendQueue};
+pub(crate) use queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 pub(crate) use tun::Tun;
 pub(crate) use wait::{Waker, wait_for_input};

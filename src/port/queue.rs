@@ -9,6 +9,15 @@ use crate::error::Result;
 use crate::pipeline::ring::Closed;
 use crate::wire::DropReason;
 
+/// Which frames a queue takes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(crate) enum Listening {
+    Off,
+    /// It may leave out the frames that the kernel gets by itself and understands.
+    NewIp,
+    All,
+}
+
 pub(crate) trait ReceiveQueue: Send {
     /// Appends waiting frames, marked with `port`, until there are `limit` or `frames` is full.
     /// Only a queue that will never have another frame is `Closed`.
@@ -20,8 +29,8 @@ pub(crate) trait ReceiveQueue: Send {
         clock: &Clock,
     ) -> Result<(), Closed>;
 
-    /// Starts or stops taking frames. Those that were already taken can still be received.
-    fn listen(&mut self, wanted: bool) -> Result<()>;
+    /// Frames that were already taken can still be received.
+    fn listen(&mut self, wanted: Listening) -> Result<()>;
 
     /// The frames lost to a full ring since the last call.
     fn take_drops(&mut self) -> u64 {

@@ -32,12 +32,13 @@ impl AsFd for Waker {
     }
 }
 
-/// Returns when one of `sources` has input or an error, at `timeout`, or on a signal.
+/// Returns when one of `sources` has input or an error, at `timeout`, or on a signal. Returns
+/// whether one has.
 pub(crate) fn wait_for_input<'a>(
     sources: impl IntoIterator<Item = BorrowedFd<'a>>,
     timeout: Duration,
-) {
+) -> bool {
     let mut sources: Vec<PollFd> =
         sources.into_iter().map(|fd| PollFd::from_borrowed_fd(fd, PollFlags::IN)).collect();
-    let _interrupted = poll(&mut sources, Timespec::try_from(timeout).ok().as_ref());
+    poll(&mut sources, Timespec::try_from(timeout).ok().as_ref()).is_ok_and(|ready| ready > 0)
 }

@@ -77,6 +77,15 @@ impl Routes {
         }
     }
 
+    /// The next hop of the route for exactly `prefix`.
+    pub(crate) fn get(&self, prefix: &Prefix) -> Option<HopId> {
+        match &prefix.0 {
+            AnyPrefix::Ipv4(prefix) => self.ipv4.get(prefix).copied(),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.get(prefix).copied(),
+            AnyPrefix::NewIp(prefix) => self.newip.get(prefix).copied(),
+        }
+    }
+
     pub(crate) fn apply(&mut self, update: &Update) {
         match update.hop {
             Some(hop) => self.set(update.prefix.clone(), hop),
@@ -131,6 +140,40 @@ impl Routes {
             .chain(family::<NewIpAddress>(&self.newip))
     }
 
+    /// The routes from `start` on, in the same order.
+    #[cfg(feature = "cli")]
+    pub(crate) fn iter_from<'a>(
+        &'a self,
+        start: std::ops::Bound<&Prefix>,
+    ) -> impl Iterator<Item = (Prefix, HopId)> + use<'a> {
+        use std::ops::Bound::{Excluded, Included, Unbounded};
+        let first = match start {
+            Included(prefix) | Excluded(prefix) => Some(&prefix.0),
+            Unbounded => None,
+        };
+        let (ipv4, ipv6, newip) = match first {
+            None => (Some(Unbounded), Some(Unbounded), Unbounded),
+            Some(AnyPrefix::Ipv4(first)) => {
+                (Some(start.map(|_| first)), Some(Unbounded), Unbounded)
+            }
+            Some(AnyPrefix::Ipv6(first)) => (None, Some(start.map(|_| first)), Unbounded),
+            Some(AnyPrefix::NewIp(first)) => (None, None, start.map(|_| first)),
+        };
+        fn family<'a, K: Key>(
+            routes: &'a RouteMap<K>,
+            start: Option<std::ops::Bound<&K::Prefix>>,
+        ) -> impl Iterator<Item = (Prefix, HopId)> + use<'a, K> {
+            let range = start.map(|start| routes.range((start, Unbounded)));
+            range.into_iter().flatten().map(|(prefix, &hop)| (K::to_prefix(prefix.clone()), hop))
+        }
+        family::<u32>(&self.ipv4, ipv4).chain(family::<u128>(&self.ipv6, ipv6)).chain(family::<
+            NewIpAddress,
+        >(
+            &self.newip,
+            Some(newip),
+        ))
+    }
+
     /// An empty table that has the same next hops.
     pub(crate) fn without_routes(&self) -> Self {
         Self { hops: self.hops.clone(), has_seeded_hops: self.has_seeded_hops, ..Self::new() }
@@ -158,14 +201,7 @@ impl Routes {
 
     /// The route that `address` takes.
     pub(crate) fn longest_match(&self, address: &Address) -> Option<(Prefix, HopId)> {
-        address.covering().find_map(|prefix| {
-            let hop = match &prefix.0 {
-                AnyPrefix::Ipv4(prefix) => self.ipv4.get(prefix),
-                AnyPrefix::Ipv6(prefix) => self.ipv6.get(prefix),
-                AnyPrefix::NewIp(prefix) => self.newip.get(prefix),
-            };
-            hop.map(|&hop| (prefix, hop))
-        })
+        address.covering().find_map(|prefix| self.get(&prefix).map(|hop| (prefix, hop)))
     }
 
     /// That route, as a line of a route file.

@@ -54,7 +54,8 @@ drop_reasons! {
     NoNeighbour "no_neighbour" "the next hop did not answer in time",
     SendFailed "send_failed" "the kernel refused the frame, or a memif ring was full",
     ReversePath "reverse_path" "the way back to the source is not as rp_filter demands",
-    SourceRoute "source_route" "the packet has a source route, and accept_source_route is off",
+    SourceRoute "source_route" "the packet has a source route, and the kernel's forwarding is off",
+    Options "options" "the packet has options for routers, and the kernel's forwarding is off",
 }
 
 impl DropReason {

@@ -49,9 +49,11 @@ pub(crate) fn is_tagged(frame: &[u8]) -> bool {
     VLAN_TYPES.contains(&u16::from_be_bytes([frame[HEADER - 2], frame[HEADER - 1]]))
 }
 
-/// Whether all the tags before the payload at `start` are for VLAN 0.
+/// Whether all the tags before the payload at `start` are for VLAN 0, and of a type that Linux knows.
 pub(crate) fn has_only_priority_tags(frame: &[u8], start: usize) -> bool {
-    frame[HEADER..start].chunks(VLAN_TAG).all(|tag| tag[0] & 0x0f == 0 && tag[1] == 0)
+    let tags = frame[size_of::<MacPair>()..start - 2].as_chunks::<VLAN_TAG>().0;
+    tags.iter()
+        .all(|tag| matches!(u32::from_be_bytes(*tag) & 0xffff_0fff, 0x8100_0000 | 0x88a8_0000))
 }
 
 /// The sender of a frame that has a whole header.

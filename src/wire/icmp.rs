@@ -21,8 +21,6 @@ pub(crate) enum Problem {
     NoPort,
     /// A link-local source, for a destination off its link.
     BeyondScope,
-    /// A strict source route whose next address is not the router's.
-    OffItsRoute,
     TimeExceeded,
     TooBig {
         mtu: u32,
@@ -39,7 +37,6 @@ impl Problem {
             Self::NoNeighbour => [[3, 1], [1, 3]],
             Self::NoPort => [[3, 3], [1, 4]],
             Self::BeyondScope => [[3, 1], [1, 2]],
-            Self::OffItsRoute => [[12, 0], [4, 0]],
             Self::TimeExceeded => [[11, 0], [3, 0]],
             Self::TooBig { .. } => [[3, 4], [2, 0]],
         }
@@ -86,8 +83,6 @@ pub(crate) fn error(problem: Problem, from: IpAddr, packet: &[u8]) -> Vec<u8> {
     let [kind, code] = problem.codes()[usize::from(from.is_ipv6())];
     let detail: u32 = match problem {
         Problem::TooBig { mtu } => mtu,
-        // Its first byte points at the destination address.
-        Problem::OffItsRoute => 16 << 24,
         _ => 0,
     };
     let quoted = &packet[..packet.len().min(longest - header - ICMP_HEADER)];

@@ -122,6 +122,11 @@ pub(crate) fn source(packet: &[u8]) -> u32 {
     u32::from_be_bytes([packet[12], packet[13], packet[14], packet[15]])
 }
 
+#[inline(always)]
+pub(crate) fn protocol(packet: &[u8]) -> u8 {
+    packet[9]
+}
+
 pub(crate) fn may_fragment(packet: &[u8]) -> bool {
     packet[6] >> 5 & Ipv4Flags::DontFragment == 0
 }
@@ -171,18 +176,11 @@ fn options(header: &[u8]) -> impl Iterator<Item = Range<usize>> {
 }
 
 /// Whether it has a loose or a strict source route (RFC 791 section 3.1).
-pub(crate) fn source_route(packet: &[u8]) -> Option<SourceRoute> {
-    options(&packet[..header_len(packet)]).find_map(|option| match packet[option.start] {
-        131 => Some(SourceRoute::Loose),
-        137 => Some(SourceRoute::Strict),
-        _ => None,
-    })
-}
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum SourceRoute {
-    Loose,
-    Strict,
+pub(crate) fn has_source_route(packet: &[u8]) -> bool {
+    const LOOSE: u8 = 131;
+    const STRICT: u8 = 137;
+    options(&packet[..header_len(packet)])
+        .any(|option| matches!(packet[option.start], LOOSE | STRICT))
 }
 
 /// Options without the copy flag belong to the first fragment only. As in Linux, they become no-ops.

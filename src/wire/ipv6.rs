@@ -1,5 +1,8 @@
 //! IPv6, as RFC 8200 asks of a router. Extension headers are carried, not processed.
 
+use std::net::Ipv6Addr;
+use std::ops::RangeInclusive;
+
 use pnet_packet::ipv6::Ipv6Packet;
 
 use super::DropReason;
@@ -10,9 +13,14 @@ use super::transport::transport_word;
 pub(crate) const HEADER: usize = 40;
 pub(crate) const HOP_LIMIT: usize = 7;
 
-pub(super) const HOP_BY_HOP: u8 = 0;
+/// The ICMPv6 types of RFC 4861 section 4.
+pub(crate) const NEIGHBOUR_DISCOVERY: RangeInclusive<u8> = 133..=137;
+/// All addresses from this one on are link-local, site-local or multicast.
+pub(crate) const FIRST_SCOPED: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0, 0, 0, 0);
+
+pub(crate) const HOP_BY_HOP: u8 = 0;
 const ROUTING: u8 = 43;
-pub(super) const FRAGMENT: u8 = 44;
+pub(crate) const FRAGMENT: u8 = 44;
 const DESTINATION_OPTIONS: u8 = 60;
 
 #[inline(always)]
@@ -97,8 +105,30 @@ pub(super) fn flow_label(packet: &[u8]) -> u32 {
     packet.first_chunk().map_or(0, |&word| u32::from_be_bytes(word) & 0xf_ffff)
 }
 
-/// Whether it is a neighbour solicitation or advertisement (RFC 4861 section 4).
+// These read a validated packet.
+
+#[inline(always)]
+pub(crate) fn next_header(packet: &[u8]) -> u8 {
+    packet[6]
+}
+
+#[inline(always)]
+pub(crate) fn has_hop_by_hop(packet: &[u8]) -> bool {
+    next_header(packet) == HOP_BY_HOP
+}
+
+pub(crate) fn is_fragment_of(packet: &[u8], protocol: u8) -> bool {
+    next_header(packet) == FRAGMENT && packet.get(HEADER) == Some(&protocol)
+}
+
+/// Whether its destination is link-local, site-local or multicast.
+#[inline(always)]
+pub(crate) fn is_for_scoped_address(packet: &[u8]) -> bool {
+    u16::from_be_bytes([packet[24], packet[25]]) >= FIRST_SCOPED.segments()[0]
+}
+
 #[inline(always)]
 pub(crate) fn is_neighbour_discovery(packet: &[u8]) -> bool {
-    packet[6] == super::transport::ICMPV6 && matches!(packet.get(HEADER), Some(135 | 136))
+    next_header(packet) == super::transport::ICMPV6
+        && packet.get(HEADER).is_some_and(|kind| NEIGHBOUR_DISCOVERY.contains(kind))
 }

@@ -26,7 +26,7 @@ pub(crate) use captured::Captured;
 pub(crate) use describe::{describe_headers, frame_ends};
 pub(crate) use drop::DropReason;
 pub(crate) use flow::flow_hash;
-pub(crate) use transport::{TCP, UDP};
+pub(crate) use transport::{SCTP, TCP, UDP};
 
 /// The source and the destination of an IPv4 or IPv6 packet whose header is sound.
 pub(crate) fn ip_addresses(packet: &[u8]) -> (IpAddr, IpAddr) {

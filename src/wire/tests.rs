@@ -1,7 +1,6 @@
 //! The small readers of headers, on packets that are written out from the RFCs.
 
 use super::icmp::{self, Problem};
-use super::ipv4::SourceRoute;
 use super::{Captured, checksum, ethernet, flow_hash, ipv4, ipv6};
 use crate::testing::unhex;
 
@@ -35,6 +34,8 @@ fn only_a_tag_for_vlan_0_is_a_priority_tag() {
     for (tags, is_tagged, is_priority) in [
         ("", false, true),
         ("8100 e000", true, true),
+        ("88a8 0000 8100 2000", true, true),
+        ("9100 0000", true, false),
         ("8100 e001", true, false),
         ("8100 0100", true, false),
         ("88a8 0000 8100 0005", true, false),
@@ -66,14 +67,14 @@ fn a_fragment_is_cut_again_and_only_its_first_piece_keeps_the_uncopied_options()
 #[test]
 fn a_source_route_is_found_among_well_formed_options() {
     for (options, expected) in [
-        ("", None),
-        ("01 83 07 04 c6120009", Some(SourceRoute::Loose)),
-        ("94040000 01 89 07 04 c6120009", Some(SourceRoute::Strict)),
-        ("00 83 07 04 c6120009", None),
-        ("01 83 08 04 c6120009", None),
+        ("", false),
+        ("01 83 07 04 c6120009", true),
+        ("94040000 01 89 07 04 c6120009", true),
+        ("00 83 07 04 c6120009", false),
+        ("01 83 08 04 c6120009", false),
     ] {
         let packet = udp_in_ipv4(IPV4_ENDS, "0000", options, &[0; 8]);
-        assert_eq!(ipv4::source_route(&packet), expected, "{options}");
+        assert_eq!(ipv4::has_source_route(&packet), expected, "{options}");
     }
 }
 

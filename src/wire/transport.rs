@@ -2,12 +2,12 @@
 
 pub(crate) const TCP: u8 = 6;
 pub(crate) const UDP: u8 = 17;
+pub(crate) const SCTP: u8 = 132;
 
 /// The source and destination port bytes of a protocol that starts with them.
 #[inline]
 fn ports(protocol: u8, payload: &[u8]) -> u32 {
     const DCCP: u8 = 33;
-    const SCTP: u8 = 132;
     const UDP_LITE: u8 = 136;
     match (protocol, payload.first_chunk()) {
         (TCP | UDP | DCCP | SCTP | UDP_LITE, Some(&ports)) => u32::from_be_bytes(ports),

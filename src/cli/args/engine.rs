@@ -192,9 +192,9 @@ pub(in crate::cli) struct WorkerArgs {
     /// Polling threads, which share the packets by flow [default: 1, or one for each of --cores]
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_WORKERS))]
     workers: Option<usize>,
-    /// Varies which path of a multipath route a flow takes
-    #[arg(long, value_name = "N", default_value_t = 0)]
-    pub ecmp_seed: u64,
+    /// Varies which path of a multipath route a flow takes [default: 0; for `run`, a number of the host and network namespace]
+    #[arg(long, value_name = "N")]
+    pub ecmp_seed: Option<u64>,
     #[command(flatten)]
     pipeline: PipelineArgs,
 }

@@ -42,7 +42,7 @@ pub(in crate::cli) struct ReadArgs {
     /// Skip bad lines, and count them
     #[arg(long, help_heading = "Reading")]
     pub lenient: bool,
-    /// How many seeded next hops to give routes that have none [default: 16, or one for each port of `run --standalone`]
+    /// How many seeded next hops to give routes that have none [default: 16; one for each port of `run --standalone`; none for `run`]
     #[arg(long, value_name = "N", value_parser = up_to::<u32>(MAX_NEXT_HOPS as u64), help_heading = "Reading")]
     pub hops: Option<u32>,
 }
@@ -58,12 +58,12 @@ impl ReadArgs {
             peer: self.peer.clone(),
             lenient: self.lenient,
             columns: self.columns.clone(),
-            hops: self.seeded().count,
+            hops: self.hops,
         }
     }
 
     pub fn seeded(&self) -> SeededHops {
-        self.hops.map_or(SeededHops::default(), |count| SeededHops { count })
+        self.options().seeded_hops()
     }
 
     pub fn load(&self, paths: &[PathBuf]) -> CommandResult<Routes> {

@@ -66,8 +66,8 @@ pub(in crate::cli) struct Args {
     /// Never sleep, even when there is no traffic
     #[arg(long)]
     pub(super) busy_poll: bool,
-    /// Stop after this many seconds [default: at Ctrl-C]
-    #[arg(long, value_name = "S", value_parser = seconds)]
+    /// Stop after this long [default: at Ctrl-C]
+    #[arg(long, value_name = "TIME", value_parser = seconds)]
     pub(super) duration: Option<Duration>,
     #[command(flatten)]
     pub(super) report: RunReportArgs,

@@ -1,9 +1,12 @@
 //! `fibline run`
 
 mod args;
+mod manager;
 mod succession;
 
 use std::net::SocketAddr;
+use std::ops::Bound;
+use std::os::unix::fs::MetadataExt;
 use std::sync::PoisonError;
 use std::sync::atomic::Ordering;
 use std::time::Duration;
@@ -16,16 +19,20 @@ use super::log::Log;
 use super::notices::{note_all, tell};
 use super::outcome::{CommandResult, usage};
 use super::signals::stop_on_signal;
-use crate::control::{Control, RouterSetup};
+use crate::control::{Control, FirstRoutes, RouteSource, RouterSetup};
 use crate::cpu::spawn;
 use crate::error::{Place, Result};
 use crate::forward::{Rules, WorkerSetup};
+use crate::hash::hash_bytes;
 use crate::incident::Incident;
 use crate::lookup::Engine;
-use crate::operate::{Router, RouterHandle, listen_for_metrics, serve, serve_metrics};
+use crate::operate::{
+    Router, RouterHandle, check_next_hops, listen_for_metrics, serve, serve_metrics,
+};
 use crate::port::{PortOpener, PortSpec};
 use crate::report::{History, count_lengths, units};
 pub(super) use args::Args;
+use manager::ServiceManager;
 
 /// Of the interval log, and of the chart of rates.
 const INTERVAL: Duration = Duration::from_secs(1);
@@ -44,7 +51,7 @@ fn reload_on(args: &Args, mut signals: Signals, handle: RouterHandle) -> Result<
                 tell("note", "there are no --routes files to read again");
                 continue;
             }
-            match handle.load_routes(&files, &options) {
+            match handle.load_routes(&files, &options, RouteSource::Files) {
                 Ok((routes, mut notices)) => {
                     notices.push(format!(
                         "read {} from the files again",
@@ -81,6 +88,15 @@ fn ready_line(args: &Args, control: &Control, engine: Engine) -> String {
     format!("{state} on {} with {routes} through {engine}", ports.join(", "))
 }
 
+/// Routers in a row must hash differently, or each would use only some of its paths. This seed stays
+/// the same when a router is started again, so that flows keep their paths.
+fn ecmp_seed_of_this_router() -> u64 {
+    let machine = std::fs::read("/etc/machine-id").unwrap_or_default();
+    let namespace = std::fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino());
+    let host = [&machine, rustix::system::uname().nodename().to_bytes()].concat();
+    hash_bytes(namespace, &host)
+}
+
 /// Each port and worker takes several descriptors, and the usual soft limit is 1,024.
 fn allow_more_descriptors() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
@@ -106,17 +122,20 @@ pub(super) fn run(args: &Args) -> CommandResult {
         args.ports.iter().try_for_each(PortSpec::check_standalone).or_else(usage)?;
     }
     allow_more_descriptors();
-    let (predecessor, last_router) = args
-        .take_over
-        .then(|| succession::find(args.socket.as_deref()))
-        .transpose()?
-        .flatten()
-        .unzip();
+    let found = args.take_over.then(|| succession::find(args.socket.as_deref()));
+    let (predecessor, mut last_router) = found.transpose()?.flatten().unzip();
     let mut opener = PortOpener::new(workers.cores.len(), !args.standalone)?;
     opener.ring_frames = args.ring_frames();
     let ports = opener.open_all(&args.named_ports(), last_router.is_none())?;
     let mut outputs = Outputs::new(&args.routes)?;
-    let routes = args.reading().load(&args.routes)?;
+    let loaded = args.reading().load(&args.routes)?;
+    if !args.standalone {
+        check_next_hops(&loaded, &args.reading().options())?;
+    }
+    let mut routes = FirstRoutes { loaded, source: RouteSource::Files, changes: Vec::new() };
+    if let Some(last_router) = &mut last_router {
+        last_router.carry_routes_over(&mut routes, !args.routes.is_empty())?;
+    }
     let stop = stop_on_signal()?;
     // The last router may have the port, but any other fault of the address must show now.
     let to_try = args.metrics.filter(|_| last_router.is_some());
@@ -126,7 +145,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut report = args.report.prepare("run", &mut outputs, pace)?;
 
     let taps = std::mem::take(&mut report.taps);
-    let rules = Rules { live: true, accept_offloaded: false, ecmp_seed: args.workers.ecmp_seed };
+    let ecmp_seed = args.workers.ecmp_seed.unwrap_or_else(ecmp_seed_of_this_router);
+    let rules = Rules { live: true, accept_offloaded: false, ecmp_seed };
     let setup = RouterSetup {
         ports: ports.into_iter().zip(newip).collect(),
         wanted: args.ports.clone(),
@@ -162,9 +182,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
     reload_on(args, signals, handle)?;
     router.control.take_notes();
     pass_news_on(&mut router, &log, &report);
+    let mut manager = ServiceManager::new();
     if router.control.is_forwarding() {
         log.tell("ready", [ready_line(args, &router.control, engine.engine)]);
-        let _there_is_no_manager = sd_notify::notify(&[sd_notify::NotifyState::Ready]);
+        manager.announce_ready(&router.control);
     }
 
     let begun = router.begun;
@@ -177,6 +198,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     {
         router.step()?;
         pass_news_on(&mut router, &log, &report);
+        manager.update(&router.control);
         if warm_up.take_if(|time| begun.elapsed() >= *time).is_some() {
             router.end_warm_up()?;
             interval_end = begun.elapsed() + INTERVAL;
@@ -186,8 +208,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
             close_interval(&mut router, &mut report.history)?;
         }
     }
+    manager.announce_stopping();
     router.control.stop()?;
-    log.tell("note", router.is_relieved.then(|| "a new router has taken over".into()));
+    log.tell("note", router.control.is_relieved.then(|| "a new router has taken over".into()));
     drop(log);
     close_interval(&mut router, &mut report.history)?;
     if warm_up.is_some() {
@@ -196,7 +219,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let (mut summary, counters) = router.result();
     summary.interrupted = stop.load(Ordering::Relaxed);
     let control = &router.control;
-    let lengths = || count_lengths(control.list_routes().into_iter().map(|route| route.prefix));
+    let lengths = || count_lengths(control.routes_from(Bound::Unbounded).map(|route| route.prefix));
     report.finish(
         (&summary, &args.report.result.output),
         (&summary, counters),

@@ -3,37 +3,85 @@
 use std::cell::OnceCell;
 use std::path::Path;
 use std::rc::Rc;
+use std::time::Duration;
 
+use foldhash::HashSet;
+use serde::Deserialize;
 use serde_json::Value;
 
-use crate::control::{ListedPort, Predecessor};
-use crate::error::{Error, Place, Result};
-use crate::operate::{Client, Request};
+use crate::control::{FirstRoutes, ListedPort, Origin, Predecessor, RouteSource, StaticState};
+use crate::error::{Place, Result};
+use crate::operate::{Client, Request, RouteLine};
 
-/// The connection by which a router was relieved, which ends when that router does.
-pub(super) struct LastRouter(Rc<OnceCell<Client>>);
+const REFUSAL: &str = "the running router cannot hand over";
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(5);
+
+#[derive(Deserialize)]
+struct PortList {
+    ports: Vec<ListedPort>,
+}
+
+#[derive(Deserialize)]
+struct RouteListEnd {
+    #[serde(default, rename = "static")]
+    state: StaticState,
+}
+
+pub(super) struct LastRouter {
+    /// The connection by which it was relieved, which ends when that router does.
+    connection: Rc<OnceCell<Client>>,
+    static_routes: Vec<RouteLine>,
+    state: StaticState,
+}
 
 impl LastRouter {
     pub fn has_ended(&self) -> bool {
-        self.0.get().is_none_or(Client::has_hung_up)
+        self.connection.get().is_none_or(Client::has_hung_up)
+    }
+
+    /// Adds its static routes to ours. If we have files, they replace those that its files gave.
+    pub fn carry_routes_over(&mut self, routes: &mut FirstRoutes, has_files: bool) -> Result<()> {
+        let StaticState { loaded_by, changed, lans, .. } = std::mem::take(&mut self.state);
+        let mut changed: HashSet<String> = changed.into_iter().collect();
+        let keeps_loaded = !has_files || loaded_by == RouteSource::Ctl;
+        for RouteLine { prefix, next_hop, .. } in std::mem::take(&mut self.static_routes) {
+            if changed.remove(&prefix) {
+                routes.changes.push((prefix.parse()?, Some(next_hop.parse().at(&prefix)?)));
+            } else if keeps_loaded && !lans.contains(&prefix) {
+                routes.loaded.insert(prefix.parse()?, next_hop.parse().at(&prefix)?)?;
+                routes.source = loaded_by;
+            }
+        }
+        for deleted in changed {
+            routes.changes.push((deleted.parse()?, None));
+        }
+        Ok(())
     }
 }
 
 /// `None` if no router is at the control socket.
 pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, LastRouter)>> {
-    const REFUSAL: &str = "the running router cannot hand over; restart it instead";
     let socket = socket.map(Path::to_owned);
-    let connect = move || Client::connect(socket.as_deref()).ok();
+    let connect = move || {
+        let mut client = Client::connect(socket.as_deref()).ok()?;
+        client.timeout = ANSWER_TIMEOUT;
+        Some(client)
+    };
     let Some(mut client) = connect() else { return Ok(None) };
-    let mut listed: Value = client.ask(&Request::PortList {}).at(REFUSAL)?;
-    let ports: Vec<ListedPort> =
-        serde_json::from_value(listed["ports"].take()).map_err(Error::of)?;
-    let last = LastRouter(Rc::default());
-    let connection = last.0.clone();
+    let PortList { ports } = client.ask(&Request::PortList {}).at(REFUSAL)?;
+    let mut static_routes = Vec::new();
+    let listed = client.ask_for_items(&Request::RouteList {}, |route: RouteLine| {
+        static_routes.extend(Some(route).filter(|route| route.origin == Origin::Static));
+        Ok(())
+    });
+    let RouteListEnd { state } = listed.at(REFUSAL)?;
+    let StaticState { serial, protocol, .. } = state;
+    let last = LastRouter { connection: Rc::default(), static_routes, state };
+    let connection = last.connection.clone();
     // A connection that stayed idle while the tables were built may have been closed, so this is a new one.
     let relieve = move || {
         let Some(mut client) = connect() else { return Ok(None) };
-        match client.ask::<Value>(&Request::HandOver {}) {
+        match client.ask::<Value>(&Request::HandOver { serial }) {
             Ok(reply) => {
                 connection.get_or_init(|| client);
                 Ok(reply["until"].as_u64())
@@ -43,5 +91,5 @@ pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, LastRou
         }
     };
     let ports = ports.into_iter().map(|port| port.name).collect();
-    Ok(Some((Predecessor { ports, relieve: Box::new(relieve) }, last)))
+    Ok(Some((Predecessor { ports, protocol, relieve: Box::new(relieve) }, last)))
 }

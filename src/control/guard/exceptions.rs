@@ -1,145 +1,212 @@
-//! The addresses for which the guard must be told whose packets they are.
+//! The destinations whose packets the guard lets pass, though the kernel routes them between ports.
 //!
-//! The guard looks a destination up in the kernel's routes, and leaves the packet to the kernel if
-//! it would go by an interface that is no port. That is wrong under a static route, a route that
-//! encapsulates or mixes ports with other interfaces, and one that is passed over.
+//! The guard cannot tell which route a packet took, so it is given the addresses of the routes that
+//! are the kernel's to follow. The workers go by the same ranges, so any wider ones are right too.
+//! That keeps the work for a route's change small, whatever the size of the table.
 
 use std::collections::BTreeSet;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::Bound;
 use std::sync::Arc;
 
-use foldhash::HashMap;
+use foldhash::HashSet;
 
 use crate::addr::{Family, Prefix};
-use crate::control::rib::{Entry, Origin, Rib};
-use crate::forward::{HopResolver, Reach, Target};
+use crate::control::rib::Rib;
+use crate::forward::{AddressRange, HopResolver, Target};
 
-/// By IP family: the ranges that are the kernel's, and those that are ours. They ascend.
-pub(in crate::control) type Ranges = [[Vec<(IpAddr, IpAddr)>; 2]; 2];
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-enum Owner {
-    Kernel,
-    Fibline,
-}
-
-/// Whose the packets of some addresses are, and what the guard's lookup says, if it can be trusted.
-#[derive(Clone, Copy)]
-struct View {
-    truth: Owner,
-    guard: Option<Owner>,
-}
+const IP_FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
+/// With more routes than this within an excepted prefix, they are all the kernel's too.
+const MOST_INNER_ROUTES: usize = 256;
+/// With more excepted prefixes than this, their whole family is the kernel's.
+const MOST_PREFIXES: usize = 4096;
 
 #[derive(Default)]
 pub(in crate::control) struct Exceptions {
-    pub ranges: Ranges,
-    /// The outermost prefixes whose routes the guard does not know as we do.
-    roots: BTreeSet<Prefix>,
+    /// In ascending order.
+    pub ranges: Vec<AddressRange>,
+    /// By IP family: the prefixes whose route needs an exception.
+    prefixes: [BTreeSet<Prefix>; 2],
+    /// Those of them that lie in no other.
+    outermost: BTreeSet<Prefix>,
+    /// All prefixes with these targets are in `prefixes`.
+    targets: HashSet<(Arc<Target>, Family)>,
 }
 
-/// The view within an entry's prefix, and whether that is what the guard finds by itself.
-fn view_within(
-    entry: &Entry,
-    outer: View,
-    reach: impl FnOnce(&Arc<Target>) -> Reach,
-) -> (View, bool) {
-    let (truth, is_plain) = match (entry.origin, entry.winner.as_ref().map(reach)) {
-        (_, None) => {
-            return (
-                View { guard: outer.guard.filter(|_| !entry.contested), ..outer },
-                !entry.contested,
-            );
-        }
-        (Origin::Static, _) => {
-            return (
-                View { truth: Owner::Fibline, guard: outer.guard.filter(|_| !entry.contested) },
-                false,
-            );
-        }
-        (_, Some(Reach::Ports)) => (Owner::Fibline, !entry.contested),
-        (_, Some(Reach::Elsewhere)) => (Owner::Kernel, !entry.contested),
-        (_, Some(Reach::Mixed)) => (Owner::Kernel, false),
-    };
-    (View { truth, guard: is_plain.then_some(truth) }, is_plain)
-}
-
-fn bits(address: IpAddr) -> u128 {
-    match address {
-        IpAddr::V4(address) => address.to_bits().into(),
-        IpAddr::V6(address) => address.to_bits(),
-    }
+/// How much has changed beside single routes.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+pub(in crate::control) enum Scope {
+    Routes,
+    /// Ports or next-hop objects, and so what any target comes to.
+    Targets,
+    /// The whole table.
+    Table,
 }
 
 impl Exceptions {
-    /// Whether a change at `prefix` may change the ranges.
-    pub fn depend_on(&self, prefix: &Prefix, rib: &Rib, resolver: &HopResolver) -> bool {
-        let outer = View { truth: Owner::Fibline, guard: None };
-        prefix.family() != Family::NewIp
-            && (self.roots.range(..=prefix).next_back().is_some_and(|root| root.contains(prefix))
-                || self.roots.range(prefix..).next().is_some_and(|root| prefix.contains(root))
-                || rib.entry(prefix).is_some_and(|entry| {
-                    !view_within(entry, outer, |target| resolver.reach(target)).1
-                }))
-    }
-
-    /// It takes one pass over all routes.
-    pub fn find(rib: &Rib, resolver: &HopResolver) -> Self {
-        let mut found = Self::default();
-        let mut reaches = HashMap::default();
-        for (family, highest) in [(Family::Ipv4, u32::MAX.into()), (Family::Ipv6, u128::MAX)] {
-            let mut sweep = Sweep { next: Some(0), ranges: Default::default() };
-            // These are the prefixes that cover the current one, each with its last address.
-            let mut open =
-                vec![(highest, View { truth: Owner::Fibline, guard: Some(Owner::Fibline) })];
-            for (prefix, entry) in rib.entries().filter(|(prefix, _)| prefix.family() == family) {
-                let Some((first, last)) =
-                    prefix.ip_range().map(|(first, last)| (bits(first), bits(last)))
-                else {
-                    continue;
-                };
-                while let Some((end, view)) = open.pop_if(|(end, _)| *end < first) {
-                    sweep.cover(end, view);
-                }
-                let outer = open[open.len() - 1].1;
-                first.checked_sub(1).inspect(|&end| sweep.cover(end, outer));
-                let reach = |target: &Arc<Target>| {
-                    *reaches.entry(Arc::as_ptr(target)).or_insert_with(|| resolver.reach(target))
-                };
-                let (view, is_plain) = view_within(entry, outer, reach);
-                if !is_plain && found.roots.last().is_none_or(|root| !root.contains(prefix)) {
-                    found.roots.insert(prefix.clone());
-                }
-                open.push((last, view));
-            }
-            open.into_iter().rev().for_each(|(end, view)| sweep.cover(end, view));
-            let address = |bits: u128| match family {
-                Family::Ipv4 => Ipv4Addr::from(bits as u32).into(),
-                _ => Ipv6Addr::from(bits).into(),
-            };
-            found.ranges[family as usize] = sweep.ranges.map(|ranges| {
-                ranges.into_iter().map(|(first, last)| (address(first), address(last))).collect()
+    /// Returns whether the ranges have changed.
+    pub fn update(
+        &mut self,
+        rib: &Rib,
+        resolver: &HopResolver,
+        touched: &[Prefix],
+        scope: Scope,
+    ) -> bool {
+        let mut is_outdated = scope > Scope::Routes;
+        for prefix in touched.iter().filter(|prefix| prefix.address().is_some()) {
+            is_outdated |= self.review(prefix, rib, resolver);
+            is_outdated |= self.outermost.range(..=prefix).next_back().is_some_and(|outer| {
+                outer.contains(prefix)
+                    && self.prefixes[prefix.family() as usize].len() <= MOST_PREFIXES
             });
         }
-        found
+        if scope > Scope::Routes {
+            self.review_targets(rib, resolver, scope);
+        }
+        is_outdated && self.find_ranges(rib)
+    }
+
+    /// Returns whether the prefix has become excepted, or has ceased to be.
+    fn review(&mut self, prefix: &Prefix, rib: &Rib, resolver: &HopResolver) -> bool {
+        let family = prefix.family();
+        match rib.winner(prefix).filter(|(_, target)| resolver.needs_exception(target, family)) {
+            Some((_, target)) => {
+                let families = IP_FAMILIES
+                    .into_iter()
+                    .filter(|&other| resolver.needs_exception(target, other));
+                self.targets.extend(families.map(|family| (target.clone(), family)));
+                self.prefixes[family as usize].insert(prefix.clone())
+            }
+            None => self.prefixes[family as usize].remove(prefix),
+        }
+    }
+
+    /// It passes over the table only if some target in it has come to need an exception.
+    fn review_targets(&mut self, rib: &Rib, resolver: &HopResolver, scope: Scope) {
+        let all =
+            rib.hops.iter().flat_map(|(_, target)| IP_FAMILIES.map(|family| (target, family)));
+        let needing = all.filter(|&(target, family)| resolver.needs_exception(target, family));
+        let targets: HashSet<_> =
+            needing.map(|(target, family)| (target.clone(), family)).collect();
+        let has_more =
+            !targets.is_empty() && (scope == Scope::Table || !targets.is_subset(&self.targets));
+        // The table shares one copy of each target, so its address tells it apart.
+        let addresses: HashSet<_> =
+            targets.iter().map(|(target, family)| (Arc::as_ptr(target), *family)).collect();
+        let is_excepted = |prefix: &Prefix, target: &Arc<Target>| {
+            addresses.contains(&(Arc::as_ptr(target), prefix.family()))
+        };
+        if has_more {
+            self.prefixes = Default::default();
+            for (prefix, _, hop) in rib.winners_from(Bound::Unbounded) {
+                if is_excepted(&prefix, &hop.target) {
+                    self.prefixes[prefix.family() as usize].insert(prefix);
+                }
+            }
+        } else if targets != self.targets || scope == Scope::Table {
+            for prefixes in &mut self.prefixes {
+                prefixes.retain(|prefix| {
+                    rib.winner(prefix).is_some_and(|(_, target)| is_excepted(prefix, target))
+                });
+            }
+        }
+        self.targets = targets;
+    }
+
+    fn find_ranges(&mut self, rib: &Rib) -> bool {
+        let mut ranges = Vec::new();
+        self.outermost.clear();
+        for (family, prefixes) in IP_FAMILIES.into_iter().zip(&self.prefixes) {
+            if prefixes.len() > MOST_PREFIXES {
+                ranges.extend(Prefix::everything(family).ip_range());
+                continue;
+            }
+            for prefix in prefixes {
+                if self.outermost.last().is_none_or(|outer| !outer.contains(prefix)) {
+                    self.outermost.insert(prefix.clone());
+                    add_ranges_within(prefix, rib, prefixes, &mut ranges);
+                }
+            }
+        }
+        std::mem::replace(&mut self.ranges, ranges) != self.ranges
     }
 }
 
-struct Sweep {
-    /// The first address that has not been dealt with.
-    next: Option<u128>,
-    /// By owner.
-    ranges: [Vec<(u128, u128)>; 2],
+/// The address that is `step` away, if the family has one.
+fn moved(address: IpAddr, step: i8) -> Option<IpAddr> {
+    Some(match address {
+        IpAddr::V4(address) => {
+            Ipv4Addr::from(address.to_bits().checked_add_signed(step.into())?).into()
+        }
+        IpAddr::V6(address) => {
+            Ipv6Addr::from(address.to_bits().checked_add_signed(step.into())?).into()
+        }
+    })
 }
 
-impl Sweep {
-    /// Deals with the addresses up to `last`.
-    fn cover(&mut self, last: u128, view: View) {
-        let Some(first) = self.next.filter(|&first| first <= last) else { return };
-        self.next = last.checked_add(1);
-        if view.guard != Some(view.truth) {
-            let ranges = &mut self.ranges[view.truth as usize];
-            let joined = ranges.pop_if(|before| before.1 + 1 == first);
-            ranges.push((joined.map_or(first, |before| before.0), last));
+/// Adds the addresses of `outer` whose longest route is one of the `excepted`.
+fn add_ranges_within(
+    outer: &Prefix,
+    rib: &Rib,
+    excepted: &BTreeSet<Prefix>,
+    ranges: &mut Vec<AddressRange>,
+) {
+    let later = rib.winners_from(Bound::Included(outer)).map(|(prefix, ..)| prefix);
+    let routes: Vec<Prefix> =
+        later.take_while(|prefix| outer.contains(prefix)).take(MOST_INNER_ROUTES + 2).collect();
+    if routes.len() > MOST_INNER_ROUTES + 1 {
+        return ranges.extend(outer.ip_range());
+    }
+    // Between two of these addresses, the longest route stays the same.
+    let edges = routes
+        .iter()
+        .filter_map(Prefix::ip_range)
+        .flat_map(|(first, last)| [Some(first), moved(last, 1)]);
+    let Some((_, end)) = outer.ip_range() else { return };
+    let starts: BTreeSet<IpAddr> = edges.flatten().filter(|&start| start <= end).collect();
+    let ends = starts.iter().skip(1).filter_map(|&next| moved(next, -1)).chain([end]);
+    for (&first, last) in starts.iter().zip(ends) {
+        let longest = routes.iter().rfind(|prefix| prefix.covers(&first.into()));
+        if longest.is_some_and(|prefix| excepted.contains(prefix)) {
+            let joined = ranges.pop_if(|(_, before)| moved(*before, 1) == Some(first));
+            ranges.push((joined.map_or(first, |(start, _)| start), last));
         }
+    }
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+    use crate::forward::{Device, Machine};
+
+    #[test]
+    fn plain_routes_make_holes_in_a_tunnels_prefix_until_there_are_too_many() {
+        let (machine, objects, neighbours, failed) = <(Machine, _, _, _)>::default();
+        let resolver = HopResolver {
+            machine: &machine,
+            objects: &objects,
+            neighbours: &neighbours,
+            failed: &failed,
+        };
+        let (mut rib, mut exceptions) = (Rib::default(), Exceptions::default());
+        let mut set = |prefix: &str, device: Option<Device>| {
+            rib.set_static(
+                &prefix.parse().unwrap(),
+                device.map(|device| Target::single(device, None).into()),
+            );
+            let touched = std::mem::take(&mut rib.touched);
+            exceptions.update(&rib, &resolver, &touched, Scope::Routes);
+            let ranges = exceptions.ranges.iter().map(|(first, last)| format!("{first}-{last}"));
+            ranges.collect::<Vec<_>>().join(" ").replace("198.18.", "")
+        };
+        let [tunnel, plain] = [Device::Tunnel(7), Device::Interface(7)].map(Some);
+        assert_eq!(set("0.0.0.0/0", plain), "");
+        assert_eq!(set("198.18.0.0/16", tunnel), "0.0-255.255");
+        assert_eq!(set("198.18.4.0/22", plain), "0.0-3.255 8.0-255.255");
+        assert_eq!(set("198.18.7.0/24", tunnel), "0.0-3.255 7.0-255.255");
+        let many: Vec<_> = (0..255).map(|n| set(&format!("198.18.4.{n}/32"), plain)).collect();
+        assert_eq!(many[253..], ["0.0-3.255 7.0-255.255", "0.0-255.255"]);
+        assert_eq!(set("198.18.0.0/16", None), "7.0-7.255");
+        assert_eq!(set("::/0", tunnel), "7.0-7.255 ::-ffff:ffff:ffff:ffff:ffff:ffff:ffff:ffff");
     }
 }

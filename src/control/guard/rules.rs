@@ -1,129 +1,160 @@
-//! The guard for a kernel without nftables: a rule `iif PORT blackhole` just after the local table.
+//! The guard's rules. What they drop is just what `forward::slow_path::screen` calls plain.
 //!
-//! The rules carry a protocol number of their own, by which those of a killed process are found again.
+//! A saved ruleset has them too, so `nft` must be able to read back all that it prints of them, also
+//! when the ports have gone. That is why interfaces go by name.
 
-use std::io;
+use libc::{NFT_CMP_EQ, NFT_CMP_GT, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
+use pnet_base::MacAddr;
 
-use crate::control::headers::fib_rule_hdr;
-use crate::control::netlink::{Attributes, Message, Netlink, body, field};
+use super::expressions::{
+    Bytes, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
+    meta_is, verdict,
+};
+use crate::forward::LONGEST_PLAIN_UDP;
+use crate::wire::icmp::ICMPV6;
+use crate::wire::{SCTP, UDP, ipv6};
 
-const RULE_PROTOCOL: u8 = 251;
-const MAIN_PRIORITY: u32 = 32_766;
+pub(super) const LEASE: &str = "lease";
+pub(super) const ENTRIES: &str = "entries";
+pub(super) const EXITS: &str = "exits";
+/// By IP family.
+pub(super) const EXCEPTIONS: [&str; 2] = ["ipv4_exceptions", "ipv6_exceptions"];
+pub(super) const TRANSIT: &str = "transit";
 
-// From <linux/fib_rules.h>.
-const FRA_IIFNAME: u16 = 3;
-const FRA_PRIORITY: u16 = 6;
-const FRA_PROTOCOL: u16 = 21;
-const FR_ACT_TO_TBL: u8 = 1;
-const FR_ACT_BLACKHOLE: u8 = 6;
+// The places of fields in the IP headers.
+const IPV4_VERSION: u32 = 0;
+const IPV4_LENGTH: u32 = 2;
+const IPV4_FLAGS: u32 = 6;
+const IPV4_PROTOCOL: u32 = 9;
+const IPV4_SOURCE: u32 = 12;
+const IPV4_DESTINATION: u32 = 16;
+const IPV6_PAYLOAD_LENGTH: u32 = 4;
+const IPV6_NEXT_HEADER: u32 = 6;
+const IPV6_DESTINATION: u32 = 24;
+const IPV6_PAYLOAD: u32 = ipv6::HEADER as u32;
+/// Version 4, with a header of five words.
+const WITHOUT_OPTIONS: u8 = 0x45;
+const DONT_FRAGMENT: [u8; 2] = [0x40, 0];
 
-#[derive(Clone, PartialEq, Eq)]
-struct Rule {
-    family: u8,
-    priority: u32,
-    /// `None` for the rule that looks up the local table.
-    interface: Option<Vec<u8>>,
+/// An interface's name as a register holds it.
+pub(super) fn interface_key(name: &[u8]) -> Bytes {
+    let mut key = name.to_vec();
+    key.resize(libc::IFNAMSIZ, 0);
+    key
 }
 
-/// Whether the body of a message describes a rule that a fibline added.
-pub(in crate::control) fn is_guard_rule(rule: &[u8]) -> bool {
-    Attributes::after(fib_rule_hdr::SIZE, rule).get(FRA_PROTOCOL) == Some(&[RULE_PROTOCOL])
+fn rule(family: libc::c_int, tests: &[Bytes], code: libc::c_int) -> Bytes {
+    [meta_is(libc::NFT_META_NFPROTO, &[family as u8]), tests.concat(), verdict(code, None)].concat()
 }
 
-/// Reads a guard's rule, or one for the local table.
-fn read_rule(message: Message) -> Option<Rule> {
-    let [family, _, _, _, table, _, _, action] = field::<[u8; 8]>(message.body, 0);
-    let attributes = Attributes::after(fib_rule_hdr::SIZE, message.body);
-    let interface = attributes.text(FRA_IIFNAME).map(<[u8]>::to_vec);
-    let is_wanted = match interface {
-        Some(_) => action == FR_ACT_BLACKHOLE && is_guard_rule(message.body),
-        None => (action, table) == (FR_ACT_TO_TBL, libc::RT_TABLE_LOCAL),
-    };
-    let priority = attributes.number(FRA_PRIORITY).unwrap_or(0);
-    (is_wanted && matches!(family.into(), libc::AF_INET | libc::AF_INET6)).then_some(Rule {
-        family,
-        priority,
-        interface,
-    })
+fn ipv4_passes(tests: &[Bytes]) -> Bytes {
+    rule(libc::NFPROTO_IPV4, tests, libc::NF_ACCEPT)
 }
 
-/// Removes its rules when dropped.
-pub(super) struct RuleGuard {
-    netlink: Netlink,
-    guarded: Vec<Vec<u8>>,
+fn ipv6_passes(tests: &[Bytes]) -> Bytes {
+    rule(libc::NFPROTO_IPV6, tests, libc::NF_ACCEPT)
 }
 
-impl RuleGuard {
-    pub fn open() -> io::Result<Self> {
-        Ok(Self { netlink: Netlink::open(&[])?, guarded: Vec::new() })
-    }
-
-    fn list(&mut self) -> io::Result<Vec<Rule>> {
-        self.netlink.dump(libc::RTM_GETRULE, &[0; 12], read_rule)
-    }
-
-    fn request(&mut self, rule: &Rule, kind: u16, flags: i32) -> io::Result<()> {
-        let header = [rule.family, 0, 0, 0, 0, 0, 0, FR_ACT_BLACKHOLE, 0, 0, 0, 0];
-        let name = [rule.interface.as_deref().unwrap_or_default(), &[0]].concat();
-        let attributes = [
-            (FRA_IIFNAME, &name[..]),
-            (FRA_PRIORITY, &rule.priority.to_ne_bytes()),
-            (FRA_PROTOCOL, &[RULE_PROTOCOL]),
+/// For the output hook. A datagram with one of these marks renews the lease or ends it, and goes
+/// no further. Its packet type is `host`, like that of every packet that is ours to forward, and so
+/// serves as the lease's key.
+pub(super) fn heartbeat_rules(renewing_mark: u32, ending_mark: u32) -> Vec<Bytes> {
+    let heartbeat = |mark: u32, operation| {
+        let steps = [
+            meta_is(libc::NFT_META_MARK, &mark.to_ne_bytes()),
+            header_is(IPV4_DESTINATION, NFT_CMP_EQ, &[0xff; 4]),
+            load_meta(libc::NFT_META_PKTTYPE),
+            change_set(LEASE, operation),
         ];
-        self.netlink.request(kind, flags, &body(&header, &attributes))
-    }
-
-    /// Removes the rules for interfaces that `is_free` says no process has. Returns their number.
-    pub fn remove_abandoned(&mut self, is_free: impl Fn(&[u8]) -> bool) -> io::Result<usize> {
-        let mut rules = self.list().unwrap_or_default();
-        rules.retain(|rule| rule.interface.as_deref().is_some_and(&is_free));
-        rules
-            .iter()
-            .try_for_each(|rule| self.request(rule, libc::RTM_DELRULE, 0))
-            .map(|()| rules.len())
-    }
-
-    /// Rules go by name, so they must follow a port that is renamed, and leave one that is deleted.
-    pub fn keep_to(&mut self, names: &[Vec<u8>]) -> io::Result<()> {
-        if names.is_empty() && self.guarded.is_empty() {
-            return Ok(());
-        }
-        let (locals, present): (Vec<_>, Vec<_>) =
-            self.list()?.into_iter().partition(|rule| rule.interface.is_none());
-        if locals.is_empty() {
-            return Err(io::Error::other(
-                "no rule looks up the local table; the kernel needs CONFIG_IP_MULTIPLE_TABLES",
-            ));
-        }
-        // Among rules of one priority, the later one comes later.
-        let after = |local: &Rule| {
-            if local.priority < MAIN_PRIORITY - 1 { local.priority + 1 } else { local.priority }
-        };
-        let last_locals = locals.chunk_by(|a, b| a.family == b.family).filter_map(<[Rule]>::last);
-        let wanted: Vec<Rule> = last_locals
-            .flat_map(|local| {
-                names.iter().map(move |name| Rule {
-                    priority: after(local),
-                    interface: Some(name.clone()),
-                    ..*local
-                })
-            })
-            .collect();
-        let earlier = std::mem::replace(&mut self.guarded, names.into());
-        for rule in wanted.iter().filter(|rule| !present.contains(rule)) {
-            self.request(rule, libc::RTM_NEWRULE, libc::NLM_F_CREATE)?;
-        }
-        let was_ours =
-            |rule: &&Rule| rule.interface.as_ref().is_some_and(|name| earlier.contains(name));
-        for rule in present.iter().filter(was_ours).filter(|rule| !wanted.contains(rule)) {
-            let _already_removed = self.request(rule, libc::RTM_DELRULE, 0);
-        }
-        Ok(())
-    }
+        rule(libc::NFPROTO_IPV4, &steps, libc::NF_DROP)
+    };
+    vec![
+        heartbeat(renewing_mark, libc::NFT_DYNSET_OP_UPDATE),
+        heartbeat(ending_mark, NFT_DYNSET_OP_DELETE),
+    ]
 }
 
-impl Drop for RuleGuard {
-    fn drop(&mut self) {
-        let _nothing_is_added = self.keep_to(&[]);
-    }
+/// For the forward hook.
+pub(super) fn forward_rule() -> Bytes {
+    let tests = [
+        (libc::NFT_META_PKTTYPE, LEASE),
+        (libc::NFT_META_IIFNAME, ENTRIES),
+        (libc::NFT_META_OIFNAME, EXITS),
+    ];
+    let tests = tests.map(|(key, set)| [load_meta(key), is_in(set)].concat());
+    [tests.concat(), verdict(libc::NFT_GOTO, Some(TRANSIT))].concat()
+}
+
+/// With `br_netfilter`, the frames that a bridge only passes on come to the forward hook too.
+pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Bytes {
+    let steps = [
+        meta_is(libc::NFT_META_IIFNAME, &interface_key(bridge)),
+        meta_is(libc::NFT_META_IIFTYPE, &libc::ARPHRD_ETHER.to_ne_bytes()),
+        load_payload(libc::NFT_PAYLOAD_LL_HEADER, 0, mac.octets().len()),
+        compare(NFT_CMP_NEQ, &mac.octets()),
+        verdict(libc::NF_ACCEPT, None),
+    ];
+    steps.concat()
+}
+
+/// For a kernel whose packet sockets lose the GSO packets of UDP.
+pub(super) fn long_udp_rules() -> [Bytes; 3] {
+    let [ipv4_len, ipv6_len] = LONGEST_PLAIN_UDP.map(|len| len as u16);
+    [
+        ipv4_passes(&[
+            header_is(IPV4_PROTOCOL, NFT_CMP_EQ, &[UDP]),
+            header_is(IPV4_LENGTH, NFT_CMP_GT, &ipv4_len.to_be_bytes()),
+            header_is(IPV4_FLAGS, NFT_CMP_GTE, &DONT_FRAGMENT),
+        ]),
+        ipv6_passes(&[
+            header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[UDP]),
+            header_is(
+                IPV6_PAYLOAD_LENGTH,
+                NFT_CMP_GT,
+                &(ipv6_len - IPV6_PAYLOAD as u16).to_be_bytes(),
+            ),
+        ]),
+        ipv6_passes(&[
+            header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ipv6::FRAGMENT]),
+            header_is(IPV6_PAYLOAD, NFT_CMP_EQ, &[UDP]),
+        ]),
+    ]
+}
+
+pub(super) fn exception_rules() -> [Bytes; 2] {
+    let destination = |offset, len| load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, len);
+    [
+        ipv4_passes(&[destination(IPV4_DESTINATION, 4), is_in(EXCEPTIONS[0])]),
+        ipv6_passes(&[destination(IPV6_DESTINATION, 16), is_in(EXCEPTIONS[1])]),
+    ]
+}
+
+/// These come last.
+pub(super) fn plain_packet_rules() -> [Bytes; 3] {
+    let is_ordinary = |address: u32| {
+        let outside =
+            [&[0][..], &[127], &[169, 254]].map(|net| header_is(address, NFT_CMP_NEQ, net));
+        [outside.concat(), header_is(address, NFT_CMP_LT, &[224, 0, 0, 0])].concat()
+    };
+    let plain_ipv4 = [
+        header_is(IPV4_VERSION, NFT_CMP_EQ, &[WITHOUT_OPTIONS]),
+        header_is(IPV4_PROTOCOL, NFT_CMP_NEQ, &[SCTP]),
+        is_ordinary(IPV4_SOURCE),
+        is_ordinary(IPV4_DESTINATION),
+    ];
+    let neighbour_discovery = [
+        header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ICMPV6]),
+        header_is(IPV6_PAYLOAD, NFT_CMP_GTE, &[*ipv6::NEIGHBOUR_DISCOVERY.start()]),
+        header_is(IPV6_PAYLOAD, NFT_CMP_LTE, &[*ipv6::NEIGHBOUR_DISCOVERY.end()]),
+    ];
+    let plain_ipv6 = [
+        header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[ipv6::HOP_BY_HOP]),
+        header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[SCTP]),
+        header_is(IPV6_DESTINATION, NFT_CMP_LT, &ipv6::FIRST_SCOPED.octets()),
+    ];
+    [
+        rule(libc::NFPROTO_IPV4, &plain_ipv4, libc::NF_DROP),
+        ipv6_passes(&neighbour_discovery),
+        rule(libc::NFPROTO_IPV6, &plain_ipv6, libc::NF_DROP),
+    ]
 }

@@ -1,5 +1,4 @@
-//! The chains of legacy iptables that can touch transit traffic. The kernel announces no change to
-//! them, so they must be read again and again.
+//! The chains of legacy iptables that can touch transit traffic.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};

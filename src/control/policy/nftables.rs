@@ -22,6 +22,8 @@ const NFTA_HOOK_DEVS: u16 = 4;
 const NFTA_DEVICE_PREFIX: u16 = 2;
 const NFTA_RULE_TABLE: u16 = 1;
 const NFTA_RULE_CHAIN: u16 = 2;
+const NFTA_FLOWTABLE_NAME: u16 = 2;
+const NFT_MSG_GETFLOWTABLE: libc::c_int = 23;
 const NF_INET_INGRESS: i32 = 5;
 
 fn kind(message: libc::c_int) -> u16 {
@@ -91,7 +93,11 @@ pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result
         (flags & NFT_TABLE_F_DORMANT != 0 || is_guard_table(name, flags))
             .then(|| (field::<u8>(message.body, nfgenmsg::FAMILY), name.to_vec()))
     })?;
-    let mut found = Vec::new();
+    // A flowtable goes on forwarding its flows ahead of the guard, even once its rule has gone.
+    let mut found = netlink.dump(kind(NFT_MSG_GETFLOWTABLE), &[0; 4], |message| {
+        let name = message.attributes(nfgenmsg::SIZE).text(NFTA_FLOWTABLE_NAME)?;
+        Some(format!("flowtable {}", String::from_utf8_lossy(name)))
+    })?;
     for chain in netlink
         .dump(kind(libc::NFT_MSG_GETCHAIN), &[0; 4], |message| transit_chain(message, ports))?
     {

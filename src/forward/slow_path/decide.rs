@@ -2,21 +2,21 @@
 
 use std::net::IpAddr;
 
-use super::icmp::{ErrorLimiter, error_source};
+use super::icmp::ErrorSender;
 use super::neighbours::{NeighbourQueues, Request, is_overdue};
 use super::newip;
 use super::packet::{Packet, packet_type};
-use super::screen::{has_way_back, is_the_kernels};
+use super::screen::{has_options, has_way_back, is_for_the_link, passes_the_guard, was_guarded};
 use crate::addr::{Address, Family};
 use crate::forward::adjacency::{Adjacency, Via};
 use crate::forward::burst::{Addition, Burst, Transit};
+use crate::forward::gate::GuardedTime;
 use crate::forward::tables::{NeighbourKey, NeighbourState, OwnAddress, ReversePath, Tables};
 use crate::forward::verdict::Verdict;
 use crate::lookup::Lookups;
 use crate::port::{PacketType, PortId};
 use crate::wire::ethernet::{self, MacPair};
-use crate::wire::icmp::{self, Problem};
-use crate::wire::ipv4::SourceRoute;
+use crate::wire::icmp::Problem;
 use crate::wire::offload::MAX_PLAIN_FRAME;
 use crate::wire::{Captured, DropReason, ip_addresses, ipv4};
 
@@ -36,11 +36,12 @@ type Decision = Result<PortId, Verdict>;
 #[derive(Default)]
 pub(in crate::forward) struct SlowPath {
     ecmp_seed: u64,
-    limiter: ErrorLimiter,
+    errors: ErrorSender,
     waiting: NeighbourQueues,
     /// For the worker to pass on.
     pub requests: Vec<Request>,
     now: u64,
+    guarded: GuardedTime,
 }
 
 impl SlowPath {
@@ -70,6 +71,7 @@ impl SlowPath {
         let hops = lookups.hops();
         let mut next = [0; 3];
         self.now = now;
+        self.guarded = burst.guarded;
         for (position, verdict) in verdicts.iter_mut().enumerate() {
             let routed = Family::ALL.into_iter().find_map(|family| {
                 let next = &mut next[family as usize];
@@ -88,11 +90,24 @@ impl SlowPath {
             let frame = &mut frames.frames[position];
             let bytes = frame.bytes_mut(&mut frames.buffer);
             let packet_type = packet_type(tables, frame, bytes, &arrival);
-            let mut packet =
-                Packet { position, frame, bytes, arrival, packet_type, additions, spare };
+            let mut packet = Packet {
+                position,
+                frame,
+                bytes,
+                arrival,
+                packet_type,
+                is_answered_by_kernel: false,
+                additions,
+                spare,
+            };
             let decision = self.decide(tables, &mut packet, routed.ok_or(*verdict));
             *verdict = decision.map_or_else(|other| other, Verdict::Forward);
-            punts.extend(concerns_the_kernel(*verdict).then_some(position));
+            if packet.is_answered_by_kernel || concerns_the_kernel(*verdict) {
+                punts.push(position);
+            }
+            if let Some(arrival) = frames.arrivals.get_mut(position) {
+                *arrival = packet.arrival;
+            }
         }
     }
 
@@ -100,7 +115,7 @@ impl SlowPath {
         &mut self,
         tables: &Tables,
         packet: &mut Packet,
-        lookup: Result<Routed, Verdict>,
+        mut lookup: Result<Routed, Verdict>,
     ) -> Decision {
         if packet.packet_type == PacketType::OtherHost {
             return Err(DropReason::OtherHost.into());
@@ -108,22 +123,29 @@ impl SlowPath {
         if !packet.frame.is_whole() {
             return Err(DropReason::Truncated.into());
         }
-        let (kind, start) = ethernet::payload(Captured::whole(packet.bytes))?;
+        let (kind, mut start) = ethernet::payload(Captured::whole(packet.bytes))?;
         let port = tables.port(packet.frame.port);
-        let family = [ethernet::IPV4, ethernet::IPV6].iter().position(|&own| own == kind);
-        // The kernel takes VLAN 0, which only carries a priority, for no tag at all.
-        let kernel_takes_tag = port.has_vlans
-            || family.is_some_and(|family| {
-                port.left_to_kernel[family]
-                    || (port.settings.kernel_forwards[family]
-                        && ethernet::has_only_priority_tags(packet.bytes, start))
-            });
-        if kind == ethernet::ARP
-            || (start > ethernet::HEADER && kernel_takes_tag)
-            || (lookup.is_err() && family.is_some_and(|family| port.left_to_kernel[family]))
-            || (kind == ethernet::NEWIP
-                && newip::consume(tables, packet, start, &mut self.requests)?)
-        {
+        if tables.machine.follows_kernel && start > ethernet::HEADER {
+            // Linux takes VLAN 0, which only carries a priority, for no tag at all.
+            if port.has_vlan_0 || !ethernet::has_only_priority_tags(packet.bytes, start) {
+                return Err(Verdict::Local);
+            }
+            let removed = start - ethernet::HEADER;
+            packet.remove_tags(removed);
+            start = ethernet::HEADER;
+            if let Ok(Routed { transit, .. }) = &mut lookup {
+                transit.offset -= removed as u8;
+                transit.len -= removed as u32;
+            }
+        }
+        let is_consumed = match kind {
+            ethernet::ARP => true,
+            ethernet::IPV4 => !was_guarded(port, Family::Ipv4, &packet.arrival, self.guarded),
+            ethernet::IPV6 => !was_guarded(port, Family::Ipv6, &packet.arrival, self.guarded),
+            ethernet::NEWIP => newip::consume(tables, packet, start, &mut self.requests)?,
+            _ => false,
+        };
+        if is_consumed {
             return Err(Verdict::Local);
         }
         match lookup {
@@ -144,9 +166,20 @@ impl SlowPath {
         start: usize,
         verdict: Verdict,
     ) -> Verdict {
-        use DropReason::{Broadcast, LinkLocal, Multicast};
-        let Verdict::Drop(Multicast | Broadcast | LinkLocal) = verdict else { return verdict };
+        use DropReason::{Broadcast, LinkLocal, Martian, Multicast};
+        let Verdict::Drop(reason @ (Multicast | Broadcast | LinkLocal | Martian)) = verdict else {
+            return verdict;
+        };
         let destination = ip_addresses(&packet.bytes[start..]).1;
+        let settings = &tables.port(packet.frame.port).settings;
+        if matches!(reason, LinkLocal | Martian)
+            && settings.kernel_forwards[usize::from(destination.is_ipv6())]
+        {
+            return Verdict::Local;
+        }
+        if reason == Martian {
+            return verdict;
+        }
         let on_link = match destination {
             IpAddr::V4(address) => {
                 address.is_broadcast() || address.octets().starts_with(&[224, 0, 0])
@@ -157,11 +190,11 @@ impl SlowPath {
             return if on_link { Verdict::Local } else { verdict };
         }
         let hop = tables.fib.lookup(&destination.into()).map_or(0, |hop| hop.index());
-        match (tables.adjacencies[hop].for_ingress(Some(packet.frame.port)).verdict, destination) {
+        match (tables.adjacencies[hop].verdict, destination) {
             (Verdict::Local, _) => return Verdict::Local,
             (Verdict::Drop(_), _) => {}
             (_, IpAddr::V6(address)) if !address.is_unicast_link_local() => {
-                self.answer(tables, packet, Problem::BeyondScope);
+                self.answer(tables, packet, reason, Problem::BeyondScope);
             }
             _ => {}
         }
@@ -175,8 +208,7 @@ impl SlowPath {
         packet: &Packet,
         hop: u32,
     ) -> Result<(PortId, &'t Adjacency), Verdict> {
-        let route = tables.adjacencies[hop as usize].for_ingress(Some(packet.frame.port));
-        let path = route.choose(packet.bytes, self.ecmp_seed);
+        let path = tables.adjacencies[hop as usize].choose(packet.bytes, self.ecmp_seed);
         match (path.verdict, packet.packet_type) {
             (Verdict::Local, _) => Err(Verdict::Local),
             // RFC 1812 section 5.3.4.
@@ -190,15 +222,9 @@ impl SlowPath {
     fn decide_ip(&mut self, tables: &Tables, packet: &mut Packet, routed: Routed) -> Decision {
         let Routed { family, transit, hop, .. } = routed;
         let offset = usize::from(transit.offset);
-        let ingress = tables.port(packet.frame.port);
         let destination = ip_addresses(&packet.bytes[offset..]).1;
-        let is_kernels_route = tables.adjacencies[hop as usize].is_left_to_kernel()
-            && ingress.settings.kernel_forwards[family as usize];
-        if tables.machine.follows_kernel
-            && (is_kernels_route
-                || is_the_kernels(ingress, family, &packet.bytes[offset..], &packet.arrival))
-        {
-            return Err(Verdict::Local);
+        if tables.machine.follows_kernel {
+            check_plain(tables, packet, routed)?;
         }
         // No IP header can tell the length of a packet of BIG TCP.
         if packet.bytes.len() <= MAX_PLAIN_FRAME || !packet.arrival.offload.is_segmented() {
@@ -208,14 +234,11 @@ impl SlowPath {
         if tables.adjacencies[hop as usize].is_unicast() {
             check_source(tables, packet, routed)?;
         }
-        if routed.source_hop.is_some() {
-            self.check_source_route(tables, packet, routed)?;
-        }
         let (port, path) = self
             .path(tables, packet, hop)
             .map_err(|verdict| self.refuse(tables, packet, verdict))?;
         if transit.expires(family, packet.bytes) {
-            self.answer(tables, packet, Problem::TimeExceeded);
+            self.answer(tables, packet, DropReason::TtlExpired, Problem::TimeExceeded);
             return Err(DropReason::TtlExpired.into());
         }
         // An offloaded packet is judged by the segments that it stands for.
@@ -223,7 +246,7 @@ impl SlowPath {
         let mtu = path.mtu[family as usize] as usize;
         let too_big = offload.wire_len(packet.bytes).saturating_sub(offset) > mtu;
         if too_big && !(family == Family::Ipv4 && ipv4::may_fragment(&packet.bytes[offset..])) {
-            self.answer(tables, packet, Problem::TooBig { mtu: mtu as u32 });
+            self.answer(tables, packet, DropReason::TooBig, Problem::TooBig { mtu: mtu as u32 });
             return Err(DropReason::TooBig.into());
         }
         let header = self.header(tables, packet, (port, path), destination.into())?;
@@ -242,28 +265,6 @@ impl SlowPath {
             });
         }
         Ok(port)
-    }
-
-    /// Linux lets only a loose source route pass a router that it does not name.
-    fn check_source_route(
-        &mut self,
-        tables: &Tables,
-        packet: &mut Packet,
-        routed: Routed,
-    ) -> Result<(), DropReason> {
-        let route = &tables.adjacencies[routed.hop as usize];
-        let may_pass =
-            tables.port(packet.frame.port).settings.accepts_source_routes && route.is_unicast();
-        match ipv4::source_route(&packet.bytes[routed.transit.offset.into()..]) {
-            None => return Ok(()),
-            _ if route.verdict == Verdict::Local => return Ok(()),
-            Some(SourceRoute::Loose) if may_pass => return Ok(()),
-            Some(SourceRoute::Strict) if may_pass => {
-                self.answer(tables, packet, Problem::OffItsRoute)
-            }
-            Some(_) => {}
-        }
-        Err(DropReason::SourceRoute)
     }
 
     /// The header is at `start`.
@@ -285,7 +286,7 @@ impl SlowPath {
         if bytes.len() - start > mtu {
             // The sender is told what would pass with the addresses that its packet came with.
             let mtu = (mtu + len).saturating_sub(bytes.len()) as u32;
-            self.answer(tables, packet, Problem::TooBig { mtu });
+            self.answer(tables, packet, DropReason::TooBig, Problem::TooBig { mtu });
             return Err(DropReason::TooBig.into());
         }
         let header = self.header(tables, packet, (port, path), Address::NewIp(destination))?;
@@ -297,8 +298,10 @@ impl SlowPath {
 
     /// Tells the sender why its packet gets this verdict, where there is a message for that.
     fn refuse(&mut self, tables: &Tables, packet: &mut Packet, verdict: Verdict) -> Verdict {
-        if let Some(problem) = problem_of(verdict) {
-            self.answer(tables, packet, problem);
+        if let Verdict::Drop(reason) = verdict
+            && let Some(problem) = problem_of(reason)
+        {
+            self.answer(tables, packet, reason, problem);
         }
         verdict
     }
@@ -317,7 +320,14 @@ impl SlowPath {
             Some(_) => (port, destination),
         };
         let known = tables.neighbours.get(&key);
-        // The kernel never sees our packets, so it would not check a stale neighbour by itself.
+        if !tables.port(port).running {
+            // Linux would find no neighbour there, unless it has one for good.
+            if known.is_none() {
+                self.answer(tables, packet, DropReason::LinkDown, Problem::NoNeighbour);
+            }
+            return Err(DropReason::LinkDown.into());
+        }
+        // The kernel sends none of our packets, so it would not check a stale neighbour by itself.
         if known.is_none_or(|neighbour| neighbour.state == NeighbourState::Stale) {
             self.ask_for(tables, key, packet.position, packet.additions);
         }
@@ -325,58 +335,16 @@ impl SlowPath {
             return Ok(ethernet::mac_pair(neighbour.mac, tables.port(port).mac));
         }
         if is_overdue(&packet.arrival, self.now) {
-            self.answer(tables, packet, Problem::NoNeighbour);
+            self.answer(tables, packet, DropReason::NoNeighbour, Problem::NoNeighbour);
         } else if self.waiting.hold(key, packet) {
             return Err(Verdict::Waiting(port));
         }
         Err(DropReason::NoNeighbour.into())
     }
 
-    /// Tells the sender of a validated packet about a problem. For IP, by the route back to it.
-    fn answer(&mut self, tables: &Tables, packet: &mut Packet, problem: Problem) {
-        let Ok((kind, start)) = ethernet::payload(Captured::whole(packet.bytes)) else { return };
-        if kind == ethernet::NEWIP {
-            let allows = |sender| self.limiter.allows(problem, sender, self.now);
-            newip::complain(tables, packet, (start, problem), allows);
-            return;
-        }
-        let ip = &packet.bytes[start..];
-        let neighbour = ethernet::source(packet.bytes);
-        let sender = ip_addresses(ip).0;
-        let ingress = packet.frame.port;
-        if !(packet.packet_type == PacketType::Host
-            && neighbour.is_unicast()
-            && icmp::deserves_error(ip)
-            && self.limiter.allows(problem, sender.into(), self.now))
-        {
-            return;
-        }
-        let hop = tables.fib.lookup(&sender.into()).map_or(0, |hop| hop.index());
-        let back = tables.adjacencies[hop].for_ingress(None);
-        // A router without the kernel's forwarding may have routes in one direction only.
-        let goes_straight_back = !tables.machine.kernel_is_router[usize::from(sender.is_ipv6())]
-            || problem == Problem::BeyondScope
-            || start > ethernet::HEADER;
-        let path = back.choose(packet.bytes, self.ecmp_seed);
-        // The kernel could not send by a port that has routes from files alone.
-        let is_bare = tables.port(ingress).addresses.is_empty() && back.uses(ingress);
-        let (port, header) = match path.verdict {
-            Verdict::Forward(port) if !goes_straight_back => (port, Some(path.header)),
-            _ if goes_straight_back || is_bare => {
-                (ingress, Some(ethernet::mac_pair(neighbour, tables.port(ingress).mac)))
-            }
-            Verdict::Waiting(port) => (port, None),
-            _ if back.verdict == Verdict::Local || back.is_left_to_kernel() => (ingress, None),
-            _ => return,
-        };
-        let Some(source) = error_source(tables, port, sender) else { return };
-        let error = icmp::error(problem, source, ip);
-        match header {
-            Some(header) => {
-                packet.add(port, ethernet::frame(&header, &packet.bytes[12..start], &error))
-            }
-            None => self.requests.push(Request::Send(error)),
-        }
+    /// Has the sender of a validated packet told of a problem.
+    fn answer(&mut self, tables: &Tables, packet: &mut Packet, why: DropReason, problem: Problem) {
+        self.requests.extend(self.errors.answer(tables, packet, why, problem, self.now));
     }
 
     /// The kernel asks for IP neighbours, and we for those of New IP.
@@ -400,6 +368,31 @@ impl SlowPath {
     }
 }
 
+/// Fails with the verdict on an IP packet that is not ours to forward.
+fn check_plain(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), Verdict> {
+    let Routed { family, transit, hop, .. } = routed;
+    let port = tables.port(packet.frame.port);
+    let ip = &packet.bytes[transit.offset.into()..];
+    let route = &tables.adjacencies[hop as usize];
+    let kernel_forwards_it = port.settings.kernel_forwards[family as usize]
+        && (route.is_left_to_kernel() || passes_the_guard(tables, family, ip));
+    if kernel_forwards_it
+        || route.verdict == Verdict::Local
+        || is_for_the_link(port, family, packet.bytes, transit.offset.into())
+    {
+        return Err(Verdict::Local);
+    }
+    // BIG TCP's hop-by-hop header only holds its length, and goes when the packet is cut.
+    let is_big_tcp = family == Family::Ipv6 && packet.bytes.len() > MAX_PLAIN_FRAME;
+    match has_options(family, ip) && !is_big_tcp {
+        true if family == Family::Ipv4 && ipv4::has_source_route(ip) => {
+            Err(DropReason::SourceRoute.into())
+        }
+        true => Err(DropReason::Options.into()),
+        false => Ok(()),
+    }
+}
+
 /// Linux's tests on the source of an IPv4 packet that has a route.
 fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), DropReason> {
     let Some(hop) = routed.source_hop else { return Ok(()) };
@@ -416,7 +409,7 @@ fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), 
     };
     let is_own = tables.machine.own_ipv4.contains(&source)
         || (back.verdict == Verdict::Local
-            && !tables.machine.addresses.iter().any(is_broadcast_of));
+            && !tables.machine.addresses.iter().any(|(_, assigned)| is_broadcast_of(assigned)));
     if is_own && !port.settings.accepts_own_sources {
         return Err(DropReason::Martian);
     }
@@ -431,13 +424,12 @@ fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), 
 }
 
 /// What the sender is told when its packet is dropped so.
-fn problem_of(verdict: Verdict) -> Option<Problem> {
-    match verdict {
-        Verdict::Drop(DropReason::NoRoute | DropReason::NotAPort) => Some(Problem::NoRoute),
-        Verdict::Drop(DropReason::Unreachable) => Some(Problem::Unreachable),
-        Verdict::Drop(DropReason::Prohibit) => Some(Problem::Prohibited),
-        Verdict::Drop(DropReason::LinkDown) => Some(Problem::NoNeighbour),
-        Verdict::Drop(DropReason::TtlExpired) => Some(Problem::TimeExceeded),
+fn problem_of(reason: DropReason) -> Option<Problem> {
+    match reason {
+        DropReason::NoRoute | DropReason::NotAPort => Some(Problem::NoRoute),
+        DropReason::Unreachable => Some(Problem::Unreachable),
+        DropReason::Prohibit => Some(Problem::Prohibited),
+        DropReason::TtlExpired => Some(Problem::TimeExceeded),
         _ => None,
     }
 }

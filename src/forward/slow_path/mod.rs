@@ -5,11 +5,11 @@ mod packet;
 
 pub(super) mod screen;
 
-mod icmp;
-
 mod neighbours;
 
 mod newip;
+
+mod icmp;
 
 mod decide;
 

@@ -28,7 +28,7 @@ pub(crate) enum Request {
     Resolve(NeighbourKey),
     /// A New IP neighbour gave its MAC address. Only one that `asked` for ours may be new.
     Heard { neighbour: NeighbourKey, mac: MacAddr, asked: bool },
-    /// An ICMP error that the kernel must route, since we do not know the way.
+    /// An ICMP error of ours, for the kernel to send as it would one of its own.
     Send(Vec<u8>),
 }
 

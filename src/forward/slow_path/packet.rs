@@ -3,6 +3,7 @@
 use crate::forward::burst::Addition;
 use crate::forward::tables::Tables;
 use crate::port::{Arrival, Frame, PacketType, PortId};
+use crate::wire::ethernet::MacPair;
 
 pub(super) struct Packet<'a> {
     pub position: usize,
@@ -10,11 +11,23 @@ pub(super) struct Packet<'a> {
     pub bytes: &'a mut [u8],
     pub arrival: Arrival,
     pub packet_type: PacketType,
+    /// The kernel sends an error about it, and so must see it.
+    pub is_answered_by_kernel: bool,
     pub additions: &'a mut Vec<Addition>,
     pub spare: &'a mut Vec<Vec<u8>>,
 }
 
 impl Packet<'_> {
+    /// Takes this many bytes of VLAN tags out of the frame.
+    pub fn remove_tags(&mut self, len: usize) {
+        self.bytes.copy_within(..size_of::<MacPair>(), len);
+        self.bytes = &mut std::mem::take(&mut self.bytes)[len..];
+        self.frame.skip(len);
+        if self.arrival.offload.is_pending() {
+            self.arrival.offload.shift((len as u16).wrapping_neg());
+        }
+    }
+
     /// Sends a frame of our own in this packet's turn.
     pub fn add(&mut self, port: PortId, bytes: Vec<u8>) {
         self.additions.push(Addition { cause: self.position, stands_in: false, port, bytes });

@@ -1,15 +1,23 @@
 //! Finds the packets that a live router must keep out of the fast path, though they have a route.
+//!
+//! The kernel gets every frame of an interface too, and its guard drops the plain ones. What is
+//! plain here must therefore be just what `control::guard` has in its rules.
 
 use super::packet::packet_type;
 use crate::addr::Family;
 use crate::forward::adjacency::Adjacency;
 use crate::forward::burst::Burst;
+use crate::forward::gate::GuardedTime;
 use crate::forward::tables::{PortState, ReversePath, Tables};
 use crate::forward::verdict::Verdict;
 use crate::lookup::Lookups;
 use crate::port::{Arrival, PacketType, PortId};
 use crate::wire::offload::MAX_PLAIN_FRAME;
-use crate::wire::{ethernet, ipv4, ipv6};
+use crate::wire::{SCTP, UDP, ethernet, ip_addresses, ipv4, ipv6};
+
+/// By IP family: where packet sockets lose UDP's GSO packets, longer datagrams are the kernel's.
+/// The IPv6 limit is one that every reassembled datagram exceeds.
+pub(crate) const LONGEST_PLAIN_UDP: [usize; 2] = [1500, 1280];
 
 /// As in Linux, each IPv4 source is looked up too. They follow the destinations, in their order.
 pub(in crate::forward) fn ask_for_sources(burst: &Burst, lookups: &mut Lookups) {
@@ -18,17 +26,69 @@ pub(in crate::forward) fn ask_for_sources(burst: &Burst, lookups: &mut Lookups) 
     }));
 }
 
-/// Whether the kernel has this IP packet, so that we must leave it alone.
+/// Whether the guard held for this port and IP family when a frame came.
 #[inline(always)]
-pub(super) fn is_the_kernels(
+pub(super) fn was_guarded(
     port: &PortState,
     family: Family,
-    packet: &[u8],
     arrival: &Arrival,
+    guarded: GuardedTime,
 ) -> bool {
-    port.left_to_kernel[family as usize]
-        || (arrival.since as i64) < port.guarded_since as i64
-        || (family == Family::Ipv6 && ipv6::is_neighbour_discovery(packet))
+    !port.left_to_kernel[family as usize]
+        && arrival.since as i64 >= port.guarded_since as i64
+        && guarded.includes(arrival)
+}
+
+/// Whether every router on its way must read options in this validated packet.
+#[inline(always)]
+pub(super) fn has_options(family: Family, packet: &[u8]) -> bool {
+    match family {
+        Family::Ipv4 => ipv4::header_len(packet) != ipv4::HEADER,
+        _ => ipv6::has_hop_by_hop(packet),
+    }
+}
+
+/// Whether the guard lets a validated packet pass, so that the kernel forwards it if it may.
+#[inline(always)]
+pub(super) fn passes_the_guard(tables: &Tables, family: Family, packet: &[u8]) -> bool {
+    let is_unusual = match family {
+        Family::Ipv4 => ipv4::protocol(packet) == SCTP,
+        _ => ipv6::next_header(packet) == SCTP || ipv6::is_for_scoped_address(packet),
+    };
+    is_unusual
+        || has_options(family, packet)
+        || (tables.machine.loses_udp_gso && may_be_udp_gso(family, packet))
+        || (!tables.exceptions.is_empty() && tables.is_exception(ip_addresses(packet).1))
+}
+
+/// Connection tracking shows the guard whole datagrams where we see fragments. So IPv4 counts only
+/// with DF, which reassembly clears, and IPv6 fragments go as their datagram would.
+fn may_be_udp_gso(family: Family, packet: &[u8]) -> bool {
+    let longest = LONGEST_PLAIN_UDP[family as usize];
+    match family {
+        Family::Ipv4 => {
+            ipv4::protocol(packet) == UDP
+                && !ipv4::may_fragment(packet)
+                && ipv4::total_len(packet) > longest
+        }
+        _ => {
+            (ipv6::next_header(packet) == UDP && ipv6::total_len(packet) > longest)
+                || ipv6::is_fragment_of(packet, UDP)
+        }
+    }
+}
+
+/// Whether the kernel may take the frame though it would route the packet: a bridge may be passing
+/// it on, or it may be neighbour discovery that the kernel answers by proxy.
+#[inline(always)]
+pub(super) fn is_for_the_link(
+    port: &PortState,
+    family: Family,
+    frame: &[u8],
+    start: usize,
+) -> bool {
+    (port.is_bridge && !frame.starts_with(&port.mac.octets()))
+        || (family == Family::Ipv6 && ipv6::is_neighbour_discovery(&frame[start..]))
 }
 
 /// Whether `rp_filter` lets a packet in by this port, given the route back to its source.
@@ -47,7 +107,7 @@ pub(super) fn has_way_back(id: PortId, port: &PortState, back: &Adjacency) -> bo
 
 pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lookups: &Lookups) {
     let machine = &tables.machine;
-    let Burst { frames, transits, irregular, .. } = burst;
+    let Burst { frames, transits, irregular, guarded, .. } = burst;
     let newip = &mut transits[Family::NewIp as usize];
     let has_lan = !newip.is_empty() && machine.ports.iter().any(|port| port.newip.lan.is_some());
     for (transit, destination) in newip.iter_mut().zip(&lookups.newip.keys) {
@@ -68,15 +128,19 @@ pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lo
             }
             let port = tables.port(frame.port);
             let arrival = frames.arrival(position);
-            let packet = &bytes[transit.offset.into()..];
             transit.exceptional |= ethernet::is_tagged(bytes)
-                || packet_type(tables, frame, bytes, &arrival) != PacketType::Host
-                || (family != Family::NewIp && is_the_kernels(port, family, packet, &arrival));
+                || packet_type(tables, frame, bytes, &arrival) != PacketType::Host;
+            if family == Family::NewIp {
+                continue;
+            }
+            let start = usize::from(transit.offset);
+            transit.exceptional |= !was_guarded(port, family, &arrival, *guarded)
+                || is_for_the_link(port, family, bytes, start)
+                || passes_the_guard(tables, family, &bytes[start..]);
             if family == Family::Ipv4 {
                 let back = &tables.adjacencies[sources[n] as usize];
-                transit.exceptional |= ipv4::header_len(packet) != ipv4::HEADER
-                    || back.verdict == Verdict::Local
-                    || !has_way_back(frame.port, port, back);
+                transit.exceptional |=
+                    back.verdict == Verdict::Local || !has_way_back(frame.port, port, back);
             }
         }
     }

@@ -166,7 +166,7 @@ fn every_engine_equals_the_reference_after_a_real_day_of_updates() {
             |suffix| real_data(&format!("tables/ris-as3333-20260511-{family}{suffix}.txt.gz"));
         let mut routes = Routes::load(file("")).unwrap();
         let input = Input::open(&file("-updates")).unwrap();
-        let options = ReadOptions { hops: 256, ..ReadOptions::default() };
+        let options = ReadOptions { hops: Some(256), ..ReadOptions::default() };
         let updates = read_updates(input, &mut routes, &options, &mut Vec::new()).unwrap();
         let fibs = check_updates(&defaults(), routes.clone(), &updates, count);
         updates.iter().for_each(|update| routes.apply(update));

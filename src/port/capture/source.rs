@@ -11,7 +11,7 @@ use crate::cpu::{Clock, Thread, spawn};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
 use crate::port::frames::{Arrival, Frame, Frames, PortId};
-use crate::port::queue::ReceiveQueue;
+use crate::port::queue::{Listening, ReceiveQueue};
 
 /// A paced worker sleeps only when its next packet is at least this far off.
 const SLEEP_MARGIN_NANOS: u64 = 5_000_000;
@@ -234,8 +234,8 @@ impl ReceiveQueue for CaptureSource {
         Ok(())
     }
 
-    fn listen(&mut self, wanted: bool) -> Result<()> {
-        self.listening = wanted;
+    fn listen(&mut self, wanted: Listening) -> Result<()> {
+        self.listening = wanted != Listening::Off;
         Ok(())
     }
 

@@ -14,7 +14,7 @@ use crate::cpu::{Clock, wall_nanos};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
 use crate::port::frames::{Frame, Frames, PortId};
-use crate::port::queue::{Departure, Queues, ReceiveQueue, Refusals, SendQueue};
+use crate::port::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 use crate::wire::DropReason;
 
 /// DPDK tests our flag without a fence, and so may miss that we have just asked for interrupts.
@@ -94,8 +94,8 @@ impl ReceiveQueue for MemifReceiver {
         Ok(())
     }
 
-    fn listen(&mut self, wanted: bool) -> Result<()> {
-        self.listening = wanted;
+    fn listen(&mut self, wanted: Listening) -> Result<()> {
+        self.listening = wanted != Listening::Off;
         Ok(())
     }
 

@@ -34,7 +34,9 @@ impl End {
         let spec = format!("m=memif:{}/socket{options}", folder.path().display());
         let mut opener = PortOpener::new(workers, false).unwrap();
         let mut port = opener.open(&spec.parse().unwrap()).unwrap();
-        port.queues.iter_mut().for_each(|queues| queues.receive.listen(true).unwrap());
+        port.queues
+            .iter_mut()
+            .for_each(|queues| queues.receive.listen(crate::port::Listening::All).unwrap());
         Self { opener, port }
     }
 

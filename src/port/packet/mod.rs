@@ -9,6 +9,8 @@ mod sys;
 mod tun;
 
 pub(crate) use interface::{Interface, missing_capability};
+pub(crate) use receive::instruction;
+pub(crate) use sys::{set_filter, set_socket_number};
 
 use super::queue::{Queues, SendQueue};
 use crate::error::Result;

@@ -14,12 +14,12 @@ use rustix::net::sockopt;
 
 use super::fanout;
 use super::interface::Interface;
-use super::sys::{RECEIVE_BATCH, Ring, SlotHeader, Socket};
+use super::sys::{RECEIVE_BATCH, Ring, SlotHeader, Socket, set_filter};
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::{Place, Result};
 use crate::pipeline::ring::Closed;
 use crate::port::frames::{Arrival, Frame, Frames, PacketType, PortId};
-use crate::port::queue::ReceiveQueue;
+use crate::port::queue::{Listening, ReceiveQueue};
 use crate::wire::ethernet::{self, MacPair, VLAN_TAG};
 use crate::wire::offload::Offload;
 
@@ -42,7 +42,7 @@ pub(super) struct PacketReceiver {
     queued_frames: Vec<usize>,
 }
 
-const fn instruction(code: u32, jump_if_false: u8, value: u32) -> libc::sock_filter {
+pub(crate) const fn instruction(code: u32, jump_if_false: u8, value: u32) -> libc::sock_filter {
     libc::sock_filter { code: code as u16, jt: 0, jf: jump_if_false, k: value }
 }
 
@@ -53,6 +53,15 @@ const REFUSE_OUTGOING: [libc::sock_filter; 4] = [
     instruction(libc::BPF_JMP | libc::BPF_JEQ, 1, libc::PACKET_OUTGOING as u32),
     instruction(libc::BPF_RET, 0, 0),
     instruction(libc::BPF_RET, 0, u32::MAX),
+];
+const ONLY_NEWIP: [libc::sock_filter; 7] = [
+    instruction(libc::BPF_LD | libc::BPF_ABS, 0, (libc::SKF_AD_OFF + libc::SKF_AD_PROTOCOL) as u32),
+    instruction(libc::BPF_JMP | libc::BPF_JEQ, 4, ethernet::NEWIP as u32),
+    REFUSE_OUTGOING[0],
+    REFUSE_OUTGOING[1],
+    REFUSE_OUTGOING[2],
+    REFUSE_OUTGOING[3],
+    REFUSE_ALL[0],
 ];
 
 impl PacketReceiver {
@@ -79,7 +88,7 @@ impl PacketReceiver {
             _ => LARGE_SLOT,
         };
         socket.set(libc::PACKET_COPY_THRESH, 1)?;
-        socket.set_filter(&REFUSE_ALL)?;
+        set_filter(&socket, &REFUSE_ALL)?;
         let ring = Ring::new(
             socket,
             slot_bytes,
@@ -129,11 +138,15 @@ impl PacketReceiver {
 }
 
 impl ReceiveQueue for PacketReceiver {
-    fn listen(&mut self, wanted: bool) -> Result<()> {
+    fn listen(&mut self, wanted: Listening) -> Result<()> {
         // Like the fanout flag, this only saves work, so an old kernel may refuse it.
         let _optional = self.ring.socket.set(libc::PACKET_IGNORE_OUTGOING, 1);
-        let filter = if wanted { &REFUSE_OUTGOING[..] } else { &REFUSE_ALL };
-        self.ring.socket.set_filter(filter).at("cannot set a socket filter")
+        let filter: &[_] = match wanted {
+            Listening::Off => &REFUSE_ALL,
+            Listening::NewIp => &ONLY_NEWIP,
+            Listening::All => &REFUSE_OUTGOING,
+        };
+        set_filter(&self.ring.socket, filter).at("cannot set a socket filter")
     }
 
     fn take_drops(&mut self) -> u64 {

@@ -27,6 +27,35 @@ fn checked(result: c_int) -> io::Result<c_int> {
     if result < 0 { Err(io::Error::last_os_error()) } else { Ok(result) }
 }
 
+fn set_option<T>(socket: BorrowedFd, level: c_int, option: c_int, value: &T) -> io::Result<()> {
+    let value = std::ptr::from_ref(value).cast();
+    let size = size_of::<T>() as libc::socklen_t;
+    // SAFETY: the kernel reads `size` bytes at `value`, which is a live `T`.
+    checked(unsafe { libc::setsockopt(socket.as_raw_fd(), level, option, value, size) }).map(drop)
+}
+
+fn set_program(
+    socket: BorrowedFd,
+    level: c_int,
+    option: c_int,
+    program: &[libc::sock_filter],
+) -> io::Result<()> {
+    // The kernel only reads the program, and has copied it when the call returns.
+    let program =
+        libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut() };
+    set_option(socket, level, option, &program)
+}
+
+/// Gives a socket of any kind a classic BPF program that chooses what it receives.
+pub(crate) fn set_filter(socket: impl AsFd, program: &[libc::sock_filter]) -> io::Result<()> {
+    set_program(socket.as_fd(), libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, program)
+}
+
+/// Sets one of the numbers that sockets of any kind have, such as `SO_MARK`.
+pub(crate) fn set_socket_number(socket: impl AsFd, option: c_int, value: u32) -> io::Result<()> {
+    set_option(socket.as_fd(), libc::SOL_SOCKET, option, &value)
+}
+
 /// The second field is dropped last, and lets another thread do the slow part of closing.
 pub(super) struct Socket(OwnedFd, Option<mpsc::Sender<()>>);
 
@@ -64,15 +93,7 @@ impl Socket {
 
     /// Only for options whose value holds no pointer.
     pub fn set<T: Pod>(&self, option: c_int, value: T) -> io::Result<()> {
-        self.set_raw(libc::SOL_PACKET, option, &value)
-    }
-
-    fn set_raw<T>(&self, level: c_int, option: c_int, value: &T) -> io::Result<()> {
-        let value = std::ptr::from_ref(value).cast();
-        let size = size_of::<T>() as libc::socklen_t;
-        // SAFETY: the kernel reads `size` bytes at `value`, which is a live `T`.
-        checked(unsafe { libc::setsockopt(self.0.as_raw_fd(), level, option, value, size) })
-            .map(drop)
+        set_option(self.as_fd(), libc::SOL_PACKET, option, &value)
     }
 
     pub fn get<T: Pod>(&self, option: c_int) -> io::Result<T> {
@@ -86,25 +107,9 @@ impl Socket {
         Ok(value)
     }
 
-    fn set_program(
-        &self,
-        level: c_int,
-        option: c_int,
-        program: &[libc::sock_filter],
-    ) -> io::Result<()> {
-        // The kernel only reads the program, and has copied it when the call returns.
-        let program =
-            libc::sock_fprog { len: program.len() as u16, filter: program.as_ptr().cast_mut() };
-        self.set_raw(level, option, &program)
-    }
-
-    pub fn set_filter(&self, program: &[libc::sock_filter]) -> io::Result<()> {
-        self.set_program(libc::SOL_SOCKET, libc::SO_ATTACH_FILTER, program)
-    }
-
     /// Sets what chooses among the sockets of this one's fanout group.
     pub fn set_fanout(&self, program: &[libc::sock_filter]) -> io::Result<()> {
-        self.set_program(libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, program)
+        set_program(self.as_fd(), libc::SOL_PACKET, libc::PACKET_FANOUT_DATA, program)
     }
 
     pub fn bind(&self, interface: u32, protocol: u16) -> io::Result<()> {

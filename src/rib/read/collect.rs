@@ -11,9 +11,7 @@ use super::route::{Preference, RouteText};
 use super::sightings::{BadLines, Sightings};
 use crate::addr::{AnyPrefix, Family, Key, NewIpAddress, Prefix};
 use crate::error::{Error, Result, fail};
-use crate::rib::{
-    Action, HopId, NextHop, NextHops, RouteMap, Routes, SeededHops, Special, check_room,
-};
+use crate::rib::{Action, HopId, NextHop, NextHops, RouteMap, Routes, Special, check_room};
 
 pub(super) const HOST_BITS_CLEARED: &str = "cleared address bits past the prefix length";
 
@@ -260,8 +258,7 @@ impl File<'_, '_> {
         loader.has_seeded_hops |= route.next_hop.is_none();
         let hop = loader.hops.intern(route.next_hop.unwrap_or_else(|| {
             let any_default = Prefix::everything(Family::Ipv4);
-            SeededHops { count: loader.options.hops }
-                .pick(route.prefix.as_ref().unwrap_or(&any_default), 0)
+            loader.options.seeded_hops().pick(route.prefix.as_ref().unwrap_or(&any_default), 0)
         }))?;
         let order = (
             self.routes_before,
@@ -308,7 +305,7 @@ impl File<'_, '_> {
         if self.bare.count > 0 {
             notices.push(format!(
                 "{name} has no next hops, so its routes get {} seeded ones (see --hops)",
-                loader.options.hops
+                loader.options.seeded_hops().count
             ));
         }
         match (

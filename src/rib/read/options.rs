@@ -50,7 +50,7 @@ pub(crate) enum Format {
     Updates,
 }
 
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 #[serde(default, deny_unknown_fields)]
 pub(crate) struct ReadOptions {
     pub format: Format,
@@ -60,18 +60,13 @@ pub(crate) struct ReadOptions {
     /// The text of `--columns`, which names the column of each field.
     #[serde(skip_serializing_if = "Option::is_none")]
     pub columns: Option<String>,
-    /// How many seeded next hops there are for routes without one.
-    pub hops: u32,
+    /// How many seeded next hops there are for routes without one, if the user has said.
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub hops: Option<u32>,
 }
 
-impl Default for ReadOptions {
-    fn default() -> Self {
-        Self {
-            format: Format::Auto,
-            peer: None,
-            lenient: false,
-            columns: None,
-            hops: SeededHops::default().count,
-        }
+impl ReadOptions {
+    pub fn seeded_hops(&self) -> SeededHops {
+        self.hops.map_or(SeededHops::default(), |count| SeededHops { count })
     }
 }

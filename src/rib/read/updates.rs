@@ -11,7 +11,7 @@ use super::{bgp, headings};
 use crate::addr::{Family, Prefix};
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Input, Line, Lines};
-use crate::rib::{MAX_ROUTES, NextHop, Routes, SeededHops, Update};
+use crate::rib::{MAX_ROUTES, NextHop, Routes, Update};
 
 /// Whether the line announces, and its route.
 fn parse_update(text: &str) -> Result<(bool, RouteText)> {
@@ -77,7 +77,7 @@ pub(super) fn read_lines(
     });
     let mut updates = Vec::new();
     let mut bad_lines = BadLines::new(options.lenient);
-    let seeded = SeededHops { count: options.hops };
+    let seeded = options.seeded_hops();
     let mut families = Family::ALL.map(|family| routes.count(family) > 0);
     let [mut bare, mut host_bits, mut defaults, mut passed_over]: [Sightings; 4] =
         Default::default();

@@ -1,9 +1,8 @@
-//! Policy rules, with which VRFs work too, and tc filters on the way in.
+//! Policy rules, with which VRFs work too.
 
 use std::io;
 
 use super::reason::WatchedPort;
-use crate::control::guard::is_guard_rule;
 use crate::control::headers::fib_rule_hdr;
 use crate::control::netlink::{Attributes, Message, Netlink, field};
 use crate::port::packet::Interface;
@@ -21,8 +20,6 @@ const FRA_PROTOCOL: u16 = 21;
 const FR_ACT_TO_TBL: u8 = 1;
 const FR_ACT_NOP: u8 = 3;
 const FIB_RULE_INVERT: u32 = 2;
-/// The parent of an interface's ingress filters, under either qdisc that has them.
-const TC_INGRESS: u32 = 0xffff_fff2;
 
 enum Rule {
     /// It looks every packet up in this table.
@@ -48,7 +45,7 @@ fn read_rule(message: Message, ports: &[WatchedPort]) -> Option<(u8, Rule)> {
     let never_matches = attributes.text(FRA_IIFNAME).is_some_and(|name| !is_port(name))
         || attributes.get(FRA_OIFNAME).is_some()
         || attributes.number(FRA_FWMARK).is_some_and(|mark| mark != 0 && !may_be_marked);
-    if (never_matches && !inverted) || action == FR_ACT_NOP || is_guard_rule(message.body) {
+    if (never_matches && !inverted) || action == FR_ACT_NOP {
         return None;
     }
     let selects = attributes.iter().any(|(kind, value)| match kind {
@@ -71,10 +68,7 @@ fn read_rule(message: Message, ports: &[WatchedPort]) -> Option<(u8, Rule)> {
     Some((family, rule))
 }
 
-pub(super) fn survey_rules(
-    netlink: &mut Netlink,
-    ports: &[WatchedPort],
-) -> io::Result<Vec<String>> {
+pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
     let mut found = Vec::new();
     for (family, name) in [(libc::AF_INET as u8, "IPv4"), (libc::AF_INET6 as u8, "IPv6")] {
         let mut header = [0; 12];
@@ -104,25 +98,6 @@ pub(super) fn survey_rules(
             found.push(format!(
                 "the {name} policy rules do not look up the local table and then the main one"
             ));
-        }
-    }
-    Ok(found)
-}
-
-pub(super) fn survey_filters(
-    netlink: &mut Netlink,
-    ports: &[WatchedPort],
-) -> io::Result<Vec<String>> {
-    let mut found = Vec::new();
-    for port in ports {
-        // This is a `tcmsg`: the family, the interface, a handle, the parent and more to select by.
-        let header = [0, port.index, 0, TC_INGRESS, 0].map(u32::to_ne_bytes);
-        match netlink.dump(libc::RTM_GETTFILTER, header.as_flattened(), |_| Some(())) {
-            Ok(filters) if !filters.is_empty() => {
-                found.push(format!("{} has an ingress filter", String::from_utf8_lossy(&port.name)))
-            }
-            Err(error) if error.raw_os_error() != Some(libc::EOPNOTSUPP) => return Err(error),
-            _ => {}
         }
     }
     Ok(found)

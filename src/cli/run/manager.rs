@@ -1,0 +1,55 @@
+//! What systemd hears of the router: that it is ready, that it is alive, and who forwards.
+
+use std::time::{Duration, Instant};
+
+use sd_notify::NotifyState;
+
+use crate::control::Control;
+use crate::error::Printable;
+
+const WATCHDOG_PERIOD: Duration = Duration::from_millis(500);
+
+pub(super) struct ServiceManager {
+    status: String,
+    next_sign_of_life: Instant,
+}
+
+fn notify(states: &[NotifyState]) {
+    // If the manager cannot be reached, its own timeouts deal with that.
+    sd_notify::notify(states).ok();
+}
+
+fn status(control: &Control) -> String {
+    let reasons: Vec<_> = control.standing_aside().iter().map(ToString::to_string).collect();
+    match reasons.is_empty() {
+        true => "forwarding".into(),
+        false => format!("standing aside ({})", Printable(&reasons.join("; "))),
+    }
+}
+
+impl ServiceManager {
+    pub fn new() -> Self {
+        Self { status: String::new(), next_sign_of_life: Instant::now() }
+    }
+
+    pub fn announce_ready(&mut self, control: &Control) {
+        self.status = status(control);
+        notify(&[NotifyState::Ready, NotifyState::Status(&self.status)]);
+    }
+
+    /// The watchdog hears from us only while every worker makes progress.
+    pub fn update(&mut self, control: &Control) {
+        if std::mem::replace(&mut self.status, status(control)) != self.status {
+            notify(&[NotifyState::Status(&self.status)]);
+        }
+        let now = Instant::now();
+        if now >= self.next_sign_of_life && control.workers.check_progress().is_ok() {
+            self.next_sign_of_life = now + WATCHDOG_PERIOD;
+            notify(&[NotifyState::Watchdog]);
+        }
+    }
+
+    pub fn announce_stopping(&self) {
+        notify(&[NotifyState::Stopping]);
+    }
+}

@@ -1,0 +1,151 @@
+//! The netlink requests that add and remove exported routes and their neighbours.
+
+use std::net::IpAddr;
+
+use pnet_base::MacAddr;
+
+use crate::addr::{Family, Prefix};
+use crate::control::events::{NDA_PROTOCOL, RTA_VIA, RTAX_MTU, RTNH_F_ONLINK};
+use crate::control::netlink::{body, family_and_bytes, request};
+use crate::control::routes::export_metric;
+use crate::forward::{Target, TargetPath};
+use crate::wire::DropReason;
+
+const RTAX_LOCK: u16 = 1;
+
+/// A made-up gateway, by which the kernel reaches the MAC address that a route names.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(super) struct FixedNeighbour {
+    pub interface: u32,
+    pub address: IpAddr,
+}
+
+/// Which of two metrics a route has. A spare copy stands in while the main one is replaced.
+#[derive(Clone, Copy)]
+pub(super) enum Slot {
+    Main,
+    Spare,
+}
+
+struct RouteRequest {
+    kind: u16,
+    flags: i32,
+    route_type: u8,
+    scope: u8,
+    route_flags: u32,
+    attributes: Vec<u8>,
+}
+
+impl RouteRequest {
+    fn encode(self, prefix: &Prefix, protocol: u8, slot: Slot) -> Vec<u8> {
+        let Some((family, address)) = prefix.address().map(family_and_bytes) else {
+            return Vec::new();
+        };
+        let header = [
+            [family, prefix.length() as u8, 0, 0],
+            [libc::RT_TABLE_MAIN, protocol, self.scope, self.route_type],
+            self.route_flags.to_ne_bytes(),
+        ];
+        let metric = (export_metric(prefix.family()) + slot as u32).to_ne_bytes();
+        let start = body(
+            header.as_flattened(),
+            &[(libc::RTA_DST, &address), (libc::RTA_PRIORITY, &metric)],
+        );
+        request(self.kind, self.flags, &[start, self.attributes].concat())
+    }
+}
+
+/// The attribute that names a path's gateway, if it has one.
+fn gateway_attribute(path: &TargetPath, family: Family) -> Vec<u8> {
+    let Some(gateway) = path.gateway.and_then(|gateway| gateway.ip()) else { return Vec::new() };
+    let (gateway_family, bytes) = family_and_bytes(gateway);
+    match gateway.is_ipv6() && family == Family::Ipv4 {
+        true => {
+            let via = [&u16::from(gateway_family).to_ne_bytes()[..], &bytes].concat();
+            body(&[], &[(RTA_VIA, &via)])
+        }
+        false => body(&[], &[(libc::RTA_GATEWAY, &bytes)]),
+    }
+}
+
+/// A port may have no address on its gateway's network.
+fn path_flags(path: &TargetPath) -> u32 {
+    if path.gateway.is_some() { RTNH_F_ONLINK } else { 0 }
+}
+
+fn path_attributes(paths: &[TargetPath], family: Family) -> Vec<u8> {
+    let index = |path: &TargetPath| path.device.interface().unwrap_or(0).to_ne_bytes();
+    let mut attributes = match paths {
+        [] => Vec::new(),
+        [path] => body(&gateway_attribute(path, family), &[(libc::RTA_OIF, &index(path))]),
+        _ => {
+            // Each is an `rtnexthop`: its length, flags, weight less one and interface.
+            let hop = |path: &TargetPath| {
+                let gateway = gateway_attribute(path, family);
+                let len = (8 + gateway.len() as u16).to_ne_bytes();
+                let flags_and_weight = [path_flags(path) as u8, (path.weight - 1) as u8];
+                [&len[..], &flags_and_weight, &index(path), &gateway].concat()
+            };
+            body(&[], &[(libc::RTA_MULTIPATH, &paths.iter().flat_map(hop).collect::<Vec<_>>())])
+        }
+    };
+    if let Some(mtu) = paths.first().and_then(|path| path.mtu) {
+        let lock = (1u32 << RTAX_MTU).to_ne_bytes();
+        let metrics = body(&[], &[(RTAX_LOCK, &lock), (RTAX_MTU, &mtu.to_ne_bytes())]);
+        attributes = body(&attributes, &[(libc::RTA_METRICS, &metrics)]);
+    }
+    attributes
+}
+
+/// No other route is ever replaced. An IPv4 route goes before those of its metric. An IPv6 route
+/// would share flows with them, and so is refused.
+pub(super) fn add_route(prefix: &Prefix, form: &Target, protocol: u8, slot: Slot) -> Vec<u8> {
+    let family = prefix.family();
+    let paths = form.paths();
+    let is_on_link = !paths.is_empty() && paths.iter().all(|path| path.gateway.is_none());
+    let route = RouteRequest {
+        kind: libc::RTM_NEWROUTE,
+        flags: libc::NLM_F_CREATE | if family == Family::Ipv6 { libc::NLM_F_EXCL } else { 0 },
+        route_type: match form {
+            Target::Paths(_) => libc::RTN_UNICAST,
+            Target::Drop(DropReason::Unreachable) => libc::RTN_UNREACHABLE,
+            Target::Drop(DropReason::Prohibit) => libc::RTN_PROHIBIT,
+            Target::Drop(DropReason::NoRoute) => libc::RTN_THROW,
+            _ => libc::RTN_BLACKHOLE,
+        },
+        scope: if is_on_link { libc::RT_SCOPE_LINK } else { libc::RT_SCOPE_UNIVERSE },
+        route_flags: if let [path] = paths { path_flags(path) } else { 0 },
+        attributes: path_attributes(paths, family),
+    };
+    route.encode(prefix, protocol, slot)
+}
+
+/// It matches only a route of `protocol`.
+pub(super) fn delete_route(prefix: &Prefix, protocol: u8, slot: Slot) -> Vec<u8> {
+    let route = RouteRequest {
+        kind: libc::RTM_DELROUTE,
+        flags: 0,
+        route_type: libc::RTN_UNSPEC,
+        scope: libc::RT_SCOPE_NOWHERE,
+        route_flags: 0,
+        attributes: Vec::new(),
+    };
+    route.encode(prefix, protocol, slot)
+}
+
+fn neighbour_body(neighbour: FixedNeighbour) -> Vec<u8> {
+    let (family, address) = family_and_bytes(neighbour.address);
+    let [low, high] = libc::NUD_PERMANENT.to_ne_bytes();
+    let header = [[family, 0, 0, 0], neighbour.interface.to_ne_bytes(), [low, high, 0, 0]];
+    body(header.as_flattened(), &[(libc::NDA_DST, &address)])
+}
+
+pub(super) fn add_neighbour(neighbour: FixedNeighbour, mac: MacAddr, protocol: u8) -> Vec<u8> {
+    let attributes = [(libc::NDA_LLADDR, &mac.octets()[..]), (NDA_PROTOCOL, &[protocol])];
+    let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
+    request(libc::RTM_NEWNEIGH, flags, &body(&neighbour_body(neighbour), &attributes))
+}
+
+pub(super) fn delete_neighbour(neighbour: FixedNeighbour) -> Vec<u8> {
+    request(libc::RTM_DELNEIGH, 0, &neighbour_body(neighbour))
+}

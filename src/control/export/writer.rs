@@ -1,0 +1,338 @@
+//! The thread that writes static routes into the kernel's table.
+
+use std::collections::BTreeMap;
+use std::io;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
+use std::ops::Bound;
+use std::sync::Arc;
+
+use crossbeam::channel::{Receiver, Sender};
+use foldhash::{HashMap, HashSet};
+use itertools::Itertools;
+use pnet_base::MacAddr;
+
+use super::requests::{self, FixedNeighbour, Slot};
+use super::socket::ExportSocket;
+use crate::addr::{Address, Family, Prefix};
+use crate::control::events::{Event, decode};
+use crate::control::headers::{ndmsg, rtmsg};
+use crate::control::netlink::{Answer, Message, Netlink, field};
+use crate::control::routes::{KernelRoute, Rank, RouteEvent, export_metric};
+use crate::control::static_routes::StaticRoutes;
+use crate::cpu::lower_priority;
+use crate::forward::{Target, TargetPath};
+use crate::hash::hash_bytes;
+use crate::incident::Incident;
+use crate::rib::HopId;
+use crate::wire::DropReason;
+
+/// The kernel holds its routing lock for one request at a time, and we look for urgent jobs after
+/// about this many bytes of them.
+const BATCH_BYTES: usize = 8192;
+const HIGHEST_WEIGHT: u32 = 256;
+/// Made-up IPv4 gateways lie in 169.254.192.0/18.
+const FIRST_IPV4_GATEWAY: Ipv4Addr = Ipv4Addr::new(169, 254, 192, 0);
+const IPV4_GATEWAYS: u32 = 1 << 14;
+/// Made-up IPv6 gateways end in the MAC address.
+const IPV6_GATEWAY_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0xfb, 0, 0, 0);
+
+/// The targets of static routes, with the kernel's interfaces in the place of ports.
+pub(super) type Forms = HashMap<HopId, Target>;
+
+pub(super) enum Task {
+    One { prefix: Prefix, form: Option<Target> },
+    All { routes: StaticRoutes, forms: Forms, removes_others: bool },
+}
+
+pub(super) struct Job {
+    pub task: Task,
+    /// It takes a complaint, or is dropped when all is done.
+    pub done: Sender<String>,
+}
+
+/// A whole table that is being written, or waits to be.
+struct TableJob {
+    routes: StaticRoutes,
+    forms: Forms,
+    removes_others: bool,
+    /// Also those of earlier tables that this one has made needless.
+    receipts: Vec<Sender<String>>,
+    /// The prefixes that have been written singly since it was given. It leaves them alone.
+    overtaken: HashSet<Prefix>,
+}
+
+pub(super) struct Writer {
+    socket: ExportSocket,
+    jobs: Receiver<Job>,
+    next_table: Option<TableJob>,
+    gateways: HashMap<FixedNeighbour, MacAddr>,
+    /// Those of `gateways` that the kernel has been given since the last table began.
+    written_gateways: HashSet<FixedNeighbour>,
+    batch: Vec<u8>,
+    /// About the first route that the kernel has refused in the job at hand.
+    complaint: Option<String>,
+}
+
+impl Writer {
+    pub fn new(socket: ExportSocket, jobs: Receiver<Job>) -> Self {
+        let (next_table, gateways, written_gateways, batch, complaint) = Default::default();
+        Self { socket, jobs, next_table, gateways, written_gateways, batch, complaint }
+    }
+
+    /// Returns when no more jobs can come.
+    pub fn run(mut self) {
+        lower_priority();
+        while let Ok(job) = self.jobs.recv() {
+            self.take(job);
+            while let Some(mut table) = self.next_table.take() {
+                let written = self.write_table(&mut table);
+                self.finish(written, &table.receipts);
+            }
+        }
+    }
+
+    fn finish(&mut self, written: io::Result<()>, receipts: &[Sender<String>]) {
+        let failure = written.err().map(|error| format!("cannot give the kernel routes: {error}"));
+        if let Some(complaint) = self.complaint.take().or(failure) {
+            Incident::ExportFailed.report(&complaint);
+            // Nobody waits for a table that is only being restored.
+            receipts.iter().for_each(|receipt| _ = receipt.send(complaint.clone()));
+        }
+    }
+
+    /// Writes a single route at once and returns its prefix, or puts a table in line.
+    fn take(&mut self, Job { task, done }: Job) -> Option<Prefix> {
+        match task {
+            Task::One { prefix, form } => {
+                let of_table = self.complaint.take();
+                match form.map(|form| self.for_family(&form, prefix.family())) {
+                    Some(form) => self.replace(&prefix, &form),
+                    None => self.delete(&prefix, Slot::Main),
+                }
+                let written = self.flush();
+                self.finish(written, &[done]);
+                self.complaint = of_table;
+                self.next_table
+                    .iter_mut()
+                    .for_each(|table| _ = table.overtaken.insert(prefix.clone()));
+                Some(prefix)
+            }
+            Task::All { routes, forms, removes_others } => {
+                let mut receipts =
+                    self.next_table.take().map_or(Vec::new(), |table| table.receipts);
+                receipts.push(done);
+                let overtaken = HashSet::default();
+                self.next_table =
+                    Some(TableJob { routes, forms, removes_others, receipts, overtaken });
+                None
+            }
+        }
+    }
+
+    /// Between two batches of a table, lets the jobs that have come go first.
+    fn pause(&mut self, overtaken: &mut HashSet<Prefix>) -> io::Result<()> {
+        self.flush()?;
+        while let Ok(job) = self.jobs.try_recv() {
+            overtaken.extend(self.take(job));
+        }
+        Ok(())
+    }
+
+    fn write_table(&mut self, table: &mut TableJob) -> io::Result<()> {
+        let TableJob { routes, forms, removes_others, overtaken, .. } = table;
+        self.written_gateways.clear();
+        let mut present = self.read_routes(overtaken)?;
+        let mut by_family = HashMap::default();
+        let ip_routes = routes.iter_from(Bound::Unbounded);
+        for (prefix, hop) in ip_routes.take_while(|(prefix, _)| prefix.address().is_some()) {
+            let family = prefix.family();
+            let Some(form) = forms.get(&hop.id) else { continue };
+            let form =
+                by_family.entry((hop.id, family)).or_insert_with(|| self.for_family(form, family));
+            match present.remove(&prefix) {
+                _ if overtaken.contains(&prefix) => {}
+                Some(known) if *known == *form => {}
+                Some(_) => self.replace(&prefix, form),
+                None => self.add(&prefix, form, Slot::Main),
+            }
+            if self.batch.len() >= BATCH_BYTES {
+                self.pause(overtaken)?;
+            }
+        }
+        for prefix in present.into_keys().filter(|_| *removes_others) {
+            if !overtaken.contains(&prefix) {
+                self.delete(&prefix, Slot::Main);
+            }
+            if self.batch.len() >= BATCH_BYTES {
+                self.pause(overtaken)?;
+            }
+        }
+        if *removes_others && overtaken.is_empty() {
+            self.remove_unused_gateways()?;
+        }
+        self.flush()
+    }
+
+    /// The kernel's routes of our protocol. A spare that a killed router left is removed.
+    fn read_routes(
+        &mut self,
+        overtaken: &mut HashSet<Prefix>,
+    ) -> io::Result<BTreeMap<Prefix, Arc<Target>>> {
+        let mut dumps = Netlink::open(&[])?;
+        let (mut present, mut spares) = (BTreeMap::new(), Vec::new());
+        let mut targets = HashSet::<Arc<Target>>::default();
+        let protocol = self.socket.protocol;
+        for family in [libc::AF_INET, libc::AF_INET6] {
+            dumps
+                .begin_dump(libc::RTM_GETROUTE, &[family as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0])?;
+            let mut note = |message: Message| {
+                if field::<u8>(message.body, rtmsg::PROTOCOL) != protocol {
+                    return;
+                }
+                let Some(Event::Route(_, event)) = decode(message) else { return };
+                let metric = export_metric(event.prefix.family());
+                let target = match &event.routes[..] {
+                    [first, ..] if first.rank == Rank::Main(metric + Slot::Spare as u32) => {
+                        return spares.push(event.prefix);
+                    }
+                    [only] => only.target.clone(),
+                    paths => Arc::new(Target::Paths(
+                        paths.iter().flat_map(|route| route.target.paths()).cloned().collect(),
+                    )),
+                };
+                targets.insert(target.clone());
+                present.extend(targets.get(&target).map(|shared| (event.prefix, shared.clone())));
+            };
+            while dumps.read_answer(&mut note)? == Answer::Unfinished {
+                self.pause(overtaken)?;
+            }
+        }
+        spares.iter().for_each(|prefix| self.delete(prefix, Slot::Spare));
+        Ok(present)
+    }
+
+    fn remove_unused_gateways(&mut self) -> io::Result<()> {
+        let protocol = self.socket.protocol;
+        let ours = |message: Message| match decode(message)? {
+            Event::ExportedNeighbour { interface, address, protocol: marked, .. } => {
+                (marked == protocol).then_some(FixedNeighbour { interface, address })
+            }
+            _ => None,
+        };
+        let present = Netlink::open(&[])?.dump(libc::RTM_GETNEIGH, &[0; ndmsg::SIZE], ours)?;
+        let unused = present.into_iter().filter(|gateway| !self.written_gateways.contains(gateway));
+        self.batch.extend(unused.flat_map(requests::delete_neighbour));
+        self.gateways.retain(|gateway, _| self.written_gateways.contains(gateway));
+        Ok(())
+    }
+
+    fn add(&mut self, prefix: &Prefix, form: &Target, slot: Slot) {
+        self.batch.extend(requests::add_route(prefix, form, self.socket.protocol, slot));
+    }
+
+    fn delete(&mut self, prefix: &Prefix, slot: Slot) {
+        self.batch.extend(requests::delete_route(prefix, self.socket.protocol, slot));
+    }
+
+    /// The prefix has a route of ours at every moment, if it had one before.
+    fn replace(&mut self, prefix: &Prefix, form: &Target) {
+        self.add(prefix, form, Slot::Spare);
+        self.delete(prefix, Slot::Main);
+        self.add(prefix, form, Slot::Main);
+        self.delete(prefix, Slot::Spare);
+    }
+
+    /// A route that the kernel refuses becomes a blackhole there, so that its packets take no other.
+    fn flush(&mut self) -> io::Result<()> {
+        const BLACKHOLE: Target = Target::Drop(DropReason::Blackhole);
+        while !self.batch.is_empty() {
+            let mut refused = Vec::new();
+            self.socket.count_batch();
+            let sent = self.socket.netlink.send_each(
+                &std::mem::take(&mut self.batch),
+                |error, request| {
+                    if let Some(Event::Route(true, event)) = decode(request) {
+                        refused.push((error, event));
+                    }
+                },
+            );
+            self.socket.count_batch();
+            sent?;
+            for (error, RouteEvent { prefix, routes, .. }) in refused {
+                let family = prefix.family();
+                let is_main =
+                    |route: &&KernelRoute| route.rank == Rank::Main(export_metric(family));
+                let Some(route) = routes.first().filter(is_main) else { continue };
+                // This says of an IPv4 route that the very same is there.
+                if error.kind() == io::ErrorKind::AlreadyExists && family == Family::Ipv4 {
+                    continue;
+                }
+                self.complaint.get_or_insert_with(|| {
+                    format!(
+                        "the kernel refuses the route to {prefix} ({error}), so it holds only while \
+                         fibline forwards"
+                    )
+                });
+                if *route.target != BLACKHOLE {
+                    self.add(&prefix, &BLACKHOLE, Slot::Main);
+                }
+            }
+        }
+        Ok(())
+    }
+
+    /// The nearest to `form` that a route of this family can be, just as a dump would show it.
+    fn for_family(&mut self, form: &Target, family: Family) -> Target {
+        let Target::Paths(paths) = form else { return form.clone() };
+        let heaviest = paths.iter().map(|path| path.weight).fold(HIGHEST_WEIGHT, u32::max);
+        let mut convert = |path: &TargetPath| {
+            let usable = |gateway: &IpAddr| family == Family::Ipv4 || gateway.is_ipv6();
+            let gateway = match (path.lladdr, path.device.interface()) {
+                (Some(mac), Some(interface)) => Some(self.gateway_for(interface, mac, family)),
+                _ => path.gateway.and_then(|gateway| gateway.ip()).filter(usable),
+            };
+            TargetPath {
+                device: path.device,
+                gateway: gateway.map(Address::from),
+                lladdr: None,
+                weight: (path.weight * HIGHEST_WEIGHT / heaviest).max(1),
+                mtu: path.mtu.filter(|&mtu| mtu > 0),
+            }
+        };
+        let converted = paths.iter().map(&mut convert);
+        let mut paths = converted.unique_by(|path| (path.device, path.gateway)).collect_vec();
+        // IPv6 shares flows only among gateways.
+        if paths.len() == 1
+            || (family == Family::Ipv6 && paths.iter().any(|path| path.gateway.is_none()))
+        {
+            paths.truncate(1);
+            paths.iter_mut().for_each(|path| path.weight = 1);
+        }
+        Target::Paths(paths.into())
+    }
+
+    /// An address that the kernel takes to have this MAC address, once the batch has been sent.
+    fn gateway_for(&mut self, interface: u32, mac: MacAddr, family: Family) -> IpAddr {
+        let [a, b, c, d, e, f] = mac.octets();
+        let number = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
+        let candidate = |attempt: u32| {
+            let place = (hash_bytes(0, &mac.octets()) as u32).wrapping_add(attempt) % IPV4_GATEWAYS;
+            let address = match family {
+                Family::Ipv4 => Ipv4Addr::from(FIRST_IPV4_GATEWAY.to_bits() + place).into(),
+                _ => Ipv6Addr::from(IPV6_GATEWAY_PREFIX.to_bits() + u128::from(number)).into(),
+            };
+            FixedNeighbour { interface, address }
+        };
+        let is_free =
+            |gateway: &FixedNeighbour| self.gateways.get(gateway).is_none_or(|known| *known == mac);
+        let Some(gateway) = (0..IPV4_GATEWAYS).map(candidate).find(is_free) else {
+            // The kernel refuses this gateway, and so the route.
+            return Ipv4Addr::BROADCAST.into();
+        };
+        self.gateways.insert(gateway, mac);
+        if self.written_gateways.insert(gateway) {
+            self.batch.extend(requests::add_neighbour(gateway, mac, self.socket.protocol));
+        }
+        gateway.address
+    }
+}

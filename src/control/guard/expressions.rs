@@ -1,0 +1,109 @@
+//! The steps of an nftables rule, as netlink attributes.
+//!
+//! Each loads the register, or ends the rule unless the register passes its test.
+
+use crate::control::netlink::body;
+
+pub(super) type Bytes = Vec<u8>;
+
+pub(super) const NESTED: u16 = libc::NLA_F_NESTED as u16;
+
+// From <linux/netfilter/nf_tables.h>.
+pub(super) const NFTA_LIST_ELEM: u16 = 1;
+pub(super) const NFTA_DATA_VALUE: u16 = 1;
+const NFTA_DATA_VERDICT: u16 = 2;
+const NFTA_EXPR_NAME: u16 = 1;
+const NFTA_EXPR_DATA: u16 = 2;
+const NFTA_META_DREG: u16 = 1;
+const NFTA_META_KEY: u16 = 2;
+const NFTA_PAYLOAD_DREG: u16 = 1;
+const NFTA_PAYLOAD_BASE: u16 = 2;
+const NFTA_PAYLOAD_OFFSET: u16 = 3;
+const NFTA_PAYLOAD_LEN: u16 = 4;
+const NFTA_CMP_SREG: u16 = 1;
+const NFTA_CMP_OP: u16 = 2;
+const NFTA_CMP_DATA: u16 = 3;
+const NFTA_LOOKUP_SET: u16 = 1;
+const NFTA_LOOKUP_SREG: u16 = 2;
+const NFTA_DYNSET_SET_NAME: u16 = 1;
+const NFTA_DYNSET_OP: u16 = 3;
+const NFTA_DYNSET_SREG_KEY: u16 = 4;
+const NFTA_IMMEDIATE_DREG: u16 = 1;
+const NFTA_IMMEDIATE_DATA: u16 = 2;
+const NFTA_VERDICT_CODE: u16 = 1;
+const NFTA_VERDICT_CHAIN: u16 = 2;
+pub(super) const NFT_DYNSET_OP_DELETE: libc::c_int = 2;
+
+const REGISTER: [u8; 4] = libc::NFT_REG_1.to_be_bytes();
+
+pub(super) fn attributes(all: &[(u16, &[u8])]) -> Bytes {
+    body(&[], all)
+}
+
+pub(super) fn text(name: impl AsRef<[u8]>) -> Bytes {
+    [name.as_ref(), &[0]].concat()
+}
+
+fn expression(name: &str, data: &[(u16, &[u8])]) -> Bytes {
+    let fields = [(NFTA_EXPR_NAME, &text(name)[..]), (NFTA_EXPR_DATA | NESTED, &attributes(data))];
+    attributes(&[(NFTA_LIST_ELEM | NESTED, &attributes(&fields))])
+}
+
+pub(super) fn load_meta(key: libc::c_int) -> Bytes {
+    expression("meta", &[(NFTA_META_DREG, &REGISTER), (NFTA_META_KEY, &key.to_be_bytes())])
+}
+
+pub(super) fn load_payload(base: libc::c_int, offset: u32, len: usize) -> Bytes {
+    let data = [
+        (NFTA_PAYLOAD_DREG, &REGISTER[..]),
+        (NFTA_PAYLOAD_BASE, &base.to_be_bytes()),
+        (NFTA_PAYLOAD_OFFSET, &offset.to_be_bytes()),
+        (NFTA_PAYLOAD_LEN, &(len as u32).to_be_bytes()),
+    ];
+    expression("payload", &data)
+}
+
+pub(super) fn compare(operator: libc::c_int, value: &[u8]) -> Bytes {
+    let data = [
+        (NFTA_CMP_SREG, &REGISTER[..]),
+        (NFTA_CMP_OP, &operator.to_be_bytes()),
+        (NFTA_CMP_DATA | NESTED, &attributes(&[(NFTA_DATA_VALUE, value)])),
+    ];
+    expression("cmp", &data)
+}
+
+pub(super) fn meta_is(key: libc::c_int, value: &[u8]) -> Bytes {
+    [load_meta(key), compare(libc::NFT_CMP_EQ, value)].concat()
+}
+
+/// Compares the bytes at `offset` of the IP header with `value`.
+pub(super) fn header_is(offset: u32, operator: libc::c_int, value: &[u8]) -> Bytes {
+    let load = load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, value.len());
+    [load, compare(operator, value)].concat()
+}
+
+pub(super) fn is_in(set: &str) -> Bytes {
+    expression("lookup", &[(NFTA_LOOKUP_SET, &text(set)), (NFTA_LOOKUP_SREG, &REGISTER)])
+}
+
+/// Updates or deletes the register's element of a set. That is no commit.
+pub(super) fn change_set(set: &str, operation: libc::c_int) -> Bytes {
+    let data = [
+        (NFTA_DYNSET_SET_NAME, &text(set)[..]),
+        (NFTA_DYNSET_OP, &operation.to_be_bytes()),
+        (NFTA_DYNSET_SREG_KEY, &REGISTER),
+    ];
+    expression("dynset", &data)
+}
+
+pub(super) fn verdict(code: libc::c_int, chain: Option<&str>) -> Bytes {
+    let mut fields = attributes(&[(NFTA_VERDICT_CODE, &code.to_be_bytes())]);
+    fields.extend(
+        chain.into_iter().flat_map(|name| attributes(&[(NFTA_VERDICT_CHAIN, &text(name))])),
+    );
+    let data = [
+        (NFTA_IMMEDIATE_DREG, &libc::NFT_REG_VERDICT.to_be_bytes()[..]),
+        (NFTA_IMMEDIATE_DATA | NESTED, &attributes(&[(NFTA_DATA_VERDICT | NESTED, &fields)])),
+    ];
+    expression("immediate", &data)
+}

@@ -1,0 +1,188 @@
+//! The guard as an nftables table that belongs to our netlink socket. Nobody else can change or
+//! flush it, and the kernel removes it when the process ends, however that happens.
+
+use std::collections::{BTreeMap, BTreeSet};
+use std::io;
+use std::net::IpAddr;
+
+use pnet_base::MacAddr;
+use rustix::net::netlink::NETFILTER;
+
+use super::lease::{Heartbeat, KERNEL_LEASE};
+use super::rules::{self, ENTRIES, EXCEPTIONS, EXITS, LEASE, TRANSIT};
+use super::transaction::{Element, KeyType, NFT_TABLE_F_OWNER, Transaction};
+use crate::control::netlink::Netlink;
+use crate::error::{Error, Result};
+use crate::forward::AddressRange;
+use crate::port::packet::missing_capability;
+
+const TABLE_PREFIX: &str = "fibline-";
+/// `nft` prints this but does not read it. So a saved ruleset names another table than ours, and
+/// loads while we run. Its copy belongs to the `nft` that loads it, and goes when that ends.
+const TABLE_SUFFIX: &str = " ";
+
+const PACKET_TYPE: KeyType = KeyType { number: 31, len: 1 };
+const INTERFACE_NAME: KeyType = KeyType { number: 41, len: libc::IFNAMSIZ as u32 };
+/// By IP family.
+const ADDRESS: [KeyType; 2] = [KeyType { number: 7, len: 4 }, KeyType { number: 8, len: 16 }];
+
+/// Whether a table with this name and these flags is the guard of some fibline.
+pub(in crate::control) fn is_guard_table(name: &[u8], flags: u32) -> bool {
+    name.starts_with(TABLE_PREFIX.as_bytes()) && flags & NFT_TABLE_F_OWNER != 0
+}
+
+/// Which plain packets the guard drops. Interfaces go by name.
+#[derive(Debug, Clone, Default, PartialEq, Eq)]
+pub(in crate::control) struct Coverage {
+    /// The ports on which we get a copy of what the kernel gets.
+    pub entries: BTreeSet<Vec<u8>>,
+    /// The ports by which we send.
+    pub exits: BTreeSet<Vec<u8>>,
+    /// Those of the entries that are bridges.
+    pub bridges: BTreeMap<Vec<u8>, MacAddr>,
+    /// The destinations that are the kernel's all the same, in ascending order.
+    pub exceptions: Vec<AddressRange>,
+}
+
+impl Coverage {
+    /// One that drops all that this or `next` does, for while workers go by either.
+    pub fn joined(&self, next: &Self) -> Self {
+        let overlaps = |&(first, last): &AddressRange| {
+            let below = next.exceptions.partition_point(|&(_, end)| end < first);
+            let reaching =
+                next.exceptions[below..].iter().take_while(move |&&(start, _)| start <= last);
+            reaching.map(move |&(start, end)| (start.max(first), end.min(last)))
+        };
+        Self {
+            entries: &self.entries | &next.entries,
+            exits: &self.exits | &next.exits,
+            bridges: self.bridges.clone().into_iter().chain(next.bridges.clone()).collect(),
+            exceptions: self.exceptions.iter().flat_map(overlaps).collect(),
+        }
+    }
+}
+
+/// A set holds a range as its first address, and the address after its last if there is one.
+fn range_elements(&(first, last): &AddressRange) -> impl Iterator<Item = Element> + use<> {
+    let start: Vec<u8> = match first {
+        IpAddr::V4(first) => first.octets().into(),
+        IpAddr::V6(first) => first.octets().into(),
+    };
+    let end: Option<Vec<u8>> = match last {
+        IpAddr::V4(last) => last.to_bits().checked_add(1).map(|end| end.to_be_bytes().into()),
+        IpAddr::V6(last) => last.to_bits().checked_add(1).map(|end| end.to_be_bytes().into()),
+    };
+    let end = end.map(|key| Element { key, flags: libc::NFT_SET_ELEM_INTERVAL_END });
+    [Element { key: start, flags: 0 }].into_iter().chain(end)
+}
+
+pub(in crate::control) struct Guard {
+    netlink: Netlink,
+    /// The number by which the kernel names our socket in its announcements.
+    pub id: u32,
+    table: String,
+    loses_udp_gso: bool,
+    pub coverage: Coverage,
+}
+
+fn explain(error: &io::Error) -> Error {
+    if error.kind() == io::ErrorKind::PermissionDenied {
+        return missing_capability("keep transit traffic from the kernel", "CAP_NET_ADMIN", error);
+    }
+    Error::new(format_args!(
+        "the kernel refuses the table that keeps it from forwarding what fibline forwards ({error}); \
+         that needs Linux 5.12 or later with CONFIG_NF_TABLES and CONFIG_NF_TABLES_INET \
+         (`modprobe nf_tables`), or else --standalone"
+    ))
+}
+
+impl Guard {
+    /// It covers nothing yet, and has no lease. `loses_udp_gso` as in the data plane's tables.
+    pub fn open(loses_udp_gso: bool) -> Result<(Self, Heartbeat)> {
+        Self::create(loses_udp_gso).map_err(|error| explain(&error))
+    }
+
+    fn create(loses_udp_gso: bool) -> io::Result<(Self, Heartbeat)> {
+        let mut netlink = Netlink::open_protocol(Some(NETFILTER), &[])?;
+        netlink.close_first();
+        // A socket has its process's id, unless another in the network namespace has taken that.
+        let id = netlink.id()?;
+        let table = format!("{TABLE_PREFIX}{id}{TABLE_SUFFIX}");
+        let heartbeat = Heartbeat::open(id, table.clone())?;
+        let mut transaction = Transaction::new(&table);
+        transaction.add_owned_table();
+        let renewed_by_packets = libc::NFT_SET_TIMEOUT | libc::NFT_SET_EVAL;
+        transaction.add_set(LEASE, renewed_by_packets, PACKET_TYPE, Some(KERNEL_LEASE));
+        for set in [ENTRIES, EXITS] {
+            transaction.add_set(set, 0, INTERFACE_NAME, None);
+        }
+        for (set, key) in EXCEPTIONS.into_iter().zip(ADDRESS) {
+            transaction.add_set(set, libc::NFT_SET_INTERVAL, key, None);
+        }
+        transaction.add_chain(TRANSIT, None);
+        transaction.replace_rules(TRANSIT, &transit_rules(&Coverage::default(), loses_udp_gso));
+        transaction.add_chain("forward", Some(libc::NF_INET_FORWARD));
+        transaction.replace_rules("forward", &[rules::forward_rule()]);
+        transaction.add_chain("heartbeat", Some(libc::NF_INET_LOCAL_OUT));
+        transaction.replace_rules("heartbeat", &heartbeat.rules());
+        transaction.commit(&mut netlink)?;
+        Ok((Self { netlink, id, table, loses_udp_gso, coverage: Coverage::default() }, heartbeat))
+    }
+
+    /// Commits only what differs, and nothing if nothing does.
+    pub fn cover(&mut self, wanted: &Coverage) -> io::Result<()> {
+        let present = &self.coverage;
+        if wanted == present {
+            return Ok(());
+        }
+        let mut transaction = Transaction::new(&self.table);
+        for (set, names, before) in
+            [(ENTRIES, &wanted.entries, &present.entries), (EXITS, &wanted.exits, &present.exits)]
+        {
+            let element = |name: &Vec<u8>| Element { key: rules::interface_key(name), flags: 0 };
+            if names != before {
+                transaction.replace_elements(set, names.iter().map(element));
+            }
+        }
+        if wanted.exceptions != present.exceptions {
+            for (set, is_ipv6) in EXCEPTIONS.into_iter().zip([false, true]) {
+                let ranges =
+                    wanted.exceptions.iter().filter(|(first, _)| first.is_ipv6() == is_ipv6);
+                transaction.replace_elements(set, ranges.flat_map(range_elements));
+            }
+        }
+        let rules = transit_rules(wanted, self.loses_udp_gso);
+        if rules != transit_rules(present, self.loses_udp_gso) {
+            transaction.replace_rules(TRANSIT, &rules);
+        }
+        transaction.commit(&mut self.netlink)?;
+        self.coverage.clone_from(wanted);
+        Ok(())
+    }
+}
+
+/// Every packet pays for each rule, so there are only those that can match.
+fn transit_rules(coverage: &Coverage, loses_udp_gso: bool) -> Vec<Vec<u8>> {
+    let bridged = coverage.bridges.iter().map(|(name, &mac)| rules::bridged_rule(name, mac));
+    let long_udp = rules::long_udp_rules().into_iter().filter(|_| loses_udp_gso);
+    let exceptions =
+        rules::exception_rules().into_iter().filter(|_| !coverage.exceptions.is_empty());
+    bridged.chain(long_udp).chain(exceptions).chain(rules::plain_packet_rules()).collect()
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn between_two_coverages_only_their_common_exceptions_pass() {
+        let excepting = |ranges: &[(u8, u8)]| {
+            let address = |last: u8| IpAddr::from([198, 18, 0, last]);
+            let exceptions = ranges.iter().map(|&(first, last)| (address(first), address(last)));
+            Coverage { exceptions: exceptions.collect(), ..Coverage::default() }
+        };
+        let before = excepting(&[(0, 9), (20, 40), (50, 60)]);
+        let after = excepting(&[(5, 25), (30, 31), (40, 49)]);
+        assert_eq!(before.joined(&after), excepting(&[(5, 9), (20, 25), (30, 31), (40, 40)]));
+    }
+}

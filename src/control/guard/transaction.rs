@@ -1,0 +1,163 @@
+//! Changes to one nftables table, which the kernel carries out together or not at all.
+
+use std::io;
+use std::time::Duration;
+
+use super::expressions::{Bytes, NESTED, NFTA_DATA_VALUE, NFTA_LIST_ELEM, attributes, text};
+use crate::control::netlink::{Netlink, body, request};
+
+/// An attribute's length has 16 bits, so a long list of elements takes several messages.
+const ELEMENTS_AT_A_TIME: usize = 1000;
+
+// From <linux/netfilter/nf_tables.h>. Every message has the table's name as its first attribute.
+const NFTA_TABLE: u16 = 1;
+const NFTA_TABLE_FLAGS: u16 = 2;
+pub(super) const NFT_TABLE_F_OWNER: u32 = 2;
+const NFTA_CHAIN_NAME: u16 = 3;
+const NFTA_CHAIN_HOOK: u16 = 4;
+const NFTA_CHAIN_TYPE: u16 = 7;
+const NFTA_HOOK_HOOKNUM: u16 = 1;
+const NFTA_HOOK_PRIORITY: u16 = 2;
+const NFTA_RULE_CHAIN: u16 = 2;
+const NFTA_RULE_EXPRESSIONS: u16 = 4;
+const NFTA_SET_NAME: u16 = 2;
+const NFTA_SET_FLAGS: u16 = 3;
+const NFTA_SET_KEY_TYPE: u16 = 4;
+const NFTA_SET_KEY_LEN: u16 = 5;
+const NFTA_SET_ID: u16 = 10;
+const NFTA_SET_TIMEOUT: u16 = 11;
+const NFTA_SET_ELEM_LIST_SET: u16 = 2;
+const NFTA_SET_ELEM_LIST_ELEMENTS: u16 = 3;
+const NFTA_SET_ELEM_KEY: u16 = 1;
+const NFTA_SET_ELEM_FLAGS: u16 = 3;
+
+/// What a set holds.
+#[derive(Clone, Copy)]
+pub(super) struct KeyType {
+    /// The number by which `nft` knows how to show it.
+    pub number: u32,
+    pub len: u32,
+}
+
+pub(super) struct Element {
+    pub key: Bytes,
+    pub flags: libc::c_int,
+}
+
+pub(super) struct Transaction<'a> {
+    table: &'a str,
+    messages: Bytes,
+}
+
+fn message_kind(kind: libc::c_int) -> u16 {
+    (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16
+}
+
+fn message_body(table: &str, more: &[(u16, &[u8])]) -> Bytes {
+    body(&body(&[libc::NFPROTO_INET as u8, 0, 0, 0], &[(NFTA_TABLE, &text(table))]), more)
+}
+
+/// Whether a set has any element. Asking is no commit.
+pub(super) fn has_elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<bool> {
+    let question = message_body(table, &[(NFTA_SET_ELEM_LIST_SET, &text(set))]);
+    let listed = netlink.dump(message_kind(libc::NFT_MSG_GETSETELEM), &question, |message| {
+        let list = message.attributes(crate::control::headers::nfgenmsg::SIZE);
+        list.nested(NFTA_SET_ELEM_LIST_ELEMENTS).iter().next().map(drop)
+    })?;
+    Ok(!listed.is_empty())
+}
+
+impl<'a> Transaction<'a> {
+    pub fn new(table: &'a str) -> Self {
+        Self { table, messages: Vec::new() }
+    }
+
+    fn add(&mut self, kind: libc::c_int, flags: libc::c_int, more: &[(u16, &[u8])]) {
+        self.messages.extend(request(message_kind(kind), flags, &message_body(self.table, more)));
+    }
+
+    /// It belongs to the socket that commits it.
+    pub fn add_owned_table(&mut self) {
+        let flags = [(NFTA_TABLE_FLAGS, &NFT_TABLE_F_OWNER.to_be_bytes()[..])];
+        self.add(libc::NFT_MSG_NEWTABLE, libc::NLM_F_CREATE | libc::NLM_F_EXCL, &flags);
+    }
+
+    /// A chain with a hook comes before every other there.
+    pub fn add_chain(&mut self, name: &str, hook: Option<libc::c_int>) {
+        let (name, kind) = (text(name), text("filter"));
+        let hook = hook.map(|hook| {
+            let priority = i32::MIN.to_be_bytes();
+            attributes(&[(NFTA_HOOK_HOOKNUM, &hook.to_be_bytes()), (NFTA_HOOK_PRIORITY, &priority)])
+        });
+        let mut fields = vec![(NFTA_CHAIN_NAME, &name[..])];
+        if let Some(hook) = &hook {
+            fields.extend([(NFTA_CHAIN_HOOK | NESTED, &hook[..]), (NFTA_CHAIN_TYPE, &kind)]);
+        }
+        self.add(libc::NFT_MSG_NEWCHAIN, libc::NLM_F_CREATE, &fields);
+    }
+
+    /// Each rule is its steps, one after the other.
+    pub fn replace_rules(&mut self, chain: &str, rules: &[Bytes]) {
+        let chain = text(chain);
+        self.add(libc::NFT_MSG_DELRULE, 0, &[(NFTA_RULE_CHAIN, &chain)]);
+        for steps in rules {
+            let rule = [(NFTA_RULE_CHAIN, &chain[..]), (NFTA_RULE_EXPRESSIONS | NESTED, steps)];
+            self.add(libc::NFT_MSG_NEWRULE, libc::NLM_F_CREATE | libc::NLM_F_APPEND, &rule);
+        }
+    }
+
+    pub fn add_set(
+        &mut self,
+        name: &str,
+        flags: libc::c_int,
+        key: KeyType,
+        timeout: Option<Duration>,
+    ) {
+        let mut set = attributes(&[
+            (NFTA_SET_NAME, &text(name)),
+            (NFTA_SET_FLAGS, &flags.to_be_bytes()),
+            (NFTA_SET_KEY_TYPE, &key.number.to_be_bytes()),
+            (NFTA_SET_KEY_LEN, &key.len.to_be_bytes()),
+            (NFTA_SET_ID, &(self.messages.len() as u32).to_be_bytes()),
+        ]);
+        if let Some(timeout) = timeout {
+            set = body(&set, &[(NFTA_SET_TIMEOUT, &(timeout.as_millis() as u64).to_be_bytes())]);
+        }
+        let whole = [message_body(self.table, &[]), set].concat();
+        self.messages.extend(request(
+            message_kind(libc::NFT_MSG_NEWSET),
+            libc::NLM_F_CREATE,
+            &whole,
+        ));
+    }
+
+    pub fn replace_elements(&mut self, set: &str, elements: impl Iterator<Item = Element>) {
+        let set = text(set);
+        self.add(libc::NFT_MSG_DELSETELEM, 0, &[(NFTA_SET_ELEM_LIST_SET, &set)]);
+        let encode = |Element { key, flags }| {
+            let fields = [
+                (NFTA_SET_ELEM_KEY | NESTED, &attributes(&[(NFTA_DATA_VALUE, &key)])[..]),
+                (NFTA_SET_ELEM_FLAGS, &flags.to_be_bytes()),
+            ];
+            attributes(&[(NFTA_LIST_ELEM | NESTED, &attributes(&fields))])
+        };
+        for some in elements.map(encode).collect::<Vec<_>>().chunks(ELEMENTS_AT_A_TIME) {
+            let list = [
+                (NFTA_SET_ELEM_LIST_SET, &set[..]),
+                (NFTA_SET_ELEM_LIST_ELEMENTS | NESTED, &some.concat()),
+            ];
+            self.add(libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE, &list);
+        }
+    }
+
+    pub fn commit(self, netlink: &mut Netlink) -> io::Result<()> {
+        let [high, low] = (libc::NFNL_SUBSYS_NFTABLES as u16).to_be_bytes();
+        let [begin, end] = [libc::NFNL_MSG_BATCH_BEGIN, libc::NFNL_MSG_BATCH_END]
+            .map(|kind| request(kind as u16, 0, &[0, 0, high, low]));
+        let mut failure = None;
+        netlink.send_each(&[begin, self.messages, end].concat(), |error, _| {
+            failure.get_or_insert(error);
+        })?;
+        failure.map_or(Ok(()), Err)
+    }
+}

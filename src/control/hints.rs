@@ -1,0 +1,54 @@
+//! Settings under which fibline runs, but gets less of the traffic than its user may expect.
+
+use std::net::IpAddr;
+
+use foldhash::HashSet;
+
+use super::settings;
+use super::sources::Sources;
+use crate::addr::Family;
+
+pub(super) fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
+    let interfaces: HashSet<u32> = ports.with_links(mirror).map(|(_, index, _)| index).collect();
+    let mut hints = Vec::new();
+    for (index, link) in &mirror.links {
+        let Some((parent_index, parent)) =
+            link.parent.and_then(|parent| mirror.links.get_key_value(&parent))
+        else {
+            continue;
+        };
+        let (name, parent_name) = (link.display_name(), parent.display_name());
+        match (interfaces.contains(index), interfaces.contains(parent_index), &link.kind[..]) {
+            (true, false, b"macvlan") if settings::answers_any_arp(&parent.name) => hints.push(format!(
+                "{parent_name} answers ARP for the addresses of its macvlan {name}, so IPv4 traffic may \
+                 come by {parent_name}, which is no port; set net.ipv4.conf.{parent_name}.arp_ignore=1"
+            )),
+            (false, true, b"vlan") if link.up => hints.push(format!(
+                "the VLAN interface {name} on {parent_name} is no port, so its traffic is the kernel's; \
+                 name it, or the pattern '{parent_name}.*', as a port"
+            )),
+            _ => {}
+        }
+    }
+    let is_global_ipv6 =
+        |address| matches!(address, IpAddr::V6(address) if !address.is_unicast_link_local());
+    let has_ipv6 = mirror
+        .addresses
+        .iter()
+        .any(|(index, assigned)| interfaces.contains(index) && is_global_ipv6(assigned.address));
+    if has_ipv6 && !ports.kernel_was_router[Family::Ipv6 as usize] {
+        hints.push(
+            "net.ipv6.conf.all.forwarding is 0, so the kernel tells its neighbours that this is no router, \
+             and hosts drop a default route that they learnt by advertisement; set it to 1"
+                .into(),
+        );
+    }
+    for (family, name) in ["IPv4", "IPv6"].into_iter().enumerate() {
+        if ports.kernel_was_router[family] && !ports.kernel_is_router[family] {
+            hints.push(format!(
+                "{name} forwarding has been switched off, so this is no router for {name}"
+            ));
+        }
+    }
+    hints
+}

@@ -1,0 +1,51 @@
+//! The ids by which the engines know the routes' targets.
+
+use std::sync::Arc;
+
+use foldhash::HashMap;
+
+use crate::forward::Target;
+use crate::rib::HopId;
+
+/// A target with its id. Whoever acquires one must release it.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(super) struct Hop {
+    pub id: HopId,
+    pub target: Arc<Target>,
+}
+
+struct Uses {
+    id: HopId,
+    count: usize,
+}
+
+#[derive(Default)]
+pub(super) struct HopIds {
+    by_target: HashMap<Arc<Target>, Uses>,
+    free: Vec<HopId>,
+}
+
+impl HopIds {
+    /// Also says whether the id is new, and so has yet to be defined.
+    pub fn acquire(&mut self, target: Arc<Target>) -> (Hop, bool) {
+        let unused = HopId::nth(self.by_target.len());
+        let slot = self.by_target.entry(target);
+        let target = slot.key().clone();
+        let uses = slot.or_insert_with(|| Uses { id: self.free.pop().unwrap_or(unused), count: 0 });
+        uses.count += 1;
+        (Hop { id: uses.id, target }, uses.count == 1)
+    }
+
+    pub fn release(&mut self, hop: &Hop) {
+        let Some(uses) = self.by_target.get_mut(&hop.target) else { return };
+        uses.count -= 1;
+        if uses.count == 0 {
+            self.free.push(uses.id);
+            self.by_target.remove(&hop.target);
+        }
+    }
+
+    pub fn iter(&self) -> impl Iterator<Item = (HopId, &Arc<Target>)> {
+        self.by_target.iter().map(|(target, uses)| (uses.id, target))
+    }
+}

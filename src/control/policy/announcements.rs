@@ -1,0 +1,142 @@
+//! The descriptors that become readable when the kernel's policy changes, before the command that
+//! changes it returns.
+
+use std::ffi::CStr;
+use std::io;
+use std::mem::MaybeUninit;
+use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
+
+use rustix::fs::inotify;
+use rustix::net::netlink::{NETFILTER, XFRM};
+
+use super::ipsec;
+use super::reason::WatchedPort;
+use crate::control::events::{NETCONFA_IFINDEX, NETCONFA_IFINDEX_ALL};
+use crate::control::headers::{netconfmsg, tcmsg};
+use crate::control::netlink::{Message, Netlink, field};
+
+/// Legacy iptables closes this file after its change. Only root may watch the file itself.
+const XTABLES_FOLDER: &str = "/run";
+const XTABLES_LOCK: &CStr = c"xtables.lock";
+
+/// From <linux/rtnetlink.h>: the filters are in a block that several qdiscs may share.
+const TCM_IFINDEX_MAGIC_BLOCK: u32 = u32::MAX;
+
+/// The parts of the policy that may have changed.
+#[derive(Default)]
+pub(in crate::control) struct Changes {
+    pub nftables: bool,
+    pub iptables: bool,
+    pub ipsec: bool,
+    pub rules: bool,
+    pub tc: bool,
+    /// The interfaces of the ports whose sysctls have changed.
+    pub settings: Vec<u32>,
+}
+
+impl Changes {
+    pub fn of_all_policy() -> Self {
+        Self {
+            nftables: true,
+            iptables: true,
+            ipsec: true,
+            rules: true,
+            tc: true,
+            settings: Vec::new(),
+        }
+    }
+}
+
+pub(in crate::control) struct Announcements {
+    netfilter: Netlink,
+    /// `None` on a kernel without IPsec.
+    ipsec: Option<Netlink>,
+    routing: Netlink,
+    xtables: OwnedFd,
+}
+
+impl Announcements {
+    /// The changes that come from the netfilter socket with the id `guard` are left out.
+    pub fn open(guard: u32) -> io::Result<Self> {
+        let netfilter = Netlink::open_protocol(Some(NETFILTER), &[libc::NFNLGRP_NFTABLES as u32])?;
+        netfilter.ignore_changes_by(guard)?;
+        let ipsec =
+            match Netlink::open_protocol(Some(XFRM), &[ipsec::GROUP_POLICY, ipsec::GROUP_EXPIRE]) {
+                Err(error) if error.raw_os_error() == Some(libc::EPROTONOSUPPORT) => None,
+                socket => Some(socket?),
+            };
+        let routing = Netlink::open(&[
+            libc::RTNLGRP_IPV4_RULE,
+            libc::RTNLGRP_IPV6_RULE,
+            libc::RTNLGRP_TC,
+            libc::RTNLGRP_IPV4_NETCONF,
+            libc::RTNLGRP_IPV6_NETCONF,
+        ])?;
+        let xtables =
+            inotify::init(inotify::CreateFlags::CLOEXEC | inotify::CreateFlags::NONBLOCK)?;
+        match inotify::add_watch(&xtables, XTABLES_FOLDER, inotify::WatchFlags::CLOSE) {
+            // Without the folder, iptables cannot take its lock, and so changes nothing.
+            Ok(_) | Err(rustix::io::Errno::NOENT) => {
+                Ok(Self { netfilter, ipsec, routing, xtables })
+            }
+            Err(error) => Err(error.into()),
+        }
+    }
+
+    pub fn has_ipsec(&self) -> bool {
+        self.ipsec.is_some()
+    }
+
+    pub fn descriptors(&self) -> impl Iterator<Item = BorrowedFd<'_>> {
+        let sockets = [&self.netfilter, &self.routing].into_iter().chain(&self.ipsec);
+        sockets.map(AsFd::as_fd).chain([self.xtables.as_fd()])
+    }
+
+    /// Empties the descriptors. Where announcements were lost, anything may have changed.
+    pub fn read(&mut self, ports: &[WatchedPort]) -> Changes {
+        let mut changes = Changes::default();
+        let is_complete =
+            self.netfilter.read_all(|message| changes.nftables |= !is_about_elements(message));
+        changes.nftables |= !is_complete;
+        if let Some(socket) = &mut self.ipsec {
+            let is_complete = socket.read_all(|_| changes.ipsec = true);
+            changes.ipsec |= !is_complete;
+        }
+        if !self.routing.read_all(|message| note_routing(message, ports, &mut changes)) {
+            (changes.rules, changes.tc) = (true, true);
+            changes.settings.extend(ports.iter().map(|port| port.index));
+        }
+        let mut buffer = [MaybeUninit::uninit(); 4096];
+        let mut events = inotify::Reader::new(&self.xtables, &mut buffer);
+        while let Ok(event) = events.next() {
+            let is_overflow = event.events().contains(inotify::ReadFlags::QUEUE_OVERFLOW);
+            changes.iptables |= is_overflow || event.file_name() == Some(XTABLES_LOCK);
+        }
+        changes
+    }
+}
+
+/// Whether a chain is a cause does not depend on what its sets hold. Every commit also announces
+/// its generation.
+fn is_about_elements(message: Message) -> bool {
+    let kind = libc::c_int::from(message.kind & 0xff);
+    matches!(kind, libc::NFT_MSG_NEWSETELEM | libc::NFT_MSG_DELSETELEM | libc::NFT_MSG_NEWGEN)
+}
+
+fn note_routing(message: Message, ports: &[WatchedPort], changes: &mut Changes) {
+    let indices = ports.iter().map(|port| port.index);
+    match message.kind {
+        libc::RTM_NEWRULE | libc::RTM_DELRULE => changes.rules = true,
+        libc::RTM_NEWNETCONF => {
+            let changed = message.attributes(netconfmsg::SIZE).number(NETCONFA_IFINDEX);
+            let concerns =
+                |index: &u32| [*index, NETCONFA_IFINDEX_ALL].map(Some).contains(&changed);
+            changes.settings.extend(indices.filter(concerns));
+        }
+        libc::RTM_DELNETCONF => {}
+        _ => {
+            let changed = field::<u32>(message.body, tcmsg::INDEX);
+            changes.tc |= indices.chain([TCM_IFINDEX_MAGIC_BLOCK]).any(|index| index == changed);
+        }
+    }
+}

@@ -1,0 +1,88 @@
+//! The qdiscs and filters that would treat our frames otherwise than the kernel's, or not see them.
+
+use std::io;
+
+use foldhash::HashMap;
+
+use super::reason::WatchedPort;
+use crate::control::headers::tcmsg;
+use crate::control::netlink::{Message, Netlink, field};
+
+// From <linux/pkt_sched.h> and <linux/pkt_cls.h>.
+const TC_H_INGRESS_QDISC: u32 = 0xffff_0000;
+const TC_INGRESS: u32 = 0xffff_fff2;
+const TC_EGRESS: u32 = 0xffff_fff3;
+const TCA_U32_INDEV: u16 = 8;
+const TCA_U32_MARK: u16 = 10;
+const TCA_FLOWER_INDEV: u16 = 2;
+
+fn list<T>(
+    netlink: &mut Netlink,
+    kind: u16,
+    interface: u32,
+    parent: u32,
+    read: impl FnMut(Message) -> Option<T>,
+) -> io::Result<Vec<T>> {
+    // This is a `tcmsg`: the family, the interface, a handle, the parent and more to select by.
+    let header = [0, interface, 0, parent, 0].map(u32::to_ne_bytes);
+    match netlink.dump(kind, header.as_flattened(), read) {
+        Err(error) if error.raw_os_error() == Some(libc::EOPNOTSUPP) => Ok(Vec::new()),
+        listed => listed,
+    }
+}
+
+/// Whether an egress filter reads nothing but the frame. Ours have no way in, route or mark.
+fn reads_only_the_frame(filter: Message) -> bool {
+    let attributes = filter.attributes(tcmsg::SIZE);
+    let lacks = |option| attributes.nested(libc::TCA_OPTIONS).get(option).is_none();
+    match attributes.text(libc::TCA_KIND).unwrap_or_default() {
+        b"u32" => lacks(TCA_U32_INDEV) && lacks(TCA_U32_MARK),
+        b"flower" => lacks(TCA_FLOWER_INDEV),
+        b"matchall" => true,
+        _ => false,
+    }
+}
+
+/// `qdiscs` are the handles of those that somebody has set on the port.
+fn survey_port(
+    netlink: &mut Netlink,
+    port: &WatchedPort,
+    qdiscs: &[u32],
+) -> io::Result<Option<&'static str>> {
+    if port.is_twin && qdiscs.iter().any(|&handle| handle != TC_H_INGRESS_QDISC) {
+        return Ok(Some("a qdisc"));
+    }
+    let handle = |class: Message| Some(field::<u32>(class.body, tcmsg::HANDLE));
+    let mut parents = list(netlink, libc::RTM_GETTCLASS, port.index, 0, handle)?;
+    parents.extend(qdiscs.iter().filter(|&&handle| handle != TC_H_INGRESS_QDISC));
+    if qdiscs.contains(&TC_H_INGRESS_QDISC) {
+        if !list(netlink, libc::RTM_GETTFILTER, port.index, TC_INGRESS, |_| Some(()))?.is_empty() {
+            return Ok(Some("an ingress filter"));
+        }
+        parents.push(TC_EGRESS);
+    }
+    for parent in parents {
+        let is_cause =
+            |filter: Message| (port.is_twin || !reads_only_the_frame(filter)).then_some(());
+        if !list(netlink, libc::RTM_GETTFILTER, port.index, parent, is_cause)?.is_empty() {
+            return Ok(Some("an egress filter that would miss fibline's frames"));
+        }
+    }
+    Ok(None)
+}
+
+pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
+    let mut qdiscs = HashMap::<u32, Vec<u32>>::default();
+    // The qdiscs that an interface has by default have no handle.
+    list(netlink, libc::RTM_GETQDISC, 0, 0, |qdisc| {
+        let handle = Some(field::<u32>(qdisc.body, tcmsg::HANDLE)).filter(|&handle| handle != 0)?;
+        qdiscs.entry(field(qdisc.body, tcmsg::INDEX)).or_default().push(handle);
+        None::<()>
+    })?;
+    let mut found = Vec::new();
+    for (port, qdiscs) in ports.iter().filter_map(|port| Some((port, qdiscs.get(&port.index)?))) {
+        let cause = survey_port(netlink, port, qdiscs)?;
+        found.extend(cause.map(|cause| format!("{} has {cause}", port.display_name())));
+    }
+    Ok(found)
+}
