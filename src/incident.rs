@@ -70,6 +70,11 @@ impl Incident {
         }
     }
 
+    /// For a failure that the caller warns of itself.
+    pub fn record(self) {
+        ledger().counts[self as usize] += 1;
+    }
+
     pub fn count(self) -> u64 {
         ledger().counts[self as usize]
     }

@@ -195,21 +195,27 @@ fn device(index: u32, encapsulates: bool) -> Device {
     if encapsulates { Device::Tunnel(index) } else { Device::Interface(index) }
 }
 
-/// The paths of a unicast route, each with whether the kernel calls it dead.
-fn paths(
-    attributes: Attributes,
-    flags: u32,
-    mtu: Option<u32>,
-    is_ipv4: bool,
-) -> Vec<(TargetPath, bool)> {
+struct FlaggedPath {
+    path: TargetPath,
+    is_dead: bool,
+    /// The kernel may have left `linkdown` off it, though its link has no carrier.
+    may_lack_linkdown: bool,
+}
+
+/// The paths of a unicast route.
+fn paths(attributes: Attributes, flags: u32, mtu: Option<u32>, is_ipv4: bool) -> Vec<FlaggedPath> {
     let path = |attributes: Attributes, index, weight, flags: u8| {
         let via = || attributes.get(RTA_VIA)?.get(2..);
         let gateway = attributes.get(libc::RTA_GATEWAY).or_else(via).and_then(ip).map(Into::into);
         let device = device(index, attributes.get(RTA_ENCAP).is_some());
         // A path that is only passed over for want of a carrier is flagged as both. So is an IPv4
         // path that is dead, and the mirror tells those apart.
-        let dead = flags & RTNH_F_DEAD != 0 && (is_ipv4 || flags & RTNH_F_LINKDOWN == 0);
-        (TargetPath { device, gateway, lladdr: None, weight, mtu }, dead)
+        let has_linkdown = flags & RTNH_F_LINKDOWN != 0;
+        FlaggedPath {
+            path: TargetPath { device, gateway, lladdr: None, weight, mtu },
+            is_dead: flags & RTNH_F_DEAD != 0 && (is_ipv4 || !has_linkdown),
+            may_lack_linkdown: is_ipv4 && via().is_some() && !has_linkdown,
+        }
     };
     let Some(multipath) = attributes.get(libc::RTA_MULTIPATH) else {
         return vec![path(
@@ -251,7 +257,7 @@ fn route(message: Message) -> Option<Event> {
         _ => return None,
     };
     let mtu = attributes.nested(libc::RTA_METRICS).number(RTAX_MTU);
-    let (mut targets, mut dead) = (Vec::new(), Vec::new());
+    let (mut targets, mut dead, mut unflagged) = (Vec::new(), Vec::new(), Vec::new());
     match (kind, attributes.number(RTA_NH_ID)) {
         (libc::RTN_LOCAL | libc::RTN_BROADCAST | libc::RTN_ANYCAST, _) => {
             targets.push(Target::Local)
@@ -261,10 +267,12 @@ fn route(message: Message) -> Option<Event> {
         }
         (libc::RTN_UNICAST, None) => {
             let paths = paths(attributes, flags, mtu, anywhere.is_ipv4());
-            dead.extend(
-                paths.iter().filter(|path| path.1).filter_map(|path| path.0.device.interface()),
-            );
-            let paths = paths.into_iter().map(|path| path.0);
+            for flagged in &paths {
+                let interface = flagged.path.device.interface();
+                dead.extend(interface.filter(|_| flagged.is_dead));
+                unflagged.extend(interface.filter(|_| flagged.may_lack_linkdown));
+            }
+            let paths = paths.into_iter().map(|flagged| flagged.path);
             match anywhere {
                 IpAddr::V4(_) => targets.push(Target::Paths(paths.collect())),
                 // To the kernel, each path of an IPv6 route is a route that comes and goes by itself.
@@ -295,6 +303,7 @@ fn route(message: Message) -> Option<Event> {
             && protocol != RTPROT_RA
             && target.paths().iter().any(|path| path.gateway.is_some()),
         dead: dead.iter().copied().filter(|&index| target.uses_interface(index)).collect(),
+        unflagged: unflagged.as_slice().into(),
         target: Arc::new(target),
         // RFC 4191 section 2.1: 1 is high, 0 medium and 3 low.
         preference: (field::<i8>(attributes.get(RTA_PREF).unwrap_or_default(), 0)) << 6 >> 6,

@@ -36,8 +36,8 @@ pub(super) struct PreparedGuard {
 
 impl PreparedGuard {
     pub fn new(sources: &mut Sources) -> Result<Self> {
-        sources.ports.machine.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
-        let (guard, heartbeat) = Guard::open(sources.ports.machine.loses_udp_gso)?;
+        sources.ports.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
+        let (guard, heartbeat) = Guard::open(sources.ports.loses_udp_gso)?;
         let watch = || {
             let announcements = Announcements::open(guard.id)?;
             let copies =
@@ -289,7 +289,10 @@ impl Handover {
             self.cover(&self.coverage.clone());
         }
         let is_lasting = |reason: &Reason| Some(reason) != self.lease_failure.as_ref();
-        if self.standing_aside().any(is_lasting) || self.failure.is_some() {
+        // What the last review found may not have been judged yet.
+        let has_policy =
+            !(self.bypasses_policy || self.policy.is_empty() && self.of_links.is_empty());
+        if has_policy || self.standing_aside().any(is_lasting) || self.failure.is_some() {
             // If this fails, frames are only read for nothing.
             workers.listen(Listening::NewIp).ok();
             return;

@@ -43,6 +43,13 @@ pub(super) fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
                 .into(),
         );
     }
+    if ports.loses_udp_gso && ports.kernel_is_router.contains(&true) {
+        hints.push(
+            "packet sockets lose UDP's GSO packets before Linux 6.2, so the kernel forwards the UDP \
+             and the tunnels that come by interfaces"
+                .into(),
+        );
+    }
     for (family, name) in ["IPv4", "IPv6"].into_iter().enumerate() {
         if ports.kernel_was_router[family] && !ports.kernel_is_router[family] {
             hints.push(format!(

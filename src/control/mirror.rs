@@ -134,6 +134,9 @@ impl Mirror {
             };
             let interfaces = route.target.paths().iter().filter_map(|path| path.device.interface());
             route.dead = interfaces.filter(is_dead).collect();
+            let lacks_carrier =
+                |index: &u32| self.links.get(index).is_some_and(|link| !link.carrier);
+            route.unflagged = route.unflagged.iter().copied().filter(lacks_carrier).collect();
         }
         self.rib.follow(present, event);
     }
@@ -165,6 +168,9 @@ impl Mirror {
                 self.objects.iter().filter(|own| uses_link(own.1)).map(|own| *own.0).collect();
             ids.into_iter().for_each(|id| self.remove_object(id));
         }
+        // The kernel may have set or cleared the flags of the link's paths.
+        self.doubts[Family::Ipv4 as usize] |=
+            self.rib.kernel_routes().any(|route| route.unflagged.contains(&index));
         if carrier && !before.carrier {
             // On a link without an address, a path that seemed dead may only have lacked this.
             self.doubts[Family::Ipv4 as usize] |=

@@ -40,6 +40,8 @@ pub(super) struct Ports {
     pub kernel_is_router: [bool; 2],
     pub kernel_was_router: [bool; 2],
     pub forwards_by_path_mtu: bool,
+    /// This kernel's packet sockets drop the GSO packets of UDP.
+    pub loses_udp_gso: bool,
     ignored: Ignored,
     last_polled: usize,
 }
@@ -68,6 +70,7 @@ impl Ports {
             kernel_is_router: [false; 2],
             kernel_was_router: [false; 2],
             forwards_by_path_mtu: false,
+            loses_udp_gso: false,
             ignored: Ignored::default(),
             last_polled: 0,
             machine: Machine { follows_kernel, ..Machine::default() },
@@ -167,9 +170,8 @@ impl Ports {
 
     /// Brings `machine` up to date, and says once when a port goes or comes back.
     pub fn refresh(&mut self, mirror: &Mirror, warnings: &mut Vec<String>) {
-        let Machine { follows_kernel, loses_udp_gso, settings_serial, .. } = self.machine;
-        let mut machine =
-            Machine { follows_kernel, loses_udp_gso, settings_serial, ..Machine::default() };
+        let Machine { follows_kernel, settings_serial, .. } = self.machine;
+        let mut machine = Machine { follows_kernel, settings_serial, ..Machine::default() };
         let mut addresses = HashMap::<u32, Vec<OwnAddress>>::default();
         mirror
             .addresses
@@ -213,6 +215,7 @@ impl Ports {
             machine.ports.push(PortState {
                 newip: own.newip.clone(),
                 settings: own.settings,
+                loses_udp_gso: self.loses_udp_gso && own.port.has_peer().is_none(),
                 is_tun: own.port.interface.as_ref().is_some_and(|interface| interface.is_tun),
                 left_to_kernel: [0, 1].map(|family| is_unguarded || is_closed(family)),
                 guarded_since: own.guarded_since.unwrap_or(0),

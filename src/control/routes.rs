@@ -35,6 +35,9 @@ pub(super) struct KernelRoute {
     pub target: Arc<Target>,
     /// The interfaces whose paths are dead, and may revive.
     pub dead: Box<[u32]>,
+    /// The interfaces without carrier whose paths lack the flag `linkdown`, so that the kernel goes
+    /// on using them. It leaves the flag off a new IPv4 path by an IPv6 gateway.
+    pub unflagged: Box<[u32]>,
     /// For a broadcast or anycast route, the interface that it goes down with.
     pub interface: Option<u32>,
     /// The source address that it prefers.
@@ -58,6 +61,7 @@ impl KernelRoute {
             rank,
             target: Arc::new(target),
             dead,
+            unflagged: Box::default(),
             interface,
             source,
             details,
@@ -197,7 +201,8 @@ pub(super) fn choose(
         }
         let is_alive = |path: &TargetPath| {
             let index = path.device.interface().unwrap_or(0);
-            !ignored.contains(&index) && !route.dead.contains(&index)
+            let is_ignored = ignored.contains(&index) && !route.unflagged.contains(&index);
+            !is_ignored && !route.dead.contains(&index)
         };
         if route.target.paths().iter().all(is_alive) {
             return Some(route.target.clone());

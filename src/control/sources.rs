@@ -1,5 +1,6 @@
 //! All that the tables are made from, and the changes that follow when some of it changes.
 
+use std::cell::LazyCell;
 use std::collections::BTreeSet;
 use std::net::IpAddr;
 use std::sync::Arc;
@@ -17,7 +18,7 @@ use crate::forward::{
     Change, Device, HopResolver, Neighbour, NeighbourKey, Neighbours, Target, TargetPath,
 };
 use crate::port::{Port, PortId};
-use crate::rib::{Action, NextHop};
+use crate::rib::{Action, HopId, NextHop};
 
 const MAX_STRAY_WARNINGS: usize = 5;
 
@@ -243,14 +244,28 @@ impl Sources {
             .then(|| Target::Paths([TargetPath { gateway: Some(address), ..path.clone() }].into()))
     }
 
+    /// The next hops by a port that is there, but that the guard does not cover yet.
+    fn hops_awaiting_guard(&self) -> HashSet<HopId> {
+        let resolver = self.resolver();
+        let is_unguarded = |id: PortId| {
+            let managed = &self.ports.all[id as usize];
+            managed.port.is_open && managed.guarded_since.is_none()
+        };
+        let awaiting = self.mirror.rib.hops.iter().filter(|(_, target)| {
+            let target = resolver.expand(target).0;
+            target.paths().iter().filter_map(|path| resolver.port_of(path)).any(is_unguarded)
+        });
+        awaiting.map(|(id, _)| id).collect()
+    }
+
     pub fn warn_of_strays(&mut self, changes: &[Change]) {
         if self.awaits_ports {
             return;
         }
         let kernel_is_router = self.ports.kernel_is_router.contains(&true);
-        for prefix in
-            stray_prefixes(changes, kernel_is_router).iter().take(MAX_STRAY_WARNINGS - self.strays)
-        {
+        let awaiting = LazyCell::new(|| self.hops_awaiting_guard());
+        let strays = stray_prefixes(changes, kernel_is_router, |id| awaiting.contains(&id));
+        for prefix in strays.iter().take(MAX_STRAY_WARNINGS - self.strays) {
             self.strays += 1;
             let (cause, advice) = if self.ports.machine.follows_kernel {
                 (

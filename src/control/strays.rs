@@ -8,7 +8,12 @@ use crate::rib::{HopId, Update};
 use crate::wire::DropReason;
 
 /// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
-pub(super) fn stray_prefixes(changes: &[Change], kernel_is_router: bool) -> Vec<&Prefix> {
+/// `awaits_guard` tells the next hops that lack a port only until the guard covers it.
+pub(super) fn stray_prefixes(
+    changes: &[Change],
+    kernel_is_router: bool,
+    awaits_guard: impl Fn(HopId) -> bool,
+) -> Vec<&Prefix> {
     let mut strays: HashSet<&HopId> = HashSet::default();
     let mut lowest = HashMap::default();
     let mut named = Vec::new();
@@ -20,7 +25,8 @@ pub(super) fn stray_prefixes(changes: &[Change], kernel_is_router: bool) -> Vec<
                 strays.remove(id);
                 strays.extend(
                     (adjacency.verdict == Verdict::Drop(DropReason::NotAPort)
-                        && !(kernel_is_router && adjacency.is_left_to_kernel()))
+                        && !(kernel_is_router && adjacency.is_left_to_kernel())
+                        && !awaits_guard(*id))
                     .then_some(id),
                 );
             }
@@ -62,7 +68,7 @@ mod tests {
             define(DropReason::NotAPort),
         ];
         let named: Vec<_> =
-            stray_prefixes(&changes, false).iter().map(ToString::to_string).collect();
+            stray_prefixes(&changes, false, |_| false).iter().map(ToString::to_string).collect();
         assert_eq!(named, ["10.0.0.0/8", "20.0.0.0/8"]);
     }
 }

@@ -85,6 +85,8 @@ pub(crate) struct PortState {
     pub is_bridge: bool,
     /// A VLAN interface with id 0 takes its priority-tagged frames.
     pub has_vlan_0: bool,
+    /// Its packet socket cannot describe a GSO packet of UDP, as before Linux 6.2.
+    pub loses_udp_gso: bool,
     /// We send by it. Otherwise the routes that leave by it are the kernel's.
     pub is_exit: bool,
     pub addresses: Vec<OwnAddress>,
@@ -100,8 +102,6 @@ pub(crate) struct PortState {
 pub(crate) struct Machine {
     /// Without the kernel there are no neighbours: MAC addresses are made up, and any is accepted.
     pub follows_kernel: bool,
-    /// Packet sockets cannot describe a GSO packet of UDP, as before Linux 6.2.
-    pub loses_udp_gso: bool,
     /// That of the last announcement of a sysctl that the ports' settings reflect.
     pub settings_serial: u64,
     /// By id.

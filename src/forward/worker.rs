@@ -412,7 +412,11 @@ impl Worker<'_> {
         }
         if !self.plane.slow_path.requests.is_empty() {
             let requests = self.plane.slow_path.requests.drain(..);
-            requests.for_each(|request| _ = self.shared.requests.push(request));
+            for request in requests {
+                let is_error = matches!(request, Request::Send(_));
+                let is_queued = self.shared.requests.push(request).is_ok();
+                self.counters.generated += u64::from(is_error && is_queued);
+            }
             self.shared.waker.wake();
         }
         self.pipeline.recycle(job);

@@ -128,8 +128,11 @@ impl RouterHandle {
             check_next_hops(&routes, options)?;
         }
         let count = routes.len();
-        notices.extend(load_routes(self, routes, source).inspect_err(|error| {
-            Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"));
+        notices.extend(load_routes(self, routes, source).inspect_err(|error| match source {
+            RouteSource::Files => Incident::RouteRefused.record(),
+            RouteSource::Ctl => {
+                Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"))
+            }
         })?);
         Ok((count, notices))
     }

@@ -32,9 +32,9 @@ probe udp,tcp a b "${b[@]}"
 
 step "the bond is a port"
 start_fibline router r run bond0 r1 --json
-by_fibline probe udp,tcp a b "${b[@]}"
+by_fibline probe lite,tcp a b "${b[@]}"
 
 step "the other link becomes active"
 on r ip link set bond0 type bond active_slave second
-by_fibline probe udp,tcp a b "${b[@]}"
+by_fibline probe lite,tcp a b "${b[@]}"
 finish router

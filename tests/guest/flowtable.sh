@@ -26,5 +26,5 @@ until_true "fibline names the flowtable" stands_aside nftables
 step "the flowtable is deleted"
 on r nft delete table inet filter
 until_true "fibline has no cause to stand aside" has_no_cause
-by_fibline probe udp,tcp a b "${b[@]}"
+by_fibline probe lite,tcp a b "${b[@]}"
 finish router

@@ -10,7 +10,7 @@ virtual=(198.18.1.1 2001:db8:1::1)
 
 step "services are added beside a running router"
 start_fibline router r run r0 r1 --json
-by_fibline probe udp a b "${b[@]}"
+by_fibline probe lite a b "${b[@]}"
 on r ipvsadm --restore <<END
 -A -t 198.18.1.1:7 -s rr
 -a -t 198.18.1.1:7 -r 198.18.2.2:7 -m

@@ -20,6 +20,8 @@ from frames import socket_on, tap
 PORT = 7
 COUNT = 20
 UDP_SEGMENT = 103
+# fibline leaves UDP to a kernel as old as the guest's. UDP-Lite has no GSO, and so is plain.
+UDP_LITE = socket.IPPROTO_UDPLITE
 # The seconds to wait for what must come, and then for what must not.
 TIMEOUT, QUIET = 30, 0.3
 # What netem.sh sets, and the longest that a stopped router may hold the kernel back.
@@ -71,10 +73,10 @@ def expect_once(sink, sent, what):
     return peer
 
 
-def udp(sender, receiver, address):
+def datagrams(sender, receiver, address, protocol):
     """Datagrams arrive once, and so do the replies, from the address that was asked."""
     sent = numbered(COUNT)
-    with endpoints(sender, receiver, address) as (client, server):
+    with endpoints(sender, receiver, address, protocol=protocol) as (client, server):
         client.connect((address, PORT))
         for data in sent:
             client.send(data)
@@ -87,7 +89,7 @@ def udp(sender, receiver, address):
 def delayed(sender, receiver, address):
     """Datagrams arrive once, and none sooner than netem allows."""
     sent = numbered(COUNT)
-    with endpoints(sender, receiver, address) as (client, server):
+    with endpoints(sender, receiver, address, protocol=UDP_LITE) as (client, server):
         # The wait for a neighbour must not pass for netem's delay.
         client.sendto(sent[0], (address, PORT))
         expect_once(server, sent[:1], f"datagrams to {address}")
@@ -102,7 +104,7 @@ def delayed(sender, receiver, address):
 
 def blocked(sender, receiver, address):
     """Nothing reaches the receiver's link, not even in a form that its stack would ignore."""
-    with endpoints(sender, receiver, address) as (client, _), tap(receiver) as link:
+    with endpoints(sender, receiver, address, protocol=UDP_LITE) as (client, _), tap(receiver) as link:
         for data in numbered(COUNT):
             client.sendto(data, (address, PORT))
         time.sleep(1)
@@ -152,7 +154,7 @@ def is_stopped(pid):
 def fails_open(sender, receiver, address):
     """The kernel forwards for the stopped ROUTER_PID, which sends nothing stale on its return."""
     pid = int(os.environ["ROUTER_PID"])
-    with endpoints(sender, receiver, address) as (client, server):
+    with endpoints(sender, receiver, address, protocol=UDP_LITE) as (client, server):
         # An earlier stop may have left the kernel in charge for a while.
         time.sleep(LEASE)
         os.kill(pid, signal.SIGSTOP)
@@ -176,7 +178,8 @@ def fails_open(sender, receiver, address):
 
 
 PROBES = {
-    "udp": udp,
+    "udp": lambda *path: datagrams(*path, socket.IPPROTO_UDP),
+    "lite": lambda *path: datagrams(*path, UDP_LITE),
     "delayed": delayed,
     "blocked": blocked,
     "fails-open": fails_open,

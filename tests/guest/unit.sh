@@ -33,7 +33,7 @@ nsenter --target 1 --mount journalctl --follow --lines all --unit fibline >journ
 
 step "it is ready, and ctl finds it"
 outside systemctl start fibline
-by_fibline probe udp,tcp a b "${b[@]}"
+by_fibline probe lite,tcp a b "${b[@]}"
 
 step "its status says who forwards"
 until_true "the status is 'forwarding'" has_status forwarding
@@ -58,7 +58,7 @@ same 0 "$(property NRestarts)" "the restarts of an idle router"
 kill -STOP "$pid"
 until_true "systemd has restarted it" has_restarted
 until_true "the journal blames the watchdog" grep -q 'Watchdog timeout' journal.log
-by_fibline probe udp a b "${b[@]}"
+by_fibline probe lite a b "${b[@]}"
 
 step "it stops cleanly, and its files remain"
 outside systemctl stop fibline

@@ -31,7 +31,7 @@ finish router
 
 step "the sub-interface is a port"
 start_fibline router r run r0 r0.10 r1 --json
-by_fibline probe udp,tcp a b "${b[@]}"
+by_fibline probe lite,tcp a b "${b[@]}"
 
 step "the sub-interface is deleted"
 on r ip link del r0.10

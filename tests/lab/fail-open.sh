@@ -11,7 +11,10 @@ all_flows_cross() {
 
 # resumes_cleanly KILL_ARGUMENT...: the rings hold what the kernel has forwarded, which must not come again
 resumes_cleanly() {
-    same 200 "$(datagrams leak 198.18.1.2 198.18.2.2 kill "$@")" "the packets that arrive as fibline goes on"
+    local arrived
+    # Those that come just as the guard returns are lost.
+    arrived=$(datagrams leak 198.18.1.2 198.18.2.2 kill "$@")
+    ((100 < arrived && arrived <= 200)) || fail "$arrived of 200 packets arrived as fibline went on"
     fibline_forwards
 }
 

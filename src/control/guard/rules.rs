@@ -3,38 +3,34 @@
 //! A saved ruleset has them too, so `nft` must be able to read back all that it prints of them, also
 //! when the ports have gone. That is why interfaces go by name.
 
-use libc::{NFT_CMP_EQ, NFT_CMP_GT, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
+use libc::{NFT_CMP_EQ, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
 use pnet_base::MacAddr;
 
 use super::expressions::{
     Bytes, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
     meta_is, verdict,
 };
-use crate::forward::LONGEST_PLAIN_UDP;
 use crate::wire::icmp::ICMPV6;
-use crate::wire::{SCTP, UDP, ipv6};
+use crate::wire::{SCTP, ipv6};
 
 pub(super) const LEASE: &str = "lease";
 pub(super) const ENTRIES: &str = "entries";
 pub(super) const EXITS: &str = "exits";
 /// By IP family.
 pub(super) const EXCEPTIONS: [&str; 2] = ["ipv4_exceptions", "ipv6_exceptions"];
+pub(super) const CARRIERS: &str = "udp_carriers";
 pub(super) const TRANSIT: &str = "transit";
 
 // The places of fields in the IP headers.
 const IPV4_VERSION: u32 = 0;
-const IPV4_LENGTH: u32 = 2;
-const IPV4_FLAGS: u32 = 6;
 const IPV4_PROTOCOL: u32 = 9;
 const IPV4_SOURCE: u32 = 12;
 const IPV4_DESTINATION: u32 = 16;
-const IPV6_PAYLOAD_LENGTH: u32 = 4;
 const IPV6_NEXT_HEADER: u32 = 6;
 const IPV6_DESTINATION: u32 = 24;
 const IPV6_PAYLOAD: u32 = ipv6::HEADER as u32;
 /// Version 4, with a header of five words.
 const WITHOUT_OPTIONS: u8 = 0x45;
-const DONT_FRAGMENT: [u8; 2] = [0x40, 0];
 
 /// An interface's name as a register holds it.
 pub(super) fn interface_key(name: &[u8]) -> Bytes {
@@ -98,26 +94,15 @@ pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Bytes {
 }
 
 /// For a kernel whose packet sockets lose the GSO packets of UDP.
-pub(super) fn long_udp_rules() -> [Bytes; 3] {
-    let [ipv4_len, ipv6_len] = LONGEST_PLAIN_UDP.map(|len| len as u16);
+pub(super) fn udp_carrier_rules() -> [Bytes; 3] {
+    let carries_udp = |offset| {
+        [load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, 1), is_in(CARRIERS)].concat()
+    };
+    let is_fragment = header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ipv6::FRAGMENT]);
     [
-        ipv4_passes(&[
-            header_is(IPV4_PROTOCOL, NFT_CMP_EQ, &[UDP]),
-            header_is(IPV4_LENGTH, NFT_CMP_GT, &ipv4_len.to_be_bytes()),
-            header_is(IPV4_FLAGS, NFT_CMP_GTE, &DONT_FRAGMENT),
-        ]),
-        ipv6_passes(&[
-            header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[UDP]),
-            header_is(
-                IPV6_PAYLOAD_LENGTH,
-                NFT_CMP_GT,
-                &(ipv6_len - IPV6_PAYLOAD as u16).to_be_bytes(),
-            ),
-        ]),
-        ipv6_passes(&[
-            header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ipv6::FRAGMENT]),
-            header_is(IPV6_PAYLOAD, NFT_CMP_EQ, &[UDP]),
-        ]),
+        ipv4_passes(&[carries_udp(IPV4_PROTOCOL)]),
+        ipv6_passes(&[carries_udp(IPV6_NEXT_HEADER)]),
+        ipv6_passes(&[is_fragment, carries_udp(IPV6_PAYLOAD)]),
     ]
 }
 

@@ -9,11 +9,11 @@ use pnet_base::MacAddr;
 use rustix::net::netlink::NETFILTER;
 
 use super::lease::{Heartbeat, KERNEL_LEASE};
-use super::rules::{self, ENTRIES, EXCEPTIONS, EXITS, LEASE, TRANSIT};
+use super::rules::{self, CARRIERS, ENTRIES, EXCEPTIONS, EXITS, LEASE, TRANSIT};
 use super::transaction::{Element, KeyType, NFT_TABLE_F_OWNER, Transaction};
 use crate::control::netlink::Netlink;
 use crate::error::{Error, Result};
-use crate::forward::AddressRange;
+use crate::forward::{AddressRange, UDP_CARRIERS};
 use crate::port::packet::missing_capability;
 
 const TABLE_PREFIX: &str = "fibline-";
@@ -21,10 +21,15 @@ const TABLE_PREFIX: &str = "fibline-";
 /// loads while we run. Its copy belongs to the `nft` that loads it, and goes when that ends.
 const TABLE_SUFFIX: &str = " ";
 
-const PACKET_TYPE: KeyType = KeyType { number: 31, len: 1 };
-const INTERFACE_NAME: KeyType = KeyType { number: 41, len: libc::IFNAMSIZ as u32 };
+const PACKET_TYPE: KeyType = KeyType { number: 31, len: 1, is_host_endian: true };
+const PROTOCOL: KeyType = KeyType { number: 12, len: 1, is_host_endian: false };
+const INTERFACE_NAME: KeyType =
+    KeyType { number: 41, len: libc::IFNAMSIZ as u32, is_host_endian: true };
 /// By IP family.
-const ADDRESS: [KeyType; 2] = [KeyType { number: 7, len: 4 }, KeyType { number: 8, len: 16 }];
+const ADDRESS: [KeyType; 2] = [
+    KeyType { number: 7, len: 4, is_host_endian: false },
+    KeyType { number: 8, len: 16, is_host_endian: false },
+];
 
 /// Whether a table with this name and these flags is the guard of some fibline.
 pub(in crate::control) fn is_guard_table(name: &[u8], flags: u32) -> bool {
@@ -119,6 +124,11 @@ impl Guard {
         for (set, key) in EXCEPTIONS.into_iter().zip(ADDRESS) {
             transaction.add_set(set, libc::NFT_SET_INTERVAL, key, None);
         }
+        if loses_udp_gso {
+            let carriers = UDP_CARRIERS.map(|protocol| Element { key: vec![protocol], flags: 0 });
+            transaction.add_set(CARRIERS, 0, PROTOCOL, None);
+            transaction.replace_elements(CARRIERS, carriers.into_iter());
+        }
         transaction.add_chain(TRANSIT, None);
         transaction.replace_rules(TRANSIT, &transit_rules(&Coverage::default(), loses_udp_gso));
         transaction.add_chain("forward", Some(libc::NF_INET_FORWARD));
@@ -164,10 +174,10 @@ impl Guard {
 /// Every packet pays for each rule, so there are only those that can match.
 fn transit_rules(coverage: &Coverage, loses_udp_gso: bool) -> Vec<Vec<u8>> {
     let bridged = coverage.bridges.iter().map(|(name, &mac)| rules::bridged_rule(name, mac));
-    let long_udp = rules::long_udp_rules().into_iter().filter(|_| loses_udp_gso);
+    let carriers = rules::udp_carrier_rules().into_iter().filter(|_| loses_udp_gso);
     let exceptions =
         rules::exception_rules().into_iter().filter(|_| !coverage.exceptions.is_empty());
-    bridged.chain(long_udp).chain(exceptions).chain(rules::plain_packet_rules()).collect()
+    bridged.chain(carriers).chain(exceptions).chain(rules::plain_packet_rules()).collect()
 }
 
 #[cfg(test)]

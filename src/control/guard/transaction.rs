@@ -26,10 +26,16 @@ const NFTA_SET_KEY_TYPE: u16 = 4;
 const NFTA_SET_KEY_LEN: u16 = 5;
 const NFTA_SET_ID: u16 = 10;
 const NFTA_SET_TIMEOUT: u16 = 11;
+const NFTA_SET_USERDATA: u16 = 13;
 const NFTA_SET_ELEM_LIST_SET: u16 = 2;
 const NFTA_SET_ELEM_LIST_ELEMENTS: u16 = 3;
 const NFTA_SET_ELEM_KEY: u16 = 1;
 const NFTA_SET_ELEM_FLAGS: u16 = 3;
+
+/// A set's user data for `nft`: the type and the length of its note of the keys' byte order, and
+/// the number for the host's.
+const KEY_BYTE_ORDER: [u8; 2] = [0, 4];
+const HOST_ENDIAN: u32 = 1;
 
 /// What a set holds.
 #[derive(Clone, Copy)]
@@ -37,6 +43,7 @@ pub(super) struct KeyType {
     /// The number by which `nft` knows how to show it.
     pub number: u32,
     pub len: u32,
+    pub is_host_endian: bool,
 }
 
 pub(super) struct Element {
@@ -120,6 +127,10 @@ impl<'a> Transaction<'a> {
             (NFTA_SET_KEY_LEN, &key.len.to_be_bytes()),
             (NFTA_SET_ID, &(self.messages.len() as u32).to_be_bytes()),
         ]);
+        if key.is_host_endian {
+            let note = [&KEY_BYTE_ORDER[..], &HOST_ENDIAN.to_ne_bytes()].concat();
+            set = body(&set, &[(NFTA_SET_USERDATA, &note)]);
+        }
         if let Some(timeout) = timeout {
             set = body(&set, &[(NFTA_SET_TIMEOUT, &(timeout.as_millis() as u64).to_be_bytes())]);
         }

@@ -375,7 +375,7 @@ fn check_plain(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), V
     let ip = &packet.bytes[transit.offset.into()..];
     let route = &tables.adjacencies[hop as usize];
     let kernel_forwards_it = port.settings.kernel_forwards[family as usize]
-        && (route.is_left_to_kernel() || passes_the_guard(tables, family, ip));
+        && (route.is_left_to_kernel() || passes_the_guard(tables, port, family, ip));
     if kernel_forwards_it
         || route.verdict == Verdict::Local
         || is_for_the_link(port, family, packet.bytes, transit.offset.into())

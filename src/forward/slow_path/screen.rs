@@ -15,9 +15,9 @@ use crate::port::{Arrival, PacketType, PortId};
 use crate::wire::offload::MAX_PLAIN_FRAME;
 use crate::wire::{SCTP, UDP, ethernet, ip_addresses, ipv4, ipv6};
 
-/// By IP family: where packet sockets lose UDP's GSO packets, longer datagrams are the kernel's.
-/// The IPv6 limit is one that every reassembled datagram exceeds.
-pub(crate) const LONGEST_PLAIN_UDP: [usize; 2] = [1500, 1280];
+/// The protocols of what may be a GSO packet of UDP: UDP, IP in IP, IPv6's routing header, GRE, ESP
+/// and IPv6's destination options. The guard cannot tell such a packet from a single datagram.
+pub(crate) const UDP_CARRIERS: [u8; 7] = [UDP, 4, 41, 43, 47, 50, 60];
 
 /// As in Linux, each IPv4 source is looked up too. They follow the destinations, in their order.
 pub(in crate::forward) fn ask_for_sources(burst: &Burst, lookups: &mut Lookups) {
@@ -50,32 +50,28 @@ pub(super) fn has_options(family: Family, packet: &[u8]) -> bool {
 
 /// Whether the guard lets a validated packet pass, so that the kernel forwards it if it may.
 #[inline(always)]
-pub(super) fn passes_the_guard(tables: &Tables, family: Family, packet: &[u8]) -> bool {
+pub(super) fn passes_the_guard(
+    tables: &Tables,
+    port: &PortState,
+    family: Family,
+    packet: &[u8],
+) -> bool {
     let is_unusual = match family {
         Family::Ipv4 => ipv4::protocol(packet) == SCTP,
         _ => ipv6::next_header(packet) == SCTP || ipv6::is_for_scoped_address(packet),
     };
     is_unusual
         || has_options(family, packet)
-        || (tables.machine.loses_udp_gso && may_be_udp_gso(family, packet))
+        || (port.loses_udp_gso && may_be_udp_gso(family, packet))
         || (!tables.exceptions.is_empty() && tables.is_exception(ip_addresses(packet).1))
 }
 
-/// Connection tracking shows the guard whole datagrams where we see fragments. So IPv4 counts only
-/// with DF, which reassembly clears, and IPv6 fragments go as their datagram would.
+/// Connection tracking shows the guard whole datagrams where we see fragments, so both go alike.
 fn may_be_udp_gso(family: Family, packet: &[u8]) -> bool {
-    let longest = LONGEST_PLAIN_UDP[family as usize];
-    match family {
-        Family::Ipv4 => {
-            ipv4::protocol(packet) == UDP
-                && !ipv4::may_fragment(packet)
-                && ipv4::total_len(packet) > longest
-        }
-        _ => {
-            (ipv6::next_header(packet) == UDP && ipv6::total_len(packet) > longest)
-                || ipv6::is_fragment_of(packet, UDP)
-        }
-    }
+    UDP_CARRIERS.into_iter().any(|protocol| match family {
+        Family::Ipv4 => ipv4::protocol(packet) == protocol,
+        _ => ipv6::next_header(packet) == protocol || ipv6::is_fragment_of(packet, protocol),
+    })
 }
 
 /// Whether the kernel may take the frame though it would route the packet: a bridge may be passing
@@ -136,7 +132,7 @@ pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lo
             let start = usize::from(transit.offset);
             transit.exceptional |= !was_guarded(port, family, &arrival, *guarded)
                 || is_for_the_link(port, family, bytes, start)
-                || passes_the_guard(tables, family, &bytes[start..]);
+                || passes_the_guard(tables, port, family, &bytes[start..]);
             if family == Family::Ipv4 {
                 let back = &tables.adjacencies[sources[n] as usize];
                 transit.exceptional |=
