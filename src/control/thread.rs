@@ -349,7 +349,7 @@ impl Control {
         if serial.is_some_and(|serial| serial != self.route_serial)
             || self.sources.mirror.rib.pending_load.is_some()
         {
-            fail!("its static routes have changed meanwhile");
+            fail!("its static routes have changed meanwhile, so it goes on; try again");
         }
         self.is_relieved = true;
         self.workers.stop()?;

@@ -16,6 +16,8 @@ on r ip route add 198.19.16.0/20 dev r1
 on b ip route add local 198.19.31.0/24 dev lo
 ctl() { "$FIBLINE" ctl --socket control "$@"; }
 has_r2() { ctl port list --json | jq -e 'any(.ports[]; .name == "r2" and .state == "up")'; }
+reloads() { awk '/from the files again/ { count++ } END { print count + 0 }' router$routers.log; }
+has_reloaded_since() { (($(reloads) > $1)); }
 routers=0
 begin_router() {
     routers=$((routers + 1))
@@ -46,7 +48,12 @@ while ((SECONDS < end)); do
     8) rm disk/filler 2>/dev/null || cat /dev/zero >disk/filler 2>/dev/null || true ;;
     9) flows idle-clients 100 ;;
     10) flows absent-hosts >/dev/null ;;
-    11 | 12) signal_fibline router$routers "${signals[n % 6]}" ;;
+    11 | 12)
+        reloads=$(reloads)
+        signal_fibline router$routers "${signals[n % 6]}"
+        # A take-over is refused if the routes change while it starts.
+        ((n % 6 > 0)) || until_true "the files are read again" has_reloaded_since "$reloads"
+        ;;
     13)
         begin_router "$@"
         wait "${lab_pids[router$((routers - 1))]}"

@@ -34,6 +34,13 @@ holds_until_the_end() {
 
 saved_ruleset_loads() {
     forwarding_lab
+    # With a bridge and with routes that are the kernel's, the guard has every kind of rule.
+    on r ip link add br0 up type bridge
+    on r "$FIBLINE" ctl port add br0
+    on r ip route add 198.19.0.0/24 via 198.18.2.2 mtu 1300
+    on r ip route add 2001:db8:9::/48 via 2001:db8:2::2 mtu 1300
+    guard_has() { on r nft list ruleset | grep -qF "$1"; }
+    for part in 'iifname "br0"' 198.19.0.0/24 2001:db8:9::/48; do until_true "the guard has $part" guard_has "$part"; done
     on r nft 'add table inet f; add chain inet f c { type filter hook input priority 0; }
         add rule inet f c tcp dport 22 drop'
     { echo 'flush ruleset' && on r nft list ruleset; } >saved.nft

@@ -10,6 +10,7 @@ use super::expressions::{
     Bytes, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
     meta_is, verdict,
 };
+use crate::forward::UDP_CARRIERS;
 use crate::wire::icmp::ICMPV6;
 use crate::wire::{SCTP, ipv6};
 
@@ -94,16 +95,20 @@ pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Bytes {
 }
 
 /// For a kernel whose packet sockets lose the GSO packets of UDP.
-pub(super) fn udp_carrier_rules() -> [Bytes; 3] {
+pub(super) fn udp_carrier_rules() -> Vec<Bytes> {
     let carries_udp = |offset| {
         [load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, 1), is_in(CARRIERS)].concat()
     };
-    let is_fragment = header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ipv6::FRAGMENT]);
-    [
-        ipv4_passes(&[carries_udp(IPV4_PROTOCOL)]),
-        ipv6_passes(&[carries_udp(IPV6_NEXT_HEADER)]),
-        ipv6_passes(&[is_fragment, carries_udp(IPV6_PAYLOAD)]),
-    ]
+    // `nft` reads this byte back as a plain integer, which it will not look up in a set of protocols.
+    let fragments = UDP_CARRIERS.map(|protocol| {
+        ipv6_passes(&[
+            header_is(IPV6_NEXT_HEADER, NFT_CMP_EQ, &[ipv6::FRAGMENT]),
+            header_is(IPV6_PAYLOAD, NFT_CMP_EQ, &[protocol]),
+        ])
+    });
+    let whole =
+        [ipv4_passes(&[carries_udp(IPV4_PROTOCOL)]), ipv6_passes(&[carries_udp(IPV6_NEXT_HEADER)])];
+    whole.into_iter().chain(fragments).collect()
 }
 
 pub(super) fn exception_rules() -> [Bytes; 2] {
