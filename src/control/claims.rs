@@ -10,21 +10,25 @@ use foldhash::HashMap;
 
 use super::routes::EXPORT_PROTOCOLS;
 use crate::error::{Result, fail};
+use crate::port::Port;
+
+struct Claim {
+    /// There is none while the router that we replace still has it.
+    socket: Option<UnixDatagram>,
+    /// The port that it is for, if any.
+    port: Option<String>,
+}
 
 #[derive(Default)]
 pub(super) struct Claims {
-    /// By the socket's name. There is no socket while the router that we replace still has it.
-    sockets: HashMap<String, Option<UnixDatagram>>,
-    /// The ports of the router that we replace.
-    inherited: Vec<String>,
+    /// By the socket's name.
+    held: HashMap<String, Claim>,
+    /// The ports of the router that we replace, until it has stopped.
+    pub inherited: Option<Vec<String>>,
 }
 
 fn bind(name: &str) -> io::Result<UnixDatagram> {
     UnixDatagram::bind_addr(&SocketAddr::from_abstract_name(name)?)
-}
-
-fn port_claim(port: &str) -> String {
-    format!("fibline/port/{port}")
 }
 
 fn protocol_claim(protocol: u8) -> String {
@@ -32,48 +36,69 @@ fn protocol_claim(protocol: u8) -> String {
 }
 
 impl Claims {
-    pub fn new(inherited: Vec<String>) -> Self {
+    pub fn new(inherited: Option<Vec<String>>) -> Self {
         Self { inherited, ..Self::default() }
     }
 
-    /// Fails if another fibline has the port, unless that is the one whose place we take.
-    pub fn claim_port(&mut self, port: &str) -> Result<()> {
-        let is_inherited = self.inherited.extract_if(.., |name| name == port).count() > 0;
-        let socket = match bind(&port_claim(port)) {
+    /// Fails if another fibline has the port, unless that is the one whose place we take. An
+    /// interface may have several names, so its index is claimed too.
+    pub fn claim_port(&mut self, Port { name, interface, .. }: &Port) -> Result<()> {
+        let is_inherited = self.inherited.as_ref().is_some_and(|names| names.contains(name));
+        self.claim(format!("fibline/port/{name}"), name, is_inherited)?;
+        let Some(interface) = interface else { return Ok(()) };
+        // The router that we replace may know the interface by another name.
+        let may_be_held = self.inherited.is_some();
+        self.claim(format!("fibline/interface/{}", interface.index), name, may_be_held)
+            .inspect_err(|_| self.release_port(name))
+    }
+
+    fn claim(&mut self, claim: String, port: &str, may_be_held: bool) -> Result<()> {
+        if let Some(Claim { port: Some(holder), .. }) = self.held.get(&claim) {
+            fail!("{port} is a port already, under the name {holder}");
+        }
+        let socket = match bind(&claim) {
             Ok(socket) => Some(socket),
-            Err(_) if is_inherited => None,
+            Err(_) if may_be_held => None,
             Err(error) if error.kind() == io::ErrorKind::AddrInUse => {
                 fail!("another fibline is forwarding on {port}")
             }
             Err(error) => fail!("cannot claim {port}: {error}"),
         };
-        self.sockets.insert(port_claim(port), socket);
+        self.held.insert(claim, Claim { socket, port: Some(port.into()) });
         Ok(())
     }
 
     pub fn release_port(&mut self, port: &str) {
-        self.sockets.remove(&port_claim(port));
+        self.held.retain(|_, claim| claim.port.as_deref() != Some(port));
     }
 
-    /// The protocol number for our routes: the `inherited` one, or else the highest that is free.
-    pub fn claim_protocol(&mut self, inherited: Option<u8>) -> Result<u8> {
-        let inherited = inherited.filter(|protocol| EXPORT_PROTOCOLS.contains(protocol));
-        let mut free = EXPORT_PROTOCOLS
-            .rev()
-            .filter_map(|protocol| Some((protocol, Some(bind(&protocol_claim(protocol)).ok()?))));
-        let Some((protocol, socket)) =
-            inherited.map(|protocol| (protocol, None)).or_else(|| free.next())
-        else {
-            fail!("this network namespace has {} routers already", EXPORT_PROTOCOLS.len());
-        };
-        self.sockets.insert(protocol_claim(protocol), socket);
-        Ok(protocol)
+    /// Takes over the number that marks the routes of the router that we replace.
+    pub fn inherit_protocol(&mut self, protocol: u8) {
+        self.held.insert(protocol_claim(protocol), Claim { socket: None, port: None });
+    }
+
+    /// Claims the first of `candidates` that is free as the number for our routes, in the place of
+    /// any earlier one.
+    pub fn claim_protocol(&mut self, candidates: impl Iterator<Item = u8>) -> Result<u8> {
+        self.held.retain(|_, claim| claim.port.is_some());
+        for protocol in candidates {
+            if let Ok(socket) = bind(&protocol_claim(protocol)) {
+                let claim = Claim { socket: Some(socket), port: None };
+                self.held.insert(protocol_claim(protocol), claim);
+                return Ok(protocol);
+            }
+        }
+        fail!("this network namespace has {} routers already", EXPORT_PROTOCOLS.len());
+    }
+
+    pub fn is_protocol_free(protocol: u8) -> bool {
+        bind(&protocol_claim(protocol)).is_ok()
     }
 
     /// Takes up what the last router has let go of.
     pub fn take_up_inherited(&mut self) {
-        for (name, socket) in self.sockets.iter_mut().filter(|(_, socket)| socket.is_none()) {
-            *socket = bind(name).ok();
+        for (name, claim) in self.held.iter_mut().filter(|(_, claim)| claim.socket.is_none()) {
+            claim.socket = bind(name).ok();
         }
     }
 }

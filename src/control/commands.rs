@@ -1,15 +1,18 @@
 //! What an operator can ask of the routes, ports and neighbours of a running forwarder.
 
+use std::net::IpAddr;
 use std::ops::Bound;
 use std::sync::Arc;
 
+use foldhash::HashMap;
 use serde::{Deserialize, Serialize};
 
+use super::events::Link;
 use super::export::Receipt;
 use super::rib::{Origin, Precedence};
 use super::static_routes::RouteSource;
 use super::thread::Control;
-use crate::addr::{Address, AnyPrefix, Prefix};
+use crate::addr::{Address, AnyPrefix, Family, Prefix};
 use crate::error::{Result, fail};
 use crate::forward::{Device, NeighbourState, Target, TargetPath, Verdict};
 use crate::port::PortSpec;
@@ -52,6 +55,26 @@ pub(crate) struct ListedPort {
     pub name: String,
     pub kind: String,
     pub state: String,
+}
+
+/// Linux has no IPv6 route by an IPv4 gateway, so such a route could not hold while it forwards.
+pub(crate) fn check_gateways(routes: &Routes) -> Result<()> {
+    let has_ipv4_gateway = |next_hop: &NextHop| {
+        let is_ipv4 = |path: &TargetPath| {
+            matches!(path.gateway, Some(Address::Ipv4(_))) && path.lladdr.is_none()
+        };
+        Target::of_file(next_hop, 0, |_| None).paths().iter().any(is_ipv4)
+    };
+    let by_ipv4: HashMap<HopId, &NextHop> =
+        routes.hops_in_use().filter(|(_, next_hop)| has_ipv4_gateway(next_hop)).collect();
+    for (prefix, id) in routes.iter_from(Bound::Included(&Prefix::everything(Family::Ipv6))) {
+        if let Some(next_hop) = by_ipv4.get(&id).filter(|_| prefix.family() == Family::Ipv6) {
+            fail!(
+                "the IPv6 route to {prefix} has an IPv4 gateway (`{next_hop}`); give it an IPv6 gateway, or `lladdr`"
+            );
+        }
+    }
+    Ok(())
 }
 
 impl Control {
@@ -114,20 +137,33 @@ impl Control {
     }
 
     pub(super) fn why_unusable(&self, next_hop: &NextHop) -> Option<String> {
-        let adjacency = self.sources.resolver().resolve(&self.sources.target_of(next_hop));
+        let target = self.sources.target_of(next_hop);
+        let is_local = |gateway: IpAddr| {
+            let mut addresses = self.sources.mirror.addresses.iter();
+            addresses.any(|(_, assigned)| assigned.address == gateway)
+                && !Prefix::from(Address::from(gateway)).is_link_local()
+        };
+        if target.paths().iter().filter_map(|path| path.gateway?.ip()).any(is_local) {
+            return Some(format!("the gateway of `{next_hop}` is this machine itself"));
+        }
+        let adjacency = self.sources.resolver().resolve(&target);
         let is_the_kernels =
             adjacency.is_left_to_kernel() && self.sources.ports.kernel_is_router.contains(&true);
         (adjacency.verdict == Verdict::Drop(DropReason::NotAPort) && !is_the_kernels).then(|| {
-            format!(
-                "`{next_hop}` leaves by no port of this forwarder; a gateway that is link-local, or \
-                 on no port's network, needs `dev PORT`"
-            )
+            let cause = match target.paths().iter().any(|path| path.device == Device::OfGateway) {
+                true => "a gateway that is link-local, or on no port's network, needs `dev PORT`",
+                false => "see `fibline ctl port list`",
+            };
+            format!("`{next_hop}` leaves by no port of this forwarder, so its packets would be dropped; {cause}")
         })
     }
 
     /// Adds a few routes, or changes them. If one cannot be used, none is.
     pub fn add_routes(&mut self, routes: &Routes) -> Result<Vec<Receipt>> {
         self.check_may_change_routes()?;
+        if self.follows_kernel() {
+            check_gateways(routes)?;
+        }
         self.await_ports(routes.hops_in_use().map(|(_, next_hop)| next_hop))?;
         let mut changes = Vec::new();
         for (prefix, next_hop) in
@@ -197,7 +233,7 @@ impl Control {
         &'a self,
         start: Bound<&Prefix>,
     ) -> impl Iterator<Item = Listed> + use<'a> {
-        let mut texts = foldhash::HashMap::<HopId, Arc<str>>::default();
+        let mut texts = HashMap::<HopId, Arc<str>>::default();
         let winners = self.sources.mirror.rib.winners_from(start);
         winners.filter(|&(_, origin, _)| origin != Origin::Local).map(
             move |(prefix, origin, hop)| {
@@ -227,8 +263,12 @@ impl Control {
         let path = |path: &TargetPath| Path {
             gateway: path.gateway,
             device: match path.device {
+                // The interface may have been renamed since it became a port.
                 Device::Port(id) => {
-                    Some(self.sources.ports.all[id as usize].port.name.as_str().into())
+                    let interface = self.sources.resolver().interface_of(path);
+                    let link = interface.and_then(|index| mirror.links.get(&index));
+                    let name = &self.sources.ports.all[id as usize].port.name;
+                    Some(link.map_or_else(|| name.clone(), Link::display_name).into())
                 }
                 other => other
                     .interface()

@@ -102,10 +102,10 @@ pub(super) enum Event {
     Neighbour(u32, IpAddr, Option<KernelNeighbour>),
     /// A made-up gateway of some fibline's static routes.
     ExportedNeighbour {
-        present: bool,
         interface: u32,
         address: IpAddr,
         protocol: u8,
+        entry: Option<KernelNeighbour>,
     },
     /// A sysctl of this interface has changed, or one of all.
     Settings(u32),
@@ -364,10 +364,6 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
     let interface = field(body, ndmsg::INDEX);
     let address = ip(attributes.get(libc::NDA_DST)?)?;
     let protocol = field(attributes.get(NDA_PROTOCOL).unwrap_or_default(), 0);
-    if EXPORT_PROTOCOLS.contains(&protocol) {
-        let present = present && state == libc::NUD_PERMANENT;
-        return Some(Event::ExportedNeighbour { present, interface, address, protocol });
-    }
     let usable_as = match state {
         libc::NUD_STALE => Some(NeighbourState::Stale),
         libc::NUD_DELAY | libc::NUD_PROBE => Some(NeighbourState::Probing),
@@ -386,7 +382,11 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
         external: flags & NTF_EXT_LEARNED != 0,
         managed: attributes.number(NDA_FLAGS_EXT).is_some_and(|flags| flags != 0),
     };
-    Some(Event::Neighbour(interface, address, present.then_some(neighbour)))
+    let entry = present.then_some(neighbour);
+    Some(match EXPORT_PROTOCOLS.contains(&protocol) {
+        true => Event::ExportedNeighbour { interface, address, protocol, entry },
+        false => Event::Neighbour(interface, address, entry),
+    })
 }
 
 #[cfg(test)]

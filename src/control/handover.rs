@@ -347,7 +347,9 @@ fn route_reasons(Sources { ports, mirror, .. }: &Sources) -> impl Iterator<Item 
         Cause::Route
             .because("a route selects by source or type of service, or is in the table `default`")
     });
-    let conflict = mirror.rib.conflicts.first().filter(|_| ports.kernel_is_router.contains(&true));
+    let conflict =
+        mirror.rib.conflicts.first().cloned().or_else(|| mirror.rib.static_within_local_network());
+    let conflict = conflict.filter(|_| ports.kernel_is_router.contains(&true));
     unfollowed.into_iter().chain(conflict.map(|prefix| {
         Cause::Route.because(format_args!(
             "the kernel has a route to {prefix} that no static one can precede"

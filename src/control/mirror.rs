@@ -11,7 +11,7 @@ use foldhash::{HashMap, HashSet};
 
 use super::events::{Event, KernelNeighbour, Link, NETCONFA_IFINDEX_ALL};
 use super::rib::Rib;
-use super::routes::{KernelRoute, Placing, Rank, RouteEvent, export_metric};
+use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, Rank, RouteEvent, export_metric};
 use crate::addr::{Family, Prefix};
 use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target};
 
@@ -48,6 +48,8 @@ pub(super) struct Mirror {
     pub export_protocol: Option<u8>,
     /// The kernel has shown some such route or neighbour.
     pub has_exported_routes: bool,
+    /// For each fibline's protocol number that the kernel has shown, the interfaces of its routes.
+    pub export_interfaces: BTreeMap<u8, HashSet<u32>>,
     pub export_harm: ExportHarm,
     /// By IP family: the kernel may have changed routes in ways that only a dump can show.
     pub doubts: [bool; 2],
@@ -70,8 +72,11 @@ impl Mirror {
             Event::Neighbour(index, address, neighbour) => {
                 self.set_neighbour((index, address), neighbour)
             }
-            Event::ExportedNeighbour { present, protocol, .. } => {
-                _ = self.is_exported(present, protocol)
+            Event::ExportedNeighbour { interface, address, protocol, entry } => {
+                let is_intact = entry.is_some_and(|entry| entry.state == libc::NUD_PERMANENT);
+                if !self.is_exported(is_intact, protocol) {
+                    self.set_neighbour((interface, address), entry);
+                }
             }
             Event::Settings(NETCONFA_IFINDEX_ALL) => self.changed_links.extend(self.links.keys()),
             Event::Settings(index) => _ = self.changed_links.insert(index),
@@ -83,7 +88,9 @@ impl Mirror {
         let mut unlisted: HashSet<LinkAddress> = self.neighbours.keys().copied().collect();
         (self.links, self.addresses, self.objects) = Default::default();
         for event in events {
-            if let Event::Neighbour(index, address, _) = event {
+            if let Event::Neighbour(index, address, _)
+            | Event::ExportedNeighbour { interface: index, address, .. } = event
+            {
                 unlisted.remove(&(index, address));
             }
             self.follow(event);
@@ -120,6 +127,11 @@ impl Mirror {
     /// The kernel's flags leave open whether a path is dead or only lacks a carrier. It is dead while
     /// its interface is down, and an IPv4 path may be while that has no address.
     pub fn set_route(&mut self, present: bool, mut event: RouteEvent) {
+        if present && EXPORT_PROTOCOLS.contains(&event.protocol) {
+            let paths = event.routes.iter().flat_map(|route| route.target.paths());
+            let interfaces = paths.filter_map(|path| path.device.interface());
+            self.export_interfaces.entry(event.protocol).or_default().extend(interfaces);
+        }
         if self.is_exported(present, event.protocol) {
             return;
         }

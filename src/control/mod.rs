@@ -67,7 +67,7 @@ pub mod fuzz;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use commands::{Listed, ListedNeighbour, ListedPort, StaticState};
+pub(crate) use commands::{Listed, ListedNeighbour, ListedPort, StaticState, check_gateways};
 pub(crate) use export::Receipt;
 pub(crate) use gateway::kernel_path;
 pub(crate) use load::{ControlThread, list_routes, load_routes};

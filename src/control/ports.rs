@@ -28,6 +28,8 @@ pub(super) struct ManagedPort {
     /// When the guard took it over, on the workers' clock.
     pub guarded_since: Option<u64>,
     pub closed_at: Option<Instant>,
+    /// The interface that it had until then.
+    last_interface: Option<u32>,
 }
 
 pub(super) struct Ports {
@@ -165,6 +167,7 @@ impl Ports {
                 self.ignored.iter_mut().zip(settings::ignores_routes_with_linkdown(&link.name));
             families.for_each(|(interfaces, ignores)| interfaces.extend(ignores.then_some(index)));
         }
+        mirror.changed |= self.ignored != self.machine.ignored_interfaces;
         mirror.rib.set_ignored(self.ignored.clone());
     }
 
@@ -195,6 +198,13 @@ impl Ports {
                             ..own.follow(index, mirror, warnings)
                         }
                     }
+                    // Static routes by an interface that is no longer a port are the kernel's to follow.
+                    None if follows_kernel && own.idle_interface(mirror).is_some() => PortState {
+                        interface: own.idle_interface(mirror),
+                        running: false,
+                        is_exit: false,
+                        ..PortState::made_up(&own.port.name)
+                    },
                     interface => PortState {
                         mtu: interface.map_or(u32::MAX, |(_, mtu)| mtu),
                         running: own.port.has_peer().unwrap_or(own.port.is_open),
@@ -222,6 +232,7 @@ impl Ports {
                 ..state
             });
         }
+        machine.ignored_interfaces.clone_from(&self.ignored);
         machine.addresses.clone_from(&mirror.addresses);
         for (_, own) in &machine.addresses {
             if let IpAddr::V4(address) = own.address {
@@ -235,17 +246,33 @@ impl Ports {
 impl ManagedPort {
     fn new(port: Port, newip: NewIpPort) -> Self {
         let settings = IpSettings::default();
-        Self { port, newip, condition: UP, settings, guarded_since: Some(0), closed_at: None }
+        Self {
+            port,
+            newip,
+            condition: UP,
+            settings,
+            guarded_since: Some(0),
+            closed_at: None,
+            last_interface: None,
+        }
     }
 
     pub fn replace(&mut self, port: Port, needs_guard: bool) {
         *self = Self {
             closed_at: (!port.is_open).then(Instant::now),
+            last_interface: self.port.interface.as_ref().map(|interface| interface.index),
             guarded_since: (!needs_guard).then_some(0),
             // A new interface is seldom up yet, and that is no news.
             condition: NEW,
             ..Self::new(port, std::mem::take(&mut self.newip))
         };
+    }
+
+    /// Of a port that is not open: the interface of its name, or else the one that it last had.
+    fn idle_interface(&self, mirror: &Mirror) -> Option<u32> {
+        let named = mirror.links.iter().find(|(_, link)| link.name == self.port.name.as_bytes());
+        let last = self.last_interface.filter(|index| mirror.links.contains_key(index));
+        named.map(|(&index, _)| index).or(last)
     }
 
     /// On an Ethernet link without ARP, the kernel makes neighbours up as it sends, and announces none.

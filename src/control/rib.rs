@@ -163,6 +163,14 @@ impl Rib {
         self.entries.len()
     }
 
+    /// A static route within a network of the local table, which the kernel may look at first.
+    pub fn static_within_local_network(&self) -> Option<Prefix> {
+        self.local_networks.iter().find_map(|network| {
+            let (next, _) = self.statics.iter_from(Bound::Excluded(network)).next()?;
+            network.contains(&next).then_some(next)
+        })
+    }
+
     pub fn precedence(&self, prefix: &Prefix) -> Precedence {
         self.entries.get(prefix).map_or(Precedence::Yields, |entry| entry.precedence)
     }

@@ -213,7 +213,7 @@ impl Roster {
     pub fn attach(&self, mut port: Port, parts: &mut Parts) -> Result<()> {
         check_master(&port, &parts.sources.mirror)?;
         let id = self.id_for(&port.name, parts)?;
-        parts.claims.iter_mut().try_for_each(|claims| claims.claim_port(&port.name))?;
+        parts.claims.iter_mut().try_for_each(|claims| claims.claim_port(&port))?;
         let opened = parts.workers.open_port(id, std::mem::take(&mut port.queues));
         opened.inspect_err(|_| {
             parts.claims.iter_mut().for_each(|claims| claims.release_port(&port.name))

@@ -238,7 +238,7 @@ pub(super) fn choose(
         };
         let is_contested = prefix.family() == Family::Ipv6
             && !prefix.is_link_local()
-            && *target != Target::Local
+            && !(*target == Target::Local && matches!(best.rank, Rank::Local(_)))
             && usable.iter().any(is_rival);
         Some((best.rank, if is_contested { Arc::new(Target::Contested(target)) } else { target }))
     })

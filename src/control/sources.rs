@@ -80,7 +80,10 @@ impl Sources {
             let mut links = self.mirror.links.iter();
             let named =
                 links.find(|(_, link)| name.is_some_and(|name| name.as_bytes() == link.name));
-            path.device = named.map_or(Device::Unknown, |(&index, _)| Device::Interface(index));
+            let Some((&index, _)) = named else { continue };
+            let port =
+                self.ports.with_links(&self.mirror).find(|&(_, of_port, _)| of_port == index);
+            path.device = port.map_or(Device::Interface(index), |(id, ..)| Device::Port(id));
         }
         target
     }
@@ -270,7 +273,13 @@ impl Sources {
             let (cause, advice) = if self.ports.machine.follows_kernel {
                 (
                     "is encapsulated or leaves by no port",
-                    "name its interface as a port, or turn the kernel's forwarding on".into(),
+                    match kernel_is_router {
+                        true => {
+                            "give it an interface that exists, or a gateway on a connected network"
+                        }
+                        false => "name its interface as a port, or turn the kernel's forwarding on",
+                    }
+                    .into(),
                 )
             } else {
                 ("leaves by no port", format!("the ports are {}", self.ports.names().join(", ")))

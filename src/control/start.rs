@@ -8,6 +8,7 @@ use itertools::Itertools;
 
 use super::claims::Claims;
 use super::discovery::Discovery;
+use super::events::Link;
 use super::export::{Export, ExportSocket};
 use super::guard::Scope;
 use super::handover::{Handover, PreparedGuard};
@@ -18,6 +19,7 @@ use super::mirror::Mirror;
 use super::ports::Ports;
 use super::rib::{Edit, PendingLoad};
 use super::roster::Roster;
+use super::routes::EXPORT_PROTOCOLS;
 use super::sources::Sources;
 use super::static_routes::RouteSource;
 use super::thread::{Control, KernelSide};
@@ -74,17 +76,76 @@ pub(super) struct KernelAccess {
     export: ExportSocket,
 }
 
+/// How well the routes that the kernel has under some protocol number suit a new router. A router
+/// that was killed leaves its routes, and only its successor should remove them.
+#[derive(PartialEq, Eq, PartialOrd, Ord)]
+enum Leftovers {
+    ByOurPorts,
+    ByNoInterface,
+    None,
+    ByOtherInterfaces,
+}
+
+impl Leftovers {
+    fn of(protocol: u8, mirror: &Mirror, setup: &RouterSetup) -> Self {
+        let is_ours = |&index: &u32| {
+            let name = mirror.links.get(&index).map(Link::display_name);
+            let mut interfaces = setup.ports.iter().filter_map(|(port, _)| port.interface.as_ref());
+            interfaces.any(|interface| interface.index == index)
+                || name.is_some_and(|name| setup.wanted.iter().any(|spec| spec.matches(&name)))
+        };
+        match mirror.export_interfaces.get(&protocol) {
+            None => Self::None,
+            Some(interfaces) if interfaces.is_empty() => Self::ByNoInterface,
+            Some(interfaces) if interfaces.iter().any(is_ours) => Self::ByOurPorts,
+            Some(_) => Self::ByOtherInterfaces,
+        }
+    }
+}
+
 impl KernelAccess {
-    fn open(mirror: &mut Mirror, predecessor: Option<&Predecessor>) -> Result<Self> {
-        let mut claims = Claims::new(predecessor.map_or(Vec::new(), |last| last.ports.clone()));
-        let protocol = claims.claim_protocol(predecessor.and_then(|last| last.protocol))?;
+    fn open(mirror: &mut Mirror, setup: &RouterSetup) -> Result<Self> {
+        let predecessor = setup.predecessor.as_ref();
+        let mut claims = Claims::new(predecessor.map(|last| last.ports.clone()));
+        let inherited = predecessor.and_then(|last| last.protocol);
+        if let Some(protocol) = inherited.filter(|protocol| EXPORT_PROTOCOLS.contains(protocol)) {
+            claims.inherit_protocol(protocol);
+            return Self::read_kernel(mirror, claims, protocol);
+        }
+        let highest = claims.claim_protocol(EXPORT_PROTOCOLS.rev())?;
+        let mut access = Self::read_kernel(mirror, claims, highest)?;
+        let ranked = EXPORT_PROTOCOLS
+            .rev()
+            .sorted_by_key(|&protocol| Leftovers::of(protocol, mirror, setup));
+        match access.claims.claim_protocol(ranked)? {
+            best if best == highest => Ok(access),
+            best => Self::read_kernel(mirror, access.claims, best),
+        }
+    }
+
+    /// The mirror leaves out the routes of our `protocol`.
+    fn read_kernel(mirror: &mut Mirror, claims: Claims, protocol: u8) -> Result<Self> {
+        *mirror = Mirror { export_protocol: Some(protocol), ..Mirror::default() };
         let opened = ExportSocket::open(protocol).and_then(|export| {
-            mirror.export_protocol = Some(protocol);
             Ok((Kernel::start(mirror, export.id, export.batches.clone())?, export))
         });
         let (kernel, export) = opened.at("cannot read the kernel's tables")?;
         Ok(Self { kernel, claims, export })
     }
+}
+
+fn leftover_warnings(mirror: &Mirror) -> Vec<String> {
+    let others = mirror.export_interfaces.keys().copied();
+    let orphaned = others.filter(|&protocol| {
+        Some(protocol) != mirror.export_protocol && Claims::is_protocol_free(protocol)
+    });
+    let warning = |protocol| {
+        format!(
+            "the static routes of another fibline, which was killed, stay in force until it starts \
+             again; `ip -4 route flush proto {protocol}; ip -6 route flush proto {protocol}` removes them"
+        )
+    };
+    orphaned.map(warning).collect()
 }
 
 /// Puts the static routes in force, and builds both copies of the tables.
@@ -127,8 +188,7 @@ impl Control {
     /// Returns once the workers forward. If it fails, it leaves the machine as it was.
     pub fn start(setup: RouterSetup) -> Result<Self> {
         let mut mirror = Mirror::default();
-        let access = (!setup.standalone)
-            .then(|| KernelAccess::open(&mut mirror, setup.predecessor.as_ref()));
+        let access = (!setup.standalone).then(|| KernelAccess::open(&mut mirror, &setup));
         Self::start_from(setup, mirror, access.transpose()?)
     }
 
@@ -156,12 +216,13 @@ impl Control {
             let each = queues.iter_mut().zip(port.queues.drain(..));
             each.for_each(|(of_worker, queues)| of_worker.push((id, queues)));
             if let Some(access) = access.as_mut().filter(|_| port.is_open) {
-                access.claims.claim_port(&port.name)?;
+                access.claims.claim_port(port)?;
             }
         }
         let mut ports = Ports::new(ports, &mirror, !standalone)?;
         ports.are_predecessors = predecessor.is_some();
         let mut sources = Sources::new(mirror, ports);
+        sources.warnings = leftover_warnings(&sources.mirror);
         let prepared = access.as_ref().map(|_| PreparedGuard::new(&mut sources)).transpose()?;
         workers.gate = prepared.as_ref().map(|prepared| prepared.gate.clone());
         sources.awaits_ports = wanted.iter().any(PortSpec::is_pattern);
@@ -263,6 +324,7 @@ impl Control {
             .filter_map(|port| port.guarded_since.as_mut())
             .for_each(|time| *time = since);
         ports.are_predecessors = false;
+        self.kernel.iter_mut().for_each(|side| side.handover.claims.inherited = None);
         self.sources.mirror.changed = true;
         self.settle()?;
         self.workers.pause(false)

@@ -106,6 +106,8 @@ pub(crate) struct Machine {
     pub settings_serial: u64,
     /// By id.
     pub ports: Vec<PortState>,
+    /// By IP family: the interfaces whose routes the kernel passes over, for want of a carrier.
+    pub ignored_interfaces: [HashSet<u32>; 2],
     pub port_of_interface: HashMap<u32, PortId>,
     /// Those of every interface, port or not, each with the interface's index.
     pub addresses: Vec<(u32, OwnAddress)>,

@@ -152,6 +152,11 @@ impl PortState {
         }
     }
 
+    /// An IPv6 gateway is out of reach while IPv6 is switched off here.
+    pub fn can_reach(&self, path: &TargetPath) -> bool {
+        self.settings.has_ipv6 || !matches!(path.gateway, Some(Address::Ipv6(_)))
+    }
+
     /// By family, for a path that leaves by it.
     fn mtus(&self, path: &TargetPath) -> [u32; 3] {
         let of_route = path.mtu.filter(|&mtu| mtu > 0);
@@ -255,7 +260,13 @@ impl HopResolver<'_> {
         // The kernel judges a packet's size by the path that it chooses, which may not be ours.
         let mut mtus = paths.iter().filter(|path| self.interface_of(path).is_some()).map(mtu);
         let first = mtus.next();
+        // The kernel passes such a static route over, and takes a shorter one.
+        let is_ignored = |path: &TargetPath| {
+            let ignored = &self.machine.ignored_interfaces[family as usize];
+            self.interface_of(path).is_some_and(|index| ignored.contains(&index))
+        };
         matches!(target, Target::Contested(_))
+            || (!paths.is_empty() && paths.iter().all(is_ignored))
             || paths.iter().any(is_doubtful)
             || mtus.any(|other| Some(other) != first)
     }
@@ -289,7 +300,8 @@ impl HopResolver<'_> {
             all_paths.iter().enumerate().filter_map(by_exit).collect();
         let health = |&(_, port, path): &(usize, PortId, &TargetPath)| {
             let has_failed = path.gateway.is_some_and(|to| self.failed.contains(&(port, to)));
-            (self.machine.ports[port as usize].running, !has_failed)
+            let port = &self.machine.ports[port as usize];
+            (port.running && port.can_reach(path), !has_failed)
         };
         let best = paths.iter().map(health).max();
         paths.retain(|path| Some(health(path)) == best);
@@ -320,7 +332,14 @@ impl HopResolver<'_> {
     pub fn port_of(&self, path: &TargetPath) -> Option<PortId> {
         let ports = (0..).zip(&self.machine.ports);
         match (path.device, path.gateway) {
-            (Device::Port(port), _) => Some(port),
+            // The interface of a port that has gone may have become a port under another name.
+            (Device::Port(port), _) => {
+                let interface =
+                    self.machine.ports.get(port as usize).and_then(|port| port.interface);
+                let successor =
+                    interface.and_then(|index| self.machine.port_of_interface.get(&index));
+                Some(successor.map_or(port, |&id| id))
+            }
             (Device::Interface(index), _) => self.machine.port_of_interface.get(&index).copied(),
             (Device::Tunnel(_), _) => None,
             // Every link has these addresses.

@@ -15,7 +15,9 @@ use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
 use super::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, RouterHandle, TraceEnd};
 use crate::addr::Address;
 use crate::addr::{NewIpAddress, NewIpPrefix};
-use crate::control::{ControlThread, Receipt, RouteSource, list_routes, load_routes};
+use crate::control::{
+    ControlThread, Receipt, RouteSource, check_gateways, list_routes, load_routes,
+};
 use crate::cpu::{check_memory, lower_priority};
 use crate::error::{Error, Place, Result, fail};
 use crate::forward::NewIpPort;
@@ -104,7 +106,7 @@ pub(crate) fn check_next_hops(routes: &Routes, options: &ReadOptions) -> Result<
              share them among the first N ports with --hops N"
         );
     }
-    Ok(())
+    check_gateways(routes)
 }
 
 impl RouterHandle {

@@ -121,10 +121,11 @@ pub(crate) fn is_fragment_of(packet: &[u8], protocol: u8) -> bool {
     next_header(packet) == FRAGMENT && packet.get(HEADER) == Some(&protocol)
 }
 
-/// Whether its destination is link-local, site-local or multicast.
+/// Whether its source or its destination is link-local, site-local or multicast.
 #[inline(always)]
-pub(crate) fn is_for_scoped_address(packet: &[u8]) -> bool {
-    u16::from_be_bytes([packet[24], packet[25]]) >= FIRST_SCOPED.segments()[0]
+pub(crate) fn has_scoped_address(packet: &[u8]) -> bool {
+    let first_word = |offset: usize| u16::from_be_bytes([packet[offset], packet[offset + 1]]);
+    first_word(8).max(first_word(24)) >= FIRST_SCOPED.segments()[0]
 }
 
 #[inline(always)]

@@ -184,5 +184,83 @@ bare_prefixes() {
     finish router
 }
 
-cases blackhole_while_aside tie_while_aside lladdr_while_aside put_back removed_after_a_kill across_a_take_over \
+# A lab with b's second addresses behind static routes by r1.
+routed_lab() {
+    printf '198.19.1.0/24 via 198.18.2.2 dev r1\n2001:db8:91::/48 via 2001:db8:2::2 dev r1\n' >by-r1.routes
+    forwarding_lab --routes by-r1.routes
+    on b ip address add 198.19.1.1/32 dev lo
+    on b ip address add 2001:db8:91::1/128 dev lo
+}
+
+routes_hold() {
+    until_true "IPv4 is routed" answers a 198.19.1.1
+    until_true "IPv6 is routed" answers a 2001:db8:91::1
+    answered a 198.19.1.1
+    answered a 2001:db8:91::1
+}
+
+# refused PATTERN COMMAND...
+refused() {
+    local said
+    ! said=$("${@:2}" 2>&1) || fail "'${*:2}' was taken"
+    holds "$said" "$1"
+}
+
+port_deleted() {
+    routed_lab
+    ctl port del r1
+    # The export follows within this time, so a blackhole would show.
+    sleep 0.5
+    routes_hold
+    ctl port add r1
+    routes_hold
+}
+
+port_renamed() {
+    routed_lab
+    on r ip link property add dev r0 altname inside
+    refused 'a port already, under the name r0' ctl port add inside
+    refused 'another fibline' on r "$FIBLINE" run inside --socket other --duration 1
+    on r ip link set r1 down
+    on r ip link set r1 name wan up
+    on r ip address add 2001:db8:2::1/64 dev wan nodad
+    refused 'a port already, under the name r1' ctl port add wan
+    start_fibline next r run r0 wan --take-over
+    routes_hold
+}
+
+two_routers() {
+    routed_lab
+    attach 3 r r2 c
+    on c ip address add 198.19.3.1/32 dev lo
+    echo '198.19.3.0/24 dev r2 lladdr 02:00:00:00:03:02' >by-r2.routes
+    start_fibline second r run r2 --socket second --routes by-r2.routes
+    # This makes the other router's made-up gateway the first one's to reach.
+    kill_fibline second
+    ctl port add r2
+    answered a 198.19.3.1
+    holds "$(on r ip neighbour show proto 250)" PERMANENT
+    ctl port del r2
+
+    kill_fibline router
+    start_fibline second r run r2 --socket second
+    until_true "its own routes have gone" kernel_has '' 250
+    same '198.19.1.0/24 2001:db8:91::/48' "$(in_kernel)" "the other router's routes"
+    holds "$(<second.log)" 'flush proto 251'
+}
+
+odd_next_hops() {
+    routed_lab
+    refused 'IPv4 gateway' ctl route add 2001:db8:91::/48 via 198.18.2.2 dev r1
+    refused 'this machine itself' ctl route add 198.19.1.0/24 via 198.18.2.1
+    ctl route add 2001:db8:91::/48 nexthop dev r1 nexthop via 2001:db8:2::2 dev r1
+    stand_aside
+    routes_hold
+    ctl route add 2001:db8:91::/48 nexthop via 2001:db8:2::3 dev r1 nexthop via 2001:db8:2::4 dev r1
+    on r ip route append 2001:db8:91::/48 via 2001:db8:2::2 dev r1 metric 1
+    stop_fibline router
+    same '2001:db8:2::2' "$(on r ip -6 route show 2001:db8:91::/48 | grep -oP 'via \K\S+')" "the paths that stay"
+}
+
+cases port_deleted port_renamed two_routers odd_next_hops blackhole_while_aside tie_while_aside lladdr_while_aside put_back removed_after_a_kill across_a_take_over \
     load_refused_for_want_of_memory bare_prefixes -- "$@"

@@ -57,7 +57,8 @@ fn kernel_form(target: &Target, sources: &Sources) -> Target {
         let port = resolver.port_of(path).map(|id| &resolver.machine.ports[id as usize]);
         let index = resolver.interface_of(path)?;
         let lladdr = path.lladdr.filter(|_| !port.is_some_and(|port| port.is_tun));
-        let is_up = sources.mirror.links.get(&index)?.up;
+        let is_up = sources.mirror.links.get(&index)?.up
+            && port.is_none_or(|port| !port.is_exit || port.can_reach(path));
         is_up.then(|| TargetPath { device: Device::Interface(index), lladdr, ..path.clone() })
     };
     let paths: Box<[_]> = target.paths().iter().filter_map(by_interface).collect();

@@ -120,15 +120,26 @@ pub(super) fn add_route(prefix: &Prefix, form: &Target, protocol: u8, slot: Slot
     route.encode(prefix, protocol, slot)
 }
 
-/// It matches only a route of `protocol`.
-pub(super) fn delete_route(prefix: &Prefix, protocol: u8, slot: Slot) -> Vec<u8> {
+/// It matches only a route of `protocol`. Another program's IPv6 path may have joined ours, and
+/// would go with the whole route, so up to `ipv6_paths` paths are deleted one by one.
+pub(super) fn delete_route(
+    prefix: &Prefix,
+    protocol: u8,
+    slot: Slot,
+    ipv6_paths: usize,
+) -> Vec<u8> {
+    // An `rtnexthop` that has only its length matches any path.
+    let any_path = [&8u16.to_ne_bytes()[..], &[0; 6]].concat();
     let route = RouteRequest {
         kind: libc::RTM_DELROUTE,
         flags: 0,
         route_type: libc::RTN_UNSPEC,
         scope: libc::RT_SCOPE_NOWHERE,
         route_flags: 0,
-        attributes: Vec::new(),
+        attributes: match prefix.family() {
+            Family::Ipv6 => body(&[], &[(libc::RTA_MULTIPATH, &any_path.repeat(ipv6_paths))]),
+            _ => Vec::new(),
+        },
     };
     route.encode(prefix, protocol, slot)
 }

@@ -68,6 +68,8 @@ pub(super) struct Writer {
     gateways: HashMap<FixedNeighbour, MacAddr>,
     /// Those of `gateways` that the kernel has been given since the last table began.
     written_gateways: HashSet<FixedNeighbour>,
+    /// No IPv6 route of ours has more paths.
+    most_ipv6_paths: usize,
     batch: Vec<u8>,
     /// About the first route that the kernel has refused in the job at hand.
     complaint: Option<String>,
@@ -76,7 +78,16 @@ pub(super) struct Writer {
 impl Writer {
     pub fn new(socket: ExportSocket, jobs: Receiver<Job>) -> Self {
         let (next_table, gateways, written_gateways, batch, complaint) = Default::default();
-        Self { socket, jobs, next_table, gateways, written_gateways, batch, complaint }
+        Self {
+            socket,
+            jobs,
+            next_table,
+            gateways,
+            written_gateways,
+            most_ipv6_paths: 1,
+            batch,
+            complaint,
+        }
     }
 
     /// Returns when no more jobs can come.
@@ -182,6 +193,7 @@ impl Writer {
         let (mut present, mut spares) = (BTreeMap::new(), Vec::new());
         let mut targets = HashSet::<Arc<Target>>::default();
         let protocol = self.socket.protocol;
+        let mut most_ipv6_paths = 1;
         for family in [libc::AF_INET, libc::AF_INET6] {
             dumps
                 .begin_dump(libc::RTM_GETROUTE, &[family as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0])?;
@@ -190,6 +202,7 @@ impl Writer {
                     return;
                 }
                 let Some(Event::Route(_, event)) = decode(message) else { return };
+                most_ipv6_paths = most_ipv6_paths.max(event.routes.len());
                 let metric = export_metric(event.prefix.family());
                 let target = match &event.routes[..] {
                     [first, ..] if first.rank == Rank::Main(metric + Slot::Spare as u32) => {
@@ -207,6 +220,7 @@ impl Writer {
                 self.pause(overtaken)?;
             }
         }
+        self.most_ipv6_paths = self.most_ipv6_paths.max(most_ipv6_paths);
         spares.iter().for_each(|prefix| self.delete(prefix, Slot::Spare));
         Ok(present)
     }
@@ -231,7 +245,12 @@ impl Writer {
     }
 
     fn delete(&mut self, prefix: &Prefix, slot: Slot) {
-        self.batch.extend(requests::delete_route(prefix, self.socket.protocol, slot));
+        self.batch.extend(requests::delete_route(
+            prefix,
+            self.socket.protocol,
+            slot,
+            self.most_ipv6_paths,
+        ));
     }
 
     /// The prefix has a route of ours at every moment, if it had one before.
@@ -302,11 +321,15 @@ impl Writer {
         let converted = paths.iter().map(&mut convert);
         let mut paths = converted.unique_by(|path| (path.device, path.gateway)).collect_vec();
         // IPv6 shares flows only among gateways.
-        if paths.len() == 1
-            || (family == Family::Ipv6 && paths.iter().any(|path| path.gateway.is_none()))
-        {
-            paths.truncate(1);
-            paths.iter_mut().for_each(|path| path.weight = 1);
+        if family == Family::Ipv6 {
+            match paths.iter().any(|path| path.gateway.is_some()) {
+                true => paths.retain(|path| path.gateway.is_some()),
+                false => paths.truncate(1),
+            }
+            self.most_ipv6_paths = self.most_ipv6_paths.max(paths.len());
+        }
+        if let [only] = &mut paths[..] {
+            only.weight = 1;
         }
         Target::Paths(paths.into())
     }

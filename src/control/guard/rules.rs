@@ -3,7 +3,9 @@
 //! A saved ruleset has them too, so `nft` must be able to read back all that it prints of them, also
 //! when the ports have gone. That is why interfaces go by name.
 
-use libc::{NFT_CMP_EQ, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
+use std::net::Ipv6Addr;
+
+use libc::{NFT_CMP_EQ, NFT_CMP_GT, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
 use pnet_base::MacAddr;
 
 use super::expressions::{
@@ -28,6 +30,7 @@ const IPV4_PROTOCOL: u32 = 9;
 const IPV4_SOURCE: u32 = 12;
 const IPV4_DESTINATION: u32 = 16;
 const IPV6_NEXT_HEADER: u32 = 6;
+const IPV6_SOURCE: u32 = 8;
 const IPV6_DESTINATION: u32 = 24;
 const IPV6_PAYLOAD: u32 = ipv6::HEADER as u32;
 /// Version 4, with a header of five words.
@@ -137,10 +140,16 @@ pub(super) fn plain_packet_rules() -> [Bytes; 3] {
         header_is(IPV6_PAYLOAD, NFT_CMP_GTE, &[*ipv6::NEIGHBOUR_DISCOVERY.start()]),
         header_is(IPV6_PAYLOAD, NFT_CMP_LTE, &[*ipv6::NEIGHBOUR_DISCOVERY.end()]),
     ];
+    // Linux forwards a packet from a link-local or the unspecified address back onto its link.
+    let is_global = |address: u32| {
+        let above = header_is(address, NFT_CMP_GT, &Ipv6Addr::LOCALHOST.octets());
+        [above, header_is(address, NFT_CMP_LT, &ipv6::FIRST_SCOPED.octets())].concat()
+    };
     let plain_ipv6 = [
         header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[ipv6::HOP_BY_HOP]),
         header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[SCTP]),
-        header_is(IPV6_DESTINATION, NFT_CMP_LT, &ipv6::FIRST_SCOPED.octets()),
+        is_global(IPV6_SOURCE),
+        is_global(IPV6_DESTINATION),
     ];
     [
         rule(libc::NFPROTO_IPV4, &plain_ipv4, libc::NF_DROP),

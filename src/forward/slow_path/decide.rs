@@ -413,12 +413,11 @@ fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), 
     if is_own && !port.settings.accepts_own_sources {
         return Err(DropReason::Martian);
     }
-    let has_way_back = match is_own {
-        true => {
-            port.settings.reverse_path != ReversePath::Strict
-                || port.addresses.iter().any(|own| own.address == ip_addresses(ip).0)
-        }
-        false => has_way_back(id, port, back),
+    let mut addresses = port.addresses.iter().map(|assigned| assigned.address);
+    let has_way_back = match port.settings.reverse_path {
+        ReversePath::Loose if is_own => addresses.any(|address| address.is_ipv4()),
+        ReversePath::Strict if is_own => addresses.any(|address| address == ip_addresses(ip).0),
+        _ => has_way_back(id, port, back),
     };
     if has_way_back { Ok(()) } else { Err(DropReason::ReversePath) }
 }

@@ -58,7 +58,7 @@ pub(super) fn passes_the_guard(
 ) -> bool {
     let is_unusual = match family {
         Family::Ipv4 => ipv4::protocol(packet) == SCTP,
-        _ => ipv6::next_header(packet) == SCTP || ipv6::is_for_scoped_address(packet),
+        _ => ipv6::next_header(packet) == SCTP || ipv6::has_scoped_address(packet),
     };
     is_unusual
         || has_options(family, packet)

@@ -109,6 +109,8 @@ def kernel_form(prefix: str, route: str, links_up: set[str]) -> str:
     It keeps its prefix when its links are down, and its gateways need no connected route.
     """
     head, *paths = re.split(r" (?=nexthop )", route)
+    # Linux refuses an IPv6 path that is given twice.
+    paths = list(dict.fromkeys(paths)) if ":" in prefix else paths
     live = [path for path in paths if links_up.issuperset(re.findall(r"dev (\S+)", path))]
     if (paths and not live) or not links_up.issuperset(re.findall(r"dev (\S+)", head)):
         head = f"blackhole {prefix}"
@@ -232,8 +234,10 @@ class Lab:
         links = set(
             re.findall(r"^r\d", self.router.run(["ip", "-br", "link", "show", "up"]).stdout, re.M)
         )
+        switches = self.router.run(["sysctl", "-a", "-r", "r[0-9].disable_ipv6"]).stdout
+        ipv6_links = links - set(re.findall(r"(r\d).disable_ipv6 = 1", switches))
         wanted = {
-            prefix: kernel_form(prefix, route, links)
+            prefix: kernel_form(prefix, route, ipv6_links if ":" in route else links)
             for prefix, route in self.static_routes.items()
         }
         lines = [
