@@ -13,7 +13,7 @@ use rustix::net::netlink::SocketAddrNetlink;
 use rustix::net::{self, AddressFamily, RecvFlags, SendFlags, SocketFlags, SocketType, sockopt};
 
 use super::headers::{nlattr, nlmsghdr};
-use crate::port::packet::{instruction, set_filter};
+use crate::port::packet::{instruction, set_filter, set_socket_number};
 
 const HEADER: usize = 16;
 const DUMP_ATTEMPTS: usize = 7;
@@ -206,6 +206,11 @@ impl Netlink {
             instruction(libc::BPF_RET, 0, u32::MAX),
         ];
         set_filter(&self.socket, &program)
+    }
+
+    /// From now on the kernel leaves out of a dump what does not match the request's header.
+    pub fn filter_dumps(&self) -> io::Result<()> {
+        set_socket_number(&self.socket, libc::SOL_NETLINK, libc::NETLINK_GET_STRICT_CHK, 1)
     }
 
     /// Takes all that has come. Returns whether nothing was lost.

@@ -25,6 +25,8 @@ pub(super) struct ManagedPort {
     /// What it was last reported to be.
     condition: &'static str,
     pub settings: IpSettings,
+    /// They have been read, so a difference from them is a change.
+    has_settings: bool,
     /// When the guard took it over, on the workers' clock.
     pub guarded_since: Option<u64>,
     pub closed_at: Option<Instant>,
@@ -137,6 +139,8 @@ impl Ports {
                 let settings = machine.read_interface(&link.name);
                 let before = std::mem::replace(&mut managed.settings, settings);
                 mirror.changed |= before != settings;
+                let had_settings = std::mem::replace(&mut managed.has_settings, true);
+                let before = if had_settings { before } else { settings };
                 if (before.ipv6_mtu, before.has_ipv6) != (settings.ipv6_mtu, settings.has_ipv6) {
                     mirror.doubt_ipv6_on(index);
                 }
@@ -233,6 +237,8 @@ impl Ports {
             });
         }
         machine.ignored_interfaces.clone_from(&self.ignored);
+        let down = mirror.links.iter().filter(|(_, link)| !link.up);
+        machine.down_interfaces.extend(down.map(|(&index, _)| index));
         machine.addresses.clone_from(&mirror.addresses);
         for (_, own) in &machine.addresses {
             if let IpAddr::V4(address) = own.address {
@@ -251,6 +257,7 @@ impl ManagedPort {
             newip,
             condition: UP,
             settings,
+            has_settings: false,
             guarded_since: Some(0),
             closed_at: None,
             last_interface: None,

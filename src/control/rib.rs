@@ -390,7 +390,7 @@ impl Rib {
         self.ignored = ignored;
         if !changed.is_empty() {
             self.rework(
-                |route| changed.iter().any(|&index| route.target.uses_interface(index)),
+                |route| changed.iter().any(|&index| route.uses_interface(index)),
                 |_, _| {},
             );
         }

@@ -199,6 +199,12 @@ pub(super) fn choose(
         if route.expires.is_some_and(|end| end <= Instant::now()) {
             return None;
         }
+        // A broadcast route is passed over with the others of its link.
+        if prefix.family() == Family::Ipv4
+            && route.interface.is_some_and(|index| ignored.contains(&index))
+        {
+            return None;
+        }
         let is_alive = |path: &TargetPath| {
             let index = path.device.interface().unwrap_or(0);
             let is_ignored = ignored.contains(&index) && !route.unflagged.contains(&index);

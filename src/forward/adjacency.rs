@@ -110,10 +110,9 @@ impl Adjacency {
     /// Whether the route has a path, usable by us or not.
     #[inline]
     pub(super) fn is_unicast(&self) -> bool {
-        use DropReason::{LinkDown, NotAPort};
         matches!(
             self.verdict,
-            Verdict::Forward(_) | Verdict::Waiting(_) | Verdict::Drop(NotAPort | LinkDown)
+            Verdict::Forward(_) | Verdict::Waiting(_) | Verdict::Drop(DropReason::NotAPort)
         )
     }
 

@@ -108,6 +108,7 @@ pub(crate) struct Machine {
     pub ports: Vec<PortState>,
     /// By IP family: the interfaces whose routes the kernel passes over, for want of a carrier.
     pub ignored_interfaces: [HashSet<u32>; 2],
+    pub down_interfaces: HashSet<u32>,
     pub port_of_interface: HashMap<u32, PortId>,
     /// Those of every interface, port or not, each with the interface's index.
     pub addresses: Vec<(u32, OwnAddress)>,

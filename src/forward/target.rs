@@ -295,6 +295,14 @@ impl HopResolver<'_> {
             Target::Drop(reason) => return (*reason).into(),
             other => other.paths(),
         };
+        // Only a static route outlasts its links, and the kernel then has a blackhole in its place.
+        let is_down = |path: &TargetPath| {
+            let interface = self.interface_of(path);
+            interface.is_some_and(|index| self.machine.down_interfaces.contains(&index))
+        };
+        if !all_paths.is_empty() && all_paths.iter().all(is_down) {
+            return DropReason::LinkDown.into();
+        }
         let by_exit = |(n, path)| Some((n, self.exit_of(path)?, path));
         let mut paths: Vec<(usize, PortId, &TargetPath)> =
             all_paths.iter().enumerate().filter_map(by_exit).collect();

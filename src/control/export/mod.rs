@@ -88,7 +88,7 @@ impl Export {
     /// `has_leftovers` if the kernel has routes of this protocol already.
     pub fn start(socket: ExportSocket, has_leftovers: bool) -> Result<Self> {
         let (jobs, queue) = unbounded();
-        Ok(Self {
+        let mut export = Self {
             protocol: socket.protocol,
             thread: Some(spawn("export", move || {
                 Writer::new(socket, queue).run();
@@ -97,8 +97,12 @@ impl Export {
             jobs: Some(jobs),
             forms: Forms::default(),
             restore_at: None,
-            is_in_use: has_leftovers,
-        })
+            is_in_use: false,
+        };
+        if has_leftovers {
+            export.submit(Task::Resync);
+        }
+        Ok(export)
     }
 
     fn submit(&mut self, task: Task) -> Receipt {
@@ -142,10 +146,14 @@ impl Export {
             current.iter().any(|(id, form)| self.forms.get(id) != Some(form))
         };
         let now = Instant::now();
-        if harm.reset_links.iter().any(uses) || (ports_changed && is_outdated()) {
+        let was_reset = harm.reset_links.iter().any(uses);
+        if was_reset || (ports_changed && is_outdated()) {
             self.restore_at = Some(now);
         } else if harm.lost_routes {
             self.restore_at.get_or_insert(now + RESTORE_DELAY);
+        }
+        if self.is_in_use && (was_reset || harm.lost_routes) {
+            self.submit(Task::Resync);
         }
         if self.restore_at.is_some_and(|due| due <= now) {
             self.export_all(sources);

@@ -40,8 +40,17 @@ const IPV6_GATEWAY_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0xfb, 0, 0,
 pub(super) type Forms = HashMap<HopId, Target>;
 
 pub(super) enum Task {
-    One { prefix: Prefix, form: Option<Target> },
-    All { routes: StaticRoutes, forms: Forms, removes_others: bool },
+    One {
+        prefix: Prefix,
+        form: Option<Target>,
+    },
+    All {
+        routes: StaticRoutes,
+        forms: Forms,
+        removes_others: bool,
+    },
+    /// The kernel's routes may differ from those that were written, so the next table reads them.
+    Resync,
 }
 
 pub(super) struct Job {
@@ -65,6 +74,10 @@ pub(super) struct Writer {
     socket: ExportSocket,
     jobs: Receiver<Job>,
     next_table: Option<TableJob>,
+    /// What the kernel has been given. Reading that back would pass over its whole table, and an
+    /// IPv6 dump starts counting again after each change.
+    written: BTreeMap<Prefix, Arc<Target>>,
+    needs_resync: bool,
     gateways: HashMap<FixedNeighbour, MacAddr>,
     /// Those of `gateways` that the kernel has been given since the last table began.
     written_gateways: HashSet<FixedNeighbour>,
@@ -82,6 +95,8 @@ impl Writer {
             socket,
             jobs,
             next_table,
+            written: BTreeMap::new(),
+            needs_resync: false,
             gateways,
             written_gateways,
             most_ipv6_paths: 1,
@@ -105,6 +120,7 @@ impl Writer {
     fn finish(&mut self, written: io::Result<()>, receipts: &[Sender<String>]) {
         let failure = written.err().map(|error| format!("cannot give the kernel routes: {error}"));
         if let Some(complaint) = self.complaint.take().or(failure) {
+            self.needs_resync = true;
             Incident::ExportFailed.report(&complaint);
             // Nobody waits for a table that is only being restored.
             receipts.iter().for_each(|receipt| _ = receipt.send(complaint.clone()));
@@ -117,8 +133,14 @@ impl Writer {
             Task::One { prefix, form } => {
                 let of_table = self.complaint.take();
                 match form.map(|form| self.for_family(&form, prefix.family())) {
-                    Some(form) => self.replace(&prefix, &form),
-                    None => self.delete(&prefix, Slot::Main),
+                    Some(form) => {
+                        self.replace(&prefix, &form);
+                        self.written.insert(prefix.clone(), Arc::new(form));
+                    }
+                    None => {
+                        self.delete(&prefix, Slot::Main);
+                        self.written.remove(&prefix);
+                    }
                 }
                 let written = self.flush();
                 self.finish(written, &[done]);
@@ -127,6 +149,10 @@ impl Writer {
                     .iter_mut()
                     .for_each(|table| _ = table.overtaken.insert(prefix.clone()));
                 Some(prefix)
+            }
+            Task::Resync => {
+                self.needs_resync = true;
+                None
             }
             Task::All { routes, forms, removes_others } => {
                 let mut receipts =
@@ -152,27 +178,35 @@ impl Writer {
     fn write_table(&mut self, table: &mut TableJob) -> io::Result<()> {
         let TableJob { routes, forms, removes_others, overtaken, .. } = table;
         self.written_gateways.clear();
-        let mut present = self.read_routes(overtaken)?;
+        let mut present = std::mem::take(&mut self.written);
+        self.written.extend(overtaken.iter().filter_map(|prefix| present.remove_entry(prefix)));
+        if std::mem::take(&mut self.needs_resync) {
+            present = self.read_routes(overtaken)?;
+        }
         let mut by_family = HashMap::default();
         let ip_routes = routes.iter_from(Bound::Unbounded);
         for (prefix, hop) in ip_routes.take_while(|(prefix, _)| prefix.address().is_some()) {
             let family = prefix.family();
             let Some(form) = forms.get(&hop.id) else { continue };
-            let form =
-                by_family.entry((hop.id, family)).or_insert_with(|| self.for_family(form, family));
+            let form = by_family
+                .entry((hop.id, family))
+                .or_insert_with(|| Arc::new(self.for_family(form, family)));
             match present.remove(&prefix) {
-                _ if overtaken.contains(&prefix) => {}
-                Some(known) if *known == *form => {}
+                _ if overtaken.contains(&prefix) => continue,
+                Some(known) if known == *form => {}
                 Some(_) => self.replace(&prefix, form),
                 None => self.add(&prefix, form, Slot::Main),
             }
+            self.written.insert(prefix, form.clone());
             if self.batch.len() >= BATCH_BYTES {
                 self.pause(overtaken)?;
             }
         }
-        for prefix in present.into_keys().filter(|_| *removes_others) {
-            if !overtaken.contains(&prefix) {
-                self.delete(&prefix, Slot::Main);
+        for (prefix, form) in present {
+            match removes_others {
+                _ if overtaken.contains(&prefix) => {}
+                true => self.delete(&prefix, Slot::Main),
+                false => _ = self.written.insert(prefix, form),
             }
             if self.batch.len() >= BATCH_BYTES {
                 self.pause(overtaken)?;
@@ -190,13 +224,15 @@ impl Writer {
         overtaken: &mut HashSet<Prefix>,
     ) -> io::Result<BTreeMap<Prefix, Arc<Target>>> {
         let mut dumps = Netlink::open(&[])?;
+        dumps.filter_dumps()?;
         let (mut present, mut spares) = (BTreeMap::new(), Vec::new());
         let mut targets = HashSet::<Arc<Target>>::default();
         let protocol = self.socket.protocol;
         let mut most_ipv6_paths = 1;
         for family in [libc::AF_INET, libc::AF_INET6] {
-            dumps
-                .begin_dump(libc::RTM_GETROUTE, &[family as u8, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0, 0])?;
+            let mut header = [0; rtmsg::SIZE];
+            (header[0], header[rtmsg::PROTOCOL]) = (family as u8, protocol);
+            dumps.begin_dump(libc::RTM_GETROUTE, &header)?;
             let mut note = |message: Message| {
                 if field::<u8>(message.body, rtmsg::PROTOCOL) != protocol {
                     return;

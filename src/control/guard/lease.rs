@@ -54,9 +54,9 @@ impl Heartbeat {
 
     /// A broadcast needs no address and no route, only an interface that is up.
     fn send(&self, mark: u32, interfaces: &[u32]) -> io::Result<()> {
-        set_socket_number(&self.socket, libc::SO_MARK, mark)?;
+        set_socket_number(&self.socket, libc::SOL_SOCKET, libc::SO_MARK, mark)?;
         for &index in [LOOPBACK_INDEX].iter().chain(interfaces) {
-            set_socket_number(&self.socket, libc::SO_BINDTOIFINDEX, index)?;
+            set_socket_number(&self.socket, libc::SOL_SOCKET, libc::SO_BINDTOIFINDEX, index)?;
             let sent = self.socket.send_to(&[], (Ipv4Addr::BROADCAST, DISCARD_PORT));
             // That is how a drop by netfilter shows.
             if sent.is_err_and(|error| error.kind() == io::ErrorKind::PermissionDenied) {

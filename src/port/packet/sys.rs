@@ -52,8 +52,13 @@ pub(crate) fn set_filter(socket: impl AsFd, program: &[libc::sock_filter]) -> io
 }
 
 /// Sets one of the numbers that sockets of any kind have, such as `SO_MARK`.
-pub(crate) fn set_socket_number(socket: impl AsFd, option: c_int, value: u32) -> io::Result<()> {
-    set_option(socket.as_fd(), libc::SOL_SOCKET, option, &value)
+pub(crate) fn set_socket_number(
+    socket: impl AsFd,
+    level: c_int,
+    option: c_int,
+    value: u32,
+) -> io::Result<()> {
+    set_option(socket.as_fd(), level, option, &value)
 }
 
 /// The second field is dropped last, and lets another thread do the slow part of closing.

@@ -28,19 +28,19 @@ class Evidence:
     probe: Probe
     kernel: set[Outcome] = field(default_factory=set)
     fibline: set[Outcome] = field(default_factory=set)
-    has_path_without_carrier: bool = False
+    has_broken_path: bool = False
 
     def unexpected(self) -> set[Outcome]:
         extra = self.fibline - self.kernel
         # Where no path has carrier, both routers lose the packet, and fibline tells the sender.
-        if self.has_path_without_carrier and not any(map(is_forwarded, self.kernel)):
+        if self.has_broken_path and not any(map(is_forwarded, self.kernel)):
             return {outcome for outcome in extra if not is_only(outcome, HOST_UNREACHABLE)}
         return extra
 
     def missing(self) -> set[Outcome]:
         lacking = self.kernel - self.fibline
-        # Among equal paths fibline chooses none without carrier, where the kernel loses flows.
-        return lacking - {()} if self.has_path_without_carrier else lacking
+        # Among equal paths fibline chooses no broken one, where the kernel loses flows.
+        return lacking - {()} if self.has_broken_path else lacking
 
     def agrees(self) -> bool:
         return not self.unexpected() and not self.missing()
@@ -131,7 +131,7 @@ class Comparison:
             if not suspect.agrees():
                 probe = suspect.probe
                 query = f"{probe.destination} from {probe.sender(0)} iif r{probe.link}"
-                suspect.has_path_without_carrier = self.kernel.has_path_without_carrier(query)
+                suspect.has_broken_path = self.kernel.has_path_without_carrier(query)
         return [suspect for suspect in suspects if not suspect.agrees()]
 
     def new_flow(self, probe: Probe) -> Flow:

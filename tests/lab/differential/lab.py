@@ -106,7 +106,8 @@ class Namespace:
 def kernel_form(prefix: str, route: str, links_up: set[str]) -> str:
     """A static route in the words of `ip route`.
 
-    It keeps its prefix when its links are down, and its gateways need no connected route.
+    It keeps its prefix when its links are down, its gateways need no connected route, and its
+    MTU is locked.
     """
     head, *paths = re.split(r" (?=nexthop )", route)
     # Linux refuses an IPv6 path that is given twice.
@@ -115,6 +116,7 @@ def kernel_form(prefix: str, route: str, links_up: set[str]) -> str:
     if (paths and not live) or not links_up.issuperset(re.findall(r"dev (\S+)", head)):
         head = f"blackhole {prefix}"
     head = head.replace(prefix, f"{prefix} proto {STATIC_PROTOCOL}")
+    head = head.replace(" mtu ", " mtu lock ")
     return re.sub(r"via \S+ dev \S+", r"\g<0> onlink", " ".join([head, *live]))
 
 
@@ -129,7 +131,6 @@ class Lab:
         self.folder = Path(self.resources.enter_context(tempfile.TemporaryDirectory()))
         self.fibline: subprocess.Popen[bytes] | None = None
         self.links_to_plant = set(LINKS)
-        self.carrier_was_lost = False
         self.links_without_arp: set[int] = set()
         self.versions_that_lend_mtus: set[int] = set()
         # Where there is no fibline, these are the routes that it would keep in the kernel.
@@ -205,7 +206,6 @@ class Lab:
             self.versions_that_lend_mtus.add(int(lender[1]))
         match shlex.split(command):
             case ["carrier", device, ("on" | "off") as state]:
-                self.carrier_was_lost |= state == "off"
                 self.hosts.ip_batch([f"link set h{device[1:]} {'up' if state == 'on' else 'down'}"])
                 self.router.ip_batch([f"link show {device}"])
                 return True
@@ -228,14 +228,17 @@ class Lab:
         else:
             del self.static_routes[prefix]
 
+    def links_without_ipv6(self) -> set[str]:
+        switches = self.router.run(["sysctl", "-a", "-r", "r[0-9].disable_ipv6"]).stdout
+        return set(re.findall(r"(r\d).disable_ipv6 = 1", switches))
+
     def restore_static_routes(self) -> None:
         if not (self.static_routes or self.installed_routes):
             return
         links = set(
             re.findall(r"^r\d", self.router.run(["ip", "-br", "link", "show", "up"]).stdout, re.M)
         )
-        switches = self.router.run(["sysctl", "-a", "-r", "r[0-9].disable_ipv6"]).stdout
-        ipv6_links = links - set(re.findall(r"(r\d).disable_ipv6 = 1", switches))
+        ipv6_links = links - self.links_without_ipv6()
         wanted = {
             prefix: kernel_form(prefix, route, ipv6_links if ":" in route else links)
             for prefix, route in self.static_routes.items()
@@ -266,12 +269,14 @@ class Lab:
         header = struct.pack("IHH8x", 16 + len(route), RTM_NEWROUTE, NLM_F_REQUEST_REPLACE_CREATE)
         self.netlink.send(header + route)
 
-    def has_path_without_carrier(self, query: str) -> bool:
-        """Whether the route that `ip route get` finds still uses a link that has no carrier."""
-        # Taking a router's link down leaves no path over it, so only a host can cause this.
-        if not self.carrier_was_lost:
-            return False
+    def has_broken_path(self, query: str) -> bool:
+        """Whether the route that `ip route get` finds still has a path that cannot work.
+
+        Its link has no carrier, or its gateway is IPv6 and its link is not.
+        """
         route = self.router.run(["ip", "route", "get", "fibmatch", *query.split()]).stdout
+        if self.links_without_ipv6() & set(re.findall(r"via inet6 \S+ dev (\S+)", route)):
+            return True
         # The kernel's own flags would not do: it leaves `linkdown` off a new path via IPv6, and
         # goes on giving flows to one that it calls dead until the link next changes.
         links = self.router.run(["ip", "-brief", "link"]).stdout.splitlines()
