@@ -1,23 +1,32 @@
 //! The sysctls that bear on forwarding.
 
 use std::ffi::OsStr;
+use std::fs::File;
+use std::io::Read;
 use std::os::unix::ffi::OsStrExt;
-use std::path::Path;
 use std::time::Duration;
 
 use crate::forward::{IpSettings, ReversePath};
 
-fn read_text(path: impl AsRef<Path>) -> Option<String> {
-    std::fs::read_to_string(Path::new("/proc/sys/net").join(path)).ok()
+/// Room for the longest value, which is the list of ranges in IPv6's `ratemask`.
+const LONGEST_VALUE: usize = 1024;
+
+/// The control thread polls these. Growing a buffer may take the allocator's lock from a thread
+/// that is loading routes, and wait tens of milliseconds for it, so nothing here grows.
+fn read_text(path: impl AsRef<[u8]>) -> Option<String> {
+    let path = [b"/proc/sys/net/", path.as_ref()].concat();
+    let mut value = [0; LONGEST_VALUE];
+    let len = File::open(OsStr::from_bytes(&path)).ok()?.read(&mut value).ok()?;
+    Some(String::from_utf8_lossy(&value[..len]).into())
 }
 
-fn read_number(path: impl AsRef<Path>) -> Option<i64> {
+fn read_number(path: impl AsRef<[u8]>) -> Option<i64> {
     read_text(path)?.trim().parse().ok()
 }
 
 /// `None` if the interface or the family is not there.
 fn read(family: &str, interface: &[u8], name: &str) -> Option<i64> {
-    read_number(Path::new(family).join("conf").join(OsStr::from_bytes(interface)).join(name))
+    read_number([family.as_bytes(), b"conf", interface, name.as_bytes()].join(&b'/'))
 }
 
 fn is_on(family: &str, interface: &[u8], name: &str) -> bool {

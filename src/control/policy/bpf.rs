@@ -98,10 +98,9 @@ fn next_link(id: u32) -> Option<(u32, LinkInfo)> {
     // SAFETY: the command writes `next_id`, and has no addresses.
     unsafe { bpf(BPF_LINK_GET_NEXT_ID, &mut next) }.ok()?;
     let mut info = LinkInfo::default();
+    let mut wanted = LinkId { id: next.next_id, ..LinkId::default() };
     // SAFETY: the command writes nothing.
-    if let Ok(link) =
-        unsafe { bpf(BPF_LINK_GET_FD_BY_ID, &mut LinkId { id: next.next_id, ..LinkId::default() }) }
-    {
+    if let Ok(link) = unsafe { bpf(BPF_LINK_GET_FD_BY_ID, &mut wanted) } {
         // SAFETY: the command has just made this descriptor for us.
         let link = unsafe { OwnedFd::from_raw_fd(link) };
         let mut request = InfoRequest {

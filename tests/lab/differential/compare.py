@@ -131,7 +131,7 @@ class Comparison:
             if not suspect.agrees():
                 probe = suspect.probe
                 query = f"{probe.destination} from {probe.sender(0)} iif r{probe.link}"
-                suspect.has_broken_path = self.kernel.has_path_without_carrier(query)
+                suspect.has_broken_path = self.kernel.has_broken_path(query)
         return [suspect for suspect in suspects if not suspect.agrees()]
 
     def new_flow(self, probe: Probe) -> Flow:
