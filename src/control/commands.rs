@@ -14,7 +14,7 @@ use super::static_routes::RouteSource;
 use super::thread::Control;
 use crate::addr::{Address, AnyPrefix, Family, Prefix};
 use crate::error::{Result, fail};
-use crate::forward::{Device, NeighbourState, Target, TargetPath, Verdict};
+use crate::forward::{Device, NeighbourState, Target, TargetPath};
 use crate::port::PortSpec;
 use crate::rib::{Action, HopId, NextHop, Path, Routes};
 use crate::wire::DropReason;
@@ -149,7 +149,7 @@ impl Control {
         let adjacency = self.sources.resolver().resolve(&target);
         let is_the_kernels =
             adjacency.is_left_to_kernel() && self.sources.ports.kernel_is_router.contains(&true);
-        (adjacency.verdict == Verdict::Drop(DropReason::NotAPort) && !is_the_kernels).then(|| {
+        (adjacency.has_no_port() && !is_the_kernels).then(|| {
             let cause = match target.paths().iter().any(|path| path.device == Device::OfGateway) {
                 true => "a gateway that is link-local, or on no port's network, needs `dev PORT`",
                 false => "see `fibline ctl port list`",

@@ -3,9 +3,8 @@
 use foldhash::{HashMap, HashSet};
 
 use crate::addr::Prefix;
-use crate::forward::{Change, Verdict};
+use crate::forward::Change;
 use crate::rib::{HopId, Update};
-use crate::wire::DropReason;
 
 /// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
 /// `awaits_guard` tells the next hops that lack a port only until the guard covers it.
@@ -24,7 +23,7 @@ pub(super) fn stray_prefixes(
                 named.extend(lowest.remove(id));
                 strays.remove(id);
                 strays.extend(
-                    (adjacency.verdict == Verdict::Drop(DropReason::NotAPort)
+                    (adjacency.has_no_port()
                         && !(kernel_is_router && adjacency.is_left_to_kernel())
                         && !awaits_guard(*id))
                     .then_some(id),
@@ -47,6 +46,7 @@ pub(super) fn stray_prefixes(
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::wire::DropReason;
 
     #[test]
     fn each_use_of_an_id_is_named_by_its_lowest_prefix() {

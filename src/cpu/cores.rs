@@ -44,7 +44,7 @@ pub(crate) fn least_used_cores(count: usize) -> Vec<usize> {
     };
     let used: Vec<usize> = threads.filter_map(core_of_worker).collect();
     let mut cores = allowed_cores().to_vec();
-    cores.sort_by_cached_key(|core| used.iter().filter(|own| *own == core).count());
+    cores.sort_by_cached_key(|core| used.iter().filter(|taken| *taken == core).count());
     cores.into_iter().cycle().take(count).collect()
 }
 

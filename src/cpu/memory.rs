@@ -21,8 +21,8 @@ fn available() -> Option<u64> {
     let address_space =
         field("/proc/self/limits", "Max address space").map(|most| most.saturating_sub(mapped()));
     let groups = read_to_string("/proc/self/cgroup").unwrap_or_default();
-    let own = groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
-    let groups = Path::new(own).ancestors().filter_map(|group| {
+    let membership = groups.lines().find_map(|line| line.strip_prefix("0::/")).unwrap_or_default();
+    let groups = Path::new(membership).ancestors().filter_map(|group| {
         let folder = Path::new("/sys/fs/cgroup").join(group);
         let most = field(folder.join("memory.max"), "")?;
         Some(most.saturating_sub(field(folder.join("memory.stat"), "anon ")?))

@@ -41,7 +41,7 @@ impl<T: Pod> HugeVec<T> {
         #[cfg(target_os = "linux")]
         if page == HUGE_PAGE {
             // Only a hint: without huge pages the array works the same.
-            let _ = map.advise_range(memmap2::Advice::HugePage, offset, bytes);
+            map.advise_range(memmap2::Advice::HugePage, offset, bytes).ok();
         }
         Self {
             start: NonNull::from(&mut map[offset..offset + bytes]).cast(),

@@ -2,7 +2,7 @@
 //!
 //! The shorter the loop, the more cache misses are in flight, so the indices are checked together
 //! beforehand. The loops stay out of line: in vector code they would become gathers, which
-//! measured slower.
+//! are slower.
 
 use super::{Isa, LANES, Words, prefetch};
 
@@ -59,8 +59,8 @@ pub(crate) fn read_into<T: Copy>(memory: &[T], indices: &[u32], words: &mut [T])
     unsafe { unchecked(memory, indices, words) }
 }
 
-/// [`read_in_place`] for one vector's worth, to stand between vector work that then runs while the
-/// reads are waited for.
+/// [`read_in_place`] for one vector. It is inlined, so that the caller's vector work overlaps the
+/// cache misses.
 #[inline(always)]
 pub(crate) fn read_line<T: Copy + Into<u32>>(isa: impl Isa, memory: &[T], line: &mut [u32; LANES]) {
     let len = isa.splat(memory.len().try_into().unwrap_or(u32::MAX));

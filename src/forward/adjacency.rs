@@ -1,4 +1,4 @@
-//! What a next hop comes to: all that a departing packet needs, ready for use.
+//! A resolved next hop: all that a departing packet needs, ready for use.
 
 use super::verdict::Verdict;
 use crate::addr::Address;
@@ -11,132 +11,146 @@ use crate::wire::{DropReason, flow_hash};
 const BUCKETS: u64 = 2048;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(crate) struct Adjacency {
-    /// With `Forward`, the header is ready. With `Waiting`, `via` says what is still to be chosen.
-    pub verdict: Verdict,
+pub(crate) enum Adjacency {
+    Single(Rewrite),
+    /// Two paths or more, each with the sum of the weights up to it.
+    Weighted(Box<[(u64, Rewrite)]>),
+    /// The paths of a resilient group, and the one that each bucket of flows takes.
+    Resilient(Box<[Rewrite]>, Box<[u16]>),
+    /// The kernel forwards by this route.
+    Kernel {
+        /// The ports that its paths leave by.
+        ports: Box<[PortId]>,
+        /// The paths that we can take, for when the kernel's forwarding is off.
+        fallback: Box<Adjacency>,
+    },
+    Local,
+    Drop(DropReason),
+}
+
+/// How a packet leaves by one path.
+#[derive(Debug, Clone, PartialEq, Eq)]
+pub(crate) struct Rewrite {
+    pub(super) port: PortId,
     pub(super) header: MacPair,
     /// By family.
     pub(super) mtu: [u32; 3],
-    pub(super) via: Option<Box<Via>>,
+    /// The neighbour whose MAC address the header lacks, or that is due to be checked.
+    pub(super) unresolved: Option<Box<Unresolved>>,
 }
 
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) enum Via {
-    /// The neighbour is the packet's destination.
+pub(super) enum Unresolved {
+    /// The packet's destination, which is on the link.
     Destination,
-    /// This neighbour is unknown, or due to be checked.
     Gateway(Address),
-    /// Two paths or more, each with the sum of the weights up to it.
-    Paths(Box<[(u64, Adjacency)]>),
-    /// The paths of a resilient group, and the one that each bucket of flows takes.
-    Buckets(Box<[Adjacency]>, Box<[u16]>),
-    /// The route is the kernel's to follow.
-    Kernel {
-        /// Those that any of its paths leaves by.
-        ports: Box<[PortId]>,
-        /// The paths that we can take, for when the kernel's forwarding is off.
-        fallback: Adjacency,
-    },
 }
 
-/// An adjacency by which no packet leaves.
-impl<V: Into<Verdict>> From<V> for Adjacency {
-    fn from(verdict: V) -> Self {
-        Self { verdict: verdict.into(), header: MacPair::default(), mtu: [0; 3], via: None }
+pub(super) struct WeightedPath {
+    pub weight: u32,
+    /// In a resilient group, the id of its next-hop object.
+    pub member: u32,
+    pub rewrite: Rewrite,
+}
+
+impl From<DropReason> for Adjacency {
+    fn from(reason: DropReason) -> Self {
+        Self::Drop(reason)
     }
 }
 
 impl Adjacency {
-    /// Shares flows among weighted paths. `None` if there is no path.
-    pub(super) fn of_paths(mut paths: Vec<(u32, Self)>) -> Option<Self> {
+    /// Shares flows among the paths by their weights.
+    pub(super) fn weighted(mut paths: Vec<WeightedPath>) -> Self {
         if paths.len() < 2 {
-            return paths.pop().map(|(_, only)| only);
+            let only = paths.pop().map(|path| Self::Single(path.rewrite));
+            return only.unwrap_or(DropReason::NotAPort.into());
         }
-        let summed = paths.into_iter().scan(0, |total, (weight, path)| {
-            *total += u64::from(weight.max(1));
-            Some((*total, path))
+        let summed = paths.into_iter().scan(0, |total, path| {
+            *total += u64::from(path.weight.max(1));
+            Some((*total, path.rewrite))
         });
-        Some(Self {
-            via: Some(Box::new(Via::Paths(summed.collect()))),
-            ..Verdict::Waiting(0).into()
-        })
+        Self::Weighted(summed.collect())
     }
 
-    /// Shares flows so that none moves when another path comes or goes: each bucket takes the path
-    /// that draws the highest lot for it. Each path has a weight and a number that it keeps.
-    pub(super) fn of_resilient_paths(paths: Vec<(u32, u32, Self)>) -> Option<Self> {
-        let lot = |bucket: u64, &(weight, number, _): &(u32, u32, Self)| {
-            let uniform =
-                (mix(bucket << 32 | u64::from(number)) >> 11) as f64 / (1u64 << 53) as f64;
-            uniform.ln() / f64::from(weight.max(1))
+    /// Shares flows by weighted rendezvous hashing, so that none moves when another path comes or goes.
+    pub(super) fn resilient(paths: Vec<WeightedPath>) -> Self {
+        let score = |bucket: u64, path: &WeightedPath| {
+            let hash = mix(bucket << 32 | u64::from(path.member));
+            let uniform = (hash >> 11) as f64 / (1u64 << 53) as f64;
+            uniform.ln() / f64::from(path.weight.max(1))
         };
-        let winner = |bucket| {
-            (0..)
-                .zip(&paths)
-                .map(|(n, path)| (n, lot(bucket, path)))
-                .max_by(|a, b| a.1.total_cmp(&b.1))
+        let best_path = |bucket| {
+            let scores = (0..).zip(paths.iter().map(|path| score(bucket, path)));
+            scores.max_by(|(_, a), (_, b)| a.total_cmp(b)).map(|(index, _)| index)
         };
-        let buckets =
-            (0..BUCKETS).map(|bucket| winner(bucket).map(|won| won.0)).collect::<Option<_>>()?;
-        let via = Via::Buckets(paths.into_iter().map(|path| path.2).collect(), buckets);
-        Some(Self { via: Some(Box::new(via)), ..Verdict::Waiting(0).into() })
-    }
-
-    pub(super) fn of_kernel(ports: Box<[PortId]>, fallback: Self) -> Self {
-        let verdict = match fallback.verdict {
-            Verdict::Forward(port) => Verdict::Waiting(port),
-            other => other,
-        };
-        Self { via: Some(Box::new(Via::Kernel { ports, fallback })), ..verdict.into() }
+        match (0..BUCKETS).map(best_path).collect() {
+            Some(buckets) => {
+                Self::Resilient(paths.into_iter().map(|path| path.rewrite).collect(), buckets)
+            }
+            None => DropReason::NotAPort.into(),
+        }
     }
 
     pub fn is_left_to_kernel(&self) -> bool {
-        matches!(self.via.as_deref(), Some(Via::Kernel { .. }))
+        matches!(self, Self::Kernel { .. })
+    }
+
+    /// Whether it has paths, but none that we can send by.
+    pub fn has_no_port(&self) -> bool {
+        match self {
+            Self::Kernel { fallback, .. } => fallback.has_no_port(),
+            other => *other == Self::Drop(DropReason::NotAPort),
+        }
     }
 
     /// Whether some path leaves by this port.
     #[inline]
     pub(super) fn uses(&self, port: PortId) -> bool {
-        match self.via.as_deref() {
-            Some(Via::Paths(paths)) => paths.iter().any(|path| path.1.uses(port)),
-            Some(Via::Buckets(paths, _)) => paths.iter().any(|path| path.uses(port)),
-            Some(Via::Kernel { ports, .. }) => ports.contains(&port),
-            _ => {
-                matches!(self.verdict, Verdict::Forward(own) | Verdict::Waiting(own) if own == port)
-            }
+        match self {
+            Self::Single(path) => path.port == port,
+            Self::Weighted(paths) => paths.iter().any(|(_, path)| path.port == port),
+            Self::Resilient(paths, _) => paths.iter().any(|path| path.port == port),
+            Self::Kernel { ports, .. } => ports.contains(&port),
+            Self::Local | Self::Drop(_) => false,
         }
+    }
+
+    #[inline]
+    pub(super) fn is_local(&self) -> bool {
+        matches!(self, Self::Local)
     }
 
     /// Whether the route has a path, usable by us or not.
     #[inline]
     pub(super) fn is_unicast(&self) -> bool {
-        matches!(
-            self.verdict,
-            Verdict::Forward(_) | Verdict::Waiting(_) | Verdict::Drop(DropReason::NotAPort)
-        )
+        !matches!(self, Self::Local | Self::Drop(_)) || self.has_no_port()
     }
 
-    /// The path that this frame's flow takes.
+    /// The path that this frame's flow takes, or the verdict on a frame that takes none.
     #[inline(always)]
-    pub(super) fn choose(&self, frame: &[u8], seed: u64) -> &Self {
-        match self.via.as_deref() {
-            Some(Via::Paths(paths)) => choose_path(paths, frame, seed),
-            Some(Via::Buckets(paths, buckets)) => {
-                &paths[usize::from(buckets[scale(flow_hash(frame, seed), BUCKETS) as usize])]
+    pub(super) fn choose(&self, frame: &[u8], seed: u64) -> Result<&Rewrite, Verdict> {
+        match self {
+            Self::Single(path) => Ok(path),
+            Self::Weighted(paths) => Ok(choose_by_weight(paths, frame, seed)),
+            Self::Resilient(paths, buckets) => {
+                Ok(&paths[usize::from(buckets[scale(flow_hash(frame, seed), BUCKETS) as usize])])
             }
-            Some(Via::Kernel { fallback, .. }) => choose_fallback(fallback, frame, seed),
-            _ => self,
+            Self::Kernel { fallback, .. } => fallback.choose_rarely(frame, seed),
+            Self::Local => Err(Verdict::Local),
+            Self::Drop(reason) => Err(Verdict::Drop(*reason)),
         }
     }
-}
 
-#[cold]
-fn choose_fallback<'a>(fallback: &'a Adjacency, frame: &[u8], seed: u64) -> &'a Adjacency {
-    fallback.choose(frame, seed)
+    #[cold]
+    fn choose_rarely(&self, frame: &[u8], seed: u64) -> Result<&Rewrite, Verdict> {
+        self.choose(frame, seed)
+    }
 }
 
 #[inline(never)]
-fn choose_path<'a>(paths: &'a [(u64, Adjacency)], frame: &[u8], seed: u64) -> &'a Adjacency {
-    let point = scale(flow_hash(frame, seed), paths[paths.len() - 1].0);
-    &paths[paths.partition_point(|&(total, _)| total <= point)].1
+fn choose_by_weight<'a>(paths: &'a [(u64, Rewrite)], frame: &[u8], seed: u64) -> &'a Rewrite {
+    let (total, _) = paths[paths.len() - 1];
+    let point = scale(flow_hash(frame, seed), total);
+    &paths[paths.partition_point(|&(sum, _)| sum <= point)].1
 }

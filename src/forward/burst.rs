@@ -19,8 +19,8 @@ pub(super) struct Transit {
     pub exceptional: bool,
     /// The frame's length without its trailer or padding.
     pub len: u32,
-    /// Where the frame is in the buffer. Where the CPU may not let a read pass a write whose address
-    /// is unknown, going by way of the frame would hold up every later packet.
+    /// A copy of the frame's offset in the buffer. With speculative store bypass disabled, a store whose
+    /// address still had to be loaded from the [`Frames`] would stall the loads of all later packets.
     pub start: u32,
 }
 
@@ -59,11 +59,11 @@ impl Transit {
 }
 
 /// A frame that the slow path made.
-pub(super) struct Addition {
-    /// The position of the packet that caused it, in whose turn it leaves.
+pub(super) struct GeneratedFrame {
+    /// The position of the packet that caused it. It is sent at that place in the burst.
     pub cause: usize,
-    /// It leaves in that packet's stead, as a fragment does.
-    pub stands_in: bool,
+    /// It replaces that packet, as a fragment does.
+    pub replaces_cause: bool,
     pub port: PortId,
     pub bytes: Vec<u8>,
 }
@@ -78,8 +78,8 @@ pub(super) struct Burst {
     /// Some frame is not whole, or has no place in `transits`.
     pub irregular: bool,
     /// In the order of their causes.
-    pub additions: Vec<Addition>,
-    /// The buffers of additions that have left, for the New IP gateway to fill again.
+    pub generated: Vec<GeneratedFrame>,
+    /// The buffers of generated frames that have left, for the New IP gateway to fill again.
     pub spare: Vec<Vec<u8>>,
     /// The positions of the frames that the kernel should see.
     pub punts: Vec<usize>,
@@ -90,9 +90,9 @@ pub(super) struct Burst {
 }
 
 impl Burst {
-    /// Once they are sent. No more buffers are kept than a burst has had frames.
-    pub fn retire_additions(&mut self) {
+    /// Keeps the buffers of generated frames once they are sent, at most one for each frame of a burst.
+    pub fn recycle_generated(&mut self) {
         let room = self.verdicts.capacity().saturating_sub(self.spare.len());
-        self.spare.extend(self.additions.drain(..).map(|addition| addition.bytes).take(room));
+        self.spare.extend(self.generated.drain(..).map(|addition| addition.bytes).take(room));
     }
 }

@@ -30,14 +30,14 @@ pub(crate) struct Ingress {
 
 /// What was forwarded by one port.
 #[derive(Debug, Clone, Default)]
-pub(crate) struct Sent {
+pub(crate) struct SentCounts {
     pub packets: u64,
     pub bytes: u64,
     /// It is made for the port's first packet.
     pub latency: Option<Box<Latencies>>,
 }
 
-impl Sent {
+impl SentCounts {
     #[inline]
     fn count(&mut self, port: usize, (packets, bytes): (u64, u64), nanos: u64) {
         self.packets += packets;
@@ -67,13 +67,13 @@ pub(crate) struct Counters {
     /// Replay only: packets of which the capture has only the start.
     pub cut_short: u64,
     /// By port.
-    pub sent: Vec<Sent>,
+    pub sent: Vec<SentCounts>,
     /// By port: the packets and bytes of the burst that is being counted.
     tally: Vec<u64>,
-    /// What is not in `sent` until [`Counters::settle`].
-    unsettled: PortTally,
-    /// By ports whose ids others have taken since.
-    sent_by_forgotten: Sent,
+    /// What is not in `sent` until [`Counters::flush`].
+    unflushed: PortTally,
+    /// The counts of closed ports whose ids have been reused.
+    sent_by_forgotten: SentCounts,
     /// The segments that forwarded GSO packets stand for, beyond the first of each.
     pub further_segments: u64,
     pub local: u64,
@@ -95,10 +95,10 @@ pub(crate) struct Counters {
 
 impl Counters {
     pub fn new(ports: usize) -> Result<Self> {
-        Ok(Self::empty(vec![Sent::default(); ports], Latencies::new()?))
+        Ok(Self::empty(vec![SentCounts::default(); ports], Latencies::new()?))
     }
 
-    fn empty(sent: Vec<Sent>, latency: Latencies) -> Self {
+    fn empty(sent: Vec<SentCounts>, latency: Latencies) -> Self {
         Self {
             received: 0,
             cut_short: 0,
@@ -107,9 +107,9 @@ impl Counters {
             profile: Profile::default(),
             generated: 0,
             tally: vec![0; sent.len()],
-            unsettled: PortTally::default(),
+            unflushed: PortTally::default(),
             sent,
-            sent_by_forgotten: Sent::default(),
+            sent_by_forgotten: SentCounts::default(),
             further_segments: 0,
             local: 0,
             dropped: [0; _],
@@ -118,14 +118,14 @@ impl Counters {
         }
     }
 
-    /// Empty counters that keep these settled ones' memory, so that a worker need not get it again.
+    /// Clears counters that have been flushed, and keeps their memory so that no worker allocates it.
     pub(super) fn emptied(self) -> Self {
-        let emptied = |own: Sent| Sent {
-            latency: own.latency.map(|latency| Box::new(latency.emptied())),
-            ..Sent::default()
+        let emptied = |sent: SentCounts| SentCounts {
+            latency: sent.latency.map(|latency| Box::new(latency.emptied())),
+            ..SentCounts::default()
         };
         let sent = self.sent.into_iter().map(emptied).collect();
-        Self { unsettled: self.unsettled, ..Self::empty(sent, self.latency.emptied()) }
+        Self { unflushed: self.unflushed, ..Self::empty(sent, self.latency.emptied()) }
     }
 
     /// Counts the verdicts of a burst that was sent at `now`, on the workers' clock.
@@ -160,15 +160,15 @@ impl Counters {
                 _ => self.count_other(verdict, frame.port as usize),
             }
         }
-        self.settle_tally(together, nanos);
+        self.flush_tally(together, nanos);
     }
 
     #[inline(never)]
     fn count_for_many_ports(&mut self, frames: &[Frame], verdicts: &[Verdict], nanos: u64) {
         let ports = self.sent.len();
         let mut others = 0;
-        let mut settle = |port: usize, counts, nanos| self.sent[port].count(port, counts, nanos);
-        let (packets, bytes) = self.unsettled.row(ports, nanos, &mut settle);
+        let mut flush = |port: usize, counts, nanos| self.sent[port].count(port, counts, nanos);
+        let (packets, bytes) = self.unflushed.row(ports, nanos, &mut flush);
         let (packets, bytes) = (&mut packets[..ports], &mut bytes[..ports]);
         for (frame, verdict) in frames.iter().zip(verdicts) {
             match *verdict {
@@ -186,11 +186,10 @@ impl Counters {
         }
     }
 
-    /// The thread that harvests the counters calls this. It can take milliseconds, for which a worker
+    /// The thread that collects the counters calls this. It can take milliseconds, for which a worker
     /// would forward nothing.
-    pub(super) fn settle(&mut self) {
-        self.unsettled
-            .settle(&mut |port, counts, nanos| self.sent[port].count(port, counts, nanos));
+    pub(super) fn flush(&mut self) {
+        self.unflushed.flush(&mut |port, counts, nanos| self.sent[port].count(port, counts, nanos));
     }
 
     #[inline(always)]
@@ -205,10 +204,10 @@ impl Counters {
 
     /// Visits the ports or the verdicts, whichever are fewer.
     #[inline]
-    fn settle_tally(&mut self, verdicts: &[Verdict], nanos: u64) {
+    fn flush_tally(&mut self, verdicts: &[Verdict], nanos: u64) {
         let ports = self.tally.len();
         let mut forwarded = 0;
-        let mut settle = |port: usize| {
+        let mut flush = |port: usize| {
             let tally = std::mem::take(&mut self.tally[port]);
             if tally > 0 {
                 let packets = tally >> PACKETS_SHIFT;
@@ -218,11 +217,11 @@ impl Counters {
             }
         };
         if ports <= verdicts.len() {
-            (0..ports).for_each(settle);
+            (0..ports).for_each(flush);
         } else {
             for verdict in verdicts {
                 if let Verdict::Forward(port) = verdict {
-                    settle(*port as usize);
+                    flush(*port as usize);
                 }
             }
         }
@@ -246,8 +245,8 @@ impl Counters {
         self.sent.iter().chain([&self.sent_by_forgotten]).map(|sent| sent.bytes).sum()
     }
 
-    pub(super) fn cover(&mut self, ports: usize) {
-        self.sent.resize(self.sent.len().max(ports), Sent::default());
+    pub(super) fn grow_to(&mut self, ports: usize) {
+        self.sent.resize(self.sent.len().max(ports), SentCounts::default());
         self.tally.resize(self.sent.len(), 0);
     }
 
@@ -274,7 +273,7 @@ impl Counters {
             ours.ring_drops += theirs.ring_drops;
         }
         self.dropped.iter_mut().zip(&other.dropped).for_each(|(ours, theirs)| *ours += theirs);
-        self.cover(other.sent.len());
+        self.grow_to(other.sent.len());
         self.sent.iter_mut().zip(&other.sent).try_for_each(|(ours, theirs)| ours.add(theirs))?;
         self.sent_by_forgotten.add(&other.sent_by_forgotten)?;
         self.latency.add(&other.latency)

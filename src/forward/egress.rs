@@ -1,4 +1,4 @@
-//! Deals a routed burst out to a worker's send queues.
+//! Distributes a routed burst to a worker's send queues.
 
 use std::ops::Range;
 
@@ -16,7 +16,7 @@ pub(super) struct Egress {
     refusals: Refusals,
 }
 
-/// It stands where a live port has gone, or has not yet come.
+/// The queue of a live port that is not open.
 pub(super) struct Absent;
 
 impl SendQueue for Absent {
@@ -33,12 +33,12 @@ impl SendQueue for Absent {
 
 impl Egress {
     pub fn set(&mut self, port: PortId, queue: Option<Box<dyn SendQueue>>) {
-        self.cover(port as usize + 1);
+        self.grow_to(port as usize + 1);
         self.queues[port as usize] = queue;
     }
 
-    /// Sees to it that each of so many ports has a queue of its own.
-    pub fn cover(&mut self, ports: usize) {
+    /// Gives each of the first `ports` ports a queue.
+    pub fn grow_to(&mut self, ports: usize) {
         self.queues.resize_with(self.queues.len().max(ports), || Some(Box::new(Absent)));
         self.departures.resize(self.queues.len(), Vec::new());
     }
@@ -54,8 +54,8 @@ impl Egress {
         if self.queues.iter().all(Option::is_none) {
             return Ok(0);
         }
-        self.deal(burst);
-        let Burst { frames, verdicts, additions, punts, .. } = burst;
+        self.enqueue(burst);
+        let Burst { frames, verdicts, generated, punts, .. } = burst;
         for (queue, departures) in self.queues.iter_mut().zip(&mut self.departures) {
             if let Some(queue) = queue.as_mut().filter(|_| !departures.is_empty()) {
                 queue.send(frames, departures, &mut self.refusals)?;
@@ -67,27 +67,27 @@ impl Egress {
                 queue.punt(frames.bytes(position));
             }
         }
-        let mut generated = additions.iter().filter(|addition| !addition.stands_in).count();
+        let mut sent = generated.iter().filter(|extra| !extra.replaces_cause).count();
         for (position, reason) in self.refusals.drain(..) {
-            match (position as usize).checked_sub(verdicts.len()).map(|n| &additions[n]) {
+            match (position as usize).checked_sub(verdicts.len()).map(|n| &generated[n]) {
                 None => verdicts[position as usize] = reason.into(),
-                Some(addition) if addition.stands_in => verdicts[addition.cause] = reason.into(),
-                Some(_) => generated -= 1,
+                Some(extra) if extra.replaces_cause => verdicts[extra.cause] = reason.into(),
+                Some(_) => sent -= 1,
             }
         }
-        burst.retire_additions();
-        Ok(generated as u64)
+        burst.recycle_generated();
+        Ok(sent as u64)
     }
 
-    /// Lists the frames for each queue in the order of the burst. Additions join its frames.
+    /// Lists the frames for each queue in the order of the burst. Generated frames join its own.
     #[inline]
-    fn deal(&mut self, Burst { frames, verdicts, additions, .. }: &mut Burst) {
+    fn enqueue(&mut self, Burst { frames, verdicts, generated, .. }: &mut Burst) {
         let mut next = 0;
-        for addition in additions.iter() {
-            self.list_forwarded(verdicts, next..addition.cause);
-            next = next.max(addition.cause + usize::from(addition.stands_in));
-            self.list(frames.len(), addition.port);
-            frames.push(Frame::default(), &addition.bytes);
+        for extra in generated.iter() {
+            self.list_forwarded(verdicts, next..extra.cause);
+            next = next.max(extra.cause + usize::from(extra.replaces_cause));
+            self.list(frames.len(), extra.port);
+            frames.push(Frame::default(), &extra.bytes);
         }
         self.list_forwarded(verdicts, next..verdicts.len());
     }

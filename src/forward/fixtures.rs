@@ -86,13 +86,13 @@ pub(super) fn live_tables() -> Tables {
 
 /// From host 5 of the LAN to 82.7.
 pub(super) fn newip_datagram(ttl: u8, data: usize) -> Vec<u8> {
-    let ends = ["5", "82.7"].map(|own| own.parse().unwrap());
+    let ends = ["5", "82.7"].map(|address| address.parse().unwrap());
     newip::datagram((&ends[0], &ends[1]), (4000, 80), ttl, &vec![7; data])
 }
 
 /// It is too big for port 1.
 pub(super) fn newip_error() -> Vec<u8> {
-    let ends = ["5", "82.7"].map(|own| own.parse().unwrap());
+    let ends = ["5", "82.7"].map(|address| address.parse().unwrap());
     newip::error(Problem::NoPort, (&ends[0], &ends[1]), &newip_datagram(9, 90))
 }
 

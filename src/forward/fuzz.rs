@@ -76,7 +76,7 @@ pub fn check(sample: &[u8]) {
     check_replay(&frames[LANES..], true);
     read_everything(frame);
 
-    let mut router = Router::new();
+    let mut router = FuzzedRouter::new();
     (0..2).for_each(|port| router.receive(port, &[offload, &sealed].concat()));
     router.check_burst();
 }
@@ -143,13 +143,13 @@ fn check_forwarded(before: &[u8], after: &[u8], port: &str) {
 }
 
 /// A live data plane, whose packets may wait for a neighbour from one burst to the next.
-struct Router {
+struct FuzzedRouter {
     plane: DataPlane,
     burst: Burst,
     lookups: Lookups,
 }
 
-impl Router {
+impl FuzzedRouter {
     fn new() -> Self {
         let plane = DataPlane::new(Rules { live: true, ..Rules::default() });
         Self { plane, burst: Burst::default(), lookups: Lookups::default() }
@@ -179,18 +179,21 @@ impl Router {
         };
         let mut happened = Vec::new();
         for (n, &verdict) in burst.verdicts.iter().enumerate() {
-            let stand_ins: Vec<_> =
-                burst.additions.iter().filter(|own| own.cause == n && own.stands_in).collect();
-            stand_ins.iter().for_each(|own| check_size(own.port, &own.bytes));
-            if let (Verdict::Forward(port), []) = (verdict, &stand_ins[..]) {
+            let replacements: Vec<_> = burst
+                .generated
+                .iter()
+                .filter(|frame| frame.cause == n && frame.replaces_cause)
+                .collect();
+            replacements.iter().for_each(|frame| check_size(frame.port, &frame.bytes));
+            if let (Verdict::Forward(port), []) = (verdict, &replacements[..]) {
                 let offload = burst.frames.arrival(n).offload;
                 offload.finish(burst.frames.bytes(n), |frame| check_size(port, frame));
             }
-            let manner = if stand_ins.len() > 1 { " in pieces" } else { "" };
+            let manner = if replacements.len() > 1 { " in pieces" } else { "" };
             happened.push(format!("{verdict:?}{manner}"));
         }
-        let generated = burst.additions.drain(..).filter(|own| !own.stands_in);
-        happened.extend(generated.map(|own| format!("sent {:02x?}", &own.bytes[12..14])));
+        let generated = burst.generated.drain(..).filter(|frame| !frame.replaces_cause);
+        happened.extend(generated.map(|frame| format!("sent {:02x?}", &frame.bytes[12..14])));
         burst.punts.clear();
         happened.extend(plane.slow_path.requests.drain(..).filter_map(|request| match request {
             Request::Send(error) => Some(format!("IPv{} error", error[0] >> 4)),
@@ -230,8 +233,10 @@ mod tests {
             frames.push((frame.to_vec(), [0, 0, 0, 1, 1000][fed % 5]));
             if fed % 250 == 0 {
                 let verdicts = check_replay(&std::mem::take(&mut frames), fed % 500 == 0);
-                forwarded +=
-                    verdicts.iter().filter(|own| matches!(own, Verdict::Forward(_))).count();
+                forwarded += verdicts
+                    .iter()
+                    .filter(|verdict| matches!(verdict, Verdict::Forward(_)))
+                    .count();
             }
         });
         assert!(forwarded > fed / 10 && forwarded < fed - fed / 10);
@@ -244,7 +249,7 @@ mod tests {
 
     #[test]
     fn damaged_frames_and_offloads_never_leave_the_slow_path_over_the_mtu() {
-        let mut router = Router::new();
+        let mut router = FuzzedRouter::new();
         let mut seen = BTreeSet::new();
         fuzz(&samples(), 300_000, |sample| {
             router.receive(u32::from(sample.len() % 7 == 0), sample);

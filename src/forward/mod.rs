@@ -15,7 +15,7 @@ mod target;
 
 mod burst;
 
-mod admit;
+mod parse;
 
 mod slow_path;
 
@@ -63,7 +63,7 @@ pub(crate) use profile::Profile;
 pub(crate) use progress::{Progress, STALL_TIME};
 pub(crate) use publisher::Publisher;
 pub(crate) use replay::{Churn, Replay, Replayed};
-pub(crate) use slow_path::screen::UDP_CARRIERS;
+pub(crate) use slow_path::plain_check::UDP_CARRIERS;
 pub(crate) use slow_path::{ErrorLimiter, Request};
 pub(crate) use tables::{
     AddressRange, Change, IpSettings, Machine, Neighbour, NeighbourKey, NeighbourState, Neighbours,

@@ -3,9 +3,10 @@
 //! [`DataPlane::parse`] comes before the lookup and [`DataPlane::route`] after it. Both work a
 //! family at a time, and leave whatever is not the common case to the slow path.
 
-use super::admit::{Findings, admit_all, is_damaged, transit};
+use super::adjacency::{Adjacency, Rewrite};
 use super::burst::Burst;
-use super::slow_path::{SlowPath, screen};
+use super::parse::{ParseSummary, is_damaged, parse_all, transit};
+use super::slow_path::{SlowPath, plain_check};
 use super::tables::Tables;
 use super::verdict::Verdict;
 use crate::addr::Family;
@@ -25,7 +26,7 @@ pub(crate) struct Rules {
 
 /// How many packets of a replay were not as they would be on a wire.
 #[derive(Debug, Clone, Copy, Default)]
-pub(super) struct Oddities {
+pub(super) struct CaptureAnomalies {
     /// The capture has only their start.
     pub cut_short: u64,
     /// Their sender left them to its network card to finish.
@@ -44,23 +45,28 @@ impl DataPlane {
 
     /// Checks each frame, and puts the addresses to look up in `lookups`.
     #[inline]
-    pub fn parse(&self, tables: &Tables, burst: &mut Burst, lookups: &mut Lookups) -> Oddities {
-        let Findings { refused, odd } =
-            with_isa!(tables.fib.options().simd, |isa| admit_all(isa, burst, lookups));
+    pub fn parse(
+        &self,
+        tables: &Tables,
+        burst: &mut Burst,
+        lookups: &mut Lookups,
+    ) -> CaptureAnomalies {
+        let ParseSummary { refused, odd } =
+            with_isa!(tables.fib.options().simd, |isa| parse_all(isa, burst, lookups));
         burst.irregular = refused || odd;
         if tables.machine.follows_kernel {
-            screen::ask_for_sources(burst, lookups);
+            plain_check::ask_for_sources(burst, lookups);
         }
         match odd && !self.rules.live {
             true => self.review(burst, lookups),
-            false => Oddities::default(),
+            false => CaptureAnomalies::default(),
         }
     }
 
-    /// Finds the oddities of a capture, and lets offloaded packets through if the rules say so.
-    fn review(&self, burst: &mut Burst, lookups: &mut Lookups) -> Oddities {
+    /// Finds the anomalies of a capture, and lets offloaded packets through if the rules say so.
+    fn review(&self, burst: &mut Burst, lookups: &mut Lookups) -> CaptureAnomalies {
         let Frames { frames, buffer, .. } = &mut burst.frames;
-        let mut found = Oddities::default();
+        let mut found = CaptureAnomalies::default();
         for (position, (frame, verdict)) in (0..).zip(frames.iter().zip(&mut burst.verdicts)) {
             found.cut_short += u64::from(!frame.is_whole());
             if is_damaged(*verdict)
@@ -91,7 +97,7 @@ impl DataPlane {
             self.route_all::<false>(tables, burst, lookups);
             return;
         }
-        screen::mark_exceptions(tables, burst, lookups);
+        plain_check::mark_exceptions(tables, burst, lookups);
         if !self.route_all::<true>(tables, burst, lookups) || burst.irregular {
             self.slow_path.finish(tables, burst, lookups, now);
         }
@@ -132,45 +138,44 @@ impl DataPlane {
                 upcoming.fetch_bytes(transit.frame.into());
             }
             let adjacency = &adjacencies[hop as usize];
-            if let Verdict::Forward(_) = adjacency.verdict
+            if let Adjacency::Single(path @ Rewrite { unresolved: None, .. }) = adjacency
                 && family != Family::NewIp
                 && (transit.offset, transit.exceptional) == (ethernet::HEADER as u8, false)
-                && (!LIVE
-                    || transit.len - ethernet::HEADER as u32 <= adjacency.mtu[family as usize])
+                && (!LIVE || transit.len - ethernet::HEADER as u32 <= path.mtu[family as usize])
                 && let Some(head) = transit.head_mut(buffer)
                 && !transit.expires(family, head)
             {
-                transit.rewrite(family, head, &adjacency.header);
+                transit.rewrite(family, head, &path.header);
                 if LIVE {
                     frames[usize::from(transit.frame)].trim(transit.len as usize);
                 }
-                verdicts[usize::from(transit.frame)] = adjacency.verdict;
+                verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
                 continue;
             }
             let frame = &mut frames[usize::from(transit.frame)];
             let bytes = frame.bytes_mut(buffer);
-            let adjacency = adjacency.choose(bytes, self.rules.ecmp_seed);
-            // A tag may make a frame seem too long; the slow path then looks closer.
-            let doubtful = transit.exceptional
-                || transit.len as usize
-                    > ethernet::HEADER + adjacency.mtu[family as usize] as usize;
-            verdicts[usize::from(transit.frame)] = match adjacency.verdict {
-                // As in Linux, a packet without a route is that, whatever its TTL.
-                Verdict::Forward(_) if transit.expires(family, bytes) => {
-                    DropReason::TtlExpired.into()
-                }
-                Verdict::Forward(port) if LIVE && doubtful => Verdict::Waiting(port),
-                Verdict::Forward(port) => {
-                    transit.rewrite(family, bytes, &adjacency.header);
+            let path = adjacency.choose(bytes, self.rules.ecmp_seed);
+            // A tag may make a frame seem too long, which the slow path sorts out.
+            let needs_slow_path = |path: &Rewrite| {
+                let longest = ethernet::HEADER + path.mtu[family as usize] as usize;
+                transit.exceptional || transit.len as usize > longest
+            };
+            verdicts[usize::from(transit.frame)] = match path {
+                Err(verdict) => verdict,
+                Ok(path) if path.unresolved.is_some() => Verdict::Waiting(path.port),
+                // As in Linux, a missing route is reported before an expired TTL.
+                Ok(_) if transit.expires(family, bytes) => DropReason::TtlExpired.into(),
+                Ok(path) if LIVE && needs_slow_path(path) => Verdict::Waiting(path.port),
+                Ok(path) => {
+                    transit.rewrite(family, bytes, &path.header);
                     if family == Family::NewIp {
                         frame.trim_and_pad(buffer, transit.len as usize);
                     } else if LIVE {
                         frame.trim(transit.len as usize);
                     }
-                    verdicts[usize::from(transit.frame)] = Verdict::Forward(port);
+                    verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
                     continue;
                 }
-                other => other,
             };
             all_left = false;
         }

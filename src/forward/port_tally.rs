@@ -13,14 +13,14 @@ const ROWS: usize = 4 * OCTAVE;
 const MOST_BURSTS: u32 = 1 << 15;
 
 #[derive(Debug, Clone, Copy, Default)]
-struct Row {
+struct TallyRow {
     nanos: u64,
     bursts: u32,
 }
 
 #[derive(Debug, Clone, Default)]
 pub(super) struct PortTally {
-    rows: Vec<Row>,
+    rows: Vec<TallyRow>,
     /// By row, and then by port.
     packets: Vec<u32>,
     /// By port.
@@ -28,16 +28,16 @@ pub(super) struct PortTally {
 }
 
 /// Takes a port, its packets and bytes, and their latency.
-type Settle<'a> = &'a mut dyn FnMut(usize, (u64, u64), u64);
+type Flush<'a> = &'a mut dyn FnMut(usize, (u64, u64), u64);
 
 impl PortTally {
     /// The packets and the bytes of each port, to which a burst of this latency is to be added.
     #[inline]
-    pub fn row(&mut self, ports: usize, nanos: u64, settle: Settle) -> (&mut [u32], &mut [u64]) {
+    pub fn row(&mut self, ports: usize, nanos: u64, flush: Flush) -> (&mut [u32], &mut [u64]) {
         if self.bytes.len() != ports {
-            self.settle(settle);
+            self.flush(flush);
             *self = Self {
-                rows: vec![Row::default(); ROWS],
+                rows: vec![TallyRow::default(); ROWS],
                 packets: vec![0; ROWS * ports],
                 bytes: vec![0; ports],
             };
@@ -46,14 +46,14 @@ impl PortTally {
         let row = (dropped_bits as usize * OCTAVE + (nanos >> dropped_bits) as usize) % ROWS;
         let nanos = nanos >> dropped_bits << dropped_bits;
         if self.rows[row].nanos != nanos || self.rows[row].bursts == MOST_BURSTS {
-            self.settle_row(row, settle);
+            self.flush_row(row, flush);
             self.rows[row].nanos = nanos;
         }
         self.rows[row].bursts += 1;
         (&mut self.packets[row * ports..][..ports], &mut self.bytes)
     }
 
-    fn settle_row(&mut self, row: usize, settle: Settle) {
+    fn flush_row(&mut self, row: usize, flush: Flush) {
         if std::mem::take(&mut self.rows[row].bursts) == 0 {
             return;
         }
@@ -61,14 +61,14 @@ impl PortTally {
         for (port, (packets, bytes)) in packets.iter_mut().zip(&mut self.bytes).enumerate() {
             if *packets > 0 {
                 let counts = (std::mem::take(packets).into(), std::mem::take(bytes));
-                settle(port, counts, self.rows[row].nanos);
+                flush(port, counts, self.rows[row].nanos);
             }
         }
     }
 
     /// Hands on all that has been counted.
-    pub fn settle(&mut self, settle: Settle) {
-        (0..self.rows.len()).for_each(|row| self.settle_row(row, settle));
+    pub fn flush(&mut self, flush: Flush) {
+        (0..self.rows.len()).for_each(|row| self.flush_row(row, flush));
     }
 }
 
@@ -83,25 +83,25 @@ mod tests {
         let fresh = || vec![(Latencies::with_digits(2).unwrap(), 0); 5];
         let mut tally = PortTally::default();
         let mut direct = fresh();
-        let mut settled = fresh();
-        let mut settle = |port: usize, (packets, bytes), nanos| {
-            settled[port].0.record(nanos, packets);
-            settled[port].1 += bytes;
+        let mut flushed = fresh();
+        let mut flush = |port: usize, (packets, bytes), nanos| {
+            flushed[port].0.record(nanos, packets);
+            flushed[port].1 += bytes;
         };
         for burst in 0..5000 {
             let ports = 3 + burst / 2000;
             let nanos = random.u64(..1 << 20) >> random.u32(..16);
             let port = random.usize(..ports);
             let len = random.u64(60..1500);
-            let (packets, bytes) = tally.row(ports, nanos, &mut settle);
+            let (packets, bytes) = tally.row(ports, nanos, &mut flush);
             packets[port] += 1;
             bytes[port] += len;
             direct[port].0.record(nanos, 1);
             direct[port].1 += len;
         }
-        tally.settle(&mut settle);
-        for (direct, settled) in direct.iter().zip(&settled) {
-            assert!(direct.0.histogram == settled.0.histogram && direct.1 == settled.1);
+        tally.flush(&mut flush);
+        for (direct, flushed) in direct.iter().zip(&flushed) {
+            assert!(direct.0.histogram == flushed.0.histogram && direct.1 == flushed.1);
         }
     }
 }

@@ -7,24 +7,32 @@ const BURSTS_PER_SAMPLE: u32 = 64;
 
 /// Cycles, and the packets that they were spent on.
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Spent(u64, u64);
+pub(crate) struct CycleCount {
+    cycles: u64,
+    packets: u64,
+}
 
-impl Spent {
+impl CycleCount {
+    fn since(begun: u64, packets: usize) -> Self {
+        Self { cycles: cycles().saturating_sub(begun), packets: packets as u64 }
+    }
+
     fn add(&mut self, other: Self) {
-        *self = Self(self.0 + other.0, self.1 + other.1);
+        self.cycles += other.cycles;
+        self.packets += other.packets;
     }
 
     pub fn per_packet(self) -> Option<f64> {
-        (self.1 > 0).then(|| self.0 as f64 / self.1 as f64)
+        (self.packets > 0).then(|| self.cycles as f64 / self.packets as f64)
     }
 }
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Profile {
-    pub before_lookup: Spent,
+    pub before_lookup: CycleCount,
     /// By family and stage.
-    pub stages: [Vec<Spent>; 3],
-    pub after_lookup: Spent,
+    pub stages: [Vec<CycleCount>; 3],
+    pub after_lookup: CycleCount,
     bursts: u32,
 }
 
@@ -44,7 +52,7 @@ impl Profile {
         self.bursts = self.bursts.wrapping_add(1);
         slot.probe = if begun.is_some() { Probe::Cycles } else { Probe::Off };
         if let Some(begun) = begun {
-            self.before_lookup.add(Spent(cycles().saturating_sub(begun), packets as u64));
+            self.before_lookup.add(CycleCount::since(begun, packets));
         }
     }
 
@@ -57,14 +65,15 @@ impl Profile {
     #[inline]
     pub(super) fn sent(&mut self, resumed: Stopwatch, packets: usize, slot: &Lookups) {
         let Some(resumed) = resumed else { return };
-        self.after_lookup.add(Spent(cycles().saturating_sub(resumed), packets as u64));
+        self.after_lookup.add(CycleCount::since(resumed, packets));
         for ((stages, readings), hops) in
             self.stages.iter_mut().zip(slot.readings()).zip(slot.hops())
         {
             if !hops.is_empty() {
+                let packets = hops.len() as u64;
                 add_each(
                     stages,
-                    readings.cycles.iter().map(|&cycles| Spent(cycles, hops.len() as u64)),
+                    readings.cycles.iter().map(|&cycles| CycleCount { cycles, packets }),
                 );
             }
         }
@@ -80,7 +89,7 @@ impl Profile {
     }
 }
 
-fn add_each(sums: &mut Vec<Spent>, more: impl ExactSizeIterator<Item = Spent>) {
-    sums.resize(sums.len().max(more.len()), Spent::default());
+fn add_each(sums: &mut Vec<CycleCount>, more: impl ExactSizeIterator<Item = CycleCount>) {
+    sums.resize(sums.len().max(more.len()), CycleCount::default());
     sums.iter_mut().zip(more).for_each(|(sum, spent)| sum.add(spent));
 }

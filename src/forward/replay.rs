@@ -110,13 +110,13 @@ impl Replay<'_> {
             planned.filter(|_| observer.is_some()).map(|_| Progress::new("replaying", Some(1000)));
         let mut queued = 0;
         let mut interval_end = INTERVAL;
-        let mut attend = || {
+        let mut supervise = || {
             while workers.running() > 0 {
                 wait_for_input([workers.waker().as_fd()], TICK);
                 workers.waker().clear();
                 let elapsed = schedule.elapsed(workers.now());
                 queued = churn.queue(queued, elapsed, &mut tables.pending);
-                workers.forget_the_ended();
+                workers.drop_closed_rings();
                 tables.flip().into_iter().for_each(|tables| workers.publish(tables));
                 if let Some((_, (_, error))) = tables.refused.pop_first() {
                     return Err(error);
@@ -136,11 +136,11 @@ impl Replay<'_> {
             }
             Ok(())
         };
-        let attended: Result<()> = attend();
+        let supervised: Result<()> = supervise();
         let ended = workers.stop();
         // A failure to write ends the workers, and is the better explanation.
         let writer = writer.map(Thread::join).transpose()?;
-        let elapsed = schedule.elapsed(attended.and(ended)?);
+        let elapsed = schedule.elapsed(supervised.and(ended)?);
         let last = workers.take_interval()?;
         observer.into_iter().try_for_each(|observe| observe(elapsed.as_secs_f64(), &last))?;
         // After a signal, the reader may be waiting on a pipe that never ends.

@@ -34,15 +34,18 @@ pub(crate) struct StageTrace {
 
 impl StageTrace {
     pub(super) fn of(slot: &Lookups, entered: u64) -> Self {
-        let lane = slot.hops().into_iter().zip(slot.readings()).find(|lane| !lane.0.is_empty());
-        let states = lane.map_or(Vec::new(), |lane| lane.1.states.clone());
-        Self { entered, states, hop: lane.map_or(MISS, |lane| lane.0[0]) }
+        match slot.hops().into_iter().zip(slot.readings()).find(|(hops, _)| !hops.is_empty()) {
+            Some((hops, readings)) => {
+                Self { entered, states: readings.states.clone(), hop: hops[0] }
+            }
+            None => Self { entered, states: Vec::new(), hop: MISS },
+        }
     }
 }
 
 #[derive(Debug, Clone, Default)]
 pub(crate) struct Filter {
-    /// That covers the source or the destination.
+    /// Only packets whose source or destination is in this prefix.
     pub prefix: Option<Prefix>,
     /// Only packets that are dropped for one of these, if there are any.
     pub reasons: Vec<DropReason>,
@@ -63,7 +66,7 @@ impl Filter {
 }
 
 #[derive(Debug, Default)]
-struct Tally {
+struct TapCounts {
     wanted: AtomicU64,
     missed: AtomicU64,
 }
@@ -71,10 +74,10 @@ struct Tally {
 #[derive(Debug, Clone)]
 pub(crate) struct Tap {
     filter: Filter,
-    tally: Arc<Tally>,
+    counts: Arc<TapCounts>,
     out: Sender<TraceRecord>,
     /// A replay waits for a slow reader. A live worker never does.
-    patient: bool,
+    blocks: bool,
     /// Its records have a [`StageTrace`].
     pub follows_stages: bool,
 }
@@ -82,30 +85,30 @@ pub(crate) struct Tap {
 /// The reader's end. Dropping it removes the tap.
 pub(crate) struct TapReader {
     pub queue: Receiver<TraceRecord>,
-    tally: Arc<Tally>,
+    counts: Arc<TapCounts>,
 }
 
 impl TapReader {
     /// The packets that passed the filter while the queue was full.
     pub fn missed(&self) -> u64 {
-        self.tally.missed.load(Ordering::Relaxed)
+        self.counts.missed.load(Ordering::Relaxed)
     }
 }
 
 impl Drop for TapReader {
     fn drop(&mut self) {
-        self.tally.wanted.store(0, Ordering::Relaxed);
+        self.counts.wanted.store(0, Ordering::Relaxed);
     }
 }
 
 impl Tap {
     /// For the next `count` packets that pass the filter, on any worker.
-    pub fn new(filter: Filter, count: u64, patient: bool) -> (Self, TapReader) {
+    pub fn new(filter: Filter, count: u64, blocks: bool) -> (Self, TapReader) {
         let (out, queue) = bounded(QUEUED_RECORDS);
-        let tally = Arc::new(Tally { wanted: count.into(), ..Tally::default() });
+        let counts = Arc::new(TapCounts { wanted: count.into(), ..TapCounts::default() });
         (
-            Self { filter, tally: tally.clone(), out, patient, follows_stages: false },
-            TapReader { queue, tally },
+            Self { filter, counts: counts.clone(), out, blocks, follows_stages: false },
+            TapReader { queue, counts },
         )
     }
 
@@ -117,7 +120,7 @@ impl Tap {
         verdict: Verdict,
         stages: &StageTrace,
     ) -> bool {
-        let Tally { wanted, missed } = &*self.tally;
+        let TapCounts { wanted, missed } = &*self.counts;
         let claim = || {
             wanted
                 .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1))
@@ -126,8 +129,9 @@ impl Tap {
         if self.filter.passes(bytes, verdict) && claim() {
             let record =
                 TraceRecord { frame: *frame, bytes: bytes.into(), verdict, stages: stages.clone() };
-            if self.patient {
-                let _the_reader_has_left = self.out.send(record);
+            if self.blocks {
+                // If the reader has gone, it has also set `wanted` to 0, which removes the tap.
+                self.out.send(record).ok();
             } else if let Err(TrySendError::Full(_)) = self.out.try_send(record) {
                 missed.fetch_add(1, Ordering::Relaxed);
             }
@@ -136,6 +140,6 @@ impl Tap {
     }
 
     pub(super) fn wants_more(&self) -> bool {
-        self.tally.wanted.load(Ordering::Relaxed) > 0
+        self.counts.wanted.load(Ordering::Relaxed) > 0
     }
 }

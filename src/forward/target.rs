@@ -7,9 +7,8 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
 
-use super::adjacency::{Adjacency, Via};
+use super::adjacency::{Adjacency, Rewrite, Unresolved, WeightedPath};
 use super::tables::{Machine, NeighbourKey, NeighbourState, Neighbours, PortState, Tables};
-use super::verdict::Verdict;
 use crate::addr::{Address, Family, Prefix};
 use crate::hash::hash_bytes;
 use crate::lookup::Fib;
@@ -168,11 +167,13 @@ impl PortState {
     fn closeness(&self, gateway: &Address) -> Option<u32> {
         let Address::NewIp(gateway) = gateway else {
             let gateway: IpAddr = gateway.ip()?;
-            let covering = self.addresses.iter().filter(|own| own.is_on_the_link_of(gateway));
-            return covering.map(|own| own.length.into()).max();
+            let covering =
+                self.addresses.iter().filter(|assigned| assigned.is_on_the_link_of(gateway));
+            return covering.map(|assigned| assigned.length.into()).max();
         };
         let in_lan = self.newip.lan.as_ref().is_some_and(|lan| lan.shorten(gateway).is_some());
-        (in_lan || self.newip.addresses.iter().any(|own| own.is_sibling_of(gateway))).then_some(0)
+        (in_lan || self.newip.addresses.iter().any(|local| local.is_sibling_of(gateway)))
+            .then_some(0)
     }
 }
 
@@ -220,8 +221,12 @@ impl HopResolver<'_> {
         let (mut paths, mut ids) = (Vec::new(), Vec::new());
         for &(id, weight) in members {
             match self.objects.get(&id) {
-                Some(Object::Single(Target::Paths(own))) => {
-                    paths.extend(own.iter().map(|path| TargetPath { weight, mtu, ..path.clone() }));
+                Some(Object::Single(Target::Paths(single))) => {
+                    paths.extend(single.iter().map(|path| TargetPath {
+                        weight,
+                        mtu,
+                        ..path.clone()
+                    }));
                     ids.push(id);
                 }
                 // A blackhole can only be alone in its group.
@@ -291,7 +296,7 @@ impl HopResolver<'_> {
     pub fn resolve(&self, target: &Target) -> Adjacency {
         let (target, members) = self.expand(target);
         let all_paths = match &*target {
-            Target::Local => return Verdict::Local.into(),
+            Target::Local => return Adjacency::Local,
             Target::Drop(reason) => return (*reason).into(),
             other => other.paths(),
         };
@@ -313,20 +318,18 @@ impl HopResolver<'_> {
         };
         let best = paths.iter().map(health).max();
         paths.retain(|path| Some(health(path)) == best);
-        let paths =
-            paths.into_iter().map(|(n, port, path)| (n, path.weight, self.leave_by(port, path)));
-        let shared = match members {
-            Some(ids) => Adjacency::of_resilient_paths(
-                paths.map(|(n, weight, path)| (weight, ids[n], path)).collect(),
-            ),
-            None => Adjacency::of_paths(paths.map(|(_, weight, path)| (weight, path)).collect()),
-        };
-        let ours = shared.unwrap_or(DropReason::NotAPort.into());
+        let weighted = paths.into_iter().map(|(n, port, path)| WeightedPath {
+            weight: path.weight,
+            member: members.as_ref().map_or(0, |ids| ids[n]),
+            rewrite: self.leave_by(port, path),
+        });
+        let share = if members.is_some() { Adjacency::resilient } else { Adjacency::weighted };
+        let by_ports = share(weighted.collect());
         if !all_paths
             .iter()
             .any(|path| self.exit_of(path).is_none() && self.interface_of(path).is_some())
         {
-            return ours;
+            return by_ports;
         }
         let port_under = |path: &TargetPath| match path.device {
             Device::Tunnel(index) => {
@@ -334,7 +337,8 @@ impl HopResolver<'_> {
             }
             _ => self.port_of(path),
         };
-        Adjacency::of_kernel(all_paths.iter().filter_map(port_under).collect(), ours)
+        let ports = all_paths.iter().filter_map(port_under).collect();
+        Adjacency::Kernel { ports, fallback: Box::new(by_ports) }
     }
 
     pub fn port_of(&self, path: &TargetPath) -> Option<PortId> {
@@ -359,13 +363,13 @@ impl HopResolver<'_> {
             (Device::OfGateway, Some(gateway)) => {
                 let near = ports.filter_map(|(id, port)| Some((port.closeness(&gateway)?, id)));
                 near.max_by_key(|&(closeness, id)| (closeness, std::cmp::Reverse(id)))
-                    .map(|near| near.1)
+                    .map(|(_, id)| id)
             }
             _ => None,
         }
     }
 
-    fn leave_by(&self, id: PortId, path: &TargetPath) -> Adjacency {
+    fn leave_by(&self, id: PortId, path: &TargetPath) -> Rewrite {
         let port = &self.machine.ports[id as usize];
         let gateway = match (path.gateway, &port.newip.lan) {
             (Some(Address::NewIp(gateway)), Some(lan)) => {
@@ -385,11 +389,12 @@ impl HopResolver<'_> {
         });
         // The slow path refuses the packet, after the tests on which the kernel would answer it.
         let mac = mac.filter(|_| port.running || !self.machine.follows_kernel);
-        Adjacency {
-            verdict: if mac.is_some() { Verdict::Forward(id) } else { Verdict::Waiting(id) },
+        let neighbour = gateway.map_or(Unresolved::Destination, Unresolved::Gateway);
+        Rewrite {
+            port: id,
             header: mac_pair(mac.unwrap_or_default(), port.mac),
             mtu: port.mtus(path),
-            via: mac.is_none().then(|| Box::new(gateway.map_or(Via::Destination, Via::Gateway))),
+            unresolved: mac.is_none().then(|| Box::new(neighbour)),
         }
     }
 }

@@ -2,15 +2,18 @@
 
 use std::collections::BTreeMap;
 
+use pnet_base::MacAddr;
+
 use super::burst::Burst;
+use super::egress::Egress;
 use super::fixtures::{
     TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
 use super::plane::{DataPlane, Rules};
-use super::{Tables, Verdict, replay_tables};
+use super::{Counters, Device, HopResolver, Tables, Target, TargetPath, Verdict, replay_tables};
 use crate::lookup::{Engine, Fib, Lookups};
 use crate::pipeline::Stages;
-use crate::port::Frame;
+use crate::port::{Departure, Frame, Frames, Refusals, SendQueue};
 use crate::testing::{newip_vectors, routes, unhex};
 use crate::wire::icmp::Problem;
 use crate::wire::newip;
@@ -203,7 +206,7 @@ fn live_burst(
     frame: &[u8],
     (burst, lookups): &mut (Burst, Lookups),
 ) {
-    burst.retire_additions();
+    burst.recycle_generated();
     burst.frames.clear();
     (0..100).for_each(|_| burst.frames.push(Frame::from_port(0, 0), frame));
     plane.parse(tables, burst, lookups);
@@ -223,9 +226,9 @@ fn new_ip_errors_name_the_problem_are_limited_and_are_never_about_errors() {
         let mut work = Default::default();
         live_burst(&mut plane, &live_tables(), &newip_frame(&packet), &mut work);
         assert!(work.0.verdicts.iter().all(|verdict| matches!(verdict, Verdict::Drop(_))));
-        assert_eq!(work.0.additions.len(), if expected.is_some() { 50 } else { 0 });
-        for addition in &work.0.additions {
-            let view = newip::View::new(&addition.bytes[14..]).unwrap();
+        assert_eq!(work.0.generated.len(), if expected.is_some() { 50 } else { 0 });
+        for error in &work.0.generated {
+            let view = newip::View::new(&error.bytes[14..]).unwrap();
             let Some((router, newip::Message::Complaint(complaint))) = view.message() else {
                 panic!()
             };
@@ -244,7 +247,51 @@ fn the_gateway_allocates_nothing() {
     (0..2).for_each(|_| live_burst(&mut plane, &tables, &frame, &mut work));
     let allocations =
         allocation_counter::measure(|| live_burst(&mut plane, &tables, &frame, &mut work));
-    assert_eq!((allocations.count_total, work.0.additions.len()), (0, 100));
-    let source = newip::View::new(&work.0.additions[99].bytes[14..]).unwrap().message().unwrap().0;
+    assert_eq!((allocations.count_total, work.0.generated.len()), (0, 100));
+    let source = newip::View::new(&work.0.generated[99].bytes[14..]).unwrap().message().unwrap().0;
     assert_eq!(source.to_string(), "53.17.5");
+}
+
+#[test]
+fn forwarding_and_counting_ip_packets_allocates_nothing() {
+    let mut tables = live_tables();
+    let gateway = Target::Paths(
+        [TargetPath {
+            device: Device::Port(0),
+            lladdr: Some(MacAddr::broadcast()),
+            ..TargetPath::default()
+        }]
+        .into(),
+    );
+    let (objects, neighbours, failed) = Default::default();
+    let resolver = HopResolver {
+        machine: &tables.machine,
+        objects: &objects,
+        neighbours: &neighbours,
+        failed: &failed,
+    };
+    tables.adjacencies.fill(resolver.resolve(&gateway));
+    for destination in ["198.18.0.1", "2001:db8::1"] {
+        let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+        let (mut work, mut egress) = (Default::default(), Egress::default());
+        let mut counters = Counters::new(2).unwrap();
+        egress.set(0, Some(Box::new(Sink)));
+        let frame = to(destination);
+        let mut forward = || {
+            live_burst(&mut plane, &tables, &frame, &mut work);
+            egress.send(&mut work.0).unwrap();
+            counters.count(&work.0, 1000);
+        };
+        forward();
+        assert_eq!(allocation_counter::measure(forward).count_total, 0);
+        assert_eq!(counters.forwarded(), 200);
+    }
+}
+
+struct Sink;
+
+impl SendQueue for Sink {
+    fn send(&mut self, _: &Frames, _: &[Departure], _: &mut Refusals) -> crate::error::Result<()> {
+        Ok(())
+    }
 }

@@ -15,14 +15,14 @@ use crate::port::capture::{Preloaded, Schedule, Traffic};
 const LOADS: [u32; 9] = [1, 5, 10, 20, 40, 60, 80, 100, 120];
 const HALVINGS: usize = 6;
 
-pub(crate) struct Trial {
+pub(crate) struct RateTrial {
     /// Packets a second.
     pub offered: f64,
     pub counted: Counters,
     pub seconds: f64,
 }
 
-impl Trial {
+impl RateTrial {
     /// The packets that met a full ring, or that the forwarder dropped.
     pub fn lost(&self) -> u64 {
         self.counted.ingress.iter().map(|ingress| ingress.ring_drops + ingress.dropped).sum()
@@ -35,7 +35,7 @@ pub(crate) struct Throughput {
     /// What that trial counted.
     pub unpaced_counted: Counters,
     /// By rising rate.
-    pub trials: Vec<Trial>,
+    pub trials: Vec<RateTrial>,
 }
 
 impl Throughput {
@@ -59,7 +59,7 @@ impl Throughput {
             let schedule = Schedule { rate, ..schedule.clone() };
             let replayed =
                 Replay { schedule, ..Replay::new(setup.clone(), tables.clone(), traffic) }.run()?;
-            Ok(Trial {
+            Ok(RateTrial {
                 offered: rate.unwrap_or(0.0),
                 seconds: replayed.elapsed.as_secs_f64().max(1e-9),
                 counted: replayed.totals,
@@ -70,7 +70,7 @@ impl Throughput {
     /// `run` makes a trial at a rate or, without one, as fast as the packets are taken.
     fn search(
         stop: &AtomicBool,
-        mut run: impl FnMut(Option<f64>) -> Result<Trial>,
+        mut run: impl FnMut(Option<f64>) -> Result<RateTrial>,
     ) -> Result<Self> {
         let first = run(None)?;
         let taken = first.counted.received as f64 / first.seconds;
@@ -99,7 +99,7 @@ impl Throughput {
 
     /// The highest rate at which a trial lost nothing, or 0.
     pub fn lossless(&self) -> f64 {
-        let passed = |trial: &&Trial| {
+        let passed = |trial: &&RateTrial| {
             !self.has_drops() && trial.lost() == 0 && trial.counted.forwarded() > 0
         };
         self.trials.iter().rfind(passed).map_or(0.0, |trial| trial.offered)
@@ -119,14 +119,14 @@ mod tests {
 
     /// A second of a forwarder that takes 1,000 packets a second unpaced, but whose ring overflows
     /// above `capacity`. It drops `dropped` of those that it takes.
-    fn trial(rate: Option<f64>, capacity: u64, dropped: u64) -> Result<Trial> {
+    fn trial(rate: Option<f64>, capacity: u64, dropped: u64) -> Result<RateTrial> {
         let offered = rate.map_or(1000, |rate| rate.ceil() as u64);
         let mut counted = Counters::new(1)?;
         counted.received = if rate.is_some() { offered.min(capacity) } else { offered };
         counted.sent[0].packets = counted.received - dropped;
         counted.ingress(0).ring_drops = offered - counted.received;
         counted.ingress(0).dropped = dropped;
-        Ok(Trial { offered: rate.unwrap_or(0.0), counted, seconds: 1.0 })
+        Ok(RateTrial { offered: rate.unwrap_or(0.0), counted, seconds: 1.0 })
     }
 
     fn sweep(capacity: u64, dropped: u64) -> Throughput {

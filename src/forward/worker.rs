@@ -26,7 +26,7 @@ use crate::port::{Frames, Listening, PortId, Queues, ReceiveQueue, Waker, wait_f
 use crate::wire::DropReason;
 
 /// How often waiting packets are looked at and the rings' drop counters read.
-const CHORE_PERIOD: Duration = Duration::from_millis(100);
+const MAINTENANCE_PERIOD: Duration = Duration::from_millis(100);
 
 /// Where workers run, and how they drive the lookup.
 #[derive(Debug, Clone)]
@@ -55,7 +55,7 @@ impl WorkerSetup {
 }
 
 /// What all workers and the thread that runs them have in common.
-pub(super) struct Shared {
+pub(super) struct WorkerShared {
     pub setup: WorkerSetup,
     pub progress: Arc<Progress>,
     pub ready: Barrier,
@@ -65,15 +65,15 @@ pub(super) struct Shared {
     pub waker: Arc<Waker>,
     /// When the last worker that has ended stopped listening, as the kernel stamps frames.
     pub listened_until: AtomicU64,
-    /// Some queue has refused an [`Order::Listen`].
+    /// Some queue has refused a [`WorkerCommand::Listen`].
     pub listen_failed: AtomicBool,
 }
 
-pub(super) enum Order {
+pub(super) enum WorkerCommand {
     /// Finish the packets under way, then take these tables and let the old ones go.
     Switch(Arc<Tables>),
     /// Go on with these empty counters, and send back the old ones.
-    Harvest(Box<Counters>),
+    SwapCounters(Box<Counters>),
     Tap(Tap),
     /// The queues are listening already.
     Open(PortId, Queues),
@@ -85,23 +85,23 @@ pub(super) enum Order {
 }
 
 /// A worker's end of the rings by which it is reached. It looks at them once a burst.
-pub(super) struct Inbox {
-    pub orders: Receiver<Order>,
-    pub harvests: Sender<Box<Counters>>,
+pub(super) struct WorkerRings {
+    pub commands: Receiver<WorkerCommand>,
+    pub counters: Sender<Box<Counters>>,
     pub waker: Arc<Waker>,
 }
 
 struct Worker<'a> {
-    shared: &'a Shared,
+    shared: &'a WorkerShared,
     index: usize,
-    inbox: Inbox,
+    rings: WorkerRings,
     gate: Option<GateWatch>,
     /// A burst that has been received, and that the gate holds back.
     held: Option<Job<Tables, Burst>>,
     /// When the gate began to hold bursts back.
     holding_since: Option<u64>,
     receivers: Vec<(PortId, Box<dyn ReceiveQueue>)>,
-    /// Those of ports that the tables do not have yet.
+    /// The queues of ports that the tables do not have yet.
     joining: Vec<(PortId, Box<dyn ReceiveQueue>)>,
     paused: bool,
     /// The port that is polled first, which moves on so that a busy one starves no other.
@@ -111,7 +111,7 @@ struct Worker<'a> {
     egress: Egress,
     tables: Arc<Tables>,
     pipeline: Pipeline<Tables, Burst>,
-    /// Those on which the pipeline held or took a burst.
+    /// The ticks on which the pipeline held or took a burst.
     ticks: u64,
     plane: DataPlane,
     counters: Counters,
@@ -122,19 +122,33 @@ struct Worker<'a> {
 
 /// Returns when the worker ended, on the workers' clock.
 pub(super) fn run(
-    shared: &Shared,
+    shared: &WorkerShared,
     index: usize,
-    inbox: Inbox,
+    rings: WorkerRings,
     tables: Arc<Tables>,
     ports: Vec<(PortId, Queues)>,
 ) -> Result<u64> {
-    let core = shared.setup.options.cores[index];
-    let prepared = pin_to(core).and_then(|()| {
-        let gate = shared.setup.gate.clone().map(GateWatch::new).transpose();
-        let mut worker = Worker {
-            pipeline: Pipeline::start(tables.clone(), &shared.setup.options.layout, core)?,
+    let prepared = pin_to(shared.setup.options.cores[index])
+        .and_then(|()| Worker::new(shared, index, rings, tables, ports));
+    shared.ready.wait();
+    prepared?.forward()?;
+    Ok(shared.progress.clock.nanos())
+}
+
+impl<'a> Worker<'a> {
+    fn new(
+        shared: &'a WorkerShared,
+        index: usize,
+        rings: WorkerRings,
+        tables: Arc<Tables>,
+        ports: Vec<(PortId, Queues)>,
+    ) -> Result<Self> {
+        let WorkerSetup { options, rules, gate, .. } = &shared.setup;
+        let gate = gate.clone().map(GateWatch::new).transpose();
+        let mut worker = Self {
+            pipeline: Pipeline::start(tables.clone(), &options.layout, options.cores[index])?,
             counters: Counters::new(tables.machine.ports.len())?,
-            plane: DataPlane::new(shared.setup.rules),
+            plane: DataPlane::new(*rules),
             egress: Egress::default(),
             first_port: 0,
             closed: false,
@@ -143,7 +157,7 @@ pub(super) fn run(
             originals: Frames::default(),
             shared,
             index,
-            inbox,
+            rings,
             gate: gate.at("cannot watch the kernel's policy")?,
             held: None,
             holding_since: None,
@@ -158,24 +172,19 @@ pub(super) fn run(
         }
         worker.follow_tables();
         Ok(worker)
-    });
-    shared.ready.wait();
-    prepared?.forward()?;
-    Ok(shared.progress.clock.nanos())
-}
+    }
 
-impl Worker<'_> {
     fn forward(mut self) -> Result<()> {
         let setup = &self.shared.setup;
         let mut idle = Idle::default();
-        let mut next_chores = 0;
+        let mut next_maintenance = 0;
         let waited_before = kept_waiting();
         while !self.closed && !setup.stop.load(Ordering::Relaxed) {
-            self.obey()?;
+            self.run_commands()?;
             let now = self.shared.progress.clock.nanos();
             self.shared.progress.record(self.index, now);
-            if now >= next_chores {
-                next_chores = now + CHORE_PERIOD.as_nanos() as u64;
+            if now >= next_maintenance {
+                next_maintenance = now + MAINTENANCE_PERIOD.as_nanos() as u64;
                 self.release_waiting()?;
                 self.read_ring_drops();
             }
@@ -193,15 +202,16 @@ impl Worker<'_> {
         let abandoned = self.plane.slow_path.waiting_packets();
         self.counters.dropped[DropReason::NoNeighbour as usize] += abandoned as u64;
         self.counters.kept_waiting = kept_waiting().saturating_sub(waited_before);
-        let _nobody_is_counting = self.inbox.harvests.send(Box::new(self.counters));
+        // The ring is closed only if the thread that wants the counters has ended.
+        self.rings.counters.send(Box::new(self.counters)).ok();
         Ok(())
     }
 
     #[inline]
-    fn obey(&mut self) -> Result<()> {
-        while let Ok(Some(order)) = self.inbox.orders.try_receive() {
-            match order {
-                Order::Switch(tables) => {
+    fn run_commands(&mut self) -> Result<()> {
+        while let Ok(Some(command)) = self.rings.commands.try_receive() {
+            match command {
+                WorkerCommand::Switch(tables) => {
                     while !self.pipeline.is_empty() {
                         self.tick(None)?;
                     }
@@ -211,28 +221,29 @@ impl Worker<'_> {
                     // This comes before any new packet, so that those that waited stay ahead.
                     self.release_waiting()?;
                 }
-                Order::Harvest(mut counters) => {
+                WorkerCommand::SwapCounters(mut counters) => {
                     self.read_ring_drops();
-                    counters.cover(self.counters.sent.len());
+                    counters.grow_to(self.counters.sent.len());
                     std::mem::swap(&mut self.counters, &mut counters);
-                    let _nobody_is_counting = self.inbox.harvests.send(counters);
+                    // The ring is closed only if the thread that asked has ended.
+                    self.rings.counters.send(counters).ok();
                 }
-                Order::Tap(tap) => {
+                WorkerCommand::Tap(tap) => {
                     self.taps.retain(Tap::wants_more);
                     self.taps.push(tap);
                 }
-                Order::Open(port, queues) => {
+                WorkerCommand::Open(port, queues) => {
                     self.open(port, queues);
                     self.follow_tables();
                 }
-                Order::Listen(wanted) => {
+                WorkerCommand::Listen(wanted) => {
                     let mut queues = self.receivers.iter_mut().chain(&mut self.joining);
                     if queues.any(|(_, queue)| queue.listen(wanted).is_err()) {
                         self.shared.listen_failed.store(true, Ordering::Relaxed);
                     }
                 }
-                Order::Close(port) => self.close(port)?,
-                Order::Pause(paused) => self.paused = paused,
+                WorkerCommand::Close(port) => self.close(port)?,
+                WorkerCommand::Pause(paused) => self.paused = paused,
             }
         }
         Ok(())
@@ -257,16 +268,16 @@ impl Worker<'_> {
     /// Makes room for the ports that the tables have.
     fn follow_tables(&mut self) {
         let ports = self.tables.machine.ports.len();
-        self.counters.cover(ports);
+        self.counters.grow_to(ports);
         let is_live = self.shared.setup.rules.live;
-        self.egress.cover(if is_live { ports } else { 0 });
+        self.egress.grow_to(if is_live { ports } else { 0 });
         self.receivers
-            .extend(self.joining.extract_if(.., |own| !is_live || (own.0 as usize) < ports));
+            .extend(self.joining.extract_if(.., |(id, _)| !is_live || (*id as usize) < ports));
     }
 
     fn close(&mut self, port: PortId) -> Result<()> {
-        self.joining.retain(|own| own.0 != port);
-        let closing = self.receivers.extract_if(.., |own| own.0 == port).collect();
+        self.joining.retain(|(id, _)| *id != port);
+        let closing = self.receivers.extract_if(.., |(id, _)| *id == port).collect();
         let others = std::mem::replace(&mut self.receivers, closing);
         // A queue that refuses has lost its interface, and so takes no more frames.
         self.receivers.iter_mut().try_for_each(|(_, queue)| queue.listen(Listening::Off)).ok();
@@ -279,9 +290,9 @@ impl Worker<'_> {
 
     /// Returns false if a port will not let it sleep.
     fn sleep(&mut self, now: u64) -> bool {
-        let mut wakers = vec![self.inbox.waker.as_fd()];
+        let mut wakers = vec![self.rings.waker.as_fd()];
         let has_waiting = self.plane.slow_path.waiting_packets() > 0;
-        let longest = if has_waiting { CHORE_PERIOD } else { Duration::MAX };
+        let longest = if has_waiting { MAINTENANCE_PERIOD } else { Duration::MAX };
         let allowed =
             self.receivers.iter_mut().map(|(_, queue)| queue.prepare_to_sleep(now, &mut wakers));
         let timeout = allowed.fold(longest, Duration::min);
@@ -295,7 +306,7 @@ impl Worker<'_> {
         {
             self.shared.progress.record(self.index, self.shared.progress.clock.nanos());
         }
-        self.inbox.waker.clear();
+        self.rings.waker.clear();
         true
     }
 
@@ -317,7 +328,7 @@ impl Worker<'_> {
         self.tick(job).map(|()| true)
     }
 
-    /// If the wait is too long, the gate's keeper has stalled, and bursts are left to the kernel.
+    /// After a long wait the supervisor thread must have stalled, so bursts are left to the kernel.
     #[inline]
     fn must_hold(&mut self, burst: &mut Burst, now: u64) -> bool {
         let serial = self.tables.machine.settings_serial;
@@ -368,10 +379,10 @@ impl Worker<'_> {
     fn parse(&mut self, job: &mut Job<Tables, Burst>, begun: Stopwatch) {
         let count = job.payload.frames.len();
         job.payload.tick = self.ticks;
-        let oddities = self.plane.parse(&self.tables, &mut job.payload, &mut job.slot);
+        let anomalies = self.plane.parse(&self.tables, &mut job.payload, &mut job.slot);
         self.counters.received += count as u64;
-        self.counters.cut_short += oddities.cut_short;
-        self.counters.offloaded += oddities.offloaded;
+        self.counters.cut_short += anomalies.cut_short;
+        self.counters.offloaded += anomalies.offloaded;
         self.counters.profile.received(begun, count, &mut job.slot);
         if self.taps.iter().any(|tap| tap.follows_stages) {
             job.slot.probe = Probe::States;

@@ -11,34 +11,42 @@ use super::progress::Progress;
 use super::slow_path::Request;
 use super::tables::Tables;
 use super::tap::Tap;
-use super::worker::{self, Inbox, Order, Shared, WorkerSetup};
+use super::worker::{self, WorkerCommand, WorkerRings, WorkerSetup, WorkerShared};
 use crate::cpu::{Idle, Thread, spawn, wall_nanos};
 use crate::error::{Result, fail};
 use crate::pipeline::ring::{Receiver, Sender, ring};
 use crate::port::{Listening, PortId, Queues, Waker};
 
 const MAX_REQUESTS: usize = 8192;
-const QUEUED_ORDERS: usize = 8;
+const QUEUED_COMMANDS: usize = 8;
 
-struct Handle {
+struct WorkerHandle {
     /// `None` once the worker has ended, so that no tables stay behind in the ring.
-    orders: Option<Sender<Order>>,
-    harvests: Receiver<Box<Counters>>,
+    commands: Option<Sender<WorkerCommand>>,
+    counters: Receiver<Box<Counters>>,
     /// It has been told to send its counters, and has not yet.
-    owes_harvest: bool,
+    owes_counters: bool,
     waker: Arc<Waker>,
 }
 
+impl WorkerHandle {
+    fn send(&mut self, command: WorkerCommand) {
+        // The ring of a worker that has ended is closed, and that worker has sent its counters.
+        self.commands.take_if(|commands| commands.send(command).is_err());
+        self.waker.wake();
+    }
+}
+
 pub(crate) struct Workers {
-    shared: Arc<Shared>,
-    handles: Vec<Handle>,
+    shared: Arc<WorkerShared>,
+    handles: Vec<WorkerHandle>,
     threads: Vec<Thread<u64>>,
     empty: Counters,
     /// Counters that workers have sent back, emptied for their next turn.
     spares: Vec<Counters>,
-    /// All that has been harvested.
+    /// All that has been collected.
     pub totals: Counters,
-    /// All that has been harvested since the warm-up, once that has ended.
+    /// All that has been collected since the warm-up, once that has ended.
     pub measured: Option<Counters>,
     /// What each worker has counted since the last reset.
     pub by_worker: Vec<Counters>,
@@ -54,7 +62,7 @@ impl Workers {
         queues: Vec<Vec<(PortId, Queues)>>,
         taps: Vec<Tap>,
     ) -> Result<Self> {
-        let shared = Arc::new(Shared {
+        let shared = Arc::new(WorkerShared {
             setup,
             progress: Arc::new(Progress::new(queues.len())),
             ready: Barrier::new(queues.len() + 1),
@@ -65,20 +73,21 @@ impl Workers {
         });
         let (mut handles, mut threads) = (Vec::new(), Vec::new());
         for (index, ports) in queues.into_iter().enumerate() {
-            let mut orders = ring(QUEUED_ORDERS + taps.len());
-            let harvests = ring(2);
-            taps.iter().for_each(|tap| _ = orders.0.send(Order::Tap(tap.clone())));
+            let (commands, worker_commands) = ring(QUEUED_COMMANDS + taps.len());
+            let (worker_counters, counters) = ring(2);
             let waker = Arc::new(Waker::new()?);
-            let inbox = Inbox { orders: orders.1, harvests: harvests.0, waker: waker.clone() };
-            handles.push(Handle {
-                orders: Some(orders.0),
-                harvests: harvests.1,
-                owes_harvest: false,
-                waker,
-            });
+            let rings = WorkerRings {
+                commands: worker_commands,
+                counters: worker_counters,
+                waker: waker.clone(),
+            };
+            let mut handle =
+                WorkerHandle { commands: Some(commands), counters, owes_counters: false, waker };
+            taps.iter().for_each(|tap| handle.send(WorkerCommand::Tap(tap.clone())));
+            handles.push(handle);
             let (shared, tables) = (shared.clone(), tables.clone());
             threads.push(spawn(&format!("worker-{index}"), move || {
-                worker::run(&shared, index, inbox, tables, ports).inspect(|_| shared.waker.wake())
+                worker::run(&shared, index, rings, tables, ports).inspect(|_| shared.waker.wake())
             })?);
         }
         let empty = Counters::new(tables.machine.ports.len())?;
@@ -128,39 +137,36 @@ impl Workers {
         self.threads.iter().filter(|thread| !thread.is_finished()).count()
     }
 
-    /// Gives each worker the next of `each`.
-    fn order(&mut self, each: impl IntoIterator<Item = Order>) {
-        self.forget_the_ended();
-        for (Handle { orders, waker, .. }, order) in self.handles.iter_mut().zip(each) {
-            let _it_has_ended = orders.as_mut().map(|orders| orders.send(order));
-            waker.wake();
-        }
+    /// Gives each worker the next of `commands`.
+    fn send_each(&mut self, commands: impl IntoIterator<Item = WorkerCommand>) {
+        self.drop_closed_rings();
+        self.handles.iter_mut().zip(commands).for_each(|(handle, command)| handle.send(command));
     }
 
-    pub(super) fn forget_the_ended(&mut self) {
+    pub(super) fn drop_closed_rings(&mut self) {
         for handle in &mut self.handles {
-            handle.orders.take_if(|orders| orders.is_closed());
+            handle.commands.take_if(|commands| commands.is_closed());
         }
     }
 
     pub fn publish(&mut self, tables: &Arc<Tables>) {
-        self.order(repeat_with(|| Order::Switch(tables.clone())));
+        self.send_each(repeat_with(|| WorkerCommand::Switch(tables.clone())));
     }
 
     pub fn tap(&mut self, tap: &Tap) {
-        self.order(repeat_with(|| Order::Tap(tap.clone())));
+        self.send_each(repeat_with(|| WorkerCommand::Tap(tap.clone())));
     }
 
     /// `queues` has one for each worker. Like the next two, it returns once all that make progress
-    /// have obeyed.
+    /// have done so.
     pub fn open_port(&mut self, port: PortId, mut queues: Vec<Queues>) -> Result<()> {
         queues.iter_mut().try_for_each(|queues| queues.receive.listen(self.listening))?;
-        self.order(queues.into_iter().map(|own| Order::Open(port, own)));
+        self.send_each(queues.into_iter().map(|queues| WorkerCommand::Open(port, queues)));
         self.harvest()
     }
 
     pub fn close_port(&mut self, port: PortId) -> Result<()> {
-        self.order(repeat_with(|| Order::Close(port)));
+        self.send_each(repeat_with(|| WorkerCommand::Close(port)));
         self.harvest()
     }
 
@@ -169,7 +175,7 @@ impl Workers {
             return Ok(());
         }
         self.check_progress()?;
-        self.order(repeat_with(|| Order::Listen(wanted)));
+        self.send_each(repeat_with(|| WorkerCommand::Listen(wanted)));
         // Until every queue is known to take all frames, none is relied on to.
         self.listening = Listening::NewIp;
         self.harvest()?;
@@ -182,11 +188,11 @@ impl Workers {
     }
 
     pub fn pause(&mut self, paused: bool) -> Result<()> {
-        self.order(repeat_with(|| Order::Pause(paused)));
+        self.send_each(repeat_with(|| WorkerCommand::Pause(paused)));
         self.harvest()
     }
 
-    /// Clears a closed port's own counters, so that another can have its id. The totals stay.
+    /// Clears a closed port's counters, so that another can have its id. The totals stay.
     pub fn forget_port(&mut self, port: PortId) -> Result<()> {
         self.harvest()?;
         let all = self.by_worker.iter_mut().chain([&mut self.totals, &mut self.interval]);
@@ -207,31 +213,29 @@ impl Workers {
     /// Adds up what the workers have counted since the last time. Waits for each, at most a burst.
     /// A live router goes on without a worker that has stalled.
     pub fn harvest(&mut self) -> Result<()> {
-        self.collect_harvests()?;
-        self.forget_the_ended();
-        for handle in self.handles.iter_mut().filter(|handle| !handle.owes_harvest) {
+        self.receive_counters()?;
+        self.drop_closed_rings();
+        for handle in self.handles.iter_mut().filter(|handle| !handle.owes_counters) {
             let empty = self.spares.pop().unwrap_or_else(|| self.empty.clone());
-            // A worker that has ended has sent its counters by itself.
-            handle.orders.as_mut().map(|orders| orders.send(Order::Harvest(empty.into())));
-            handle.owes_harvest = true;
-            handle.waker.wake();
+            handle.send(WorkerCommand::SwapCounters(empty.into()));
+            handle.owes_counters = true;
         }
         let mut idle = Idle::default();
-        while self.collect_harvests()? {
+        while self.receive_counters()? {
             idle.wait_or_nap();
         }
         Ok(())
     }
 
     /// Takes the counters that have come. Returns whether there are more to wait for.
-    fn collect_harvests(&mut self) -> Result<bool> {
+    fn receive_counters(&mut self) -> Result<bool> {
         let mut are_more_due = false;
         for (index, handle) in self.handles.iter_mut().enumerate() {
             loop {
-                let received = handle.harvests.try_receive();
-                handle.owes_harvest &= matches!(received, Ok(None));
+                let received = handle.counters.try_receive();
+                handle.owes_counters &= matches!(received, Ok(None));
                 let Ok(Some(mut counted)) = received else { break };
-                counted.settle();
+                counted.flush();
                 [&mut self.totals, &mut self.interval, &mut self.by_worker[index]]
                     .into_iter()
                     .chain(&mut self.measured)
@@ -240,7 +244,7 @@ impl Workers {
             }
             let is_given_up =
                 self.shared.setup.rules.live && self.shared.progress.is_stalled(index);
-            are_more_due |= handle.owes_harvest && !is_given_up;
+            are_more_due |= handle.owes_counters && !is_given_up;
         }
         Ok(are_more_due)
     }
@@ -260,7 +264,7 @@ impl Workers {
         self.by_worker.fill(self.empty.clone());
     }
 
-    /// Stops taking frames, and forwards those already taken. Their counts wait to be harvested.
+    /// Stops taking frames, and forwards those already taken. Their counts wait to be collected.
     /// Returns when the last worker ended, on their clock.
     pub fn stop(&mut self) -> Result<u64> {
         if self.running() > 0 {
@@ -273,6 +277,7 @@ impl Workers {
 
 impl Drop for Workers {
     fn drop(&mut self) {
-        let _only_after_another_failure = self.stop();
+        // Workers still run here only after another failure, which is the one that is reported.
+        self.stop().ok();
     }
 }

@@ -1,4 +1,4 @@
-//! A driver, with what must wait beside it: only slots travel, and their payload stays in a queue.
+//! A driver and a queue: only slots go through the stages, while their payloads wait in the queue.
 
 use std::collections::VecDeque;
 use std::sync::Arc;
@@ -19,9 +19,9 @@ pub(crate) struct Pipeline<S: Stages, C> {
 }
 
 impl<S: Stages<Slot: Default>, C: Default> Pipeline<S, C> {
-    /// `own_core` is where the calling thread is pinned.
-    pub fn start(stages: Arc<S>, layout: &Layout, own_core: usize) -> Result<Self> {
-        let driver = Driver::start(stages, layout, own_core)?;
+    /// `caller_core` is where the calling thread is pinned.
+    pub fn start(stages: Arc<S>, layout: &Layout, caller_core: usize) -> Result<Self> {
+        let driver = Driver::start(stages, layout, caller_core)?;
         Ok(Self {
             waiting: VecDeque::with_capacity(driver.delay() + 1),
             spare: Vec::with_capacity(driver.delay() + 1),

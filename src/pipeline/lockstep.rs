@@ -16,16 +16,17 @@ use crate::cpu::pin_to;
 use crate::error::{Error, Place, Result};
 
 /// Consecutive stages on one thread, and the rings between them.
-struct Run<S: Stages> {
+struct StageRun<S: Stages> {
     stages: Arc<S>,
-    /// Which equal parts of the pipeline this is, out of how many.
-    share: (Range<usize>, usize),
+    /// The pipeline is cut into `part_count` equal parts, and this runs `parts` of them.
+    parts: Range<usize>,
+    part_count: usize,
     range: Range<usize>,
     rings: Vec<Register<Token<S>>>,
 }
 
 /// What goes from one thread to the next.
-enum Message<S: Stages> {
+enum StageMessage<S: Stages> {
     Tick(Token<S>),
     Retarget(Arc<S>),
 }
@@ -50,23 +51,24 @@ impl<T: Default> Register<T> {
     }
 }
 
-impl<S: Stages> Run<S> {
-    fn new(stages: Arc<S>, share: (Range<usize>, usize)) -> Self {
-        let mut run = Self { stages: stages.clone(), share, range: 0..0, rings: Vec::new() };
+impl<S: Stages> StageRun<S> {
+    fn new(stages: Arc<S>, parts: Range<usize>, part_count: usize) -> Self {
+        let mut run =
+            Self { stages: stages.clone(), parts, part_count, range: 0..0, rings: Vec::new() };
         run.retarget(stages);
         run
     }
 
     /// Every thread keeps a stage, if only an idle one.
     fn whole_depth(&self) -> usize {
-        self.stages.depth().max(self.share.1)
+        self.stages.depth().max(self.part_count)
     }
 
     fn retarget(&mut self, stages: Arc<S>) {
         self.stages = stages;
         let depth = self.whole_depth();
-        let (parts, of) = &self.share;
-        self.range = parts.start * depth / of..parts.end * depth / of;
+        let first_stage = |part: usize| part * depth / self.part_count;
+        self.range = first_stage(self.parts.start)..first_stage(self.parts.end);
         // The ring after the last stage is the caller's.
         self.rings.resize_with(self.range.len().saturating_sub(1), Register::new);
     }
@@ -87,16 +89,16 @@ impl<S: Stages> Run<S> {
 
     fn serve(
         mut self,
-        mut input: Receiver<Message<S>>,
-        mut output: Sender<Message<S>>,
+        mut input: Receiver<StageMessage<S>>,
+        mut output: Sender<StageMessage<S>>,
     ) -> Result<(), Closed> {
         loop {
             match input.receive()? {
-                Message::Tick(token) => output.send(Message::Tick(self.tick(token)))?,
-                Message::Retarget(stages) => {
+                StageMessage::Tick(token) => output.send(StageMessage::Tick(self.tick(token)))?,
+                StageMessage::Retarget(stages) => {
                     self.retarget(stages.clone());
-                    if self.share.0.end < self.share.1 {
-                        output.send(Message::Retarget(stages))?;
+                    if self.parts.end < self.part_count {
+                        output.send(StageMessage::Retarget(stages))?;
                     }
                 }
             }
@@ -107,12 +109,12 @@ impl<S: Stages> Run<S> {
 /// What follows the calling thread's own run.
 enum Rest<S: Stages> {
     Nothing(Register<Token<S>>),
-    Threads { first: Sender<Message<S>>, last: Receiver<Message<S>> },
+    Threads { first: Sender<StageMessage<S>>, last: Receiver<StageMessage<S>> },
 }
 
 pub(crate) struct Lockstep<S: Stages> {
     /// Empty if the first stage core is another one.
-    own: Run<S>,
+    local: StageRun<S>,
     rest: Rest<S>,
     /// Declared last: dropping `rest` closes the rings, which ends the threads that this joins.
     _threads: Joined,
@@ -124,65 +126,70 @@ impl Drop for Joined {
     fn drop(&mut self) {
         for thread in self.0.drain(..) {
             // A thread that failed has closed its rings, and `tick` reports that.
-            let _ = thread.join();
+            thread.join().ok();
         }
     }
 }
 
 impl<S: Stages> Lockstep<S> {
-    /// Splits the stages evenly over `cores`. If the first is `own_core`, the caller runs its share.
-    pub fn start(stages: Arc<S>, cores: &[usize], own_core: usize) -> Result<Self> {
+    /// Splits the stages evenly over `cores`. If the first is `caller_core`, the caller runs its share.
+    pub fn start(stages: Arc<S>, cores: &[usize], caller_core: usize) -> Result<Self> {
         let depth = stages.depth();
         let cores = match cores {
-            [] => &[own_core],
+            [] => &[caller_core],
             _ => &cores[..cores.len().min(depth)],
         };
-        let own_runs = usize::from(cores[0] == own_core);
-        let own = Run::new(stages.clone(), (0..own_runs, cores.len()));
+        let local_runs = usize::from(cores[0] == caller_core);
+        let local = StageRun::new(stages.clone(), 0..local_runs, cores.len());
 
         let mut threads = Joined(Vec::new());
-        let rest = if own_runs == cores.len() {
+        let rest = if local_runs == cores.len() {
             Rest::Nothing(Register::new())
         } else {
-            let (first, mut last) = Self::link(own_runs > 0, cores.len());
-            for (n, &core) in cores.iter().enumerate().skip(own_runs) {
+            let (first, mut last) = Self::link(local_runs > 0, cores.len());
+            for (n, &core) in cores.iter().enumerate().skip(local_runs) {
                 let (output, next) = Self::link(true, cores.len());
-                let run = Run::new(stages.clone(), (n..n + 1, cores.len()));
+                let run = StageRun::new(stages.clone(), n..n + 1, cores.len());
                 let input = std::mem::replace(&mut last, next);
                 let thread =
                     std::thread::Builder::new().name(format!("stages-{n}")).spawn(move || {
                         if pin_to(core).is_ok() {
-                            let _closed = run.serve(input, output);
+                            // It returns when a ring closes, which is how the pipeline ends.
+                            run.serve(input, output).ok();
                         }
                     });
                 threads.0.push(thread.at("cannot start a stage thread")?);
             }
             Rest::Threads { first, last }
         };
-        Ok(Self { own, rest, _threads: threads })
+        Ok(Self { local, rest, _threads: threads })
     }
 
     /// A ring between threads, with room for every token that can be between threads at once.
-    fn link(follows_a_stage: bool, runs: usize) -> (Sender<Message<S>>, Receiver<Message<S>>) {
+    fn link(
+        follows_a_stage: bool,
+        runs: usize,
+    ) -> (Sender<StageMessage<S>>, Receiver<StageMessage<S>>) {
         let (mut sender, receiver) = ring(runs + 1);
         if follows_a_stage {
-            let _open = sender.send(Message::Tick(None));
+            // The receiver is still here, so this cannot fail.
+            sender.send(StageMessage::Tick(None)).ok();
         }
         (sender, receiver)
     }
 
     pub fn depth(&self) -> usize {
-        self.own.whole_depth()
+        self.local.whole_depth()
     }
 
     #[inline]
     pub fn tick(&mut self, token: Token<S>) -> Result<Token<S>> {
-        let token = self.own.tick(token);
+        let token = self.local.tick(token);
         match &mut self.rest {
             Rest::Nothing(register) => Ok(register.clock(token)),
             Rest::Threads { first, last } => {
-                match first.send(Message::Tick(token)).and_then(|()| last.receive()) {
-                    Ok(Message::Tick(token)) => Ok(token),
+                match first.send(StageMessage::Tick(token)).and_then(|()| last.receive()) {
+                    Ok(StageMessage::Tick(token)) => Ok(token),
                     _ => Err(thread_failed()),
                 }
             }
@@ -192,9 +199,9 @@ impl<S: Stages> Lockstep<S> {
     /// The pipeline must hold only bubbles.
     pub fn retarget(&mut self, stages: Arc<S>) -> Result<()> {
         if let Rest::Threads { first, .. } = &mut self.rest {
-            first.send(Message::Retarget(stages.clone())).map_err(|Closed| thread_failed())?;
+            first.send(StageMessage::Retarget(stages.clone())).map_err(|Closed| thread_failed())?;
         }
-        self.own.retarget(stages);
+        self.local.retarget(stages);
         Ok(())
     }
 }
@@ -227,8 +234,8 @@ mod tests {
     }
 
     /// Feeds bursts and bubbles, then only bubbles. Returns how many threads ran stages.
-    fn check(depth: usize, cores: &[usize], own_core: usize) -> usize {
-        let mut pipeline = Lockstep::start(Arc::new(Signing(depth)), cores, own_core).unwrap();
+    fn check(depth: usize, cores: &[usize], caller_core: usize) -> usize {
+        let mut pipeline = Lockstep::start(Arc::new(Signing(depth)), cores, caller_core).unwrap();
         let threads = feed(&mut pipeline, depth);
         pipeline.retarget(Arc::new(Signing(depth + 5))).unwrap();
         feed(&mut pipeline, depth + 5);

@@ -71,12 +71,12 @@ enum Driver<S: Stages> {
 }
 
 impl<S: Stages> Driver<S> {
-    /// `own_core` is where the calling thread is pinned.
-    pub fn start(stages: Arc<S>, layout: &Layout, own_core: usize) -> Result<Self> {
+    /// `caller_core` is where the calling thread is pinned.
+    pub fn start(stages: Arc<S>, layout: &Layout, caller_core: usize) -> Result<Self> {
         Ok(match layout.mode {
             Mode::Inline => Self::Inline(stages),
             Mode::Lockstep => {
-                Self::Lockstep(Lockstep::start(stages, &layout.stage_cores, own_core)?)
+                Self::Lockstep(Lockstep::start(stages, &layout.stage_cores, caller_core)?)
             }
         })
     }

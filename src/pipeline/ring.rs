@@ -19,13 +19,13 @@ struct Flags {
 pub(crate) struct Sender<T> {
     ring: Producer<T>,
     flags: Arc<CachePadded<Flags>>,
-    alarm: Unparker,
+    unparker: Unparker,
 }
 
 pub(crate) struct Receiver<T> {
     ring: Consumer<T>,
     flags: Arc<CachePadded<Flags>>,
-    bed: Parker,
+    parker: Parker,
 }
 
 /// The other end was dropped.
@@ -35,9 +35,10 @@ pub(crate) struct Closed;
 pub(crate) fn ring<T>(capacity: usize) -> (Sender<T>, Receiver<T>) {
     let (producer, consumer) = RingBuffer::new(capacity);
     let flags = Arc::<CachePadded<Flags>>::default();
-    let bed = Parker::new();
-    let sender = Sender { ring: producer, flags: flags.clone(), alarm: bed.unparker().clone() };
-    (sender, Receiver { ring: consumer, flags, bed })
+    let parker = Parker::new();
+    let sender =
+        Sender { ring: producer, flags: flags.clone(), unparker: parker.unparker().clone() };
+    (sender, Receiver { ring: consumer, flags, parker })
 }
 
 impl<T> Sender<T> {
@@ -67,7 +68,7 @@ impl<T> Sender<T> {
         // Pairs with the fence in `receive`: either it sees the item, or we see it asleep.
         fence(Ordering::SeqCst);
         if self.flags.receiver_asleep.load(Ordering::Relaxed) {
-            self.alarm.unpark();
+            self.unparker.unpark();
         }
         Ok(())
     }
@@ -77,7 +78,7 @@ impl<T> Drop for Sender<T> {
     fn drop(&mut self) {
         // Pairs with the acquire in `try_receive`, which then sees every item sent.
         self.flags.sender_gone.store(true, Ordering::Release);
-        self.alarm.unpark();
+        self.unparker.unpark();
     }
 }
 
@@ -103,7 +104,7 @@ impl<T> Receiver<T> {
                 self.flags.receiver_asleep.store(true, Ordering::Relaxed);
                 fence(Ordering::SeqCst);
                 if self.ring.is_empty() {
-                    self.bed.park();
+                    self.parker.park();
                 }
                 self.flags.receiver_asleep.store(false, Ordering::Relaxed);
             } else {

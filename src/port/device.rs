@@ -9,12 +9,12 @@ use rustix::net::{AddressFamily, SocketType};
 
 /// The kernel's `ifreq`: a name, then a union of which only the first word is used here.
 #[repr(C, align(8))]
-struct Request {
+struct IfRequest {
     name: [u8; libc::IFNAMSIZ],
     value: [u8; size_of::<libc::ifreq>() - libc::IFNAMSIZ],
 }
 
-impl Request {
+impl IfRequest {
     fn new(name: &str) -> io::Result<Self> {
         let mut request = Self { name: Default::default(), value: Default::default() };
         let place = request.name[..libc::IFNAMSIZ - 1].get_mut(..name.len());
@@ -48,20 +48,20 @@ impl Request {
 
 /// One of the kernel's `ARPHRD_` numbers, and the start of the link address.
 pub(super) fn hardware(name: &str) -> io::Result<(u16, [u8; 6])> {
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.ask(libc::SIOCGIFHWADDR)?;
     let [low, high, address @ ..] = bytemuck::pod_read_unaligned::<[u8; 8]>(&request.value[..8]);
     Ok((u16::from_ne_bytes([low, high]), address))
 }
 
 pub(super) fn index(name: &str) -> io::Result<u32> {
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.ask(libc::SIOCGIFINDEX)?;
     Ok(bytemuck::pod_read_unaligned(&request.value[..size_of::<u32>()]))
 }
 
 pub(super) fn mtu(name: &str) -> io::Result<u32> {
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.ask(libc::SIOCGIFMTU)?;
     Ok(bytemuck::pod_read_unaligned(&request.value[..size_of::<u32>()]))
 }
@@ -73,13 +73,13 @@ fn open_virtual(name: &str, flags: libc::c_int) -> io::Result<File> {
         .write(true)
         .custom_flags(libc::O_NONBLOCK)
         .open("/dev/net/tun")?;
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.set_flags(flags | libc::IFF_NO_PI);
     request.issue(&device, libc::TUNSETIFF as _).map(|()| device)
 }
 
 fn set_up(name: &str) -> io::Result<()> {
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.ask(libc::SIOCGIFFLAGS)?;
     request.set_flags(request.flags() | libc::IFF_UP);
     request.ask(libc::SIOCSIFFLAGS)
@@ -100,7 +100,7 @@ pub(super) fn open_tun(name: &str, mtu: u32) -> io::Result<File> {
     if unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD as _, offloads) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    let mut request = Request::new(name)?;
+    let mut request = IfRequest::new(name)?;
     request.value[..size_of::<u32>()].copy_from_slice(&mtu.to_ne_bytes());
     request.ask(libc::SIOCSIFMTU)?;
     set_up(name).map(|()| tun)

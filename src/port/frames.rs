@@ -129,8 +129,8 @@ impl Arrival {
     }
 }
 
-/// Where the next burst's frames lie until they are received. The data plane asks for them a few
-/// at a time between its own work on this burst, so that it computes while they come.
+/// Where the next burst's frames are in a preloaded capture. The data plane prefetches a few at a
+/// time while it works on this burst, which hides the cache misses.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Upcoming {
     /// The addresses of the first [`Frame`] and of its bytes.

@@ -14,11 +14,11 @@ use crate::error::Result;
 use crate::pipeline::ring::Closed;
 use crate::wire::offload::Offload;
 
-type Pending = Arc<(Mutex<Vec<(Vec<u8>, Offload)>>, Waker)>;
+type QueuedFrame = Arc<(Mutex<Vec<(Vec<u8>, Offload)>>, Waker)>;
 
 /// The other end of the link.
 pub(crate) struct MemoryPeer {
-    pending: Pending,
+    pending: QueuedFrame,
     /// The frames that the forwarder sent, with their offloads finished.
     pub sent: Receiver<Vec<u8>>,
     /// Those that it handed to the kernel.
@@ -43,7 +43,7 @@ impl MemoryPeer {
     }
 }
 
-struct MemoryReceiver(Pending);
+struct MemoryReceiver(QueuedFrame);
 
 impl ReceiveQueue for MemoryReceiver {
     fn receive(
@@ -82,12 +82,14 @@ impl SendQueue for MemorySender {
     fn send(&mut self, frames: &Frames, departures: &[Departure], _: &mut Refusals) -> Result<()> {
         for position in departures.iter().map(|departure| departure.frame as usize) {
             let offload = frames.arrival(position).offload;
+            // The test may have dropped its end.
             offload.finish(frames.bytes(position), |frame| _ = self.sent.send(frame.to_vec()));
         }
         Ok(())
     }
 
     fn punt(&mut self, frame: &[u8]) {
-        let _the_test_has_ended = self.punted.send(frame.to_vec());
+        // The test may have dropped its end.
+        self.punted.send(frame.to_vec()).ok();
     }
 }

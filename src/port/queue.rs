@@ -13,7 +13,7 @@ use crate::wire::DropReason;
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
 pub(crate) enum Listening {
     Off,
-    /// It may leave out the frames that the kernel gets by itself and understands.
+    /// Only New IP is needed, since the kernel forwards all else. A queue may still give more.
     NewIp,
     All,
 }
@@ -90,12 +90,13 @@ pub(crate) struct Queues {
 }
 
 impl Queues {
-    /// Sends a frame of our own. One that the port refuses is lost, as on any link.
+    /// Sends a frame that we made.
     pub fn send_one(&mut self, frame: &[u8]) {
         let mut frames = Frames::default();
         frames.push(Frame::default(), frame);
         if let Some(queue) = &mut self.send {
-            let _lost = queue.send(&frames, &[Departure { frame: 0, port: 0 }], &mut Vec::new());
+            // A frame that the port refuses is lost, as on any link.
+            queue.send(&frames, &[Departure { frame: 0, port: 0 }], &mut Vec::new()).ok();
         }
     }
 }

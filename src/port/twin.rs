@@ -20,7 +20,7 @@ const QUEUED_FRAMES: usize = 256;
 const MAX_FRAME_BYTES: usize = 65_536 + 64;
 const FULL_QUEUE_PAUSE: Duration = Duration::from_micros(200);
 
-struct Shared {
+struct TapQueue {
     /// What the kernel has sent. A thread reads it, so that no worker makes a system call to look.
     frames: ArrayQueue<Vec<u8>>,
     closed: AtomicBool,
@@ -33,7 +33,7 @@ struct OpenTap {
 }
 
 pub(super) struct Twin {
-    shared: Arc<Shared>,
+    queue: Arc<TapQueue>,
     /// Only [`Twin::close`] takes the lock for writing.
     open: RwLock<Option<OpenTap>>,
 }
@@ -59,15 +59,15 @@ impl Twin {
         };
         let frames = ArrayQueue::new(QUEUED_FRAMES);
         let closed = AtomicBool::new(false);
-        let shared = Arc::new(Shared { frames, closed, closing: Waker::new()? });
+        let queue = Arc::new(TapQueue { frames, closed, closing: Waker::new()? });
         let reader = spawn("twin", {
-            let (shared, tap) = (shared.clone(), tap.clone());
+            let (queue, tap) = (queue.clone(), tap.clone());
             move || {
-                shared.read_all(&tap, &worker);
+                queue.read_all(&tap, &worker);
                 Ok(())
             }
         })?;
-        Ok(Self { shared, open: RwLock::new(Some(OpenTap { tap, reader })) })
+        Ok(Self { queue, open: RwLock::new(Some(OpenTap { tap, reader })) })
     }
 
     /// Removes the device, unless it was made persistent beforehand. That waits for the kernel, so
@@ -75,8 +75,8 @@ impl Twin {
     pub fn close(&self) {
         let open = self.open.write().unwrap_or_else(PoisonError::into_inner).take();
         if let Some(OpenTap { reader, .. }) = open {
-            self.shared.closed.store(true, Ordering::Relaxed);
-            self.shared.closing.wake();
+            self.queue.closed.store(true, Ordering::Relaxed);
+            self.queue.closing.wake();
             // The reader returns no error.
             reader.join().ok();
         }
@@ -100,15 +100,15 @@ impl Twin {
 
     #[inline]
     pub fn has_frames(&self) -> bool {
-        !self.shared.frames.is_empty()
+        !self.queue.frames.is_empty()
     }
 
     pub fn take_frames(&self) -> Vec<Vec<u8>> {
-        std::iter::from_fn(|| self.shared.frames.pop()).take(QUEUED_FRAMES).collect()
+        std::iter::from_fn(|| self.queue.frames.pop()).take(QUEUED_FRAMES).collect()
     }
 }
 
-impl Shared {
+impl TapQueue {
     fn read_all(&self, mut tap: &File, worker: &Waker) {
         let mut buffer = vec![0; MAX_FRAME_BYTES];
         while !self.closed.load(Ordering::Relaxed) {

@@ -105,7 +105,8 @@ impl Drop for Listener {
         if let Some((path, inode)) = &self.file
             && fs::metadata(path).is_ok_and(|file| file.ino() == *inode)
         {
-            let _left_for_the_next_start = fs::remove_file(path);
+            // A file that stays is replaced at the next start.
+            fs::remove_file(path).ok();
         }
     }
 }

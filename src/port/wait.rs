@@ -18,11 +18,13 @@ impl Waker {
     }
 
     pub fn wake(&self) {
-        let _already_woken = rustix::io::write(&self.0, &1u64.to_ne_bytes());
+        // It fails only on a full counter, which wakes the thread too.
+        rustix::io::write(&self.0, &1u64.to_ne_bytes()).ok();
     }
 
     pub fn clear(&self) {
-        let _was_clear = rustix::io::read(&self.0, &mut [0; 8]);
+        // It fails only if the counter is 0 already.
+        rustix::io::read(&self.0, &mut [0; 8]).ok();
     }
 }
 

@@ -5,11 +5,13 @@ use std::net::IpAddr;
 use super::icmp::ErrorSender;
 use super::neighbours::{NeighbourQueues, Request, is_overdue};
 use super::newip;
-use super::packet::{Packet, packet_type};
-use super::screen::{has_options, has_way_back, is_for_the_link, passes_the_guard, was_guarded};
+use super::packet::{SlowPacket, packet_type};
+use super::plain_check::{
+    has_options, has_way_back, is_for_the_link, passes_the_guard, was_guarded,
+};
 use crate::addr::{Address, Family};
-use crate::forward::adjacency::{Adjacency, Via};
-use crate::forward::burst::{Addition, Burst, Transit};
+use crate::forward::adjacency::{Adjacency, Rewrite, Unresolved};
+use crate::forward::burst::{Burst, GeneratedFrame, Transit};
 use crate::forward::gate::GuardedTime;
 use crate::forward::tables::{NeighbourKey, NeighbourState, OwnAddress, ReversePath, Tables};
 use crate::forward::verdict::Verdict;
@@ -60,14 +62,14 @@ impl SlowPath {
         self.waiting.release(&tables.neighbours, &mut burst.frames, limit);
         if burst.frames.is_empty() {
             for key in self.waiting.awaited().collect::<Vec<_>>() {
-                self.ask_for(tables, key, 0, &mut burst.additions);
+                self.ask_for(tables, key, 0, &mut burst.generated);
             }
         }
     }
 
     /// Decides on every frame that the fast path has not forwarded.
     pub fn finish(&mut self, tables: &Tables, burst: &mut Burst, lookups: &Lookups, now: u64) {
-        let Burst { frames, verdicts, transits, additions, spare, punts, .. } = burst;
+        let Burst { frames, verdicts, transits, generated, spare, punts, .. } = burst;
         let hops = lookups.hops();
         let mut next = [0; 3];
         self.now = now;
@@ -77,7 +79,7 @@ impl SlowPath {
                 let next = &mut next[family as usize];
                 let transit = *transits[family as usize]
                     .get(*next)
-                    .filter(|own| usize::from(own.frame) == position)?;
+                    .filter(|transit| usize::from(transit.frame) == position)?;
                 *next += 1;
                 let hops = &hops[family as usize][*next - 1..];
                 let keys = transits[family as usize].len();
@@ -90,14 +92,14 @@ impl SlowPath {
             let frame = &mut frames.frames[position];
             let bytes = frame.bytes_mut(&mut frames.buffer);
             let packet_type = packet_type(tables, frame, bytes, &arrival);
-            let mut packet = Packet {
+            let mut packet = SlowPacket {
                 position,
                 frame,
                 bytes,
                 arrival,
                 packet_type,
                 is_answered_by_kernel: false,
-                additions,
+                generated,
                 spare,
             };
             let decision = self.decide(tables, &mut packet, routed.ok_or(*verdict));
@@ -114,7 +116,7 @@ impl SlowPath {
     fn decide(
         &mut self,
         tables: &Tables,
-        packet: &mut Packet,
+        packet: &mut SlowPacket,
         mut lookup: Result<Routed, Verdict>,
     ) -> Decision {
         if packet.packet_type == PacketType::OtherHost {
@@ -162,7 +164,7 @@ impl SlowPath {
     fn reconsider(
         &mut self,
         tables: &Tables,
-        packet: &mut Packet,
+        packet: &mut SlowPacket,
         start: usize,
         verdict: Verdict,
     ) -> Verdict {
@@ -190,9 +192,10 @@ impl SlowPath {
             return if on_link { Verdict::Local } else { verdict };
         }
         let hop = tables.fib.lookup(&destination.into()).map_or(0, |hop| hop.index());
-        match (tables.adjacencies[hop].verdict, destination) {
-            (Verdict::Local, _) => return Verdict::Local,
-            (Verdict::Drop(_), _) => {}
+        match (&tables.adjacencies[hop], destination) {
+            (Adjacency::Local, _) => return Verdict::Local,
+            (Adjacency::Drop(_), _) => {}
+            (route, _) if route.has_no_port() => {}
             (_, IpAddr::V6(address)) if !address.is_unicast_link_local() => {
                 self.answer(tables, packet, reason, Problem::BeyondScope);
             }
@@ -201,25 +204,24 @@ impl SlowPath {
         verdict
     }
 
-    /// The port and the path of a packet that was looked up, or why it has none.
+    /// The path of a packet that was looked up, or why it has none.
     fn path<'t>(
         &self,
         tables: &'t Tables,
-        packet: &Packet,
+        packet: &SlowPacket,
         hop: u32,
-    ) -> Result<(PortId, &'t Adjacency), Verdict> {
+    ) -> Result<&'t Rewrite, Verdict> {
         let path = tables.adjacencies[hop as usize].choose(packet.bytes, self.ecmp_seed);
-        match (path.verdict, packet.packet_type) {
-            (Verdict::Local, _) => Err(Verdict::Local),
+        match (path, packet.packet_type) {
+            (Err(Verdict::Local), _) => path,
             // RFC 1812 section 5.3.4.
             (_, PacketType::Broadcast) => Err(DropReason::Broadcast.into()),
             (_, PacketType::Multicast) => Err(DropReason::Multicast.into()),
-            (Verdict::Drop(reason), _) => Err(reason.into()),
-            (Verdict::Forward(port) | Verdict::Waiting(port), _) => Ok((port, path)),
+            _ => path,
         }
     }
 
-    fn decide_ip(&mut self, tables: &Tables, packet: &mut Packet, routed: Routed) -> Decision {
+    fn decide_ip(&mut self, tables: &Tables, packet: &mut SlowPacket, routed: Routed) -> Decision {
         let Routed { family, transit, hop, .. } = routed;
         let offset = usize::from(transit.offset);
         let destination = ip_addresses(&packet.bytes[offset..]).1;
@@ -234,9 +236,10 @@ impl SlowPath {
         if tables.adjacencies[hop as usize].is_unicast() {
             check_source(tables, packet, routed)?;
         }
-        let (port, path) = self
+        let path = self
             .path(tables, packet, hop)
             .map_err(|verdict| self.refuse(tables, packet, verdict))?;
+        let port = path.port;
         if transit.expires(family, packet.bytes) {
             self.answer(tables, packet, DropReason::TtlExpired, Problem::TimeExceeded);
             return Err(DropReason::TtlExpired.into());
@@ -249,15 +252,15 @@ impl SlowPath {
             self.answer(tables, packet, DropReason::TooBig, Problem::TooBig { mtu: mtu as u32 });
             return Err(DropReason::TooBig.into());
         }
-        let header = self.header(tables, packet, (port, path), destination.into())?;
+        let header = self.header(tables, packet, path, destination.into())?;
         transit.rewrite(family, packet.bytes, &header);
         if too_big {
             offload.finish(packet.bytes, |segment| {
                 ipv4::fragment(&segment[offset..], mtu, |header, data| {
                     let bytes = [&segment[..offset], header, data].concat();
-                    packet.additions.push(Addition {
+                    packet.generated.push(GeneratedFrame {
                         cause: packet.position,
-                        stands_in: true,
+                        replaces_cause: true,
                         port,
                         bytes,
                     });
@@ -271,13 +274,14 @@ impl SlowPath {
     fn decide_newip(
         &mut self,
         tables: &Tables,
-        packet: &mut Packet,
+        packet: &mut SlowPacket,
         start: usize,
         routed: Routed,
     ) -> Decision {
-        let (port, path) = self
+        let path = self
             .path(tables, packet, routed.hop)
             .map_err(|verdict| self.refuse(tables, packet, verdict))?;
+        let port = path.port;
         let len = routed.transit.len as usize;
         let mut bytes = packet.spare.pop().unwrap_or_default();
         let ports = (tables.port(packet.frame.port), tables.port(port));
@@ -289,15 +293,20 @@ impl SlowPath {
             self.answer(tables, packet, DropReason::TooBig, Problem::TooBig { mtu });
             return Err(DropReason::TooBig.into());
         }
-        let header = self.header(tables, packet, (port, path), Address::NewIp(destination))?;
+        let header = self.header(tables, packet, path, Address::NewIp(destination))?;
         routed.transit.rewrite(Family::NewIp, &mut bytes, &header);
         bytes.resize(bytes.len().max(ethernet::MIN_FRAME), 0);
-        packet.additions.push(Addition { cause: packet.position, stands_in: true, port, bytes });
+        packet.generated.push(GeneratedFrame {
+            cause: packet.position,
+            replaces_cause: true,
+            port,
+            bytes,
+        });
         Ok(port)
     }
 
     /// Tells the sender why its packet gets this verdict, where there is a message for that.
-    fn refuse(&mut self, tables: &Tables, packet: &mut Packet, verdict: Verdict) -> Verdict {
+    fn refuse(&mut self, tables: &Tables, packet: &mut SlowPacket, verdict: Verdict) -> Verdict {
         if let Verdict::Drop(reason) = verdict
             && let Some(problem) = problem_of(reason)
         {
@@ -310,14 +319,15 @@ impl SlowPath {
     fn header(
         &mut self,
         tables: &Tables,
-        packet: &mut Packet,
-        (port, path): (PortId, &Adjacency),
+        packet: &mut SlowPacket,
+        path: &Rewrite,
         destination: Address,
     ) -> Result<MacPair, Verdict> {
-        let key = match path.via.as_deref() {
+        let port = path.port;
+        let key = match path.unresolved.as_deref() {
             None => return Ok(path.header),
-            Some(Via::Gateway(gateway)) => (port, *gateway),
-            Some(_) => (port, destination),
+            Some(Unresolved::Gateway(gateway)) => (port, *gateway),
+            Some(Unresolved::Destination) => (port, destination),
         };
         let known = tables.neighbours.get(&key);
         if !tables.port(port).running {
@@ -329,7 +339,7 @@ impl SlowPath {
         }
         // The kernel sends none of our packets, so it would not check a stale neighbour by itself.
         if known.is_none_or(|neighbour| neighbour.state == NeighbourState::Stale) {
-            self.ask_for(tables, key, packet.position, packet.additions);
+            self.ask_for(tables, key, packet.position, packet.generated);
         }
         if let Some(neighbour) = known {
             return Ok(ethernet::mac_pair(neighbour.mac, tables.port(port).mac));
@@ -343,7 +353,13 @@ impl SlowPath {
     }
 
     /// Has the sender of a validated packet told of a problem.
-    fn answer(&mut self, tables: &Tables, packet: &mut Packet, why: DropReason, problem: Problem) {
+    fn answer(
+        &mut self,
+        tables: &Tables,
+        packet: &mut SlowPacket,
+        why: DropReason,
+        problem: Problem,
+    ) {
         self.requests.extend(self.errors.answer(tables, packet, why, problem, self.now));
     }
 
@@ -353,14 +369,14 @@ impl SlowPath {
         tables: &Tables,
         key: NeighbourKey,
         cause: usize,
-        additions: &mut Vec<Addition>,
+        generated: &mut Vec<GeneratedFrame>,
     ) {
         if self.waiting.should_ask(key, self.now) {
             self.requests.push(Request::Resolve(key));
             let frames = newip::solicitations(tables, key).into_iter();
-            additions.extend(frames.map(|bytes| Addition {
+            generated.extend(frames.map(|bytes| GeneratedFrame {
                 cause,
-                stands_in: false,
+                replaces_cause: false,
                 port: key.0,
                 bytes,
             }));
@@ -369,7 +385,7 @@ impl SlowPath {
 }
 
 /// Fails with the verdict on an IP packet that is not ours to forward.
-fn check_plain(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), Verdict> {
+fn check_plain(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(), Verdict> {
     let Routed { family, transit, hop, .. } = routed;
     let port = tables.port(packet.frame.port);
     let ip = &packet.bytes[transit.offset.into()..];
@@ -377,7 +393,7 @@ fn check_plain(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), V
     let kernel_forwards_it = port.settings.kernel_forwards[family as usize]
         && (route.is_left_to_kernel() || passes_the_guard(tables, port, family, ip));
     if kernel_forwards_it
-        || route.verdict == Verdict::Local
+        || route.is_local()
         || is_for_the_link(port, family, packet.bytes, transit.offset.into())
     {
         return Err(Verdict::Local);
@@ -394,29 +410,29 @@ fn check_plain(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), V
 }
 
 /// Linux's tests on the source of an IPv4 packet that has a route.
-fn check_source(tables: &Tables, packet: &Packet, routed: Routed) -> Result<(), DropReason> {
+fn check_source(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(), DropReason> {
     let Some(hop) = routed.source_hop else { return Ok(()) };
     let id = packet.frame.port;
     let ip = &packet.bytes[routed.transit.offset.into()..];
     let port = tables.port(id);
     let back = &tables.adjacencies[hop as usize];
     let source = ipv4::source(ip);
-    let is_broadcast_of = |own: &OwnAddress| match own.address {
-        IpAddr::V4(address) if own.length < 31 => {
-            address.to_bits() | u32::MAX >> own.length == source
+    let is_broadcast_of = |assigned: &OwnAddress| match assigned.address {
+        IpAddr::V4(address) if assigned.length < 31 => {
+            address.to_bits() | u32::MAX >> assigned.length == source
         }
         _ => false,
     };
-    let is_own = tables.machine.own_ipv4.contains(&source)
-        || (back.verdict == Verdict::Local
+    let is_local = tables.machine.own_ipv4.contains(&source)
+        || (back.is_local()
             && !tables.machine.addresses.iter().any(|(_, assigned)| is_broadcast_of(assigned)));
-    if is_own && !port.settings.accepts_own_sources {
+    if is_local && !port.settings.accepts_own_sources {
         return Err(DropReason::Martian);
     }
     let mut addresses = port.addresses.iter().map(|assigned| assigned.address);
     let has_way_back = match port.settings.reverse_path {
-        ReversePath::Loose if is_own => addresses.any(|address| address.is_ipv4()),
-        ReversePath::Strict if is_own => addresses.any(|address| address == ip_addresses(ip).0),
+        ReversePath::Loose if is_local => addresses.any(|address| address.is_ipv4()),
+        ReversePath::Strict if is_local => addresses.any(|address| address == ip_addresses(ip).0),
         _ => has_way_back(id, port, back),
     };
     if has_way_back { Ok(()) } else { Err(DropReason::ReversePath) }

@@ -1,10 +1,11 @@
 //! Whether an ICMP error is sent, and from which address.
 
+use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv4Addr};
 
 use super::neighbours::Request;
 use super::newip;
-use super::packet::Packet;
+use super::packet::SlowPacket;
 use crate::addr::{Address, Prefix, common_bits};
 use crate::forward::tables::{OwnAddress, Tables};
 use crate::port::{PacketType, PortId};
@@ -24,9 +25,9 @@ const NANOS_PER_ERROR_FOR_KERNEL: u64 = 100_000;
 
 /// A token bucket, kept as the time at which it will be full again.
 #[derive(Clone, Copy, Default)]
-struct Bucket(u64);
+struct TokenBucket(u64);
 
-impl Bucket {
+impl TokenBucket {
     fn take(&mut self, now: u64, burst: u64, cost: u64) -> bool {
         let allowed = self.0 <= now + (burst - 1) * cost;
         if allowed {
@@ -37,39 +38,39 @@ impl Bucket {
 }
 
 #[derive(Default)]
-struct Allowance {
-    all: Bucket,
-    by_sender: [Bucket; SENDER_BUCKETS],
+struct ErrorBuckets {
+    all: TokenBucket,
+    by_sender: [TokenBucket; SENDER_BUCKETS],
 }
 
-/// Too-big errors have an allowance of their own, so that no flood stops path MTU discovery.
+/// Too-big errors have separate buckets, so that no flood stops path MTU discovery.
 #[derive(Default)]
-pub(crate) struct ErrorLimiter([Allowance; 2]);
+pub(crate) struct ErrorLimiter([ErrorBuckets; 2]);
 
 impl ErrorLimiter {
     pub fn allows(&mut self, problem: Problem, sender: Address, now: u64) -> bool {
-        let allowance = &mut self.0[usize::from(matches!(problem, Problem::TooBig { .. }))];
+        let buckets = &mut self.0[usize::from(matches!(problem, Problem::TooBig { .. }))];
         let bucket = Prefix::from(sender).stable_hash() as usize % SENDER_BUCKETS;
-        allowance.by_sender[bucket].take(now, BURST, NANOS_PER_ERROR_TO_ONE_SENDER)
-            && allowance.all.take(now, BURST, NANOS_PER_ERROR)
+        buckets.by_sender[bucket].take(now, BURST, NANOS_PER_ERROR_TO_ONE_SENDER)
+            && buckets.all.take(now, BURST, NANOS_PER_ERROR)
     }
 }
 
 #[derive(Default)]
 pub(super) struct ErrorSender {
-    /// For the errors that no kernel has a say in.
+    /// For the errors that do not go through the kernel.
     limiter: ErrorLimiter,
     /// For those that go by way of the kernel: the too-big ones, and the others.
-    through_kernel: [Bucket; 2],
+    through_kernel: [TokenBucket; 2],
 }
 
 impl ErrorSender {
-    /// Sees to it that the sender of a validated packet hears of a problem, if it may. Returns what
-    /// the control thread must do for that.
+    /// Sends an ICMP error about a validated packet, unless a rule or a rate limit forbids it. Returns
+    /// the request for the control thread, if the error must go through the kernel.
     pub fn answer(
         &mut self,
         tables: &Tables,
-        packet: &mut Packet,
+        packet: &mut SlowPacket,
         why: DropReason,
         problem: Problem,
         now: u64,
@@ -77,7 +78,7 @@ impl ErrorSender {
         let (kind, start) = ethernet::payload(Captured::whole(packet.bytes)).ok()?;
         if kind == ethernet::NEWIP {
             let allows = |sender| self.limiter.allows(problem, sender, now);
-            newip::complain(tables, packet, (start, problem), allows);
+            newip::send_error(tables, packet, (start, problem), allows);
             return None;
         }
         let ip = &packet.bytes[start..];
@@ -94,8 +95,7 @@ impl ErrorSender {
         if !tables.machine.follows_kernel {
             self.limiter.allows(problem, sender.into(), now).then_some(())?;
             let error = icmp::error(problem, error_source(tables, id, sender)?, ip);
-            let macs = ethernet::mac_pair(neighbour, port.mac);
-            packet.add(id, ethernet::frame(&macs, &packet.bytes[12..start], &error));
+            packet.reply(port.mac, start, &error);
             return None;
         }
         let bucket = &mut self.through_kernel[usize::from(why == DropReason::TooBig)];
@@ -122,35 +122,24 @@ impl ErrorSender {
 fn error_source(tables: &Tables, port: PortId, sender: IpAddr) -> Option<IpAddr> {
     let is_link_local =
         |address: IpAddr| matches!(address, IpAddr::V6(address) if address.is_unicast_link_local());
-    let on_port = tables.port(port).addresses.iter().map(|own| (own, true));
-    let elsewhere = tables
-        .machine
-        .addresses
-        .iter()
-        .map(|(_, assigned)| assigned)
-        .filter(|own| !is_link_local(own.address))
-        .map(|own| (own, false));
-    let usable = on_port
-        .chain(elsewhere)
-        .filter(|(own, _)| own.address.is_ipv4() == sender.is_ipv4() && !own.address.is_loopback());
-    let faults = |&(own, is_on_port): &(&OwnAddress, bool)| {
-        let distance = if sender.is_ipv6() {
-            128 - common_bits(own.address, sender).min(own.length.into())
-        } else {
-            0
-        };
+    let on_port = &tables.port(port).addresses;
+    let anywhere = tables.machine.addresses.iter().map(|(_, assigned)| assigned);
+    let candidates = on_port.iter().chain(anywhere.filter(|source| !is_link_local(source.address)));
+    let is_usable = |source: &&OwnAddress| {
+        source.address.is_ipv4() == sender.is_ipv4() && !source.address.is_loopback()
+    };
+    let drawbacks = |source: &&OwnAddress| {
+        let shared_bits = common_bits(source.address, sender).min(source.length.into());
         (
-            is_link_local(own.address) != is_link_local(sender),
-            own.deprecated,
-            !is_on_port,
-            !own.is_on_the_link_of(sender),
-            distance,
+            is_link_local(source.address) != is_link_local(sender),
+            source.deprecated,
+            !on_port.contains(source),
+            !source.is_on_the_link_of(sender),
+            sender.is_ipv6().then_some(Reverse(shared_bits)),
         )
     };
-    usable
-        .min_by_key(faults)
-        .map(|(own, _)| own.address)
-        .or(sender.is_ipv4().then_some(DUMMY_ADDRESS.into()))
+    let best = candidates.filter(is_usable).min_by_key(drawbacks).map(|source| source.address);
+    best.or(sender.is_ipv4().then_some(DUMMY_ADDRESS.into()))
 }
 
 #[cfg(test)]

@@ -3,7 +3,7 @@
 // Each module uses only those above it.
 mod packet;
 
-pub(super) mod screen;
+pub(super) mod plain_check;
 
 mod neighbours;
 

@@ -5,14 +5,14 @@ use std::collections::VecDeque;
 use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
 
-use super::packet::Packet;
+use super::packet::SlowPacket;
 use crate::forward::tables::{NeighbourKey, Neighbours};
 use crate::incident::Incident;
 use crate::port::{Arrival, Frame, Frames};
 
 const SECOND: u64 = 1_000_000_000;
 /// Linux gives up after three requests, a second apart.
-const PATIENCE: u64 = 3 * SECOND;
+const RESOLUTION_TIMEOUT: u64 = 3 * SECOND;
 const MAX_PACKETS_PER_NEIGHBOUR: usize = 128;
 const MAX_WAITING_BYTES: usize = 4 << 20;
 /// This much more is kept for the first packet to each neighbour, so that a flood starves no host.
@@ -32,10 +32,16 @@ pub(crate) enum Request {
     Send(Vec<u8>),
 }
 
+struct HeldPacket {
+    frame: Frame,
+    arrival: Arrival,
+    bytes: Vec<u8>,
+}
+
 /// Packets are held as they came, and go through the whole data plane again when they are released.
 #[derive(Default)]
 pub(super) struct NeighbourQueues {
-    queues: HashMap<NeighbourKey, VecDeque<(Frame, Arrival, Vec<u8>)>>,
+    queues: HashMap<NeighbourKey, VecDeque<HeldPacket>>,
     bytes: usize,
     /// The neighbours asked for in the current second.
     asked: HashSet<NeighbourKey>,
@@ -45,7 +51,7 @@ pub(super) struct NeighbourQueues {
 }
 
 pub(super) fn is_overdue(arrival: &Arrival, now: u64) -> bool {
-    now.wrapping_sub(arrival.since) as i64 >= PATIENCE as i64
+    now.wrapping_sub(arrival.since) as i64 >= RESOLUTION_TIMEOUT as i64
 }
 
 impl NeighbourQueues {
@@ -58,7 +64,7 @@ impl NeighbourQueues {
     }
 
     /// Returns whether there was room.
-    pub fn hold(&mut self, key: NeighbourKey, packet: &Packet) -> bool {
+    pub fn hold(&mut self, key: NeighbourKey, packet: &SlowPacket) -> bool {
         let bytes = self.bytes + packet.bytes.len();
         let has_room = match self.queues.get(&key) {
             Some(queue) => queue.len() < MAX_PACKETS_PER_NEIGHBOUR && bytes <= MAX_WAITING_BYTES,
@@ -77,7 +83,11 @@ impl NeighbourQueues {
         }
         if has_room {
             self.bytes += packet.bytes.len();
-            let held = (*packet.frame, packet.arrival, packet.bytes.to_vec());
+            let held = HeldPacket {
+                frame: *packet.frame,
+                arrival: packet.arrival,
+                bytes: packet.bytes.to_vec(),
+            };
             self.queues.entry(key).or_default().push_back(held);
         }
         has_room
@@ -97,9 +107,9 @@ impl NeighbourQueues {
         self.queues.retain(|key, queue| {
             while frames.len() < limit
                 && queue.front().is_some_and(|held| {
-                    known.contains_key(key) || is_overdue(&held.1, frames.taken)
+                    known.contains_key(key) || is_overdue(&held.arrival, frames.taken)
                 })
-                && let Some((frame, arrival, bytes)) = queue.pop_front()
+                && let Some(HeldPacket { frame, arrival, bytes }) = queue.pop_front()
             {
                 self.bytes -= bytes.len();
                 frames.set_arrival(frames.len(), arrival);

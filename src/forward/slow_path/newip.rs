@@ -3,7 +3,7 @@
 use pnet_base::MacAddr;
 
 use super::neighbours::Request;
-use super::packet::Packet;
+use super::packet::SlowPacket;
 use crate::addr::{Address, NewIpAddress};
 use crate::forward::tables::{NeighbourKey, PortState, Tables};
 use crate::port::PacketType;
@@ -14,7 +14,7 @@ use crate::wire::{DropReason, ethernet};
 /// Takes a packet whose header is at `start`, if it is for us. Returns whether it was.
 pub(super) fn consume(
     tables: &Tables,
-    packet: &mut Packet,
+    packet: &mut SlowPacket,
     start: usize,
     requests: &mut Vec<Request>,
 ) -> Result<bool, DropReason> {
@@ -42,14 +42,7 @@ pub(super) fn consume(
         _ => {}
     }
     if let Some(answer) = view.answer(&port.newip.addresses, port.mac) {
-        packet.add(
-            id,
-            ethernet::frame(
-                &ethernet::mac_pair(sender, port.mac),
-                &packet.bytes[12..start],
-                &answer,
-            ),
-        );
+        packet.reply(port.mac, start, &answer);
     }
     Ok(true)
 }
@@ -83,15 +76,14 @@ pub(super) fn readdress(
 
 /// Sends an error back over the link that a packet came by, if the limiter `allows` one to its
 /// sender. A router without any New IP address cannot.
-pub(super) fn complain(
+pub(super) fn send_error(
     tables: &Tables,
-    packet: &mut Packet,
+    packet: &mut SlowPacket,
     (start, problem): (usize, Problem),
     allows: impl FnOnce(Address) -> bool,
 ) -> Option<()> {
-    let id = packet.frame.port;
     let neighbour = ethernet::source(packet.bytes);
-    let port = tables.port(id);
+    let port = tables.port(packet.frame.port);
     let view = View::new(&packet.bytes[start..])?;
     let sender = view.complainant()?;
     // Only a host of the LAN knows what the gateway's short address means.
@@ -100,15 +92,14 @@ pub(super) fn complain(
         .newip
         .addresses
         .first()
-        .map(|own| lan.and_then(|lan| lan.complete(own)).unwrap_or(*own));
-    let own = on_port.or(tables.machine.own_newip.first().copied())?;
+        .map(|local| lan.and_then(|lan| lan.complete(local)).unwrap_or(*local));
+    let source = on_port.or(tables.machine.own_newip.first().copied())?;
     if packet.packet_type == PacketType::Host
         && neighbour.is_unicast()
         && allows(Address::NewIp(sender))
     {
-        let macs = ethernet::mac_pair(neighbour, port.mac);
-        let error = error(problem, (&own, &sender), view.bytes());
-        packet.add(id, ethernet::frame(&macs, &packet.bytes[12..start], &error));
+        let error = error(problem, (&source, &sender), view.bytes());
+        packet.reply(port.mac, start, &error);
     }
     Some(())
 }
@@ -117,14 +108,9 @@ pub(super) fn complain(
 pub(super) fn solicitations(tables: &Tables, key: NeighbourKey) -> Vec<Vec<u8>> {
     let (port, Address::NewIp(wanted)) = (tables.port(key.0), key.1) else { return Vec::new() };
     let known = tables.neighbours.get(&key).map(|neighbour| neighbour.mac);
-    let to = known.unwrap_or(MacAddr::broadcast());
+    let macs = ethernet::mac_pair(known.unwrap_or(MacAddr::broadcast()), port.mac);
     let kind = ethernet::NEWIP.to_be_bytes();
-    let ask = |own| {
-        ethernet::frame(
-            &ethernet::mac_pair(to, port.mac),
-            &kind,
-            &solicitation(own, &wanted, known.is_some()),
-        )
-    };
+    let ask =
+        |source| ethernet::frame(&macs, &kind, &solicitation(source, &wanted, known.is_some()));
     port.newip.addresses.iter().map(ask).collect()
 }

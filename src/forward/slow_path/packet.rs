@@ -1,11 +1,13 @@
 //! One packet as the slow path sees it.
 
-use crate::forward::burst::Addition;
-use crate::forward::tables::Tables;
-use crate::port::{Arrival, Frame, PacketType, PortId};
-use crate::wire::ethernet::MacPair;
+use pnet_base::MacAddr;
 
-pub(super) struct Packet<'a> {
+use crate::forward::burst::GeneratedFrame;
+use crate::forward::tables::Tables;
+use crate::port::{Arrival, Frame, PacketType};
+use crate::wire::ethernet::{self, MacPair};
+
+pub(super) struct SlowPacket<'a> {
     pub position: usize,
     pub frame: &'a mut Frame,
     pub bytes: &'a mut [u8],
@@ -13,11 +15,11 @@ pub(super) struct Packet<'a> {
     pub packet_type: PacketType,
     /// The kernel sends an error about it, and so must see it.
     pub is_answered_by_kernel: bool,
-    pub additions: &'a mut Vec<Addition>,
+    pub generated: &'a mut Vec<GeneratedFrame>,
     pub spare: &'a mut Vec<Vec<u8>>,
 }
 
-impl Packet<'_> {
+impl SlowPacket<'_> {
     /// Takes this many bytes of VLAN tags out of the frame.
     pub fn remove_tags(&mut self, len: usize) {
         self.bytes.copy_within(..size_of::<MacPair>(), len);
@@ -28,13 +30,22 @@ impl Packet<'_> {
         }
     }
 
-    /// Sends a frame of our own in this packet's turn.
-    pub fn add(&mut self, port: PortId, bytes: Vec<u8>) {
-        self.additions.push(Addition { cause: self.position, stands_in: false, port, bytes });
+    /// Sends `payload` from `mac` to the neighbour that this packet came from, with the same tags and
+    /// EtherType, which end at `start`.
+    pub fn reply(&mut self, mac: MacAddr, start: usize, payload: &[u8]) {
+        let macs = ethernet::mac_pair(ethernet::source(self.bytes), mac);
+        let bytes = ethernet::frame(&macs, &self.bytes[size_of::<MacPair>()..start], payload);
+        let port = self.frame.port;
+        self.generated.push(GeneratedFrame {
+            cause: self.position,
+            replaces_cause: false,
+            port,
+            bytes,
+        });
     }
 }
 
-/// The port's word for it, or else what the destination MAC shows.
+/// As the port reported it, or else as the destination MAC shows.
 #[inline]
 pub(super) fn packet_type(
     tables: &Tables,

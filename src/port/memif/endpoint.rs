@@ -12,8 +12,8 @@ use rustix::net::{self, SocketFlags, SocketType};
 use super::fault::DisconnectReason::{PeerLeft, Refused};
 use super::fault::Fault;
 use super::handshake::Handshake;
-use super::link::{Link, PeerNews, lock};
-use super::message::{Channel, Message, text};
+use super::link::{PeerNews, PortShared, lock};
+use super::message::{Channel, ControlMessage, text};
 use super::queues::{RELAYING_WORKER, queues};
 use super::ring::Role;
 use crate::cpu::spawn;
@@ -27,7 +27,7 @@ const RETRY_PERIOD: Duration = Duration::from_millis(100);
 /// How long a new peer waits for the end of the one before it to be noticed.
 const HANDOVER_TIME: Duration = Duration::from_millis(500);
 /// Each peer has a thread, so there may be only this many that have not yet named a port.
-const MAX_STRANGERS: usize = 64;
+const MAX_HANDSHAKES: usize = 64;
 
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct MemifSpec {
@@ -38,7 +38,7 @@ pub(crate) struct MemifSpec {
 }
 
 /// The ports of one socket, by id.
-type Links = Mutex<HashMap<u32, Weak<Link>>>;
+type Links = Mutex<HashMap<u32, Weak<PortShared>>>;
 
 /// A socket that one or more ports serve. It closes with the last of them.
 struct Server {
@@ -95,30 +95,31 @@ fn accept_all(
     links: &Arc<Links>,
     news: &Arc<PeerNews>,
 ) -> Result<()> {
-    let strangers = Arc::new(());
+    let handshakes = Arc::new(());
     loop {
         let channel = match net::accept_with(socket, SocketFlags::CLOEXEC) {
             Ok(accepted) => Arc::new(Channel(accepted)),
             Err(rustix::io::Errno::INVAL) => return Ok(()),
-            Err(_out_of_descriptors) => {
+            // Descriptors have run out, and some may be freed soon.
+            Err(_) => {
                 std::thread::sleep(RETRY_PERIOD);
                 continue;
             }
         };
         let mut place = path.display().to_string();
-        let crowded = (Arc::strong_count(&strangers) > MAX_STRANGERS)
+        let overload = (Arc::strong_count(&handshakes) > MAX_HANDSHAKES)
             .then(|| Refused.because("too many handshakes at once"));
-        if let Some(fault) = check_trust(path, &channel).err().or(crowded) {
-            channel.say_goodbye(&fault);
-            news.tell_of_fault(&place, &fault);
+        if let Some(fault) = check_trust(path, &channel).err().or(overload) {
+            channel.disconnect(&fault);
+            news.log_fault(&place, &fault);
             continue;
         }
-        let (links, news, stranger) = (links.clone(), news.clone(), strangers.clone());
+        let (links, news, handshake_count) = (links.clone(), news.clone(), handshakes.clone());
         // Without a thread the socket closes, which tells the peer to try again.
         spawn("memif-peer", move || {
-            let Err(fault) = serve(&channel, &links, stranger, &mut place);
-            news.tell_of_fault(&place, &fault);
-            channel.say_goodbye(&fault);
+            let Err(fault) = serve(&channel, &links, handshake_count, &mut place);
+            news.log_fault(&place, &fault);
+            channel.disconnect(&fault);
             Ok(())
         })
         .ok();
@@ -129,7 +130,7 @@ fn accept_all(
 fn serve(
     channel: &Arc<Channel>,
     links: &Links,
-    stranger: Arc<()>,
+    handshake_count: Arc<()>,
     place: &mut String,
 ) -> Result<std::convert::Infallible, Fault> {
     let handshake = Handshake::new(channel.clone());
@@ -146,15 +147,15 @@ fn serve(
             Err(_) => return Err(Refused.because(format_args!("id {id} has a peer already"))),
         }
     };
-    drop(stranger);
+    drop(handshake_count);
     // The workers have the rings before the peer hears of it, so its first frames find them.
     Err(link.hold(handshake.accept(&init)?, || {
-        channel.send(Message::Connected(text(&link.name)), None)
+        channel.send(ControlMessage::Connected(text(&link.name)), None)
     }))
 }
 
 /// Connects whenever there is a server, until the port is closed.
-fn keep_connected(link: &Link, spec: &MemifSpec) {
+fn keep_connected(link: &PortShared, spec: &MemifSpec) {
     let mut queues = link.wakers.len();
     let mut last_refusal = String::new();
     let mut is_waiting = false;
@@ -170,7 +171,7 @@ fn keep_connected(link: &Link, spec: &MemifSpec) {
             {
                 if !std::mem::replace(&mut is_waiting, true) {
                     let place = spec.socket.display();
-                    link.news.tell(format!("{} waits for a server at {place}", link.name));
+                    link.news.log(format!("{} waits for a server at {place}", link.name));
                 }
                 None
             }
@@ -190,18 +191,18 @@ fn keep_connected(link: &Link, spec: &MemifSpec) {
                 }
                 let refusal = connected.map(|connection| {
                     let fault = link.hold(connection, || Ok(()));
-                    link.news.tell_of_fault(&link.name, &fault);
-                    channel.say_goodbye(&fault);
+                    link.news.log_fault(&link.name, &fault);
+                    channel.disconnect(&fault);
                     last_refusal.clear();
                 });
-                refusal.err().inspect(|fault| channel.say_goodbye(fault))
+                refusal.err().inspect(|fault| channel.disconnect(fault))
             }
         };
         // The same refusal ten times a second is no news.
         if let Some(mut fault) = refusal.filter(|fault| fault.detail != last_refusal) {
             last_refusal.clone_from(&fault.detail);
             fault.reason = if fault.reason == PeerLeft { Refused } else { fault.reason };
-            link.news.tell_of_fault(&link.name, &fault);
+            link.news.log_fault(&link.name, &fault);
         }
         queues = link.wakers.len();
         std::thread::sleep(RETRY_PERIOD);
@@ -210,7 +211,7 @@ fn keep_connected(link: &Link, spec: &MemifSpec) {
 
 /// Dropping it says goodbye to the peer, and ends the port's threads.
 pub(crate) struct MemifPort {
-    link: Arc<Link>,
+    link: Arc<PortShared>,
     server: Option<(Arc<Server>, u32)>,
 }
 
@@ -226,7 +227,7 @@ impl MemifPort {
         let wakers =
             (0..workers).map(|_| Waker::new().map(Arc::new)).collect::<Result<Vec<_>>>()?;
         let twin = twin.then(|| Twin::open(name, wakers[RELAYING_WORKER].clone())).transpose()?;
-        let link = Arc::new(Link::new(name, wakers, twin, news.clone()));
+        let link = Arc::new(PortShared::new(name, wakers, twin, news.clone()));
         let server = match spec.role {
             Role::Server => {
                 let server = listeners.get_or_start(&spec.socket, news)?;
@@ -266,7 +267,7 @@ impl Drop for MemifPort {
         self.link.closed.store(true, Ordering::Relaxed);
         self.server.iter().for_each(|(server, id)| _ = lock(&server.links).remove(id));
         if let Some(connection) = self.link.connection() {
-            connection.channel.say_goodbye(&PeerLeft.because("the port was closed"));
+            connection.channel.disconnect(&PeerLeft.because("the port was closed"));
         }
         self.link.twin.iter().for_each(Twin::close);
     }

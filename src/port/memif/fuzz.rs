@@ -9,7 +9,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair};
 use super::connection::Connection;
 use super::fault::Fault;
 use super::handshake::Handshake;
-use super::message::{AddRegion, AddRing, Channel, Init, Message, TO_SERVER, VERSION, text};
+use super::message::{AddRegion, AddRing, Channel, ControlMessage, Init, TO_SERVER, VERSION, text};
 use super::region::Region;
 use super::ring::DESCRIPTORS;
 use crate::port::frames::{Frame, Frames};
@@ -18,15 +18,15 @@ use crate::port::frames::{Frame, Frames};
 const FIELD_BYTES: usize = 16;
 
 thread_local! {
-    static LAYOUT: Layout = Layout::new();
+    static LAYOUT: RingLayout = RingLayout::new();
 }
 
 /// The start of each message of a sound handshake, and then the rings.
 pub fn samples() -> Vec<Vec<u8>> {
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     let starts =
         layout.script().into_iter().flat_map(|(message, _)| message.into_iter().take(FIELD_BYTES));
-    vec![starts.chain(Layout::rings()).collect()]
+    vec![starts.chain(RingLayout::rings()).collect()]
 }
 
 /// Has a server meet the client of a damaged sample. Returns whether frames could then be exchanged.
@@ -37,8 +37,8 @@ pub fn check(mut sample: &[u8]) -> bool {
             let Some(start) = sample.split_off(..FIELD_BYTES) else { return false };
             message[..FIELD_BYTES].copy_from_slice(start);
         }
-        let mut memory = Layout::rings();
-        memory.resize(Layout::SIZE, 0);
+        let mut memory = RingLayout::rings();
+        memory.resize(RingLayout::SIZE, 0);
         layout.region.bytes().write(0, &memory).unwrap();
         accept(&script).and_then(|connection| layout.check_rings(&connection, sample)).is_ok()
     })
@@ -58,22 +58,22 @@ pub(super) fn accept(script: &[(Vec<u8>, Option<&OwnedFd>)]) -> Result<Connectio
 }
 
 /// A small region with a ring of 8 slots each way, and the files that a client would send.
-pub(super) struct Layout {
+pub(super) struct RingLayout {
     pub region: Region,
     memory: OwnedFd,
     event: OwnedFd,
 }
 
-impl Layout {
+impl RingLayout {
     pub const SIZE: usize = 4096;
     pub const RINGS: [u32; 2] = [0, 256];
     pub const BUFFERS: u32 = 512;
 
     pub fn new() -> Self {
         let (region, memory) = Region::create(Self::SIZE).unwrap();
-        let own = Self { region, memory, event: eventfd(0, EventfdFlags::CLOEXEC).unwrap() };
-        own.region.bytes().write(0, &Self::rings()).unwrap();
-        own
+        let peer = Self { region, memory, event: eventfd(0, EventfdFlags::CLOEXEC).unwrap() };
+        peer.region.bytes().write(0, &Self::rings()).unwrap();
+        peer
     }
 
     /// Both rings, with all slots published or offered.
@@ -102,7 +102,7 @@ impl Layout {
 
     pub fn script(&self) -> Vec<(Vec<u8>, Option<&OwnedFd>)> {
         let ring = |flags, offset| {
-            Message::AddRing(AddRing {
+            ControlMessage::AddRing(AddRing {
                 flags,
                 index: 0,
                 region: 0,
@@ -113,7 +113,7 @@ impl Layout {
         };
         let messages = [
             (
-                Message::Init(Init {
+                ControlMessage::Init(Init {
                     version: VERSION,
                     id: 0,
                     mode: 0,
@@ -123,12 +123,12 @@ impl Layout {
                 None,
             ),
             (
-                Message::AddRegion(AddRegion { index: 0, size: Self::SIZE as u64 }),
+                ControlMessage::AddRegion(AddRegion { index: 0, size: Self::SIZE as u64 }),
                 Some(&self.memory),
             ),
             (ring(TO_SERVER, Self::RINGS[0]), Some(&self.event)),
             (ring(0, Self::RINGS[1]), Some(&self.event)),
-            (Message::Connect(text("b")), None),
+            (ControlMessage::Connect(text("b")), None),
         ];
         messages.map(|(message, file)| (message.encode().into(), file)).into()
     }
@@ -139,8 +139,8 @@ pub(super) fn exercise(connection: &Connection) -> Result<Frames, Fault> {
     let mut frames = Frames::default();
     let view = connection.receiving[0].view(&connection.regions)?;
     view.receive(view.waiting(1)?, Frame::default(), &mut frames, 256)?;
-    let mut filling = connection.sending[0].view(&connection.regions)?.fill(2)?;
-    [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| filling.push(frame).map(drop))?;
-    filling.publish();
+    let mut writer = connection.sending[0].view(&connection.regions)?.fill(2)?;
+    [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| writer.push(frame).map(drop))?;
+    writer.publish();
     Ok(frames)
 }

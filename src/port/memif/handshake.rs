@@ -9,8 +9,8 @@ use super::fault::DisconnectReason::{BadMessage, BadRegion, BadRing, Refused};
 use super::fault::Fault;
 use super::interrupt::Interrupt;
 use super::message::{
-    AddRegion, AddRing, Channel, ETHERNET, Hello, Init, Message, TO_SERVER, VERSION, read_text,
-    text,
+    AddRegion, AddRing, Channel, ControlMessage, ETHERNET, Hello, Init, TO_SERVER, VERSION,
+    read_text, text,
 };
 use super::region::{Region, use_huge_pages};
 use super::ring::{BUFFER_STRIDE, MAX_LOG2_SLOTS, Ring};
@@ -38,7 +38,7 @@ impl Handshake {
         Self { channel, deadline: Instant::now() + PATIENCE, accepted_rings: None }
     }
 
-    fn receive(&self) -> Result<(Message, Option<OwnedFd>), Fault> {
+    fn receive(&self) -> Result<(ControlMessage, Option<OwnedFd>), Fault> {
         self.channel.receive(Some(self.deadline))
     }
 
@@ -75,10 +75,10 @@ impl Handshake {
             highest_ring_to_server: MAX_RINGS as u16 - 1,
             max_log2_slots: MAX_LOG2_SLOTS,
         };
-        self.channel.send(Message::Hello(hello), None)?;
+        self.channel.send(ControlMessage::Hello(hello), None)?;
         match self.receive()?.0 {
-            Message::Init(init @ Init { version: VERSION, mode: ETHERNET, .. }) => Ok(init),
-            Message::Init(_) => {
+            ControlMessage::Init(init @ Init { version: VERSION, mode: ETHERNET, .. }) => Ok(init),
+            ControlMessage::Init(_) => {
                 Err(Refused.because("only version 2.0 in Ethernet mode is spoken here"))
             }
             other => Err(other.out_of_turn()),
@@ -90,9 +90,9 @@ impl Handshake {
         let mut regions: Vec<Region> = Vec::new();
         let mut rings = [Vec::new(), Vec::new()];
         loop {
-            self.channel.send(Message::Ack, None)?;
+            self.channel.send(ControlMessage::Ack, None)?;
             match self.receive()? {
-                (Message::AddRegion(region), Some(file)) => {
+                (ControlMessage::AddRegion(region), Some(file)) => {
                     if usize::from(region.index) != regions.len() || regions.len() == MAX_REGIONS {
                         return Err(BadRegion.because("a region is out of order, or one too many"));
                     }
@@ -102,7 +102,7 @@ impl Handshake {
                     }
                     regions.push(Region::adopt(&file, region.size)?);
                 }
-                (Message::AddRing(ring), Some(interrupt)) => {
+                (ControlMessage::AddRing(ring), Some(interrupt)) => {
                     let rings = &mut rings[usize::from(ring.flags & TO_SERVER == 0)];
                     if usize::from(ring.index) != rings.len()
                         || rings.len() == MAX_RINGS
@@ -120,10 +120,10 @@ impl Handshake {
                         None,
                     ));
                 }
-                (Message::Connect(_), _) if rings.iter().any(Vec::is_empty) => {
+                (ControlMessage::Connect(_), _) if rings.iter().any(Vec::is_empty) => {
                     return Err(BadRing.because("there must be a ring each way"));
                 }
-                (Message::Connect(_), _) => break,
+                (ControlMessage::Connect(_), _) => break,
                 (other, _) => return Err(other.out_of_turn()),
             }
         }
@@ -132,10 +132,10 @@ impl Handshake {
         self.connection(&init.name, regions, rings)
     }
 
-    fn request(&self, message: Message, file: Option<BorrowedFd>) -> Result<(), Fault> {
+    fn request(&self, message: ControlMessage, file: Option<BorrowedFd>) -> Result<(), Fault> {
         self.channel.send(message, file)?;
         match self.receive()?.0 {
-            Message::Ack => Ok(()),
+            ControlMessage::Ack => Ok(()),
             other => Err(other.out_of_turn()),
         }
     }
@@ -148,10 +148,12 @@ impl Handshake {
         (workers, queues): (usize, usize),
     ) -> Result<Connection, Fault> {
         let hello = match self.receive()?.0 {
-            Message::Hello(hello) if (hello.min_version..=hello.max_version).contains(&VERSION) => {
+            ControlMessage::Hello(hello)
+                if (hello.min_version..=hello.max_version).contains(&VERSION) =>
+            {
                 hello
             }
-            Message::Hello(_) => {
+            ControlMessage::Hello(_) => {
                 return Err(BadMessage.because("the server does not speak version 2.0"));
             }
             other => return Err(other.out_of_turn()),
@@ -176,9 +178,9 @@ impl Handshake {
 
         let init =
             Init { version: VERSION, id, mode: ETHERNET, secret: [0; 24], name: text(OUR_NAME) };
-        self.request(Message::Init(init), None)?;
+        self.request(ControlMessage::Init(init), None)?;
         let size = regions[0].len() as u64;
-        self.request(Message::AddRegion(AddRegion { index: 0, size }), Some(file.as_fd()))?;
+        self.request(ControlMessage::AddRegion(AddRegion { index: 0, size }), Some(file.as_fd()))?;
         for (flags, rings) in [(TO_SERVER, &sending), (0, &receiving)] {
             for (index, ring) in (0..).zip(rings) {
                 let added = AddRing {
@@ -189,13 +191,15 @@ impl Handshake {
                     log2_slots,
                     private_header: 0,
                 };
-                self.request(Message::AddRing(added), Some(ring.interrupt.as_fd()))
+                self.request(ControlMessage::AddRing(added), Some(ring.interrupt.as_fd()))
                     .inspect_err(|_| self.accepted_rings = Some(index.into()))?;
             }
         }
-        self.channel.send(Message::Connect(text(port)), None)?;
+        self.channel.send(ControlMessage::Connect(text(port)), None)?;
         match self.receive()?.0 {
-            Message::Connected(_) => self.connection(&hello.name, regions, [receiving, sending]),
+            ControlMessage::Connected(_) => {
+                self.connection(&hello.name, regions, [receiving, sending])
+            }
             other => Err(other.out_of_turn()),
         }
     }

@@ -47,7 +47,7 @@ impl PeerNews {
         self.disconnects.each_ref().map(|count| count.load(Ordering::Relaxed))
     }
 
-    pub(super) fn tell(&self, line: String) {
+    pub(super) fn log(&self, line: String) {
         let mut unread = lock(&self.unread);
         if unread.len() < MAX_UNREAD_LINES {
             unread.push(line);
@@ -55,20 +55,20 @@ impl PeerNews {
         self.waker.wake();
     }
 
-    pub(super) fn tell_of_fault(&self, place: &str, fault: &Fault) {
+    pub(super) fn log_fault(&self, place: &str, fault: &Fault) {
         self.disconnects[fault.reason as usize].fetch_add(1, Ordering::Relaxed);
         if fault.reason != DisconnectReason::Refused {
-            return self.tell(format!("{place}: the peer is gone ({fault})"));
+            return self.log(format!("{place}: the peer is gone ({fault})"));
         }
         // A client that is refused tries again and again.
         let line = format!("{place}: no connection ({fault})");
         if std::mem::replace(&mut *lock(&self.last_refusal), line.clone()) != line {
-            self.tell(line);
+            self.log(line);
         }
     }
 }
 
-pub(super) struct Link {
+pub(super) struct PortShared {
     pub name: String,
     connection: Mutex<Option<Arc<Connection>>>,
     /// It counts the changes of `connection`, so that a worker need not take the lock to look.
@@ -82,7 +82,7 @@ pub(super) struct Link {
     pub closed: AtomicBool,
 }
 
-impl Link {
+impl PortShared {
     pub fn new(
         name: &str,
         wakers: Vec<Arc<Waker>>,
@@ -144,7 +144,7 @@ impl Link {
             };
             let plural = if queues == 1 { "" } else { "s" };
             self.news
-                .tell(format!("{} is connected to {peer}, with {queues} queue{plural}", self.name));
+                .log(format!("{} is connected to {peer}, with {queues} queue{plural}", self.name));
             connection.wait_for_end()
         });
         self.set(None);
@@ -155,13 +155,13 @@ impl Link {
 
 /// One queue's hold on its port's current connection.
 pub(super) struct Attachment {
-    pub link: Arc<Link>,
+    pub link: Arc<PortShared>,
     pub connection: Option<Arc<Connection>>,
     generation: u64,
 }
 
 impl Attachment {
-    pub fn new(link: Arc<Link>) -> Self {
+    pub fn new(link: Arc<PortShared>) -> Self {
         Self { link, connection: None, generation: 0 }
     }
 

@@ -78,7 +78,7 @@ pub(super) struct Disconnect {
 }
 
 #[derive(Debug, Clone, Copy)]
-pub(super) enum Message {
+pub(super) enum ControlMessage {
     Ack,
     Hello(Hello),
     Init(Init),
@@ -92,7 +92,7 @@ pub(super) enum Message {
     Disconnect(Disconnect),
 }
 
-impl Message {
+impl ControlMessage {
     pub fn encode(&self) -> [u8; MESSAGE_BYTES] {
         let (kind, body): (u16, &[u8]) = match self {
             Self::Ack => (1, &[]),
@@ -142,7 +142,7 @@ pub(super) struct Channel(pub OwnedFd);
 
 impl Channel {
     /// It never waits: each message is answered before the next, so only a stuck peer has no room.
-    pub fn send(&self, message: Message, file: Option<BorrowedFd>) -> Result<(), Fault> {
+    pub fn send(&self, message: ControlMessage, file: Option<BorrowedFd>) -> Result<(), Fault> {
         self.send_bytes(&message.encode(), file)
     }
 
@@ -159,7 +159,10 @@ impl Channel {
     }
 
     /// The next message with its descriptor, if it has one. A goodbye is a fault like any other end.
-    pub fn receive(&self, deadline: Option<Instant>) -> Result<(Message, Option<OwnedFd>), Fault> {
+    pub fn receive(
+        &self,
+        deadline: Option<Instant>,
+    ) -> Result<(ControlMessage, Option<OwnedFd>), Fault> {
         let late = || BadMessage.because("the peer did not finish the handshake in time");
         let timeout = deadline.map(|deadline| deadline.saturating_duration_since(Instant::now()));
         sockopt::set_socket_timeout(&self.0, sockopt::Timeout::Recv, timeout)
@@ -183,8 +186,8 @@ impl Channel {
         match received.map(|got| (got.bytes, got.flags.contains(ReturnFlags::TRUNC))) {
             Err(rustix::io::Errno::AGAIN) => Err(late()),
             Err(_) | Ok((0, _)) => Err(PeerLeft.because("the socket was closed")),
-            Ok((MESSAGE_BYTES, false)) => match Message::decode(&bytes)? {
-                Message::Disconnect(Disconnect { reason, .. }) => {
+            Ok((MESSAGE_BYTES, false)) => match ControlMessage::decode(&bytes)? {
+                ControlMessage::Disconnect(Disconnect { reason, .. }) => {
                     Err(PeerLeft.because(format_args!("it said `{}`", read_text(&reason))))
                 }
                 message => Ok((message, file)),
@@ -193,10 +196,11 @@ impl Channel {
         }
     }
 
-    pub fn say_goodbye(&self, fault: &Fault) {
+    pub fn disconnect(&self, fault: &Fault) {
         let goodbye = Disconnect { code: 0, reason: text(&fault.detail) };
-        let _it_may_have_left = self.send(Message::Disconnect(goodbye), None);
-        let _it_may_have_closed = net::shutdown(&self.0, net::Shutdown::Both);
+        // Both fail only if the peer has gone already.
+        self.send(ControlMessage::Disconnect(goodbye), None).ok();
+        net::shutdown(&self.0, net::Shutdown::Both).ok();
     }
 }
 

@@ -8,8 +8,8 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fault::Fault;
-use super::link::{Attachment, Link, lock};
-use super::ring::Filling;
+use super::link::{Attachment, PortShared, lock};
+use super::ring::RingWriter;
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
@@ -22,14 +22,14 @@ const FIRST_SLEEP: Duration = Duration::from_millis(1);
 /// The worker that sends what the kernel writes to the twin.
 pub(super) const RELAYING_WORKER: usize = 0;
 
-pub(super) fn queues(link: &Arc<Link>, worker: usize) -> Queues {
+pub(super) fn queues(link: &Arc<PortShared>, worker: usize) -> Queues {
     let attached = || Attachment::new(link.clone());
     Queues {
         receive: Box::new(MemifReceiver {
             attached: attached(),
             worker,
             listening: false,
-            sleepy: false,
+            wants_interrupts: false,
             first_ring: 0,
         }),
         send: Some(Box::new(MemifSender { attached: attached(), worker })),
@@ -41,7 +41,7 @@ struct MemifReceiver {
     worker: usize,
     listening: bool,
     /// The peer has been asked for interrupts.
-    sleepy: bool,
+    wants_interrupts: bool,
     /// Which of its rings it looks at first. That moves on, so that a busy one starves no other.
     first_ring: usize,
 }
@@ -49,7 +49,7 @@ struct MemifReceiver {
 /// A worker's share of what a connection has for each receiving ring.
 fn share_of<'a, T>(
     per_ring: &'a [T],
-    link: &Link,
+    link: &PortShared,
     worker: usize,
 ) -> impl ExactSizeIterator<Item = &'a T> + Clone + use<'a, T> {
     per_ring.iter().skip(worker).step_by(link.wakers.len())
@@ -67,7 +67,7 @@ impl MemifReceiver {
             let view = ring.view(&connection.regions)?;
             let waiting = view.waiting(limit - frames.len())?;
             if waiting > 0 && frames.len() < limit {
-                if std::mem::take(&mut self.sleepy) {
+                if std::mem::take(&mut self.wants_interrupts) {
                     rings.clone().try_for_each(|ring| {
                         ring.view(&connection.regions).map(|view| view.set_polling(true))
                     })?;
@@ -87,7 +87,7 @@ impl ReceiveQueue for MemifReceiver {
         limit: usize,
         _: &Clock,
     ) -> Result<(), Closed> {
-        self.sleepy &= !self.attached.refresh();
+        self.wants_interrupts &= !self.attached.refresh();
         if let Err(fault) = self.take(port, frames, limit) {
             self.attached.fail(fault);
         }
@@ -111,7 +111,7 @@ impl ReceiveQueue for MemifReceiver {
     fn prepare_to_sleep<'a>(&'a mut self, _now: u64, wakers: &mut Vec<BorrowedFd<'a>>) -> Duration {
         // Whatever happens from here on wakes the worker again.
         self.attached.link.wakers[self.worker].clear();
-        self.sleepy &= !self.attached.refresh();
+        self.wants_interrupts &= !self.attached.refresh();
         let Attachment { link, connection, .. } = &self.attached;
         wakers.push(link.wakers[self.worker].as_fd());
         let mut busy = self.worker == RELAYING_WORKER
@@ -125,7 +125,7 @@ impl ReceiveQueue for MemifReceiver {
                 busy |= !matches!(view.and_then(|view| view.waiting(1)), Ok(0));
             }
         }
-        match (busy, std::mem::replace(&mut self.sleepy, true)) {
+        match (busy, std::mem::replace(&mut self.wants_interrupts, true)) {
             (true, _) => Duration::ZERO,
             (false, false) => FIRST_SLEEP,
             (false, true) => Duration::MAX,
@@ -144,18 +144,19 @@ impl MemifSender {
     fn send_with(
         &mut self,
         expected: usize,
-        fill: impl FnOnce(&mut Filling) -> Result<(), Fault>,
+        fill: impl FnOnce(&mut RingWriter) -> Result<(), Fault>,
     ) -> bool {
         self.attached.refresh();
         let Some(connection) = &self.attached.connection else { return false };
         let rings = &connection.sending;
         let ring = &rings[self.worker % rings.len()];
-        let turn = (rings.len() < self.attached.link.wakers.len()).then(|| lock(&ring.turn));
+        let held_lock =
+            (rings.len() < self.attached.link.wakers.len()).then(|| lock(&ring.send_lock));
         let sent = ring.view(&connection.regions).and_then(|view| {
-            let mut filling = view.fill(expected)?;
-            fill(&mut filling).map(|()| filling.publish())
+            let mut writer = view.fill(expected)?;
+            fill(&mut writer).map(|()| writer.publish())
         });
-        drop(turn);
+        drop(held_lock);
         if let Ok(true) = sent {
             connection.interrupt_peer(ring);
         }
@@ -165,11 +166,11 @@ impl MemifSender {
 
 /// memif knows no offloads, so the frame is finished here. Returns whether all of it found room.
 #[inline(never)]
-fn push_finished(filling: &mut Filling, frames: &Frames, position: usize) -> Result<bool, Fault> {
+fn push_finished(writer: &mut RingWriter, frames: &Frames, position: usize) -> Result<bool, Fault> {
     let mut pushed = Ok(true);
     frames.arrival(position).offload.finish(frames.bytes(position), |frame| {
         if let Ok(true) = pushed {
-            pushed = filling.push(frame);
+            pushed = writer.push(frame);
         }
     });
     pushed
@@ -183,7 +184,7 @@ impl SendQueue for MemifSender {
         refusals: &mut Refusals,
     ) -> Result<()> {
         let earlier = refusals.len();
-        let has_peer = self.send_with(departures.len(), |filling| {
+        let has_peer = self.send_with(departures.len(), |writer| {
             let is_pending = |departure: &Departure| {
                 frames.arrival(departure.frame as usize).offload.is_pending()
             };
@@ -193,11 +194,11 @@ impl SendQueue for MemifSender {
             while !rest.is_empty() {
                 let count =
                     if has_offloads { usize::from(!is_pending(&rest[0])) } else { rest.len() };
-                let written = filling.push_unchained(frames, &rest[..count]);
+                let written = writer.push_unchained(frames, &rest[..count]);
                 rest = &rest[written..];
                 if written == 0
                     && let Some(departure) = rest.split_off_first()
-                    && !push_finished(filling, frames, departure.frame as usize)?
+                    && !push_finished(writer, frames, departure.frame as usize)?
                 {
                     refusals.push((departure.frame, DropReason::SendFailed));
                 }
@@ -214,8 +215,8 @@ impl SendQueue for MemifSender {
 
     fn room(&mut self, wanted: usize) -> usize {
         let mut room = 0;
-        self.send_with(wanted, |filling| {
-            room = filling.room().min(wanted);
+        self.send_with(wanted, |writer| {
+            room = writer.room().min(wanted);
             Ok(())
         });
         room
@@ -231,8 +232,8 @@ impl SendQueue for MemifSender {
         if let Some(twin) = twin.filter(|twin| twin.has_frames()) {
             // A frame that finds no peer or no room is lost, as on any link.
             let frames = twin.take_frames();
-            self.send_with(frames.len(), |filling| {
-                frames.iter().try_for_each(|frame| filling.push(frame).map(drop))
+            self.send_with(frames.len(), |writer| {
+                frames.iter().try_for_each(|frame| writer.push(frame).map(drop))
             });
         }
     }

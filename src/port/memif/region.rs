@@ -25,8 +25,8 @@ const MAX_HUGE_BYTES: usize = 64 << 20;
 const MADV_COLLAPSE: libc::c_int = 25;
 
 /// A type of which any bytes are a value, and which may be changed through a shared reference.
-pub(super) trait Shared: private::Sealed {}
-impl<T: private::Sealed> Shared for T {}
+pub(super) trait SharedWord: private::Sealed {}
+impl<T: private::Sealed> SharedWord for T {}
 
 mod private {
     pub trait Sealed {}
@@ -111,7 +111,7 @@ impl Region {
 
     /// `None` if they are not all inside the region, or not aligned.
     #[inline(always)]
-    pub fn words<T: Shared>(&self, offset: usize, count: usize) -> Option<&[T]> {
+    pub fn words<T: SharedWord>(&self, offset: usize, count: usize) -> Option<&[T]> {
         let start = self.bytes().place(offset, count.checked_mul(size_of::<T>())?)?.cast::<T>();
         // SAFETY: the words are aligned and inside a mapping that lives as long as `self`. They are
         // atomics, so any bytes are valid and the peer's writes are no data race.

@@ -55,7 +55,7 @@ pub(super) struct Descriptor {
     metadata: u32,
 }
 
-const OWN_BUFFER: Descriptor =
+const CLIENT_BUFFER: Descriptor =
     Descriptor { flags: 0, region: 0, length: BUFFER_BYTES, offset: 0, metadata: 0 };
 
 /// What we know about a ring, out of the peer's reach. No two share a cache line.
@@ -74,7 +74,7 @@ pub(super) struct Ring {
     /// The peer's index as it was last read. Reading it again costs a cache miss.
     peer_index: AtomicU16,
     /// Workers take turns where the peer gave fewer rings than there are workers.
-    pub turn: Mutex<()>,
+    pub send_lock: Mutex<()>,
 }
 
 impl Ring {
@@ -94,7 +94,7 @@ impl Ring {
             buffers,
             position: Default::default(),
             peer_index: Default::default(),
-            turn: Default::default(),
+            send_lock: Default::default(),
         }
     }
 
@@ -155,7 +155,7 @@ impl<'a> RingView<'a> {
             self.slots.iter().zip((self.ring.buffers.unwrap_or(0)..).step_by(BUFFER_STRIDE))
         {
             let words: [u64; 2] =
-                bytemuck::cast(Descriptor { offset: offset as u32, ..OWN_BUFFER });
+                bytemuck::cast(Descriptor { offset: offset as u32, ..CLIENT_BUFFER });
             slot.iter().zip(words).for_each(|(word, value)| word.store(value, Ordering::Relaxed));
         }
     }
@@ -180,8 +180,8 @@ impl<'a> RingView<'a> {
     #[inline(always)]
     fn empty_buffer(self, position: u16) -> Descriptor {
         let descriptor = self.load(position);
-        let own_size = if self.is_client { BUFFER_BYTES } else { 0 };
-        Descriptor { length: descriptor.length.max(own_size), ..descriptor }
+        let known_size = if self.is_client { BUFFER_BYTES } else { 0 };
+        Descriptor { length: descriptor.length.max(known_size), ..descriptor }
     }
 
     /// Sets the flags, the region and the length. The rest of a descriptor never changes.
@@ -255,7 +255,7 @@ impl<'a> RingView<'a> {
 
     pub fn set_polling(self, polling: bool) {
         self.flags.store(if polling { POLLING } else { 0 }, Ordering::Relaxed);
-        // This pairs with the fence in `Filling::publish`: the sender sees the flag, or we its frames.
+        // This pairs with the fence in `RingWriter::publish`: the sender sees the flag, or we its frames.
         fence(Ordering::SeqCst);
     }
 
@@ -285,7 +285,7 @@ impl<'a> RingView<'a> {
             }
         }
         if self.is_client {
-            (0..taken).for_each(|n| self.update(at(n), OWN_BUFFER));
+            (0..taken).for_each(|n| self.update(at(n), CLIENT_BUFFER));
         }
         self.ring.position.store(at(taken), Ordering::Relaxed);
         self.return_slots();
@@ -354,22 +354,22 @@ impl<'a> RingView<'a> {
 
     /// Begins to send about `expected` frames.
     #[inline(always)]
-    pub fn fill(self, expected: usize) -> Result<Filling<'a>, Fault> {
+    pub fn fill(self, expected: usize) -> Result<RingWriter<'a>, Fault> {
         let next = self.ring.position.load(Ordering::Relaxed);
         let free = self.available(next, self.client_lead(), expected + AHEAD)?;
         self.fetch_slots(next, expected.min(free), prefetch_to_write);
-        Ok(Filling { view: self, next, free })
+        Ok(RingWriter { view: self, next, free })
     }
 }
 
 /// Frames that are being written into a ring. The peer sees none until they are published.
-pub(super) struct Filling<'a> {
+pub(super) struct RingWriter<'a> {
     view: RingView<'a>,
     next: u16,
     free: usize,
 }
 
-impl Filling<'_> {
+impl RingWriter<'_> {
     /// The buffers that are known to be free.
     pub fn room(&self) -> usize {
         self.free

@@ -13,10 +13,10 @@ use tempfile::TempDir;
 
 use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
-use super::fuzz::{Layout, accept, check, exercise, samples};
+use super::fuzz::{RingLayout, accept, check, exercise, samples};
 use super::handshake::Handshake;
-use super::link::{Link, PeerNews};
-use super::message::{AddRegion, Channel, Message};
+use super::link::{PeerNews, PortShared};
+use super::message::{AddRegion, Channel, ControlMessage};
 use super::region::Region;
 use super::ring::{DESCRIPTORS, HEAD, Ring, TAIL};
 use crate::cpu::Clock;
@@ -117,7 +117,7 @@ fn every_worker_is_served_whatever_the_peers_number_of_queues() {
             (0..).zip(from.iter_mut()).for_each(|(n, queues)| _ = send(queues, &[vec![n; 60]]));
             let arrived: Vec<_> = to.iter_mut().map(receive).collect();
             assert_eq!(arrived.concat().into_iter().collect::<BTreeSet<_>>().len(), from.len());
-            assert!(workers[0] != workers[1] || arrived.iter().all(|own| own.len() == 1));
+            assert!(workers[0] != workers[1] || arrived.iter().all(|frames| frames.len() == 1));
             ends.reverse();
         }
     }
@@ -126,12 +126,12 @@ fn every_worker_is_served_whatever_the_peers_number_of_queues() {
 #[test]
 fn either_end_may_come_late_die_and_return() {
     let folder = TempDir::new().unwrap();
-    for (own, other) in [("", ",role=client"), (",role=client", "")] {
-        let mut end = End::open(&folder, own, 1);
+    for (role, other) in [("", ",role=client"), (",role=client", "")] {
+        let mut end = End::open(&folder, role, 1);
         for round in 1..3 {
             assert_eq!(send(&mut end.port.queues[0], &[vec![0; 60]]), [DropReason::LinkDown]);
             let mut peer = End::open(&folder, other, 1);
-            [&peer, &end].iter().for_each(|own| own.wait_for_peer(true));
+            [&peer, &end].iter().for_each(|side| side.wait_for_peer(true));
             send(&mut peer.port.queues[0], &[vec![round; 60]]);
             assert_eq!(receive(&mut end.port.queues[0]), [vec![round; 60]]);
             drop(peer);
@@ -201,9 +201,9 @@ fn eventfds_that_block_hold_up_no_worker_and_no_later_peer() {
 
 #[test]
 fn a_connection_is_released_but_never_by_a_worker() {
-    let link = Link::new("m", Vec::new(), None, Arc::new(PeerNews::new().unwrap()));
+    let link = PortShared::new("m", Vec::new(), None, Arc::new(PeerNews::new().unwrap()));
     let mut held_by_worker = None;
-    link.hold(accept(&Layout::new().script()).unwrap(), || {
+    link.hold(accept(&RingLayout::new().script()).unwrap(), || {
         held_by_worker = link.connection();
         Ok(())
     });
@@ -229,12 +229,12 @@ fn a_server_that_never_accepts_is_given_up_on() {
 #[test]
 fn untouched_regions_are_filled_only_after_the_handshake_and_within_a_bound() {
     const MIB: u64 = 1 << 20;
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     // The fault, if any, and the bytes that were filled.
     let offer = |count: u16, size: u64, finishes: bool| {
         let files: Vec<_> = (0..count).map(|_| Region::create(size as usize).unwrap().1).collect();
         let added = (1..).zip(&files).map(|(index, file)| {
-            (Message::AddRegion(AddRegion { index, size }).encode().into(), Some(file))
+            (ControlMessage::AddRegion(AddRegion { index, size }).encode().into(), Some(file))
         });
         let mut script = layout.script();
         script.splice(2..2, added);
@@ -308,16 +308,16 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
 
 #[test]
 fn a_ring_without_its_cookie_is_refused() {
-    let layout = Layout::new();
-    layout.region.bytes().write(Layout::RINGS[1] as usize, &[0; 4]).unwrap();
+    let layout = RingLayout::new();
+    layout.region.bytes().write(RingLayout::RINGS[1] as usize, &[0; 4]).unwrap();
     assert_eq!(accept(&layout.script()).err().unwrap().reason, DisconnectReason::BadRing);
 }
 
 #[test]
 fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     let unsealed = memfd_create("test", MemfdFlags::CLOEXEC).unwrap();
-    ftruncate(&unsealed, Layout::SIZE as u64).unwrap();
+    ftruncate(&unsealed, RingLayout::SIZE as u64).unwrap();
     let short = Region::create(100).unwrap().1;
     let pipe = std::io::pipe().unwrap().1.into();
     let epoll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
@@ -338,7 +338,7 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
 
 #[test]
 fn damaged_messages_end_in_a_connection_or_a_reason() {
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     let mut seen = BTreeSet::new();
     for position in 0..layout.script().len() {
         // The fields are at the start, so the rest is put back for all but a few rounds.
@@ -349,7 +349,7 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
             script[position].0 = start.to_vec();
             round += 1;
             script[position].0.resize(if round % 50 == 0 { round % 200 + 1 } else { 128 }, 0);
-            layout.region.bytes().write(0, &Layout::rings()).unwrap();
+            layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
             let ended = accept(&script).and_then(|connection| exercise(&connection));
             seen.insert(ended.map_or_else(|fault| fault.reason.name(), |_| "connected"));
         });
@@ -360,10 +360,10 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
 
 #[test]
 fn damaged_rings_give_only_bytes_of_the_region() {
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     let mut seen = BTreeSet::new();
-    fuzz(&[Layout::rings()], 20_000, |rings| {
-        layout.region.bytes().write(0, &Layout::rings()).unwrap();
+    fuzz(&[RingLayout::rings()], 20_000, |rings| {
+        layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
         let connection = accept(&layout.script()).unwrap();
         seen.extend(layout.check_rings(&connection, rings).err().map(|fault| fault.reason.name()));
     });
@@ -380,15 +380,15 @@ fn damaged_messages_and_rings_together_end_in_frames_or_a_reason() {
 
 #[test]
 fn a_peer_that_rewrites_its_rings_meanwhile_harms_only_itself() {
-    let layout = Layout::new();
+    let layout = RingLayout::new();
     let done = AtomicBool::new(false);
     let connection = accept(&layout.script()).unwrap();
     std::thread::scope(|scope| {
         scope.spawn(|| {
-            let good = Layout::rings();
+            let good = RingLayout::rings();
             let mut random = fastrand::Rng::with_seed(1);
             while !done.load(Ordering::Relaxed) {
-                let at = Layout::RINGS[random.usize(..2)] as usize
+                let at = RingLayout::RINGS[random.usize(..2)] as usize
                     + DESCRIPTORS
                     + 4 * random.usize(..32);
                 layout.region.bytes().write(at, &random.u32(..).to_ne_bytes()).unwrap();

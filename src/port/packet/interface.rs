@@ -25,7 +25,8 @@ impl Interface {
     }
 
     pub fn find(name: &str) -> Result<Self> {
-        let hardware = |name| device::hardware(name).ok().filter(|own| Self::is_usable(own.0));
+        let hardware =
+            |name| device::hardware(name).ok().filter(|&(kind, _)| Self::is_usable(kind));
         if let Some((kind, mac)) = hardware(name) {
             return Ok(Self {
                 name: name.into(),
@@ -37,7 +38,7 @@ impl Interface {
         }
         let all = pnet_datalink::interfaces();
         let exists = all.iter().any(|interface| interface.name == name);
-        let ethernet: Vec<_> = all.iter().filter(|own| hardware(&own.name).is_some()).collect();
+        let ethernet: Vec<_> = all.iter().filter(|link| hardware(&link.name).is_some()).collect();
         let names: Vec<&str> = ethernet.iter().map(|interface| interface.name.as_str()).collect();
         let problem =
             if exists { "is not an Ethernet interface or a tun" } else { "does not exist" };

@@ -14,7 +14,7 @@ use rustix::net::sockopt;
 
 use super::fanout;
 use super::interface::Interface;
-use super::sys::{RECEIVE_BATCH, Ring, SlotHeader, Socket, set_filter};
+use super::sys::{RECEIVE_BATCH, ReceiveRing, SlotHeader, Socket, set_filter};
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::{Place, Result};
 use crate::pipeline::ring::Closed;
@@ -34,7 +34,7 @@ const QUEUE_BYTES: usize = 16 << 20;
 const ENOUGH_QUEUE_BYTES: usize = 4 << 20;
 
 pub(super) struct PacketReceiver {
-    ring: Ring,
+    ring: ReceiveRing,
     next: usize,
     is_tun: bool,
     /// For the long frames of a burst: where each goes in the buffer, and its place in the burst.
@@ -89,7 +89,7 @@ impl PacketReceiver {
         };
         socket.set(libc::PACKET_COPY_THRESH, 1)?;
         set_filter(&socket, &REFUSE_ALL)?;
-        let ring = Ring::new(
+        let ring = ReceiveRing::new(
             socket,
             slot_bytes,
             (frames * MAX_BYTES_PER_FRAME).div_ceil(slot_bytes).min(frames),
@@ -140,7 +140,7 @@ impl PacketReceiver {
 impl ReceiveQueue for PacketReceiver {
     fn listen(&mut self, wanted: Listening) -> Result<()> {
         // Like the fanout flag, this only saves work, so an old kernel may refuse it.
-        let _optional = self.ring.socket.set(libc::PACKET_IGNORE_OUTGOING, 1);
+        self.ring.socket.set(libc::PACKET_IGNORE_OUTGOING, 1).ok();
         let filter: &[_] = match wanted {
             Listening::Off => &REFUSE_ALL,
             Listening::NewIp => &ONLY_NEWIP,
@@ -158,7 +158,8 @@ impl ReceiveQueue for PacketReceiver {
 
     fn prepare_to_sleep<'a>(&'a mut self, _now: u64, wakers: &mut Vec<BorrowedFd<'a>>) -> Duration {
         // A link that goes down leaves an error on the socket, which would end every sleep at once.
-        let _cleared = sockopt::socket_error(&self.ring.socket);
+        // Reading the error clears it.
+        sockopt::socket_error(&self.ring.socket).ok();
         wakers.push(self.ring.socket.as_fd());
         Duration::MAX
     }

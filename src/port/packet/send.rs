@@ -31,8 +31,10 @@ pub(super) struct PacketSender {
 
 fn open_socket(interface: u32) -> Result<Socket> {
     let socket = Socket::open()?;
-    let _best_effort = sockopt::set_socket_send_buffer_size_force(&socket, SEND_BUFFER_BYTES)
-        .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, SEND_BUFFER_BYTES));
+    // A smaller buffer only means that more sockets are opened.
+    sockopt::set_socket_send_buffer_size_force(&socket, SEND_BUFFER_BYTES)
+        .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, SEND_BUFFER_BYTES))
+        .ok();
     socket
         .set(libc::PACKET_VNET_HDR, 1)
         .and_then(|()| socket.bind(interface, 0))

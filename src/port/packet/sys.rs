@@ -71,11 +71,14 @@ impl Drop for Socket {
         let last = self.0.try_clone();
         let (closed, wait) = mpsc::channel();
         self.1 = Some(closed);
-        let _it_closes_here_then = spawn("close", move || {
-            let _nothing_is_sent = wait.recv();
+        // Without a thread, the socket is closed here.
+        spawn("close", move || {
+            // Nothing is sent: this returns when the sender is dropped, after our descriptor.
+            wait.recv().ok();
             drop(last);
             Ok(())
-        });
+        })
+        .ok();
     }
 }
 
@@ -200,7 +203,7 @@ impl Socket {
 }
 
 /// A socket and its receive ring. Each slot starts with a status word that says whose turn it is.
-pub(super) struct Ring {
+pub(super) struct ReceiveRing {
     /// It holds the socket open, so it must go first.
     map: MmapRaw,
     pub socket: Socket,
@@ -208,7 +211,7 @@ pub(super) struct Ring {
     offsets: Vec<usize>,
 }
 
-impl Ring {
+impl ReceiveRing {
     /// A ring of at least `slots` slots, in which each frame has an [`Offload`] before it.
     pub fn new(socket: Socket, slot_bytes: usize, slots: usize) -> io::Result<Self> {
         let slot_bytes = slot_bytes.clamp(128, BLOCK_BYTES).next_multiple_of(64);

@@ -1,4 +1,4 @@
-//! Checks the frames of a burst, and sorts those that pass into a lane for each family.
+//! Checks the frames of a burst, and sorts those that pass into a queue for each family.
 
 use super::burst::{Burst, Transit};
 use super::verdict::Verdict;
@@ -8,23 +8,23 @@ use crate::lookup::Lookups;
 use crate::port::Frame;
 use crate::wire::{DropReason, ethernet, ipv4, ipv6, newip, plain};
 
-/// What a burst had beside sound packets.
+/// What a burst had besides valid packets.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Findings {
+pub(super) struct ParseSummary {
     pub refused: bool,
     /// Some frame is cut short or damaged.
     pub odd: bool,
 }
 
-struct Sorter<'a> {
+struct Parser<'a> {
     buffer: &'a [u8],
     verdicts: &'a mut [Verdict],
-    ipv4: Lane<'a, u32>,
-    ipv6: Lane<'a, u128>,
+    ipv4: FamilyQueue<'a, u32>,
+    ipv6: FamilyQueue<'a, u128>,
     newip_keys: &'a mut Vec<NewIpAddress>,
     newip_transits: &'a mut Vec<Transit>,
-    findings: Findings,
-    /// Frames that are refused come in runs, and need not each fail the quick tests first.
+    summary: ParseSummary,
+    /// Invalid frames come in runs, so after one the quick tests are skipped.
     after_refusal: bool,
 }
 
@@ -38,20 +38,20 @@ fn ones(mut mask: u16) -> impl Iterator<Item = usize> {
     })
 }
 
-impl Sorter<'_> {
+impl Parser<'_> {
     #[inline(always)]
     fn check_fully(&mut self, position: usize, frame: &Frame) {
-        self.findings.odd |= !frame.is_whole();
+        self.summary.odd |= !frame.is_whole();
         self.after_refusal = false;
-        match admit((position, frame), self.buffer, self.newip_keys) {
-            Ok((Key::Ipv4(key), transit)) => self.ipv4.push(key, transit),
-            Ok((Key::Ipv6(key), transit)) => self.ipv6.push(key, transit),
-            Ok((Key::NewIp, transit)) => self.newip_transits.push(transit),
+        match parse_frame((position, frame), self.buffer, self.newip_keys) {
+            Ok((Destination::Ipv4(key), transit)) => self.ipv4.push(key, transit),
+            Ok((Destination::Ipv6(key), transit)) => self.ipv6.push(key, transit),
+            Ok((Destination::NewIp, transit)) => self.newip_transits.push(transit),
             Err(refusal) => {
                 self.verdicts[position] = refusal;
                 self.after_refusal = true;
-                self.findings.refused = true;
-                self.findings.odd |= is_damaged(refusal);
+                self.summary.refused = true;
+                self.summary.odd |= is_damaged(refusal);
             }
         }
     }
@@ -78,8 +78,8 @@ impl Sorter<'_> {
         let mut lens = [0; LANES];
         let mut cut = 0;
         for ((head, len), frame) in heads.iter_mut().zip(&mut lens).zip(frames) {
-            let Some(own) = frame.head(self.buffer) else { return false };
-            *head = own;
+            let Some(bytes) = frame.head(self.buffer) else { return false };
+            *head = bytes;
             *len = frame.len;
             cut |= frame.len ^ frame.wire_len;
         }
@@ -112,36 +112,36 @@ impl Sorter<'_> {
 
 /// Gives each frame that is refused its verdict, and each other a key and a transit.
 #[inline(always)]
-pub(super) fn admit_all(isa: impl Isa, burst: &mut Burst, lookups: &mut Lookups) -> Findings {
+pub(super) fn parse_all(isa: impl Isa, burst: &mut Burst, lookups: &mut Lookups) -> ParseSummary {
     let frames = &burst.frames.frames;
     burst.verdicts.clear();
     burst.verdicts.resize(frames.len(), Verdict::Local);
     let [ipv4_transits, ipv6_transits, newip_transits] = &mut burst.transits;
     newip_transits.clear();
     lookups.newip.keys.clear();
-    let mut sorter = Sorter {
+    let mut parser = Parser {
         buffer: &burst.frames.buffer,
         verdicts: &mut burst.verdicts,
-        ipv4: Lane::emptied(&mut lookups.ipv4.keys, ipv4_transits),
-        ipv6: Lane::emptied(&mut lookups.ipv6.keys, ipv6_transits),
+        ipv4: FamilyQueue::emptied(&mut lookups.ipv4.keys, ipv4_transits),
+        ipv6: FamilyQueue::emptied(&mut lookups.ipv6.keys, ipv6_transits),
         newip_keys: &mut lookups.newip.keys,
         newip_transits,
-        findings: Findings::default(),
+        summary: ParseSummary::default(),
         after_refusal: false,
     };
-    // Where one group has other frames the next is likely to, so the attempts end there.
+    // After a group with a frame that is not plain, more are likely, so the rest go one by one.
     let mut done = 0;
     for group in frames.as_chunks().0 {
         if let Some(upcoming) = burst.frames.upcoming {
             upcoming.fetch_frames(done);
         }
-        if !sorter.all_at_once(isa, done, group) {
+        if !parser.all_at_once(isa, done, group) {
             break;
         }
         done += LANES;
     }
-    sorter.one_by_one(done, &frames[done..]);
-    sorter.findings
+    parser.one_by_one(done, &frames[done..]);
+    parser.summary
 }
 
 /// A packet that its sender left to its network card to finish looks like this too.
@@ -162,12 +162,12 @@ pub(super) fn transit(position: usize, frame: &Frame, offset: usize, len: usize)
 }
 
 /// One family's packets in transit.
-struct Lane<'a, K> {
+struct FamilyQueue<'a, K> {
     keys: &'a mut Vec<K>,
     transits: &'a mut Vec<Transit>,
 }
 
-impl<'a, K> Lane<'a, K> {
+impl<'a, K> FamilyQueue<'a, K> {
     #[inline(always)]
     fn emptied(keys: &'a mut Vec<K>, transits: &'a mut Vec<Transit>) -> Self {
         keys.clear();
@@ -188,32 +188,36 @@ impl<'a, K> Lane<'a, K> {
     }
 }
 
-enum Key {
+enum Destination {
     Ipv4(u32),
     Ipv6(u128),
-    /// It is long, so it goes straight to its lane.
+    /// It is long, so it goes straight to its queue.
     NewIp,
 }
 
 /// The full checks, for any frame.
 #[inline(always)]
-fn admit(
+fn parse_frame(
     (position, frame): (usize, &Frame),
     buffer: &[u8],
     newip_keys: &mut Vec<NewIpAddress>,
-) -> Result<(Key, Transit), Verdict> {
+) -> Result<(Destination, Transit), Verdict> {
     let (kind, offset) = ethernet::payload(frame.captured(buffer))?;
     let packet = frame.captured(buffer).skip(offset);
     let ip = |key, len: usize| Ok((key, transit(position, frame, offset, offset + len)));
     match kind {
-        ethernet::IPV4 => ip(Key::Ipv4(ipv4::validate(packet)?), ipv4::total_len(packet.bytes)),
-        ethernet::IPV6 => ip(Key::Ipv6(ipv6::validate(packet)?), ipv6::total_len(packet.bytes)),
+        ethernet::IPV4 => {
+            ip(Destination::Ipv4(ipv4::validate(packet)?), ipv4::total_len(packet.bytes))
+        }
+        ethernet::IPV6 => {
+            ip(Destination::Ipv6(ipv6::validate(packet)?), ipv6::total_len(packet.bytes))
+        }
         ethernet::NEWIP => {
             let newip::Accepted::Transit { ttl_offset, len } = newip::validate(packet, newip_keys)?
             else {
                 return Err(Verdict::Local);
             };
-            Ok((Key::NewIp, transit(position, frame, offset + ttl_offset, offset + len)))
+            Ok((Destination::NewIp, transit(position, frame, offset + ttl_offset, offset + len)))
         }
         _ => Err(DropReason::NotIp.into()),
     }

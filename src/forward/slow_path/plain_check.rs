@@ -9,7 +9,6 @@ use crate::forward::adjacency::Adjacency;
 use crate::forward::burst::Burst;
 use crate::forward::gate::GuardedTime;
 use crate::forward::tables::{PortState, ReversePath, Tables};
-use crate::forward::verdict::Verdict;
 use crate::lookup::Lookups;
 use crate::port::{Arrival, PacketType, PortId};
 use crate::wire::offload::MAX_PLAIN_FRAME;
@@ -95,7 +94,7 @@ pub(super) fn has_way_back(id: PortId, port: &PortState, back: &Adjacency) -> bo
         _ if back.uses(id) => true,
         // As in Linux, the loose test is strict on an interface that has no address.
         ReversePath::Loose => {
-            back.is_unicast() && port.addresses.iter().any(|own| own.address.is_ipv4())
+            back.is_unicast() && port.addresses.iter().any(|assigned| assigned.address.is_ipv4())
         }
         ReversePath::Strict => false,
     }
@@ -135,8 +134,7 @@ pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lo
                 || passes_the_guard(tables, port, family, &bytes[start..]);
             if family == Family::Ipv4 {
                 let back = &tables.adjacencies[sources[n] as usize];
-                transit.exceptional |=
-                    back.verdict == Verdict::Local || !has_way_back(frame.port, port, back);
+                transit.exceptional |= back.is_local() || !has_way_back(frame.port, port, back);
             }
         }
     }
