@@ -40,7 +40,7 @@ pub(crate) fn newip_vectors() -> [&'static str; 12] {
 
 /// Gives `take` seeded mutations of the samples: `rounds` of them, times `FIBLINE_FUZZ_FACTOR`.
 pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])) {
-    const TELLING: &[u8] =
+    const SPECIAL_BYTES: &[u8] =
         b"\x00\x01\x7f\x80\xdd\xf1\xf5\xf6\xf8\xfe\xff0959./:*,;|\"{}[]# \t\r\n-";
     let factor = std::env::var("FIBLINE_FUZZ_FACTOR").map_or(1, |text| text.parse().unwrap());
     let mut random = fastrand::Rng::with_seed(factor);
@@ -55,7 +55,7 @@ pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])
             match (random.u32(..10), bytes.get_mut(at)) {
                 (0..2, Some(byte)) => *byte = random.u8(..),
                 (2..4, Some(byte)) => *byte ^= 1 << random.u32(..8),
-                (4..6, Some(byte)) => *byte = TELLING[random.usize(..TELLING.len())],
+                (4..6, Some(byte)) => *byte = SPECIAL_BYTES[random.usize(..SPECIAL_BYTES.len())],
                 (6, _) => bytes.truncate(at),
                 (7, _) => _ = bytes.drain(at..end),
                 _ => _ = bytes.splice(at..at, piece.iter().copied().take(random.usize(1..24))),

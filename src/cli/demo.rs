@@ -14,7 +14,7 @@ use crate::lookup::{BuildOptions, Engine, Fib, Resolver};
 use crate::pipeline::{Layout, Mode};
 use crate::port::Frame;
 use crate::port::capture::{Preloaded, Schedule, Traffic};
-use crate::report::{DemoReport, DemoRun, LatencyFrom, Setup, Summary, TableStats};
+use crate::report::{DemoReport, DemoRun, LatencyFrom, Setup, Summary, TableStats, TimedPipeline};
 use crate::rib::{Routes, SeededHops};
 use crate::synth::{KeyMaker, Pattern, table, udp_frame};
 
@@ -42,6 +42,7 @@ struct Demo {
     routes: Routes,
     destinations: Vec<Address>,
     packets: Arc<Preloaded>,
+    core: usize,
 }
 
 impl Demo {
@@ -57,15 +58,7 @@ impl Demo {
         for (n, destination) in (0..).zip(&destinations) {
             packets.push(Frame::default(), &udp_frame(destination, 60, n));
         }
-        Ok(Self { packets: Arc::new(packets), routes, destinations })
-    }
-
-    fn workers(mode: Mode) -> WorkerOptions {
-        WorkerOptions {
-            cores: vec![allowed_cores()[0]],
-            layout: Layout { mode, ..Layout::default() },
-            burst: DEFAULT_BURST,
-        }
+        Ok(Self { packets: Arc::new(packets), routes, destinations, core: allowed_cores()[0] })
     }
 
     /// One pass, or as many as fit in `duration`.
@@ -75,19 +68,18 @@ impl Demo {
         mode: Mode,
         duration: Option<Duration>,
     ) -> Result<Summary> {
-        let workers = Self::workers(mode);
+        let layout = Layout { mode, ..Layout::default() };
+        let workers = WorkerOptions { cores: vec![self.core], layout, burst: DEFAULT_BURST };
         let setup = WorkerSetup::new(workers.clone(), Rules::default());
         let schedule = Schedule { duration, ..Schedule::default() };
         let traffic =
             Traffic::Looped(self.packets.clone(), if duration.is_some() { u64::MAX } else { 1 });
         let replayed = Replay { schedule, ..Replay::new(setup, tables.clone(), traffic) }.run()?;
-        let routes = self.routes.counts();
-        let ports = &tables.port_names();
         let setup = Setup {
-            routes,
+            routes: self.routes.counts(),
             fib: &tables.fib,
             workers: &workers,
-            ports,
+            ports: &tables.port_names(),
             latency_from: LatencyFrom::Receive,
             live: false,
         };
@@ -96,8 +88,8 @@ impl Demo {
 
     /// The next hop of each destination, and the totals of one pass.
     fn results(&self, tables: &Arc<Tables>, mode: Mode) -> Result<(Vec<u32>, Summary)> {
-        let WorkerOptions { cores, layout, burst } = Self::workers(mode);
-        let answers = Resolver::start(tables.clone(), &layout, burst, cores[0])?
+        let layout = Layout { mode, ..Layout::default() };
+        let answers = Resolver::start(tables.clone(), &layout, DEFAULT_BURST, self.core)?
             .answers(&self.destinations)?;
         Ok((answers, self.replay(tables, mode, None)?))
     }
@@ -116,7 +108,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let reference = build(Engine::Reference)?;
     let (expected, expected_totals) = demo.results(&reference, Mode::Inline)?;
 
-    let (mut runs, mut inline) = (Vec::new(), Vec::new());
+    let mut runs = Vec::new();
     for (n, &engine) in (0..).zip(Engine::all()) {
         let (tables, modes) = match engine {
             Engine::Reference => (reference.clone(), &[Mode::Inline][..]),
@@ -126,14 +118,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
             progress.set(n);
             let (answers, totals) = demo.results(&tables, mode)?;
             let summary = demo.replay(&tables, mode, Some(TIME_PER_RUN))?;
-            inline.extend((mode == Mode::Inline).then(|| (runs.len(), tables.clone())));
             runs.push(DemoRun {
+                pipelines: TimedPipeline::all(&summary, &tables.fib),
                 summary,
-                wrong_answers: answers
-                    .iter()
-                    .zip(&expected)
-                    .filter(|(ours, theirs)| ours != theirs)
-                    .count(),
+                wrong_answers: answers.iter().zip(&expected).filter(|(a, b)| a != b).count(),
                 same_verdicts: totals.ports == expected_totals.ports
                     && totals.dropped == expected_totals.dropped,
             });
@@ -148,7 +136,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         runs,
     };
     if let Some(mut page) = args.result.page("demo", &mut outputs)? {
-        page.demo(&report, &inline)?;
+        page.demo(&report)?;
         page.finish(&TableStats::of(&demo.routes).lengths, simd)?;
     }
     args.result.output.print(&report)?;

@@ -7,17 +7,17 @@ use std::time::Duration;
 use pnet_base::MacAddr;
 
 use super::args::{Outputs, ReadArgs, RepeatArgs, ResultArgs, per_second, seconds, speed, up_to};
-use super::notices::{note_all, warn_of};
-use super::outcome::{CommandResult, usage};
+use super::notices::{note_all, tell, warn_of};
+use super::outcome::{CommandResult, failed, usage};
 use super::signals::stop_on_signal;
 use crate::addr::{Address, Family, Prefix};
 use crate::control::kernel_path;
 use crate::cpu::{CoreList, pin_to};
-use crate::error::{Error, Result};
+use crate::error::Result;
 use crate::files::{OutputFile, Progress};
 use crate::measure::{
-    Destinations, FrameSize, Generator, Pace, Plan, RFC_2544_SIZES, SizeSweep, TRIALS_PER_SIZE,
-    Templates, Tester, Wiring, find_router, from_captures,
+    FlowDestinations, FrameSize, Generator, Pace, Plan, RFC_2544_SIZES, SizeSweep, TRIALS_PER_SIZE,
+    Templates, TestPorts, Tester, find_router, from_captures,
 };
 use crate::port::PortSpec;
 use crate::port::capture::Captures;
@@ -116,8 +116,12 @@ pub(super) struct Args {
     reading: ReadArgs,
 }
 
-/// The frames of one size, or of the captures, with their name in a sweep.
-type Traffic = (String, Templates);
+/// The frames of one size, or of the captures.
+struct NamedTemplates {
+    /// Their name in a sweep.
+    name: String,
+    templates: Templates,
+}
 
 impl Args {
     fn check(&self) -> CommandResult {
@@ -153,52 +157,53 @@ impl Args {
     }
 
     /// The sources and the gateway: those given, and otherwise the kernel's.
-    fn path(&self, wiring: &Wiring) -> (Vec<Address>, Option<Address>) {
+    fn path(&self, test_ports: &TestPorts) -> (Vec<Address>, Option<Address>) {
         let mut sources = self.from.clone();
         let mut gateway = self.via;
         let hosts = self.to.iter().chain(&self.via).filter_map(Address::ip);
-        for path in hosts.filter_map(|host| Some(kernel_path(host, wiring.sending_interface()?))) {
+        for path in
+            hosts.filter_map(|host| Some(kernel_path(host, test_ports.sending_interface()?)))
+        {
             sources.extend(path.source.map(Address::from));
             gateway = gateway.or(path.gateway.map(Address::from));
         }
-        let is_routable = |own: &Address| !Prefix::from(*own).is_link_local();
-        sources.extend(wiring.kernel_addresses().into_iter().filter(is_routable));
+        let is_routable = |address: &Address| !Prefix::from(*address).is_link_local();
+        sources.extend(test_ports.kernel_addresses().into_iter().filter(is_routable));
         (sources, gateway)
     }
 
-    fn traffic(&self, sources: &[Address], longest: usize) -> CommandResult<Vec<Traffic>> {
+    fn traffic(&self, sources: &[Address], longest: usize) -> CommandResult<Vec<NamedTemplates>> {
         if !self.capture.is_empty() {
             let (templates, warnings) = from_captures(&Captures::check(&self.capture)?, longest)?;
             warn_of(&warnings);
-            return Ok(vec![("capture".into(), templates)]);
+            return Ok(vec![NamedTemplates { name: "capture".into(), templates }]);
         }
         let flows =
             self.flows.unwrap_or(if self.to.is_empty() { FLOWS_TO_ROUTES } else { FLOWS_TO_HOSTS });
         let destinations = if self.to.is_empty() {
             let routes = self.reading.load(&self.routes)?;
             let keys = KeyMaker::new(&routes, &self.family, Pattern::Routed, None, 1)?;
-            Destinations::Drawn(keys.take(flows).collect())
+            FlowDestinations::Drawn(keys.take(flows).collect())
         } else {
-            Destinations::Hosts(self.to.clone())
+            FlowDestinations::Hosts(self.to.clone())
         };
         let generator = Generator { sources: sources.into(), destinations, flows };
         let usual = if self.sweep_rate { &RFC_2544_SIZES[..] } else { &[ethernet::MIN_FRAME] };
         let usual =
             usual.iter().filter(|&&size| size <= longest).map(|&size| FrameSize::Fixed(size));
         let sizes = if self.size.is_empty() { usual.collect() } else { self.size.clone() };
-        let each = sizes.into_iter().map(|size| {
+        let traffic = sizes.into_iter().map(|size| {
             let templates = generator.templates(size, longest)?;
             let mean = templates.mean_size();
-            if matches!(size, FrameSize::Fixed(asked) if mean > asked as f64)
-                && !self.size.is_empty()
-            {
-                note_all(&[format!(
-                    "the headers and the tag make frames of {mean:.0} bytes, not {size}"
-                )]);
+            let is_lengthened = matches!(size, FrameSize::Fixed(asked) if mean > asked as f64);
+            if is_lengthened && !self.size.is_empty() {
+                let note =
+                    format!("the headers and the tag make frames of {mean:.0} bytes, not {size}");
+                tell("note", &note);
             }
-            Ok((size.to_string(), templates))
+            Ok(NamedTemplates { name: size.to_string(), templates })
         });
-        Ok(each.collect::<Result<_>>()?)
+        Ok(traffic.collect::<Result<_>>()?)
     }
 
     fn plan(&self, templates: &Templates) -> Plan {
@@ -215,17 +220,12 @@ impl Args {
         }
     }
 
-    fn warm_up(&self, tester: &mut Tester, templates: &mut Templates) -> Result<()> {
-        let Some(duration) = self.warmup else { return Ok(()) };
-        let plan = Plan { count: None, duration: Some(duration), ..self.plan(templates) };
-        tester.run(templates, &plan).map(drop)
-    }
-
     fn measure(
         &self,
         tester: &mut Tester,
         templates: &mut Templates,
-        (page, hgrm): (Option<Page>, Option<OutputFile>),
+        page: Option<Page>,
+        hgrm: Option<OutputFile>,
     ) -> CommandResult {
         let plan = self.plan(templates);
         let stop = tester.stop.clone();
@@ -233,9 +233,7 @@ impl Args {
         let run = || {
             let trial = tester.run(templates, &plan)?;
             if trial.sent == 0 && !trial.interrupted {
-                return Err(
-                    Error::new(format_args!("{} took no packet; is it up?", self.tx.name)).into()
-                );
+                return failed(format_args!("{} took no packet; is it up?", self.tx.name));
             }
             let share_lost = core_share_lost(trial.kept_waiting, trial.seconds);
             let measured = Measurement::of(&trial);
@@ -245,11 +243,11 @@ impl Args {
             Ok((measured, share_lost))
         };
         let (measured, repeats) = self.repeats.measure(|| stop.load(Ordering::Relaxed), run)?;
-        warn_of(measured.warning().as_slice());
+        measured.warning().iter().for_each(|warning| tell("warning", warning));
         hgrm.zip(latencies.as_ref())
             .map_or(Ok(()), |(file, latencies)| write_hgrm(latencies, file))?;
         if let Some((mut page, latencies)) = page.zip(latencies) {
-            repeats.iter().for_each(|all| page.repeats(all));
+            repeats.iter().for_each(|runs| page.repeats(runs));
             page.measurement(&measured, &latencies)?;
             page.commit()?;
         }
@@ -259,7 +257,7 @@ impl Args {
     fn sweep(
         &self,
         tester: &mut Tester,
-        traffic: &mut [Traffic],
+        traffic: &mut [NamedTemplates],
         page: Option<Page>,
     ) -> CommandResult {
         let stop = tester.stop.clone();
@@ -269,19 +267,17 @@ impl Args {
             let mut progress = Progress::new("sweeping the rate", Some(total as u64));
             let mut result = MeasuredSweep::default();
             let mut share_lost = None;
-            for (n, (name, templates)) in
-                traffic.iter_mut().enumerate().take_while(|_| !is_stopped())
-            {
+            let sizes = traffic.iter_mut().take_while(|_| !is_stopped());
+            for (n, NamedTemplates { name, templates }) in sizes.enumerate() {
                 let plan = self.plan(templates);
                 let mut done = (n * TRIALS_PER_SIZE) as u64;
                 let sweep = SizeSweep::measure(tester, templates, &plan, || {
                     done += 1;
                     progress.set(done);
                 })?;
-                let shares = sweep
-                    .paced
-                    .iter()
-                    .filter_map(|own| core_share_lost(own.kept_waiting, own.seconds));
+                let trials = sweep.paced.iter();
+                let shares =
+                    trials.filter_map(|trial| core_share_lost(trial.kept_waiting, trial.seconds));
                 share_lost = shares.chain(share_lost).reduce(f64::max);
                 if !is_stopped() {
                     result.add(name.clone(), templates.mean_size(), &sweep);
@@ -292,13 +288,13 @@ impl Args {
         };
         let (sweep, repeats) = self.repeats.measure(is_stopped, run)?;
         if let Some(mut page) = page {
-            repeats.iter().for_each(|all| page.repeats(all));
+            repeats.iter().for_each(|runs| page.repeats(runs));
             page.measured_sweep(&sweep)?;
             page.commit()?;
         }
         self.result.output.print(&Repeated(&sweep, repeats.as_ref()))?;
         match sweep.nothing_came_back() && !sweep.interrupted {
-            true => Err(Error::new("no packet came back, so there is no rate to find").into()),
+            true => failed("no packet came back, so there is no rate to find"),
             false => Ok(()),
         }
     }
@@ -312,33 +308,36 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let hgrm = outputs.text("--hgrm", args.hgrm.as_ref())?;
     let stop = stop_on_signal()?;
 
-    let mut wiring = Wiring::open(&args.tx, &args.rx)?;
+    let mut test_ports = TestPorts::open(&args.tx, &args.rx)?;
     if args.bypass_qdisc {
-        wiring.bypass_qdisc()?;
+        test_ports.bypass_qdisc()?;
     }
-    let (sources, gateway) = args.path(&wiring);
-    let mut traffic = args.traffic(&sources, wiring.longest_frame())?;
-    wiring.await_peers(&stop)?;
-    wiring.answer_for(&sources, &[&args.to[..], &args.answer].concat());
+    let (sources, gateway) = args.path(&test_ports);
+    let mut traffic = args.traffic(&sources, test_ports.longest_frame())?;
+    test_ports.await_peers(&stop)?;
+    test_ports.answer_for(&sources, &[&args.to[..], &args.answer].concat());
     let (router, note) = match args.lladdr {
         Some(given) => (given, None),
-        None => find_router(&mut wiring, &sources, gateway, args.to.first().copied())?,
+        None => find_router(&mut test_ports, &sources, gateway, args.to.first().copied())?,
     };
     note_all(note.as_slice());
 
     args.cores.iter().flat_map(|cores| &cores.0).try_for_each(|&core| pin_to(core))?;
-    let mut tester = Tester::new(wiring, router, stop);
-    let Some((_, first)) = traffic.first_mut() else {
+    let mut tester = Tester::new(test_ports, router, stop);
+    let Some(NamedTemplates { templates: first, .. }) = traffic.first_mut() else {
         return usage("no frame size fits the sending port");
     };
-    args.warm_up(&mut tester, first)?;
+    if args.warmup.is_some() {
+        let plan = Plan { count: None, duration: args.warmup, ..args.plan(first) };
+        tester.run(first, &plan)?;
+    }
     match args.sweep_rate {
         true => args.sweep(&mut tester, &mut traffic, page)?,
-        false => args.measure(&mut tester, first, (page, hgrm))?,
+        false => args.measure(&mut tester, first, page, hgrm)?,
     }
     // A part of a test must not pass for the whole.
     match tester.stop.load(Ordering::Relaxed) {
-        true => Err(Error::new("interrupted, so the result covers only a part of the test").into()),
+        true => failed("interrupted, so the result covers only a part of the test"),
         false => Ok(()),
     }
 }

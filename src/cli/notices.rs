@@ -5,8 +5,8 @@ use std::io::Write;
 use crate::error::Printable;
 
 pub(super) fn tell(kind: &str, message: &str) {
-    // With standard error gone, there is nowhere left to complain.
-    let _unheard = writeln!(std::io::stderr(), "{kind}: {}", Printable(message));
+    // If standard error is closed, there is nowhere to report that.
+    _ = writeln!(std::io::stderr(), "{kind}: {}", Printable(message));
 }
 
 pub(super) fn note_all(notices: &[String]) {

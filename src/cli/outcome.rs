@@ -25,11 +25,14 @@ pub(super) fn usage<T>(message: impl Display) -> CommandResult<T> {
     Err(Failure::Usage(message.to_string()))
 }
 
+pub(super) fn failed<T>(message: impl Display) -> CommandResult<T> {
+    Err(Failure::Failed(Error::new(message)))
+}
+
 pub(super) fn require_agreement(agreed: bool) -> CommandResult {
-    match agreed {
-        true => Ok(()),
-        false => {
-            Err(Error::new("the engines disagree; please report this, with the inputs").into())
-        }
+    if agreed {
+        Ok(())
+    } else {
+        failed("the engines disagree; please report this, with the inputs")
     }
 }

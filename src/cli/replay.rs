@@ -11,7 +11,7 @@ use super::args::{
     seconds, speed, up_to,
 };
 use super::notices::warn_of;
-use super::outcome::{CommandResult, usage};
+use super::outcome::{CommandResult, failed, usage};
 use super::signals::stop_on_signal;
 use crate::addr::Address;
 use crate::cpu::{Thread, spawn};
@@ -97,7 +97,7 @@ pub(super) struct Args {
 }
 
 #[derive(serde::Serialize)]
-struct Run {
+struct ReplayResult {
     #[serde(flatten)]
     summary: Summary,
     #[serde(skip)]
@@ -106,25 +106,11 @@ struct Run {
     trace: Option<Vec<Trace>>,
 }
 
-impl fmt::Display for Run {
+impl fmt::Display for ReplayResult {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         self.trace.iter().flatten().try_for_each(|trace| writeln!(f, "{trace}"))?;
         self.summary.fmt(f)
     }
-}
-
-fn traces(
-    mut records: Vec<TraceRecord>,
-    routes: &Routes,
-    fib: &Fib,
-    ports: &[String],
-) -> Vec<Trace> {
-    let explain = |address: &Address| (fib.explain(address), routes.line_for(address));
-    records.sort_by_key(|record| record.frame.sequence);
-    records
-        .iter()
-        .map(|seen| Trace::new(seen, (seen.frame.sequence + 1, false), ports, explain))
-        .collect()
 }
 
 /// Adds `tap` to `taps`. The thread has its records once the workers have ended.
@@ -137,12 +123,6 @@ fn collect(
 }
 
 impl Args {
-    fn preload(&self, captures: &Captures, workers: usize) -> CommandResult<Arc<Preloaded>> {
-        let (packets, warnings) = Preloaded::load(captures, workers)?;
-        warn_of(&warnings);
-        Ok(Arc::new(packets))
-    }
-
     fn tables(&self, routes: &mut Routes, options: &BuildOptions) -> Result<(Publisher, Churn)> {
         let updates = self.updates.as_ref().map(|path| self.routes.load_updates(path, routes));
         let build = || Ok(replay_tables(routes, Fib::build(routes, options)?));
@@ -155,15 +135,11 @@ impl Args {
     }
 
     fn schedule(&self) -> Schedule {
-        Schedule {
-            duration: self.duration,
-            rate: self.rate,
-            speed: self.speed,
-            ..Schedule::default()
-        }
+        let Self { duration, rate, speed, .. } = *self;
+        Schedule { duration, rate, speed, ..Schedule::default() }
     }
 
-    /// A replay of its own, so that the measured one starts at the captures' first packet.
+    /// Runs a separate replay, so that the measured one starts at the captures' first packet.
     fn warm_up(
         &self,
         setup: &WorkerSetup,
@@ -179,7 +155,8 @@ impl Args {
     fn sweep(
         &self,
         setup: &WorkerSetup,
-        (routes, tables): (&Routes, &Arc<Tables>),
+        routes: &Routes,
+        tables: &Arc<Tables>,
         packets: &Arc<Preloaded>,
         mut outputs: Outputs,
     ) -> CommandResult {
@@ -189,38 +166,35 @@ impl Args {
         let page = self.report.result.page("replay --sweep-rate", &mut outputs)?;
         self.warm_up(setup, tables, packets)?;
         let run = || {
-            let found = Throughput::measure(setup, &schedule, tables, packets)?;
+            let throughput = Throughput::measure(setup, &schedule, tables, packets)?;
+            let sweep = RateSweep::new(options.engine.to_string(), self.ring, &throughput);
+            let trials = throughput.trials.iter();
             let shares =
-                found.trials.iter().filter_map(|own| share_lost(setup, &own.counted, own.seconds));
-            Ok((
-                RateSweep::new(options.engine.to_string(), self.ring, &found),
-                shares.reduce(f64::max),
-            ))
+                trials.filter_map(|trial| share_lost(setup, &trial.counted, trial.seconds));
+            Ok((sweep, shares.reduce(f64::max)))
         };
         let (sweep, repeats) = self.repeats.measure(|| setup.stop.load(Ordering::Relaxed), run)?;
         if let Some(mut page) = page {
-            repeats.iter().for_each(|all| page.repeats(all));
+            repeats.iter().for_each(|runs| page.repeats(runs));
             page.rate_sweep(&sweep)?;
             page.finish(&TableStats::of(routes).lengths, options.simd)?;
         }
         self.report.result.output.print(&Repeated(&sweep, repeats.as_ref()))?;
         match sweep.forwarded_nothing() {
-            true => Err(Error::new("nothing was forwarded, so there is no rate to find").into()),
+            true => failed("nothing was forwarded, so there is no rate to find"),
             false => Ok(()),
         }
     }
 
     fn check(&self, workers: &WorkerOptions) -> CommandResult {
-        if self.vcd.is_some()
-            && (workers.layout.mode, workers.burst, workers.cores.len()) != (Mode::Lockstep, 1, 1)
-        {
+        let is_clocked = workers.layout.mode == Mode::Lockstep && workers.burst == 1;
+        if self.vcd.is_some() && !(is_clocked && workers.cores.len() == 1) {
             return usage(
                 "--vcd shows clock cycles, so it needs --pipeline lockstep --burst 1, and one worker",
             );
         }
-        if self.trace.is_none()
-            && (self.filter.trace_prefix.is_some() || self.filter.trace_reason.is_some())
-        {
+        let is_filtered = self.filter.trace_prefix.is_some() || self.filter.trace_reason.is_some();
+        if is_filtered && self.trace.is_none() {
             return usage("--trace-prefix and --trace-reason need --trace N");
         }
         Ok(())
@@ -251,32 +225,33 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let passes = args.passes.or(args.duration.and(Some(u64::MAX)));
     let is_read_again =
         args.sweep_rate || args.report.warmup.is_some() || args.repeats.repeat.is_some();
-    let preload = || args.preload(&captures, workers.cores.len());
-    let packets = (passes.is_some() || is_read_again).then(preload).transpose()?;
+    let mut packets = None;
+    if passes.is_some() || is_read_again {
+        let (loaded, warnings) = Preloaded::load(&captures, workers.cores.len())?;
+        warn_of(&warnings);
+        packets = Some(Arc::new(loaded));
+    }
     let stop = stop_on_signal()?;
     let setup = WorkerSetup { stop: stop.clone(), ..WorkerSetup::new(workers.clone(), rules) };
     if let Some(packets) = packets.as_ref().filter(|_| args.sweep_rate) {
-        return args.sweep(&setup, (&routes, &tables.active), packets, outputs);
+        return args.sweep(&setup, &routes, &tables.active, packets, outputs);
     }
 
-    let mut writer = args
-        .out
-        .as_ref()
-        .map(|path| CaptureWriter::create(path, ports.clone(), &outputs.protected))
-        .transpose()?;
+    let create = |path: &PathBuf| CaptureWriter::create(path, ports.clone(), &outputs.protected);
+    let mut writer = args.out.as_ref().map(create).transpose()?;
     let vcd = outputs.text("--vcd", args.vcd.as_ref())?;
     let mut report =
         args.report.prepare("replay", &mut outputs, super::args::Pace::Replay(&arrival_ports))?;
     let mut taps = std::mem::take(&mut report.taps);
     let filter = args.filter.filter()?;
-    let tracer =
-        args.trace.map(|count| collect(Tap::new(filter, count, true), &mut taps)).transpose()?;
-    let follower = vcd.as_ref().map(|_| {
-        let mut tap = Tap::new(Filter::default(), args.vcd_packets as u64, true);
-        tap.0.follows_stages = true;
-        collect(tap, &mut taps)
+    let trace_tap = args.trace.map(|count| Tap::new(filter, count, true));
+    let tracer = trace_tap.map(|tap| collect(tap, &mut taps)).transpose()?;
+    let waveform_thread = vcd.as_ref().map(|_| {
+        let (mut tap, reader) = Tap::new(Filter::default(), args.vcd_packets as u64, true);
+        tap.follows_stages = true;
+        collect((tap, reader), &mut taps)
     });
-    let follower = follower.transpose()?;
+    let waveform_thread = waveform_thread.transpose()?;
     packets.iter().try_for_each(|packets| args.warm_up(&setup, &tables.active, packets))?;
 
     let is_paced = args.rate.is_some() || args.speed.is_some();
@@ -315,17 +290,23 @@ pub(super) fn run(args: &Args) -> CommandResult {
         summary.updates = args.updates.as_ref().and(Some(replayed.updates));
         summary.interrupted = stop.load(Ordering::Relaxed);
         let share_lost = share_lost(&setup, &replayed.totals, summary.seconds);
-        Ok((Run { summary, trace: None, replayed }, share_lost))
+        Ok((ReplayResult { summary, trace: None, replayed }, share_lost))
     };
     let (mut last, repeats) = args.repeats.measure(|| stop.load(Ordering::Relaxed), replay)?;
 
     let fib = &last.replayed.tables.fib;
-    if let Some((file, follower)) = vcd.zip(follower) {
-        write_waveform(&follower.join()?, (&routes, fib), file)?;
+    if let Some((file, waveform_thread)) = vcd.zip(waveform_thread) {
+        write_waveform(&waveform_thread.join()?, (&routes, fib), file)?;
     }
-    last.trace =
-        tracer.map(Thread::join).transpose()?.map(|seen| traces(seen, &routes, fib, &ports));
-    report.page.iter_mut().zip(&repeats).for_each(|(page, all)| page.repeats(all));
+    if let Some(mut records) = tracer.map(Thread::join).transpose()? {
+        let explain = |address: &Address| (fib.explain(address), routes.line_for(address));
+        records.sort_by_key(|record| record.frame.sequence);
+        let trace = |record: &TraceRecord| {
+            Trace::new(record, (record.frame.sequence + 1, false), &ports, explain)
+        };
+        last.trace = Some(records.iter().map(trace).collect());
+    }
+    report.page.iter_mut().zip(&repeats).for_each(|(page, runs)| page.repeats(runs));
     report.finish(
         (&Repeated(&last, repeats.as_ref()), &args.report.result.output),
         (&last.summary, &last.replayed.totals),

@@ -31,7 +31,7 @@ fn with_octets<T>(address: IpAddr, take: impl FnOnce(&[u8]) -> T) -> T {
 
 /// The New IP type of an ICMP echo.
 pub(super) fn echo_type(icmp_type: u8, version: Version) -> Option<u8> {
-    ECHO_TYPES.iter().find(|own| own.1[version] == icmp_type).map(|own| own.0)
+    ECHO_TYPES.iter().find(|(_, icmp)| icmp[version] == icmp_type).map(|&(newip, _)| newip)
 }
 
 impl<'a> IpPacket<'a> {
@@ -54,9 +54,9 @@ impl<'a> IpPacket<'a> {
         version_of(self.source)
     }
 
-    /// That of the pseudo-header for a message of `len` bytes. IPv4's ICMP has none.
+    /// The sum of the pseudo-header for a message of `len` bytes. IPv4's ICMP has none.
     pub fn pseudo_sum(&self, len: usize) -> u16 {
-        let parts = [self.source, self.destination].map(|own| with_octets(own, checksum::sum));
+        let parts = [self.source, self.destination].map(|ip| with_octets(ip, checksum::sum));
         let sum = parts.into_iter().chain([len as u16]).fold(self.protocol.into(), checksum::add);
         if self.protocol == ICMP { 0 } else { sum }
     }
@@ -64,10 +64,8 @@ impl<'a> IpPacket<'a> {
     pub fn has_right_checksum(&self) -> bool {
         let sum = checksum::add(self.pseudo_sum(self.message.len()), checksum::sum(self.message));
         // RFC 768: in IPv4, UDP may go without a checksum.
-        sum == 0xffff
-            || (self.version() == 0
-                && self.protocol == UDP
-                && self.message.get(6..8) == Some(&[0, 0]))
+        let is_unset = self.protocol == UDP && self.message.get(6..8) == Some(&[0, 0]);
+        sum == 0xffff || (is_unset && self.source.is_ipv4())
     }
 
     /// The packet between these addresses for a New IP message, if IP has such a message.
@@ -93,20 +91,26 @@ impl<'a> IpPacket<'a> {
         let version = self.version();
         let len = self.message.len();
         out.clear();
-        match version {
-            0 => out.extend([0x45, 0, 0, 0, 0, 0, 0x40, 0, self.ttl, self.protocol, 0, 0]),
-            _ => out.extend([0x60, 0, 0, 0, 0, 0, self.protocol, self.ttl]),
+        if self.source.is_ipv4() {
+            out.extend([0x45, 0, 0, 0, 0, 0, 0x40, 0, self.ttl, self.protocol, 0, 0]);
+        } else {
+            let [high, low] = (len as u16).to_be_bytes();
+            out.extend([0x60, 0, 0, 0, high, low, self.protocol, self.ttl]);
         }
-        [self.source, self.destination]
-            .into_iter()
-            .for_each(|own| with_octets(own, |bytes| out.extend(bytes)));
+        for ip in [self.source, self.destination] {
+            with_octets(ip, |bytes| out.extend(bytes));
+        }
+        if self.source.is_ipv4() {
+            ipv4::set_total_len(out, ipv4::HEADER + len);
+        }
         out.extend_from_slice(self.message);
-        set_length(out);
 
         let message = &mut out[HEADER[version]..];
         let is_echo = self.protocol == ICMP_OF[version];
-        if let Some(types) = ECHO_TYPES.iter().find(|own| is_echo && own.0 == message[0]) {
-            message[0] = types.1[version];
+        if let Some((_, icmp)) =
+            ECHO_TYPES.iter().find(|&&(newip, _)| is_echo && newip == message[0])
+        {
+            message[0] = icmp[version];
         }
         let field = checksum_offset(if is_echo { CONTROL } else { self.protocol }).unwrap_or(len);
         checksum::seal(message, field, self.pseudo_sum(len));
@@ -114,14 +118,5 @@ impl<'a> IpPacket<'a> {
         if self.protocol == UDP && message[field..field + 2] == [0, 0] {
             message[field..field + 2].fill(0xff);
         }
-    }
-}
-
-/// Makes the header of one of our own packets say how long the packet is.
-pub(super) fn set_length(packet: &mut [u8]) {
-    let len = packet.len();
-    match packet[0] >> 4 {
-        4 => ipv4::set_total_len(&mut packet[..ipv4::HEADER], len),
-        _ => packet[4..6].copy_from_slice(&((len - ipv6::HEADER) as u16).to_be_bytes()),
     }
 }

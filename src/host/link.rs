@@ -23,7 +23,7 @@ const ASK_EVERY: Duration = Duration::from_millis(500);
 /// A neighbour that has not answered so many solicitations is given up.
 const MAX_UNANSWERED: u32 = 5;
 
-struct Neighbour {
+struct HostNeighbour {
     mac: Option<MacAddr>,
     /// When it last answered, or was last asked.
     since: Instant,
@@ -31,7 +31,7 @@ struct Neighbour {
     waiting: Vec<Vec<u8>>,
 }
 
-pub(super) struct Link {
+pub(crate) struct HostLink {
     pub mac: MacAddr,
     pub mtu: usize,
     pub address: NewIpAddress,
@@ -39,7 +39,7 @@ pub(super) struct Link {
     queues: Queues,
     clock: Clock,
     /// Only those that we have sent to.
-    neighbours: HashMap<NewIpAddress, Neighbour>,
+    neighbours: HashMap<NewIpAddress, HostNeighbour>,
     outgoing: Frames,
     departures: Vec<Departure>,
     refusals: Refusals,
@@ -47,7 +47,7 @@ pub(super) struct Link {
     pub lost: u64,
 }
 
-impl Link {
+impl HostLink {
     pub fn open(
         interface: &Interface,
         address: NewIpAddress,
@@ -70,7 +70,7 @@ impl Link {
         })
     }
 
-    /// The packet leaves with the next [`Link::flush`].
+    /// The packet leaves with the next [`HostLink::flush`].
     pub fn send_to(&mut self, mac: MacAddr, packet: &[u8]) {
         let len = ethernet::HEADER + packet.len();
         self.departures.push(Departure { frame: self.outgoing.len() as u32, port: 0 });
@@ -84,8 +84,8 @@ impl Link {
 
     pub fn flush(&mut self) {
         if let Some(queue) = self.queues.send.as_mut().filter(|_| !self.departures.is_empty()) {
-            let _lost_as_on_any_link =
-                queue.send(&self.outgoing, &self.departures, &mut self.refusals);
+            // A frame that cannot be sent is lost, as it could be on any link.
+            _ = queue.send(&self.outgoing, &self.departures, &mut self.refusals);
         }
         self.lost += self.refusals.drain(..).count() as u64;
         self.outgoing.clear();
@@ -99,15 +99,14 @@ impl Link {
     /// An address that differs from ours only in its last segment is on the link; so is any, if
     /// there is no gateway. A neighbour's old MAC address is used while it is checked.
     pub fn send(&mut self, destination: &NewIpAddress, packet: &[u8], now: Instant) {
-        let next = self
-            .gateway
-            .filter(|_| !self.address.is_sibling_of(destination))
-            .unwrap_or(*destination);
+        let gateway = self.gateway.filter(|_| !self.address.is_sibling_of(destination));
+        let next = gateway.unwrap_or(*destination);
         if self.neighbours.len() >= MAX_NEIGHBOURS && !self.neighbours.contains_key(&next) {
             self.lost += 1;
             return;
         }
-        let unknown = || Neighbour { mac: None, since: now, unanswered: 0, waiting: Vec::new() };
+        let unknown =
+            || HostNeighbour { mac: None, since: now, unanswered: 0, waiting: Vec::new() };
         let neighbour = self.neighbours.entry(next).or_insert_with(unknown);
         let is_due = neighbour.unanswered == 0
             && (neighbour.mac.is_none() || now - neighbour.since >= FRESH_FOR);
@@ -125,7 +124,7 @@ impl Link {
     }
 
     /// An advertisement that nobody asked for creates nothing.
-    pub fn heard(&mut self, address: &NewIpAddress, mac: MacAddr, now: Instant) {
+    pub fn learn(&mut self, address: &NewIpAddress, mac: MacAddr, now: Instant) {
         let Some(neighbour) = self.neighbours.get_mut(address) else { return };
         (neighbour.mac, neighbour.since, neighbour.unanswered) = (Some(mac), now, 0);
         std::mem::take(&mut neighbour.waiting).iter().for_each(|packet| self.send_to(mac, packet));
@@ -162,6 +161,7 @@ impl Link {
 
     pub fn receive(&mut self, frames: &mut Frames) {
         frames.clear();
-        let _never_closed = self.queues.receive.receive(0, frames, BURST, &self.clock);
+        // Only a capture's queue can close.
+        _ = self.queues.receive.receive(0, frames, BURST, &self.clock);
     }
 }

@@ -22,7 +22,7 @@ pub(super) fn version_of(address: IpAddr) -> Version {
     address.is_ipv6().into()
 }
 
-pub(crate) struct Naming {
+pub(crate) struct AddressMaps {
     /// The host's own address is among them.
     pub maps: Vec<(IpAddr, NewIpAddress)>,
     /// At most one of each IP version.
@@ -39,22 +39,39 @@ struct Pool {
     full_until: Option<Instant>,
 }
 
-pub(super) struct Peer {
+/// The longest message that a path carries, as a router reported it.
+#[derive(Clone, Copy)]
+pub(super) struct PathLimit {
+    pub message_len: usize,
+    pub learnt: Instant,
+}
+
+struct PeerIps {
+    by_version: [Option<IpAddr>; 2],
+    /// The IP version in which the peer's new flows reach the programs.
+    preferred: Version,
+}
+
+impl PeerIps {
+    fn new(preferred: Version) -> Self {
+        Self { by_version: [None; 2], preferred }
+    }
+}
+
+pub(super) struct MappedPeer {
     pub address: NewIpAddress,
     /// When a lease was last used. A named peer has none.
     leased: Option<Instant>,
-    /// The longest message that its path carries, and when a router said so.
-    pub limit: Option<(usize, Instant)>,
+    pub limit: Option<PathLimit>,
 }
 
 pub(super) struct Peers {
     /// The tun's addresses.
-    pub own: [Option<IpAddr>; 2],
-    /// That of the host's first map, in which unnamed peers call.
+    pub local: [Option<IpAddr>; 2],
+    /// The preferred version of unnamed peers: that of the host's first map.
     usual: Version,
-    by_ip: HashMap<IpAddr, Peer>,
-    /// A peer's addresses, and the version in which it calls.
-    by_address: HashMap<NewIpAddress, ([Option<IpAddr>; 2], Version)>,
+    by_ip: HashMap<IpAddr, MappedPeer>,
+    by_address: HashMap<NewIpAddress, PeerIps>,
     pools: [Pool; 2],
     expiry: Duration,
 }
@@ -62,7 +79,7 @@ pub(super) struct Peers {
 impl Pool {
     /// Its first address, and any that is named, are not lent.
     fn new(prefix: Prefix, maps: &[(IpAddr, NewIpAddress)]) -> Self {
-        let all: Vec<IpAddr> = match prefix.ip_range() {
+        let addresses: Vec<IpAddr> = match prefix.ip_range() {
             Some((IpAddr::V4(first), IpAddr::V4(last))) => {
                 (first..=last).take(MAX_LEASES + 1).map(IpAddr::from).collect()
             }
@@ -71,17 +88,22 @@ impl Pool {
             }
             _ => Vec::new(),
         };
-        let fresh = all.into_iter().skip(1).filter(|ip| maps.iter().all(|map| map.0 != *ip));
+        let is_free = |ip: &IpAddr| maps.iter().all(|(named, _)| named != ip);
+        let fresh = addresses.into_iter().skip(1).filter(is_free);
         Self { prefix, fresh: fresh.rev().collect(), full_until: None }
     }
 }
 
 impl Peers {
-    pub fn new(host: &NewIpAddress, Naming { maps, pools, expiry }: &Naming) -> Result<Self> {
+    pub fn new(
+        host: &NewIpAddress,
+        AddressMaps { maps, pools, expiry }: &AddressMaps,
+    ) -> Result<Self> {
         let (mut by_ip, mut by_address) = (HashMap::default(), HashMap::default());
         for &(ip, address) in maps {
-            let (ips, _) = by_address.entry(address).or_insert(([None; 2], version_of(ip)));
-            if by_ip.insert(ip, Peer { address, leased: None, limit: None }).is_some() {
+            let ips =
+                &mut by_address.entry(address).or_insert(PeerIps::new(version_of(ip))).by_version;
+            if by_ip.insert(ip, MappedPeer { address, leased: None, limit: None }).is_some() {
                 fail!("{ip} is mapped twice");
             }
             if let Some(other) = ips[version_of(ip)].replace(ip) {
@@ -90,19 +112,18 @@ impl Peers {
                 );
             }
         }
-        let Some((own, usual)) = by_address.remove(host) else {
+        let Some(PeerIps { by_version: local, preferred: usual }) = by_address.remove(host) else {
             fail!("the tun needs an IP address: add --map IP={host} for the host's own address");
         };
         by_ip.retain(|_, peer| peer.address != *host);
-        if let Some((ip, _)) = maps.iter().find(|map| own[version_of(map.0)].is_none()) {
+        if let Some((ip, _)) = maps.iter().find(|&&(ip, _)| local[version_of(ip)].is_none()) {
             fail!("{ip} is mapped, but the host's own address has no map of that IP version");
         }
         let pool = |version: Version| {
-            let is_own = |prefix: &&Prefix| prefix.family() as usize == version;
-            let mut given = pools.iter().filter(is_own).cloned();
+            let mut given = pools.iter().filter(|pool| pool.family() as usize == version).cloned();
             let (network, length) = USUAL_POOLS[version];
             match (given.next(), given.next()) {
-                (Some(_), None) if own[version].is_none() => {
+                (Some(_), None) if local[version].is_none() => {
                     fail!("a pool needs the host to have a map of its IP version")
                 }
                 (prefix, None) => {
@@ -111,14 +132,14 @@ impl Peers {
                 _ => fail!("there can be one pool of each IP version"),
             }
         };
-        Ok(Self { own, usual, by_ip, by_address, pools: [pool(0)?, pool(1)?], expiry: *expiry })
+        Ok(Self { local, usual, by_ip, by_address, pools: [pool(0)?, pool(1)?], expiry: *expiry })
     }
 
     /// What must be routed to the tun: each prefix, with the tun's address of its version.
     pub fn routes(&self) -> impl Iterator<Item = (Prefix, IpAddr)> {
         let named = self.by_ip.keys().map(|&ip| (Prefix::from(Address::from(ip)), version_of(ip)));
         let pools = self.pools.iter().map(|pool| pool.prefix.clone()).zip(0..);
-        named.chain(pools).filter_map(|(prefix, version)| Some((prefix, self.own[version]?)))
+        named.chain(pools).filter_map(|(prefix, version)| Some((prefix, self.local[version]?)))
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &NewIpAddress> {
@@ -126,19 +147,19 @@ impl Peers {
     }
 
     /// It counts as a use of a lease.
-    pub fn get(&mut self, ip: IpAddr, now: Instant) -> Option<&mut Peer> {
+    pub fn get(&mut self, ip: IpAddr, now: Instant) -> Option<&mut MappedPeer> {
         let peer = self.by_ip.get_mut(&ip)?;
         peer.leased = peer.leased.and(Some(now));
         Some(peer)
     }
 
-    /// The version in which a peer's calls reach the programs.
-    pub fn calls_in(&self, address: &NewIpAddress) -> Version {
-        self.by_address.get(address).map_or(self.usual, |own| own.1)
+    /// The IP version in which a peer's new flows reach the programs.
+    pub fn preferred_version(&self, address: &NewIpAddress) -> Version {
+        self.by_address.get(address).map_or(self.usual, |ips| ips.preferred)
     }
 
-    pub fn known(&self, address: &NewIpAddress, version: Version) -> Option<IpAddr> {
-        self.by_address.get(address)?.0[version]
+    pub fn ip_of(&self, address: &NewIpAddress, version: Version) -> Option<IpAddr> {
+        self.by_address.get(address)?.by_version[version]
     }
 
     /// The IP address of a peer, which is lent one if it has none. `None` if the pool is full.
@@ -148,12 +169,13 @@ impl Peers {
         version: Version,
         now: Instant,
     ) -> Option<IpAddr> {
-        if let Some(ip) = self.known(address, version) {
+        if let Some(ip) = self.ip_of(address, version) {
             return self.get(ip, now).and(Some(ip));
         }
         let ip = self.pools[version].fresh.pop().or_else(|| self.reclaim(version, now))?;
-        self.by_ip.insert(ip, Peer { address: *address, leased: Some(now), limit: None });
-        self.by_address.entry(*address).or_insert(([None; 2], self.usual)).0[version] = Some(ip);
+        self.by_ip.insert(ip, MappedPeer { address: *address, leased: Some(now), limit: None });
+        let ips = self.by_address.entry(*address).or_insert(PeerIps::new(self.usual));
+        ips.by_version[version] = Some(ip);
         Some(ip)
     }
 
@@ -161,11 +183,11 @@ impl Peers {
     fn reclaim(&mut self, version: Version, now: Instant) -> Option<IpAddr> {
         let pool = &mut self.pools[version];
         pool.full_until.is_none_or(|until| now >= until).then_some(())?;
-        let leases = self.by_ip.iter().filter(|own| version_of(*own.0) == version);
+        let leases = self.by_ip.iter().filter(|&(&ip, _)| version_of(ip) == version);
         let (used, ip) = leases.filter_map(|(&ip, peer)| Some((peer.leased?, ip))).min()?;
         pool.full_until = Some(used + self.expiry);
         let address = (now >= used + self.expiry).then(|| self.by_ip.remove(&ip))??.address;
-        let ips = &mut self.by_address.get_mut(&address)?.0;
+        let ips = &mut self.by_address.get_mut(&address)?.by_version;
         ips[version] = None;
         if *ips == [None; 2] {
             self.by_address.remove(&address);

@@ -9,13 +9,13 @@ use foldhash::HashSet;
 use serde::Serialize;
 
 use super::ip::{HEADER, ICMP_OF, IpPacket, echo_type};
-use super::peers::{Peers, Version};
+use super::peers::{PathLimit, Peers, Version};
 use crate::addr::{Address, NewIpAddress};
 use crate::forward::ErrorLimiter;
 use crate::wire::icmp::{self, Problem};
-use crate::wire::newip::{self, CONTROL, Complaint, View, emit, header_len};
+use crate::wire::newip::{self, CONTROL, ErrorMessage, View, emit, header_len};
 use crate::wire::offload::Offload;
-use crate::wire::{TCP, UDP};
+use crate::wire::{TCP, TCP_HEADER, UDP, segment_flags};
 
 /// By version: the least MTU that Linux believes of a path (RFC 8201 section 4, and `min_pmtu`).
 const LEAST_MTU: [usize; 2] = [552, 1280];
@@ -23,8 +23,7 @@ const LEAST_MTU: [usize; 2] = [552, 1280];
 const LEAST_MESSAGE: usize = 128;
 /// RFC 1191 section 6.3.
 const LIMIT_LIFETIME: Duration = Duration::from_secs(600);
-const TCP_HEADER: usize = 20;
-/// Twice this many flows are remembered as being of the other IP version than their peer calls in.
+/// The size of each of the two generations of `Translator::other_version`.
 const FLOWS_A_GENERATION: usize = 16_384;
 
 /// Why a packet was not translated. The names are JSON keys.
@@ -54,32 +53,42 @@ pub(crate) struct Translated {
     pub dropped: BTreeMap<Refusal, u64>,
 }
 
-/// Where translated packets go.
-pub(super) trait Outlets {
+type Handled = Result<(), Refusal>;
+
+/// Where translated packets go, and the time at which they are handled.
+pub(super) trait HostIo {
+    fn now(&self) -> Instant;
     fn to_link(&mut self, destination: &NewIpAddress, packet: &[u8]);
     fn to_programs(&mut self, packet: &[u8]);
 }
 
-/// A peer, the protocol, and our port and the peer's, or an echo's identifier.
-type Flow = (NewIpAddress, u8, [u8; 4]);
+#[derive(Clone, Copy, PartialEq, Eq, Hash)]
+struct FlowKey {
+    peer: NewIpAddress,
+    next_header: u8,
+    /// The local port and the peer's, or an echo's identifier.
+    ports: [u8; 4],
+}
 
 /// `message` has eight bytes or more.
-fn flow(peer: &NewIpAddress, next_header: u8, message: &[u8], is_ours: bool) -> Flow {
-    let ports = match (next_header, is_ours) {
+fn flow(peer: &NewIpAddress, next_header: u8, message: &[u8], is_outbound: bool) -> FlowKey {
+    let ports = match (next_header, is_outbound) {
         (CONTROL, _) => [message[4], message[5], 0, 0],
         (_, true) => [message[0], message[1], message[2], message[3]],
         (_, false) => [message[2], message[3], message[0], message[1]],
     };
-    (*peer, next_header, ports)
+    FlowKey { peer: *peer, next_header, ports }
 }
 
 pub(super) struct Translator {
     address: NewIpAddress,
     link_mtu: usize,
     pub peers: Peers,
-    /// New IP does not say which IP version a packet is for. The newer generation comes first.
-    other_version: [HashSet<Flow>; 2],
-    limiter: (ErrorLimiter, Instant),
+    /// The flows that do not use their peer's preferred IP version, which New IP packets do not
+    /// carry. The newer generation comes first.
+    other_version: [HashSet<FlowKey>; 2],
+    limiter: ErrorLimiter,
+    started: Instant,
     buffer: Vec<u8>,
     pub counts: Translated,
 }
@@ -91,22 +100,20 @@ impl Translator {
             link_mtu,
             peers,
             other_version: Default::default(),
-            limiter: (ErrorLimiter::default(), Instant::now()),
+            limiter: ErrorLimiter::default(),
+            started: Instant::now(),
             buffer: Vec::new(),
             counts: Translated::default(),
         }
     }
 
-    /// A packet of this size still fits the link with the longest named address. Longer ones, from
-    /// the pool or a gateway, are found as any small MTU is.
+    /// The largest packet that fits the link with the longest named address. For a longer address, from
+    /// the pool or a gateway, path MTU discovery finds the limit.
     pub fn tun_mtu(&self) -> usize {
-        let headers = self
-            .peers
-            .addresses()
-            .chain([&self.address])
-            .map(|own| header_len((&self.address, own), TCP));
+        let peers = self.peers.addresses().chain([&self.address]);
+        let headers = peers.map(|peer| header_len((&self.address, peer), TCP));
         let message = self.link_mtu.saturating_sub(headers.max().unwrap_or(0));
-        let [has_ipv4, has_ipv6] = self.peers.own.map(|own| own.is_some());
+        let [has_ipv4, has_ipv6] = self.peers.local.map(|ip| ip.is_some());
         (message + HEADER[usize::from(!has_ipv4)])
             .min(self.link_mtu)
             .max(LEAST_MTU[usize::from(has_ipv6)])
@@ -123,16 +130,16 @@ impl Translator {
         self.counts.ipv6_header_bytes += HEADER[1] as u64;
     }
 
-    fn version_of(&self, flow: &Flow) -> Version {
+    fn version_of(&self, flow: &FlowKey) -> Version {
         let is_other = self.other_version.iter().any(|flows| flows.contains(flow));
-        self.peers.calls_in(&flow.0) ^ usize::from(is_other)
+        self.peers.preferred_version(&flow.peer) ^ usize::from(is_other)
     }
 
-    fn remember(&mut self, flow: Flow, version: Version) {
-        if self.peers.own.contains(&None) {
+    fn remember(&mut self, flow: FlowKey, version: Version) {
+        if self.peers.local.contains(&None) {
             return;
         }
-        if version == self.peers.calls_in(&flow.0) {
+        if version == self.peers.preferred_version(&flow.peer) {
             self.other_version.iter_mut().for_each(|flows| _ = flows.remove(&flow));
         } else if self.other_version[0].insert(flow)
             && self.other_version[0].len() >= FLOWS_A_GENERATION
@@ -142,38 +149,26 @@ impl Translator {
     }
 
     /// Takes a packet that a program has sent.
-    pub fn take_ip(
-        &mut self,
-        offload: Offload,
-        bytes: &[u8],
-        now: Instant,
-        out: &mut impl Outlets,
-    ) {
-        if let Err(refusal) = self.translate_ip(offload, bytes, now, out) {
+    pub fn take_ip(&mut self, offload: Offload, bytes: &[u8], io: &mut impl HostIo) {
+        if let Err(refusal) = self.translate_ip(offload, bytes, io) {
             self.refuse(refusal, 1);
         }
     }
 
-    fn translate_ip(
-        &mut self,
-        offload: Offload,
-        bytes: &[u8],
-        now: Instant,
-        out: &mut impl Outlets,
-    ) -> Result<(), Refusal> {
+    fn translate_ip(&mut self, offload: Offload, bytes: &[u8], io: &mut impl HostIo) -> Handled {
         let packet = IpPacket::read(bytes).ok_or(Refusal::Untranslatable)?;
         let version = packet.version();
         let message = packet.message;
         if packet.destination.is_multicast() {
             return Err(Refusal::Multicast);
         }
-        let is_ours = self.peers.own[version] == Some(packet.source);
-        let Some(peer) = self.peers.get(packet.destination, now).filter(|_| is_ours) else {
-            tell_program(Problem::NoNeighbour, packet.destination, bytes, out);
+        let is_local = self.peers.local[version] == Some(packet.source);
+        let Some(peer) = self.peers.get(packet.destination, io.now()).filter(|_| is_local) else {
+            tell_program(Problem::NoNeighbour, packet.destination, bytes, io);
             return Err(Refusal::UnknownPeer);
         };
         let address = peer.address;
-        let learnt = peer.limit.filter(|own| now - own.1 < LIMIT_LIFETIME);
+        let learnt = peer.limit.filter(|limit| io.now() - limit.learnt < LIMIT_LIFETIME);
         if ![TCP, UDP, ICMP_OF[version]].contains(&packet.protocol) {
             return Err(Refusal::Untranslatable);
         }
@@ -190,7 +185,7 @@ impl Translator {
             (protocol, Some(&[kind, ..])) if protocol == ICMP_OF[version] => {
                 match echo_type(kind, version) {
                     Some(kind) => (CONTROL, kind),
-                    None => return self.pass_error(&packet, bytes, &address, now, out),
+                    None => return self.pass_error(&packet, bytes, &address, io),
                 }
             }
             _ => return Err(Refusal::Untranslatable),
@@ -199,31 +194,32 @@ impl Translator {
 
         let on_link =
             self.link_mtu.saturating_sub(header_len((&self.address, &address), next_header));
-        let limit = learnt.map_or(on_link, |own| own.0.min(on_link));
+        let limit = learnt.map_or(on_link, |limit| limit.message_len.min(on_link));
         if next_header == TCP {
-            return self.send_segments(&packet, &address, (offload.segment_payload(), limit), out);
+            return self.send_segments(&packet, &address, offload.segment_payload(), limit, io);
         }
         if message.len() > limit {
             let mtu = (limit + HEADER[version]) as u32;
-            tell_program(Problem::TooBig { mtu }, packet.destination, bytes, out);
+            tell_program(Problem::TooBig { mtu }, packet.destination, bytes, io);
             return Err(Refusal::TooBig);
         }
-        self.send(&address, (packet.ttl, next_header), &[&[start], &message[1..]], out);
+        self.send(&address, packet.ttl, next_header, &[&[start], &message[1..]], io);
         Ok(())
     }
 
     fn send(
         &mut self,
         to: &NewIpAddress,
-        header: (u8, u8),
+        ttl: u8,
+        next_header: u8,
         message: &[&[u8]],
-        out: &mut impl Outlets,
+        io: &mut impl HostIo,
     ) {
         self.buffer.clear();
-        emit(&mut self.buffer, (&self.address, to), header, message);
-        out.to_link(to, &self.buffer);
+        emit(&mut self.buffer, (&self.address, to), (ttl, next_header), message);
+        io.to_link(to, &self.buffer);
         self.counts.to_newip += 1;
-        self.count_header(header_len((&self.address, to), header.1));
+        self.count_header(header_len((&self.address, to), next_header));
     }
 
     /// Cuts TCP into segments of the size that the kernel asked for, or less where the path needs
@@ -232,39 +228,36 @@ impl Translator {
         &mut self,
         packet: &IpPacket,
         to: &NewIpAddress,
-        (asked, limit): (Option<usize>, usize),
-        out: &mut impl Outlets,
-    ) -> Result<(), Refusal> {
-        const FIN_AND_PSH: u8 = 0x09;
-        const CWR: u8 = 0x80;
+        asked: Option<usize>,
+        limit: usize,
+        io: &mut impl HostIo,
+    ) -> Handled {
         let parts = packet.message.split_at_checked(usize::from(packet.message[12] >> 4) * 4);
-        let (header, data) =
-            parts.filter(|own| own.0.len() >= TCP_HEADER).ok_or(Refusal::Untranslatable)?;
+        let (header, data) = parts
+            .filter(|(header, _)| header.len() >= TCP_HEADER)
+            .ok_or(Refusal::Untranslatable)?;
         let size = limit.saturating_sub(header.len()).min(asked.unwrap_or(usize::MAX));
-        let size = Some(size).filter(|&own| own > 0).ok_or(Refusal::TooBig)?;
+        let size = Some(size).filter(|&size| size > 0).ok_or(Refusal::TooBig)?;
         let first = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
         for start in (0..data.len().max(1)).step_by(size) {
             let end = data.len().min(start + size);
-            let cleared =
-                if end < data.len() { FIN_AND_PSH } else { 0 } | if start > 0 { CWR } else { 0 };
             let sequence = first.wrapping_add(start as u32).to_be_bytes();
-            let flags = [header[13] & !cleared];
+            let flags = [segment_flags(header[13], start == 0, end == data.len())];
             let segment =
                 [&header[..4], &sequence, &header[8..13], &flags, &header[14..], &data[start..end]];
-            self.send(to, (packet.ttl, TCP), &segment, out);
+            self.send(to, packet.ttl, TCP, &segment, io);
         }
         Ok(())
     }
 
-    /// Of the kernel's own errors, the one that a peer can use is that no program has the port.
+    /// Translates the kernel's port-unreachable errors, the only ones that a peer can use.
     fn pass_error(
         &mut self,
         error: &IpPacket,
         bytes: &[u8],
         to: &NewIpAddress,
-        now: Instant,
-        out: &mut impl Outlets,
-    ) -> Result<(), Refusal> {
+        io: &mut impl HostIo,
+    ) -> Handled {
         let is_wanted = |quoted: &IpPacket| {
             quoted.protocol == UDP && Problem::NoPort.opens(error.message, error.version() == 1)
         };
@@ -272,19 +265,19 @@ impl Translator {
             .and_then(IpPacket::read)
             .filter(is_wanted)
             .ok_or(Refusal::Untranslatable)?;
-        let nanos = (now - self.limiter.1).as_nanos() as u64;
-        if self.limiter.0.allows(Problem::NoPort, Address::NewIp(*to), nanos) {
+        let nanos = (io.now() - self.started).as_nanos() as u64;
+        if self.limiter.allows(Problem::NoPort, Address::NewIp(*to), nanos) {
             self.buffer.clear();
             emit(&mut self.buffer, (to, &self.address), (quoted.ttl, UDP), &[quoted.message]);
-            out.to_link(to, &newip::error(Problem::NoPort, (&self.address, to), &self.buffer));
+            io.to_link(to, &newip::error(Problem::NoPort, (&self.address, to), &self.buffer));
             self.counts.to_newip += 1;
         }
         Ok(())
     }
 
     /// Takes a packet for this host's address.
-    pub fn take_newip(&mut self, view: &View, now: Instant, out: &mut impl Outlets) {
-        match self.translate_newip(view, now, out) {
+    pub fn take_newip(&mut self, view: &View, io: &mut impl HostIo) {
+        match self.translate_newip(view, io) {
             Ok(()) => {
                 self.counts.to_ip += 1;
                 self.count_header(view.header_len());
@@ -293,72 +286,68 @@ impl Translator {
         }
     }
 
-    fn translate_newip(
-        &mut self,
-        view: &View,
-        now: Instant,
-        out: &mut impl Outlets,
-    ) -> Result<(), Refusal> {
-        let source = view.source().filter(|own| !own.is_special() && *own != self.address);
+    fn translate_newip(&mut self, view: &View, io: &mut impl HostIo) -> Handled {
+        let source = view.source().filter(|source| !source.is_special() && *source != self.address);
         let source = source.ok_or(Refusal::Untranslatable)?;
         let next_header = view.next_header();
         newip::checksum_offset(next_header).ok_or(Refusal::Untranslatable)?;
         let message = view.verified().ok_or(Refusal::BadChecksum)?;
-        if let Some(complaint) = Complaint::read(message).filter(|_| next_header == CONTROL) {
-            return self.complain(&source, &complaint, now, out);
+        if let Some(error_message) = ErrorMessage::read(message).filter(|_| next_header == CONTROL)
+        {
+            return self.deliver_error(&source, &error_message, io);
         }
         // The message is tried first, so that only one that can be delivered takes a lease.
         let carrying = |ends| {
             IpPacket::carrying(ends, view.ttl(), next_header, message)
                 .ok_or(Refusal::Untranslatable)
         };
-        let any = self.peers.own.into_iter().flatten().last().ok_or(Refusal::Untranslatable)?;
+        let any = self.peers.local.into_iter().flatten().last().ok_or(Refusal::Untranslatable)?;
         carrying((any, any))?;
         let version = self.version_of(&flow(&source, next_header, message, false));
-        let own = self.peers.own[version].ok_or(Refusal::Untranslatable)?;
-        let peer = self.peers.lend(&source, version, now).ok_or(Refusal::PoolFull)?;
-        carrying((peer, own))?.write(&mut self.buffer);
-        out.to_programs(&self.buffer);
+        let local = self.peers.local[version].ok_or(Refusal::Untranslatable)?;
+        let peer = self.peers.lend(&source, version, io.now()).ok_or(Refusal::PoolFull)?;
+        carrying((peer, local))?.write(&mut self.buffer);
+        io.to_programs(&self.buffer);
         Ok(())
     }
 
-    /// Tells the program that sent the quoted packet, in ICMP, what `reporter` says of it.
-    pub fn complain(
+    /// Passes a New IP error from `reporter` on, as ICMP, to the program that sent the quoted packet.
+    pub fn deliver_error(
         &mut self,
         reporter: &NewIpAddress,
-        Complaint { problem, quote }: &Complaint,
-        now: Instant,
-        out: &mut impl Outlets,
-    ) -> Result<(), Refusal> {
+        ErrorMessage { problem, quote }: &ErrorMessage,
+        io: &mut impl HostIo,
+    ) -> Handled {
         // A host in a LAN quotes its own address short, while its gateway makes the source whole.
         let address = if *problem == Problem::NoPort { reporter } else { &quote.destination };
         let version = self.version_of(&flow(address, quote.next_header, quote.message, true));
-        let ends = self.peers.own[version]
-            .zip(self.peers.known(address, version))
-            .ok_or(Refusal::UnknownPeer)?;
-        let quoted = IpPacket::carrying(ends, 1, quote.next_header, quote.message)
+        let local = self.peers.local[version].ok_or(Refusal::UnknownPeer)?;
+        let remote = self.peers.ip_of(address, version).ok_or(Refusal::UnknownPeer)?;
+        let quoted = IpPacket::carrying((local, remote), 1, quote.next_header, quote.message)
             .ok_or(Refusal::Untranslatable)?;
         let mut problem = *problem;
-        if let (Problem::TooBig { mtu }, Some(peer)) = (&mut problem, self.peers.get(ends.1, now)) {
+        if let (Problem::TooBig { mtu }, Some(peer)) =
+            (&mut problem, self.peers.get(remote, io.now()))
+        {
             // Other protocols have a longer header than UDP, so the limit is kept for those.
             let header = quote.header_len + if quote.next_header == UDP { 2 } else { 0 };
             let limit = (*mtu as usize)
                 .saturating_sub(header)
                 .clamp(LEAST_MESSAGE, self.link_mtu.max(LEAST_MESSAGE));
-            peer.limit = Some((limit, now));
+            peer.limit = Some(PathLimit { message_len: limit, learnt: io.now() });
             *mtu = (limit + HEADER[version]).max(LEAST_MTU[version]) as u32;
         }
         // With the pool full, the error seems to come from the peer, which is better than none.
-        let from = self.peers.lend(reporter, version, now).unwrap_or(ends.1);
+        let from = self.peers.lend(reporter, version, io.now()).unwrap_or(remote);
         quoted.write(&mut self.buffer);
-        out.to_programs(&icmp::error(problem, from, &self.buffer));
+        io.to_programs(&icmp::error(problem, from, &self.buffer));
         Ok(())
     }
 }
 
 /// `packet` is one that [`IpPacket::read`] takes.
-fn tell_program(problem: Problem, from: IpAddr, packet: &[u8], out: &mut impl Outlets) {
+fn tell_program(problem: Problem, from: IpAddr, packet: &[u8], io: &mut impl HostIo) {
     if icmp::deserves_error(packet) {
-        out.to_programs(&icmp::error(problem, from, packet));
+        io.to_programs(&icmp::error(problem, from, packet));
     }
 }

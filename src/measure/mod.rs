@@ -9,9 +9,9 @@ mod templates;
 
 mod traffic;
 
-mod ledger;
+mod tracker;
 
-mod wiring;
+mod ports;
 
 mod neighbours;
 
@@ -19,10 +19,10 @@ mod tester;
 
 mod sweep;
 
-pub(crate) use ledger::PortCount;
 pub(crate) use neighbours::find_router;
+pub(crate) use ports::TestPorts;
 pub(crate) use sweep::{SizeSweep, TRIALS_PER_SIZE};
 pub(crate) use templates::Templates;
-pub(crate) use tester::{Limit, Pace, Plan, Tester, Trial};
-pub(crate) use traffic::{Destinations, FrameSize, Generator, RFC_2544_SIZES, from_captures};
-pub(crate) use wiring::Wiring;
+pub(crate) use tester::{Limit, MeasuredTrial, Pace, Plan, Tester};
+pub(crate) use tracker::PortCount;
+pub(crate) use traffic::{FlowDestinations, FrameSize, Generator, RFC_2544_SIZES, from_captures};

@@ -6,23 +6,23 @@ use std::time::Duration;
 
 use pnet_base::MacAddr;
 
-use super::ledger::{Counts, Ledger, WINDOW};
+use super::ports::TestPorts;
 use super::templates::Templates;
-use super::wiring::Wiring;
+use super::tracker::{PacketTracker, ReturnCounts, WINDOW};
 use crate::cpu::{Clock, Idle, kept_waiting};
 use crate::error::{Error, Result};
 use crate::forward::Latencies;
 use crate::port::{Departure, Frames, Refusals};
 
 const BURST: usize = 256;
-/// The kernel does a frame's work within the call that sends it, so a long burst would delay its end.
+/// The kernel forwards a frame inside the call that sends it, so a long burst would delay receiving.
 const KERNEL_BURST: usize = 64;
-/// How long the router may take over the pilots, for which it may have to find a neighbour.
-const PILOT_PATIENCE: u64 = 250_000_000;
+/// How long the router may take to forward the learning frames, since it may have to resolve a neighbour.
+const LEARNING_TIMEOUT: u64 = 250_000_000;
 /// Once all packets are back, the tester listens this long for duplicates.
-const LAST_LOOK: u64 = 5_000_000;
+const DUPLICATE_WAIT: u64 = 5_000_000;
 /// A port that takes nothing for this long ends the trial.
-const STALL: u64 = 5_000_000_000;
+const STALL_TIMEOUT: u64 = 5_000_000_000;
 /// A pace is kept if the rate is within this of it.
 const PACE_TOLERANCE: f64 = 0.01;
 /// Being late by less than this says nothing about a rate.
@@ -37,7 +37,7 @@ pub(crate) enum Pace {
     Speed(f64),
 }
 
-/// A trial ends at the first of its bounds, and must have one.
+/// A trial ends when it reaches `count` or `duration`, and must have at least one of them.
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct Plan {
     pub pace: Pace,
@@ -58,16 +58,16 @@ pub(crate) enum Limit {
     Receiving,
 }
 
-pub(crate) struct Trial {
+pub(crate) struct MeasuredTrial {
     pub pace: Pace,
     pub sent: u64,
     /// The time over which they were sent.
     pub seconds: f64,
-    /// That time, or the longer one over which they came back.
+    /// The same, or the time over which they came back if that is longer.
     pub receiving_seconds: f64,
     /// The receiving ports' names, by the positions of `counts.by_port`.
     pub ports: Vec<Option<String>>,
-    pub counts: Counts,
+    pub counts: ReturnCounts,
     pub tester_drops: u64,
     pub latency: Latencies,
     pub jitter: Latencies,
@@ -79,7 +79,7 @@ pub(crate) struct Trial {
     pub interrupted: bool,
 }
 
-impl Trial {
+impl MeasuredTrial {
     pub fn receives(&self) -> bool {
         self.ports.iter().any(Option::is_some)
     }
@@ -96,14 +96,10 @@ impl Trial {
     pub fn received_per_second(&self) -> f64 {
         self.counts.received() as f64 / self.receiving_seconds
     }
-
-    pub fn is_limited_by_tester(&self) -> bool {
-        matches!(self.limit, Some(Limit::Sending | Limit::Receiving))
-    }
 }
 
 pub(crate) struct Tester {
-    wiring: Wiring,
+    test_ports: TestPorts,
     router: MacAddr,
     pub stop: Arc<AtomicBool>,
     clock: Clock,
@@ -112,10 +108,10 @@ pub(crate) struct Tester {
 
 /// A trial under way. Times are nanoseconds on the tester's clock.
 struct Running<'a> {
-    wiring: &'a mut Wiring,
+    test_ports: &'a mut TestPorts,
     clock: &'a Clock,
     stop: &'a AtomicBool,
-    ledger: Ledger<'a>,
+    tracker: PacketTracker<'a>,
     frames: Frames,
     departures: Vec<Departure>,
     refusals: Refusals,
@@ -126,21 +122,22 @@ struct Running<'a> {
 }
 
 impl Tester {
-    pub fn new(wiring: Wiring, router: MacAddr, stop: Arc<AtomicBool>) -> Self {
+    pub fn new(test_ports: TestPorts, router: MacAddr, stop: Arc<AtomicBool>) -> Self {
         // Every page is written now, so that no fault falls into a trial.
-        Self { wiring, router, stop, clock: Clock::start(), slots: vec![1; WINDOW] }
+        Self { test_ports, router, stop, clock: Clock::start(), slots: vec![1; WINDOW] }
     }
 
-    pub fn run(&mut self, templates: &mut Templates, plan: &Plan) -> Result<Trial> {
-        self.wiring.check_links()?;
-        templates.address(self.router, self.wiring.ports[0].mac);
-        let slots = self.slots.first_chunk_mut().ok_or(Error::new("the ledger is too small"))?;
-        let pilots = templates.pilots;
+    pub fn run(&mut self, templates: &mut Templates, plan: &Plan) -> Result<MeasuredTrial> {
+        self.test_ports.check_links()?;
+        templates.set_macs(self.router, self.test_ports.ports[0].mac);
+        let slots =
+            self.slots.first_chunk_mut().ok_or(Error::new("there are too few packet slots"))?;
+        let learning_frames = templates.learning_frames;
         let frames = templates.len() as u32;
         let stamps = matches!(plan.pace, Pace::Speed(_)).then(|| templates.stamps());
         let mut running = Running {
-            ledger: Ledger::new(templates, slots, self.wiring.ports.len())?,
-            wiring: &mut self.wiring,
+            tracker: PacketTracker::new(templates, slots, self.test_ports.ports.len())?,
+            test_ports: &mut self.test_ports,
             clock: &self.clock,
             stop: &self.stop,
             frames: Frames::default(),
@@ -152,10 +149,11 @@ impl Tester {
         };
         running.receive();
         running.ring_drops();
-        let for_pilots = running.send_pilots(pilots.min(plan.count.unwrap_or(u64::MAX)))?;
+        let learning_time =
+            running.send_learning_frames(learning_frames.min(plan.count.unwrap_or(u64::MAX)))?;
 
         let waited = kept_waiting();
-        let first = running.ledger.next;
+        let first = running.tracker.next;
         let Timing { taken, planned } = match (plan.pace, stamps) {
             (Pace::Rate(rate), _) => {
                 let gap = 1e9 / rate;
@@ -164,32 +162,31 @@ impl Tester {
             (Pace::Speed(speed), Some(stamps)) => {
                 running.send_paced(plan, first, |index| stamps.of(index) / speed)?
             }
-            _ => running.send_flat_out(plan, for_pilots)?,
+            _ => running.send_flat_out(plan, learning_time)?,
         };
         let kept_waiting = kept_waiting().saturating_sub(waited);
-        running.await_the_rest(plan.wait.as_nanos() as u64, LAST_LOOK);
-        running.wiring.check_links()?;
+        running.await_the_rest(plan.wait.as_nanos() as u64, DUPLICATE_WAIT);
+        running.test_ports.check_links()?;
 
         let ring_drops = running.ring_drops();
-        let Running { ledger, sent, held_back, lag, .. } = running;
-        let span = ledger.arrivals.map_or(0, |(first, last)| last.saturating_sub(first));
-        let (counts, latency, jitter) = ledger.close();
+        let Running { tracker, sent, held_back, lag, .. } = running;
+        let span = tracker.arrivals.as_ref().map_or(0, |span| span.end.saturating_sub(span.start));
+        let (counts, latency, jitter) = tracker.close();
         let missing = sent.saturating_sub(counts.received());
         let tester_drops = (ring_drops + counts.at_risk).min(missing);
         let shortfall = taken.saturating_sub(planned);
         let is_short = shortfall > NEGLIGIBLE_LAG.max((planned as f64 * PACE_TOLERANCE) as u64);
         let is_flat_out = plan.pace == Pace::FlatOut;
-        let limit = match () {
-            () if tester_drops > 0 => Some(Limit::Receiving),
-            () if is_flat_out && held_back > taken / 10 => Some(Limit::Port),
-            () if is_flat_out => {
-                (missing == 0 || !self.wiring.receives()).then_some(Limit::Sending)
-            }
-            () if is_short && held_back > shortfall / 10 => Some(Limit::Port),
-            () => is_short.then_some(Limit::Sending),
+        let was_held_back = held_back > (if is_flat_out { taken } else { shortfall }) / 10;
+        let limit = match is_flat_out {
+            _ if tester_drops > 0 => Some(Limit::Receiving),
+            _ if was_held_back && (is_flat_out || is_short) => Some(Limit::Port),
+            true => (missing == 0 || !self.test_ports.receives()).then_some(Limit::Sending),
+            false => is_short.then_some(Limit::Sending),
         };
-        let names = self.wiring.ports.iter().map(|own| own.receives.then(|| own.port.name.clone()));
-        Ok(Trial {
+        let names =
+            self.test_ports.ports.iter().map(|port| port.receives.then(|| port.port.name.clone()));
+        Ok(MeasuredTrial {
             pace: plan.pace,
             sent,
             seconds: taken.max(1) as f64 / 1e9,
@@ -214,13 +211,9 @@ struct Timing {
 }
 
 impl Running<'_> {
-    fn is_stopped(&self) -> bool {
-        self.stop.load(Ordering::Relaxed)
-    }
-
     fn ring_drops(&mut self) -> u64 {
-        let receiving = self.wiring.ports.iter_mut().filter(|own| own.receives);
-        receiving.map(|own| own.queues.receive.take_drops()).sum()
+        let receiving = self.test_ports.ports.iter_mut().filter(|port| port.receives);
+        receiving.map(|port| port.queues.receive.take_drops()).sum()
     }
 
     /// Empties every port's ring. Returns whether anything was there.
@@ -228,30 +221,26 @@ impl Running<'_> {
         /// A flood from elsewhere must not keep a trial from ending.
         const MOST_AT_ONCE: usize = 1 << 16;
         let mut any = false;
-        for (n, own) in self.wiring.ports.iter_mut().enumerate() {
+        for (n, port) in self.test_ports.ports.iter_mut().enumerate() {
             let mut taken = 0;
             while taken < MOST_AT_ONCE {
-                self.frames.clear();
-                let _never_closed =
-                    own.queues.receive.receive(0, &mut self.frames, BURST, self.clock);
+                port.receive(&mut self.frames, BURST, self.clock);
                 if self.frames.is_empty() {
                     break;
                 }
                 self.frames.taken = self.clock.nanos();
                 taken += self.frames.len();
                 let mut answers = Vec::new();
-                let mut other = |frame: &[u8]| answers.extend(own.answer(frame));
-                match own.receives {
-                    true => self.ledger.take(n, &self.frames, other),
+                let mut other = |frame: &[u8]| answers.extend(port.answer(frame));
+                match port.receives {
+                    true => self.tracker.take(n, &self.frames, other),
                     false => self.frames.iter().for_each(|(_, frame)| other(frame)),
                 }
-                answers.iter().for_each(|answer| own.queues.send_one(answer));
+                answers.iter().for_each(|answer| port.queues.send_one(answer));
             }
-            if taken > 0
-                && own.receives
-                && own.queues.receive.capacity().is_some_and(|most| taken >= most)
-            {
-                self.ledger.note_full_ring();
+            let was_full = || port.queues.receive.capacity().is_some_and(|slots| taken >= slots);
+            if taken > 0 && port.receives && was_full() {
+                self.tracker.note_full_ring();
             }
             any |= taken > 0;
         }
@@ -259,68 +248,69 @@ impl Running<'_> {
     }
 
     fn burst_size(&self) -> u64 {
-        (if self.wiring.sending_interface().is_some() { KERNEL_BURST } else { BURST }) as u64
+        (if self.test_ports.sending_interface().is_some() { KERNEL_BURST } else { BURST }) as u64
     }
 
     /// Sends up to `wanted` packets. Returns how many, and whether the port had no room for more.
     #[inline(always)]
     fn send(&mut self, wanted: usize, due: impl Fn(u64) -> u64) -> Result<(u64, bool)> {
-        let Some(queue) = &mut self.wiring.ports[0].queues.send else { return Ok((0, true)) };
+        let Some(queue) = &mut self.test_ports.ports[0].queues.send else { return Ok((0, true)) };
         let room = queue.room(wanted);
         if room == 0 {
             return Ok((0, true));
         }
-        let (frames, issued) = self.ledger.issue(room, due);
+        let (frames, issued) = self.tracker.issue(room, due);
         self.refusals.clear();
         queue.send(frames, &self.departures[issued.clone()], &mut self.refusals)?;
         // Those refused at the end are offered again. Any others leave a gap in the numbers.
         let from_the_end = self.refusals.iter().rev().zip(issued.clone().rev());
-        self.ledger.next -=
-            from_the_end.take_while(|(own, last)| own.0 as usize == *last).count() as u64;
+        self.tracker.next -=
+            from_the_end.take_while(|&(&(frame, _), last)| frame as usize == last).count() as u64;
         let sent = (issued.len() - self.refusals.len()) as u64;
         self.sent += sent;
         Ok((sent, room < wanted || !self.refusals.is_empty()))
     }
 
     /// Returns the time that the sending took, without the wait for them to come back.
-    fn send_pilots(&mut self, count: u64) -> Result<u64> {
-        if count == 0 || !self.wiring.receives() {
+    fn send_learning_frames(&mut self, count: u64) -> Result<u64> {
+        if count == 0 || !self.test_ports.receives() {
             return Ok(0);
         }
         let start = self.clock.nanos();
         self.send(count.min(self.burst_size()) as usize, |_| start)?;
         let taken = self.clock.nanos() - start;
-        self.await_the_rest(PILOT_PATIENCE, 0);
-        self.ledger.arrivals = None;
+        self.await_the_rest(LEARNING_TIMEOUT, 0);
+        self.tracker.arrivals = None;
         Ok(taken)
     }
 
-    /// Receives until no packet of ours has come for `patience`, or for `afterwards` once all are back.
-    fn await_the_rest(&mut self, patience: u64, afterwards: u64) {
-        let seen = |counts: &Counts| counts.received() + counts.damaged;
+    /// Receives until no test packet has come for `timeout`, or for `afterwards` once all are back.
+    fn await_the_rest(&mut self, timeout: u64, afterwards: u64) {
+        let seen = |counts: &ReturnCounts| counts.received() + counts.damaged;
         let mut latest = self.clock.nanos();
         let mut idle = Idle::default();
-        while self.wiring.receives() {
-            let before = seen(&self.ledger.counts);
+        while self.test_ports.receives() {
+            let before = seen(&self.tracker.counts);
             if !self.receive() {
                 idle.wait();
             }
             let now = self.clock.nanos();
-            let after = seen(&self.ledger.counts);
+            let after = seen(&self.tracker.counts);
             latest = if after > before && before < self.sent { now } else { latest };
-            if now.saturating_sub(latest) >= if after < self.sent { patience } else { afterwards } {
+            if now.saturating_sub(latest) >= if after < self.sent { timeout } else { afterwards } {
                 break;
             }
         }
     }
 
-    /// Sends and receives until `end`, or until `ready` says `None`. That gets the time, the index
-    /// of the next packet and the most that may go, and says how many are due. Returns when the
-    /// last was offered to the port.
+    /// Sends and receives until time `end`, until `count` packets are sent, or until `ready` returns
+    /// `None`. `ready(now, next, most)` says how many packets from index `next` on are due.
+    /// Returns when the last packet was offered to the port.
     #[inline(always)]
     fn send_until(
         &mut self,
-        (end, count): (u64, Option<u64>),
+        end: u64,
+        count: Option<u64>,
         ready: impl Fn(u64, u64, u64) -> Option<u64>,
         due: impl Fn(u64, u64) -> u64,
     ) -> Result<u64> {
@@ -328,9 +318,9 @@ impl Running<'_> {
         let mut idle = Idle::default();
         let mut now = self.clock.nanos();
         let (mut last_offered, mut unblocked) = (now, now);
-        while now < end && now - unblocked < STALL && !self.is_stopped() {
+        while now < end && now - unblocked < STALL_TIMEOUT && !self.stop.load(Ordering::Relaxed) {
             let most = burst.min(count.unwrap_or(u64::MAX) - self.sent);
-            let next = self.ledger.next;
+            let next = self.tracker.next;
             let Some(wanted) = ready(now, next, most).filter(|_| most > 0) else { break };
             let (sent, is_full) = match wanted {
                 0 => (0, false),
@@ -352,12 +342,12 @@ impl Running<'_> {
         Ok(last_offered)
     }
 
-    fn send_flat_out(&mut self, plan: &Plan, for_pilots: u64) -> Result<Timing> {
+    fn send_flat_out(&mut self, plan: &Plan, learning_time: u64) -> Result<Timing> {
         let start = self.clock.nanos();
         let end = plan.duration.map_or(u64::MAX, |duration| start + duration.as_nanos() as u64);
         let last_offered =
-            self.send_until((end, plan.count), |_, _, most| Some(most), |now, _| now)?;
-        let taken = last_offered - start + for_pilots;
+            self.send_until(end, plan.count, |_, _, most| Some(most), |now, _| now)?;
+        let taken = last_offered - start + learning_time;
         Ok(Timing { taken, planned: taken })
     }
 
@@ -382,12 +372,10 @@ impl Running<'_> {
                 false => (next..next + most).take_while(|&index| is_ready(index)).count() as u64,
             })
         };
-        let last_offered = self.send_until((end, plan.count), ready, |_, index| due(index))?;
-        let planned = offset(self.ledger.next).min(duration) as u64;
-        // The pilots' share of the time is counted, since they are counted among the packets.
-        Ok(Timing {
-            taken: planned.max(last_offered - start + head_start.min(duration) as u64),
-            planned,
-        })
+        let last_offered = self.send_until(end, plan.count, ready, |_, index| due(index))?;
+        let planned = offset(self.tracker.next).min(duration) as u64;
+        // The learning frames count among the packets, so their share of the time counts too.
+        let taken = planned.max(last_offered - start + head_start.min(duration) as u64);
+        Ok(Timing { taken, planned })
     }
 }

@@ -46,7 +46,7 @@ impl fmt::Display for FrameSize {
     }
 }
 
-pub(crate) enum Destinations {
+pub(crate) enum FlowDestinations {
     /// The flows take these in turn, and differ in their source ports.
     Hosts(Vec<Address>),
     /// One for each flow.
@@ -55,9 +55,9 @@ pub(crate) enum Destinations {
 
 /// Makes UDP frames.
 pub(crate) struct Generator {
-    /// At most one of a family counts. A family that has none gets made-up sources.
+    /// The first of each family is used. A family that has none gets made-up sources.
     pub sources: Vec<Address>,
-    pub destinations: Destinations,
+    pub destinations: FlowDestinations,
     pub flows: usize,
 }
 
@@ -67,16 +67,17 @@ impl Generator {
             FrameSize::Fixed(bytes) => std::slice::from_ref(bytes),
             FrameSize::Imix => &IMIX,
         };
-        let (Destinations::Hosts(all) | Destinations::Drawn(all)) = &self.destinations;
-        let flows = self.flows.max(all.len());
+        let (FlowDestinations::Hosts(addresses) | FlowDestinations::Drawn(addresses)) =
+            &self.destinations;
+        let flows = self.flows.max(addresses.len());
         let mut templates = Templates::default();
         // Every host gets a whole round of the sizes.
         let hosts =
-            if let Destinations::Hosts(hosts) = &self.destinations { hosts.len() } else { 1 };
+            if let FlowDestinations::Hosts(hosts) = &self.destinations { hosts.len() } else { 1 };
         for n in 0..flows.max(FEWEST_TEMPLATES).next_multiple_of(hosts * sizes.len()) {
-            let destination = &all[n % all.len()];
+            let destination = &addresses[n % addresses.len()];
             let size = sizes[n / hosts % sizes.len()];
-            let source = self.sources.iter().find(|own| own.family() == destination.family());
+            let source = self.sources.iter().find(|source| source.family() == destination.family());
             let frame = udp_frame_from(source.copied(), destination, (n % flows) as u64, size, 0);
             if !templates.push(frame, 0, longest)? {
                 fail!(
@@ -84,7 +85,7 @@ impl Generator {
                 );
             }
         }
-        templates.pilots = hosts as u64;
+        templates.learning_frames = hosts as u64;
         Ok(templates)
     }
 }
@@ -97,22 +98,21 @@ pub(crate) fn from_captures(
     let mut templates = Templates::default();
     let mut first_time = None;
     let mut left_out = 0u64;
-    let mut failure = None;
+    let mut pushed = Ok(true);
     let mut warnings = captures.read(|packet| {
-        if let Some(packet) = packet {
-            let time = packet.frame.time;
-            let mut frame = packet.bytes.to_vec();
-            frame.resize((packet.frame.wire_len as usize).min(2 * LONGEST_FRAME), 0);
-            let since_first = time.saturating_sub(first_time.unwrap_or(time));
-            match templates.push(frame, since_first, longest.min(LONGEST_FRAME)) {
-                Ok(true) => _ = first_time.get_or_insert(time),
-                Ok(false) => left_out += 1,
-                Err(error) => failure = Some(error),
-            }
+        let Some(packet) = packet else { return true };
+        let time = packet.frame.time;
+        let mut frame = packet.bytes.to_vec();
+        frame.resize((packet.frame.wire_len as usize).min(2 * LONGEST_FRAME), 0);
+        let since_first = time.saturating_sub(first_time.unwrap_or(time));
+        pushed = templates.push(frame, since_first, longest.min(LONGEST_FRAME));
+        match pushed {
+            Ok(true) => first_time = first_time.or(Some(time)),
+            _ => left_out += 1,
         }
-        failure.is_none()
+        pushed.is_ok()
     })?;
-    failure.map_or(Ok(()), Err)?;
+    pushed?;
     if templates.len() == 0 {
         fail!("the capture has no IPv4, IPv6 or New IP packet that fits the sending port");
     }

@@ -2,9 +2,10 @@
 
 use std::fmt;
 
+use itertools::Itertools;
 use serde::Serialize;
 
-use super::{Sheet, Summary, units};
+use super::{Sheet, Summary, TimedPipeline, units};
 use crate::lookup::Engine;
 
 #[derive(Serialize)]
@@ -13,8 +14,10 @@ pub(crate) struct DemoRun {
     pub summary: Summary,
     /// Destinations whose next hop differed from the reference's.
     pub wrong_answers: usize,
-    /// One pass sent and dropped just what the reference's did.
+    /// Whether one pass sent and dropped the same packets as the reference engine's.
     pub same_verdicts: bool,
+    #[serde(skip)]
+    pub pipelines: Vec<TimedPipeline>,
 }
 
 impl DemoRun {
@@ -56,28 +59,19 @@ impl DemoReport {
                 if run.agrees() { "agree" } else { "DIFFER" }.into(),
             ]
         });
-        Sheet::new(
-            &["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"],
-            2,
-            rows,
-        )
+        let header = ["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"];
+        Sheet::new(&header, 2, rows)
     }
 
     pub(super) fn verdict(&self) -> String {
-        let borrowers = Engine::all().iter().filter(|engine| engine.for_newip() != **engine);
-        let borrowers: Vec<String> = borrowers.map(Engine::to_string).collect();
+        let without_newip = Engine::all().iter().filter(|engine| engine.for_newip() != **engine);
+        let engines = without_newip.format(" and ");
+        let packets = units::count(self.packets_compared);
         let verdict = match self.agreed {
-            true => format!(
-                "All answers agreed with the reference, on all {} packets.",
-                units::count(self.packets_compared)
-            ),
+            true => format!("All answers agreed with the reference, on all {packets} packets."),
             false => "Some answers differ from the reference's.".into(),
         };
-        format!(
-            "Under {}, New IP goes through {}.\n{verdict}",
-            borrowers.join(" and "),
-            Engine::Cam
-        )
+        format!("Under {engines}, New IP goes through {}.\n{verdict}", Engine::Cam)
     }
 }
 

@@ -26,9 +26,8 @@ impl StoredResult {
         let mut text = Vec::new();
         // PowerShell saves a command's output as UTF-16, with a byte order mark.
         let decoded = encoding_rs_io::DecodeReaderBytesBuilder::new().strip_bom(true).build(bytes);
-        if decoded.take(MAX_RESULT_BYTES).read_to_end(&mut text).at(&name)? as u64
-            == MAX_RESULT_BYTES
-        {
+        let len = decoded.take(MAX_RESULT_BYTES).read_to_end(&mut text).at(&name)?;
+        if len as u64 == MAX_RESULT_BYTES {
             fail!("{name}: the file is past the limit of {MAX_RESULT_BYTES} bytes");
         }
         let value: Value =
@@ -39,15 +38,14 @@ impl StoredResult {
         Ok(Self { name, value })
     }
 
+    /// Null if the result lacks the figure, or has no samples for it.
     fn figure(&self, path: &[String]) -> Value {
-        let found = figures::at(&self.value, path);
-        match path {
+        match (figures::at(&self.value, path), path) {
             _ if figures::lacks_samples(&self.value, path) => Value::Null,
+            (Some(figure), _) => figure.clone(),
             // A result leaves out the reasons for which nothing was dropped.
-            [dropped, _] if dropped == "dropped" && self.value[dropped].is_object() => {
-                found.cloned().unwrap_or(0.into())
-            }
-            _ => found.cloned().unwrap_or_default(),
+            (None, [key, _]) if key == "dropped" && self.value[key].is_object() => 0.into(),
+            (None, _) => Value::Null,
         }
     }
 
@@ -60,7 +58,7 @@ impl StoredResult {
 }
 
 #[derive(Serialize)]
-struct Row {
+struct DiffRow {
     #[serde(skip)]
     key: String,
     old: Value,
@@ -70,26 +68,22 @@ struct Row {
     exceeds_spread: Option<bool>,
 }
 
-impl Row {
+impl DiffRow {
     fn new(path: &[String], results: &[StoredResult; 2]) -> Self {
-        let [old, new] = results.each_ref().map(|own| own.figure(path));
+        let [old, new] = results.each_ref().map(|result| result.figure(path));
         let numbers = old.as_f64().zip(new.as_f64());
-        let ranges = results.each_ref().map(|own| own.range(path));
+        let ranges = results.each_ref().map(|result| result.range(path));
         let exceeds_spread = numbers.filter(|_| ranges != [None; 2]).map(|(old, new)| {
-            let (old, new) = (ranges[0].unwrap_or((old, old)), ranges[1].unwrap_or((new, new)));
-            old.1 < new.0 || new.1 < old.0
+            let (old_min, old_max) = ranges[0].unwrap_or((old, old));
+            let (new_min, new_max) = ranges[1].unwrap_or((new, new));
+            old_max < new_min || new_max < old_min
         });
         let change = |(old, new): (f64, f64)| match old == new {
             true => Some(0.0),
             false => Some(100.0 * (new - old) / old.abs()).filter(|change| change.is_finite()),
         };
-        Self {
-            key: path.join("."),
-            old,
-            new,
-            change_percent: numbers.and_then(change),
-            exceeds_spread,
-        }
+        let change_percent = numbers.and_then(change);
+        Self { key: path.join("."), old, new, change_percent, exceeds_spread }
     }
 
     fn cells(&self) -> Vec<String> {
@@ -113,13 +107,13 @@ impl Row {
 pub(crate) struct Difference {
     /// The old one, then the new one.
     pub(super) results: [StoredResult; 2],
-    rows: Vec<Row>,
+    rows: Vec<DiffRow>,
 }
 
 impl Difference {
     pub fn between(results: [StoredResult; 2]) -> Result<Self> {
-        let paths = figures::all_leaves(results.iter().map(|own| &own.value));
-        let rows: Vec<Row> = paths.iter().map(|path| Row::new(path, &results)).collect();
+        let paths = figures::all_leaves(results.iter().map(|result| &result.value));
+        let rows: Vec<DiffRow> = paths.iter().map(|path| DiffRow::new(path, &results)).collect();
         if !rows.iter().any(|row| row.old.is_number() && row.new.is_number()) {
             fail!("{} and {} have no figure in common", results[0].name, results[1].name);
         }
@@ -128,19 +122,17 @@ impl Difference {
 
     pub(super) fn sheet(&self) -> Sheet {
         let is_blank = |value: &Value| value.is_null() || *value == 0;
-        let telling = self.rows.iter().filter(|row| {
+        let shown = self.rows.iter().filter(|row| {
             figures::suits_a_table(&row.key) && !(is_blank(&row.old) && is_blank(&row.new))
         });
-        let [old, new] = self.results.each_ref().map(|own| own.name.as_str());
-        Sheet::new(&["figure", old, new, "change", ""], 1, telling.map(Row::cells))
+        let [old, new] = self.results.each_ref().map(|result| result.name.as_str());
+        Sheet::new(&["figure", old, new, "change", ""], 1, shown.map(DiffRow::cells))
     }
 
     pub(super) fn verdict(&self) -> String {
-        let is_headline = |row: &&Row| {
-            row.key.ends_with("per_second")
-                || row.key.ends_with("latency_ns.p50")
-                || row.key.ends_with("latency_ns.p99")
-                || row.key == "lost"
+        const HEADLINES: [&str; 3] = ["per_second", "latency_ns.p50", "latency_ns.p99"];
+        let is_headline = |row: &&DiffRow| {
+            row.key == "lost" || HEADLINES.iter().any(|end| row.key.ends_with(end))
         };
         let beyond =
             self.rows.iter().filter(is_headline).filter(|row| row.exceeds_spread == Some(true));
@@ -158,7 +150,7 @@ impl Difference {
 impl Serialize for Difference {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
         let rows: Map<_, _> = self.rows.iter().map(|row| (row.key.clone(), json!(row))).collect();
-        let [old, new] = self.results.each_ref().map(|own| &own.name);
+        let [old, new] = self.results.each_ref().map(|result| &result.name);
         json!({"old": old, "new": new, "figures": rows}).serialize(serializer)
     }
 }

@@ -1,10 +1,10 @@
-//! The figures of any JSON result, each known by its path of keys.
+//! The figures of any JSON result, each addressed by its path of keys.
 
 use serde_json::Value;
 
 use super::units;
 
-/// These lists are as long as the run made them, so a position means nothing in another run.
+/// The length of these lists varies from run to run, so their items cannot be compared by position.
 const UNALIGNED: [&str; 5] = ["curve", "histogram", "stage_cycles", "trace", "trials"];
 /// The least and the greatest of each figure over repeated runs, under the figure's own path.
 pub(super) const SPREAD: &str = "spread";
@@ -13,21 +13,21 @@ pub(super) type KeyPath = Vec<String>;
 
 fn children(value: &Value) -> Vec<(String, &Value)> {
     match value {
-        Value::Object(fields) => fields.iter().map(|(key, own)| (key.clone(), own)).collect(),
+        Value::Object(fields) => fields.iter().map(|(key, child)| (key.clone(), child)).collect(),
         Value::Array(items) => (0..).map(|n: usize| n.to_string()).zip(items).collect(),
         _ => Vec::new(),
     }
 }
 
-/// The paths of the plain values that can be set against those of another run.
+/// The paths of the scalar values that can be compared with those of another run.
 pub(super) fn leaves(value: &Value) -> Vec<KeyPath> {
     if !value.is_object() && !value.is_array() {
         return vec![Vec::new()];
     }
     let comparable = |key: &str| key != SPREAD && !UNALIGNED.contains(&key);
     let below = children(value).into_iter().filter(|(key, _)| comparable(key));
-    let with_key = |(key, own): (String, &Value)| {
-        leaves(own).into_iter().map(move |rest| [vec![key.clone()], rest].concat())
+    let with_key = |(key, child): (String, &Value)| {
+        leaves(child).into_iter().map(move |rest| [vec![key.clone()], rest].concat())
     };
     below.flat_map(with_key).collect()
 }
@@ -39,13 +39,13 @@ pub(super) fn all_leaves<'a>(results: impl IntoIterator<Item = &'a Value>) -> Ve
 }
 
 pub(super) fn at<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {
-    path.iter().try_fold(value, |own, key| match own {
+    path.iter().try_fold(value, |parent, key| match parent {
         Value::Array(items) => items.get(key.parse::<usize>().ok()?),
-        _ => own.get(key),
+        _ => parent.get(key),
     })
 }
 
-/// Makes the objects on the way that are missing.
+/// Sets the value at `path`, and creates any missing objects on the way.
 pub(super) fn set(value: &mut Value, path: &[String], new: Value) {
     let Some((key, rest)) = path.split_first() else { return *value = new };
     let next = match value {
@@ -56,8 +56,8 @@ pub(super) fn set(value: &mut Value, path: &[String], new: Value) {
     next.into_iter().for_each(|next| set(next, rest, new.clone()));
 }
 
-/// Splits a dotted key as `value` has it, since a key such as the port `eth0.7` may hold dots too.
-/// What `value` lacks is the last part.
+/// Splits a dotted key into the keys that `value` has, since a key such as the port `eth0.7` may
+/// hold dots too. Whatever matches no key becomes the last part.
 pub(super) fn split(value: &Value, dotted: &str) -> KeyPath {
     let rest_after = |key: &str| match dotted.strip_prefix(key)? {
         "" => Some(None),
@@ -65,8 +65,8 @@ pub(super) fn split(value: &Value, dotted: &str) -> KeyPath {
     };
     let matching = children(value).into_iter().filter(|(key, _)| rest_after(key).is_some());
     match matching.max_by_key(|(key, _)| key.len()) {
-        Some((key, own)) => {
-            let rest = rest_after(&key).flatten().map_or(Vec::new(), |rest| split(own, rest));
+        Some((key, child)) => {
+            let rest = rest_after(&key).flatten().map_or(Vec::new(), |rest| split(child, rest));
             [vec![key], rest].concat()
         }
         None => vec![dotted.into()],
@@ -74,14 +74,15 @@ pub(super) fn split(value: &Value, dotted: &str) -> KeyPath {
 }
 
 pub(super) fn keys_at(value: &Value, path: &[String]) -> Vec<String> {
-    at(value, path).map(children).unwrap_or_default().into_iter().map(|own| own.0).collect()
+    at(value, path).map(children).unwrap_or_default().into_iter().map(|(key, _)| key).collect()
 }
 
-/// Whether this is a statistic of no samples. Older results have 0 for those.
+/// Whether this is a statistic of no samples. A stored result may have 0 for it instead of null.
 pub(super) fn lacks_samples(value: &Value, path: &[String]) -> bool {
     let Some((key, parent)) = path.split_last() else { return false };
     let is_statistic = !["samples", "clamped"].contains(&key.as_str());
-    let unsampled = at(value, parent).is_some_and(|own| own.is_null() || own["samples"] == 0);
+    let unsampled =
+        at(value, parent).is_some_and(|parent| parent.is_null() || parent["samples"] == 0);
     at(value, path).is_some_and(Value::is_null) || (is_statistic && unsampled)
 }
 

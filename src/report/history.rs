@@ -11,8 +11,9 @@ use crate::error::{Place, Result};
 use crate::files::{GrowingFile, OutputFile};
 use crate::forward::Counters;
 
-/// When there are this many, neighbours are joined.
+/// At this many intervals, adjacent ones are merged.
 const MAX_INTERVALS: usize = 2048;
+const UNITS_COMMENT: &str = "Latencies in nanoseconds; each interval's maximum in milliseconds";
 
 #[derive(Debug, Clone, Copy, Default, Serialize, Deserialize)]
 pub(super) struct Interval {
@@ -39,16 +40,14 @@ impl Timeline {
 
     /// Adds what was counted from the end of the last interval to `end`.
     pub fn record(&mut self, end: f64, counted: &Counters) {
-        self.push(Interval {
-            start: self.end(),
-            end: end.max(self.end()),
-            received: counted.received,
-            forwarded: counted.forwarded(),
-            bytes: counted.bytes(),
-        });
+        let start = self.end();
+        let (received, forwarded, bytes) = (counted.received, counted.forwarded(), counted.bytes());
+        self.push(Interval { start, end: end.max(start), received, forwarded, bytes });
         if self.intervals.len() == MAX_INTERVALS {
             self.shortest = 2.0 * end / MAX_INTERVALS as f64;
-            std::mem::take(&mut self.intervals).into_iter().for_each(|own| self.push(own));
+            std::mem::take(&mut self.intervals)
+                .into_iter()
+                .for_each(|interval| self.push(interval));
         }
     }
 
@@ -80,7 +79,7 @@ impl History {
         Self { timeline: Timeline::default(), log }
     }
 
-    /// As [`Timeline::record`], and into the log too.
+    /// Records an interval in the timeline, and its latencies in the log.
     pub fn record(&mut self, end: f64, counted: &Counters) -> Result<()> {
         let start = self.timeline.end();
         if let Some(file) = &mut self.log {
@@ -88,9 +87,7 @@ impl History {
             let mut serializer = V2DeflateSerializer::new();
             let mut lines = Vec::new();
             if self.timeline.intervals.is_empty() {
-                builder.add_comment(
-                    "Latencies in nanoseconds; each interval's maximum in milliseconds",
-                );
+                builder.add_comment(UNITS_COMMENT);
                 // Readers keep the first base that they infer, so a log that is continued after
                 // a take-over must state its new one.
                 let began = SystemTime::now() - Duration::from_secs_f64(end);

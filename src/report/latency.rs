@@ -5,8 +5,7 @@ use std::fmt;
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
 
-use super::units;
-use super::units::bar;
+use super::units::{self, bar};
 use crate::error::Result;
 use crate::files::OutputFile;
 use crate::forward::Latencies;
@@ -51,25 +50,19 @@ impl Latency {
         let mut bars: Vec<(u64, u64)> = bounds.collect();
         for value in histogram.iter_recorded() {
             let index = (octave(value.value_iterated_to()) - lowest) / step;
-            bars[index as usize].1 += value.count_at_value();
+            let (_, samples) = &mut bars[index as usize];
+            *samples += value.count_at_value();
         }
         let at = |quantile| (!histogram.is_empty()).then(|| histogram.value_at_quantile(quantile));
-        Self {
-            p50: at(0.5),
-            p99: at(0.99),
-            p999: at(0.999),
-            max: at(1.0),
-            samples: histogram.len(),
-            clamped: *clamped,
-            bars,
-            curve: Vec::new(),
-        }
+        let [p50, p99, p999, max] = [0.5, 0.99, 0.999, 1.0].map(at);
+        let samples = histogram.len();
+        Self { p50, p99, p999, max, samples, clamped: *clamped, bars, curve: Vec::new() }
     }
 
     /// The median, p99, p99.9 and the maximum.
     pub fn cells(&self) -> [String; 4] {
         [self.p50, self.p99, self.p999, self.max]
-            .map(|nanos| nanos.filter(|_| self.samples > 0).map_or("-".into(), units::nanos))
+            .map(|nanos| nanos.map_or("-".into(), units::nanos))
     }
 
     pub fn percentiles(&self) -> String {
@@ -85,13 +78,10 @@ impl fmt::Display for Latency {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "  {}", self.percentiles())?;
         if self.clamped > 0 {
-            writeln!(
-                f,
-                "  {} samples were negative or over an hour, and were clamped",
-                units::count(self.clamped)
-            )?;
+            let clamped = units::count(self.clamped);
+            writeln!(f, "  {clamped} samples were negative or over an hour, and were clamped")?;
         }
-        let largest = self.bars.iter().map(|bar| bar.1).max().unwrap_or(0);
+        let largest = self.bars.iter().map(|&(_, samples)| samples).max().unwrap_or(0);
         self.bars.iter().try_for_each(|&(bound, samples)| {
             let bound = units::nanos(bound);
             let cells = bar(samples, largest, 40);
@@ -103,11 +93,7 @@ impl fmt::Display for Latency {
 /// The percentile distribution that HdrHistogram's plotters read, with values in microseconds.
 pub(crate) fn write_hgrm(histogram: &Histogram<u64>, mut out: OutputFile) -> Result<()> {
     const TICKS_PER_HALVING: u32 = 5;
-    writeln!(
-        out,
-        "{:>12} {:>14} {:>10} {:>14}\n",
-        "Value", "Percentile", "TotalCount", "1/(1-Percentile)"
-    )?;
+    writeln!(out, "       Value     Percentile TotalCount 1/(1-Percentile)\n")?;
     let mut total = 0;
     for step in histogram.iter_quantiles(TICKS_PER_HALVING).filter(|_| !histogram.is_empty()) {
         total += step.count_since_last_iteration();
@@ -121,11 +107,8 @@ pub(crate) fn write_hgrm(histogram: &Histogram<u64>, mut out: OutputFile) -> Res
     let mean = histogram.mean() / 1e3;
     let deviation = histogram.stdev() / 1e3;
     writeln!(out, "#[Mean    = {mean:12.3}, StdDeviation   = {deviation:12.3}]")?;
-    writeln!(
-        out,
-        "#[Max     = {:12.3}, Total count    = {total:12}]",
-        histogram.max() as f64 / 1e3
-    )?;
+    let max = histogram.max() as f64 / 1e3;
+    writeln!(out, "#[Max     = {max:12.3}, Total count    = {total:12}]")?;
     let sub_buckets = 2 * histogram.distinct_values() / (usize::from(histogram.buckets()) + 1);
     writeln!(out, "#[Buckets = {:12}, SubBuckets     = {sub_buckets:12}]", histogram.buckets())?;
     out.commit()

@@ -3,11 +3,12 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
 use super::latency::Latency;
 use super::{Sheet, units};
-use crate::measure::{Limit, Pace, PortCount, SizeSweep, Trial};
+use crate::measure::{Limit, MeasuredTrial, Pace, PortCount, SizeSweep};
 
 /// What came back. Without a receiving port these figures are null.
 #[derive(Serialize, Default)]
@@ -47,7 +48,7 @@ pub(crate) struct Measurement {
 }
 
 impl Measurement {
-    pub fn of(trial: &Trial) -> Self {
+    pub fn of(trial: &MeasuredTrial) -> Self {
         let counts = &trial.counts;
         let bytes: u64 = counts.by_port.iter().map(|port| port.bytes).sum();
         let returned = trial.receives().then(|| Returned {
@@ -74,7 +75,7 @@ impl Measurement {
             jitter_ns: Latency::without_curve(&trial.jitter),
             lag_ns: Latency::without_curve(&trial.lag),
             per_port: per_port.filter_map(|(name, count)| Some((name.clone()?, *count))).collect(),
-            limited_by_tester: trial.is_limited_by_tester(),
+            limited_by_tester: matches!(trial.limit, Some(Limit::Sending | Limit::Receiving)),
             interrupted: trial.interrupted,
             limit: trial.limit,
             pace: trial.pace,
@@ -85,18 +86,17 @@ impl Measurement {
         self.returned.loss_percent.unwrap_or(0.0)
     }
 
-    pub fn warning(&self) -> Option<String> {
-        let cause = match self.returned {
-            Returned { fragmented: Some(1..), .. } => {
-                "packets came back in fragments, which count as damaged: choose a --size that fits every MTU on the way"
-            }
-            Returned { received: Some(0), .. } => {
+    pub fn warning(&self) -> Option<&'static str> {
+        match self.returned {
+            Returned { fragmented: Some(1..), .. } => Some(
+                "packets came back in fragments, which count as damaged: choose a --size that fits every MTU on the way",
+            ),
+            Returned { received: Some(0), .. } => Some(
                 "no packet came back, so there is no latency: check the router's routes, its next hop \
-                 (--answer), its MAC (--lladdr) and the MTUs on the way"
-            }
-            _ => return None,
-        };
-        Some(cause.into())
+                 (--answer), its MAC (--lladdr) and the MTUs on the way",
+            ),
+            _ => None,
+        }
     }
 
     pub(super) fn facts(&self) -> Sheet {
@@ -108,26 +108,24 @@ impl Measurement {
             let packets = units::packet_rate(self.returned.packets_per_second.unwrap_or(0.0));
             let bits = units::bit_rate(self.returned.bits_per_second.unwrap_or(0.0));
             facts.push(("received", format!("{}: {packets}, {bits}", units::count(received))));
-            let by_port = self
-                .per_port
-                .iter()
-                .map(|(name, own)| format!("{name} {}", units::count(own.packets)));
-            facts.extend(
-                (self.per_port.len() > 1)
-                    .then(|| ("by port", by_port.collect::<Vec<_>>().join(", "))),
-            );
+            if self.per_port.len() > 1 {
+                let text = |(name, port): (_, &PortCount)| {
+                    format!("{name} {}", units::count(port.packets))
+                };
+                facts.push(("by port", self.per_port.iter().map(text).join(", ")));
+            }
             facts.push(("lost", format!("{} ({:.4}%)", units::count(lost), self.loss_percent())));
             let rare = [("reordered", reordered), ("duplicated", duplicated), ("damaged", damaged)];
             facts.extend(rare.map(|(name, count)| (name, units::count(count.unwrap_or(0)))));
             facts.push(("jitter", self.jitter_ns.percentiles()));
         }
-        facts.extend(
-            (self.pace != Pace::FlatOut).then(|| ("tester's lag", self.lag_ns.percentiles())),
-        );
+        if self.pace != Pace::FlatOut {
+            facts.push(("tester's lag", self.lag_ns.percentiles()));
+        }
         Sheet::facts(facts)
     }
 
-    /// What set the rate, unless the pace did.
+    /// What limited the rate, if the trial did not keep its pace.
     pub(super) fn remark(&self) -> Option<String> {
         let offered = units::packet_rate(self.offered_per_second);
         Some(match (self.limit?, self.pace) {
@@ -152,11 +150,8 @@ impl fmt::Display for Measurement {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}", self.facts())?;
         if self.latency_ns.samples > 0 {
-            write!(
-                f,
-                "\nlatency, from when a packet was due to when it came back\n{}",
-                self.latency_ns
-            )?;
+            writeln!(f, "\nlatency, from when a packet was due to when it came back")?;
+            self.latency_ns.fmt(f)?;
         }
         self.remark().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))
     }
@@ -184,30 +179,23 @@ fn limit_name(limit: Limit) -> &'static str {
 
 impl SizeResult {
     fn lost_at_a_lower_load(&self) -> bool {
-        self.trials.iter().any(|own| {
-            own.requested_per_second.is_some_and(|load| load < self.lossless_per_second)
-                && own.returned.lost.is_some_and(|lost| lost > 0)
+        self.trials.iter().any(|trial| {
+            trial.requested_per_second.is_some_and(|load| load < self.lossless_per_second)
+                && trial.returned.lost.is_some_and(|lost| lost > 0)
         })
     }
 
     pub fn sheet(&self) -> Sheet {
-        let rows = self.trials.iter().map(|own| {
-            let limit = own.limit.map_or("", limit_name);
-            let load = own.requested_per_second.map_or("flat out".into(), units::packet_rate);
-            let rates = [load, units::packet_rate(own.offered_per_second)];
-            let lost = units::count(own.returned.lost.unwrap_or(0));
-            rates
-                .into_iter()
-                .chain([lost])
-                .chain(own.latency_ns.cells())
-                .chain([limit.into()])
-                .collect()
+        let rows = self.trials.iter().map(|trial| {
+            let limit = trial.limit.map_or("", limit_name);
+            let load = trial.requested_per_second.map_or("flat out".into(), units::packet_rate);
+            let sent = units::packet_rate(trial.offered_per_second);
+            let lost = units::count(trial.returned.lost.unwrap_or(0));
+            let [p50, p99, p999, max] = trial.latency_ns.cells();
+            vec![load, sent, lost, p50, p99, p999, max, limit.into()]
         });
-        Sheet::new(
-            &["load", "sent", "lost", "latency p50", "p99", "p99.9", "max", "limit"],
-            0,
-            rows,
-        )
+        let header = ["load", "sent", "lost", "latency p50", "p99", "p99.9", "max", "limit"];
+        Sheet::new(&header, 0, rows)
     }
 }
 
@@ -224,10 +212,10 @@ pub(crate) struct MeasuredSweep {
 
 impl MeasuredSweep {
     pub fn add(&mut self, name: String, frame_bytes: f64, sweep: &SizeSweep) {
-        let lossless = sweep.best().map_or(0.0, Trial::load);
-        let without_curve = |own: &Trial| Measurement {
-            latency_ns: Latency::without_curve(&own.latency),
-            ..Measurement::of(own)
+        let lossless = sweep.best().map_or(0.0, MeasuredTrial::load);
+        let without_curve = |trial: &MeasuredTrial| Measurement {
+            latency_ns: Latency::without_curve(&trial.latency),
+            ..Measurement::of(trial)
         };
         let result = SizeResult {
             frame_bytes,
@@ -236,27 +224,27 @@ impl MeasuredSweep {
             unpaced_per_second: sweep.unpaced.received_per_second(),
             limited_by_tester: sweep.limit() == Some(Limit::Sending),
             limit: sweep.limit(),
-            latency_ns: sweep.best().map(|own| Latency::without_curve(&own.latency)),
-            trials: sweep.paced.iter().chain([&sweep.unpaced]).map(without_curve).collect(),
+            latency_ns: sweep.best().map(|trial| Latency::without_curve(&trial.latency)),
+            trials: sweep.trials().map(without_curve).collect(),
         };
         self.sizes.push((name, result));
     }
 
     pub fn nothing_came_back(&self) -> bool {
-        self.sizes.iter().all(|(_, own)| own.unpaced_per_second == 0.0)
+        self.sizes.iter().all(|(_, size)| size.unpaced_per_second == 0.0)
     }
 
     pub(super) fn sheet(&self) -> Sheet {
-        let rows = self.sizes.iter().map(|(name, own)| {
-            let [p50, p99, ..] = own.latency_ns.as_ref().map(Latency::cells).unwrap_or_default();
+        let rows = self.sizes.iter().map(|(name, size)| {
+            let [p50, p99, ..] = size.latency_ns.as_ref().map(Latency::cells).unwrap_or_default();
             vec![
                 name.clone(),
-                units::packet_rate(own.lossless_per_second),
-                units::bit_rate(own.lossless_bits_per_second),
+                units::packet_rate(size.lossless_per_second),
+                units::bit_rate(size.lossless_bits_per_second),
                 p50,
                 p99,
-                units::packet_rate(own.unpaced_per_second),
-                own.limit.map_or("router", limit_name).into(),
+                units::packet_rate(size.unpaced_per_second),
+                size.limit.map_or("router", limit_name).into(),
             ]
         });
         let header = [
@@ -273,19 +261,18 @@ impl MeasuredSweep {
 
     pub(super) fn remarks(&self) -> Vec<String> {
         let mut remarks = Vec::new();
-        if self.sizes.iter().any(|(_, own)| own.limited_by_tester) {
+        if self.sizes.iter().any(|(_, size)| size.limited_by_tester) {
             remarks.push(
                 "Where the tester is the limit, the router carried the highest load that was offered, and may carry more."
                     .into(),
             );
         }
-        let unsteady = self.sizes.iter().filter(|(_, own)| own.lost_at_a_lower_load());
-        let names: Vec<_> = unsteady.map(|(name, _)| name.as_str()).collect();
+        let unsteady = self.sizes.iter().filter(|(_, size)| size.lost_at_a_lower_load());
+        let names = unsteady.map(|(name, _)| name).join(", ");
         if !names.is_empty() {
             remarks.push(format!(
-                "At frame size {}, a lower load lost packets, so the rate without loss is not steady.",
-                names.join(", ")
-            ));
+                "At frame size {names}, a lower load lost packets, so the rate without loss is not steady."
+));
         }
         remarks
     }
@@ -293,8 +280,8 @@ impl MeasuredSweep {
 
 impl fmt::Display for MeasuredSweep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        for (name, own) in self.sizes.iter() {
-            writeln!(f, "Frame size {name}\n{}\n", own.sheet())?;
+        for (name, size) in self.sizes.iter() {
+            writeln!(f, "Frame size {name}\n{}\n", size.sheet())?;
         }
         writeln!(f, "{}", self.sheet())?;
         self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))

@@ -37,4 +37,4 @@ pub(crate) use table::{Lengths, TableStats, count_lengths};
 pub(crate) use throughput::RateSweep;
 pub(crate) use trace::Trace;
 pub(crate) use waveform::write_waveform;
-pub(crate) use window::Window;
+pub(crate) use window::{TimedPipeline, Window};

@@ -49,22 +49,20 @@ impl Repeats {
         ))
     }
 
-    /// Of an even number of runs, the median is the lower middle one: a figure that a run gave.
+    /// With an even number of runs the median is the lower middle one, so it is always a measured figure.
     fn spreads(&self) -> impl Iterator<Item = Spread> {
         figures::all_leaves(&self.runs).into_iter().filter_map(|path| {
             // A count that is 0, such as the drops for one reason, may be left out of a result.
             let of_run = |run| figures::at(run, &path).cloned().unwrap_or(0.into());
-            let mut all: Vec<Value> = self.runs.iter().map(of_run).collect();
-            if !all.iter().all(|own| own.is_number() || own.is_null()) {
+            let mut values: Vec<Value> = self.runs.iter().map(of_run).collect();
+            if !values.iter().all(|figure| figure.is_number() || figure.is_null()) {
                 return None;
             }
-            all.sort_by(|a, b| a.as_f64().unwrap_or(0.0).total_cmp(&b.as_f64().unwrap_or(0.0)));
-            let last = all.len() - 1;
+            values.sort_by(|a, b| a.as_f64().unwrap_or(0.0).total_cmp(&b.as_f64().unwrap_or(0.0)));
+            let last = values.len() - 1;
             let is_sampled = self.runs.iter().all(|run| !figures::lacks_samples(run, &path));
-            Some(Spread {
-                path,
-                ordered: is_sampled.then(|| [0, last / 2, last].map(|n| all[n].clone())),
-            })
+            let ordered = is_sampled.then(|| [0, last / 2, last].map(|n| values[n].clone()));
+            Some(Spread { path, ordered })
         })
     }
 
@@ -77,12 +75,9 @@ impl Repeats {
             figures::set(&mut result, &path, median);
             figures::set(&mut spread, &path, json!({"min": min, "max": max}));
         }
-        let added = [
-            ("repeat", self.runs.len().into()),
-            ("core_shared", (!self.shared.is_empty()).into()),
-            (SPREAD, spread),
-        ];
-        added.into_iter().for_each(|(key, value)| figures::set(&mut result, &[key.into()], value));
+        result["repeat"] = self.runs.len().into();
+        result["core_shared"] = (!self.shared.is_empty()).into();
+        result[SPREAD] = spread;
         result
     }
 
@@ -93,10 +88,8 @@ impl Repeats {
     pub(super) fn sheet(&self) -> Sheet {
         let rows = self.spreads().filter_map(|Spread { path, ordered }| {
             let key = path.join(".");
-            let [min, median, max] = ordered?.map(|own| own.as_f64());
-            let min = min?;
-            let median = median?;
-            let max = max?;
+            let [min, median, max] = ordered?.map(|figure| figure.as_f64());
+            let (min, median, max) = (min?, median?, max?);
             let width = match median > 0.0 {
                 true => format!("{:.1}%", 100.0 * (max - min) / median),
                 false => "-".into(),
@@ -114,20 +107,20 @@ pub(crate) struct Repeated<'a, R>(pub &'a R, pub Option<&'a Repeats>);
 
 impl<R: Serialize> Serialize for Repeated<'_, R> {
     fn serialize<S: serde::Serializer>(&self, serializer: S) -> Result<S::Ok, S::Error> {
-        match self.1 {
-            Some(repeats) => repeats.medians().serialize(serializer),
-            None => self.0.serialize(serializer),
+        match self {
+            Self(_, Some(repeats)) => repeats.medians().serialize(serializer),
+            Self(last, None) => last.serialize(serializer),
         }
     }
 }
 
 impl<R: fmt::Display> fmt::Display for Repeated<'_, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        match self.1 {
-            Some(all) => {
-                writeln!(f, "The last run:\n\n{}\n{}:\n\n{}", self.0, all.title(), all.sheet())
+        match self {
+            Self(last, Some(runs)) => {
+                writeln!(f, "The last run:\n\n{last}\n{}:\n\n{}", runs.title(), runs.sheet())
             }
-            None => self.0.fmt(f),
+            Self(last, None) => last.fmt(f),
         }
     }
 }

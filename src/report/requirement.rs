@@ -9,7 +9,7 @@ use super::figures;
 use crate::error::{Error, Quoted, Result, fail};
 use crate::wire::DropReason;
 
-/// Each with the orderings that meet it. A longer sign comes before its start.
+/// Each operator with the orderings that meet it. `<=` must be tried before `<`, and `>=` before `>`.
 const RELATIONS: [(&str, &[Ordering]); 5] = [
     ("<=", &[Ordering::Less, Ordering::Equal]),
     (">=", &[Ordering::Greater, Ordering::Equal]),
@@ -47,8 +47,10 @@ impl FromStr for Requirement {
 
     fn from_str(text: &str) -> Result<Self> {
         let (key, rest) = text.split_at(text.find(['<', '>', '=']).unwrap_or(text.len()));
-        let relation = RELATIONS.iter().find_map(|own| Some((own, rest.strip_prefix(own.0)?)));
-        let Some((&(sign, met_by), word)) = relation.filter(|_| !key.trim().is_empty()) else {
+        let relation = RELATIONS
+            .iter()
+            .find_map(|&(sign, met_by)| Some((sign, met_by, rest.strip_prefix(sign)?)));
+        let Some((sign, met_by, word)) = relation.filter(|_| !key.trim().is_empty()) else {
             fail!("expected KEY<VALUE in quotes, with <, <=, >, >= or ==, such as 'lost==0'");
         };
         let (key, word) = (key.trim(), word.trim());
@@ -66,7 +68,15 @@ impl FromStr for Requirement {
 /// A result leaves out the reasons for which nothing was dropped.
 fn is_unused_drop_reason(result: &Value, path: &[String]) -> bool {
     matches!(path, [dropped, reason] if dropped == "dropped" && result[dropped].is_object()
-        && DropReason::ALL.iter().any(|own| own.name() == reason))
+&& DropReason::ALL.iter().any(|candidate| candidate.name() == reason))
+}
+
+fn listed(keys: &[String]) -> String {
+    match keys.split_at_checked(MAX_LISTED_KEYS) {
+        _ if keys.is_empty() => "none".into(),
+        Some((shown, more @ [_, ..])) => format!("{}, and {} more", shown.join(", "), more.len()),
+        _ => keys.join(", "),
+    }
 }
 
 impl Requirement {
@@ -80,27 +90,21 @@ impl Requirement {
         let path = figures::split(result, &self.key);
         let zero = Value::from(0);
         let parent = &path[..path.len() - 1];
-        let found = match figures::at(result, &path) {
+        let value = match figures::at(result, &path) {
             None if is_unused_drop_reason(result, &path) => &zero,
             None if !figures::at(result, parent).is_some_and(Value::is_null) => {
-                let mut keys = figures::keys_at(result, parent);
-                if keys.len() > MAX_LISTED_KEYS {
-                    let more = keys.len() - MAX_LISTED_KEYS;
-                    keys.truncate(MAX_LISTED_KEYS);
-                    keys.push(format!("and {more} more"));
-                }
                 let place = if parent.is_empty() { "the result".into() } else { parent.join(".") };
-                match keys.is_empty() {
-                    true => fail!("there is no such key; {place} has none"),
-                    false => fail!("there is no such key; {place} has {}", keys.join(", ")),
-                }
+                fail!(
+                    "there is no such key; {place} has {}",
+                    listed(&figures::keys_at(result, parent))
+                );
             }
-            Some(found) if !figures::lacks_samples(result, &path) => found,
+            Some(value) if !figures::lacks_samples(result, &path) => value,
             _ => fail!("{key} has no samples, or no value"),
         };
         let is_equality = self.met_by == [Ordering::Equal];
-        let length = found.as_array().map(|items| items.len() as f64);
-        let is_met = match (found, found.as_f64().or(length).zip(self.number)) {
+        let length = value.as_array().map(|items| items.len() as f64);
+        let is_met = match (value, value.as_f64().or(length).zip(self.number)) {
             (_, Some((figure, bound))) => {
                 figure.partial_cmp(&bound).is_some_and(|order| self.met_by.contains(&order))
             }
@@ -110,21 +114,18 @@ impl Requirement {
             (Value::Array(_), _) => {
                 fail!("{key} is a list, whose length is compared with a number")
             }
-            (Value::Object(fields), _) if fields.is_empty() => {
-                fail!("{key} is not one figure, and has none under it")
-            }
-            _ => fail!(
-                "{key} is not one figure; it has {}",
-                figures::keys_at(result, &path).join(", ")
-            ),
+            _ => match figures::keys_at(result, &path)[..] {
+                [] => fail!("{key} is not one figure, and has none under it"),
+                ref keys => fail!("{key} is not one figure; it has {}", keys.join(", ")),
+            },
         };
-        match found {
+        match value {
             _ if is_met => Ok(()),
             Value::Array(items) if items.first().is_some_and(Value::is_string) => {
-                fail!("{key} has a length of {}: {found}", items.len())
+                fail!("{key} has a length of {}: {value}", items.len())
             }
             Value::Array(items) => fail!("{key} has a length of {}", items.len()),
-            _ => fail!("{key} is {found}"),
+            _ => fail!("{key} is {value}"),
         }
     }
 }

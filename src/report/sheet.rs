@@ -21,11 +21,8 @@ impl Sheet {
         text_columns: usize,
         rows: impl IntoIterator<Item = Vec<String>>,
     ) -> Self {
-        Self {
-            header: header.iter().map(|&name| name.into()).collect(),
-            text_columns,
-            rows: rows.into_iter().collect(),
-        }
+        let header = header.iter().map(|&name| name.into()).collect();
+        Self { header, text_columns, rows: rows.into_iter().collect() }
     }
 
     pub fn facts<'a>(facts: impl IntoIterator<Item = (&'a str, String)>) -> Self {
@@ -35,13 +32,8 @@ impl Sheet {
     pub fn of_steps(steps: &[Step]) -> Self {
         let row = |step: &Step| {
             let index = step.index.map_or("-".into(), |index| index.to_string());
-            vec![
-                step.stage.to_string(),
-                step.memory.clone(),
-                index,
-                step.entry.clone(),
-                step.decision.clone(),
-            ]
+            let Step { stage, memory, entry, decision, .. } = step;
+            vec![stage.to_string(), memory.clone(), index, entry.clone(), decision.clone()]
         };
         Self::new(&["stage", "memory", "index", "entry", "decision"], 5, steps.iter().map(row))
     }

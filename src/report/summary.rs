@@ -17,10 +17,10 @@ use crate::pipeline::{Mode, Stages};
 use crate::wire::DropReason;
 
 const PORTS_SHOWN: usize = 8;
-/// As many as a router can have.
+/// The most ports that a router can have.
 const PORTS_LISTED: usize = 1024;
 
-/// When a packet's time starts.
+/// The moment from which a packet's latency counts.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LatencyFrom {
@@ -46,7 +46,7 @@ pub(crate) struct WorkerShare {
     pub forwarded: u64,
 }
 
-/// `packets`, `bytes` and `latency` are of what left by the port; `drops` is of what came by it.
+/// `packets`, `bytes` and `latency` describe what the port sent; `drops` counts among what it received.
 #[derive(Debug, Clone, Serialize, Deserialize)]
 pub(crate) struct PortShare {
     pub packets: u64,
@@ -81,7 +81,7 @@ pub(crate) struct Setup<'a> {
 pub(crate) struct Summary {
     pub engine: String,
     /// The engine that served New IP, if the table has such routes.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    #[serde(skip_serializing_if = "Option::is_none")]
     newip_engine: Option<String>,
     pub pipeline: Mode,
     stages: usize,
@@ -92,11 +92,9 @@ pub(crate) struct Summary {
     pub table_bytes: usize,
     pub packets: u64,
     pub forwarded: u64,
-    /// Of the forwarded frames, without check sequences.
-    #[serde(default)]
+    /// The length of the forwarded frames, without check sequences.
     pub bytes: u64,
     /// The forwarded packets, with each GSO packet counted as the segments that it stands for.
-    #[serde(default)]
     pub segments: u64,
     pub local: u64,
     pub dropped: BTreeMap<String, u64>,
@@ -107,13 +105,13 @@ pub(crate) struct Summary {
     pub received: BTreeMap<String, u64>,
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub ring_drops: BTreeMap<String, u64>,
-    /// Live only, by reason: the peers of memif ports that went.
+    /// Live only, by reason: how often the peer of a memif port disconnected.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub disconnects: BTreeMap<String, u64>,
-    /// Live only: why the kernel has all transit traffic for now. It is empty while fibline forwards.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// Live only: why all transit traffic is left to the kernel. It is empty while fibline forwards.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub standing_aside: Option<Vec<String>>,
-    /// Live only, by kind: the failures beside the data plane since the start.
+    /// Live only, by kind: the failures outside the data plane since the start.
     #[serde(default, skip_serializing_if = "BTreeMap::is_empty")]
     pub incidents: BTreeMap<String, u64>,
     pub generated: u64,
@@ -121,16 +119,14 @@ pub(crate) struct Summary {
     offloaded: u64,
     #[serde(skip)]
     pub accepts_offloaded: bool,
-    /// Those applied during a replay.
-    #[serde(default, skip_serializing_if = "Option::is_none")]
+    /// The route updates that were applied during a replay.
+    #[serde(skip_serializing_if = "Option::is_none")]
     pub updates: Option<u64>,
     pub seconds: f64,
     pub packets_per_second: f64,
-    #[serde(default)]
     pub bits_per_second: f64,
     pub latency_ns: Latency,
     pub latency_from: LatencyFrom,
-    #[serde(default)]
     pub per_port: BTreeMap<String, PortShare>,
     pub per_worker: Vec<WorkerShare>,
     pub stage_cycles: Vec<StageCycles>,
@@ -143,27 +139,44 @@ fn stage_cycles(profile: &Profile, fib: &Fib) -> Vec<StageCycles> {
         let names = if spent.is_empty() { Vec::new() } else { fib.stages(family) };
         names.into_iter().zip(spent).map(move |(info, spent)| (Some(family), info.name, *spent))
     });
-    let all = [(None, "receive and check".into(), profile.before_lookup)].into_iter().chain(stages);
-    let all = all.chain([(None, "rewrite and send".into(), profile.after_lookup)]);
-    all.filter_map(|(family, stage, spent)| {
+    let first = (None, "receive and check".into(), profile.before_lookup);
+    let last = (None, "rewrite and send".into(), profile.after_lookup);
+    let steps = [first].into_iter().chain(stages).chain([last]);
+    let measured = steps.filter_map(|(family, stage, spent)| {
         Some(StageCycles { family, stage, cycles_per_packet: spent.per_packet()? })
-    })
-    .collect()
+    });
+    measured.collect()
 }
 
-/// A replay's packets come by none of its ports, and those that sent nothing are left out.
+/// In a replay no port receives, and the ports that sent nothing are left out.
 fn port_shares(ports: &[String], counters: &Counters, live: bool) -> BTreeMap<String, PortShare> {
-    let all = ports.iter().zip(&counters.sent).enumerate();
-    let shares = all.filter(|(_, (_, sent))| live || sent.packets > 0).map(|(id, (name, sent))| {
-        let share = PortShare {
-            packets: sent.packets,
-            bytes: sent.bytes,
-            drops: counters.ingress.get(id).filter(|_| live).map_or(0, |ingress| ingress.dropped),
-            latency: sent.latency.as_deref().map(Latency::without_curve),
-        };
-        (name.clone(), share)
-    });
+    let shares = ports.iter().zip(&counters.sent).enumerate();
+    let shares =
+        shares.filter(|(_, (_, sent))| live || sent.packets > 0).map(|(id, (name, sent))| {
+            let share = PortShare {
+                packets: sent.packets,
+                bytes: sent.bytes,
+                drops: counters
+                    .ingress
+                    .get(id)
+                    .filter(|_| live)
+                    .map_or(0, |ingress| ingress.dropped),
+                latency: sent.latency.as_deref().map(Latency::without_curve),
+            };
+            (name.clone(), share)
+        });
     shares.collect()
+}
+
+/// These maps leave out counts of zero.
+pub(super) fn count_for(counts: &BTreeMap<String, u64>, key: &str) -> u64 {
+    counts.get(key).copied().unwrap_or(0)
+}
+
+/// By name, the reasons for which anything was dropped.
+pub(super) fn drops_by_reason(counters: &Counters) -> BTreeMap<String, u64> {
+    let reasons = DropReason::ALL.iter().filter(|&&reason| counters.dropped(reason) > 0);
+    reasons.map(|&reason| (reason.name().into(), counters.dropped(reason))).collect()
 }
 
 impl Summary {
@@ -177,14 +190,12 @@ impl Summary {
         let Setup { routes, fib, workers, ports, latency_from, live } = setup;
         let options = fib.options();
         let seconds = elapsed.as_secs_f64();
-        let dropped =
-            DropReason::ALL.iter().map(|&reason| (reason.name().into(), counters.dropped(reason)));
         let sent = ports.iter().zip(&counters.sent).filter(|(_, sent)| sent.packets > 0);
         let ingress = || ports.iter().cloned().zip(&counters.ingress).filter(|_| live);
-        let share = |(&core, own): (&usize, &Counters)| WorkerShare {
+        let share = |(&core, worker): (&usize, &Counters)| WorkerShare {
             core,
-            packets: own.received,
-            forwarded: own.forwarded(),
+            packets: worker.received,
+            forwarded: worker.forwarded(),
         };
         Self {
             engine: options.engine.to_string(),
@@ -202,7 +213,7 @@ impl Summary {
             bytes: counters.bytes(),
             segments: counters.forwarded() + counters.further_segments,
             local: counters.local,
-            dropped: dropped.filter(|&(_, count)| count > 0).collect(),
+            dropped: drops_by_reason(counters),
             ports: sent.map(|(name, sent)| (name.clone(), sent.packets)).collect(),
             received: ingress().map(|(port, ingress)| (port, ingress.received)).collect(),
             ring_drops: ingress().map(|(port, ingress)| (port, ingress.ring_drops)).collect(),
@@ -229,57 +240,34 @@ impl Summary {
     pub fn facts(&self) -> Sheet {
         let newip = self.newip_engine.as_ref().filter(|&other| *other != self.engine);
         let newip = newip.map_or(String::new(), |other| format!(" (New IP through {other})"));
-        let depth = if self.pipeline == Mode::Lockstep {
-            format!(" over {} stages", self.stages)
-        } else {
-            String::new()
-        };
+        let depth =
+            (self.pipeline == Mode::Lockstep).then(|| format!(" over {} stages", self.stages));
+        let pipeline = self.pipeline.name().to_owned() + &depth.unwrap_or_default();
         let Self { engine, simd, workers, burst, .. } = self;
-        let pipeline = self.pipeline.name();
         let plural = if *workers == 1 { "" } else { "s" };
+        let workers = format!("{workers} worker{plural}, bursts of {burst}");
+        let memory = units::bytes(self.table_bytes);
         let time = units::seconds(self.seconds);
         let rate = units::packet_rate(self.packets_per_second);
         let ending = if self.interrupted { ", then stopped by a signal" } else { "" };
-        let facts = [
-            (
-                "engine",
-                format!(
-                    "{engine}{newip}, {pipeline}{depth}, {simd}, {workers} worker{plural}, bursts of {burst}"
-                ),
-            ),
-            (
-                "routes",
-                format!("{} in {}", units::count(self.routes), units::bytes(self.table_bytes)),
-            ),
+        let bytes = units::bytes(self.bytes as usize);
+        let mut facts = vec![
+            ("engine", format!("{engine}{newip}, {pipeline}, {simd}, {workers}")),
+            ("routes", format!("{} in {memory}", units::count(self.routes))),
             ("packets", format!("{} in {time}, {rate}{ending}", units::count(self.packets))),
-            (
-                "bytes",
-                format!(
-                    "{} forwarded, {}",
-                    units::bytes(self.bytes as usize),
-                    units::bit_rate(self.bits_per_second)
-                ),
-            ),
+            ("bytes", format!("{bytes} forwarded, {}", units::bit_rate(self.bits_per_second))),
         ];
-        let updates = self.updates.map(|count| {
-            (
-                "updates",
-                format!(
-                    "{}, {}",
-                    units::count(count),
-                    units::rate(count as f64 / self.seconds.max(1e-9))
-                ),
-            )
-        });
-        let aside = self
-            .standing_aside
-            .iter()
-            .flatten()
-            .map(|reason| ("standing aside", Printable(reason).to_string()));
-        Sheet::facts(facts.into_iter().chain(updates).chain(aside))
+        if let Some(updates) = self.updates {
+            let rate = units::rate(updates as f64 / self.seconds.max(1e-9));
+            facts.push(("updates", format!("{}, {rate}", units::count(updates))));
+        }
+        for reason in self.standing_aside.iter().flatten() {
+            facts.push(("standing aside", Printable(reason).to_string()));
+        }
+        Sheet::facts(facts)
     }
 
-    /// A run that forwarded nothing has no rate or latency to go by, and must not look like one that has.
+    /// A warning if nothing was forwarded, since the rate and the latency then mean nothing.
     pub fn emptiness(&self) -> Option<String> {
         let commonest = self.dropped.iter().max_by_key(|(_, count)| **count);
         let cause = match commonest {
@@ -295,17 +283,15 @@ impl Summary {
         let mut ports: Vec<(&String, &u64)> = self.ports.iter().collect();
         ports.sort_by_key(|&(_, &count)| Reverse(count));
         let (shown, others) = ports.split_at(ports.len().min(most));
-        let rest = (!others.is_empty()).then(|| {
-            (format!("{} more", units::count(others.len())), others.iter().map(|port| port.1).sum())
-        });
-        shown
-            .iter()
-            .map(|&(name, &count)| (format!("port {}", Printable(name)), count))
-            .chain(rest)
-            .collect()
+        let rest = others.iter().map(|&(_, count)| count).sum();
+        let rest =
+            (!others.is_empty()).then(|| (format!("{} more", units::count(others.len())), rest));
+        let shown =
+            shown.iter().map(|&(name, &count)| (format!("port {}", Printable(name)), count));
+        shown.chain(rest).collect()
     }
 
-    /// What the counts alone do not say.
+    /// A sentence for each unusual count that is above zero.
     pub(super) fn remarks(&self) -> Vec<String> {
         let offloaded = match self.accepts_offloaded {
             true => "--accept-offloaded let them through",
@@ -315,43 +301,33 @@ impl Summary {
             (count, format!("more frames were lost because the receive ring of {port} was full"))
         });
         let gone = self.disconnects.iter().map(|(reason, &count)| {
-            (
-                count,
-                format!(
-                    "{} disconnected: {reason}",
-                    if count == 1 { "peer was" } else { "peers were" }
-                ),
-            )
+            let peers = if count == 1 { "peer was" } else { "peers were" };
+            (count, format!("{peers} disconnected: {reason}"))
         });
         let incidents =
             self.incidents.iter().map(|(kind, &count)| (count, format!("times: {kind}")));
+        let segments = if self.segments > self.forwarded { self.segments } else { 0 };
         let remarks = lost.chain(gone).chain(incidents).chain([
             (self.cut_short, "packets were cut short by the capture, and judged on their headers".into()),
             (self.offloaded, format!("packets have an unfinished checksum or are oversize, as on a sending host; {offloaded}")),
-            (
-                if self.segments > self.forwarded { self.segments } else { 0 },
-                "packets were forwarded, if each GSO packet counts as its segments".into(),
-            ),
+            (segments, "packets were forwarded, if each GSO packet counts as its segments".into()),
             (self.generated, "errors, answers and solicitations were sent".into()),
         ]);
         remarks
-            .filter(|remark| remark.0 > 0)
+            .filter(|&(count, _)| count > 0)
             .map(|(count, what)| format!("{} {what}", units::count(count)))
             .collect()
     }
 
     /// By port, by worker and by stage.
     pub fn details(&self) -> [Sheet; 3] {
-        let of = |counts: &BTreeMap<String, u64>, port| {
-            units::count(counts.get(port).copied().unwrap_or(0))
-        };
         let ports = self.per_port.iter().take(PORTS_LISTED).map(|(port, share)| {
             let [p50, p99, ..] = share.latency.as_ref().map(Latency::cells).unwrap_or_default();
             vec![
                 port.clone(),
-                of(&self.received, port),
+                units::count(count_for(&self.received, port)),
                 units::count(share.drops),
-                of(&self.ring_drops, port),
+                units::count(count_for(&self.ring_drops, port)),
                 units::count(share.packets),
                 units::bytes(share.bytes as usize),
                 p50,
@@ -359,64 +335,42 @@ impl Summary {
             ]
         });
         let workers = self.per_worker.iter().enumerate().map(|(n, share)| {
-            vec![
-                n.to_string(),
-                share.core.to_string(),
-                units::count(share.packets),
-                units::count(share.forwarded),
-            ]
+            let [packets, forwarded] = [share.packets, share.forwarded].map(units::count);
+            vec![n.to_string(), share.core.to_string(), packets, forwarded]
         });
         let stages = self.stage_cycles.iter().map(|spent| {
             let family = spent.family.map_or(String::new(), |family| format!("{family} "));
             vec![family + &spent.stage, format!("{:.1}", spent.cycles_per_packet)]
         });
+        let header =
+            ["port", "received", "dropped", "ring drops", "sent", "bytes", "latency p50", "p99"];
         [
-            Sheet::new(
-                &[
-                    "port",
-                    "received",
-                    "dropped",
-                    "ring drops",
-                    "sent",
-                    "bytes",
-                    "latency p50",
-                    "p99",
-                ],
-                1,
-                ports,
-            ),
+            Sheet::new(&header, 1, ports),
             Sheet::new(&["worker", "core", "packets", "forwarded"], 1, workers),
             Sheet::new(&["stage", "cycles a packet"], 1, stages),
         ]
-    }
-
-    fn write_share(
-        &self,
-        f: &mut fmt::Formatter<'_>,
-        label: &str,
-        count: u64,
-        note: &str,
-    ) -> fmt::Result {
-        let share = units::percent(count, self.packets);
-        let count = units::count(count);
-        writeln!(f, "{}", format!("{label:<22} {count:>13} {share:>7}  {note}").trim_end())
     }
 }
 
 impl fmt::Display for Summary {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         writeln!(f, "{}\n", self.facts())?;
-        self.write_share(f, "forwarded", self.forwarded, "")?;
+        let mut write_share = |label: &str, count: u64, note: &str| {
+            let share = units::percent(count, self.packets);
+            let count = units::count(count);
+            writeln!(f, "{}", format!("{label:<22} {count:>13} {share:>7}  {note}").trim_end())
+        };
+        write_share("forwarded", self.forwarded, "")?;
         for (name, count) in self.busiest_ports(PORTS_SHOWN) {
-            self.write_share(f, &format!("  {name}"), count, "")?;
+            write_share(&format!("  {name}"), count, "")?;
         }
         if self.local > 0 {
-            self.write_share(f, "local", self.local, "")?;
+            write_share("local", self.local, "")?;
         }
-        self.write_share(f, "dropped", self.dropped.values().sum(), "")?;
+        write_share("dropped", self.dropped.values().sum(), "")?;
         for reason in DropReason::ALL {
             if let Some(&count) = self.dropped.get(reason.name()) {
-                self.write_share(f, &format!("  {}", reason.name()), count, reason.meaning())?;
+                write_share(&format!("  {}", reason.name()), count, reason.meaning())?;
             }
         }
         self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))?;

@@ -5,8 +5,7 @@ use std::fmt;
 
 use serde::Serialize;
 
-use super::units;
-use super::units::bar;
+use super::units::{self, bar};
 use crate::addr::{Family, Prefix};
 use crate::rib::Routes;
 
@@ -33,7 +32,7 @@ impl TableStats {
         Self {
             routes: Family::ALL.map(|family| (family, routes.count(family))).into(),
             next_hops: routes.hops_in_use().count(),
-            lengths: count_lengths(routes.iter().map(|route| route.0)),
+            lengths: count_lengths(routes.iter().map(|(prefix, _)| prefix)),
         }
     }
 }
@@ -51,12 +50,8 @@ impl fmt::Display for TableStats {
             let largest = lengths.values().copied().max().unwrap_or(0);
             for (length, &count) in lengths {
                 let length = format!("{mark}{length}");
-                writeln!(
-                    f,
-                    "  {length:>4} {:>10} {}",
-                    units::count(count),
-                    bar(count, largest, 40)
-                )?;
+                let bar = bar(count, largest, 40);
+                writeln!(f, "  {length:>4} {:>10} {bar}", units::count(count))?;
             }
         }
         Ok(())

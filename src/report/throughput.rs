@@ -3,12 +3,13 @@
 use std::collections::BTreeMap;
 use std::fmt;
 
+use itertools::Itertools;
 use serde::Serialize;
 
 use super::latency::Latency;
+use super::summary::drops_by_reason;
 use super::{Sheet, units};
 use crate::forward::Throughput;
-use crate::wire::DropReason;
 
 #[derive(Serialize)]
 pub(super) struct Load {
@@ -17,7 +18,7 @@ pub(super) struct Load {
     bits_per_second: f64,
     packets: u64,
     forwarded: u64,
-    /// To a full ring, or dropped.
+    /// The packets that a full ring lost, and those that were dropped.
     pub lost: u64,
     pub latency_ns: Latency,
 }
@@ -35,7 +36,7 @@ pub(crate) struct RateSweep {
     unpaced_per_second: f64,
     lossless_per_second: f64,
     /// What the unpaced trial dropped, by reason.
-    dropped: BTreeMap<&'static str, u64>,
+    dropped: BTreeMap<String, u64>,
     pub(super) trials: Vec<Load>,
 }
 
@@ -50,32 +51,27 @@ impl RateSweep {
             lost: trial.lost(),
             latency_ns: Latency::without_curve(&trial.counted.latency),
         });
-        let dropped =
-            DropReason::ALL.iter().map(|&own| (own.name(), sweep.unpaced_counted.dropped(own)));
         Self {
             engine,
             ring,
             unpaced_per_second: sweep.unpaced,
             lossless_per_second: sweep.lossless(),
-            dropped: dropped.filter(|own| own.1 > 0).collect(),
+            dropped: drops_by_reason(&sweep.unpaced_counted),
             trials: trials.collect(),
         }
     }
 
     pub(super) fn sheet(&self) -> Sheet {
         let rows = self.trials.iter().map(|load| {
-            let rates = [load.offered_per_second, load.packets_per_second].map(units::packet_rate);
-            rates
-                .into_iter()
-                .chain([units::bit_rate(load.bits_per_second), units::count(load.lost)])
-                .chain(load.latency_ns.cells())
-                .collect()
+            let [offered, taken] =
+                [load.offered_per_second, load.packets_per_second].map(units::packet_rate);
+            let forwarded = units::bit_rate(load.bits_per_second);
+            let [p50, p99, p999, max] = load.latency_ns.cells();
+            vec![offered, taken, forwarded, units::count(load.lost), p50, p99, p999, max]
         });
-        Sheet::new(
-            &["offered", "taken", "forwarded", "lost", "latency p50", "p99", "p99.9", "max"],
-            0,
-            rows,
-        )
+        let header =
+            ["offered", "taken", "forwarded", "lost", "latency p50", "p99", "p99.9", "max"];
+        Sheet::new(&header, 0, rows)
     }
 
     pub fn forwarded_nothing(&self) -> bool {
@@ -84,18 +80,16 @@ impl RateSweep {
 
     pub(super) fn verdict(&self) -> String {
         if !self.dropped.is_empty() {
-            let reasons: Vec<&str> = self.dropped.keys().copied().collect();
+            let reasons = self.dropped.keys().format(", ");
             return format!(
-                "No rate is without loss, since packets of these captures are dropped: {}.",
-                reasons.join(", ")
+                "No rate is without loss, since packets of these captures are dropped: {reasons}."
             );
         }
         let [lossless, unpaced] =
             [self.lossless_per_second, self.unpaced_per_second].map(units::packet_rate);
+        let (engine, ring) = (&self.engine, units::count(self.ring));
         format!(
-            "The highest rate with no loss through a ring of {} packets is {lossless}. Unpaced, {} forwards {unpaced}.",
-            units::count(self.ring),
-            self.engine
+            "The highest rate with no loss through a ring of {ring} packets is {lossless}. Unpaced, {engine} forwards {unpaced}."
         )
     }
 }

@@ -1,4 +1,4 @@
-//! All that the page and the latency file of a run are made from. It can cross the control socket.
+//! A snapshot of a run, from which its page and its latency file are made. It can cross the control socket.
 
 use hdrhistogram::Histogram;
 use serde::{Deserialize, Serialize};
@@ -11,14 +11,14 @@ use crate::lookup::{Fib, StageInfo};
 
 /// A family's lookup stages, with the measured cycles for a packet in each.
 #[derive(Serialize, Deserialize)]
-pub(super) struct TimedPipeline {
+pub(crate) struct TimedPipeline {
     pub title: String,
     pub stages: Vec<StageInfo>,
     pub cycles: Vec<f64>,
 }
 
 impl TimedPipeline {
-    /// Those of the families that had packets.
+    /// One for each family that had packets.
     pub fn all(summary: &Summary, fib: &Fib) -> Vec<Self> {
         let of_family = |family: Family| {
             let spent = summary.stage_cycles.iter().filter(|spent| spent.family == Some(family));
@@ -45,7 +45,9 @@ impl Window {
     pub fn new(summary: Summary, counters: &Counters, timeline: Timeline, fib: &Fib) -> Self {
         let seen = counters.latency.histogram.iter_recorded();
         Self {
-            latencies: seen.map(|own| (own.value_iterated_to(), own.count_at_value())).collect(),
+            latencies: seen
+                .map(|bucket| (bucket.value_iterated_to(), bucket.count_at_value()))
+                .collect(),
             pipelines: TimedPipeline::all(&summary, fib),
             summary,
             timeline,

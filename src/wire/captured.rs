@@ -23,7 +23,7 @@ impl<'a> Captured<'a> {
         }
     }
 
-    /// The first `size` bytes, or whether the sender or the capture is at fault for their lack.
+    /// The first `size` bytes. Without them the packet is truncated if the wire had them, else malformed.
     #[inline(always)]
     pub fn header(self, size: usize) -> Result<&'a [u8], DropReason> {
         match self.bytes.get(..size) {

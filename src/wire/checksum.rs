@@ -34,7 +34,8 @@ pub(crate) fn sum_joined(parts: &[&[u8]]) -> u16 {
     let step = |(total, len): (u16, usize), part: &&[u8]| {
         (add(total, sum(part).rotate_left(8 * (len as u32 % 2))), len + part.len())
     };
-    parts.iter().fold((0, 0), step).0
+    let (total, _) = parts.iter().fold((0, 0), step);
+    total
 }
 
 /// Writes a message's checksum at `field`, if it is that long, given the sum of its pseudo-header.

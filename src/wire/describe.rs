@@ -6,6 +6,7 @@ use pnet_packet::ipv4::Ipv4Packet;
 use pnet_packet::ipv6::Ipv6Packet;
 
 use super::captured::Captured;
+use super::transport::Flow;
 use super::{ethernet, ipv4, ipv6, newip};
 use crate::addr::Address;
 
@@ -18,9 +19,7 @@ pub(crate) fn frame_ends(frame: &[u8]) -> Option<(Option<Address>, Address)> {
             .map(|ip| (Some(Address::Ipv4(ip.get_source())), Address::Ipv4(ip.get_destination()))),
         ethernet::IPV6 => Ipv6Packet::new(packet)
             .map(|ip| (Some(Address::Ipv6(ip.get_source())), Address::Ipv6(ip.get_destination()))),
-        ethernet::NEWIP => {
-            newip::summary(packet).map(|(source, destination, _)| (source, destination))
-        }
+        ethernet::NEWIP => newip::ends(packet),
         _ => None,
     }
 }
@@ -35,24 +34,18 @@ pub(crate) fn describe_headers(frame: &[u8]) -> Vec<String> {
     let tags = frame[ethernet::HEADER..start].chunks(ethernet::VLAN_TAG);
     let tags: String =
         tags.map(|tag| format!(", VLAN {}", u16::from_be_bytes([tag[0] & 0x0f, tag[1]]))).collect();
-    let mut lines = vec![format!(
-        "Ethernet {} > {}{tags}, type {kind:#06x}",
-        link.get_source(),
-        link.get_destination()
-    )];
-    let (Some((source, destination)), packet) = (frame_ends(frame), &frame[start..]) else {
-        return lines;
-    };
+    let macs = format!("{} > {}", link.get_source(), link.get_destination());
+    let mut lines = vec![format!("Ethernet {macs}{tags}, type {kind:#06x}")];
+    let Some((source, destination)) = frame_ends(frame) else { return lines };
+    let packet = &frame[start..];
     let (ttl, flow) = match destination {
         Address::Ipv4(_) => (packet[ipv4::TTL], ipv4::flow(packet)),
         Address::Ipv6(_) => (packet[ipv6::HOP_LIMIT], ipv6::flow(packet)),
-        Address::NewIp(_) => {
-            (newip::summary(packet).map_or(0, |summary| summary.2), newip::flow(packet))
-        }
+        Address::NewIp(_) => (newip::ttl(packet).unwrap_or(0), newip::flow(packet)),
     };
     let source = source.map_or("-".into(), |source| source.to_string());
     lines.push(format!("{} {source} > {destination}, TTL {ttl}", destination.family()));
-    lines.extend(flow.filter(|flow| flow.1 != 0).map(|(_, transport)| {
+    lines.extend(flow.filter(|flow| flow.transport != 0).map(|Flow { transport, .. }| {
         let protocol = IpNextHeaderProtocol((transport >> 32) as u8);
         let name = protocol.to_string().to_uppercase();
         match transport as u32 {

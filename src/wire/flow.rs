@@ -1,6 +1,7 @@
 //! The hash that keeps the packets of a flow on one path.
 
 use super::captured::Captured;
+use super::transport::Flow;
 use super::{ethernet, icmp, ipv4, ipv6, newip};
 use crate::hash::{hash_bytes, mix};
 
@@ -20,19 +21,17 @@ pub(crate) fn flow_hash(frame: &[u8], seed: u64) -> u64 {
         ethernet::NEWIP => newip::flow,
         _ => return seed,
     };
-    let Some((addresses, mut transport)) = flow_of(packet) else { return seed };
+    let Some(Flow { addresses, mut transport }) = flow_of(packet) else { return seed };
     let hash = |addresses: &[u8], transport: u64| hash_bytes(mix(seed) ^ transport, addresses);
     if transport as u32 == 0 && kind != ethernet::NEWIP {
-        if let Some((addresses, transport)) = icmp::quoted(packet).and_then(flow_of) {
+        if let Some(Flow { addresses, transport }) = icmp::quoted(packet).and_then(flow_of) {
             let mut room = [0; 32];
             let half = addresses.len() / 2;
             let reversed = &mut room[..addresses.len()];
             reversed.copy_from_slice(addresses);
             reversed.rotate_left(half);
-            return hash(
-                reversed,
-                transport >> 32 << 32 | u64::from((transport as u32).rotate_left(16)),
-            );
+            let swapped_ports = u64::from((transport as u32).rotate_left(16));
+            return hash(reversed, transport >> 32 << 32 | swapped_ports);
         }
         if kind == ethernet::IPV6 {
             transport |= u64::from(ipv6::flow_label(packet));

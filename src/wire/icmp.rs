@@ -52,10 +52,8 @@ impl Problem {
 pub(crate) fn deserves_error(packet: &[u8]) -> bool {
     if packet[0] >> 4 == 6 {
         const REDIRECT: u8 = 137;
-        return !matches!(
-            ipv6::first_message(packet),
-            Some((ICMPV6, [] | [0..128 | REDIRECT, ..]))
-        );
+        let message = ipv6::first_message(packet);
+        return !matches!(message, Some((ICMPV6, [] | [0..128 | REDIRECT, ..])));
     }
     let is_query = matches!(packet.get(ipv4::header_len(packet)), Some(0 | 8 | 13..=18));
     ipv4::fragment_offset(packet) == 0 && (packet[9] != ICMP || is_query)
@@ -81,31 +79,35 @@ pub(crate) fn error(problem: Problem, from: IpAddr, packet: &[u8]) -> Vec<u8> {
     let (longest, header) =
         if from.is_ipv4() { (LONGEST_IPV4, ipv4::HEADER) } else { (LONGEST_IPV6, ipv6::HEADER) };
     let [kind, code] = problem.codes()[usize::from(from.is_ipv6())];
-    let detail: u32 = match problem {
-        Problem::TooBig { mtu } => mtu,
-        _ => 0,
-    };
+    let detail = if let Problem::TooBig { mtu } = problem { mtu } else { 0 };
     let quoted = &packet[..packet.len().min(longest - header - ICMP_HEADER)];
     let mut message = [&[kind, code, 0, 0], &detail.to_be_bytes(), quoted].concat();
-    let len = (message.len() as u16).to_be_bytes();
-
-    let (header, sum) = match from {
+    match from {
         IpAddr::V4(from) => {
             // RFC 1812 section 4.3.2.5: the packet's type of service, at precedence 6.
             let start =
                 [0x45, packet[1] & 0x1e | 0xc0, 0, 0, packet[4], packet[5], 0, 0, TTL, ICMP, 0, 0];
             let mut header = [&start[..], &from.octets(), &packet[12..16]].concat();
             ipv4::set_total_len(&mut header, ipv4::HEADER + message.len());
-            (header, checksum::of(&[&message]))
+            checksum::seal(&mut message, 2, 0);
+            [header, message].concat()
         }
-        IpAddr::V6(from) => {
-            let header =
-                [&[0x60, 0, 0, 0][..], &len, &[ICMPV6, TTL], &from.octets(), &packet[8..24]]
-                    .concat();
-            let sum = checksum::of(&[&header[8..], &len, &[0, ICMPV6], &message]);
-            (header, sum)
-        }
-    };
-    message[2..4].copy_from_slice(&sum.to_be_bytes());
-    [header, message].concat()
+        IpAddr::V6(from) => in_ipv6(&from.octets(), &packet[8..24], TTL, message),
+    }
+}
+
+/// The IPv6 packet around an ICMPv6 message, whose checksum is filled in.
+pub(super) fn in_ipv6(
+    source: &[u8],
+    destination: &[u8],
+    hop_limit: u8,
+    mut message: Vec<u8>,
+) -> Vec<u8> {
+    let len = (message.len() as u16).to_be_bytes();
+    checksum::seal(
+        &mut message,
+        2,
+        checksum::sum_joined(&[source, destination, &len, &[0, ICMPV6]]),
+    );
+    [&[0x60, 0, 0, 0][..], &len, &[ICMPV6, hop_limit], source, destination, &message].concat()
 }

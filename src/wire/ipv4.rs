@@ -5,8 +5,7 @@ use std::ops::Range;
 use pnet_packet::ipv4::{Ipv4Flags, Ipv4Packet};
 
 use super::captured::Captured;
-use super::transport::Flow;
-use super::transport::transport_word;
+use super::transport::{Flow, transport_word};
 use super::{DropReason, checksum};
 
 pub(crate) const HEADER: usize = 20;
@@ -38,8 +37,8 @@ pub(crate) fn validate(packet: Captured) -> Result<u32, DropReason> {
     check_addresses(&view)
 }
 
-/// For a header that is sound but for a checksum or a total length of zero, as a sender leaves
-/// them for its network card: its length, and the rest of what [`validate`] would say.
+/// Accepts a header whose only fault is a checksum or a total length of zero, which a sender leaves
+/// for its network card. Returns the header's length, and the result of checking its addresses.
 pub(crate) fn validate_offloaded(packet: Captured) -> Option<(usize, Result<u32, DropReason>)> {
     let view = Ipv4Packet::new(packet.bytes).filter(|view| view.get_version() == 4)?;
     let header =
@@ -96,9 +95,7 @@ pub(crate) fn lower_ttl(header: &mut [u8; HEADER]) {
 
 /// Recomputes the checksum of a whole header, options included.
 pub(crate) fn seal(header: &mut [u8]) {
-    header[CHECKSUM..CHECKSUM + 2].fill(0);
-    let sum = checksum::of(&[header]);
-    header[CHECKSUM..CHECKSUM + 2].copy_from_slice(&sum.to_be_bytes());
+    checksum::seal(header, CHECKSUM, 0);
 }
 
 pub(crate) fn set_total_len(header: &mut [u8], len: usize) {
@@ -131,6 +128,10 @@ pub(crate) fn may_fragment(packet: &[u8]) -> bool {
     packet[6] >> 5 & Ipv4Flags::DontFragment == 0
 }
 
+pub(super) fn is_fragment(packet: &[u8]) -> bool {
+    u16::from_be_bytes([packet[6], packet[7]]) & 0x3fff != 0
+}
+
 /// In bytes.
 pub(super) fn fragment_offset(packet: &[u8]) -> usize {
     usize::from(u16::from_be_bytes([packet[6] & 0x1f, packet[7]])) * 8
@@ -149,9 +150,8 @@ pub(crate) fn fragment(packet: &[u8], mtu: usize, mut emit: impl FnMut(&[u8], &[
     for (n, piece) in data.chunks(size).enumerate() {
         let is_last = (n + 1) * size >= data.len();
         let offset = ((fragment_offset(packet) + n * size) / 8) as u16 % MORE_FRAGMENTS;
-        header[6..8].copy_from_slice(
-            &(offset | if is_last { had_more } else { MORE_FRAGMENTS }).to_be_bytes(),
-        );
+        let more = if is_last { had_more } else { MORE_FRAGMENTS };
+        header[6..8].copy_from_slice(&(offset | more).to_be_bytes());
         let len = header.len() + piece.len();
         set_total_len(&mut header, len);
         emit(&header, piece);
@@ -191,15 +191,10 @@ fn blank_uncopied_options(header: &mut [u8]) {
 }
 
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
-    let view = Ipv4Packet::new(packet)?;
-    let fragment =
-        view.get_flags() & Ipv4Flags::MoreFragments != 0 || view.get_fragment_offset() != 0;
-    let payload = match fragment {
-        true => None,
-        false => packet.get(usize::from(view.get_header_length()) * 4..),
-    };
-    let protocol = view.get_next_level_protocol().0;
-    Some((&packet[12..20], transport_word(protocol, payload.unwrap_or_default())))
+    let header = packet.get(..HEADER)?;
+    let payload = packet.get(header_len(header)..).filter(|_| !is_fragment(header));
+    let transport = transport_word(protocol(header), payload.unwrap_or_default());
+    Some(Flow { addresses: &packet[12..20], transport })
 }
 
 #[cfg(test)]

@@ -7,8 +7,7 @@ use pnet_packet::ipv6::Ipv6Packet;
 
 use super::DropReason;
 use super::captured::Captured;
-use super::transport::Flow;
-use super::transport::transport_word;
+use super::transport::{Flow, transport_word};
 
 pub(crate) const HEADER: usize = 40;
 pub(crate) const HOP_LIMIT: usize = 7;
@@ -98,7 +97,7 @@ pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
         (FRAGMENT, _) => 0,
         (protocol, payload) => transport_word(protocol, payload),
     };
-    Some((&packet[8..HEADER], transport))
+    Some(Flow { addresses: &packet[8..HEADER], transport })
 }
 
 pub(super) fn flow_label(packet: &[u8]) -> u32 {

@@ -1,6 +1,5 @@
 //! Checked views over packet bytes: what a router must verify, and the few bytes that it changes.
 
-mod anatomy;
 mod captured;
 pub(crate) mod checksum;
 mod describe;
@@ -14,6 +13,7 @@ mod layout;
 pub(crate) mod neighbour;
 pub(crate) mod newip;
 pub(crate) mod offload;
+mod parsed;
 pub(crate) mod plain;
 #[cfg(test)]
 mod tests;
@@ -21,12 +21,12 @@ mod transport;
 
 use std::net::IpAddr;
 
-pub(crate) use anatomy::Anatomy;
 pub(crate) use captured::Captured;
 pub(crate) use describe::{describe_headers, frame_ends};
 pub(crate) use drop::DropReason;
 pub(crate) use flow::flow_hash;
-pub(crate) use transport::{SCTP, TCP, UDP};
+pub(crate) use parsed::ParsedFrame;
+pub(crate) use transport::{SCTP, TCP, TCP_HEADER, UDP, UDP_HEADER, segment_flags};
 
 /// The source and the destination of an IPv4 or IPv6 packet whose header is sound.
 pub(crate) fn ip_addresses(packet: &[u8]) -> (IpAddr, IpAddr) {

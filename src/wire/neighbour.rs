@@ -4,9 +4,10 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use pnet_base::MacAddr;
 
+use super::ethernet::{self, MacPair};
 use super::newip::{self, View};
 use super::transport::ICMPV6;
-use super::{checksum, ethernet, ipv6};
+use super::{icmp, ipv6};
 use crate::addr::Address;
 
 /// Ethernet and IPv4, with the lengths of their addresses.
@@ -20,9 +21,9 @@ const SOURCE_MAC_OPTION: u8 = 1;
 const TARGET_MAC_OPTION: u8 = 2;
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) enum Discovery {
-    Question { asker: Address, wanted: Address },
-    Answer { address: Address, mac: MacAddr },
+pub(crate) enum NeighbourMessage {
+    Solicitation { asker: Address, wanted: Address },
+    Advertisement { address: Address, mac: MacAddr },
 }
 
 fn ip<const N: usize>(bytes: &[u8], offset: usize) -> Option<Address>
@@ -32,18 +33,18 @@ where
     Some(IpAddr::from(*bytes.get(offset..)?.first_chunk::<N>()?).into())
 }
 
-impl Discovery {
+impl NeighbourMessage {
     /// It takes any bytes.
     pub fn of(frame: &[u8]) -> Option<Self> {
         let (header, packet) = frame.split_first_chunk::<{ ethernet::HEADER }>()?;
         let mac = ethernet::source(header);
         match u16::from_be_bytes([header[12], header[13]]) {
             ethernet::ARP => match *packet.strip_prefix(&ARP_PREAMBLE)? {
-                [0, ARP_REQUEST, ..] => Some(Self::Question {
+                [0, ARP_REQUEST, ..] => Some(Self::Solicitation {
                     asker: ip::<4>(packet, 14)?,
                     wanted: ip::<4>(packet, 24)?,
                 }),
-                [0, ARP_REPLY, a, b, c, d, e, f, ..] => Some(Self::Answer {
+                [0, ARP_REPLY, a, b, c, d, e, f, ..] => Some(Self::Advertisement {
                     address: ip::<4>(packet, 14)?,
                     mac: MacAddr(a, b, c, d, e, f),
                 }),
@@ -53,19 +54,19 @@ impl Discovery {
                 let target = ip::<16>(packet, ipv6::HEADER + 8)?;
                 match (packet[6], packet[ipv6::HEADER]) {
                     (ICMPV6, SOLICITATION) => {
-                        Some(Self::Question { asker: ip::<16>(packet, 8)?, wanted: target })
+                        Some(Self::Solicitation { asker: ip::<16>(packet, 8)?, wanted: target })
                     }
-                    (ICMPV6, ADVERTISEMENT) => Some(Self::Answer { address: target, mac }),
+                    (ICMPV6, ADVERTISEMENT) => Some(Self::Advertisement { address: target, mac }),
                     _ => None,
                 }
             }
             ethernet::NEWIP => match View::new(packet)?.message()? {
-                (asker, newip::Message::Solicitation { wanted }) => Some(Self::Question {
+                (asker, newip::Message::Solicitation { wanted }) => Some(Self::Solicitation {
                     asker: Address::NewIp(asker),
                     wanted: Address::NewIp(wanted),
                 }),
                 (source, newip::Message::Advertisement { mac }) => {
-                    Some(Self::Answer { address: Address::NewIp(source), mac })
+                    Some(Self::Advertisement { address: Address::NewIp(source), mac })
                 }
                 _ => None,
             },
@@ -74,69 +75,65 @@ impl Discovery {
     }
 }
 
-/// An address with its MAC.
-pub(crate) type Station = (Address, MacAddr);
-
-fn arp(operation: u8, from: (Ipv4Addr, MacAddr), to: (Ipv4Addr, MacAddr)) -> Vec<u8> {
-    let wanted = if operation == ARP_REQUEST { MacAddr::zero() } else { to.1 };
-    let ends = [&from.1.octets()[..], &from.0.octets(), &wanted.octets(), &to.0.octets()].concat();
+fn arp(operation: u8, macs: &MacPair, from: Ipv4Addr, to: Ipv4Addr) -> Vec<u8> {
+    let (to_mac, from_mac) = macs.split_at(6);
+    let target_mac = if operation == ARP_REQUEST { &[0; 6] } else { to_mac };
+    let ends = [from_mac, &from.octets(), target_mac, &to.octets()].concat();
     let packet = [&ARP_PREAMBLE[..], &[0, operation], &ends].concat();
-    ethernet::frame(&ethernet::mac_pair(to.1, from.1), &ethernet::ARP.to_be_bytes(), &packet)
+    ethernet::frame(macs, &ethernet::ARP.to_be_bytes(), &packet)
 }
 
-fn ndp(kind: u8, from: (Ipv6Addr, MacAddr), to: (Ipv6Addr, MacAddr), target: Ipv6Addr) -> Vec<u8> {
+fn ndp(kind: u8, macs: &MacPair, from: Ipv6Addr, to: Ipv6Addr, target: Ipv6Addr) -> Vec<u8> {
     let (flags, option) = match kind {
         SOLICITATION => (0, SOURCE_MAC_OPTION),
         _ => (SOLICITED_AND_OVERRIDING, TARGET_MAC_OPTION),
     };
     let start = [kind, 0, 0, 0, flags, 0, 0, 0];
-    let mut message = [&start[..], &target.octets(), &[option, 1], &from.1.octets()].concat();
-    let addresses = [from.0.octets(), to.0.octets()].concat();
-    let len = message.len() as u8;
-    let sum = checksum::of(&[&addresses, &[0, len, 0, ICMPV6], &message]);
-    message[2..4].copy_from_slice(&sum.to_be_bytes());
+    let message = [&start[..], &target.octets(), &[option, 1], &macs[6..]].concat();
     // RFC 4861 section 7.1: the hop limit of 255 proves that it has crossed no router.
-    let packet = [&[0x60, 0, 0, 0, 0, len, ICMPV6, 255][..], &addresses, &message].concat();
-    ethernet::frame(&ethernet::mac_pair(to.1, from.1), &ethernet::IPV6.to_be_bytes(), &packet)
+    let packet = icmp::in_ipv6(&from.octets(), &to.octets(), 255, message);
+    ethernet::frame(macs, &ethernet::IPV6.to_be_bytes(), &packet)
 }
 
-fn newip_frame(to: MacAddr, from: MacAddr, packet: &[u8]) -> Vec<u8> {
-    ethernet::frame(&ethernet::mac_pair(to, from), &ethernet::NEWIP.to_be_bytes(), packet)
-}
-
-/// The frame that asks for `wanted`, unless the two addresses differ in family.
-pub(crate) fn question((asker, mac): Station, wanted: Address) -> Option<Vec<u8>> {
+/// The frame in which `asker`, at `mac`, asks for `wanted`. `None` if they differ in family.
+pub(crate) fn solicit(asker: Address, mac: MacAddr, wanted: Address) -> Option<Vec<u8>> {
+    let broadcast = ethernet::mac_pair(MacAddr::broadcast(), mac);
     match (asker, wanted) {
         (Address::Ipv4(asker), Address::Ipv4(wanted)) => {
-            Some(arp(ARP_REQUEST, (asker, mac), (wanted, MacAddr::broadcast())))
+            Some(arp(ARP_REQUEST, &broadcast, asker, wanted))
         }
         (Address::Ipv6(asker), Address::Ipv6(wanted)) => {
             // RFC 4291 section 2.7.1: the solicited-node group.
             let group =
                 Ipv6Addr::from(0xff02 << 112 | 0x1_ff00_0000 | wanted.to_bits() & 0xff_ffff);
             let [.., a, b, c, d] = group.octets();
-            Some(ndp(SOLICITATION, (asker, mac), (group, MacAddr(0x33, 0x33, a, b, c, d)), wanted))
+            let macs = ethernet::mac_pair(MacAddr(0x33, 0x33, a, b, c, d), mac);
+            Some(ndp(SOLICITATION, &macs, asker, group, wanted))
         }
-        (Address::NewIp(asker), Address::NewIp(wanted)) => Some(newip_frame(
-            MacAddr::broadcast(),
-            mac,
-            &newip::solicitation(&asker, &wanted, false),
-        )),
+        (Address::NewIp(asker), Address::NewIp(wanted)) => {
+            let packet = newip::solicitation(&asker, &wanted, false);
+            Some(ethernet::frame(&broadcast, &ethernet::NEWIP.to_be_bytes(), &packet))
+        }
         _ => None,
     }
 }
 
-/// The frame that tells `asker` our MAC, unless the two addresses differ in family.
-pub(crate) fn answer((own, mac): Station, (asker, its_mac): Station) -> Option<Vec<u8>> {
-    match (own, asker) {
-        (Address::Ipv4(own), Address::Ipv4(asker)) => {
-            Some(arp(ARP_REPLY, (own, mac), (asker, its_mac)))
+/// The frame that tells `asker` that `local` is at `mac`. `None` if they differ in family.
+pub(crate) fn advertise(
+    local: Address,
+    mac: MacAddr,
+    asker: Address,
+    asker_mac: MacAddr,
+) -> Option<Vec<u8>> {
+    let macs = ethernet::mac_pair(asker_mac, mac);
+    match (local, asker) {
+        (Address::Ipv4(local), Address::Ipv4(asker)) => Some(arp(ARP_REPLY, &macs, local, asker)),
+        (Address::Ipv6(local), Address::Ipv6(asker)) if !asker.is_unspecified() => {
+            Some(ndp(ADVERTISEMENT, &macs, local, asker, local))
         }
-        (Address::Ipv6(own), Address::Ipv6(asker)) if !asker.is_unspecified() => {
-            Some(ndp(ADVERTISEMENT, (own, mac), (asker, its_mac), own))
-        }
-        (Address::NewIp(own), Address::NewIp(asker)) => {
-            Some(newip_frame(its_mac, mac, &newip::advertisement(&own, &asker, mac)))
+        (Address::NewIp(local), Address::NewIp(asker)) => {
+            let packet = newip::advertisement(&local, &asker, mac);
+            Some(ethernet::frame(&macs, &ethernet::NEWIP.to_be_bytes(), &packet))
         }
         _ => None,
     }

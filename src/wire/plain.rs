@@ -69,7 +69,7 @@ pub(crate) fn ipv6_destination(head: &Head) -> u128 {
 }
 
 /// What [`ipv4()`] and [`ipv6()`] make of sixteen frames. The masks have a bit for each frame.
-pub(crate) struct Sixteen {
+pub(crate) struct PlainBatch {
     pub ipv4: u16,
     pub ipv6: u16,
     /// Those with New IP's Ethernet type, which are not checked here.
@@ -82,66 +82,67 @@ pub(crate) struct Sixteen {
 /// The part of a head that [`sixteen`] looks at: from two bytes before the Ethernet type, so that
 /// the IP header's words are whole.
 #[inline(always)]
-fn telling_part(head: &Head) -> &[u8; 32] {
+fn checked_part(head: &Head) -> &[u8; 32] {
     head[IP - 4..].first_chunk().unwrap_or(&[0; 32])
 }
 
-/// Each word of a vector is of another frame, and its first byte on the wire is its lowest.
+/// Each lane of a vector holds a word of a different frame, with the first byte on the wire lowest.
 #[inline(always)]
-pub(crate) fn sixteen<I: Isa>(isa: I, heads: &[&Head; LANES], lens: &[u32; LANES]) -> Sixteen {
-    macro_rules! all {
+pub(crate) fn sixteen<I: Isa>(isa: I, heads: &[&Head; LANES], lens: &[u32; LANES]) -> PlainBatch {
+    macro_rules! splat {
         ($word:expr) => {
             isa.splat($word as u32)
         };
     }
     macro_rules! byte {
         ($words:expr, $n:expr) => {
-            $words >> all!(8 * $n) & all!(0xff)
+            $words >> splat!(8 * $n) & splat!(0xff)
         };
     }
     // `map` would not be inlined into the vector code.
     let mut parts = [&[0; 32]; LANES];
-    parts.iter_mut().zip(heads).for_each(|(part, head)| *part = telling_part(head));
+    parts.iter_mut().zip(heads).for_each(|(part, head)| *part = checked_part(head));
     let [before, first, second, third, fourth, fifth, _, seventh] = isa.columns(&parts);
-    let kind = before >> all!(16);
+    let kind = before >> splat!(16);
     let lens = isa.words(*lens);
 
     // IPv4: the halves of the header's words are added, and the carries folded in twice.
-    let mut sum = all!(0);
+    let mut sum = splat!(0);
     for words in [first, second, third, fourth, fifth] {
-        sum = sum + (words & all!(0xffff)) + (words >> all!(16));
+        sum = sum + (words & splat!(0xffff)) + (words >> splat!(16));
     }
     for _ in 0..2 {
-        sum = (sum & all!(0xffff)) + (sum >> all!(16));
+        sum = (sum & splat!(0xffff)) + (sum >> splat!(16));
     }
-    let ipv4_len = (byte!(first, 2) << all!(8) | byte!(first, 3)) + all!(IP);
-    let sound = kind.equals(all!(ethernet::IPV4.swap_bytes()))
-        & byte!(first, 0).equals(all!(0x45))
-        & sum.equals(all!(0xffff));
-    let mut doubtful = ipv4_len.below(all!(IP + ipv4::HEADER)) | lens.below(ipv4_len);
+    let ipv4_len = (byte!(first, 2) << splat!(8) | byte!(first, 3)) + splat!(IP);
+    let sound = kind.equals(splat!(ethernet::IPV4.swap_bytes()))
+        & byte!(first, 0).equals(splat!(0x45))
+        & sum.equals(splat!(0xffff));
+    let mut unusual = ipv4_len.below(splat!(IP + ipv4::HEADER)) | lens.below(ipv4_len);
     for start in [byte!(fourth, 0), byte!(fifth, 0)] {
-        let is_special = start.equals(all!(0)) | start.equals(all!(127)) | start.equals(all!(169));
-        doubtful = doubtful | is_special | all!(223).below(start);
+        let is_special =
+            start.equals(splat!(0)) | start.equals(splat!(127)) | start.equals(splat!(169));
+        unusual = unusual | is_special | splat!(223).below(start);
     }
-    let ipv4 = sound.signs() & !doubtful.signs();
+    let ipv4 = sound.signs() & !unusual.signs();
 
     // IPv6: the version, the payload length and the first byte of each address.
-    let payload = byte!(second, 0) << all!(8) | byte!(second, 1);
-    let ipv6_len = payload + all!(IP + ipv6::HEADER);
-    let sound =
-        kind.equals(all!(ethernet::IPV6.swap_bytes())) & (first & all!(0xf0)).equals(all!(0x60));
-    let mut doubtful = payload.equals(all!(0)) | lens.below(ipv6_len);
+    let payload = byte!(second, 0) << splat!(8) | byte!(second, 1);
+    let ipv6_len = payload + splat!(IP + ipv6::HEADER);
+    let sound = kind.equals(splat!(ethernet::IPV6.swap_bytes()))
+        & (first & splat!(0xf0)).equals(splat!(0x60));
+    let mut unusual = payload.equals(splat!(0)) | lens.below(ipv6_len);
     for words in [third, seventh] {
-        doubtful = doubtful | byte!(words + all!(2), 0).below(all!(3));
+        unusual = unusual | byte!(words + splat!(2), 0).below(splat!(3));
     }
-    let destinations = fifth << all!(24)
-        | byte!(fifth, 1) << all!(16)
-        | byte!(fifth, 2) << all!(8)
-        | fifth >> all!(24);
-    Sixteen {
+    let destinations = fifth << splat!(24)
+        | byte!(fifth, 1) << splat!(16)
+        | byte!(fifth, 2) << splat!(8)
+        | fifth >> splat!(24);
+    PlainBatch {
         ipv4,
-        ipv6: sound.signs() & !doubtful.signs(),
-        newip: kind.equals(all!(ethernet::NEWIP.swap_bytes())).signs(),
+        ipv6: sound.signs() & !unusual.signs(),
+        newip: kind.equals(splat!(ethernet::NEWIP.swap_bytes())).signs(),
         ipv4_destinations: destinations.to_array(),
         lens: sound.select(ipv6_len, ipv4_len).to_array(),
     }
@@ -178,30 +179,21 @@ mod tests {
             let lane = round % LANES;
             let mut parts = [&[0; 64]; LANES];
             parts[lane] = &head;
-            let found = with_isa!(sets[round / LANES % sets.len()], |isa| sixteen(
-                isa,
-                &parts,
-                &[len; LANES]
-            ));
-            let own = |mask: u16| (mask == 1 << lane).then_some(found.lens[lane]);
-            assert_eq!(
-                own(found.ipv4).map(|len| (found.ipv4_destinations[lane], len)),
-                ipv4(&head, len)
-            );
-            assert_eq!(own(found.ipv6), ipv6(&head, len).map(|plain| plain.1));
+            let simd = sets[round / LANES % sets.len()];
+            let batch = with_isa!(simd, |isa| sixteen(isa, &parts, &[len; LANES]));
+            let len_in = |mask: u16| (mask == 1 << lane).then_some(batch.lens[lane]);
+            let destination = batch.ipv4_destinations[lane];
+            assert_eq!(len_in(batch.ipv4).map(|len| (destination, len)), ipv4(&head, len));
+            assert_eq!(len_in(batch.ipv6), ipv6(&head, len).map(|(_, len)| len));
             if let Some((destination, len)) = ipv4(&head, len) {
-                assert_eq!(
-                    (kind, ipv4::validate(packet)),
-                    (Ok((ethernet::IPV4, IP)), Ok(destination))
-                );
+                assert_eq!(kind, Ok((ethernet::IPV4, IP)));
+                assert_eq!(ipv4::validate(packet), Ok(destination));
                 assert_eq!(len as usize, IP + ipv4::total_len(packet.bytes));
                 accepted[0] += 1;
             }
             if let Some((destination, len)) = ipv6(&head, len) {
-                assert_eq!(
-                    (kind, ipv6::validate(packet)),
-                    (Ok((ethernet::IPV6, IP)), Ok(destination))
-                );
+                assert_eq!(kind, Ok((ethernet::IPV6, IP)));
+                assert_eq!(ipv6::validate(packet), Ok(destination));
                 assert_eq!(len as usize, IP + ipv6::total_len(packet.bytes));
                 accepted[1] += 1;
             }

@@ -95,8 +95,8 @@ fn an_offloaded_header_may_lack_its_checksum_or_its_length_and_nothing_else() {
         ipv4::seal(&mut packet[..ipv4::HEADER]);
         assert_eq!(checksum::sum(&packet[..ipv4::HEADER]), 0xffff);
         sum.into_iter().for_each(|sum| packet[10..12].copy_from_slice(&unhex(sum)));
-        let found = ipv4::validate_offloaded(Captured::whole(&packet));
-        assert_eq!(found, is_sound.then_some((ipv4::HEADER, Ok(0xc613_0002))), "{start} {sum:?}");
+        let result = ipv4::validate_offloaded(Captured::whole(&packet));
+        assert_eq!(result, is_sound.then_some((ipv4::HEADER, Ok(0xc613_0002))), "{start} {sum:?}");
     }
 }
 

@@ -1,8 +1,14 @@
 //! The protocols above the network layer, and the ports by which they tell flows apart.
 
+pub(crate) const ICMP: u8 = 1;
 pub(crate) const TCP: u8 = 6;
 pub(crate) const UDP: u8 = 17;
+pub(crate) const ICMPV6: u8 = 58;
 pub(crate) const SCTP: u8 = 132;
+
+/// Without options.
+pub(crate) const TCP_HEADER: usize = 20;
+pub(crate) const UDP_HEADER: usize = 8;
 
 /// The source and destination port bytes of a protocol that starts with them.
 #[inline]
@@ -15,12 +21,21 @@ fn ports(protocol: u8, payload: &[u8]) -> u32 {
     }
 }
 
-/// The addresses as they lie in the header, and the protocol with its ports.
-pub(super) type Flow<'a> = (&'a [u8], u64);
+pub(super) struct Flow<'a> {
+    /// Both addresses, as they lie in the header.
+    pub addresses: &'a [u8],
+    /// The protocol in the high half, and the two ports in the low half.
+    pub transport: u64,
+}
 
 pub(super) fn transport_word(protocol: u8, payload: &[u8]) -> u64 {
     u64::from(protocol) << 32 | u64::from(ports(protocol, payload))
 }
 
-pub(crate) const ICMP: u8 = 1;
-pub(crate) const ICMPV6: u8 = 58;
+/// The TCP flags of one segment of a longer one: CWR stays on the first, FIN and PSH on the last.
+#[inline]
+pub(crate) fn segment_flags(flags: u8, is_first: bool, is_last: bool) -> u8 {
+    const FIN_AND_PSH: u8 = 0x09;
+    const CWR: u8 = 0x80;
+    flags & !(if is_last { 0 } else { FIN_AND_PSH } | if is_first { 0 } else { CWR })
+}

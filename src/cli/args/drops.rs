@@ -17,7 +17,7 @@ const SECTION_TIME: Duration = Duration::from_millis(200);
 const SECTION_BYTES: usize = 1 << 20;
 const NAMES_POLL_PERIOD: Duration = Duration::from_millis(2);
 
-/// A replay's reader keeps the names current, or a live router's control thread.
+/// The port names are kept current by a replay's reader, or by a live router's control thread.
 pub(super) enum DropsFile {
     Whole(Box<CaptureWriter>, PortNames),
     Growing(GrowingFile, PortNames),
@@ -38,13 +38,13 @@ fn comments(record: &TraceRecord, names: &[String]) -> Vec<String> {
 }
 
 fn write_whole(writer: &mut CaptureWriter, names: &PortNames, reader: &TapReader) -> Result<()> {
-    let mut known = Vec::new();
+    let mut ports = Vec::new();
     for record in &reader.queue {
-        if record.frame.port as usize >= known.len() {
-            known.clone_from(&lock(names));
-            writer.extend_ports(&known);
+        if record.frame.port as usize >= ports.len() {
+            ports.clone_from(&lock(names));
+            writer.extend_ports(&ports);
         }
-        writer.write_one(&record.frame, &record.bytes, &comments(&record, &known))?;
+        writer.write_commented(&record.frame, &record.bytes, &comments(&record, &ports))?;
     }
     Ok(())
 }
@@ -61,8 +61,8 @@ fn write_sections(file: &GrowingFile, names: &PortNames, reader: &TapReader) -> 
         }
     }
     // Even without packets, this section makes the file valid from the start.
-    let all = lock(names).clone();
-    file.append(section(&all, &records)?);
+    let ports = lock(names).clone();
+    file.append(section(&ports, &records)?);
     for first in &reader.queue {
         let records = gather(first, reader);
         let needed: Vec<_> = lock(names).iter().take(ports_in(&records)).cloned().collect();
@@ -99,19 +99,18 @@ fn section(names: &[String], records: &[TraceRecord]) -> Result<Vec<u8>> {
 }
 
 impl DropsFile {
-    /// The thread ends when the workers have let the tap go, and says how many drops it missed.
+    /// The thread ends once the workers have dropped the tap, and returns how many drops it missed.
     pub fn start(mut self) -> Result<(Tap, Thread<(Self, u64)>)> {
         let filter = Filter { prefix: None, reasons: DropReason::ALL.into() };
         let (tap, reader) = Tap::new(filter, u64::MAX, matches!(self, Self::Whole(..)));
-        let write = move || self.write(&reader).map(|()| (self, reader.missed()));
+        let write = move || {
+            match &mut self {
+                Self::Whole(writer, names) => write_whole(writer, names, &reader)?,
+                Self::Growing(file, names) => write_sections(file, names, &reader)?,
+            }
+            Ok((self, reader.missed()))
+        };
         Ok((tap, spawn("drops", write)?))
-    }
-
-    fn write(&mut self, reader: &TapReader) -> Result<()> {
-        match self {
-            Self::Whole(writer, names) => write_whole(writer, names, reader),
-            Self::Growing(file, names) => write_sections(file, names, reader),
-        }
     }
 
     pub fn finish(self) -> Result<()> {

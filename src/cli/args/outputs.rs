@@ -45,13 +45,11 @@ impl<'a> Outputs<'a> {
         Ok(())
     }
 
-    /// Tries the report's path, for a command that writes it only after long work, which a signal
-    /// may end at once.
+    /// Checks that the report can be written, without keeping its file open. It is for a command that a
+    /// signal may end at once, which would leave a temporary file behind.
     pub fn check(&mut self, result: &ResultArgs) -> CommandResult {
-        let tried = self.text(
-            "--report",
-            result.report.as_ref().filter(|path| path.is_file() || !path.exists()),
-        );
+        let path = result.report.as_ref().filter(|path| path.is_file() || !path.exists());
+        let tried = self.text("--report", path);
         self.taken.clear();
         tried.map(drop)
     }
@@ -141,7 +139,7 @@ pub(in crate::cli) struct RunReport {
     drops: Option<Thread<(DropsFile, u64)>>,
 }
 
-/// Whether a run waits for its files.
+/// The kind of run, which decides whether its files are written whole or grow.
 #[derive(Clone, Copy)]
 pub(in crate::cli) enum Pace<'a> {
     /// With the names of the ports in its captures.
@@ -186,10 +184,8 @@ impl RunReportArgs {
             let file = match pace {
                 Pace::Replay(names) => {
                     let file = OutputFile::create(path, &outputs.protected)?;
-                    DropsFile::Whole(
-                        Box::new(CaptureWriter::single(file, Vec::new())?),
-                        names.clone(),
-                    )
+                    let writer = CaptureWriter::single(file, Vec::new())?;
+                    DropsFile::Whole(Box::new(writer), names.clone())
                 }
                 Pace::Live { continued } => {
                     let file = GrowingFile::open(path, &outputs.protected, continued)?;
@@ -204,7 +200,7 @@ impl RunReportArgs {
 }
 
 impl RunReport {
-    /// Once the workers have ended. `shown` is printed, and `summary` goes on the page.
+    /// Writes the files and prints `shown`, once the workers have ended. `summary` goes on the page.
     pub fn finish(
         mut self,
         (shown, output): (&(impl serde::Serialize + std::fmt::Display), &PrintArgs),
@@ -212,36 +208,31 @@ impl RunReport {
         (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
     ) -> CommandResult {
         summary.emptiness().iter().for_each(|warning| tell("warning", warning));
-        let written = self.write_files((summary, counters), (fib, lengths));
-        // A router's totals exist nowhere else, so a full disk must not take them too.
+        let write_files = || -> CommandResult {
+            if let Some((writer, missed)) = self.drops.take().map(Thread::join).transpose()? {
+                writer.finish()?;
+                if missed > 0 {
+                    let missed = units::count(missed);
+                    tell("warning", &format!("{missed} drops came too fast to be kept"));
+                }
+            }
+            self.hgrm
+                .take()
+                .map_or(Ok(()), |file| write_hgrm(&counters.latency.histogram, file))?;
+            self.history.commit_log()?;
+            if let Some(mut page) = self.page.take() {
+                let timeline = std::mem::take(&mut self.history.timeline);
+                page.run(&Window::new(summary.clone(), counters, timeline, fib))?;
+                page.finish(&lengths(), fib.options().simd)?;
+            }
+            Ok(())
+        };
+        let written = write_files();
+        // A live router's totals cannot be measured again, so they are printed even if a file failed.
         match summary.standing_aside.is_some() {
             true => output.print(shown).and(written),
             false => written.and_then(|()| output.print(shown)),
         }
-    }
-
-    fn write_files(
-        &mut self,
-        (summary, counters): (&Summary, &Counters),
-        (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
-    ) -> CommandResult {
-        if let Some((writer, missed)) = self.drops.take().map(Thread::join).transpose()? {
-            writer.finish()?;
-            if missed > 0 {
-                tell(
-                    "warning",
-                    &format!("{} drops came too fast to be kept", units::count(missed)),
-                );
-            }
-        }
-        self.hgrm.take().map_or(Ok(()), |file| write_hgrm(&counters.latency.histogram, file))?;
-        self.history.commit_log()?;
-        if let Some(mut page) = self.page.take() {
-            let timeline = std::mem::take(&mut self.history.timeline);
-            page.run(&Window::new(summary.clone(), counters, timeline, fib))?;
-            page.finish(&lengths(), fib.options().simd)?;
-        }
-        Ok(())
     }
 }
 
@@ -249,6 +240,7 @@ impl RunReport {
 impl Drop for RunReport {
     fn drop(&mut self) {
         self.taps.clear();
-        let _unwanted = self.drops.take().map(Thread::join);
+        // The command has already failed, and reports that error instead.
+        _ = self.drops.take().map(Thread::join);
     }
 }

@@ -19,36 +19,37 @@ pub(in crate::cli) struct RequireArgs {
     require: Vec<Requirement>,
 }
 
-/// Holds one result, or each of a stream of them, to the requirements.
+/// Checks one result, or each of a stream of them, against the requirements.
 pub(in crate::cli) struct Gate<'a> {
     /// Each requirement with its first failure.
-    all: Vec<(&'a Requirement, Option<String>)>,
+    checks: Vec<(&'a Requirement, Option<String>)>,
     has_checked: bool,
 }
 
 impl RequireArgs {
     pub fn gate(&self) -> Gate<'_> {
-        Gate { all: self.require.iter().map(|own| (own, None)).collect(), has_checked: false }
+        let checks = self.require.iter().map(|requirement| (requirement, None)).collect();
+        Gate { checks, has_checked: false }
     }
 }
 
 impl Gate<'_> {
     /// `result` is called only if there is a requirement.
     pub fn check(&mut self, result: impl FnOnce() -> Value) {
-        if !self.all.is_empty() {
+        if !self.checks.is_empty() {
             let result = result();
-            for (requirement, failure) in self.all.iter_mut().filter(|own| own.1.is_none()) {
-                *failure = requirement.failure(&result);
+            for (requirement, failure) in &mut self.checks {
+                *failure = failure.take().or_else(|| requirement.failure(&result));
             }
             self.has_checked = true;
         }
     }
 
     pub fn verdict(self) -> CommandResult {
-        if !self.all.is_empty() && !self.has_checked {
+        if !self.checks.is_empty() && !self.has_checked {
             return Err(Failure::Unmet(vec!["--require is not met: there was no result".into()]));
         }
-        let failures: Vec<String> = self.all.into_iter().filter_map(|own| own.1).collect();
+        let failures: Vec<_> = self.checks.into_iter().filter_map(|(_, failure)| failure).collect();
         if failures.is_empty() { Ok(()) } else { Err(Failure::Unmet(failures)) }
     }
 }
@@ -63,14 +64,14 @@ pub(in crate::cli) struct PrintArgs {
 }
 
 impl PrintArgs {
-    /// Prints a result to standard output, and holds it to the requirements.
+    /// Prints a result to standard output, and checks it against the requirements.
     pub fn print<R: Serialize + Display>(&self, result: &R) -> CommandResult {
         let printed = OutputFile::stdout().and_then(|mut out| {
-            match self.json {
-                true => {
-                    writeln!(out, "{}", serde_json::to_string_pretty(result).map_err(Error::of)?)?
-                }
-                false => write!(out, "{result}")?,
+            let json = || serde_json::to_string_pretty(result).map_err(Error::of);
+            if self.json {
+                writeln!(out, "{}", json()?)?
+            } else {
+                write!(out, "{result}")?
             }
             out.commit()
         });
@@ -88,9 +89,8 @@ pub(in crate::cli) struct RepeatArgs {
 }
 
 impl RepeatArgs {
-    /// Returns the last result, and all of them if repeats were asked for. `run` gives its
-    /// result, and what `core_share_lost` says of it. A run that
-    /// `is_cut_short` ends the repeats, and counts only if it is the first.
+    /// Returns the last result, and all of them if repeats were asked for. `run` returns a result and
+    /// its `core_share_lost`. An interrupted run ends the repeats, and counts only if it is the first.
     pub fn measure<R: Serialize>(
         &self,
         is_cut_short: impl Fn() -> bool,

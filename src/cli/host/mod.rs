@@ -11,15 +11,15 @@ use serde::Serialize;
 
 use super::args::{PrintArgs, seconds, up_to};
 use super::notices::tell;
-use super::outcome::CommandResult;
+use super::outcome::{CommandResult, failed};
 use super::signals::stop_on_signal;
 use crate::addr::{Family, NewIpAddress, Prefix};
-use crate::error::{Error, Quoted, Result, fail};
+use crate::error::{Quoted, Result, fail};
 use crate::files::OutputFile;
-use crate::host::{Host, Naming, Translated};
+use crate::host::{AddressMaps, Host, HostLink, Translated};
 use crate::port::packet::Interface;
 use crate::report::units;
-use probes::{Hop, Pinger, Tracer};
+use probes::{PingCounts, Pinger, TraceHop, Tracer};
 
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
 
@@ -94,73 +94,62 @@ fn pool(text: &str) -> Result<Prefix> {
     }
 }
 
-#[derive(Default, Serialize)]
+#[derive(Serialize)]
 struct Totals {
-    sent: usize,
-    received: usize,
-    duplicates: usize,
-    /// The pings that a router refused, or that found no neighbour.
-    errors: usize,
+    #[serde(flatten)]
+    pings: PingCounts,
     answered: u64,
     #[serde(skip_serializing_if = "Option::is_none")]
-    hops: Option<Vec<Hop>>,
+    hops: Option<Vec<TraceHop>>,
     #[serde(flatten)]
     translated: Option<Translated>,
 }
 
 impl fmt::Display for Totals {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        if let Some(own) = &self.translated {
-            let [to_newip, to_ip] = [own.to_newip, own.to_ip].map(units::count);
+        if let Some(counts) = &self.translated {
+            let [to_newip, to_ip] = [counts.to_newip, counts.to_ip].map(units::count);
             writeln!(f, "{to_newip} packets translated to New IP, and {to_ip} to IP")?;
-            let [ours, theirs] = [own.header_bytes, own.ipv6_header_bytes].map(units::count);
+            let [newip, ipv6] = [counts.header_bytes, counts.ipv6_header_bytes].map(units::count);
             writeln!(
                 f,
-                "their New IP headers took {ours} bytes on this link, where IPv6's take {theirs}"
+                "their New IP headers took {newip} bytes on this link, where IPv6's take {ipv6}"
             )?;
-            for (refusal, &count) in &own.dropped {
-                let name = serde_json::json!(refusal);
-                writeln!(
-                    f,
-                    "{} dropped as {}",
-                    units::count(count),
-                    name.as_str().unwrap_or_default()
-                )?;
+            for (refusal, &count) in &counts.dropped {
+                let key = serde_json::json!(refusal);
+                let name = key.as_str().unwrap_or_default();
+                writeln!(f, "{} dropped as {name}", units::count(count))?;
             }
         }
-        let Self { sent, received, duplicates, errors, .. } = self;
+        let PingCounts { sent, received, duplicates, errors } = self.pings;
+        let pings = format!("{sent} sent, {received} received, {duplicates} duplicates");
         match (sent, errors) {
             _ if self.hops.is_some() => Ok(()),
             (0, _) => writeln!(f, "{} pings answered", self.answered),
-            (_, 0) => writeln!(f, "{sent} sent, {received} received, {duplicates} duplicates"),
-            _ => writeln!(
-                f,
-                "{sent} sent, {received} received, {duplicates} duplicates, {errors} errors"
-            ),
+            (_, 0) => writeln!(f, "{pings}"),
+            _ => writeln!(f, "{pings}, {errors} errors"),
         }
     }
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
     let stop = stop_on_signal()?;
-    let mut host = Host::open(&Interface::find(&args.interface)?, args.address, args.gateway)?;
+    let link = HostLink::open(&Interface::find(&args.interface)?, args.address, args.gateway)?;
+    let mut host = Host::new(link);
     let mut ready = format!("New IP host {} on {}", args.address, args.interface);
     if let Some(name) = &args.tun {
-        let naming =
-            Naming { maps: args.map.clone(), pools: args.pool.clone(), expiry: args.pool_expiry };
-        ready += &format!(
-            ", for programs through {name} with an MTU of {}",
-            host.open_tun(name, &naming)?
-        );
+        let address_maps = AddressMaps {
+            maps: args.map.clone(),
+            pools: args.pool.clone(),
+            expiry: args.pool_expiry,
+        };
+        let mtu = host.open_tun(name, &address_maps)?;
+        ready += &format!(", for programs through {name} with an MTU of {mtu}");
     }
-    if let Some(room) =
-        args.ping.map(|to| host.ping_room(&to)).filter(|&room| room < args.size.into())
-    {
-        return Err(Error::new(format_args!(
-            "the MTU of {} leaves room for a --size of {room}",
-            args.interface
-        ))
-        .into());
+    let room = args.ping.map(|to| host.ping_room(&to));
+    if let Some(room) = room.filter(|&room| room < args.size.into()) {
+        let interface = &args.interface;
+        return failed(format_args!("the MTU of {interface} leaves room for a --size of {room}"));
     }
     tell("ready", &ready);
     let mut pinger =
@@ -178,8 +167,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
             _ => Some(LONGEST_WAIT),
         };
         for answer in host.poll(wait.unwrap_or_default().min(LONGEST_WAIT))? {
-            lines.extend(pinger.as_mut().and_then(|own| own.take(&answer)));
-            lines.extend(tracer.as_mut().and_then(|own| own.take(&answer)));
+            lines.extend(pinger.as_mut().and_then(|pinger| pinger.take(&answer)));
+            lines.extend(tracer.as_mut().and_then(|tracer| tracer.take(&answer)));
         }
         for line in lines.drain(..).filter(|_| !args.output.json) {
             writeln!(out, "{line}")?;
@@ -189,15 +178,14 @@ pub(super) fn run(args: &Args) -> CommandResult {
             break;
         }
     }
-    let mut totals =
-        Totals { answered: host.answered, translated: host.translated(), ..Totals::default() };
-    if let Some(own) = &pinger {
-        (totals.sent, totals.received) = (own.sent(), own.received);
-        (totals.duplicates, totals.errors) = (own.duplicates, own.errors);
-    }
-    let failure =
-        pinger.and_then(|own| own.failure()).or(tracer.as_ref().and_then(Tracer::failure));
-    totals.hops = tracer.map(|own| own.hops);
-    args.output.print(&totals)?;
-    failure.map_or(Ok(()), |cause| Err(Error::new(cause).into()))
+    let pings = pinger.as_ref().map(|pinger| pinger.counts).unwrap_or_default();
+    let failure = pinger.and_then(Pinger::failure).or(tracer.as_ref().and_then(Tracer::failure));
+    let hops = tracer.map(|tracer| tracer.hops);
+    args.output.print(&Totals {
+        pings,
+        answered: host.answered,
+        hops,
+        translated: host.translated(),
+    })?;
+    failure.map_or(Ok(()), failed)
 }

@@ -28,14 +28,11 @@ impl ArrivalPorts {
             Some(name) => name.chars().take(MAX_NAME_CHARS).collect(),
         };
         let mut names = names.lock().unwrap_or_else(PoisonError::into_inner);
-        let id = names.iter().position(|known| *known == name).unwrap_or_else(|| {
-            match names.len() {
-                ..MAX_NAMED_PORTS => names.push(name),
-                MAX_NAMED_PORTS => names.push("other".into()),
-                _ => {}
-            }
-            names.len() - 1
-        });
-        id as PortId
+        let listed = names.iter().position(|listed| *listed == name);
+        if listed.is_none() && names.len() <= MAX_NAMED_PORTS {
+            let is_last = names.len() == MAX_NAMED_PORTS;
+            names.push(if is_last { "other".into() } else { name });
+        }
+        listed.unwrap_or(names.len() - 1) as PortId
     }
 }

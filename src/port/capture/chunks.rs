@@ -22,12 +22,12 @@ pub(super) struct ChunkReceiver {
 }
 
 pub(super) fn chunk_ring() -> (ChunkSender, ChunkReceiver) {
-    let full = ring(CHUNKS_IN_FLIGHT);
+    let (send_full, receive_full) = ring(CHUNKS_IN_FLIGHT);
     // There is room for every chunk that can exist: those in flight, and two at each end.
-    let empty = ring(CHUNKS_IN_FLIGHT + 4);
+    let (send_empty, receive_empty) = ring(CHUNKS_IN_FLIGHT + 4);
     (
-        ChunkSender { chunk: Frames::default(), full: full.0, empty: empty.1 },
-        ChunkReceiver { chunk: Frames::default(), full: full.1, empty: empty.0 },
+        ChunkSender { chunk: Frames::default(), full: send_full, empty: receive_empty },
+        ChunkReceiver { chunk: Frames::default(), full: receive_full, empty: send_empty },
     )
 }
 
@@ -50,7 +50,7 @@ impl ChunkReceiver {
             return Ok(false);
         };
         // A sender that has ended needs no more buffers.
-        let _ended = self.empty.send(mem::replace(&mut self.chunk, next));
+        _ = self.empty.send(mem::replace(&mut self.chunk, next));
         Ok(true)
     }
 }

@@ -70,15 +70,12 @@ pub(crate) fn pcapng_section<'a>(
 ) -> Result<Vec<u8>> {
     let mut writer =
         PcapNgWriter::with_endianness(Vec::new(), Endianness::Little).map_err(root_cause)?;
-    for port in ports {
+    // libpcap refuses a file that describes no interface.
+    for port in ports.iter().map(String::as_str).chain(ports.is_empty().then_some("none")) {
         describe(&mut writer, port)?;
     }
-    // libpcap refuses a file that describes no interface.
-    if ports.is_empty() {
-        describe(&mut writer, "none")?;
-    }
     for (frame, bytes, comments) in packets {
-        write_pcapng(&mut writer, frame.port, (frame, bytes), &comments)?;
+        write_pcapng(&mut writer, frame.port, frame, bytes, &comments)?;
     }
     Ok(writer.into_inner())
 }
@@ -96,18 +93,17 @@ pub(super) fn describe(writer: &mut PcapNgWriter<impl Write>, name: &str) -> Res
 pub(super) fn write_pcapng(
     writer: &mut PcapNgWriter<impl Write>,
     interface_id: u32,
-    (frame, bytes): (&Frame, &[u8]),
+    frame: &Frame,
+    bytes: &[u8],
     comments: &[String],
 ) -> Result<()> {
+    let comments = comments.iter().map(|text| CommonOption::Comment(text.into()));
     let block = EnhancedPacketBlock {
         interface_id,
         timestamp: Duration::from_nanos(frame.time),
         original_len: frame.wire_len,
         data: Cow::Borrowed(bytes),
-        options: comments
-            .iter()
-            .map(|text| EnhancedPacketOption::Common(CommonOption::Comment(text.into())))
-            .collect(),
+        options: comments.map(EnhancedPacketOption::Common).collect(),
     };
     writer.write_pcapng_block(block).map(drop).map_err(root_cause)
 }

@@ -4,7 +4,6 @@
 //! to files in a hidden staging folder, which move to their final names at the end.
 
 use std::collections::HashSet;
-use std::fmt::Write as _;
 use std::fs::{self, File};
 use std::io::Write;
 use std::path::{Path, PathBuf};
@@ -15,7 +14,7 @@ use super::encode::{pcap_record_header, write_pcap_header};
 use crate::error::{Place, Result, fail};
 use crate::files::Protected;
 use crate::hash::hash_bytes;
-use crate::port::Frame;
+use crate::port::Frames;
 
 const PORT_BUFFER_BYTES: usize = 256 * 1024;
 const TOTAL_BUFFER_BYTES: usize = 16 << 20;
@@ -29,7 +28,7 @@ fn file_name(port: &str) -> String {
             stem.push(c);
         } else {
             for byte in c.encode_utf8(&mut [0; 4]).bytes() {
-                let _infallible = write!(stem, "%{byte:02X}");
+                stem += &format!("%{byte:02X}");
             }
         }
         if stem.len() > MAX_STEM_BYTES {
@@ -39,7 +38,7 @@ fn file_name(port: &str) -> String {
     stem + ".pcap"
 }
 
-pub(super) struct Folder {
+pub(super) struct CaptureFolder {
     path: PathBuf,
     staging: TempDir,
     /// By port: `None` until it sends, then what has not been written yet.
@@ -49,7 +48,7 @@ pub(super) struct Folder {
     earlier: HashSet<String>,
 }
 
-impl Folder {
+impl CaptureFolder {
     pub fn create(path: &Path, ports: &[String], inputs: &Protected) -> Result<Self> {
         if path.exists() && !path.is_dir() {
             fail!(
@@ -75,22 +74,24 @@ impl Folder {
         })
     }
 
-    pub fn write(&mut self, frame: &Frame, bytes: &[u8], ports: &[String]) -> Result<()> {
-        let port = frame.port as usize;
-        let is_new = self.buffers[port].is_none();
-        let buffer = self.buffers[port].get_or_insert_default();
-        let before = buffer.len();
-        if is_new {
-            write_pcap_header(buffer)?;
-        }
-        buffer.extend(pcap_record_header(frame));
-        buffer.extend(bytes);
-        self.buffered += buffer.len() - before;
-        if buffer.len() >= PORT_BUFFER_BYTES {
-            self.flush(port, &ports[port])?;
-        }
-        if self.buffered >= TOTAL_BUFFER_BYTES {
-            self.flush_all(ports)?;
+    pub fn write(&mut self, frames: &Frames, ports: &[String]) -> Result<()> {
+        for (frame, bytes) in frames.iter() {
+            let port = frame.port as usize;
+            let is_new = self.buffers[port].is_none();
+            let buffer = self.buffers[port].get_or_insert_default();
+            let before = buffer.len();
+            if is_new {
+                write_pcap_header(buffer)?;
+            }
+            buffer.extend(pcap_record_header(frame));
+            buffer.extend(bytes);
+            self.buffered += buffer.len() - before;
+            if buffer.len() >= PORT_BUFFER_BYTES {
+                self.flush(port, &ports[port])?;
+            }
+            if self.buffered >= TOTAL_BUFFER_BYTES {
+                self.flush_all(ports)?;
+            }
         }
         Ok(())
     }

@@ -6,29 +6,29 @@ use crate::wire::ethernet;
 const OTHER: u16 = 0x88b5;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Link {
+pub(super) enum LinkType {
     Ethernet,
     Loopback,
     Ppp,
     RawIp,
     Cooked,
     CookedV2,
-    /// Of this type, which a pcapng file may have beside others.
+    /// A pcapng file may have such an interface beside supported ones.
     Unknown(u16),
 }
 
-impl Link {
+impl LinkType {
     /// From a number of the registry at tcpdump.org/linktypes.html.
-    pub fn from_type(link_type: u16) -> Option<Self> {
-        Some(match link_type {
+    pub fn from_type(link_type: u16) -> Self {
+        match link_type {
             1 => Self::Ethernet,
             0 | 108 => Self::Loopback,
             9 | 50 => Self::Ppp,
             12 | 14 | 101 | 228 | 229 => Self::RawIp,
             113 => Self::Cooked,
             276 => Self::CookedV2,
-            _ => return None,
-        })
+            _ => Self::Unknown(link_type),
+        }
     }
 
     pub fn unsupported(link_type: u16) -> String {

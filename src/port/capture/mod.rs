@@ -1,6 +1,7 @@
 //! Capture files: pcap and pcapng, in and out.
 
 mod arrivals;
+mod buffer;
 mod chunks;
 mod encode;
 mod folder;
@@ -13,7 +14,6 @@ mod record;
 mod sink;
 mod source;
 mod traffic;
-mod window;
 mod writer;
 
 pub(crate) use arrivals::PortNames;

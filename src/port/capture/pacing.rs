@@ -62,8 +62,8 @@ pub(super) struct Backlog {
     lost_ahead: u64,
 }
 
-pub(super) enum Next {
-    /// Up to this packet.
+/// What the worker does next. Each holds the sequence number before which it stops.
+pub(super) enum BacklogStep {
     Take(u64),
     Skip(u64),
 }
@@ -74,7 +74,7 @@ impl Backlog {
     }
 
     /// The worker is at packet `next`, and those before `due` have come by now.
-    pub fn admit(&mut self, next: u64, due: u64) -> Next {
+    pub fn admit(&mut self, next: u64, due: u64) -> BacklogStep {
         let waiting = self.arrived.saturating_sub(next).saturating_sub(self.lost_ahead);
         let first_lost = self.arrived + self.capacity.saturating_sub(waiting);
         if first_lost < due {
@@ -86,9 +86,9 @@ impl Backlog {
             Some(lost) if lost.start <= next => {
                 self.lost.pop_front();
                 self.lost_ahead -= lost.end - lost.start;
-                Next::Skip(lost.end)
+                BacklogStep::Skip(lost.end)
             }
-            lost => Next::Take(lost.map_or(due, |lost| lost.start)),
+            lost => BacklogStep::Take(lost.map_or(due, |lost| lost.start)),
         }
     }
 }
@@ -102,8 +102,8 @@ mod tests {
         let mut ring = Backlog::new(10);
         let steps =
             [(0, 10), (4, 30), (14, 31), (30, 31)].map(|(next, due)| match ring.admit(next, due) {
-                Next::Take(end) => ("take", end),
-                Next::Skip(end) => ("skip", end),
+                BacklogStep::Take(end) => ("take", end),
+                BacklogStep::Skip(end) => ("skip", end),
             });
         assert_eq!(steps, [("take", 10), ("take", 14), ("skip", 30), ("take", 31)]);
     }

@@ -1,9 +1,6 @@
 //! The classic pcap container: either byte order, micro- or nanoseconds, and its modified form.
 
-use pcap_file::Endianness;
-use pcap_file::pcap::{PcapHeader, PcapTsResolution};
-
-use super::link::Link;
+use super::link::LinkType;
 use super::record::{Container, Record, check_packet_size, word};
 use crate::error::{Result, fail};
 use crate::port::frames::PortId;
@@ -18,7 +15,7 @@ pub(super) struct Pcap {
     head_size: usize,
     nanos_per_tick: u64,
     check_sequence: u32,
-    link: Link,
+    link: LinkType,
     port: PortId,
 }
 
@@ -31,28 +28,19 @@ impl Pcap {
         if ![MAGIC, NANOSECOND_MAGIC, MODIFIED_MAGIC].contains(&magic) {
             fail!("this is not a pcap or pcapng capture");
         }
-        // The crate does not know the modified form, whose header differs only in its magic number.
-        let mut start = start.to_vec();
-        if magic == MODIFIED_MAGIC {
-            let usual = if big_endian { MAGIC.to_be_bytes() } else { MAGIC.to_le_bytes() };
-            start[..4].copy_from_slice(&usual);
-        }
-        let Ok((_, header)) = PcapHeader::from_slice(&start) else {
+        if start.len() < Self::HEADER {
             fail!("the pcap header is cut short");
-        };
-        let link_field = u32::from(header.datalink);
-        let Some(link) = Link::from_type(link_field as u16) else {
-            fail!("{}", Link::unsupported(link_field as u16));
-        };
+        }
+        let link_field = word(start, 20, big_endian);
+        let link = LinkType::from_type(link_field as u16);
+        if let LinkType::Unknown(link_type) = link {
+            fail!("{}", LinkType::unsupported(link_type));
+        }
         Ok(Self {
             port,
-            big_endian: header.endianness == Endianness::Big,
+            big_endian,
             head_size: if magic == MODIFIED_MAGIC { 24 } else { 16 },
-            nanos_per_tick: if header.ts_resolution == PcapTsResolution::NanoSecond {
-                1
-            } else {
-                1000
-            },
+            nanos_per_tick: if magic == NANOSECOND_MAGIC { 1 } else { 1000 },
             // The top of the link type field: a count of 16-bit words, and a bit that makes it valid.
             check_sequence: (link_field >> 28) * 2 * (link_field >> 26 & 1),
             link,

@@ -4,7 +4,7 @@
 //! packet's options and refuse a whole file for one name that is not UTF-8.
 
 use super::arrivals::ArrivalPorts;
-use super::link::Link;
+use super::link::LinkType;
 use super::record::{Container, Record, word};
 use crate::error::{Result, fail};
 use crate::port::frames::PortId;
@@ -23,8 +23,8 @@ const IF_TSOFFSET: u16 = 14;
 const MAX_OPTION_BYTES: u32 = 8192;
 const MAX_INTERFACES: usize = 1 << 24;
 
-struct Interface {
-    link: Link,
+struct InterfaceDescription {
+    link: LinkType,
     port: PortId,
     snap_len: u32,
     check_sequence: u32,
@@ -41,17 +41,17 @@ fn half(bytes: &[u8], offset: usize, big_endian: bool) -> u16 {
 /// The value of the option with this code.
 fn option(mut options: &[u8], code: u16, big_endian: bool) -> Option<&[u8]> {
     loop {
-        let [own, len] = [0, 2].map(|offset| half(options, offset, big_endian));
-        let value = options.get(4..4 + usize::from(len)).filter(|_| own != 0)?;
-        if own == code {
+        let [option_code, len] = [0, 2].map(|offset| half(options, offset, big_endian));
+        let value = options.get(4..4 + usize::from(len)).filter(|_| option_code != 0)?;
+        if option_code == code {
             return Some(value);
         }
         options = options.get(4 + value.len().next_multiple_of(4)..)?;
     }
 }
 
-impl Interface {
-    /// From what stands between the block's lengths. `port_named` gives its id.
+impl InterfaceDescription {
+    /// `body` lies between the block's two length fields. `port_named` gives the id for its name.
     fn new(
         body: &[u8],
         big_endian: bool,
@@ -64,10 +64,9 @@ impl Interface {
             decimal => (10, decimal),
         };
         let offset = option(options, IF_TSOFFSET, big_endian).and_then(<[u8]>::first_chunk);
-        let offset = offset.copied().unwrap_or_default();
-        let link_type = half(body, 0, big_endian);
+        let decode = if big_endian { i64::from_be_bytes } else { i64::from_le_bytes };
         Ok(Self {
-            link: Link::from_type(link_type).unwrap_or(Link::Unknown(link_type)),
+            link: LinkType::from_type(half(body, 0, big_endian)),
             port: port_named(option(options, IF_NAME, big_endian)),
             snap_len: word(body, 4, big_endian),
             // Writers differ on whether it counts bits or bytes.
@@ -76,11 +75,7 @@ impl Interface {
                 bytes => bytes.into(),
             },
             ticks_per_second: base.saturating_pow(exponent.into()),
-            offset_seconds: if big_endian {
-                i64::from_be_bytes(offset)
-            } else {
-                i64::from_le_bytes(offset)
-            },
+            offset_seconds: offset.map_or(0, |&bytes| decode(bytes)),
         })
     }
 
@@ -98,7 +93,7 @@ impl Interface {
 pub(super) struct PcapNg {
     ports: ArrivalPorts,
     big_endian: bool,
-    interfaces: Vec<Interface>,
+    interfaces: Vec<InterfaceDescription>,
 }
 
 impl PcapNg {
@@ -184,12 +179,11 @@ impl Container for PcapNg {
                 let options =
                     block.get(28 + record.bytes.len().next_multiple_of(4)..block.len() - 4);
                 let options = options.filter(|options| !options.is_empty());
-                if let Some(flags) = options.and_then(|own| option(own, EPB_FLAGS, self.big_endian))
-                {
-                    // Bits 5 to 8 count the bytes of check sequence, and override the interface's.
-                    if let bytes @ 1.. = super::record::word(flags, 0, self.big_endian) >> 5 & 0xf {
-                        record.check_sequence = bytes;
-                    }
+                let flags = options.and_then(|options| option(options, EPB_FLAGS, self.big_endian));
+                let flags = flags.map_or(0, |flags| super::record::word(flags, 0, self.big_endian));
+                // Bits 5 to 8 count the bytes of check sequence, and override the interface's.
+                if let bytes @ 1.. = flags >> 5 & 0xf {
+                    record.check_sequence = bytes;
                 }
                 Ok(Some(record))
             }
@@ -205,17 +199,17 @@ impl Container for PcapNg {
             INTERFACE => {
                 let index = self.interfaces.len();
                 let body = &block[8..block.len() - 4];
-                let interface =
-                    Interface::new(body, self.big_endian, |name| self.ports.id(index, name))?;
+                let interface = InterfaceDescription::new(body, self.big_endian, |name| {
+                    self.ports.id(index, name)
+                })?;
                 self.interfaces.push(interface);
                 Ok(None)
             }
-            _ => {
-                if Self::starts(block) {
-                    self.interfaces.clear();
-                }
+            _ if Self::starts(block) => {
+                self.interfaces.clear();
                 Ok(None)
             }
+            _ => Ok(None),
         }
     }
 }

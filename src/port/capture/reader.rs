@@ -2,11 +2,11 @@
 
 use super::MAX_PACKET_BYTES;
 use super::arrivals::{ArrivalPorts, PortNames};
-use super::link::Link;
+use super::buffer::ReadBuffer;
+use super::link::LinkType;
 use super::pcap::Pcap;
 use super::pcapng::PcapNg;
 use super::record::{Container, Record, check_packet_size};
-use super::window::Window;
 use crate::error::{Result, fail};
 use crate::files::Input;
 use crate::port::Frame;
@@ -16,7 +16,7 @@ use crate::wire::ethernet;
 const MAX_RECORD_BYTES: usize = 16 << 20;
 
 /// A packet as an Ethernet frame. Other link types get a header with zero addresses.
-pub(crate) struct Packet<'a> {
+pub(crate) struct CapturedPacket<'a> {
     pub frame: Frame,
     pub bytes: &'a [u8],
 }
@@ -29,16 +29,17 @@ enum AnyContainer {
 
 pub(crate) struct CaptureReader {
     container: AnyContainer,
-    position: Position,
+    state: ReadState,
 }
 
 /// How far the reading has come.
-struct Position {
+struct ReadState {
     name: String,
-    window: Window,
+    buffer: ReadBuffer,
     packets: u64,
-    /// How many packets were of a link type that is not known, and the last such type.
-    unknown: (u64, u16),
+    /// How many packets were of an unsupported link type, and the last such type.
+    unsupported_packets: u64,
+    unsupported_type: u16,
     recast: Vec<u8>,
 }
 
@@ -47,16 +48,22 @@ impl CaptureReader {
     /// frame has the port by which it came, and that port's name is there before the frame is.
     pub fn new(input: Input, names: Option<PortNames>) -> Result<Self> {
         let ports = ArrivalPorts { names, file: input.name.clone() };
-        let mut window = Window::new(input.bytes);
-        let container = Self::recognise(&mut window, ports)
+        let mut buffer = ReadBuffer::new(input.bytes);
+        let container = Self::recognise(&mut buffer, ports)
             .map_err(|error| error.at("byte 0").at(&input.name))?;
-        let position =
-            Position { name: input.name, window, packets: 0, unknown: (0, 0), recast: Vec::new() };
-        Ok(Self { container, position })
+        let state = ReadState {
+            name: input.name,
+            buffer,
+            packets: 0,
+            unsupported_packets: 0,
+            unsupported_type: 0,
+            recast: Vec::new(),
+        };
+        Ok(Self { container, state })
     }
 
-    fn recognise(window: &mut Window, ports: ArrivalPorts) -> Result<AnyContainer> {
-        let start = window.peek(Pcap::HEADER)?;
+    fn recognise(buffer: &mut ReadBuffer, ports: ArrivalPorts) -> Result<AnyContainer> {
+        let start = buffer.peek(Pcap::HEADER)?;
         if start.is_empty() {
             fail!("the file is empty, and so not a pcap or pcapng capture");
         }
@@ -64,39 +71,39 @@ impl CaptureReader {
             return Ok(AnyContainer::PcapNg(PcapNg::new(ports)));
         }
         let pcap = Pcap::new(start, ports.id(0, None))?;
-        window.consume(Pcap::HEADER);
+        buffer.consume(Pcap::HEADER);
         Ok(AnyContainer::Pcap(pcap))
     }
 
     /// Gives each packet to `take`, and `None` before each wait for more of the file, until `take`
     /// returns false. Returns its warnings.
-    pub fn read(self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
-        let Self { container, mut position } = self;
+    pub fn read(self, mut take: impl FnMut(Option<CapturedPacket>) -> bool) -> Result<Vec<String>> {
+        let Self { container, mut state } = self;
         let ended = match container {
-            AnyContainer::Pcap(own) => position.read_records(own, &mut take),
-            AnyContainer::PcapNg(own) => position.read_records(own, &mut take),
+            AnyContainer::Pcap(container) => state.read_records(container, &mut take),
+            AnyContainer::PcapNg(container) => state.read_records(container, &mut take),
         };
-        position.warnings(ended)
+        state.warnings(ended)
     }
 }
 
-impl Position {
-    /// `ended` is what [`Position::read_records`] returned.
+impl ReadState {
+    /// `ended` is what [`ReadState::read_records`] returned.
     fn warnings(&self, ended: Result<bool>) -> Result<Vec<String>> {
         let place =
-            format!("{}: byte {}, after {} packets", self.name, self.window.offset, self.packets);
+            format!("{}: byte {}, after {} packets", self.name, self.buffer.offset, self.packets);
         let cut = ended.map_err(|error| error.at(&place))?;
         let mut warnings = Vec::new();
-        if let (count @ 1.., link_type) = self.unknown {
-            let cause = Link::unsupported(link_type);
+        if let count @ 1.. = self.unsupported_packets {
+            let cause = LinkType::unsupported(self.unsupported_type);
             if count == self.packets {
                 fail!("{}: {cause}", self.name);
             }
             warnings.push(format!("{}: {count} packets count as not IP, since {cause}", self.name));
         }
         if cut {
-            warnings
-                .push(format!("{place}: the file is cut short inside a record, which is left out"));
+            let cause = "the file is cut short inside a record, which is left out";
+            warnings.push(format!("{place}: {cause}"));
         }
         Ok(warnings)
     }
@@ -105,14 +112,14 @@ impl Position {
     fn read_records(
         &mut self,
         mut container: impl Container,
-        take: &mut impl FnMut(Option<Packet>) -> bool,
+        take: &mut impl FnMut(Option<CapturedPacket>) -> bool,
     ) -> Result<bool> {
         loop {
             let head_size = container.head_size();
-            if self.window.unused.len() < head_size && !take(None) {
+            if self.buffer.unused.len() < head_size && !take(None) {
                 return Ok(false);
             }
-            let head = self.window.peek(head_size)?;
+            let head = self.buffer.peek(head_size)?;
             if head.len() < head_size {
                 return Ok(!head.is_empty());
             }
@@ -122,10 +129,10 @@ impl Position {
                     "a block of {size} bytes is past the limit of {MAX_RECORD_BYTES}; the file may be damaged"
                 );
             }
-            if self.window.unused.len() < size && !take(None) {
+            if self.buffer.unused.len() < size && !take(None) {
                 return Ok(false);
             }
-            let bytes = self.window.peek(size)?;
+            let bytes = self.buffer.peek(size)?;
             if bytes.len() < size {
                 if !container.is_plausible(bytes) {
                     fail!(
@@ -136,8 +143,9 @@ impl Position {
             }
             if let Some(mut record) = container.parse(bytes)? {
                 check_packet_size(record.bytes.len())?;
-                if let Link::Unknown(link_type) = record.link {
-                    self.unknown = (self.unknown.0 + 1, link_type);
+                if let LinkType::Unknown(link_type) = record.link {
+                    self.unsupported_packets += 1;
+                    self.unsupported_type = link_type;
                 }
                 if record.check_sequence > 0 {
                     record.wire_len = record.wire_len.saturating_sub(record.check_sequence);
@@ -151,22 +159,25 @@ impl Position {
                 }
                 self.packets += 1;
             }
-            self.window.consume(size);
+            self.buffer.consume(size);
         }
     }
 }
 
 #[inline(always)]
-fn as_ethernet<'a>(record: &Record<'a>, recast: &'a mut Vec<u8>) -> Packet<'a> {
+fn as_ethernet<'a>(record: &Record<'a>, recast: &'a mut Vec<u8>) -> CapturedPacket<'a> {
     let Some((size, kind)) = record.link.header(record.bytes) else {
-        return Packet { frame: Frame::new(record.time, record.wire_len), bytes: record.bytes };
+        return CapturedPacket {
+            frame: Frame::new(record.time, record.wire_len),
+            bytes: record.bytes,
+        };
     };
     recast.clear();
     recast.extend([0; 12].iter().chain(&kind.to_be_bytes()));
     recast.extend(&record.bytes[size..]);
     let wire_len =
         record.wire_len.saturating_sub(size as u32).saturating_add(ethernet::HEADER as u32);
-    Packet {
+    CapturedPacket {
         frame: Frame::new(record.time, wire_len.max(recast.len() as u32)),
         bytes: &recast[..recast.len().min(MAX_PACKET_BYTES)],
     }

@@ -1,13 +1,13 @@
 //! What the containers have in common: a file is a row of records, some of which are packets.
 
 use super::MAX_PACKET_BYTES;
-use super::link::Link;
+use super::link::LinkType;
 use crate::error::{Result, fail};
 use crate::port::frames::PortId;
 
 /// A packet as its file describes it.
 pub(super) struct Record<'a> {
-    pub link: Link,
+    pub link: LinkType,
     pub port: PortId,
     pub time: u64,
     pub wire_len: u32,
@@ -21,7 +21,7 @@ pub(super) trait Container: Send {
     /// How many bytes of the next record tell its size.
     fn head_size(&self) -> usize;
     fn record_size(&self, head: &[u8]) -> Result<usize>;
-    /// Whether the start of a record that the file ends in bears out the size that it claims.
+    /// Whether the start of a record, which the end of the file cut short, fits the size that it claims.
     fn is_plausible(&self, start: &[u8]) -> bool;
     /// `None` for a record that is not a packet.
     fn parse<'a>(&mut self, record: &'a [u8]) -> Result<Option<Record<'a>>>;

@@ -6,6 +6,7 @@ use super::chunks::{ChunkSender, chunk_ring};
 use super::writer::CaptureWriter;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Error, Result};
+use crate::pipeline::ring::Closed;
 use crate::port::frames::Frames;
 use crate::port::queue::{Departure, Refusals, SendQueue};
 
@@ -28,7 +29,7 @@ impl CaptureSink {
                     match receivers[n].advance() {
                         Ok(true) => wrote = writer.write(&receivers[n].chunk).map(|()| true)?,
                         Ok(false) => {}
-                        Err(_closed) => _ = receivers.remove(n),
+                        Err(Closed) => _ = receivers.remove(n),
                     }
                 }
                 if !wrote {
@@ -57,7 +58,7 @@ impl SendQueue for CaptureSink {
             self.0.chunk.push(frame, frame.captured(&frames.buffer).bytes);
         }
         if self.0.chunk.size() >= CHUNK_BYTES {
-            self.0.flush().map_err(|_closed| Error::new("the output has ended"))?;
+            self.0.flush().map_err(|Closed| Error::new("the output has ended"))?;
         }
         Ok(())
     }
@@ -65,6 +66,7 @@ impl SendQueue for CaptureSink {
 
 impl Drop for CaptureSink {
     fn drop(&mut self) {
-        let _the_writer_reports_its_failure = self.0.flush();
+        // This fails only if the writer has ended, and its thread then returns the error.
+        _ = self.0.flush();
     }
 }

@@ -5,7 +5,7 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::chunks::{ChunkReceiver, chunk_ring};
-use super::pacing::{Backlog, Next, Schedule};
+use super::pacing::{Backlog, BacklogStep, Schedule};
 use super::traffic::{Captures, Preloaded, stream};
 use crate::cpu::{Clock, Thread, spawn};
 use crate::error::Result;
@@ -28,24 +28,17 @@ pub(crate) enum Traffic {
 
 enum Chunks {
     Streamed(ChunkReceiver),
-    Looped {
-        packets: Arc<Preloaded>,
-        worker: usize,
-        chunk: usize,
-        pass: u64,
-        passes: u64,
-        period: u64,
-    },
+    Looped { packets: Arc<Preloaded>, worker: usize, chunk: usize, pass: u64, passes: u64 },
 }
 
 /// A packet's place in the replay, or what the earlier passes add to it.
 #[derive(Clone, Copy, Default)]
-struct Position {
+struct ReplayPosition {
     sequence: u64,
     stamp: u64,
 }
 
-impl Position {
+impl ReplayPosition {
     #[inline]
     fn of(self, frame: &Frame) -> Self {
         let stamp = self.stamp.saturating_add(frame.time);
@@ -66,7 +59,7 @@ enum Arrived {
 impl Chunks {
     /// A chunk with frames from `cursor` on and the start of its pass, or none as yet.
     #[inline]
-    fn current(&mut self, cursor: &mut usize) -> Result<Option<(&Frames, Position)>, Closed> {
+    fn current(&mut self, cursor: &mut usize) -> Result<Option<(&Frames, ReplayPosition)>, Closed> {
         match self {
             Self::Streamed(receiver) => {
                 if *cursor == receiver.chunk.len() {
@@ -75,23 +68,23 @@ impl Chunks {
                     }
                     *cursor = 0;
                 }
-                Ok(Some((&receiver.chunk, Position::default())))
+                Ok(Some((&receiver.chunk, ReplayPosition::default())))
             }
-            Self::Looped { packets, worker, chunk, pass, passes, period } => {
-                let all = &packets.by_worker[*worker];
-                if *cursor == all.get(*chunk).ok_or(Closed)?.len() {
+            Self::Looped { packets, worker, chunk, pass, passes } => {
+                let chunks = &packets.by_worker[*worker];
+                if *cursor == chunks.get(*chunk).ok_or(Closed)?.len() {
                     *cursor = 0;
-                    *chunk = (*chunk + 1) % all.len();
+                    *chunk = (*chunk + 1) % chunks.len();
                     *pass += u64::from(*chunk == 0);
                 }
                 if pass >= passes {
                     return Err(Closed);
                 }
-                let base = Position {
+                let base = ReplayPosition {
                     sequence: pass.wrapping_mul(packets.len()),
-                    stamp: pass.saturating_mul(*period),
+                    stamp: pass.saturating_mul(packets.period),
                 };
-                Ok(Some((&all[*chunk], base)))
+                Ok(Some((&chunks[*chunk], base)))
             }
         }
     }
@@ -105,7 +98,7 @@ pub(crate) struct CaptureSource {
     schedule: Arc<Schedule>,
     backlog: Option<Backlog>,
     lost: u64,
-    /// When the last packet was due. One with an earlier stamp than that one's is due with it.
+    /// When the last packet was due. A later packet with an earlier time stamp is due then too.
     last_due: u64,
     listening: bool,
 }
@@ -120,19 +113,15 @@ impl CaptureSource {
         schedule: &Arc<Schedule>,
         workers: usize,
     ) -> Result<(Vec<Self>, Option<Reader>)> {
-        // Sequence numbers count the other workers' packets too.
-        let backlog = || schedule.ring.map(|slots| Backlog::new(slots * workers as u64));
-        let source = |chunks| {
-            let schedule = schedule.clone();
-            Self {
-                chunks,
-                cursor: 0,
-                schedule,
-                backlog: backlog(),
-                lost: 0,
-                last_due: 0,
-                listening: false,
-            }
+        let source = |chunks| Self {
+            chunks,
+            cursor: 0,
+            schedule: schedule.clone(),
+            // Sequence numbers count the other workers' packets too.
+            backlog: schedule.ring.map(|slots| Backlog::new(slots * workers as u64)),
+            lost: 0,
+            last_due: 0,
+            listening: false,
         };
         Ok(match traffic {
             Traffic::Streamed(captures) => {
@@ -142,14 +131,14 @@ impl CaptureSource {
                 (receivers.into_iter().map(Chunks::Streamed).map(source).collect(), Some(reader))
             }
             Traffic::Looped(packets, passes) => {
-                schedule.first_stamp.get_or_init(|| packets.stamps.0);
+                schedule.first_stamp.get_or_init(|| packets.first_stamp);
+                let packets = || packets.clone();
                 let looped = |worker| Chunks::Looped {
-                    packets: packets.clone(),
+                    packets: packets(),
                     worker,
                     chunk: 0,
                     pass: 0,
                     passes,
-                    period: packets.period(),
                 };
                 ((0..workers).map(looped).map(source).collect(), None)
             }
@@ -158,7 +147,7 @@ impl CaptureSource {
 
     /// The next packet, if it is there yet.
     #[inline]
-    fn peek(&mut self) -> Result<Option<Position>, Closed> {
+    fn peek(&mut self) -> Result<Option<ReplayPosition>, Closed> {
         let current = self.chunks.current(&mut self.cursor)?;
         Ok(current.map(|(chunk, base)| base.of(&chunk.frames[self.cursor])))
     }
@@ -171,9 +160,8 @@ impl CaptureSource {
             let room = burst.as_ref().map_or(limit, |burst| limit - burst.len());
             let next = &chunk.frames[self.cursor..];
             let mut count = next.len().min(room);
-            while count > 1
-                && chunk.extent(self.cursor..self.cursor + count).len() > Frames::BURST_BYTES
-            {
+            let bytes = |count| chunk.extent(self.cursor..self.cursor + count).len();
+            while count > 1 && bytes(count) > Frames::BURST_BYTES {
                 count /= 2;
             }
             let due =
@@ -183,7 +171,9 @@ impl CaptureSource {
                 Arrived::Before(end) => {
                     next[..count].partition_point(|frame| base.of(frame).sequence < end)
                 }
-                Arrived::By(now) => next[..count].iter().take_while(|own| due(own) <= now).count(),
+                Arrived::By(now) => {
+                    next[..count].iter().take_while(|frame| due(frame) <= now).count()
+                }
             };
             let range = self.cursor..self.cursor + count;
             self.cursor = range.end;
@@ -223,13 +213,10 @@ impl ReceiveQueue for CaptureSource {
             self.advance(Some(frames), limit, arrived);
             return Ok(());
         };
-        match self
-            .backlog
-            .as_mut()
-            .map_or(Next::Take(due), |backlog| backlog.admit(next.sequence, due))
-        {
-            Next::Take(end) => self.advance(Some(frames), limit, Arrived::Before(end)),
-            Next::Skip(end) => self.advance(None, usize::MAX, Arrived::Before(end)),
+        let backlog = self.backlog.as_mut();
+        match backlog.map_or(BacklogStep::Take(due), |backlog| backlog.admit(next.sequence, due)) {
+            BacklogStep::Take(end) => self.advance(Some(frames), limit, Arrived::Before(end)),
+            BacklogStep::Skip(end) => self.advance(None, usize::MAX, Arrived::Before(end)),
         }
         Ok(())
     }

@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use super::arrivals::PortNames;
 use super::chunks::ChunkSender;
 use super::pacing::Schedule;
-use super::reader::{CaptureReader, Packet};
+use super::reader::{CaptureReader, CapturedPacket};
 use crate::error::{Result, fail};
 use crate::files::{Input, is_standard_stream};
 use crate::hash::scale;
@@ -47,22 +47,23 @@ impl Captures {
     }
 
     /// As [`CaptureReader::read`], over all the files. Returns their warnings.
-    pub fn read(&self, mut take: impl FnMut(Option<Packet>) -> bool) -> Result<Vec<String>> {
+    pub fn read(
+        &self,
+        mut take: impl FnMut(Option<CapturedPacket>) -> bool,
+    ) -> Result<Vec<String>> {
         let mut warnings = Vec::new();
         let mut wanted = true;
         for path in &self.paths {
-            if wanted {
-                let reader = CaptureReader::new(
-                    Input::open_showing_progress(path)?,
-                    self.port_names.clone(),
-                )?;
-                warnings.extend(reader.read(
-                    #[inline(always)]
-                    |packet| {
-                        wanted = take(packet);
-                        wanted
-                    },
-                )?);
+            let input = Input::open_showing_progress(path)?;
+            warnings.extend(CaptureReader::new(input, self.port_names.clone())?.read(
+                #[inline(always)]
+                |packet| {
+                    wanted = take(packet);
+                    wanted
+                },
+            )?);
+            if !wanted {
+                break;
             }
         }
         Ok(warnings)
@@ -79,7 +80,7 @@ pub(super) fn stream(
     captures.read(
         #[inline(always)]
         |packet| match packet {
-            Some(Packet { mut frame, bytes }) => {
+            Some(CapturedPacket { mut frame, bytes }) => {
                 schedule.first_stamp.get_or_init(|| frame.time);
                 frame.sequence = sequence;
                 sequence += 1;
@@ -98,23 +99,26 @@ pub(crate) fn loop_period(span: u64, packets: u64) -> u64 {
 }
 
 /// Packets in memory, in chunks for each worker.
+#[derive(Default)]
 pub(crate) struct Preloaded {
     pub(super) by_worker: Vec<Vec<Frames>>,
     packets: u64,
-    /// The time stamp of the first packet, and the latest of all.
-    pub(super) stamps: (u64, u64),
+    pub(super) first_stamp: u64,
+    latest_stamp: u64,
+    /// How long one pass takes, by the time stamps.
+    pub(super) period: u64,
 }
 
 impl Preloaded {
     pub fn new(workers: usize) -> Self {
-        Self { by_worker: (0..workers).map(|_| Vec::new()).collect(), packets: 0, stamps: (0, 0) }
+        Self { by_worker: (0..workers).map(|_| Vec::new()).collect(), ..Self::default() }
     }
 
     pub fn load(captures: &Captures, workers: usize) -> Result<(Self, Vec<String>)> {
         let mut loaded = Self::new(workers);
         let mut size = 0;
         let warnings = captures.read(|packet| {
-            if let Some(Packet { frame, bytes }) = packet {
+            if let Some(CapturedPacket { frame, bytes }) = packet {
                 loaded.push(frame, bytes);
                 size += (bytes.len().max(64) + size_of::<Frame>()) as u64;
             }
@@ -130,10 +134,13 @@ impl Preloaded {
     }
 
     pub fn push(&mut self, mut frame: Frame, bytes: &[u8]) {
-        let first = if self.packets == 0 { frame.time } else { self.stamps.0 };
-        self.stamps = (first, self.stamps.1.max(frame.time));
+        if self.packets == 0 {
+            self.first_stamp = frame.time;
+        }
+        self.latest_stamp = self.latest_stamp.max(frame.time);
         frame.sequence = self.packets;
         self.packets += 1;
+        self.period = loop_period(self.latest_stamp - self.first_stamp, self.packets);
         let worker = worker_for(bytes, self.by_worker.len());
         let chunks = &mut self.by_worker[worker];
         if chunks.last().is_none_or(|chunk| chunk.size() >= CHUNK_BYTES) {
@@ -141,10 +148,6 @@ impl Preloaded {
         }
         let last = chunks.len() - 1;
         chunks[last].push(frame, bytes);
-    }
-
-    pub(super) fn period(&self) -> u64 {
-        loop_period(self.stamps.1 - self.stamps.0, self.packets)
     }
 
     pub fn len(&self) -> u64 {

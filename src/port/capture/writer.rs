@@ -9,21 +9,21 @@ use pcap_file::pcapng::PcapNgWriter;
 use super::encode::{
     append_packet_block, describe, pcap_record_header, write_pcap_header, write_pcapng,
 };
-use super::folder::Folder;
-use crate::error::{Place, Result};
+use super::folder::CaptureFolder;
+use crate::error::{Place, Result, fail};
 use crate::files::{OutputFile, Protected};
 use crate::port::{Frame, Frames};
 
 /// Nothing appears under its final name before [`CaptureWriter::finish`].
 pub(crate) struct CaptureWriter {
     ports: Vec<String>,
-    kind: Kind,
+    kind: CaptureFormat,
     /// The records of the frames that are being written, which go to the file in one piece.
     records: Vec<u8>,
 }
 
-enum Kind {
-    Folder(Folder),
+enum CaptureFormat {
+    Folder(CaptureFolder),
     Pcap(OutputFile),
     /// With the interface of each port that has sent.
     PcapNg(PcapNgWriter<OutputFile>, Vec<Option<u32>>),
@@ -37,11 +37,8 @@ impl CaptureWriter {
         {
             return Self::single(OutputFile::create(path, inputs)?, ports);
         }
-        Ok(Self {
-            kind: Kind::Folder(Folder::create(path, &ports, inputs)?),
-            ports,
-            records: Vec::new(),
-        })
+        let kind = CaptureFormat::Folder(CaptureFolder::create(path, &ports, inputs)?);
+        Ok(Self { ports, kind, records: Vec::new() })
     }
 
     pub fn is_capture_name(path: &Path) -> bool {
@@ -58,10 +55,10 @@ impl CaptureWriter {
         let kind = if has_extension(&path, "pcapng") {
             let writer =
                 PcapNgWriter::with_endianness(file, Endianness::Little).at(path.display())?;
-            Kind::PcapNg(writer, vec![None; ports.len()])
+            CaptureFormat::PcapNg(writer, vec![None; ports.len()])
         } else {
             write_pcap_header(&mut file).at(path.display())?;
-            Kind::Pcap(file)
+            CaptureFormat::Pcap(file)
         };
         Ok(Self { ports, kind, records: Vec::new() })
     }
@@ -71,19 +68,15 @@ impl CaptureWriter {
         let records = &mut self.records;
         records.clear();
         let file = match &mut self.kind {
-            Kind::Folder(folder) => {
-                return frames
-                    .iter()
-                    .try_for_each(|(frame, bytes)| folder.write(frame, bytes, &self.ports));
-            }
-            Kind::Pcap(file) => {
+            CaptureFormat::Folder(folder) => return folder.write(frames, &self.ports),
+            CaptureFormat::Pcap(file) => {
                 for frame in &frames.frames {
                     records.extend_from_slice(&pcap_record_header(frame));
                     frame.append_to(&frames.buffer, records);
                 }
                 file
             }
-            Kind::PcapNg(writer, interfaces) => {
+            CaptureFormat::PcapNg(writer, interfaces) => {
                 for frame in &frames.frames {
                     let interface = match &mut interfaces[frame.port as usize] {
                         Some(id) => *id,
@@ -92,10 +85,8 @@ impl CaptureWriter {
                             let path = writer.get_ref().path().to_owned();
                             writer.get_mut().write_all(records).at(path.display())?;
                             records.clear();
-                            *unknown.insert(
-                                describe(writer, &self.ports[frame.port as usize])
-                                    .at(path.display())?,
-                            )
+                            let name = &self.ports[frame.port as usize];
+                            *unknown.insert(describe(writer, name).at(path.display())?)
                         }
                     };
                     append_packet_block(interface, frame, &frames.buffer, records);
@@ -106,32 +97,29 @@ impl CaptureWriter {
         file.write_all(records).at(file.path().display())
     }
 
-    /// Only pcapng keeps the comments.
-    pub fn write_one(&mut self, frame: &Frame, bytes: &[u8], comments: &[String]) -> Result<()> {
-        match &mut self.kind {
-            Kind::Folder(folder) => folder.write(frame, bytes, &self.ports),
-            Kind::Pcap(file) => {
-                let written =
-                    file.write_all(&pcap_record_header(frame)).and_then(|()| file.write_all(bytes));
-                written.at(file.path().display())
-            }
-            Kind::PcapNg(writer, interfaces) => {
-                let port = frame.port as usize;
-                let described =
-                    interfaces[port].map_or_else(|| describe(writer, &self.ports[port]), Ok);
-                described
-                    .and_then(|id| {
-                        write_pcapng(writer, *interfaces[port].insert(id), (frame, bytes), comments)
-                    })
-                    .map_err(|error| error.at(writer.get_ref().path().display()))
-            }
-        }
+    /// Writes one frame with comments, which only a pcapng file can hold.
+    pub fn write_commented(
+        &mut self,
+        frame: &Frame,
+        bytes: &[u8],
+        comments: &[String],
+    ) -> Result<()> {
+        let CaptureFormat::PcapNg(writer, interfaces) = &mut self.kind else {
+            fail!("only a pcapng file can hold comments");
+        };
+        let port = frame.port as usize;
+        let described = interfaces[port].map_or_else(|| describe(writer, &self.ports[port]), Ok);
+        described
+            .and_then(|id| {
+                write_pcapng(writer, *interfaces[port].insert(id), frame, bytes, comments)
+            })
+            .map_err(|error| error.at(writer.get_ref().path().display()))
     }
 
     /// Adds those of `ports` that come after the ones it has. It is for a single file only.
     pub fn extend_ports(&mut self, ports: &[String]) {
         self.ports.extend(ports.iter().skip(self.ports.len()).cloned());
-        if let Kind::PcapNg(_, interfaces) = &mut self.kind {
+        if let CaptureFormat::PcapNg(_, interfaces) = &mut self.kind {
             interfaces.resize(self.ports.len(), None);
         }
     }
@@ -139,9 +127,9 @@ impl CaptureWriter {
     /// Puts the output in place. Returns a warning, if there is something to warn of.
     pub fn finish(self) -> Result<Option<String>> {
         match self.kind {
-            Kind::Folder(folder) => folder.finish(&self.ports),
-            Kind::Pcap(file) => file.commit().map(|()| None),
-            Kind::PcapNg(mut writer, _) => {
+            CaptureFormat::Folder(folder) => folder.finish(&self.ports),
+            CaptureFormat::Pcap(file) => file.commit().map(|()| None),
+            CaptureFormat::PcapNg(mut writer, _) => {
                 // libpcap refuses a file that describes no interface.
                 if writer.interfaces().is_empty() {
                     describe(&mut writer, "none")
@@ -156,5 +144,5 @@ impl CaptureWriter {
 /// In either case, and before any `.gz`.
 fn has_extension(path: &Path, extension: &str) -> bool {
     let name = path.to_string_lossy().to_ascii_lowercase();
-    name.trim_end_matches(".gz").rsplit_once('.').is_some_and(|(_, own)| own == extension)
+    name.trim_end_matches(".gz").rsplit_once('.').is_some_and(|(_, last)| last == extension)
 }

@@ -6,21 +6,22 @@ use super::Page;
 use crate::error::Result;
 use crate::report::{Difference, Repeats};
 
-/// Quantiles with their nanoseconds. An older result has only three.
+/// Quantiles with their nanoseconds. A stored result without a curve gives its three percentiles.
 fn curve(latency: &Value) -> Vec<(f64, u64)> {
     let stored = serde_json::from_value(latency["curve"].clone());
     let three = [(0.5, "p50"), (0.99, "p99"), (0.999, "p999")].into_iter();
     let three = three.filter_map(|(quantile, key)| Some((quantile, latency[key].as_u64()?)));
     let mut curve: Vec<(f64, u64)> = stored.unwrap_or_else(|_| three.collect());
-    curve.retain(|point| (0.0..1.0).contains(&point.0) && latency["samples"] != 0);
+    curve.retain(|(quantile, _)| (0.0..1.0).contains(quantile) && latency["samples"] != 0);
     curve
 }
 
 /// Offered rates with their p99, from a replay's sweep or the first frame size of a tester's.
 fn by_load(result: &Value) -> Vec<(f64, u64)> {
-    let sweep = result["sizes"].as_object().and_then(|all| all.values().next()).unwrap_or(result);
+    let sweep =
+        result["sizes"].as_object().and_then(|sizes| sizes.values().next()).unwrap_or(result);
     let point = |trial: &Value| {
-        let latency = Some(&trial["latency_ns"]).filter(|own| own["samples"] != 0)?;
+        let latency = Some(&trial["latency_ns"]).filter(|latency| latency["samples"] != 0)?;
         trial["offered_per_second"].as_f64().zip(latency["p99"].as_u64())
     };
     sweep["trials"].as_array().into_iter().flatten().filter_map(point).collect()
@@ -31,11 +32,11 @@ impl Page {
         self.text(&difference.verdict());
         let named = || ["old", "new"].into_iter().map(str::to_owned).zip(&difference.results);
         let curves: Vec<_> =
-            named().map(|(name, own)| (name, curve(&own.value["latency_ns"]))).collect();
-        if curves.iter().any(|own| !own.1.is_empty()) {
+            named().map(|(name, result)| (name, curve(&result.value["latency_ns"]))).collect();
+        if curves.iter().any(|(_, curve)| !curve.is_empty()) {
             self.percentiles(curves.iter().map(|(name, curve)| (name.clone(), &curve[..])))?;
         }
-        let sweeps = named().map(|(name, own)| (name, by_load(&own.value)));
+        let sweeps = named().map(|(name, result)| (name, by_load(&result.value)));
         self.latency_by_load("p99 latency against offered load", sweeps)?;
         self.sheet(&difference.sheet());
         Ok(())

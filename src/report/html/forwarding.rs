@@ -4,7 +4,7 @@ use super::chart;
 use super::latency::LoadPoint;
 use super::{Page, whole};
 use crate::error::Result;
-use crate::forward::Tables;
+use crate::pipeline::Mode;
 use crate::report::history::Interval;
 use crate::report::window::TimedPipeline;
 use crate::report::{DemoReport, RateSweep, Window, units};
@@ -12,11 +12,7 @@ use crate::report::{DemoReport, RateSweep, Window, units};
 const PORTS_SHOWN: usize = 16;
 
 impl Page {
-    fn counts(
-        &mut self,
-        title: &str,
-        counts: impl IntoIterator<Item = (String, u64)>,
-    ) -> Result<()> {
+    fn counts(&mut self, title: &str, counts: Vec<(String, u64)>) -> Result<()> {
         let bars: Vec<_> = counts.into_iter().map(|(name, count)| (name, count as f64)).collect();
         if bars.is_empty() {
             self.text(&format!("{title}: none."));
@@ -25,8 +21,8 @@ impl Page {
         self.figure(title, chart::bars(("packets", &whole), &bars))
     }
 
-    fn pipelines(&mut self, pipelines: &[TimedPipeline]) -> Result<()> {
-        pipelines.iter().try_for_each(|own| self.pipeline(&own.title, &own.stages, &own.cycles))
+    fn timed_pipeline(&mut self, timed: &TimedPipeline) -> Result<()> {
+        self.pipeline(&timed.title, &timed.stages, &timed.cycles)
     }
 
     pub fn run(&mut self, window: &Window) -> Result<()> {
@@ -38,9 +34,10 @@ impl Page {
         self.latency(&title, &summary.latency_ns, &window.histogram()?)?;
         self.heading("Traffic");
         let rates = |name: &str, count: fn(&Interval) -> u64| {
-            let timed = window.timeline.intervals.iter().filter(|own| own.end > own.start);
-            let steps = timed.flat_map(|own| {
-                [own.start, own.end].map(|time| (time, count(own) as f64 / (own.end - own.start)))
+            let timed = window.timeline.intervals.iter().filter(|span| span.end > span.start);
+            let steps = timed.flat_map(|span| {
+                [span.start, span.end]
+                    .map(|time| (time, count(span) as f64 / (span.end - span.start)))
             });
             (name.to_owned(), steps.collect())
         };
@@ -49,29 +46,20 @@ impl Page {
             rates("forwarded", |interval| interval.forwarded),
         ];
         let time: chart::Axis = ("time", &units::seconds);
-        self.figure(
-            "Rate over time",
-            chart::lines(time, ("rate", &units::packet_rate), true, &series),
-        )?;
+        let chart = chart::lines(time, ("rate", &units::packet_rate), true, &series);
+        self.figure("Rate over time", chart)?;
         let bits = [rates("forwarded", |interval| 8 * interval.bytes)];
-        self.figure(
-            "Bit rate over time",
-            chart::lines(time, ("rate", &units::bit_rate), true, &bits),
-        )?;
+        let chart = chart::lines(time, ("rate", &units::bit_rate), true, &bits);
+        self.figure("Bit rate over time", chart)?;
         self.counts("Load per port", summary.busiest_ports(PORTS_SHOWN))?;
         let [ports, ..] = summary.details();
         self.sheet(&ports);
-        self.counts("Drops by reason", summary.dropped.clone())?;
+        self.counts("Drops by reason", Vec::from_iter(summary.dropped.clone()))?;
         self.heading("The lookup pipeline");
-        self.pipelines(&window.pipelines)
+        window.pipelines.iter().try_for_each(|pipeline| self.timed_pipeline(pipeline))
     }
 
-    /// `inline` has each engine's inline run: its position in the report, and its table.
-    pub fn demo(
-        &mut self,
-        report: &DemoReport,
-        inline: &[(usize, std::sync::Arc<Tables>)],
-    ) -> Result<()> {
+    pub fn demo(&mut self, report: &DemoReport) -> Result<()> {
         self.text(&report.introduction());
         self.sheet(&report.sheet());
         self.text(&report.verdict());
@@ -79,16 +67,13 @@ impl Page {
         let rates: Vec<_> = summaries
             .map(|run| (format!("{}, {}", run.engine, run.pipeline.name()), run.packets_per_second))
             .collect();
-        self.figure(
-            "Forwarding rate",
-            chart::bars(("packets a second, on one core", &units::packet_rate), &rates),
-        )?;
-        let summaries = inline.iter().map(|(run, _)| &report.runs[*run].summary);
-        self.percentiles(summaries.map(|own| (own.engine.clone(), &own.latency_ns.curve[..])))?;
+        let chart = chart::bars(("packets a second, on one core", &units::packet_rate), &rates);
+        self.figure("Forwarding rate", chart)?;
+        let inline = || report.runs.iter().filter(|run| run.summary.pipeline == Mode::Inline);
+        let summaries = inline().map(|run| &run.summary);
+        self.percentiles(summaries.map(|run| (run.engine.clone(), &run.latency_ns.curve[..])))?;
         self.heading("The lookup pipelines");
-        inline.iter().try_for_each(|(run, tables)| {
-            self.pipelines(&TimedPipeline::all(&report.runs[*run].summary, &tables.fib))
-        })
+        inline().flat_map(|run| &run.pipelines).try_for_each(|stages| self.timed_pipeline(stages))
     }
 
     pub fn rate_sweep(&mut self, sweep: &RateSweep) -> Result<()> {

@@ -2,7 +2,7 @@
 
 use hdrhistogram::Histogram;
 
-use super::chart::{self, Series};
+use super::chart::{self, ChartColumn, Series};
 use super::{Page, whole};
 use crate::error::Result;
 use crate::report::latency::Latency;
@@ -36,7 +36,8 @@ impl Page {
         curves: impl IntoIterator<Item = (String, &'a [(f64, u64)])>,
     ) -> Result<()> {
         let point = |&(quantile, nanos): &(f64, u64)| (-(1.0 - quantile).log10(), log(nanos));
-        let series = curves.into_iter().map(|(name, own)| (name, own.iter().map(point).collect()));
+        let series =
+            curves.into_iter().map(|(name, curve)| (name, curve.iter().map(point).collect()));
         let series: Vec<Series> = series.collect();
         let chart =
             chart::lines(("percentile (log tail)", &percentile_tick), LATENCY, false, &series);
@@ -48,13 +49,14 @@ impl Page {
         let low = log(latency.min());
         let high = log(latency.max()) + 0.01;
         let width = (high - low) / BINS;
-        let mut bars = Vec::<(f64, f64, f64)>::new();
+        let mut bars = Vec::<ChartColumn>::new();
         for value in latency.iter_recorded() {
             let from = low + ((log(value.value_iterated_to()) - low) / width).floor() * width;
-            if bars.last().is_none_or(|last| last.0 != from) {
-                bars.push((from, from + 0.9 * width, 0.0));
+            let height = value.count_at_value() as f64;
+            match bars.last_mut() {
+                Some(bar) if bar.from == from => bar.height += height,
+                _ => bars.push(ChartColumn { from, to: from + 0.9 * width, height }),
             }
-            bars.last_mut().into_iter().for_each(|bar| bar.2 += value.count_at_value() as f64);
         }
         self.figure("Latency histogram", chart::columns(LATENCY, ("packets", &whole), &bars))
     }
@@ -82,10 +84,11 @@ impl Page {
         series: impl IntoIterator<Item = (String, Vec<(f64, u64)>)>,
     ) -> Result<()> {
         let point = |(offered, nanos): (f64, u64)| (offered.max(1.0).log10(), log(nanos));
-        let series =
-            series.into_iter().map(|(name, own)| (name, own.into_iter().map(point).collect()));
+        let series = series
+            .into_iter()
+            .map(|(name, points)| (name, points.into_iter().map(point).collect()));
         let series: Vec<Series> = series.collect();
-        if series.iter().all(|own| own.1.is_empty()) {
+        if series.iter().all(|(_, points)| points.is_empty()) {
             return Ok(());
         }
         self.figure(title, chart::lines(OFFERED, LATENCY, false, &series))
@@ -94,16 +97,16 @@ impl Page {
     /// `subject` ends the titles of the two charts.
     pub(super) fn against_load(&mut self, subject: &str, loads: &[LoadPoint]) -> Result<()> {
         let series = |name: &str, nanos: fn(&Latency) -> Option<u64>| {
-            let points = loads.iter().filter_map(|own| Some((own.offered, nanos(own.latency)?)));
+            let points = loads.iter().filter_map(|load| Some((load.offered, nanos(load.latency)?)));
             (name.to_owned(), points.collect())
         };
         let latencies = [
-            series("p50", |own| own.p50),
-            series("p99", |own| own.p99),
-            series("p99.9", |own| own.p999),
+            series("p50", |latency| latency.p50),
+            series("p99", |latency| latency.p99),
+            series("p99.9", |latency| latency.p999),
         ];
         self.latency_by_load(&format!("Latency against offered load{subject}"), latencies)?;
-        let loss = loads.iter().map(|own| (own.offered.max(1.0).log10(), own.loss_percent));
+        let loss = loads.iter().map(|load| (load.offered.max(1.0).log10(), load.loss_percent));
         let loss = [("lost".to_owned(), loss.collect())];
         let chart =
             chart::lines(OFFERED, ("loss", &|percent| format!("{percent:.2}%")), true, &loss);

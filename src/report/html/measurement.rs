@@ -33,35 +33,35 @@ impl Page {
             if name.parse::<u32>().is_ok() { format!("{name} B") } else { name.into() }
         };
         let bars = |figure: fn(&SizeResult) -> f64| -> Vec<(String, f64)> {
-            sweep.sizes.iter().map(|(name, own)| (label(name), figure(own))).collect()
+            sweep.sizes.iter().map(|(name, size)| (label(name), figure(size))).collect()
         };
-        let packets = bars(|own| own.lossless_per_second);
-        self.figure(
-            "Packets a second without loss",
-            chart::bars(("rate", &units::packet_rate), &packets),
-        )?;
-        let bits = bars(|own| own.lossless_bits_per_second);
+        let packets = bars(|size| size.lossless_per_second);
+        let chart = chart::bars(("rate", &units::packet_rate), &packets);
+        self.figure("Packets a second without loss", chart)?;
+        let bits = bars(|size| size.lossless_bits_per_second);
         self.figure("Bits a second without loss", chart::bars(("rate", &units::bit_rate), &bits))?;
 
         self.heading("Latency by load");
         let by_size = |nanos: fn(&Latency) -> Option<u64>| {
             sweep.sizes.iter().map(move |(name, size)| {
-                let point =
-                    |own: &Measurement| Some((own.offered_per_second, nanos(&own.latency_ns)?));
+                let point = |trial: &Measurement| {
+                    Some((trial.offered_per_second, nanos(&trial.latency_ns)?))
+                };
                 (label(name), size.trials.iter().filter_map(point).collect())
             })
         };
-        self.latency_by_load("Median latency against offered load", by_size(|own| own.p50))?;
-        self.latency_by_load("p99 latency against offered load", by_size(|own| own.p99))?;
+        let medians = by_size(|latency| latency.p50);
+        self.latency_by_load("Median latency against offered load", medians)?;
+        self.latency_by_load("p99 latency against offered load", by_size(|latency| latency.p99))?;
 
         for (name, size) in sweep.sizes.iter() {
             self.heading(&format!("Trials: {}", label(name)));
             self.sheet(&size.sheet());
-            if size.trials.iter().any(|own| own.loss_percent() > 0.0) {
-                let loads = size.trials.iter().map(|own| LoadPoint {
-                    offered: own.offered_per_second,
-                    loss_percent: own.loss_percent(),
-                    latency: &own.latency_ns,
+            if size.trials.iter().any(|trial| trial.loss_percent() > 0.0) {
+                let loads = size.trials.iter().map(|trial| LoadPoint {
+                    offered: trial.offered_per_second,
+                    loss_percent: trial.loss_percent(),
+                    latency: &trial.latency_ns,
                 });
                 self.against_load(&format!(", {}", label(name)), &loads.collect::<Vec<_>>())?;
             }

@@ -36,7 +36,7 @@ fn escaped(text: &str) -> String {
     html_escape::encode_quoted_attribute(&lines.join("\n")).into_owned()
 }
 
-/// As a shell would need it.
+/// Quotes a word for a shell, if it needs that.
 fn quoted(word: &str) -> String {
     match word.chars().all(|c| c.is_alphanumeric() || "-_./=,:+@".contains(c)) && !word.is_empty() {
         true => word.into(),
@@ -84,19 +84,13 @@ impl Page {
         let row = |cells: &[String], is_header: bool| {
             let cells = cells.iter().enumerate().map(|(n, cell)| {
                 let tag = if is_header || (n == 0 && header.is_empty()) { "th" } else { "td" };
-                format!(
-                    "<{tag}{}>{}</{tag}>",
-                    if n >= *text_columns { " class=\"figure\"" } else { "" },
-                    escaped(cell)
-                )
+                let class = if n >= *text_columns { " class=\"figure\"" } else { "" };
+                format!("<{tag}{class}>{}</{tag}>", escaped(cell))
             });
             format!("<tr>{}</tr>\n", cells.collect::<String>())
         };
-        let head = if header.is_empty() {
-            String::new()
-        } else {
-            format!("<thead>{}</thead>", row(header, true))
-        };
+        let head = (!header.is_empty()).then(|| format!("<thead>{}</thead>", row(header, true)));
+        let head = head.unwrap_or_default();
         let body: String = rows.iter().map(|cells| row(cells, false)).collect();
         self.body +=
             &format!("<div class=\"sheet\"><table>{head}<tbody>{body}</tbody></table></div>\n");
@@ -125,10 +119,8 @@ impl Page {
             (texts.collect(), stage.bytes as f64 / largest as f64)
         });
         let measured = if cycles.is_empty() { "" } else { ", and measured cycles a packet" };
-        self.figure(
-            &format!("{title}: each stage's memory in this process{measured}"),
-            chart::pipeline(&boxes.collect::<Vec<_>>()),
-        )
+        let title = format!("{title}: each stage's memory in this process{measured}");
+        self.figure(&title, chart::pipeline(&boxes.collect::<Vec<_>>()))
     }
 
     /// Adds the table's prefix lengths, then commits the page.
@@ -137,7 +129,8 @@ impl Page {
         for (&family, counts) in lengths {
             let unit = if family == Family::NewIp { "segments" } else { "prefix length (bits)" };
             let bars = counts.iter().map(|(&length, &count)| {
-                (f64::from(length) - 0.4, f64::from(length) + 0.4, count as f64)
+                let length = f64::from(length);
+                chart::ChartColumn { from: length - 0.4, to: length + 0.4, height: count as f64 }
             });
             let chart =
                 chart::columns((unit, &whole), ("routes", &whole), &bars.collect::<Vec<_>>());

@@ -2,8 +2,7 @@
 //!
 //! A message is a type, a code, the checksum, four bytes of MTU or zeros, and the start of the packet.
 
-use super::control::{CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST};
-use super::{CONTROL, Header, View, emit, header_len};
+use super::{CONTROL, CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST, NewIpHeader, View, emit, header_len};
 use crate::addr::NewIpAddress;
 use crate::wire::icmp::Problem;
 
@@ -28,14 +27,14 @@ pub(crate) struct Quote<'a> {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(crate) struct Complaint<'a> {
-    /// An MTU is that of packets with the quoted header, wherever a gateway changes it later.
+pub(crate) struct ErrorMessage<'a> {
+    /// An MTU in it applies to packets with the quoted header, even if a gateway rewrites that header.
     pub problem: Problem,
     pub quote: Quote<'a>,
 }
 
-impl<'a> Complaint<'a> {
-    /// It takes any control message.
+impl<'a> ErrorMessage<'a> {
+    /// `None` for a control message that is not an error.
     pub fn read(message: &'a [u8]) -> Option<Self> {
         let (&[kind, code, _, _, mtu @ ..], packet) =
             message.split_first_chunk::<ERROR_HEADER>()?;
@@ -45,7 +44,7 @@ impl<'a> Complaint<'a> {
             TOO_BIG => Problem::TooBig { mtu: u32::from_be_bytes(mtu) },
             _ => return None,
         };
-        let header = Header::parse(packet)?;
+        let header = NewIpHeader::parse(packet)?;
         let quote = Quote {
             destination: NewIpAddress::from_wire(&packet[header.destination])?.0,
             next_header: header.next_header,
@@ -57,8 +56,8 @@ impl<'a> Complaint<'a> {
 }
 
 impl View<'_> {
-    /// Who is told if this packet is dropped. Of control messages only an echo is answered, so an
-    /// error never causes another.
+    /// The address that gets an error if this packet is dropped. Among control messages only an echo
+    /// causes one, so an error never causes another.
     pub fn complainant(&self) -> Option<NewIpAddress> {
         let kind = self.bytes().get(self.header_len());
         let deserves =
@@ -68,7 +67,7 @@ impl View<'_> {
     }
 }
 
-/// The packet that tells of a `problem` with `packet`, from a source to a destination.
+/// The packet that reports a `problem` with `packet`. `ends` is its source and its destination.
 pub(crate) fn error(
     problem: Problem,
     ends: (&NewIpAddress, &NewIpAddress),
@@ -77,7 +76,9 @@ pub(crate) fn error(
     let (kind, code, mtu) = match problem {
         Problem::TimeExceeded => (TTL_EXPIRED, 0, 0),
         Problem::TooBig { mtu } => (TOO_BIG, 0, mtu),
-        other => (UNREACHABLE, CAUSES.iter().position(|&own| own == other).unwrap_or(0) as u8, 0),
+        other => {
+            (UNREACHABLE, CAUSES.iter().position(|&cause| cause == other).unwrap_or(0) as u8, 0)
+        }
     };
     let quoted = packet.len().min(LONGEST_ERROR - header_len(ends, CONTROL) - ERROR_HEADER);
     let mut error = Vec::new();

@@ -2,34 +2,23 @@
 
 use pnet_base::MacAddr;
 
-use super::control::{CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST};
-use super::{CONTROL, Complaint, UDP_HEADER, View, emit};
+use super::{CONTROL, CONTROL_TTL, ECHO_REPLY, ECHO_REQUEST, ErrorMessage, View, emit};
 use crate::addr::NewIpAddress;
-use crate::wire::transport::UDP;
+use crate::wire::transport::{UDP, UDP_HEADER};
 
 pub(crate) const ECHO_PORT: u16 = 7;
 const SOLICITATION: u8 = 1;
 const ADVERTISEMENT: u8 = 2;
 pub(crate) const DATAGRAM_TTL: u8 = 128;
 
+/// The `body` of an echo request is the part that its reply repeats.
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Message<'a> {
-    Solicitation {
-        wanted: NewIpAddress,
-    },
-    Advertisement {
-        mac: MacAddr,
-    },
-    Datagram {
-        source_port: u16,
-        destination_port: u16,
-        data: &'a [u8],
-    },
-    /// `body` is what the reply must have too.
-    EchoRequest {
-        body: &'a [u8],
-    },
-    Complaint(Complaint<'a>),
+    Solicitation { wanted: NewIpAddress },
+    Advertisement { mac: MacAddr },
+    Datagram { source_port: u16, destination_port: u16, data: &'a [u8] },
+    EchoRequest { body: &'a [u8] },
+    Complaint(ErrorMessage<'a>),
 }
 
 impl<'a> View<'a> {
@@ -48,7 +37,7 @@ impl<'a> View<'a> {
                 data,
             },
             (CONTROL, [ECHO_REQUEST, _, _, _, body @ ..]) => Message::EchoRequest { body },
-            (CONTROL, message) => Message::Complaint(Complaint::read(message)?),
+            (CONTROL, message) => Message::Complaint(ErrorMessage::read(message)?),
             _ => return None,
         };
         Some((self.source().filter(|source| !source.is_special())?, message))
@@ -64,12 +53,8 @@ impl<'a> View<'a> {
             (asker, Message::Datagram { source_port, destination_port: ECHO_PORT, data })
                 if source_port != ECHO_PORT && !self.is_broadcast() =>
             {
-                Some(datagram(
-                    (&self.destination(), &asker),
-                    (ECHO_PORT, source_port),
-                    DATAGRAM_TTL,
-                    data,
-                ))
+                let ends = (&self.destination(), &asker);
+                Some(datagram(ends, (ECHO_PORT, source_port), DATAGRAM_TTL, data))
             }
             (asker, Message::EchoRequest { body }) if !self.is_broadcast() => {
                 Some(control((&self.destination(), &asker), ECHO_REPLY, body))
@@ -85,28 +70,30 @@ fn control(ends: (&NewIpAddress, &NewIpAddress), kind: u8, body: &[u8]) -> Vec<u
     packet
 }
 
-pub(crate) fn advertisement(own: &NewIpAddress, asker: &NewIpAddress, mac: MacAddr) -> Vec<u8> {
-    control((own, asker), ADVERTISEMENT, &[&[6][..], &mac.octets()].concat())
+pub(crate) fn advertisement(address: &NewIpAddress, asker: &NewIpAddress, mac: MacAddr) -> Vec<u8> {
+    control((address, asker), ADVERTISEMENT, &[&[6][..], &mac.octets()].concat())
 }
 
-/// Asks the whole link, or only a neighbour that is `known` and being checked again.
-pub(crate) fn solicitation(asker: &NewIpAddress, wanted: &NewIpAddress, known: bool) -> Vec<u8> {
-    let broadcast = NewIpAddress::from_wire(&super::LINK_BROADCAST).filter(|_| !known);
-    control(
-        (asker, &broadcast.map_or(*wanted, |(address, _)| address)),
-        SOLICITATION,
-        &wanted.to_wire(),
-    )
+/// It goes to the link broadcast, or with `is_unicast` to `wanted` itself, to confirm a neighbour.
+pub(crate) fn solicitation(
+    asker: &NewIpAddress,
+    wanted: &NewIpAddress,
+    is_unicast: bool,
+) -> Vec<u8> {
+    let broadcast = NewIpAddress::from_wire(&super::LINK_BROADCAST).filter(|_| !is_unicast);
+    let destination = broadcast.map_or(*wanted, |(address, _)| address);
+    control((asker, &destination), SOLICITATION, &wanted.to_wire())
 }
 
 /// From a source to a destination, in addresses and in ports.
 pub(crate) fn datagram(
     ends: (&NewIpAddress, &NewIpAddress),
-    ports: (u16, u16),
+    (source_port, destination_port): (u16, u16),
     ttl: u8,
     data: &[u8],
 ) -> Vec<u8> {
-    let header = [ports.0, ports.1, (UDP_HEADER + data.len()) as u16, 0].map(u16::to_be_bytes);
+    let len = (UDP_HEADER + data.len()) as u16;
+    let header = [source_port, destination_port, len, 0].map(u16::to_be_bytes);
     let mut packet = Vec::new();
     emit(&mut packet, ends, (ttl, UDP), &[header.as_flattened(), data]);
     packet
@@ -125,9 +112,7 @@ mod tests {
         assert_eq!(solicitation(&asker, &wanted, false), asked);
         assert_eq!(View::new(&asked).unwrap().answer(&[wanted], mac), Some(answered.clone()));
         assert_eq!(View::new(&asked).unwrap().answer(&[asker], mac), None);
-        assert_eq!(
-            View::new(&answered).unwrap().message(),
-            Some((wanted, Message::Advertisement { mac }))
-        );
+        let message = View::new(&answered).unwrap().message();
+        assert_eq!(message, Some((wanted, Message::Advertisement { mac })));
     }
 }

@@ -1,6 +1,5 @@
 //! The New IP header (`docs/new-ip.md`).
 
-mod control;
 mod errors;
 mod messages;
 mod view;
@@ -8,22 +7,23 @@ mod view;
 use std::ops::Range;
 
 use super::captured::Captured;
-use super::layout::Layout;
-use super::transport::transport_word;
-use super::transport::{Flow, UDP};
+use super::layout::PacketLayout;
+use super::transport::{Flow, UDP, UDP_HEADER, transport_word};
 use super::{DropReason, checksum};
 use crate::addr::{Address, NewIpAddress};
-pub(crate) use control::{ECHO_REPLY, ECHO_REQUEST};
-pub(crate) use errors::{Complaint, error};
+pub(crate) use errors::{ErrorMessage, error};
 pub(crate) use messages::{
     DATAGRAM_TTL, ECHO_PORT, Message, advertisement, datagram, solicitation,
 };
 pub(crate) use view::View;
 
 pub(crate) const CONTROL: u8 = 0xb1;
+const CONTROL_TTL: u8 = 64;
+/// Our extension, which stands for ICMP's echo: an identifier, a sequence number and data.
+pub(crate) const ECHO_REQUEST: u8 = 6;
+pub(crate) const ECHO_REPLY: u8 = 7;
 const LINK_BROADCAST: [u8; 2] = [0xff, 0x04];
 const MAX_BITMAP_BYTES: usize = 8;
-const UDP_HEADER: usize = 8;
 
 mod bit {
     pub const INVALID: u8 = 0x80;
@@ -39,7 +39,7 @@ mod bit {
 }
 
 /// Where the fields lie, counted from the first bitmap byte.
-struct Header {
+struct NewIpHeader {
     ttl: usize,
     total_length: Option<usize>,
     next_header: u8,
@@ -53,12 +53,12 @@ struct Header {
     payload: usize,
 }
 
-impl Header {
+impl NewIpHeader {
     fn parse(bytes: &[u8]) -> Option<Self> {
         Self::parse_inline(bytes)
     }
 
-    /// Only the fast path has a copy of its own, which keeps the fields in registers.
+    /// The fast path inlines this, which keeps the fields in registers. All other callers share `parse`.
     #[inline(always)]
     fn parse_inline(bytes: &[u8]) -> Option<Self> {
         let mut bitmap = bytes.iter().take(MAX_BITMAP_BYTES);
@@ -134,14 +134,14 @@ pub(crate) enum Accepted {
     },
 }
 
-/// Adds the destination of a packet in transit to `destinations`. It is written where it stays,
-/// since it is long.
+/// Appends the destination of a transit packet to `destinations`. The address is long, so it is
+/// built in place there and not returned.
 pub(crate) fn validate(
     packet: Captured,
     destinations: &mut Vec<NewIpAddress>,
 ) -> Result<Accepted, DropReason> {
     let bytes = packet.bytes;
-    let header = Header::parse_inline(bytes).ok_or_else(|| {
+    let header = NewIpHeader::parse_inline(bytes).ok_or_else(|| {
         // A header has at most 255 bytes, so a longer capture cannot have cut it.
         match bytes.len() < packet.wire_len.min(256) {
             true => DropReason::Truncated,
@@ -169,16 +169,20 @@ pub(crate) fn validate(
     Ok(Accepted::Transit { ttl_offset: header.ttl, len })
 }
 
-/// The source, the destination and the TTL.
-pub(super) fn summary(packet: &[u8]) -> Option<(Option<Address>, Address, u8)> {
-    let header = Header::parse(packet)?;
+/// The source, if the header has one, and the destination.
+pub(super) fn ends(packet: &[u8]) -> Option<(Option<Address>, Address)> {
+    let header = NewIpHeader::parse(packet)?;
     let address = |at: Range<usize>| Some(Address::NewIp(NewIpAddress::from_wire(&packet[at])?.0));
-    Some((address(header.source), address(header.destination)?, packet[header.ttl]))
+    Some((address(header.source), address(header.destination)?))
 }
 
-pub(super) fn layout(packet: Captured) -> Option<Layout> {
-    let header = Header::parse(packet.bytes)?;
-    Some(Layout {
+pub(super) fn ttl(packet: &[u8]) -> Option<u8> {
+    Some(packet[NewIpHeader::parse(packet)?.ttl])
+}
+
+pub(super) fn layout(packet: Captured) -> Option<PacketLayout> {
+    let header = NewIpHeader::parse(packet.bytes)?;
+    Some(PacketLayout {
         ttl: header.ttl,
         total_length: header.total_length.map(|_| header.ttl + 1),
         next_header: header.next_header,
@@ -189,18 +193,21 @@ pub(super) fn layout(packet: Captured) -> Option<Layout> {
 }
 
 pub(super) fn flow(packet: &[u8]) -> Option<Flow<'_>> {
-    let header = Header::parse(packet)?;
+    let header = NewIpHeader::parse(packet)?;
     let transport = transport_word(header.next_header, &packet[header.payload..]);
-    Some((&packet[header.destination.start..header.source.end], transport))
+    Some(Flow { addresses: &packet[header.destination.start..header.source.end], transport })
 }
 
 /// The length of the header that [`emit`] writes.
-pub(crate) fn header_len(ends: (&NewIpAddress, &NewIpAddress), next_header: u8) -> usize {
+pub(crate) fn header_len(
+    (source, destination): (&NewIpAddress, &NewIpAddress),
+    next_header: u8,
+) -> usize {
     let total_length = if next_header == UDP { 0 } else { 2 };
-    (3 + total_length + ends.0.wire_len() + ends.1.wire_len()).next_multiple_of(2)
+    (3 + total_length + source.wire_len() + destination.wire_len()).next_multiple_of(2)
 }
 
-/// Appends a packet as a stock sender writes it, with the checksum of the message in these parts.
+/// Appends a packet whose message is the given parts joined, and fills in its checksum.
 pub(crate) fn emit(
     out: &mut Vec<u8>,
     (source, destination): (&NewIpAddress, &NewIpAddress),
@@ -231,19 +238,14 @@ pub(crate) fn emit(
     }
 }
 
-/// The sum of [`pseudo_header`], without making it.
-fn pseudo_sum(ends: (&[u8], &[u8]), message_len: usize, next_header: u8) -> u16 {
-    let [high, low] = (message_len as u16).to_be_bytes();
-    checksum::sum_joined(&[ends.0, ends.1, &[high, low, next_header]])
-}
-
-/// From the wire forms of the source and the destination.
-pub(super) fn pseudo_header(
+/// The sum of the pseudo-header, from the wire forms of the addresses.
+pub(super) fn pseudo_sum(
     (source, destination): (&[u8], &[u8]),
     message_len: usize,
     next_header: u8,
-) -> Vec<u8> {
-    [source, destination, &(message_len as u16).to_be_bytes(), &[next_header]].concat()
+) -> u16 {
+    let [high, low] = (message_len as u16).to_be_bytes();
+    checksum::sum_joined(&[source, destination, &[high, low, next_header]])
 }
 
 pub(crate) fn checksum_offset(next_header: u8) -> Option<usize> {
@@ -293,7 +295,7 @@ mod tests {
     fn the_first_nine_vectors_are_rebuilt_byte_for_byte() {
         for frame in &newip_vectors()[..9] {
             let bytes = &unhex(frame)[14..];
-            let header = Header::parse(bytes).unwrap();
+            let header = NewIpHeader::parse(bytes).unwrap();
             let len = header.packet_len(Captured::whole(bytes)).unwrap();
             let address =
                 |at: &Range<usize>| NewIpAddress::from_wire(&bytes[at.clone()]).unwrap().0;

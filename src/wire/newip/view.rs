@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::{Header, LINK_BROADCAST, checksum_offset, pseudo_sum};
+use super::{LINK_BROADCAST, NewIpHeader, checksum_offset, pseudo_sum};
 use crate::addr::NewIpAddress;
 use crate::wire::captured::Captured;
 use crate::wire::checksum;
@@ -11,13 +11,13 @@ use crate::wire::transport::UDP;
 pub(crate) struct View<'a> {
     /// Without Ethernet padding.
     bytes: &'a [u8],
-    header: Header,
+    header: NewIpHeader,
 }
 
 impl<'a> View<'a> {
     /// `None` if the packet is malformed.
     pub fn new(bytes: &'a [u8]) -> Option<Self> {
-        let header = Header::parse(bytes)?;
+        let header = NewIpHeader::parse(bytes)?;
         Some(Self { bytes: &bytes[..header.packet_len(Captured::whole(bytes)).ok()?], header })
     }
 
@@ -57,12 +57,10 @@ impl<'a> View<'a> {
     /// The bytes that the checksum covers.
     fn covered(&self) -> &'a [u8] {
         let payload = &self.bytes[self.header.payload..];
-        match (self.header.next_header, payload) {
-            (UDP, [_, _, _, _, high, low, ..]) => {
-                &payload[..u16::from_be_bytes([*high, *low]).into()]
-            }
-            _ => payload,
-        }
+        let (UDP, &[_, _, _, _, high, low, ..]) = (self.header.next_header, payload) else {
+            return payload;
+        };
+        &payload[..u16::from_be_bytes([high, low]).into()]
     }
 
     fn pseudo_sum_with(&self, addresses: (&[u8], &[u8])) -> u16 {
@@ -75,15 +73,13 @@ impl<'a> View<'a> {
 
     /// The message, if its checksum is right.
     pub fn verified(&self) -> Option<&'a [u8]> {
-        let sum = checksum::add(
-            self.pseudo_sum_with(self.wire_addresses()),
-            checksum::sum(self.covered()),
-        );
+        let pseudo_sum = self.pseudo_sum_with(self.wire_addresses());
+        let sum = checksum::add(pseudo_sum, checksum::sum(self.covered()));
         (sum == 0xffff).then(|| self.covered())
     }
 
-    /// Appends the packet with other addresses, where given; a source only if it has one. Lengths
-    /// follow, and the checksum is adjusted, so that a wrong one stays wrong. Fails past a limit.
+    /// Appends the packet with its addresses replaced, where given; a packet without a source gets none.
+    /// The checksum is adjusted, so a wrong one stays wrong. `None` if a length no longer fits its field.
     pub fn readdress(
         &self,
         source: Option<NewIpAddress>,
@@ -91,20 +87,19 @@ impl<'a> View<'a> {
         out: &mut Vec<u8>,
     ) -> Option<()> {
         let header = &self.header;
-        let old = self.wire_addresses();
+        let old @ (old_source, old_destination) = self.wire_addresses();
         let start = out.len();
         out.extend_from_slice(&self.bytes[..header.destination.start]);
-        let [destination, source] =
-            [(destination, old.1), (source.filter(|_| !old.0.is_empty()), old.0)].map(
-                |(new, old)| {
-                    let first = out.len();
-                    match new {
-                        Some(address) => address.append_to(out),
-                        None => out.extend_from_slice(old),
-                    }
-                    first..out.len()
-                },
-            );
+        let mut append = |new: Option<NewIpAddress>, old: &[u8]| {
+            let first = out.len();
+            match new {
+                Some(address) => address.append_to(out),
+                None => out.extend_from_slice(old),
+            }
+            first..out.len()
+        };
+        let destination = append(destination, old_destination);
+        let source = append(source.filter(|_| !old_source.is_empty()), old_source);
         let moved = |offset: usize| offset + source.end - start - header.source.end;
         let after = self.pseudo_sum_with((&out[source.clone()], &out[destination]));
         out.extend_from_slice(&self.bytes[header.source.end..]);
@@ -140,7 +135,7 @@ mod tests {
             newip_vectors().into_iter().take(10).flat_map(|vector| [(vector, 0), (vector, 1)])
         {
             let mut bytes = unhex(vector)[14..].to_vec();
-            let payload = Header::parse(&bytes).unwrap().payload;
+            let payload = NewIpHeader::parse(&bytes).unwrap().payload;
             bytes[payload + 1] ^= damage;
             let view = View::new(&bytes).unwrap();
             for (source, destination) in
@@ -150,14 +145,10 @@ mod tests {
                 let mut changed = Vec::new();
                 view.readdress(source, destination, &mut changed).unwrap();
                 let after = View::new(&changed).unwrap();
-                assert_eq!(
-                    (after.source(), Some(after.destination())),
-                    (view.source().and(source), destination)
-                );
-                assert_eq!(
-                    (after.verified().is_some(), after.covered().len()),
-                    (damage == 0, view.covered().len())
-                );
+                assert_eq!(after.source(), view.source().and(source));
+                assert_eq!(Some(after.destination()), destination);
+                assert_eq!(after.verified().is_some(), damage == 0);
+                assert_eq!(after.covered().len(), view.covered().len());
 
                 let mut restored = Vec::new();
                 after.readdress(view.source(), Some(view.destination()), &mut restored).unwrap();

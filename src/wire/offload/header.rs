@@ -1,4 +1,4 @@
-//! How the kernel describes that work.
+//! The header in which the kernel describes a frame's pending checksum and segmentation.
 
 use bytemuck::{Pod, Zeroable};
 
@@ -45,20 +45,13 @@ impl Offload {
     /// payload unless that is 0.
     #[cfg(any(test, fuzzing))]
     pub fn pending(protocol: u8, transport: u16, segment_payload: u16) -> Self {
-        let (segmentation, checksum_offset) = if protocol == crate::wire::TCP {
-            (1, TCP_CHECKSUM)
-        } else {
-            (UDP_SEGMENTS, UDP_CHECKSUM)
+        let (segmentation, checksum_offset) = match protocol {
+            crate::wire::TCP => (1, TCP_CHECKSUM),
+            _ => (UDP_SEGMENTS, UDP_CHECKSUM),
         };
         let segmentation = if segment_payload > 0 { segmentation } else { 0 };
-        Self {
-            flags: NEEDS_CHECKSUM,
-            segmentation,
-            linear_len: 0,
-            segment_payload,
-            checksum_start: transport,
-            checksum_offset,
-        }
+        let started = Self { flags: NEEDS_CHECKSUM, checksum_start: transport, ..Self::NONE };
+        Self { segmentation, segment_payload, checksum_offset, ..started }
     }
 
     #[inline(always)]

@@ -1,11 +1,10 @@
 //! Where the headers are in a frame that stands for several segments, and setting their lengths.
 
-use super::header::{Offload, UDP_CHECKSUM};
+use super::header::{Offload, TCP_CHECKSUM, UDP_CHECKSUM};
 use crate::wire::captured::Captured;
-use crate::wire::transport::{TCP, UDP};
+use crate::wire::transport::{TCP, UDP, UDP_HEADER};
 use crate::wire::{checksum, ethernet, ipv4, ipv6};
 
-pub(super) const UDP_HEADER: usize = 8;
 pub(super) const GRE: u8 = 47;
 
 /// An IP header and the one that it carries, by their places in the frame.
@@ -26,9 +25,10 @@ pub(super) fn get(frame: &[u8], offset: usize) -> u16 {
 
 /// The length of the Ethernet header, and of the IP header if one follows.
 pub(super) fn headers_len(frame: &[u8]) -> usize {
-    let link =
-        || ethernet::payload(Captured::whole(frame)).map_or(frame.len(), |payload| payload.1);
-    Layer::outermost(frame).map_or_else(link, |layer| layer.transport)
+    match Layer::outermost(frame) {
+        Some(layer) => layer.transport,
+        None => ethernet::payload(Captured::whole(frame)).map_or(frame.len(), |(_, start)| start),
+    }
 }
 
 impl Layer {
@@ -52,13 +52,10 @@ impl Layer {
         frame[self.ip] >> 4 == 4
     }
 
-    /// Where the IP header tells its length, and the place from which it counts.
+    /// The offset of the IP header's length field, and the offset from which that length counts.
     pub fn length_field(self, frame: &[u8]) -> (usize, usize) {
-        if self.is_ipv4(frame) {
-            (self.ip + 2, self.ip)
-        } else {
-            (self.ip + 4, self.ip + ipv6::HEADER)
-        }
+        let Self { ip, .. } = self;
+        if self.is_ipv4(frame) { (ip + 2, ip) } else { (ip + 4, ip + ipv6::HEADER) }
     }
 
     /// Makes the IP and UDP headers those of a frame of `len` bytes that follows `earlier` others.
@@ -84,14 +81,14 @@ impl Layer {
 }
 
 #[derive(Clone, Copy)]
-pub(super) struct Layout {
+pub(super) struct SegmentLayout {
     /// The tunnel that the segments travel in, if any.
     pub tunnel: Option<Layer>,
     pub inner: Layer,
     pub payload: usize,
 }
 
-impl Layout {
+impl SegmentLayout {
     /// `None` unless the frame stands for several segments, and has the headers for that.
     pub fn of(offload: &Offload, frame: &[u8]) -> Option<Self> {
         let outer = Layer::outermost(frame)
@@ -99,9 +96,7 @@ impl Layout {
         let transport = usize::from(offload.checksum_start);
         let (protocol, header) = match offload.checksum_offset {
             UDP_CHECKSUM => (UDP, UDP_HEADER),
-            super::header::TCP_CHECKSUM => {
-                (TCP, usize::from(frame.get(transport + 12)? >> 4).max(5) * 4)
-            }
+            TCP_CHECKSUM => (TCP, usize::from(frame.get(transport + 12)? >> 4).max(5) * 4),
             _ => return None,
         };
         let payload = Some(transport + header).filter(|&payload| payload < frame.len())?;
@@ -109,8 +104,8 @@ impl Layout {
         if carries_it(&outer) {
             return Some(Self { tunnel: None, inner: outer, payload });
         }
-        // The kernel calls a tunnel's segments plain TCP or UDP, and tunnels are many. So the inner
-        // header is found as the one that ends in the right place and tells the right length.
+        // The kernel describes a tunnel's segments as plain TCP or UDP, and there are many kinds of tunnel.
+        // So the inner IP header is searched for: it must end at `transport` and have the right length.
         let first = outer.transport + if matches!(outer.protocol, UDP | GRE) { 4 } else { 0 };
         let mut layers =
             (first..transport).rev().filter_map(|ip| Layer::at(frame, ip)).filter(carries_it);
@@ -120,10 +115,7 @@ impl Layout {
             usize::from(get(frame, field)) == len
                 || (get(frame, field) == 0 && len > u16::MAX.into())
         })?;
-        (outer.protocol != UDP || inner.ip >= outer.transport + UDP_HEADER).then_some(Self {
-            tunnel: Some(outer),
-            inner,
-            payload,
-        })
+        let has_room = outer.protocol != UDP || inner.ip >= outer.transport + UDP_HEADER;
+        has_room.then_some(Self { tunnel: Some(outer), inner, payload })
     }
 }

@@ -1,12 +1,12 @@
-//! Cutting a frame into its segments, or into lots that the kernel can take back.
+//! Cutting a GSO frame into its segments, or into smaller GSO frames that the kernel accepts.
 
 use std::ops::Range;
 
 use super::header::{
     MAX_PLAIN_FRAME, NEEDS_CHECKSUM, Offload, TCP_CHECKSUM, UDP_CHECKSUM, UDP_SEGMENTS,
 };
-use super::layout::{GRE, Layer, Layout, UDP_HEADER, get, headers_len};
-use crate::wire::transport::{TCP, UDP};
+use super::layout::{GRE, Layer, SegmentLayout, get, headers_len};
+use crate::wire::transport::{TCP, UDP, UDP_HEADER, segment_flags};
 use crate::wire::{checksum, ipv4, ipv6};
 
 /// Older kernels take no more UDP datagrams than this in one frame.
@@ -16,11 +16,11 @@ const JUMBO_HEADER: usize = 8;
 const GRE_HAS_CHECKSUM: u8 = 0x80;
 
 impl Offload {
-    /// Gives a received frame that stands for several segments the one form that the rest expects.
-    /// Returns how many bytes at its start are then left over.
+    /// Brings a GRO list or a BIG TCP frame into the form of an ordinary GSO frame. Returns how many
+    /// bytes at its start are no longer part of it.
     pub fn normalise(&mut self, frame: &mut [u8]) -> usize {
         let Some(layer) = Layer::outermost(frame) else { return 0 };
-        // A GRO list is a row of finished datagrams, of which we get only the first's headers.
+        // A GRO list holds finished datagrams, but arrives with the headers of the first one only.
         if self.flags & NEEDS_CHECKSUM == 0
             && matches!(layer.protocol, TCP | UDP)
             && layer.transport + 20 <= frame.len()
@@ -51,21 +51,21 @@ impl Offload {
 
     /// The length of the longest frame that this one becomes on a wire.
     pub fn wire_len(&self, frame: &[u8]) -> usize {
-        let segment = Layout::of(self, frame)
+        let segment = SegmentLayout::of(self, frame)
             .map(|layout| layout.payload + usize::from(self.segment_payload));
         segment.unwrap_or(usize::MAX).min(frame.len())
     }
 
     /// How many frames this one becomes on a wire.
     pub fn segments(&self, frame: &[u8]) -> u64 {
-        let payload = Layout::of(self, frame).map(|layout| frame.len() - layout.payload);
+        let payload = SegmentLayout::of(self, frame).map(|layout| frame.len() - layout.payload);
         payload.map_or(1, |bytes| bytes.div_ceil(self.segment_payload.into()) as u64)
     }
 
-    /// The parts of the frame's payload, each of so many segments.
-    fn lots(
+    /// Splits the frame's payload into parts of `segments` segments each.
+    fn split_payload(
         &self,
-        layout: Layout,
+        layout: SegmentLayout,
         frame: &[u8],
         segments: usize,
     ) -> impl Iterator<Item = Range<usize>> + use<> {
@@ -76,9 +76,13 @@ impl Offload {
 
     /// Writes the headers for a part of the payload. The inner checksum is only begun, and any
     /// outer one is stale.
-    fn write_headers(&self, layout: Layout, frame: &[u8], part: &Range<usize>, out: &mut Vec<u8>) {
-        const FIN_AND_PSH: u8 = 0x09;
-        const CWR: u8 = 0x80;
+    fn write_headers(
+        &self,
+        layout: SegmentLayout,
+        frame: &[u8],
+        part: &Range<usize>,
+        out: &mut Vec<u8>,
+    ) {
         frame[..layout.payload].clone_into(out);
         let sent = part.start - layout.payload;
         let len = layout.payload + part.len();
@@ -91,23 +95,15 @@ impl Offload {
             let sequence =
                 u32::from_be_bytes([tcp[4], tcp[5], tcp[6], tcp[7]]).wrapping_add(sent as u32);
             tcp[4..8].copy_from_slice(&sequence.to_be_bytes());
-            tcp[13] &= !(if part.end == frame.len() { 0 } else { FIN_AND_PSH }
-                | if sent == 0 { 0 } else { CWR });
+            tcp[13] = segment_flags(tcp[13], sent == 0, part.end == frame.len());
         }
         layout.inner.begin_checksum(out, self.checksum_offset, len);
-    }
-
-    /// Writes one segment, which is finished but for a tunnel's checksum.
-    fn write_segment(&self, layout: Layout, frame: &[u8], part: Range<usize>, out: &mut Vec<u8>) {
-        self.write_headers(layout, frame, &part, out);
-        out.extend(&frame[part]);
-        finish_checksum(out, self.checksum_start.into(), self.checksum_offset.into());
     }
 
     /// Gives `emit` the finished frames that this one stands for.
     pub fn finish(&self, frame: &[u8], mut emit: impl FnMut(&[u8])) {
         let mut out = Vec::new();
-        let Some(layout) = Layout::of(self, frame) else {
+        let Some(layout) = SegmentLayout::of(self, frame) else {
             // A checksum among the headers would undo the checks that they have passed.
             if self.flags & NEEDS_CHECKSUM == 0
                 || usize::from(self.checksum_start) < headers_len(frame)
@@ -118,8 +114,10 @@ impl Offload {
             finish_checksum(&mut out, self.checksum_start.into(), self.checksum_offset.into());
             return emit(&out);
         };
-        for part in self.lots(layout, frame, 1) {
-            self.write_segment(layout, frame, part, &mut out);
+        for part in self.split_payload(layout, frame, 1) {
+            self.write_headers(layout, frame, &part, &mut out);
+            out.extend(&frame[part]);
+            finish_checksum(&mut out, self.checksum_start.into(), self.checksum_offset.into());
             match layout.tunnel {
                 Some(outer @ Layer { protocol: UDP, transport, .. })
                     if get(&out, transport + usize::from(UDP_CHECKSUM)) != 0 =>
@@ -146,18 +144,17 @@ impl Offload {
     pub fn suits_the_kernel(&self, frame: &[u8]) -> bool {
         !self.is_segmented()
             || (frame.len() <= MAX_PLAIN_FRAME
-                && Layout::of(self, frame).is_none_or(|own| own.tunnel.is_none()))
+                && SegmentLayout::of(self, frame).is_none_or(|layout| layout.tunnel.is_none()))
     }
 
-    /// Gives `emit` frames that a packet socket can send in this one's stead, each in two pieces.
+    /// Replaces this frame by ones that a packet socket can send. `emit` gets each in two pieces.
     pub fn repack(&self, frame: &[u8], mut emit: impl FnMut(Self, [&[u8]; 2])) {
         let mut out = Vec::new();
         let size = usize::from(self.segment_payload);
-        match Layout::of(self, frame).map(|layout| (layout, layout.tunnel)) {
+        match SegmentLayout::of(self, frame).map(|layout| (layout, layout.tunnel)) {
             Some((layout, None)) => {
-                for part in
-                    self.lots(layout, frame, MAX_PLAIN_FRAME.saturating_sub(layout.payload) / size)
-                {
+                let segments = MAX_PLAIN_FRAME.saturating_sub(layout.payload) / size;
+                for part in self.split_payload(layout, frame, segments) {
                     self.write_headers(layout, frame, &part, &mut out);
                     emit(self.unless_single(part.len()), [&out, &frame[part]]);
                 }
@@ -175,32 +172,22 @@ impl Offload {
                     checksum_offset: UDP_CHECKSUM,
                     ..*self
                 };
-                for lot in self.lots(
-                    layout,
-                    frame,
-                    (MAX_PLAIN_FRAME.saturating_sub(start) / datagram).min(MAX_UDP_SEGMENTS),
-                ) {
+                let segments =
+                    (MAX_PLAIN_FRAME.saturating_sub(start) / datagram).min(MAX_UDP_SEGMENTS);
+                let inner = SegmentLayout { tunnel: None, ..layout };
+                for group in self.split_payload(layout, frame, segments) {
                     frame[..start].clone_into(&mut out);
                     out.reserve(MAX_PLAIN_FRAME);
-                    for first in lot.clone().step_by(size) {
-                        let part = first..lot.end.min(first + size);
-                        self.write_headers(
-                            Layout { tunnel: None, ..layout },
-                            frame,
-                            &part,
-                            &mut headers,
-                        );
-                        let moved = out.len() - start;
+                    for first in group.clone().step_by(size) {
+                        let part = first..group.end.min(first + size);
+                        self.write_headers(inner, frame, &part, &mut headers);
+                        let checksum_start = out.len() - start + usize::from(self.checksum_start);
                         out.extend(&headers[start..]);
                         out.extend(&frame[part]);
-                        finish_checksum(
-                            &mut out,
-                            moved + usize::from(self.checksum_start),
-                            self.checksum_offset.into(),
-                        );
+                        finish_checksum(&mut out, checksum_start, self.checksum_offset.into());
                     }
                     let len = out.len();
-                    outer.set_lengths(&mut out, len, (lot.start - layout.payload) / size);
+                    outer.set_lengths(&mut out, len, (group.start - layout.payload) / size);
                     outer.begin_checksum(&mut out, UDP_CHECKSUM, len);
                     emit(offload.unless_single(len - start), [&out, &[]]);
                 }

@@ -22,17 +22,8 @@ fn packet(is_ipv4: bool, protocol: u8, mut message: Vec<u8>, serial: usize) -> V
         header[2..6].copy_from_slice(&[length(20 + message.len()), length(serial)].concat());
         header[9] = protocol;
         ipv4::seal(&mut header);
-        (
-            header,
-            ipv4_checksum(
-                &message,
-                word,
-                &[],
-                &[198, 18, 1, 2].into(),
-                &[198, 18, 2, 2].into(),
-                next,
-            ),
-        )
+        let [source, destination] = [[198, 18, 1, 2].into(), [198, 18, 2, 2].into()];
+        (header, ipv4_checksum(&message, word, &[], &source, &destination, next))
     } else {
         let ends = [[0x20; 16], [0x21; 16]];
         let header =
@@ -49,7 +40,7 @@ fn ethernet(packet: Vec<u8>) -> Vec<u8> {
 }
 
 #[derive(Debug, Clone, Copy)]
-struct Kind {
+struct FrameKind {
     is_ipv4: bool,
     protocol: u8,
     /// Whether the outer header of a VXLAN tunnel is IPv4.
@@ -57,8 +48,9 @@ struct Kind {
 }
 
 const SIZE: usize = 1000;
+const TCP_IN_IPV4: FrameKind = FrameKind { is_ipv4: true, protocol: TCP, tunnel: None };
 
-impl Kind {
+impl FrameKind {
     fn all() -> impl Iterator<Item = Self> {
         let tunnels = |(is_ipv4, protocol)| {
             [None, Some(true), Some(false)].map(|tunnel| Self { is_ipv4, protocol, tunnel })
@@ -69,23 +61,13 @@ impl Kind {
     /// The frame for `data`, which follows so many segments.
     fn frame(self, data: &[u8], serial: usize, is_last: bool) -> Vec<u8> {
         let flags = if is_last { "19" } else { "10" };
-        let header = match self.protocol {
-            TCP => {
-                let sequence = serial * SIZE;
-                unhex(&format!(
-                    "0001 0002 {sequence:08x} 00000000 60{flags} ffff 0000 0000 01010101"
-                ))
-            }
-            _ => unhex("0001 0002 0000 0000"),
-        };
+        let sequence = serial * SIZE;
+        let tcp = format!("0001 0002 {sequence:08x} 00000000 60{flags} ffff 0000 0000 01010101");
+        let header = unhex(if self.protocol == TCP { &tcp } else { "0001 0002 0000 0000" });
         let inner = ethernet(packet(self.is_ipv4, self.protocol, [&header, data].concat(), serial));
         self.tunnel.map_or(inner.clone(), |is_ipv4| {
-            ethernet(packet(
-                is_ipv4,
-                UDP,
-                [unhex("1234 12b5 0000 0000 08000000 00000700"), inner].concat(),
-                serial,
-            ))
+            let vxlan = unhex("1234 12b5 0000 0000 08000000 00000700");
+            ethernet(packet(is_ipv4, UDP, [vxlan, inner].concat(), serial))
         })
     }
 
@@ -103,15 +85,15 @@ impl Kind {
 }
 
 fn finished(offload: Offload, frame: &[u8]) -> Vec<Vec<u8>> {
-    let mut all = Vec::new();
-    offload.finish(frame, |segment| all.push(segment.to_vec()));
-    all
+    let mut segments = Vec::new();
+    offload.finish(frame, |segment| segments.push(segment.to_vec()));
+    segments
 }
 
 #[test]
 fn every_kind_gives_the_same_segments_finished_here_or_repacked_for_the_kernel() {
     for (kind, len) in
-        Kind::all().flat_map(|kind| [1001, 2500, 64_001, 185_000].map(|len| (kind, len)))
+        FrameKind::all().flat_map(|kind| [1001, 2500, 64_001, 185_000].map(|len| (kind, len)))
     {
         let (mut frame, mut offload, segments) = kind.sample(len);
         assert_eq!(offload.normalise(&mut frame), 0);
@@ -130,14 +112,14 @@ fn every_kind_gives_the_same_segments_finished_here_or_repacked_for_the_kernel()
 
 #[test]
 fn a_gro_list_and_a_jumbo_header_are_brought_into_the_usual_form() {
-    for kind in Kind::all().filter(|kind| kind.tunnel.is_none()) {
+    for kind in FrameKind::all().filter(|kind| kind.tunnel.is_none()) {
         let (mut frame, offload, segments) = kind.sample(2500);
         let mut list = Offload { flags: 2, checksum_start: 0, checksum_offset: 0, ..offload };
         list.normalise(&mut frame);
         assert!(finished(list, &frame) == segments, "{kind:?}");
     }
     let (mut frame, mut offload, segments) =
-        Kind { is_ipv4: false, protocol: TCP, tunnel: None }.sample(100_000);
+        FrameKind { is_ipv4: false, protocol: TCP, tunnel: None }.sample(100_000);
     frame[20] = 0;
     frame.splice(54..54, unhex("06 00 c204 000186bc"));
     offload.shift(8);
@@ -147,7 +129,7 @@ fn a_gro_list_and_a_jumbo_header_are_brought_into_the_usual_form() {
 
 #[test]
 fn only_the_first_segment_says_that_the_congestion_window_was_reduced() {
-    let (mut frame, offload, _) = Kind { is_ipv4: true, protocol: TCP, tunnel: None }.sample(2500);
+    let (mut frame, offload, _) = TCP_IN_IPV4.sample(2500);
     frame[47] |= 0x80;
     let flags: Vec<u8> = finished(offload, &frame).iter().map(|segment| segment[47]).collect();
     assert_eq!(flags, [0x90, 0x10, 0x19]);
@@ -155,8 +137,7 @@ fn only_the_first_segment_says_that_the_congestion_window_was_reduced() {
 
 #[test]
 fn each_segment_in_a_gre_tunnel_gets_the_tunnels_checksum_if_it_has_one() {
-    let (frame, mut offload, segments) =
-        Kind { is_ipv4: true, protocol: TCP, tunnel: None }.sample(2500);
+    let (frame, mut offload, segments) = TCP_IN_IPV4.sample(2500);
     offload.shift(28);
     // One header has a checksum, and the other has a key in the same place.
     for header in ["8000 0800 0000 0000", "2000 0800 1234 5678"].map(unhex) {
@@ -178,7 +159,7 @@ fn each_segment_in_a_gre_tunnel_gets_the_tunnels_checksum_if_it_has_one() {
 
 #[test]
 fn a_checksum_that_starts_among_the_headers_is_not_finished() {
-    let frame = Kind { is_ipv4: true, protocol: UDP, tunnel: None }.frame(&[1; 30], 0, true);
+    let frame = FrameKind { is_ipv4: true, protocol: UDP, tunnel: None }.frame(&[1; 30], 0, true);
     for start in 0..=34 {
         let is_changed = finished(Offload::pending(UDP, start, 0), &frame) != [frame.clone()];
         assert_eq!(is_changed, start == 34, "{start}");
@@ -187,12 +168,12 @@ fn a_checksum_that_starts_among_the_headers_is_not_finished() {
 
 #[test]
 fn damaged_frames_never_give_a_segment_longer_than_they_were_judged() {
-    let sample = |kind: Kind| {
+    let sample = |kind: FrameKind| {
         let (frame, offload, _) = kind.sample(30);
         [bytemuck::bytes_of(&Offload { segment_payload: 12, ..offload }), &frame].concat()
     };
     let mut segmented = 0;
-    fuzz(&Kind::all().map(sample).collect::<Vec<_>>(), 200_000, |sample| {
+    fuzz(&FrameKind::all().map(sample).collect::<Vec<_>>(), 200_000, |sample| {
         let Some((offload, frame)) = sample.split_first_chunk::<10>() else { return };
         let mut offload: Offload = bytemuck::pod_read_unaligned(offload);
         let mut frame = frame.to_vec();

@@ -3,18 +3,13 @@
 use std::ops::Range;
 
 use super::captured::Captured;
-use super::icmp::{self};
-use super::layout::Layout;
-use super::transport::{ICMP, ICMPV6};
-use super::transport::{TCP, UDP};
-use super::{checksum, ethernet, ipv4, ipv6, newip};
-
-const UDP_HEADER: usize = 8;
-const TCP_HEADER: usize = 20;
+use super::layout::PacketLayout;
+use super::transport::{ICMP, ICMPV6, TCP, TCP_HEADER, UDP, UDP_HEADER};
+use super::{checksum, ethernet, icmp, ipv4, ipv6, newip};
 
 /// Offsets count from the start of the frame.
 #[derive(Debug, Clone)]
-pub(crate) struct Anatomy {
+pub(crate) struct ParsedFrame {
     /// The Ethernet type.
     pub kind: u16,
     /// Where the packet starts, after any VLAN tags.
@@ -32,7 +27,7 @@ pub(crate) struct Anatomy {
     pub payload: Range<usize>,
 }
 
-impl Anatomy {
+impl ParsedFrame {
     /// `None` unless the frame holds all of a packet whose headers are within it.
     pub fn of(frame: &[u8]) -> Option<Self> {
         let (kind, start) = ethernet::payload(Captured::whole(frame)).ok()?;
@@ -44,7 +39,7 @@ impl Anatomy {
             _ => return None,
         };
         let is_fragment = match kind {
-            ethernet::IPV4 => u16::from_be_bytes([packet[6], packet[7]]) & 0x3fff != 0,
+            ethernet::IPV4 => ipv4::is_fragment(packet),
             _ => kind == ethernet::IPV6 && layout.next_header == ipv6::FRAGMENT,
         };
         let protocol = Some(layout.next_header).filter(|_| !is_fragment);
@@ -89,13 +84,15 @@ impl Anatomy {
             _ => return None,
         };
         let message = &frame[self.message..self.payload.end];
-        let ends = (&frame[self.source.clone()], &frame[self.destination.clone()]);
-        let pseudo_header = match self.kind {
-            ethernet::NEWIP => newip::pseudo_header(ends, message.len(), protocol),
-            _ if protocol == ICMP => Vec::new(),
-            _ => [ends.0, ends.1, &(message.len() as u16).to_be_bytes(), &[0, protocol]].concat(),
+        let source = &frame[self.source.clone()];
+        let destination = &frame[self.destination.clone()];
+        let len = (message.len() as u16).to_be_bytes();
+        let pseudo_sum = match self.kind {
+            ethernet::NEWIP => newip::pseudo_sum((source, destination), message.len(), protocol),
+            _ if protocol == ICMP => 0,
+            _ => checksum::sum_joined(&[source, destination, &len, &[0, protocol]]),
         };
-        Some((self.message + field, checksum::of(&[&pseudo_header, message])))
+        Some((self.message + field, !checksum::add(pseudo_sum, checksum::sum(message))))
     }
 
     /// Whether its checksums are right. A UDP checksum of zero stands for none (RFC 768).
@@ -133,10 +130,10 @@ impl Anatomy {
     }
 }
 
-fn ipv4_layout(packet: &[u8]) -> Option<Layout> {
-    let header = packet.first_chunk::<{ ipv4::HEADER }>().filter(|own| own[0] >> 4 == 4)?;
+fn ipv4_layout(packet: &[u8]) -> Option<PacketLayout> {
+    let header = packet.first_chunk::<{ ipv4::HEADER }>().filter(|header| header[0] >> 4 == 4)?;
     let message = ipv4::header_len(header)..ipv4::total_len(header);
-    (message.start >= ipv4::HEADER).then(|| Layout {
+    (message.start >= ipv4::HEADER).then(|| PacketLayout {
         ttl: ipv4::TTL,
         total_length: Some(2),
         next_header: header[9],
@@ -146,11 +143,11 @@ fn ipv4_layout(packet: &[u8]) -> Option<Layout> {
     })
 }
 
-fn ipv6_layout(packet: &[u8]) -> Option<Layout> {
-    packet.first_chunk::<{ ipv6::HEADER }>().filter(|own| own[0] >> 4 == 6)?;
+fn ipv6_layout(packet: &[u8]) -> Option<PacketLayout> {
+    packet.first_chunk::<{ ipv6::HEADER }>().filter(|header| header[0] >> 4 == 6)?;
     let end = ipv6::HEADER + usize::from(u16::from_be_bytes([packet[4], packet[5]]));
     let (next_header, message) = ipv6::upper_layer(packet.get(..end)?)?;
-    Some(Layout {
+    Some(PacketLayout {
         ttl: ipv6::HOP_LIMIT,
         total_length: Some(4),
         next_header,

@@ -8,7 +8,7 @@ use crate::error::{Error, Result};
 const READ_BYTES: usize = 64 * 1024;
 
 /// The part of the file that has been read but not used.
-pub(super) struct Window {
+pub(super) struct ReadBuffer {
     source: Box<dyn Read + Send>,
     buffer: Vec<u8>,
     pub unused: std::ops::Range<usize>,
@@ -16,7 +16,7 @@ pub(super) struct Window {
     pub offset: u64,
 }
 
-impl Window {
+impl ReadBuffer {
     pub fn new(source: Box<dyn Read + Send>) -> Self {
         Self { source, buffer: vec![0; READ_BYTES], unused: 0..0, offset: 0 }
     }

@@ -6,12 +6,13 @@ use std::time::{Duration, Instant};
 use pnet_base::MacAddr;
 
 use crate::addr::Address;
+use crate::cpu::Clock;
 use crate::error::{Result, fail};
-use crate::port::{Listening, Port, PortOpener, PortSpec, Queues};
+use crate::port::{Frames, Listening, Port, PortOpener, PortSpec, Queues};
 use crate::wire::ethernet;
-use crate::wire::neighbour::{self, Discovery};
+use crate::wire::neighbour::{self, NeighbourMessage};
 
-const PEER_PATIENCE: Duration = Duration::from_secs(10);
+const PEER_TIMEOUT: Duration = Duration::from_secs(10);
 /// Deep enough for what a router sends while the tester is kept from its core.
 const RING_FRAMES: usize = 16_384;
 const DISCOVERY_RING_FRAMES: usize = 256;
@@ -22,45 +23,56 @@ pub(super) struct TestPort {
     pub mac: MacAddr,
     /// Whether test packets that come by it count.
     pub receives: bool,
-    /// Those for which it answers ARP and NDP.
+    /// The addresses for which it answers ARP and NDP.
     pub addresses: Vec<Address>,
 }
 
 impl TestPort {
     fn kernel_addresses(&self) -> Vec<Address> {
         let index = self.port.interface.as_ref().map(|interface| interface.index);
-        let own = pnet_datalink::interfaces().into_iter().filter(|own| Some(own.index) == index);
-        own.flat_map(|interface| interface.ips).map(|own| own.ip().into()).collect()
+        let mut interfaces = pnet_datalink::interfaces().into_iter();
+        let interface = interfaces.find(|interface| Some(interface.index) == index);
+        interface.iter().flat_map(|interface| &interface.ips).map(|net| net.ip().into()).collect()
+    }
+
+    /// Replaces `frames` by up to `limit` received ones.
+    #[inline(always)]
+    pub fn receive(&mut self, frames: &mut Frames, limit: usize, clock: &Clock) {
+        frames.clear();
+        // Only a capture's queue can close.
+        _ = self.queues.receive.receive(0, frames, limit, clock);
     }
 
     /// The answer to a frame, if that asks for one of our addresses.
     pub fn answer(&self, frame: &[u8]) -> Option<Vec<u8>> {
-        match Discovery::of(frame)? {
-            Discovery::Question { asker, wanted } if self.addresses.contains(&wanted) => {
-                neighbour::answer((wanted, self.mac), (asker, ethernet::source(frame)))
+        match NeighbourMessage::of(frame)? {
+            NeighbourMessage::Solicitation { asker, wanted }
+                if self.addresses.contains(&wanted) =>
+            {
+                neighbour::advertise(wanted, self.mac, asker, ethernet::source(frame))
             }
             _ => None,
         }
     }
 }
 
-pub(crate) struct Wiring {
+pub(crate) struct TestPorts {
     /// The first is the one that sends.
     pub(super) ports: Vec<TestPort>,
     /// The sockets of memif servers last as long as this does.
     _opener: PortOpener,
 }
 
-impl Wiring {
+impl TestPorts {
     /// A receiving port with the name of the sending one is that port.
     pub fn open(sending: &PortSpec, receiving: &[PortSpec]) -> Result<Self> {
         let mut opener = PortOpener::new(1, false)?;
         let mut ports: Vec<TestPort> = Vec::new();
         for (n, spec) in [sending].into_iter().chain(receiving).enumerate() {
-            if ports.iter().any(|own| own.port.name == spec.name) {
+            if ports.iter().any(|opened| opened.port.name == spec.name) {
                 continue;
             }
-            let receives = receiving.iter().any(|own| own.name == spec.name);
+            let receives = receiving.iter().any(|receiver| receiver.name == spec.name);
             opener.ring_frames = if receives { RING_FRAMES } else { DISCOVERY_RING_FRAMES };
             let mut port = opener.open(spec)?;
             let mut queues = port.queues.remove(0);
@@ -77,7 +89,7 @@ impl Wiring {
     }
 
     pub fn await_peers(&self, stop: &AtomicBool) -> Result<()> {
-        let deadline = Instant::now() + PEER_PATIENCE;
+        let deadline = Instant::now() + PEER_TIMEOUT;
         while let Some(name) = self.without_peer() {
             if Instant::now() > deadline || stop.load(Ordering::Relaxed) {
                 fail!(
@@ -94,33 +106,35 @@ impl Wiring {
         if let Some(name) = self.without_peer() {
             fail!("the memif peer of {name} went away");
         }
-        let all = pnet_datalink::interfaces();
-        let is_up = |index| all.iter().any(|own| own.index == index && own.is_lower_up());
-        let mut interfaces = self.ports.iter().filter_map(|own| own.port.interface.as_ref());
-        match interfaces.find(|own| !is_up(own.index)) {
+        let links = pnet_datalink::interfaces();
+        let is_up = |index| links.iter().any(|link| link.index == index && link.is_lower_up());
+        let mut interfaces = self.ports.iter().filter_map(|port| port.port.interface.as_ref());
+        match interfaces.find(|interface| !is_up(interface.index)) {
             Some(down) => fail!("the link of {} is down", down.name),
             None => Ok(()),
         }
     }
 
-    /// Those that the kernel has on the sending port.
+    /// The addresses that the kernel has on the sending port.
     pub fn kernel_addresses(&self) -> Vec<Address> {
         self.ports[0].kernel_addresses()
     }
 
     /// The name of a memif port that is not connected.
     fn without_peer(&self) -> Option<&str> {
-        self.ports.iter().find(|own| own.port.has_peer() == Some(false)).map(|own| &*own.port.name)
+        let mut ports = self.ports.iter().map(|test_port| &test_port.port);
+        ports.find(|port| port.has_peer() == Some(false)).map(|port| &*port.name)
     }
 
     /// The sending port answers for `sources`, and the receiving ones for `destinations`. Addresses
     /// that the kernel has on a port are left to the kernel.
     pub fn answer_for(&mut self, sources: &[Address], destinations: &[Address]) {
-        for (n, own) in self.ports.iter_mut().enumerate() {
-            let of_kernel = own.kernel_addresses();
+        for (n, port) in self.ports.iter_mut().enumerate() {
+            let of_kernel = port.kernel_addresses();
             let wanted = sources.iter().filter(|_| n == 0);
-            let wanted = wanted.chain(destinations.iter().filter(|_| own.receives));
-            own.addresses = wanted.filter(|own| !of_kernel.contains(own)).copied().collect();
+            let wanted = wanted.chain(destinations.iter().filter(|_| port.receives));
+            port.addresses =
+                wanted.filter(|address| !of_kernel.contains(address)).copied().collect();
         }
     }
 
@@ -135,6 +149,6 @@ impl Wiring {
     }
 
     pub(super) fn receives(&self) -> bool {
-        self.ports.iter().any(|own| own.receives)
+        self.ports.iter().any(|port| port.receives)
     }
 }
