@@ -50,14 +50,14 @@ fn main() -> Result<(), Box<dyn Error>> {
     }
 
     // A lookup gives a reference. Reading the origin behind it is the program's own cache miss.
-    let mut found = [None; BATCH];
+    let mut matches = [None; BATCH];
     let mut fastest = Duration::MAX;
     let begun = Instant::now();
     while begun.elapsed() < Duration::from_secs(1) {
         let pass = Instant::now();
         for batch in addresses.chunks(BATCH) {
-            origins.lookup_ipv4(batch, &mut found);
-            black_box(&found);
+            origins.lookup_ipv4(batch, &mut matches);
+            black_box(&matches);
         }
         fastest = fastest.min(pass.elapsed());
     }

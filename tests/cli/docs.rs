@@ -32,10 +32,10 @@ fn commands(scratch: &Scratch, command: &str) -> Vec<(String, String)> {
     let listed = help.lines().skip_while(|line| *line != "Commands:").skip(1);
     let names =
         listed.map_while(|line| line.split_whitespace().next()).filter(|name| *name != "help");
-    let mut all: Vec<_> =
+    let mut helps: Vec<_> =
         names.flat_map(|name| commands(scratch, &format!("{command} {name}"))).collect();
-    all.push((command.to_owned(), help));
-    all
+    helps.push((command.to_owned(), help));
+    helps
 }
 
 #[test]

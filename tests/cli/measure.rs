@@ -9,10 +9,10 @@ fn through_a_router(routes: &str, flags: &str) -> crate::support::Ran {
     let scratch = Scratch::new();
     scratch.write("table.routes", routes);
     let ports = |role| [0, 1, 2].map(|id| format!("m{id}=memif:f.sock,id={id},role={role}"));
-    let own = ports("server").join(" ");
+    let servers = ports("server").join(" ");
     let [tx, first, second] = ports("client");
     scratch.run(&format!(
-        "fibline run --standalone {own} --routes table.routes --socket ctl.sock --duration 100 &> log &
+        "fibline run --standalone {servers} --routes table.routes --socket ctl.sock --duration 100 &> log &
          trap 'kill $!' EXIT
          fibline measure --tx {tx} --rx {first} {second} {flags}"
     ))
@@ -30,15 +30,15 @@ fn every_family_size_and_source_of_traffic_comes_back_whole() {
         ("--routes pcap/mixed.routes --flows 5000", None),
         ("--capture pcap/mixed.pcap --speed 100", None),
     ] {
-        let found = scratch.run(&format!("{TO_ITSELF} {traffic} --count 12000 --json")).json();
+        let result = scratch.run(&format!("{TO_ITSELF} {traffic} --count 12000 --json")).json();
         let counts = ["sent", "received", "lost", "reordered", "duplicated", "damaged"];
         assert_eq!(
-            counts.map(|key| found[key].as_u64().unwrap()),
+            counts.map(|key| result[key].as_u64().unwrap()),
             [12000, 12000, 0, 0, 0, 0],
             "{traffic}"
         );
-        assert_eq!(found["latency_ns"]["samples"], 12000);
-        let bytes = found["bytes"].as_f64().unwrap();
+        assert_eq!(result["latency_ns"]["samples"], 12000);
+        let bytes = result["bytes"].as_f64().unwrap();
         assert!(
             mean_size.is_none_or(|size| (bytes / 12000.0 - size).abs() < 1e-6),
             "{traffic}: {bytes}"
@@ -50,9 +50,9 @@ fn every_family_size_and_source_of_traffic_comes_back_whole() {
 fn what_a_router_drops_is_lost_and_the_rest_is_counted_by_port() {
     let routes = "198.18.1.0/24 dev m1\n2001:db8::/32 dev m2\n";
     let flags = "--to 198.18.1.9 --to 2001:db8::9 --to 198.19.0.1 --count 900 --rate 5k --json";
-    let found = through_a_router(routes, flags).json();
-    let by_port = ["m1", "m2"].map(|port| &found["per_port"][port]["packets"]);
-    assert_eq!([&found["lost"], by_port[0], by_port[1]], [300; 3], "{found}");
+    let result = through_a_router(routes, flags).json();
+    let by_port = ["m1", "m2"].map(|port| &result["per_port"][port]["packets"]);
+    assert_eq!([&result["lost"], by_port[0], by_port[1]], [300; 3], "{result}");
 }
 
 #[test]
@@ -70,8 +70,8 @@ fn a_sweep_gives_each_size_a_rate_that_a_trial_carried() {
     let scratch = Scratch::new();
     let flags =
         "--to 198.18.2.2 --sweep-rate --size 60,imix --duration 0.02 --report s.html --json";
-    let found = scratch.run(&format!("{TO_ITSELF} {flags}")).json();
-    for size in ["60", "imix"].map(|size| &found["sizes"][size]) {
+    let result = scratch.run(&format!("{TO_ITSELF} {flags}")).json();
+    for size in ["60", "imix"].map(|size| &result["sizes"][size]) {
         assert!(
             size["lossless_per_second"].as_f64().unwrap() > 0.0
                 && size["limited_by_tester"] == true

@@ -14,7 +14,9 @@ fn a_trace_shows_as_many_packets_as_asked_that_pass_its_filter() {
     let ran = scratch.run(&format!("{REPLAY} --trace 3 --trace-reason blackhole --json"));
     let traces = ran.totals()["trace"].take();
     let traces = traces.as_array().unwrap();
-    assert!(traces.len() == 3 && traces.iter().all(|one| one.to_string().contains("blackhole")));
+    assert!(
+        traces.len() == 3 && traces.iter().all(|trace| trace.to_string().contains("blackhole"))
+    );
 }
 
 #[test]
@@ -47,19 +49,19 @@ fn a_rate_sweep_finds_no_lossless_rate_where_packets_are_dropped() {
         let command = format!("fibline replay pcap/ipv4.pcap --routes {routes} --sweep-rate");
         scratch.run(&format!("{command} --duration 0.02 --json")).json()
     };
-    let found = sweep("pcap/ipv4.routes");
-    let trials = found["trials"].as_array().unwrap();
+    let result = sweep("pcap/ipv4.routes");
+    let trials = result["trials"].as_array().unwrap();
     let number = |value: &Value| value.as_f64().unwrap();
     let offered: Vec<f64> =
         trials.iter().map(|trial| number(&trial["offered_per_second"])).collect();
-    assert!(trials.len() > 5 && offered.is_sorted(), "{found}");
-    assert!(number(&found["lossless_per_second"]) <= offered[offered.len() - 1]);
+    assert!(trials.len() > 5 && offered.is_sorted(), "{result}");
+    assert!(number(&result["lossless_per_second"]) <= offered[offered.len() - 1]);
 
     // With half of the addresses dropped, every trial loses packets and no rate is without loss.
     scratch.write("half", "0.0.0.0/1 a\nblackhole 128.0.0.0/1\n");
-    let found = sweep("half");
-    assert_eq!(found["lossless_per_second"], 0.0);
-    assert!(found["trials"].as_array().unwrap().iter().any(|trial| number(&trial["lost"]) > 0.0));
+    let result = sweep("half");
+    assert_eq!(result["lossless_per_second"], 0.0);
+    assert!(result["trials"].as_array().unwrap().iter().any(|trial| number(&trial["lost"]) > 0.0));
 }
 
 #[test]
@@ -219,6 +221,32 @@ fn repeated_runs_have_a_spread_that_diff_goes_by() {
     );
     dir.write("cut.json", "{\n\"seconds\": ");
     dir.run("fibline diff old.json cut.json").fails(1, "at line 2");
+}
+
+/// Release 7d4bc55 stored no byte counts and no curve, and 0 for a percentile without samples.
+#[test]
+fn a_figure_that_an_old_result_lacks_is_absent_in_a_diff() {
+    let dir = Scratch::new();
+    let old = r#"{"engine": "native", "packets": 200, "forwarded": 0, "dropped": {"no_route": 200},
+        "ports": {}, "seconds": 0.5, "packets_per_second": 400.0,
+        "latency_ns": {"p50": 0, "p99": 0, "p999": 0, "max": 0, "samples": 0, "histogram": []}}"#;
+    dir.write("old.json", old);
+    dir.run("fibline replay pcap/ipv4.pcap --routes pcap/ipv4.routes --json >new.json").ok();
+    let diff = "fibline diff old.json new.json";
+    let figures = &dir.run(&format!("{diff} --json --report d.html")).json()["figures"];
+    for key in ["bytes", "segments", "bits_per_second", "latency_ns.p99"] {
+        let figure = &figures[key];
+        assert!(figure["old"].is_null() && figure["change_percent"].is_null(), "{key}: {figure}");
+        assert!(figure["new"].is_number(), "{key}: {figure}");
+    }
+    assert_eq!(figures["forwarded"]["old"], 0);
+    assert_eq!(figures["dropped.no_route"]["new"], 0);
+    let table = dir.run(diff).ok();
+    assert!(
+        table.lines().any(|line| line.split_whitespace().take(2).eq(["bytes", "-"])),
+        "{table}"
+    );
+    dir.run(&format!("{diff} --require 'figures.bytes.old==0'")).fails(1, "no value");
 }
 
 #[test]
