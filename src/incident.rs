@@ -1,4 +1,4 @@
-//! Failures beside the data plane, which a router counts, warns of, and outlives.
+//! Failures outside the data plane. A router counts them, warns of them, and keeps running.
 
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
@@ -20,17 +20,17 @@ pub(crate) enum Incident {
     WorkerStalled,
 }
 
-struct Ledger {
+struct IncidentLog {
     counts: [u64; KINDS],
     warned: [Option<Instant>; KINDS],
     unread: [Option<String>; KINDS],
 }
 
-/// It is the process's, since files, sockets and workers all have something to put in it.
-fn ledger() -> MutexGuard<'static, Ledger> {
-    static LEDGER: Mutex<Ledger> =
-        Mutex::new(Ledger { counts: [0; _], warned: [None; _], unread: [const { None }; _] });
-    LEDGER.lock().unwrap_or_else(PoisonError::into_inner)
+/// It is global, since files, sockets and workers all report incidents.
+fn incident_log() -> MutexGuard<'static, IncidentLog> {
+    static LOG: Mutex<IncidentLog> =
+        Mutex::new(IncidentLog { counts: [0; _], warned: [None; _], unread: [const { None }; _] });
+    LOG.lock().unwrap_or_else(PoisonError::into_inner)
 }
 
 impl Incident {
@@ -61,25 +61,25 @@ impl Incident {
     }
 
     pub fn report(self, warning: impl std::fmt::Display) {
-        let mut ledger = ledger();
+        let mut log = incident_log();
         let kind = self as usize;
-        ledger.counts[kind] += 1;
-        if ledger.warned[kind].is_none_or(|last| last.elapsed() >= QUIET_TIME) {
-            ledger.warned[kind] = Some(Instant::now());
-            ledger.unread[kind] = Some(warning.to_string());
+        log.counts[kind] += 1;
+        if log.warned[kind].is_none_or(|last| last.elapsed() >= QUIET_TIME) {
+            log.warned[kind] = Some(Instant::now());
+            log.unread[kind] = Some(warning.to_string());
         }
     }
 
     /// For a failure that the caller warns of itself.
     pub fn record(self) {
-        ledger().counts[self as usize] += 1;
+        incident_log().counts[self as usize] += 1;
     }
 
     pub fn count(self) -> u64 {
-        ledger().counts[self as usize]
+        incident_log().counts[self as usize]
     }
 
     pub fn take_warnings() -> Vec<String> {
-        ledger().unread.iter_mut().filter_map(Option::take).collect()
+        incident_log().unread.iter_mut().filter_map(Option::take).collect()
     }
 }

@@ -1,17 +1,18 @@
 //! `fibline ctl`
 
-use std::io::Write as _;
+use std::io::{Read as _, Write as _};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::args::{FilterArgs, Gate, Outputs, ReadArgs, RequireArgs, seconds, up_to};
 use super::notices::{note_all, tell};
 use super::outcome::CommandResult;
 use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
-use crate::error::{Error, Place, Printable, Result};
+use crate::error::{Error, Place, Printable, Result, fail};
 use crate::files::{Input, OutputFile};
 use crate::operate::{Client, MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
 use crate::report::{Page, Sheet, Summary, Trace, Window, units, write_hgrm};
@@ -39,13 +40,13 @@ pub(super) struct Args {
 enum Command {
     /// Change or show the routes
     #[command(subcommand, after_help = "Example:\n  fibline ctl route get 198.18.2.2")]
-    Route(Route),
+    Route(RouteCommand),
     /// Change or show the ports
     #[command(subcommand, after_help = "Example:\n  fibline ctl port list")]
-    Port(Port),
+    Port(PortCommand),
     /// Change or show the ports' New IP addresses and LANs
     #[command(subcommand, name = "newip", after_help = "Example:\n  fibline ctl newip list")]
-    NewIp(NewIp),
+    NewIp(NewIpCommand),
     /// Show the counters by port, drop reason, worker and stage, and the latency
     #[command(after_help = "Example:\n  fibline ctl stats --reset")]
     Stats {
@@ -80,7 +81,7 @@ enum Command {
 }
 
 #[derive(clap::Subcommand)]
-enum Port {
+enum PortCommand {
     /// Forward on another port, or on every interface that matches a pattern, now or later
     #[command(after_help = "Example:\n  fibline ctl port add 'veth*'")]
     Add {
@@ -95,8 +96,8 @@ enum Port {
     List,
 }
 
-#[derive(clap::Subcommand)]
-enum NewIp {
+#[derive(Clone, clap::Subcommand)]
+enum NewIpCommand {
     /// Give a port addresses, or make it the gateway of a LAN
     #[command(after_help = "Example:\n  fibline ctl newip add r0 1 --lan 53.17")]
     Add(NewIpSetting),
@@ -119,7 +120,7 @@ struct NewIpSetting {
 }
 
 #[derive(clap::Subcommand)]
-enum Route {
+enum RouteCommand {
     /// Add a route, or change one, in the words of a route file; it wins a tie with the kernel's
     #[command(after_help = "Example:\n  fibline ctl route add 198.18.7.0/24 via 198.18.2.2 dev r1")]
     Add {
@@ -149,21 +150,21 @@ enum Route {
     },
 }
 
-struct Conversation<'a> {
+struct CtlSession<'a> {
     gate: Gate<'a>,
     client: Client,
     out: OutputFile,
     json: bool,
 }
 
-impl Conversation<'_> {
+impl CtlSession<'_> {
     /// Prints the result as JSON, or else returns it.
-    fn ask<R: serde::de::DeserializeOwned>(&mut self, request: &Request) -> Result<Option<R>> {
+    fn ask<R: DeserializeOwned>(&mut self, request: &Request) -> Result<Option<R>> {
         let result = self.client.ask(request)?;
         self.show(result)
     }
 
-    fn show<R: serde::de::DeserializeOwned>(&mut self, result: Value) -> Result<Option<R>> {
+    fn show<R: DeserializeOwned>(&mut self, result: Value) -> Result<Option<R>> {
         self.gate.check(|| result.clone());
         match self.json {
             true => writeln!(self.out, "{result:#}").map(|()| None),
@@ -171,112 +172,96 @@ impl Conversation<'_> {
         }
     }
 
-    /// As [`Conversation::ask`], and prints the notices.
-    fn change_routes(&mut self, request: &Request) -> Result<Option<Value>> {
-        Ok(self.ask::<Value>(request)?.inspect(|result| {
-            let notices = serde_json::from_value::<Vec<String>>(result["notices"].clone());
-            note_all(&notices.unwrap_or_default());
-        }))
+    /// Asks for a change, and prints any notices.
+    fn change(&mut self, request: &Request) -> Result<()> {
+        self.ask::<Value>(request)?.iter().for_each(print_notices);
+        Ok(())
     }
 
-    fn route(&mut self, command: &Route) -> Result<()> {
+    /// Prints the list under `key` of the result as a table, with a row for each item.
+    fn list<T: DeserializeOwned>(
+        &mut self,
+        request: &Request,
+        key: &str,
+        headings: &[&str],
+        row: fn(T) -> Vec<String>,
+    ) -> Result<()> {
+        let Some(mut result) = self.ask::<Value>(request)? else { return Ok(()) };
+        let items: Vec<T> = serde_json::from_value(result[key].take()).map_err(Error::of)?;
+        writeln!(self.out, "{}", Sheet::new(headings, headings.len(), items.into_iter().map(row)))
+    }
+
+    fn route(&mut self, command: &RouteCommand) -> Result<()> {
         match command {
-            Route::Add { route } => {
-                self.change_routes(&Request::RouteAdd { route: route.join(" ") }).map(drop)
+            RouteCommand::Add { route } => {
+                self.change(&Request::RouteAdd { route: route.join(" ") })
             }
-            Route::Del { prefix } => {
-                self.change_routes(&Request::RouteDel { prefix: prefix.join(" ") }).map(drop)
+            RouteCommand::Del { prefix } => {
+                self.change(&Request::RouteDel { prefix: prefix.join(" ") })
             }
-            Route::Get { address } => {
-                match self.ask::<Value>(&Request::RouteGet { address: address.clone() })? {
-                    Some(mut result) => {
-                        let route = serde_json::from_value::<RouteLine>(result["route"].take());
-                        writeln!(
-                            self.out,
-                            "{}",
-                            Printable(&route.map_or("-".into(), |route| route.to_string()))
-                        )
-                    }
-                    None => Ok(()),
-                }
+            RouteCommand::Get { address } => {
+                let request = Request::RouteGet { address: address.clone() };
+                let Some(mut result) = self.ask::<Value>(&request)? else { return Ok(()) };
+                let route = serde_json::from_value::<RouteLine>(result["route"].take());
+                let line = route.map_or("-".into(), |route| route.to_string());
+                writeln!(self.out, "{}", Printable(&line))
             }
-            Route::List => {
-                // All of it is taken first, so that a pager does not make us a stuck client.
+            RouteCommand::List => {
+                // The whole list is read before it is printed, so that a pager cannot stall the socket.
                 let mut text = String::new();
                 self.client.ask_for_items::<RouteLine, Value>(&Request::RouteList {}, |route| {
                     self.gate.check(|| json!(route));
-                    let line = if self.json {
-                        serde_json::to_string(&route).map_err(Error::of)?
-                    } else {
-                        route.to_string()
-                    };
+                    let line = if self.json { json!(route).to_string() } else { route.to_string() };
                     text += &format!("{}\n", Printable(&line));
                     Ok(())
                 })?;
                 write!(self.out, "{text}")
             }
-            Route::Load { files, reading } => {
-                let (mut copies, mut paths) = (Vec::new(), Vec::new());
-                for file in files {
-                    paths.push(
-                        file.canonicalize()
-                            .ok()
-                            .filter(|path| path.is_file())
-                            .map_or_else(|| copy_of(file, &self.client.path, &mut copies), Ok)?,
-                    );
-                }
-                if let Some(result) = self.change_routes(&Request::RouteLoad {
-                    files: paths,
-                    options: reading.options(),
-                })? {
-                    tell(
-                        "note",
-                        &format!(
-                            "loaded {}",
-                            units::count_of(result["routes"].as_u64().unwrap_or(0), "route")
-                        ),
-                    );
-                }
-                Ok(())
+            RouteCommand::Load { files, reading } => self.load(files, reading),
+        }
+    }
+
+    fn load(&mut self, given: &[PathBuf], reading: &ReadArgs) -> Result<()> {
+        let (mut copies, mut files) = (Vec::new(), Vec::new());
+        for file in given {
+            let regular = file.canonicalize().ok().filter(|path| path.is_file());
+            files.push(regular.map_or_else(|| copy_of(file, &self.client.path, &mut copies), Ok)?);
+        }
+        let request = Request::RouteLoad { files, options: reading.options() };
+        if let Some(result) = self.ask::<Value>(&request)? {
+            print_notices(&result);
+            let count = result["routes"].as_u64().unwrap_or(0);
+            tell("note", &format!("loaded {}", units::count_of(count, "route")));
+        }
+        Ok(())
+    }
+
+    fn port(&mut self, command: &PortCommand) -> Result<()> {
+        match command {
+            PortCommand::Add { port } => self.change(&Request::PortAdd { port: port.clone() }),
+            PortCommand::Del { port } => self.change(&Request::PortDel { port: port.clone() }),
+            PortCommand::List => {
+                let row = |port: ListedPort| vec![port.name, port.kind, port.state];
+                self.list(&Request::PortList {}, "ports", &["port", "kind", "state"], row)
             }
         }
     }
 
-    fn port(&mut self, command: &Port) -> Result<()> {
-        let request = match command {
-            Port::Add { port } => Request::PortAdd { port: port.clone() },
-            Port::Del { port } => Request::PortDel { port: port.clone() },
-            Port::List => Request::PortList {},
+    fn newip(&mut self, command: NewIpCommand) -> Result<()> {
+        let row = |ListedNewIp { port, addresses, lan }| {
+            vec![port, addresses.join(" "), lan.unwrap_or_default()]
         };
-        let (Some(mut result), Port::List) = (self.ask::<Value>(&request)?, command) else {
-            return Ok(());
-        };
-        let all: Vec<ListedPort> =
-            serde_json::from_value(result["ports"].take()).map_err(Error::of)?;
-        let rows = all.into_iter().map(|own| vec![own.name, own.kind, own.state]);
-        writeln!(self.out, "{}", Sheet::new(&["port", "kind", "state"], 3, rows))
-    }
-
-    fn newip(&mut self, command: &NewIp) -> Result<()> {
-        let request = match command {
-            NewIp::Add(setting) | NewIp::Del(setting) => {
-                let NewIpSetting { port, addresses, lan } = setting.clone();
-                match command {
-                    NewIp::Add(_) => Request::NewIpAdd { port, addresses, lan },
-                    _ => Request::NewIpDel { port, addresses, lan },
-                }
+        match command {
+            NewIpCommand::Add(NewIpSetting { port, addresses, lan }) => {
+                self.change(&Request::NewIpAdd { port, addresses, lan })
             }
-            NewIp::List => Request::NewIpList {},
-        };
-        let (Some(mut result), NewIp::List) = (self.ask::<Value>(&request)?, command) else {
-            return Ok(());
-        };
-        let all: Vec<ListedNewIp> =
-            serde_json::from_value(result["ports"].take()).map_err(Error::of)?;
-        let rows = all
-            .into_iter()
-            .map(|own| vec![own.port, own.addresses.join(" "), own.lan.unwrap_or_default()]);
-        writeln!(self.out, "{}", Sheet::new(&["port", "addresses", "LAN"], 3, rows))
+            NewIpCommand::Del(NewIpSetting { port, addresses, lan }) => {
+                self.change(&Request::NewIpDel { port, addresses, lan })
+            }
+            NewIpCommand::List => {
+                self.list(&Request::NewIpList {}, "ports", &["port", "addresses", "LAN"], row)
+            }
+        }
     }
 
     fn stats(&mut self, reset: bool) -> Result<()> {
@@ -299,18 +284,10 @@ impl Conversation<'_> {
     }
 
     fn neighbours(&mut self) -> Result<()> {
-        let Some(mut result) = self.ask::<Value>(&Request::Neighbors {})? else { return Ok(()) };
-        let all: Vec<ListedNeighbour> =
-            serde_json::from_value(result["neighbors"].take()).map_err(Error::of)?;
-        let rows = all.into_iter().map(|own| {
-            vec![
-                own.address,
-                own.port,
-                own.mac,
-                if own.stale { "stale" } else { "reachable" }.into(),
-            ]
-        });
-        writeln!(self.out, "{}", Sheet::new(&["address", "port", "MAC", "state"], 4, rows))
+        let row = |ListedNeighbour { address, port, mac, stale }| {
+            vec![address, port, mac, if stale { "stale" } else { "reachable" }.into()]
+        };
+        self.list(&Request::Neighbors {}, "neighbors", &["address", "port", "MAC", "state"], row)
     }
 
     fn trace(&mut self, request: &Request) -> Result<()> {
@@ -322,12 +299,14 @@ impl Conversation<'_> {
             }
             self.out.flush()
         })?;
-        tell(
-            "note",
-            &format!("traced {}, and missed {}", units::count_of(end.traced, "packet"), end.missed),
-        );
+        let traced = units::count_of(end.traced, "packet");
+        tell("note", &format!("traced {traced}, and missed {}", end.missed));
         Ok(())
     }
+}
+
+fn print_notices(result: &Value) {
+    note_all(&serde_json::from_value::<Vec<String>>(result["notices"].clone()).unwrap_or_default());
 }
 
 /// The forwarder cannot read our pipes, so it gets a temporary file. It may be another user with a
@@ -344,13 +323,9 @@ fn copy_of(
         fchown(&copy, Some(socket.metadata()?.uid()), None).map(|()| copy)
     });
     let mut copy = handed_over.at("cannot make a temporary file beside the socket")?;
-    if std::io::copy(&mut std::io::Read::take(input.bytes, MAX_BYTES), &mut copy).at(&input.name)?
-        == MAX_BYTES
-    {
-        crate::error::fail!(
-            "{}: a pipe is past the limit of {MAX_BYTES} bytes; name a file",
-            input.name
-        );
+    let copied = std::io::copy(&mut input.bytes.take(MAX_BYTES), &mut copy).at(&input.name)?;
+    if copied == MAX_BYTES {
+        fail!("{}: a pipe is past the limit of {MAX_BYTES} bytes; name a file", input.name);
     }
     copy.flush().at(&input.name)?;
     let path = copy.path().to_owned();
@@ -359,27 +334,27 @@ fn copy_of(
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
-    let mut talk = Conversation {
+    let mut session = CtlSession {
         client: Client::find(args.socket.as_deref())?,
         out: OutputFile::stdout()?,
         json: args.json,
         gate: args.requirements.gate(),
     };
     match &args.command {
-        Command::Route(command) => talk.route(command),
-        Command::Port(command) => talk.port(command),
-        Command::NewIp(command) => talk.newip(command),
-        Command::Stats { reset } => talk.stats(*reset),
-        Command::Report { page, hgrm } => Ok(talk.report(page, hgrm.as_ref())?),
-        Command::Neighbors => talk.neighbours(),
-        Command::Trace { count, duration, filter } => talk.trace(&Request::Trace {
+        Command::Route(command) => session.route(command),
+        Command::Port(command) => session.port(command),
+        Command::NewIp(command) => session.newip(command.clone()),
+        Command::Stats { reset } => session.stats(*reset),
+        Command::Report { page, hgrm } => Ok(session.report(page, hgrm.as_ref())?),
+        Command::Neighbors => session.neighbours(),
+        Command::Trace { count, duration, filter } => session.trace(&Request::Trace {
             count: Some(*count),
             seconds: Some(duration.as_secs_f64().min(MAX_TRACE_SECONDS)),
             prefix: filter.trace_prefix.as_ref().map(ToString::to_string),
             reason: filter.trace_reason.clone(),
         }),
     }?;
-    let printed = talk.out.commit();
-    talk.gate.verdict()?;
+    let printed = session.out.commit();
+    session.gate.verdict()?;
     Ok(printed?)
 }

@@ -13,16 +13,19 @@ const QUEUED_LINES: usize = 1024;
 const LONGEST_FLUSH: Duration = Duration::from_secs(2);
 
 /// Dropping it waits a little for the lines that are queued.
-pub(super) struct Log(Option<(Sender<Line>, Thread<()>)>);
+pub(super) struct Log(Option<(Sender<LogLine>, Thread<()>)>);
 
-/// Its kind, such as `warning`, and its text.
-type Line = (&'static str, String);
+struct LogLine {
+    /// Such as `warning`.
+    kind: &'static str,
+    text: String,
+}
 
 impl Log {
     pub fn start() -> Result<Self> {
-        let (lines, queue) = bounded::<Line>(QUEUED_LINES);
+        let (lines, queue) = bounded::<LogLine>(QUEUED_LINES);
         let writer = spawn("log", move || {
-            queue.iter().for_each(|(kind, text)| tell(kind, &text));
+            queue.iter().for_each(|LogLine { kind, text }| tell(kind, &text));
             Ok(())
         })?;
         Ok(Self(Some((lines, writer))))
@@ -30,7 +33,7 @@ impl Log {
 
     pub fn tell(&self, kind: &'static str, texts: impl IntoIterator<Item = String>) {
         let Some((lines, _)) = &self.0 else { return };
-        for _ in texts.into_iter().filter_map(|text| lines.try_send((kind, text)).err()) {
+        for _ in texts.into_iter().filter_map(|text| lines.try_send(LogLine { kind, text }).err()) {
             Incident::LogFull.report("standard error was not read, so lines are missing");
         }
     }

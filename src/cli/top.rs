@@ -44,7 +44,8 @@ impl Screen {
 
     fn draw(&self, text: &str) -> io::Result<()> {
         let mut out = io::stdout().lock();
-        let (width, height) = terminal::size().ok().filter(|size| size.0 > 0).unwrap_or((80, 24));
+        let (width, height) =
+            terminal::size().ok().filter(|&(width, _)| width > 0).unwrap_or((80, 24));
         for (row, line) in (0..height).zip(text.lines().chain(std::iter::repeat(""))) {
             queue!(out, cursor::MoveTo(0, row), Clear(ClearType::CurrentLine))?;
             write!(out, "{}", line.chars().take(width.into()).collect::<String>())?;
@@ -62,8 +63,9 @@ impl Screen {
 
 impl Drop for Screen {
     fn drop(&mut self) {
-        let _the_terminal_is_gone = execute!(io::stdout(), cursor::Show, LeaveAlternateScreen)
-            .and(terminal::disable_raw_mode());
+        // If the terminal has gone, there is nothing to restore.
+        execute!(io::stdout(), cursor::Show, LeaveAlternateScreen).ok();
+        terminal::disable_raw_mode().ok();
     }
 }
 
@@ -72,8 +74,13 @@ fn pause(screen: Option<&Screen>, time: Duration, stop: &AtomicBool) -> io::Resu
     let begun = Instant::now();
     while let Some(left) = time.checked_sub(begun.elapsed()) {
         let left = left.min(Duration::from_millis(100));
-        let quit = screen
-            .map_or_else(|| Ok((std::thread::sleep(left), false).1), |screen| screen.wait(left))?;
+        let quit = match screen {
+            Some(screen) => screen.wait(left)?,
+            None => {
+                std::thread::sleep(left);
+                false
+            }
+        };
         if quit || stop.load(Ordering::Relaxed) {
             return Ok(false);
         }

@@ -95,8 +95,8 @@ impl Claims {
         bind(&protocol_claim(protocol)).is_ok()
     }
 
-    /// Takes up what the last router has let go of.
-    pub fn take_up_inherited(&mut self) {
+    /// Binds the inherited claims that the predecessor has released. The others are tried again later.
+    pub fn bind_inherited(&mut self) {
         for (name, claim) in self.held.iter_mut().filter(|(_, claim)| claim.socket.is_none()) {
             claim.socket = bind(name).ok();
         }

@@ -5,11 +5,14 @@ use std::ops::Bound;
 use std::sync::Arc;
 
 use foldhash::HashMap;
+use itertools::Itertools;
 use serde::{Deserialize, Serialize};
 
 use super::events::Link;
-use super::export::Receipt;
+use super::export::ExportCompletion;
+use super::ports::ManagedPort;
 use super::rib::{Origin, Precedence};
+use super::state::ControlState;
 use super::static_routes::RouteSource;
 use super::thread::Control;
 use crate::addr::{Address, AnyPrefix, Family, Prefix};
@@ -35,7 +38,7 @@ pub(crate) struct StaticState {
 }
 
 /// A route that wins for its prefix. The next hop is in the syntax of route files.
-pub(crate) struct Listed {
+pub(crate) struct ListedRoute {
     pub prefix: Prefix,
     pub next_hop: Arc<str>,
     pub origin: Origin,
@@ -80,46 +83,45 @@ pub(crate) fn check_gateways(routes: &Routes) -> Result<()> {
 impl Control {
     pub fn add_port(&mut self, spec: PortSpec) -> Result<()> {
         self.workers.check_progress()?;
-        if !self.sources.ports.machine.follows_kernel {
+        if !self.state.ports.machine.follows_kernel {
             spec.check_standalone()?;
         }
-        if self.sources.ports.is_open(&spec.name) {
+        if self.state.ports.is_open(&spec.name) {
             fail!("{} is a port already", spec.name);
         }
         if !spec.is_pattern() {
-            let port = self.roster.opener.open(&spec)?;
+            let port = self.hotplug.opener.open(&spec)?;
             self.follow_kernel()?;
-            let (roster, mut parts) = self.parts();
-            roster.review(&mut parts)?;
-            roster.attach(port, &mut parts)?;
+            let (hotplug, mut context) = self.hotplug_context();
+            hotplug.review(&mut context)?;
+            hotplug.attach(port, &mut context)?;
         }
-        self.roster.want(spec);
-        self.attend_to_all()
+        self.hotplug.want(spec);
+        self.wait_for_ports()
     }
 
     pub fn delete_port(&mut self, name: &str) -> Result<()> {
         self.workers.check_progress()?;
-        let (roster, mut parts) = self.parts();
-        roster.delete(name, &mut parts)?;
-        self.attend_to_all()
+        let (hotplug, mut context) = self.hotplug_context();
+        hotplug.delete(name, &mut context)?;
+        self.wait_for_ports()
     }
 
     /// The ports that are open or are waited for by name, and then the patterns.
     pub fn list_ports(&self) -> Vec<ListedPort> {
-        let ports = self.sources.ports.all.iter().zip(&self.sources.ports.machine.ports);
-        let ports = ports.filter_map(|(own, state)| {
-            let spec = self.roster.spec_of(&own.port.name);
-            let spec = spec.filter(|spec| own.port.is_open || !spec.is_pattern())?;
-            let kind =
-                [(spec.is_memif(), "memif"), (state.is_tun, "tun")].into_iter().find(|own| own.0);
-            let states = [(state.running, "up"), (own.port.is_open, "down")];
-            Some(ListedPort {
-                name: own.port.name.clone(),
-                kind: kind.map_or("interface", |own| own.1).into(),
-                state: states.into_iter().find(|own| own.0).map_or("absent", |own| own.1).into(),
-            })
+        let ports = self.state.ports.all.iter().zip(&self.state.ports.machine.ports);
+        let ports = ports.filter_map(|(ManagedPort { port, .. }, state)| {
+            let spec = self
+                .hotplug
+                .spec_of(&port.name)
+                .filter(|spec| port.is_open || !spec.is_pattern())?;
+            let kind = if state.is_tun { "tun" } else { "interface" };
+            let kind = if spec.is_memif() { "memif" } else { kind };
+            let idle = if port.is_open { "down" } else { "absent" };
+            let state = if state.running { "up" } else { idle };
+            Some(ListedPort { name: port.name.clone(), kind: kind.into(), state: state.into() })
         });
-        let patterns = self.roster.wanted.iter().filter(|spec| spec.is_pattern()).map(|spec| {
+        let patterns = self.hotplug.wanted.iter().filter(|spec| spec.is_pattern()).map(|spec| {
             ListedPort { name: spec.name.clone(), kind: "pattern".into(), state: "watching".into() }
         });
         ports.chain(patterns).collect()
@@ -130,25 +132,24 @@ impl Control {
         &mut self,
         next_hops: impl Iterator<Item = &'a NextHop>,
     ) -> Result<()> {
-        let names = self.roster.awaited_by(next_hops, &self.sources);
-        let (roster, mut parts) = self.parts();
-        names.iter().try_for_each(|name| roster.id_for(name, &mut parts).map(drop))?;
+        let names = self.hotplug.awaited_by(next_hops, &self.state);
+        let (hotplug, mut context) = self.hotplug_context();
+        names.iter().try_for_each(|name| hotplug.id_for(name, &mut context).map(drop))?;
         if names.is_empty() { Ok(()) } else { self.settle() }
     }
 
     pub(super) fn why_unusable(&self, next_hop: &NextHop) -> Option<String> {
-        let target = self.sources.target_of(next_hop);
+        let target = self.state.target_of(next_hop);
         let is_local = |gateway: IpAddr| {
-            let mut addresses = self.sources.mirror.addresses.iter();
+            let mut addresses = self.state.mirror.addresses.iter();
             addresses.any(|(_, assigned)| assigned.address == gateway)
                 && !Prefix::from(Address::from(gateway)).is_link_local()
         };
         if target.paths().iter().filter_map(|path| path.gateway?.ip()).any(is_local) {
             return Some(format!("the gateway of `{next_hop}` is this machine itself"));
         }
-        let adjacency = self.sources.resolver().resolve(&target);
-        let is_the_kernels =
-            adjacency.is_left_to_kernel() && self.sources.ports.kernel_is_router.contains(&true);
+        let adjacency = self.state.resolver().resolve(&target);
+        let is_the_kernels = adjacency.is_left_to_kernel() && self.state.ports.kernel_forwards();
         (adjacency.has_no_port() && !is_the_kernels).then(|| {
             let cause = match target.paths().iter().any(|path| path.device == Device::OfGateway) {
                 true => "a gateway that is link-local, or on no port's network, needs `dev PORT`",
@@ -159,57 +160,51 @@ impl Control {
     }
 
     /// Adds a few routes, or changes them. If one cannot be used, none is.
-    pub fn add_routes(&mut self, routes: &Routes) -> Result<Vec<Receipt>> {
+    pub fn add_routes(&mut self, routes: &Routes) -> Result<Vec<ExportCompletion>> {
         self.check_may_change_routes()?;
         if self.follows_kernel() {
             check_gateways(routes)?;
         }
         self.await_ports(routes.hops_in_use().map(|(_, next_hop)| next_hop))?;
         let mut changes = Vec::new();
-        for (prefix, next_hop) in
-            routes.iter().filter_map(|(prefix, id)| Some((prefix, routes.next_hop(id)?)))
-        {
-            if let Some(complaint) = self.why_unusable(next_hop) {
-                fail!("{complaint}");
+        for (prefix, id) in routes.iter() {
+            let Some(next_hop) = routes.next_hop(id) else { continue };
+            if let Some(reason) = self.why_unusable(next_hop) {
+                fail!("{reason}");
             }
-            if self.sources.mirror.rib.precedence(&prefix) == Precedence::Conflicts
-                && self.sources.ports.kernel_is_router.contains(&true)
+            if self.state.mirror.rib.precedence(&prefix) == Precedence::Conflicts
+                && self.state.ports.kernel_forwards()
             {
                 fail!("the kernel has a route to {prefix} that no static one can precede");
             }
-            changes.push((prefix, Some(Arc::new(self.sources.target_of(next_hop)))));
+            changes.push((prefix, Some(Arc::new(self.state.target_of(next_hop)))));
         }
         self.change_routes(&changes)
     }
 
     /// It is enough that one of the prefixes has a static route.
-    pub fn delete_routes(&mut self, prefixes: Vec<Prefix>) -> Result<Vec<Receipt>> {
-        let rib = &self.sources.mirror.rib;
+    pub fn delete_routes(&mut self, prefixes: Vec<Prefix>) -> Result<Vec<ExportCompletion>> {
+        let rib = &self.state.mirror.rib;
         let (present, absent): (Vec<_>, Vec<_>) =
             prefixes.into_iter().partition(|prefix| rib.statics.get(prefix).is_some());
-        match absent
-            .last()
-            .filter(|_| present.is_empty())
-            .map(|prefix| (prefix, rib.winner(prefix)))
-        {
-            None => self.change_routes(
-                &present.into_iter().map(|prefix| (prefix, None)).collect::<Vec<_>>(),
+        let Some(prefix) = absent.last().filter(|_| present.is_empty()) else {
+            let withdrawals: Vec<_> = present.into_iter().map(|prefix| (prefix, None)).collect();
+            return self.change_routes(&withdrawals);
+        };
+        match rib.winner(prefix) {
+            None => fail!("there is no route to {prefix}"),
+            Some((Origin::Static, _)) => fail!(
+                "the route to {prefix} is that of a LAN; delete it with `fibline ctl newip del`"
             ),
-            Some((prefix, None)) => fail!("there is no route to {prefix}"),
-            Some((prefix, Some((Origin::Static, _)))) => {
-                fail!(
-                    "the route to {prefix} is that of a LAN; delete it with `fibline ctl newip del`"
-                )
-            }
-            Some((prefix, Some(_))) => {
+            Some(_) => {
                 fail!("the route to {prefix} is the kernel's; delete it with `ip route del`")
             }
         }
     }
 
     pub fn static_state(&self) -> StaticState {
-        let statics = &self.sources.mirror.rib.statics;
-        let lans = self.sources.ports.all.iter().filter_map(|port| port.newip.lan.clone());
+        let statics = &self.state.mirror.rib.statics;
+        let lans = self.state.ports.all.iter().filter_map(|port| port.newip.lan.clone());
         let lans =
             lans.map(|lan| Prefix(AnyPrefix::NewIp(lan))).filter(|lan| statics.get(lan).is_none());
         StaticState {
@@ -221,10 +216,10 @@ impl Control {
         }
     }
 
-    pub fn route_to(&self, address: &Address) -> Option<Listed> {
+    pub fn route_to(&self, address: &Address) -> Option<ListedRoute> {
         address.covering().find_map(|prefix| {
-            let (origin, target) = self.sources.mirror.rib.winner(&prefix)?;
-            Some(Listed { prefix, next_hop: self.describe(target).into(), origin })
+            let (origin, target) = self.state.mirror.rib.winner(&prefix)?;
+            Some(ListedRoute { prefix, next_hop: self.describe(target).into(), origin })
         })
     }
 
@@ -232,54 +227,46 @@ impl Control {
     pub fn routes_from<'a>(
         &'a self,
         start: Bound<&Prefix>,
-    ) -> impl Iterator<Item = Listed> + use<'a> {
+    ) -> impl Iterator<Item = ListedRoute> + use<'a> {
         let mut texts = HashMap::<HopId, Arc<str>>::default();
-        let winners = self.sources.mirror.rib.winners_from(start);
-        winners.filter(|&(_, origin, _)| origin != Origin::Local).map(
-            move |(prefix, origin, hop)| {
-                let next_hop =
-                    texts.entry(hop.id).or_insert_with(|| self.describe(&hop.target).into());
-                Listed { prefix, next_hop: next_hop.clone(), origin }
-            },
-        )
+        let winners = self.state.mirror.rib.winners_from(start);
+        let listed = winners.filter(|&(_, origin, _)| origin != Origin::Local);
+        listed.map(move |(prefix, origin, hop)| {
+            let next_hop = texts.entry(hop.id).or_insert_with(|| self.describe(&hop.target).into());
+            ListedRoute { prefix, next_hop: next_hop.clone(), origin }
+        })
     }
 
     pub fn list_neighbours(&self) -> Vec<ListedNeighbour> {
-        let all =
-            self.sources.neighbours.iter().map(|((port, address), neighbour)| ListedNeighbour {
-                port: self.sources.ports.all[*port as usize].port.name.clone(),
-                address: address.to_string(),
-                mac: neighbour.mac.to_string(),
-                stale: neighbour.state != NeighbourState::Reachable,
-            });
-        let mut all: Vec<_> =
-            all.filter(|neighbour| !neighbour.address.starts_with("ff")).collect();
-        all.sort_by(|a, b| (&a.port, &a.address).cmp(&(&b.port, &b.address)));
-        all
+        let ControlState { neighbours, ports, .. } = &self.state;
+        let listed = neighbours.iter().map(|((port, address), neighbour)| ListedNeighbour {
+            port: ports.all[*port as usize].port.name.clone(),
+            address: address.to_string(),
+            mac: neighbour.mac.to_string(),
+            stale: neighbour.state != NeighbourState::Reachable,
+        });
+        let unicast = listed.filter(|neighbour| !neighbour.address.starts_with("ff"));
+        unicast.sorted_by(|a, b| (&a.port, &a.address).cmp(&(&b.port, &b.address))).collect()
     }
 
     fn describe(&self, target: &Target) -> String {
-        let mirror = &self.sources.mirror;
+        let name_of =
+            |index: Option<u32>| self.state.mirror.links.get(&index?).map(Link::display_name);
         let path = |path: &TargetPath| Path {
             gateway: path.gateway,
             device: match path.device {
                 // The interface may have been renamed since it became a port.
-                Device::Port(id) => {
-                    let interface = self.sources.resolver().interface_of(path);
-                    let link = interface.and_then(|index| mirror.links.get(&index));
-                    let name = &self.sources.ports.all[id as usize].port.name;
-                    Some(link.map_or_else(|| name.clone(), Link::display_name).into())
-                }
-                other => other
-                    .interface()
-                    .and_then(|index| mirror.links.get(&index))
-                    .map(|link| link.display_name().into()),
-            },
+                Device::Port(id) => name_of(self.state.resolver().interface_of(path))
+                    .or_else(|| Some(self.state.ports.all[id as usize].port.name.clone())),
+                other => name_of(other.interface()),
+            }
+            .map(Into::into),
             lladdr: path.lladdr,
             weight: path.weight,
             mtu: path.mtu,
         };
-        let paths: Vec<Path> = match &*self.sources.resolver().expand(target).0 {
+        let (expanded, _) = self.state.resolver().expand(target);
+        let paths: Vec<Path> = match &*expanded {
             Target::Local => return "local".into(),
             Target::Drop(DropReason::NoRoute) => return "throw".into(),
             Target::Drop(reason) => return reason.name().into(),

@@ -8,37 +8,46 @@ use pnet_base::MacAddr;
 use crate::forward::{Neighbour, NeighbourKey, NeighbourState};
 
 /// A neighbour as it is now, or `None` if it has gone.
-type Change = (NeighbourKey, Option<Neighbour>);
+type NeighbourChange = (NeighbourKey, Option<Neighbour>);
 
 const FRESH_FOR: Duration = Duration::from_secs(30);
 /// How long a neighbour has to answer once it is first asked.
-const PATIENCE: Duration = Duration::from_secs(3);
+const ANSWER_TIMEOUT: Duration = Duration::from_secs(3);
 const FORGOTTEN_AFTER: Duration = Duration::from_secs(300);
 const MAX_NEIGHBOURS: usize = 16_384;
 
-struct Entry {
+struct NeighbourEntry {
     neighbour: Option<Neighbour>,
     heard: Instant,
     asked: Option<Instant>,
 }
 
 #[derive(Default)]
-pub(super) struct Discovery {
-    entries: HashMap<NeighbourKey, Entry>,
+pub(super) struct NewIpNeighbours {
+    entries: HashMap<NeighbourKey, NeighbourEntry>,
 }
 
-impl Discovery {
-    fn entry(&mut self, key: NeighbourKey, may_create: bool, now: Instant) -> Option<&mut Entry> {
+impl NewIpNeighbours {
+    fn entry(
+        &mut self,
+        key: NeighbourKey,
+        may_create: bool,
+        now: Instant,
+    ) -> Option<&mut NeighbourEntry> {
         if may_create && self.entries.len() < MAX_NEIGHBOURS {
-            self.entries.entry(key).or_insert(Entry { neighbour: None, heard: now, asked: None });
+            self.entries.entry(key).or_insert(NeighbourEntry {
+                neighbour: None,
+                heard: now,
+                asked: None,
+            });
         }
         self.entries.get_mut(&key)
     }
 
     pub fn asked(&mut self, key: NeighbourKey, now: Instant) {
-        // The answer may have overtaken the news that a worker asked.
+        // The answer may arrive before the worker's report that it asked.
         if let Some(entry) = self.entry(key, true, now).filter(|entry| {
-            entry.neighbour.is_none_or(|known| known.state == NeighbourState::Stale)
+            entry.neighbour.is_none_or(|neighbour| neighbour.state == NeighbourState::Stale)
         }) {
             entry.asked.get_or_insert(now);
         }
@@ -51,20 +60,21 @@ impl Discovery {
         mac: MacAddr,
         may_create: bool,
         now: Instant,
-    ) -> Option<Change> {
+    ) -> Option<NeighbourChange> {
         let entry = self.entry(key, may_create, now)?;
         let neighbour = Neighbour { mac, state: NeighbourState::Reachable };
         (entry.heard, entry.asked) = (now, None);
         (entry.neighbour.replace(neighbour) != Some(neighbour)).then_some((key, Some(neighbour)))
     }
 
-    pub fn age(&mut self, now: Instant, changes: &mut Vec<Change>) {
+    pub fn age(&mut self, now: Instant, changes: &mut Vec<NeighbourChange>) {
         self.entries.retain(|key, entry| {
             let keep = now - entry.heard < FORGOTTEN_AFTER
-                && entry.asked.is_none_or(|asked| now - asked < PATIENCE);
+                && entry.asked.is_none_or(|asked| now - asked < ANSWER_TIMEOUT);
             let is_fresh = now - entry.heard < FRESH_FOR;
             let state = if is_fresh { NeighbourState::Reachable } else { NeighbourState::Stale };
-            let aged = entry.neighbour.filter(|_| keep).map(|known| Neighbour { state, ..known });
+            let aged =
+                entry.neighbour.filter(|_| keep).map(|neighbour| Neighbour { state, ..neighbour });
             if std::mem::replace(&mut entry.neighbour, aged) != aged {
                 changes.push((*key, aged));
             }
@@ -79,16 +89,15 @@ mod tests {
 
     #[test]
     fn a_neighbour_is_learnt_only_when_wanted_then_ages_and_goes_if_silent() {
-        let mut table = Discovery::default();
+        let mut table = NewIpNeighbours::default();
         let start = Instant::now();
         let key = (0, "53.1".parse().unwrap());
         let mac = MacAddr::new(2, 0, 0, 0, 0, 1);
-        let aged = |table: &mut Discovery, seconds| {
+        let aged = |table: &mut NewIpNeighbours, seconds| {
             let mut changes = Vec::new();
             table.age(start + Duration::from_secs(seconds), &mut changes);
-            changes
-                .pop()
-                .map(|(_, neighbour)| neighbour.map(|own| own.state == NeighbourState::Stale))
+            let (_, neighbour) = changes.pop()?;
+            Some(neighbour.map(|neighbour| neighbour.state == NeighbourState::Stale))
         };
         assert!(table.heard(key, mac, false, start).is_none());
         table.asked(key, start);

@@ -1,33 +1,26 @@
 //! What the kernel's messages mean. Only the attributes that matter are read.
 
 use std::hash::BuildHasher;
+use std::mem::offset_of;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
+use linux_raw_sys::netlink::{
+    IFLA_VLAN_ID, NDA_FLAGS_EXT, NDA_PROTOCOL, RTAX_MTU, RTM_DELNEXTHOP, RTM_NEWNEXTHOP,
+    RTNH_F_DEAD, RTNH_F_LINKDOWN, RTNH_F_ONLINK, RTPROT_RA, ifaddrmsg, ifinfomsg, ndmsg,
+    rta_cacheinfo, rtattr_type_t::RTA_NH_ID, rtmsg, rtnexthop, rtvia,
+};
 use pnet_base::MacAddr;
 
-use super::headers::{
-    ifaddrmsg, ifinfomsg, ndmsg, netconfmsg, nexthop_grp, nhmsg, rtmsg, rtnexthop,
-};
-use super::netlink::{Attributes, Message, field, records};
-use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, Rank, RouteEvent, export_metric};
+use super::netlink::{Attributes, NHMSG_BYTES, NetlinkMessage, field, ip_from_bytes, records};
+use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric};
 use crate::addr::{Family, Prefix};
 use crate::forward::{Device, Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
+use crate::port::packet::Interface;
 use crate::wire::DropReason;
 
-// What `libc` lacks of <linux/rtnetlink.h> and <linux/nexthop.h>.
-pub(super) const RTNLGRP_NEXTHOP: u32 = 32;
-pub(super) const RTM_NEWNEXTHOP: u16 = 104;
-const RTM_DELNEXTHOP: u16 = 105;
-pub(super) const RTM_GETNEXTHOP: u16 = 106;
-pub(super) const RTA_VIA: u16 = 18;
-const RTA_ENCAP: u16 = 22;
-pub(super) const RTA_NH_ID: u16 = 30;
-pub(super) const RTAX_MTU: u16 = 2;
-const RTNH_F_DEAD: u8 = 1;
-const RTNH_F_LINKDOWN: u8 = 16;
-const RTPROT_RA: u8 = 9;
+// What `libc` and `linux-raw-sys` lack of <linux/nexthop.h> and <linux/netconf.h>.
 pub(super) const NHA_ID: u16 = 1;
 pub(super) const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;
@@ -35,14 +28,9 @@ pub(super) const NHA_OIF: u16 = 5;
 pub(super) const NHA_GATEWAY: u16 = 6;
 const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
-const RTA_PREF: u16 = 20;
-pub(super) const RTNH_F_ONLINK: u32 = 4;
-pub(super) const NDA_PROTOCOL: u16 = 12;
-pub(super) const NETCONFA_IFINDEX: u16 = 1;
-pub(super) const NETCONFA_IFINDEX_ALL: u32 = u32::MAX;
-const IFLA_VLAN_ID: u16 = 1;
-const NDA_FLAGS_EXT: u16 = 15;
-pub(super) const NTF_EXT_LEARNED: u8 = 0x10;
+const NETCONFMSG_BYTES: usize = 4;
+const NETCONFA_IFINDEX: u16 = 1;
+const NETCONFA_IFINDEX_ALL: u32 = u32::MAX;
 /// The unit of a route's remaining lifetime.
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
@@ -80,9 +68,9 @@ pub(super) struct KernelNeighbour {
     pub state: u16,
     /// Its MAC address, if that may be used.
     pub usable: Option<Neighbour>,
-    /// A program other than the kernel has entered it, and a request to check it must say so again.
+    /// `extern_learn`. A request to probe it must repeat the flag, or it would be cleared.
     pub external: bool,
-    /// The kernel keeps it fresh, or a program vouches for it. A request to check it would undo that.
+    /// `managed` or `extern_valid`. A request to probe it would clear the flag.
     pub managed: bool,
 }
 
@@ -92,47 +80,38 @@ impl KernelNeighbour {
     }
 }
 
-/// Something is there now (true) or has gone (false). Interfaces are known by index.
+/// `present` is false if the thing has been deleted. Interfaces are known by index.
 #[derive(Debug, PartialEq, Eq)]
 pub(super) enum Event {
-    Link(bool, u32, Link),
-    Address(bool, u32, OwnAddress),
-    Route(bool, RouteEvent),
-    Object(bool, u32, Object),
-    Neighbour(u32, IpAddr, Option<KernelNeighbour>),
-    /// A made-up gateway of some fibline's static routes.
-    ExportedNeighbour {
-        interface: u32,
-        address: IpAddr,
-        protocol: u8,
-        entry: Option<KernelNeighbour>,
-    },
-    /// A sysctl of this interface has changed, or one of all.
-    Settings(u32),
+    Link { present: bool, index: u32, link: Link },
+    Address { present: bool, interface: u32, address: OwnAddress },
+    Route { present: bool, route: RouteEvent },
+    Object { present: bool, id: u32, object: Object },
+    Neighbour { key: LinkAddress, protocol: u8, entry: Option<KernelNeighbour> },
+    Sysctls { interface: u32 },
+    AllSysctls,
 }
 
-pub(super) fn decode(message: Message) -> Option<Event> {
-    let body = message.body;
-    match message.kind {
-        libc::RTM_NEWLINK | libc::RTM_DELLINK => link(message.kind == libc::RTM_NEWLINK, body),
-        libc::RTM_NEWADDR | libc::RTM_DELADDR => address(message.kind == libc::RTM_NEWADDR, body),
+/// An interface's index, and an address on its link.
+pub(super) type LinkAddress = (u32, IpAddr);
+
+pub(super) fn decode(message: NetlinkMessage) -> Option<Event> {
+    let NetlinkMessage { kind, body, .. } = message;
+    match kind {
+        libc::RTM_NEWLINK | libc::RTM_DELLINK => link(kind == libc::RTM_NEWLINK, body),
+        libc::RTM_NEWADDR | libc::RTM_DELADDR => address(kind == libc::RTM_NEWADDR, body),
         libc::RTM_NEWROUTE | libc::RTM_DELROUTE => route(message),
-        RTM_NEWNEXTHOP | RTM_DELNEXTHOP => object(message.kind == RTM_NEWNEXTHOP, body),
+        libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => neighbour(kind == libc::RTM_NEWNEIGH, body),
         libc::RTM_NEWNETCONF => {
-            message.attributes(netconfmsg::SIZE).number(NETCONFA_IFINDEX).map(Event::Settings)
+            match message.attributes(NETCONFMSG_BYTES).number(NETCONFA_IFINDEX)? {
+                NETCONFA_IFINDEX_ALL => Some(Event::AllSysctls),
+                interface => Some(Event::Sysctls { interface }),
+            }
         }
-        libc::RTM_NEWNEIGH | libc::RTM_DELNEIGH => {
-            neighbour(message.kind == libc::RTM_NEWNEIGH, body)
-        }
+        _ if kind == RTM_NEWNEXTHOP as u16 => object(true, body),
+        _ if kind == RTM_DELNEXTHOP as u16 => object(false, body),
         _ => None,
     }
-}
-
-fn ip(bytes: &[u8]) -> Option<IpAddr> {
-    <[u8; 4]>::try_from(bytes)
-        .map(IpAddr::from)
-        .or(<[u8; 16]>::try_from(bytes).map(IpAddr::from))
-        .ok()
 }
 
 fn mac(bytes: &[u8]) -> Option<MacAddr> {
@@ -150,15 +129,18 @@ fn unspecified(body: &[u8]) -> Option<IpAddr> {
 
 fn link(present: bool, body: &[u8]) -> Option<Event> {
     // A bridge reports on its ports with messages of its own family.
-    if i32::from(field::<u8>(body, ifinfomsg::FAMILY)) != libc::AF_UNSPEC {
+    if i32::from(field::<u8>(body, offset_of!(ifinfomsg, ifi_family))) != libc::AF_UNSPEC {
         return None;
     }
-    let attributes = Attributes::after(ifinfomsg::SIZE, body);
-    let flags = field::<i32>(body, ifinfomsg::FLAGS);
+    let attributes = Attributes::after(size_of::<ifinfomsg>(), body);
+    let flags = field::<i32>(body, offset_of!(ifinfomsg, ifi_flags));
     let info = attributes.nested(libc::IFLA_LINKINFO);
     let kind = info.text(libc::IFLA_INFO_KIND);
-    let vlan_id =
-        info.nested(libc::IFLA_INFO_DATA).get(IFLA_VLAN_ID).filter(|_| kind == Some(b"vlan"));
+    let vlan_id = info
+        .nested(libc::IFLA_INFO_DATA)
+        .get(IFLA_VLAN_ID as u16)
+        .filter(|_| kind == Some(b"vlan"));
+    let is_in_this_namespace = attributes.get(libc::IFLA_LINK_NETNSID).is_none();
     let link = Link {
         name: attributes.text(libc::IFLA_IFNAME)?.to_vec(),
         mac: attributes.get(libc::IFLA_ADDRESS).and_then(mac).unwrap_or_default(),
@@ -166,29 +148,28 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
         up: flags & libc::IFF_UP != 0,
         carrier: flags & libc::IFF_LOWER_UP != 0,
         master: attributes.number(libc::IFLA_MASTER),
-        parent: attributes
-            .number(libc::IFLA_LINK)
-            .filter(|_| attributes.get(libc::IFLA_LINK_NETNSID).is_none()),
+        parent: attributes.number(libc::IFLA_LINK).filter(|_| is_in_this_namespace),
         kind: kind.unwrap_or_default().to_vec(),
         vlan_id: vlan_id.map(|id| field(id, 0)),
         is_noarp: flags & libc::IFF_NOARP != 0,
-        can_be_port: crate::port::packet::Interface::is_usable(field(body, ifinfomsg::TYPE)),
+        can_be_port: Interface::is_usable(field(body, offset_of!(ifinfomsg, ifi_type))),
     };
-    Some(Event::Link(present, field(body, ifinfomsg::INDEX), link))
+    Some(Event::Link { present, index: field(body, offset_of!(ifinfomsg, ifi_index)), link })
 }
 
 fn address(present: bool, body: &[u8]) -> Option<Event> {
     unspecified(body)?;
-    let attributes = Attributes::after(ifaddrmsg::SIZE, body);
-    let address = ip(attributes.get(libc::IFA_LOCAL).or(attributes.get(libc::IFA_ADDRESS))?)?;
+    let attributes = Attributes::after(size_of::<ifaddrmsg>(), body);
+    let address =
+        ip_from_bytes(attributes.get(libc::IFA_LOCAL).or(attributes.get(libc::IFA_ADDRESS))?)?;
     let [_, length, flags] = field::<[u8; 3]>(body, 0);
     let has = |flag: u32| u32::from(flags) & flag != 0;
-    let own = OwnAddress {
-        address,
-        length,
-        deprecated: address.is_ipv6() && has(libc::IFA_F_DEPRECATED),
-    };
-    Some(Event::Address(present && !has(libc::IFA_F_TENTATIVE), field(body, ifaddrmsg::INDEX), own))
+    let deprecated = address.is_ipv6() && has(libc::IFA_F_DEPRECATED);
+    Some(Event::Address {
+        present: present && !has(libc::IFA_F_TENTATIVE),
+        interface: field(body, offset_of!(ifaddrmsg, ifa_index)),
+        address: OwnAddress { address, length, deprecated },
+    })
 }
 
 fn device(index: u32, encapsulates: bool) -> Device {
@@ -204,12 +185,13 @@ struct FlaggedPath {
 
 /// The paths of a unicast route.
 fn paths(attributes: Attributes, flags: u32, mtu: Option<u32>, is_ipv4: bool) -> Vec<FlaggedPath> {
-    let path = |attributes: Attributes, index, weight, flags: u8| {
-        let via = || attributes.get(RTA_VIA)?.get(2..);
-        let gateway = attributes.get(libc::RTA_GATEWAY).or_else(via).and_then(ip).map(Into::into);
-        let device = device(index, attributes.get(RTA_ENCAP).is_some());
-        // A path that is only passed over for want of a carrier is flagged as both. So is an IPv4
-        // path that is dead, and the mirror tells those apart.
+    let path = |attributes: Attributes, index, weight, flags: u32| {
+        let via = || attributes.get(libc::RTA_VIA)?.get(offset_of!(rtvia, rtvia_addr)..);
+        let gateway =
+            attributes.get(libc::RTA_GATEWAY).or_else(via).and_then(ip_from_bytes).map(Into::into);
+        let device = device(index, attributes.get(libc::RTA_ENCAP).is_some());
+        // A path that is ignored for lack of carrier has both `dead` and `linkdown`. So has a dead
+        // IPv4 path, and the mirror tells those two apart.
         let has_linkdown = flags & RTNH_F_LINKDOWN != 0;
         FlaggedPath {
             path: TargetPath { device, gateway, lladdr: None, weight, mtu },
@@ -218,47 +200,38 @@ fn paths(attributes: Attributes, flags: u32, mtu: Option<u32>, is_ipv4: bool) ->
         }
     };
     let Some(multipath) = attributes.get(libc::RTA_MULTIPATH) else {
-        return vec![path(
-            attributes,
-            attributes.number(libc::RTA_OIF).unwrap_or(0),
-            1,
-            flags as u8,
-        )];
+        return vec![path(attributes, attributes.number(libc::RTA_OIF).unwrap_or(0), 1, flags)];
     };
-    // Each is an `rtnexthop`: its length, flags, weight less one and interface, then attributes.
-    let hops =
-        records(multipath, rtnexthop::SIZE, |bytes| field::<u16>(bytes, rtnexthop::LENGTH).into());
-    hops.map(|hop| {
-        path(
-            Attributes::after(rtnexthop::SIZE, hop),
-            field(hop, rtnexthop::INDEX),
-            u32::from(hop[rtnexthop::HOPS]) + 1,
-            hop[rtnexthop::FLAGS],
-        )
-    })
-    .collect()
+    let len = |hop: &[u8]| field::<u16>(hop, offset_of!(rtnexthop, rtnh_len)).into();
+    let hop_path = |hop: &[u8]| {
+        let index = field(hop, offset_of!(rtnexthop, rtnh_ifindex));
+        let weight = u32::from(hop[offset_of!(rtnexthop, rtnh_hops)]) + 1;
+        let flags = hop[offset_of!(rtnexthop, rtnh_flags)].into();
+        path(Attributes::after(size_of::<rtnexthop>(), hop), index, weight, flags)
+    };
+    records(multipath, size_of::<rtnexthop>(), len).map(hop_path).collect()
 }
 
-fn route(message: Message) -> Option<Event> {
+fn route(message: NetlinkMessage) -> Option<Event> {
     let [_, length, source_length, tos, table, protocol, scope, kind] =
         field::<[u8; 8]>(message.body, 0);
-    let attributes = Attributes::after(rtmsg::SIZE, message.body);
+    let attributes = message.attributes(size_of::<rtmsg>());
     let anywhere = unspecified(message.body)?;
-    let flags = field::<u32>(message.body, rtmsg::FLAGS);
+    let flags = field::<u32>(message.body, offset_of!(rtmsg, rtm_flags));
     let metric = attributes.number(libc::RTA_PRIORITY).unwrap_or(0);
     let rank = match u8::try_from(attributes.number(libc::RTA_TABLE).unwrap_or(table.into())) {
         _ if flags & libc::RTM_F_CLONED != 0 => return None,
-        Ok(libc::RT_TABLE_DEFAULT) if anywhere.is_ipv4() => Rank::Unfollowed(metric),
+        Ok(libc::RT_TABLE_DEFAULT) if anywhere.is_ipv4() => RouteRank::Unfollowed(metric),
         Ok(libc::RT_TABLE_LOCAL | libc::RT_TABLE_MAIN) if source_length != 0 || tos != 0 => {
-            Rank::Unfollowed(metric)
+            RouteRank::Unfollowed(metric)
         }
-        Ok(libc::RT_TABLE_LOCAL) => Rank::Local(metric),
-        Ok(libc::RT_TABLE_MAIN) => Rank::Main(metric),
+        Ok(libc::RT_TABLE_LOCAL) => RouteRank::Local(metric),
+        Ok(libc::RT_TABLE_MAIN) => RouteRank::Main(metric),
         _ => return None,
     };
-    let mtu = attributes.nested(libc::RTA_METRICS).number(RTAX_MTU);
+    let mtu = attributes.nested(libc::RTA_METRICS).number(RTAX_MTU as u16);
     let (mut targets, mut dead, mut unflagged) = (Vec::new(), Vec::new(), Vec::new());
-    match (kind, attributes.number(RTA_NH_ID)) {
+    match (kind, attributes.number(RTA_NH_ID as u16)) {
         (libc::RTN_LOCAL | libc::RTN_BROADCAST | libc::RTN_ANYCAST, _) => {
             targets.push(Target::Local)
         }
@@ -286,84 +259,72 @@ fn route(message: Message) -> Option<Event> {
         _ => return None,
     }
     // An address that is on two interfaces has a local route for each.
-    let holder = attributes.number(libc::RTA_OIF).filter(|_| kind == libc::RTN_LOCAL);
+    let interface = attributes.number(libc::RTA_OIF);
+    let holder = interface.filter(|_| kind == libc::RTN_LOCAL);
     let selectors = (table, tos, source_length, attributes.get(libc::RTA_SRC), holder);
     let ipv4_details = anywhere.is_ipv4().then(|| {
         let rest = [libc::RTA_METRICS, libc::RTA_FLOW].map(|kind| attributes.get(kind));
         (protocol, scope, flags & RTNH_F_ONLINK, rest)
     });
-    // This is the third word of `rta_cacheinfo`. It is 0 for a route that stays.
-    let ticks_left = field::<i32>(attributes.get(libc::RTA_CACHEINFO).unwrap_or_default(), 8);
+    let cache_info = attributes.get(libc::RTA_CACHEINFO).unwrap_or_default();
+    // It is 0 for a route that never expires.
+    let ticks_left = field::<i32>(cache_info, offset_of!(rta_cacheinfo, rta_expires));
     let route = |target: Target| KernelRoute {
         rank,
-        interface: attributes
-            .number(libc::RTA_OIF)
-            .filter(|_| matches!(kind, libc::RTN_BROADCAST | libc::RTN_ANYCAST)),
+        interface: interface.filter(|_| matches!(kind, libc::RTN_BROADCAST | libc::RTN_ANYCAST)),
         shares_flows: anywhere.is_ipv6()
-            && protocol != RTPROT_RA
+            && protocol != RTPROT_RA as u8
             && target.paths().iter().any(|path| path.gateway.is_some()),
         dead: dead.iter().copied().filter(|&index| target.uses_interface(index)).collect(),
         unflagged: unflagged.as_slice().into(),
         target: Arc::new(target),
         // RFC 4191 section 2.1: 1 is high, 0 medium and 3 low.
-        preference: (field::<i8>(attributes.get(RTA_PREF).unwrap_or_default(), 0)) << 6 >> 6,
-        source: attributes.get(libc::RTA_PREFSRC).and_then(ip),
+        preference: (field::<i8>(attributes.get(libc::RTA_PREF).unwrap_or_default(), 0)) << 6 >> 6,
+        source: attributes.ip(libc::RTA_PREFSRC),
         details: foldhash::quality::FixedState::default().hash_one((selectors, ipv4_details)),
         expires: (ticks_left != 0).then(|| Instant::now() + CLOCK_TICK * ticks_left.max(0) as u32),
-        resists_export: EXPORT_PROTOCOLS.contains(&protocol)
-            || (anywhere.is_ipv6() && rank == Rank::Main(export_metric(Family::Ipv6))),
+        blocks_export: EXPORT_PROTOCOLS.contains(&protocol)
+            || (anywhere.is_ipv6() && rank == RouteRank::Main(export_metric(Family::Ipv6))),
     };
     let placing = match i32::from(message.flags) {
         flags if flags & libc::NLM_F_REPLACE != 0 => Placing::Replace,
         flags if flags & libc::NLM_F_APPEND != 0 || anywhere.is_ipv6() => Placing::Last,
         _ => Placing::First,
     };
-    let prefix =
-        Prefix::of_ip(attributes.get(libc::RTA_DST).and_then(ip).unwrap_or(anywhere), length);
-    let event =
-        RouteEvent { prefix, routes: targets.into_iter().map(route).collect(), placing, protocol };
-    Some(Event::Route(message.kind == libc::RTM_NEWROUTE, event))
+    let prefix = Prefix::of_ip(attributes.ip(libc::RTA_DST).unwrap_or(anywhere), length);
+    let routes = targets.into_iter().map(route).collect();
+    let route = RouteEvent { prefix, routes, placing, protocol };
+    Some(Event::Route { present: message.kind == libc::RTM_NEWROUTE, route })
 }
 
 fn object(present: bool, body: &[u8]) -> Option<Event> {
-    let attributes = Attributes::after(nhmsg::SIZE, body);
+    let attributes = Attributes::after(NHMSG_BYTES, body);
     let object = if let Some(group) = attributes.get(NHA_GROUP) {
-        // Each is a `nexthop_grp`: an id, then the weight less one in two bytes.
-        let weight = |member: &[u8]| {
-            u32::from(u16::from_le_bytes([
-                member[nexthop_grp::WEIGHT],
-                member[nexthop_grp::WEIGHT_HIGH],
-            ])) + 1
+        // A `nexthop_grp` has an id, the weight less one in two little-endian bytes, and padding.
+        let member = |&[a, b, c, d, low, high, _, _]: &[u8; 8]| {
+            (u32::from_ne_bytes([a, b, c, d]), u32::from(u16::from_le_bytes([low, high])) + 1)
         };
-        let members = group
-            .chunks_exact(nexthop_grp::SIZE)
-            .map(|member| (field(member, nexthop_grp::ID), weight(member)));
-        Object::Group {
-            members: members.collect(),
-            resilient: attributes.get(NHA_RES_GROUP).is_some(),
-        }
+        let (members, _) = group.as_chunks();
+        let resilient = attributes.get(NHA_RES_GROUP).is_some();
+        Object::Group { members: members.iter().map(member).collect(), resilient }
     } else if attributes.get(NHA_BLACKHOLE).is_some() {
         Object::Single(Target::Drop(DropReason::Blackhole))
     } else {
         let device =
             device(attributes.number(NHA_OIF).unwrap_or(0), attributes.get(NHA_ENCAP).is_some());
-        Object::Single(Target::single(
-            device,
-            attributes.get(NHA_GATEWAY).and_then(ip).map(Into::into),
-        ))
+        Object::Single(Target::single(device, attributes.ip(NHA_GATEWAY).map(Into::into)))
     };
-    Some(Event::Object(present, attributes.number(NHA_ID)?, object))
+    Some(Event::Object { present, id: attributes.number(NHA_ID)?, object })
 }
 
 fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
-    // This is the end of `ndmsg`.
-    let state = field::<u16>(body, ndmsg::STATE);
-    let flags = field::<u8>(body, ndmsg::FLAGS);
+    let state = field::<u16>(body, offset_of!(ndmsg, ndm_state));
+    let flags = field::<u8>(body, offset_of!(ndmsg, ndm_flags));
     unspecified(body).filter(|_| flags & libc::NTF_PROXY == 0)?;
-    let attributes = Attributes::after(ndmsg::SIZE, body);
-    let interface = field(body, ndmsg::INDEX);
-    let address = ip(attributes.get(libc::NDA_DST)?)?;
-    let protocol = field(attributes.get(NDA_PROTOCOL).unwrap_or_default(), 0);
+    let attributes = Attributes::after(size_of::<ndmsg>(), body);
+    let interface = field(body, offset_of!(ndmsg, ndm_ifindex));
+    let address = attributes.ip(libc::NDA_DST)?;
+    let protocol = field(attributes.get(NDA_PROTOCOL as u16).unwrap_or_default(), 0);
     let usable_as = match state {
         libc::NUD_STALE => Some(NeighbourState::Stale),
         libc::NUD_DELAY | libc::NUD_PROBE => Some(NeighbourState::Probing),
@@ -372,20 +333,17 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
         }
         _ => None,
     };
+    let lladdr = attributes.get(libc::NDA_LLADDR).and_then(mac);
     let neighbour = KernelNeighbour {
         state,
-        usable: attributes
-            .get(libc::NDA_LLADDR)
-            .and_then(mac)
-            .zip(usable_as)
-            .map(|(mac, state)| Neighbour { mac, state }),
-        external: flags & NTF_EXT_LEARNED != 0,
-        managed: attributes.number(NDA_FLAGS_EXT).is_some_and(|flags| flags != 0),
+        usable: lladdr.zip(usable_as).map(|(mac, state)| Neighbour { mac, state }),
+        external: flags & libc::NTF_EXT_LEARNED != 0,
+        managed: attributes.number(NDA_FLAGS_EXT as u16).is_some_and(|flags| flags != 0),
     };
-    let entry = present.then_some(neighbour);
-    Some(match EXPORT_PROTOCOLS.contains(&protocol) {
-        true => Event::ExportedNeighbour { interface, address, protocol, entry },
-        false => Event::Neighbour(interface, address, entry),
+    Some(Event::Neighbour {
+        key: (interface, address),
+        protocol,
+        entry: present.then_some(neighbour),
     })
 }
 
@@ -410,12 +368,10 @@ mod tests {
     #[test]
     fn unknown_and_longer_attributes_do_not_lose_a_message() {
         let body = sample();
-        let decoded = |body| decode(Message { kind: libc::RTM_NEWROUTE, flags: 0, body });
-        let Some(Event::Route(true, RouteEvent { prefix, routes, .. })) = decoded(&body) else {
-            panic!()
-        };
-        assert_eq!(prefix.to_string(), "198.18.0.0/15");
-        assert_eq!(*routes[0].target, Target::single(Device::Interface(7), None));
+        let decoded = |body| decode(NetlinkMessage { kind: libc::RTM_NEWROUTE, flags: 0, body });
+        let Some(Event::Route { present: true, route }) = decoded(&body) else { panic!() };
+        assert_eq!(route.prefix.to_string(), "198.18.0.0/15");
+        assert_eq!(*route.routes[0].target, Target::single(Device::Interface(7), None));
         assert!((0..body.len()).all(|cut| decoded(&body[..cut]) != decoded(&body)));
     }
 }

@@ -1,8 +1,8 @@
 //! Netlink's messages, however damaged, are read or passed over.
 
-use super::events::{
-    NHA_GATEWAY, NHA_GROUP, NHA_ID, NHA_OIF, RTA_NH_ID, RTAX_MTU, RTM_NEWNEXTHOP, decode,
-};
+use linux_raw_sys::netlink::{RTAX_MTU, RTM_NEWNEXTHOP, rtattr_type_t::RTA_NH_ID};
+
+use super::events::{NHA_GATEWAY, NHA_GROUP, NHA_ID, NHA_OIF, decode};
 use super::mirror::Mirror;
 use super::netlink::{body, messages, request};
 
@@ -22,14 +22,16 @@ pub fn samples() -> Vec<Vec<u8>> {
         let header = [[family, 15, 0, 0], [libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST], [0; 4]];
         message(libc::RTM_NEWROUTE, &header, attributes)
     };
+    let object =
+        |attributes: &[(u16, &[u8])]| message(RTM_NEWNEXTHOP as u16, &[[0; 4]; 2], attributes);
     // An `rtnexthop` of 16 bytes, which has a gateway.
     let path = body(
         &[&16u16.to_ne_bytes()[..], &[0, 2], &INDEX].concat(),
         &[(libc::RTA_GATEWAY, &GATEWAY)],
     );
-    let metrics = body(&[], &[(RTAX_MTU, &number(1400))]);
+    let metrics = body(&[], &[(RTAX_MTU as u16, &number(1400))]);
     let reachable = number(libc::NUD_REACHABLE.into());
-    let mut all = vec![
+    let mut samples = vec![
         message(
             libc::RTM_NEWLINK,
             &[[0, 0, 1, 0], INDEX, number((libc::IFF_UP | libc::IFF_LOWER_UP) as u32), [0; 4]],
@@ -49,22 +51,14 @@ pub fn samples() -> Vec<Vec<u8>> {
             &[[ipv4, 0, 0, 0], INDEX, reachable],
             &[(libc::NDA_DST, &GATEWAY), (libc::NDA_LLADDR, &MAC)],
         ),
-        message(
-            RTM_NEWNEXTHOP,
-            &[[0; 4]; 2],
-            &[(NHA_ID, &number(1)), (NHA_OIF, &INDEX), (NHA_GATEWAY, &GATEWAY)],
-        ),
-        message(
-            RTM_NEWNEXTHOP,
-            &[[0; 4]; 2],
-            &[(NHA_ID, &number(2)), (NHA_GROUP, [number(1), [0; 4]].as_flattened())],
-        ),
+        object(&[(NHA_ID, &number(1)), (NHA_OIF, &INDEX), (NHA_GATEWAY, &GATEWAY)]),
+        object(&[(NHA_ID, &number(2)), (NHA_GROUP, [number(1), [0; 4]].as_flattened())]),
         route(ipv4, &[(libc::RTA_DST, &[198, 18, 0, 0]), (libc::RTA_MULTIPATH, &path.repeat(2))]),
-        route(ipv4, &[(RTA_NH_ID, &number(2)), (libc::RTA_METRICS, &metrics)]),
+        route(ipv4, &[(RTA_NH_ID as u16, &number(2)), (libc::RTA_METRICS, &metrics)]),
         route(ipv6, &[(libc::RTA_DST, &[0x20; 16]), (libc::RTA_OIF, &INDEX)]),
     ];
-    all.push(all.concat());
-    all
+    samples.push(samples.concat());
+    samples
 }
 
 /// Has an empty mirror follow the datagram, and returns how many of its messages meant something.

@@ -2,10 +2,9 @@
 
 use std::net::IpAddr;
 
-use super::netlink::{Attributes, Netlink, body};
+use linux_raw_sys::netlink::rtmsg;
 
-/// The size of `struct rtmsg`.
-const ROUTE_HEADER: usize = 12;
+use super::netlink::{Netlink, NetlinkMessage, body, route_query};
 
 #[derive(Debug, Default)]
 pub(crate) struct KernelPath {
@@ -13,30 +12,18 @@ pub(crate) struct KernelPath {
     pub source: Option<IpAddr>,
 }
 
-fn ip(bytes: &[u8]) -> Option<IpAddr> {
-    let ipv4 = <[u8; 4]>::try_from(bytes).map(IpAddr::from);
-    ipv4.or_else(|_| <[u8; 16]>::try_from(bytes).map(IpAddr::from)).ok()
-}
-
 /// The path to `destination` by the interface with this index. It is empty if there is none.
 pub(crate) fn kernel_path(destination: IpAddr, interface: u32) -> KernelPath {
-    let (family, octets) = match destination {
-        IpAddr::V4(address) => (libc::AF_INET, address.octets().to_vec()),
-        IpAddr::V6(address) => (libc::AF_INET6, address.octets().to_vec()),
-    };
-    let mut header = [0; ROUTE_HEADER];
-    header[..2].copy_from_slice(&[family as u8, 8 * octets.len() as u8]);
-    let question =
-        body(&header, &[(libc::RTA_DST, &octets), (libc::RTA_OIF, &interface.to_ne_bytes())]);
+    let query = body(&route_query(destination, 0), &[(libc::RTA_OIF, &interface.to_ne_bytes())]);
     let mut path = KernelPath::default();
-    let _no_route = Netlink::open(&[]).and_then(|mut socket| {
-        socket.ask(libc::RTM_GETROUTE, 0, &question, |answer| {
-            let attributes = Attributes::after(ROUTE_HEADER, answer.body);
-            if attributes.number(libc::RTA_OIF) == Some(interface) {
-                path.gateway = attributes.get(libc::RTA_GATEWAY).and_then(ip);
-                path.source = attributes.get(libc::RTA_PREFSRC).and_then(ip);
-            }
-        })
-    });
+    let read = |answer: NetlinkMessage| {
+        let attributes = answer.attributes(size_of::<rtmsg>());
+        if attributes.number(libc::RTA_OIF) == Some(interface) {
+            path.gateway = attributes.ip(libc::RTA_GATEWAY);
+            path.source = attributes.ip(libc::RTA_PREFSRC);
+        }
+    };
+    // The kernel answers with an error if it has no route, and the path then stays empty.
+    Netlink::open(&[]).and_then(|mut socket| socket.ask(libc::RTM_GETROUTE, 0, &query, read)).ok();
     path
 }

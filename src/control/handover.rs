@@ -13,18 +13,19 @@ use super::claims::Claims;
 use super::guard::{Coverage, Exceptions, Guard, Heartbeat, Lease, Scope};
 use super::hints::hints;
 use super::policy::{Announcements, Cause, Reason, WatchedPort};
+use super::ports::PortLink;
 use super::settings;
-use super::sources::Sources;
-use super::supervisor::{Supervisor, Watch};
+use super::state::ControlState;
+use super::supervisor::{Supervisor, SupervisorTask};
 use crate::error::{Error, Place, Result};
 use crate::forward::{Change, Gate, Workers};
 use crate::port::{Listening, Waker};
 
 /// How often some ports' sysctls are read, since the kernel does not announce them all.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
-/// The kinds of interface on top of a port that take its frames by other signs than their MAC
-/// address or their VLAN tag.
-const FRAME_TAKERS: [&[u8]; 3] = [b"ipvlan", b"ipvtap", b"macsec"];
+/// The kinds of upper interface that take a port's frames by something other than their MAC
+/// address or VLAN tag.
+const FRAME_STEALING_KINDS: [&[u8]; 3] = [b"ipvlan", b"ipvtap", b"macsec"];
 
 /// A guard whose workers are still to be started.
 pub(super) struct PreparedGuard {
@@ -35,9 +36,9 @@ pub(super) struct PreparedGuard {
 }
 
 impl PreparedGuard {
-    pub fn new(sources: &mut Sources) -> Result<Self> {
-        sources.ports.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
-        let (guard, heartbeat) = Guard::open(sources.ports.loses_udp_gso)?;
+    pub fn new(state: &mut ControlState) -> Result<Self> {
+        state.ports.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
+        let (guard, heartbeat) = Guard::open(state.ports.loses_udp_gso)?;
         let watch = || {
             let announcements = Announcements::open(guard.id)?;
             let copies =
@@ -46,8 +47,8 @@ impl PreparedGuard {
             io::Result::Ok((announcements, gate))
         };
         let (announcements, gate) = watch().at("cannot watch the kernel's policy")?;
-        sources.ports.all.iter_mut().for_each(|port| port.guarded_since = None);
-        sources.ports.read_settings(&mut sources.mirror, |_| true);
+        state.ports.all.iter_mut().for_each(|port| port.guarded_since = None);
+        state.ports.read_settings(&mut state.mirror, |_| true);
         Ok(Self { guard, heartbeat, announcements, gate })
     }
 }
@@ -62,13 +63,13 @@ pub(super) struct Handover {
     /// The guard may cover more or less than that.
     is_guard_outdated: bool,
     exceptions: Exceptions,
-    /// The interfaces whose policy has been surveyed. Only they can be guarded.
-    surveyed: Arc<HashSet<u32>>,
+    /// The interfaces whose policy has been scanned. Only they can be guarded.
+    scanned: Arc<HashSet<u32>>,
     bypasses_policy: bool,
     /// The reasons to stand aside that the supervisor has found.
     policy: Vec<Reason>,
     /// Those that links and sysctls give.
-    of_links: Vec<Reason>,
+    link_reasons: Vec<Reason>,
     /// Why the guard's table could not be changed.
     failure: Option<Reason>,
     /// Why its lease could not be had.
@@ -81,15 +82,15 @@ pub(super) struct Handover {
     next_poll: Instant,
 }
 
-fn watched(Sources { ports, mirror, .. }: &Sources) -> Vec<WatchedPort> {
-    let each = ports.with_links(mirror).map(|(id, index, link)| WatchedPort {
+fn watched(ControlState { ports, mirror, .. }: &ControlState) -> Vec<WatchedPort> {
+    let watched = ports.with_links(mirror).map(|PortLink { id, index, link }| WatchedPort {
         index,
         name: link.name.clone(),
         is_bridge: link.is_bridge(),
         is_stacked: link.parent.is_some() || !matches!(&link.kind[..], b"" | b"veth" | b"tun"),
         is_twin: ports.all[id as usize].port.has_peer().is_some(),
     });
-    each.collect()
+    watched.collect()
 }
 
 impl Handover {
@@ -97,7 +98,7 @@ impl Handover {
     pub fn start(
         prepared: PreparedGuard,
         claims: Claims,
-        sources: &Sources,
+        state: &ControlState,
         workers: &Workers,
         control: Arc<Waker>,
         bypasses_policy: bool,
@@ -105,18 +106,18 @@ impl Handover {
         let PreparedGuard { guard, heartbeat, announcements, gate } = prepared;
         let lease = Lease::new(heartbeat, gate.clone(), workers.progress().clock.clone());
         let workers = workers.progress().clone();
-        let watch = Watch { announcements, gate, workers, control, bypasses_policy };
+        let watch = SupervisorTask { announcements, gate, workers, control, bypasses_policy };
         Ok(Self {
-            supervisor: Supervisor::start(watch, lease, watched(sources))?,
+            supervisor: Supervisor::start(watch, lease, watched(state))?,
             guard,
             claims,
             coverage: Coverage::default(),
             is_guard_outdated: false,
             exceptions: Exceptions::default(),
-            surveyed: Arc::default(),
+            scanned: Arc::default(),
             bypasses_policy,
             policy: Vec::new(),
-            of_links: Vec::new(),
+            link_reasons: Vec::new(),
             failure: None,
             lease_failure: None,
             refusal: None,
@@ -136,60 +137,58 @@ impl Handover {
         }
     }
 
-    /// Whether some port still waits for the survey of its policy.
-    pub fn is_surveying(&self, Sources { ports, mirror, .. }: &Sources) -> bool {
-        ports.with_links(mirror).any(|(_, index, _)| !self.surveyed.contains(&index))
+    /// Whether some port still waits for the scan of its policy.
+    pub fn is_scanning(&self, ControlState { ports, mirror, .. }: &ControlState) -> bool {
+        ports.with_links(mirror).any(|port| !self.scanned.contains(&port.index))
     }
 
     /// Takes in what the supervisor has found, and reads the sysctls that may have changed.
-    pub fn review(&mut self, sources: &mut Sources) {
-        if sources.mirror.changed {
-            self.supervisor.watch(watched(sources));
+    pub fn review(&mut self, state: &mut ControlState) {
+        if state.mirror.changed {
+            self.supervisor.watch(watched(state));
         }
-        let mut changed = std::mem::take(&mut sources.mirror.changed_links);
-        let mut state = self.supervisor.lock();
-        changed.extend(state.changed_settings.drain(..));
-        let serial = state.settings_serial;
-        sources.mirror.changed |= !Arc::ptr_eq(&self.surveyed, &state.surveyed);
-        self.surveyed = state.surveyed.clone();
-        self.policy.clone_from(&state.policy);
-        drop(state);
+        let mut changed = std::mem::take(&mut state.mirror.changed_links);
+        let mut shared = self.supervisor.lock();
+        changed.extend(shared.changed_settings.drain(..));
+        let serial = shared.settings_serial;
+        state.mirror.changed |= !Arc::ptr_eq(&self.scanned, &shared.scanned);
+        self.scanned = shared.scanned.clone();
+        self.policy.clone_from(&shared.policy);
+        drop(shared);
 
-        let Sources { ports, mirror, .. } = sources;
+        let ControlState { ports, mirror, .. } = state;
         mirror.changed |= std::mem::replace(&mut ports.machine.settings_serial, serial) != serial;
         let is_due = Instant::now() >= self.next_poll;
         if is_due {
             self.next_poll = Instant::now() + POLL_PERIOD;
-            self.claims.take_up_inherited();
+            self.claims.bind_inherited();
             changed.extend(ports.next_to_poll());
         }
         if !changed.is_empty() || is_due {
             ports.read_settings(mirror, |index| changed.contains(&index));
         }
         if mirror.changed {
-            self.of_links = link_reasons(sources);
-            let hints = hints(sources);
-            sources
-                .warnings
-                .extend(hints.iter().filter(|hint| !self.hints.contains(hint)).cloned());
+            self.link_reasons = link_reasons(state);
+            let hints = hints(state);
+            let new = hints.iter().filter(|hint| !self.hints.contains(hint));
+            state.warnings.extend(new.cloned());
             self.hints = hints;
         }
     }
 
     /// Has the guard cover the ports that are new, and marks them as ours.
-    pub fn cover_ports(&mut self, sources: &mut Sources, now: impl Fn() -> u64) {
-        let Sources { ports, mirror, .. } = sources;
+    pub fn cover_ports(&mut self, state: &mut ControlState, now: impl Fn() -> u64) {
+        let ControlState { ports, mirror, .. } = state;
         if !mirror.changed && self.failure.is_none() {
             return;
         }
         let mut coverage =
             Coverage { exceptions: self.exceptions.ranges.clone(), ..Coverage::default() };
         let mut covered = HashSet::default();
-        for (id, _, link) in
-            ports.with_links(mirror).filter(|(_, index, _)| self.surveyed.contains(index))
-        {
+        let scanned = ports.with_links(mirror).filter(|port| self.scanned.contains(&port.index));
+        for PortLink { id, link, .. } in scanned {
             let port = &ports.all[id as usize];
-            // What comes by a twin is what we have handed to the kernel.
+            // A memif port's tap receives only what we have passed to the kernel, which must not be dropped.
             if port.port.has_peer().is_none() {
                 coverage.entries.insert(link.name.clone());
                 coverage.bridges.extend(link.is_bridge().then(|| (link.name.clone(), link.mac)));
@@ -207,9 +206,14 @@ impl Handover {
     }
 
     /// Brings the exceptions up to date with the routes, for the guard and for the workers.
-    pub fn cover_routes(&mut self, sources: &mut Sources, scope: Scope, changes: &mut Vec<Change>) {
-        let touched = std::mem::take(&mut sources.mirror.rib.touched);
-        if self.exceptions.update(&sources.mirror.rib, &sources.resolver(), &touched, scope) {
+    pub fn cover_routes(
+        &mut self,
+        state: &mut ControlState,
+        scope: Scope,
+        changes: &mut Vec<Change>,
+    ) {
+        let touched = std::mem::take(&mut state.mirror.rib.touched);
+        if self.exceptions.update(&state.mirror.rib, &state.resolver(), &touched, scope) {
             let exceptions = self.exceptions.ranges.clone();
             changes.push(Change::Exceptions(exceptions.clone().into()));
             self.widen(Coverage { exceptions, ..self.coverage.clone() });
@@ -228,24 +232,20 @@ impl Handover {
             .map(|error| Cause::Guard.because(format_args!("the kernel refuses it: {error}")));
     }
 
-    /// Stands aside if there is a reason to. It comes before the workers get new tables.
+    /// Stands aside if there is a reason to. It must be called before the workers get new tables.
     /// `is_behind` if the mirror has missed changes of routes.
-    pub fn judge(&mut self, sources: &mut Sources, is_behind: bool) {
-        let kernel_is_router = sources.ports.kernel_is_router.contains(&true);
-        let mut state = self.supervisor.lock();
-        (state.control_progress, state.kernel_is_router) = (Instant::now(), kernel_is_router);
-        state.stall_was_seen = true;
+    pub fn update_reasons(&mut self, state: &mut ControlState, is_behind: bool) {
+        let kernel_is_router = state.ports.kernel_forwards();
+        let mut shared = self.supervisor.lock();
+        (shared.control_progress, shared.kernel_is_router) = (Instant::now(), kernel_is_router);
+        shared.stall_was_seen = true;
         let lag = (is_behind && kernel_is_router).then(|| {
             Cause::Table.because("changes of routes were missed, and are being read again")
         });
-        let reasons: Vec<Reason> = (self.policy.iter().chain(&self.of_links).cloned())
-            .chain(route_reasons(sources))
-            .chain(
-                [&self.failure, &self.lease_failure, &self.refusal, &state.stall, &lag]
-                    .into_iter()
-                    .flatten()
-                    .cloned(),
-            )
+        let faults = [&self.failure, &self.lease_failure, &self.refusal, &shared.stall, &lag];
+        let reasons: Vec<Reason> = (self.policy.iter().chain(&self.link_reasons).cloned())
+            .chain(route_reasons(state))
+            .chain(faults.into_iter().flatten().cloned())
             .collect();
         if reasons == self.reasons {
             return;
@@ -254,24 +254,24 @@ impl Handover {
         self.reasons = reasons;
         match self.standing_aside().collect::<Vec<_>>()[..] {
             [] => {}
-            [only] if Some(only) == lag.as_ref() => state.lease.release(),
-            _ => state.lease.revoke(),
+            [only] if Some(only) == lag.as_ref() => shared.lease.release(),
+            _ => shared.lease.revoke(),
         }
-        drop(state);
-        self.log_reasons(sources, was_aside);
+        drop(shared);
+        self.log_reasons(state, was_aside);
     }
 
-    fn log_reasons(&self, sources: &mut Sources, was_aside: bool) {
+    fn log_reasons(&self, state: &mut ControlState, was_aside: bool) {
         let list = self.reasons.iter().map(Reason::to_string).collect::<Vec<_>>().join("; ");
-        let consequence = match sources.ports.kernel_is_router.contains(&true) {
+        let consequence = match state.ports.kernel_forwards() {
             true => "the kernel forwards",
             false => "nothing is forwarded, as the kernel's forwarding is off",
         };
         let is_aside = self.standing_aside().next().is_some();
         if was_aside && !is_aside {
-            sources.notes.push("forwarding again: the cause has gone".into());
+            state.notes.push("forwarding again: the cause has gone".into());
         }
-        sources.warnings.extend(match is_aside {
+        state.warnings.extend(match is_aside {
             false if self.reasons.is_empty() => None,
             false => Some(format!("transit traffic bypasses the kernel's policy ({list})")),
             true if self.reasons.iter().all(|reason| reason.cause.is_policy()) => Some(format!(
@@ -282,17 +282,17 @@ impl Handover {
         });
     }
 
-    /// For when the workers have the latest tables: lifts the guard from what they have let go, and
-    /// takes the traffic if nothing speaks against it. `is_current` if no news of the kernel waits.
+    /// Call it once the workers have the latest tables. It narrows the guard to their ports and routes,
+    /// and takes the lease unless there is a reason not to. `is_current` if no kernel event is pending.
     pub fn settle(&mut self, workers: &mut Workers, is_current: bool) {
         if std::mem::take(&mut self.is_guard_outdated) {
             self.cover(&self.coverage.clone());
         }
-        let is_lasting = |reason: &Reason| Some(reason) != self.lease_failure.as_ref();
-        // What the last review found may not have been judged yet.
+        let is_persistent = |reason: &Reason| Some(reason) != self.lease_failure.as_ref();
+        // `self.reasons` may not yet include what the last review found.
         let has_policy =
-            !(self.bypasses_policy || self.policy.is_empty() && self.of_links.is_empty());
-        if has_policy || self.standing_aside().any(is_lasting) || self.failure.is_some() {
+            !(self.bypasses_policy || self.policy.is_empty() && self.link_reasons.is_empty());
+        if has_policy || self.standing_aside().any(is_persistent) || self.failure.is_some() {
             // If this fails, frames are only read for nothing.
             workers.listen(Listening::NewIp).ok();
             return;
@@ -317,9 +317,9 @@ impl Handover {
     }
 }
 
-fn link_reasons(Sources { ports, mirror, .. }: &Sources) -> Vec<Reason> {
+fn link_reasons(ControlState { ports, mirror, .. }: &ControlState) -> Vec<Reason> {
     let mut reasons = Vec::new();
-    for (id, _, link) in ports.with_links(mirror) {
+    for PortLink { id, link, .. } in ports.with_links(mirror) {
         let name = || link.display_name();
         if let Some(master) = link.master.and_then(|master| mirror.links.get(&master)) {
             let detail = format!("{} has become part of {}", name(), master.display_name());
@@ -329,11 +329,12 @@ fn link_reasons(Sources { ports, mirror, .. }: &Sources) -> Vec<Reason> {
             reasons.push(Cause::Sysctl.because(format_args!("bc_forwarding is on for {}", name())));
         }
     }
-    for taker in mirror.links.values().filter(|link| FRAME_TAKERS.contains(&&link.kind[..])) {
-        let port = taker.parent.and_then(|parent| ports.of_interface(parent));
+    for upper in mirror.links.values().filter(|link| FRAME_STEALING_KINDS.contains(&&link.kind[..]))
+    {
+        let port = upper.parent.and_then(|parent| ports.of_interface(parent));
         reasons.extend(port.map(|id| {
             let port = &ports.all[id as usize].port.name;
-            Cause::Master.because(format_args!("{} takes frames from {port}", taker.display_name()))
+            Cause::Master.because(format_args!("{} takes frames from {port}", upper.display_name()))
         }));
     }
     if ports.forwards_by_path_mtu {
@@ -342,14 +343,16 @@ fn link_reasons(Sources { ports, mirror, .. }: &Sources) -> Vec<Reason> {
     reasons
 }
 
-fn route_reasons(Sources { ports, mirror, .. }: &Sources) -> impl Iterator<Item = Reason> {
+fn route_reasons(
+    ControlState { ports, mirror, .. }: &ControlState,
+) -> impl Iterator<Item = Reason> {
     let unfollowed = (mirror.rib.unfollowed > 0).then(|| {
         Cause::Route
             .because("a route selects by source or type of service, or is in the table `default`")
     });
     let conflict =
         mirror.rib.conflicts.first().cloned().or_else(|| mirror.rib.static_within_local_network());
-    let conflict = conflict.filter(|_| ports.kernel_is_router.contains(&true));
+    let conflict = conflict.filter(|_| ports.kernel_forwards());
     unfollowed.into_iter().chain(conflict.map(|prefix| {
         Cause::Route.because(format_args!(
             "the kernel has a route to {prefix} that no static one can precede"

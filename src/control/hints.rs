@@ -5,18 +5,15 @@ use std::net::IpAddr;
 use foldhash::HashSet;
 
 use super::settings;
-use super::sources::Sources;
+use super::state::ControlState;
 use crate::addr::Family;
 
-pub(super) fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
-    let interfaces: HashSet<u32> = ports.with_links(mirror).map(|(_, index, _)| index).collect();
+pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<String> {
+    let interfaces: HashSet<u32> = ports.with_links(mirror).map(|port| port.index).collect();
     let mut hints = Vec::new();
     for (index, link) in &mirror.links {
-        let Some((parent_index, parent)) =
-            link.parent.and_then(|parent| mirror.links.get_key_value(&parent))
-        else {
-            continue;
-        };
+        let parent = link.parent.and_then(|parent| mirror.links.get_key_value(&parent));
+        let Some((parent_index, parent)) = parent else { continue };
         let (name, parent_name) = (link.display_name(), parent.display_name());
         match (interfaces.contains(index), interfaces.contains(parent_index), &link.kind[..]) {
             (true, false, b"macvlan") if settings::answers_any_arp(&parent.name) => hints.push(format!(
@@ -32,10 +29,8 @@ pub(super) fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
     }
     let is_global_ipv6 =
         |address| matches!(address, IpAddr::V6(address) if !address.is_unicast_link_local());
-    let has_ipv6 = mirror
-        .addresses
-        .iter()
-        .any(|(index, assigned)| interfaces.contains(index) && is_global_ipv6(assigned.address));
+    let mut of_ports = mirror.addresses.iter().filter(|(index, _)| interfaces.contains(index));
+    let has_ipv6 = of_ports.any(|(_, assigned)| is_global_ipv6(assigned.address));
     if has_ipv6 && !ports.kernel_was_router[Family::Ipv6 as usize] {
         hints.push(
             "net.ipv6.conf.all.forwarding is 0, so the kernel tells its neighbours that this is no router, \
@@ -43,7 +38,7 @@ pub(super) fn hints(Sources { ports, mirror, .. }: &Sources) -> Vec<String> {
                 .into(),
         );
     }
-    if ports.loses_udp_gso && ports.kernel_is_router.contains(&true) {
+    if ports.loses_udp_gso && ports.kernel_forwards() {
         hints.push(
             "packet sockets lose UDP's GSO packets before Linux 6.2, so the kernel forwards the UDP \
              and the tunnels that come by interfaces"

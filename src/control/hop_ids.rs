@@ -9,7 +9,7 @@ use crate::rib::HopId;
 
 /// A target with its id. Whoever acquires one must release it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct Hop {
+pub(super) struct SharedHop {
     pub id: HopId,
     pub target: Arc<Target>,
 }
@@ -27,16 +27,16 @@ pub(super) struct HopIds {
 
 impl HopIds {
     /// Also says whether the id is new, and so has yet to be defined.
-    pub fn acquire(&mut self, target: Arc<Target>) -> (Hop, bool) {
+    pub fn acquire(&mut self, target: Arc<Target>) -> (SharedHop, bool) {
         let unused = HopId::nth(self.by_target.len());
         let slot = self.by_target.entry(target);
         let target = slot.key().clone();
         let uses = slot.or_insert_with(|| Uses { id: self.free.pop().unwrap_or(unused), count: 0 });
         uses.count += 1;
-        (Hop { id: uses.id, target }, uses.count == 1)
+        (SharedHop { id: uses.id, target }, uses.count == 1)
     }
 
-    pub fn release(&mut self, hop: &Hop) {
+    pub fn release(&mut self, hop: &SharedHop) {
         let Some(uses) = self.by_target.get_mut(&hop.target) else { return };
         uses.count -= 1;
         if uses.count == 0 {

@@ -34,17 +34,13 @@ pub(super) struct IcmpErrors {
 impl IcmpErrors {
     pub fn new() -> Self {
         let now = Instant::now();
-        Self {
-            limits: settings::error_limits(),
-            limits_read: now,
-            all_peers: now,
-            by_peer: HashMap::default(),
-        }
+        let limits = settings::error_limits();
+        Self { limits, limits_read: now, all_peers: now, by_peer: HashMap::default() }
     }
 
     /// Decides on a whole IP packet as `icmp_send` and `icmp6_send` do.
     fn allows(&mut self, error: &[u8], now: Instant) -> bool {
-        let peer = ip_addresses(error).1;
+        let (_, peer) = ip_addresses(error);
         let family = usize::from(peer.is_ipv6());
         let message = &error[[ipv4::HEADER, ipv6::HEADER][family]..];
         let is_for_path_mtu = !peer.is_ipv6() && Problem::TooBig { mtu: 0 }.opens(message, false);
@@ -68,16 +64,13 @@ impl IcmpErrors {
         if !self.allows(error, now) {
             return;
         }
-        let peer = ip_addresses(error).1;
+        let (_, peer) = ip_addresses(error);
         let family = if peer.is_ipv4() { AddressFamily::INET } else { AddressFamily::INET6 };
         let socket =
             net::socket_with(family, SocketType::RAW, SocketFlags::CLOEXEC, Some(ipproto::RAW));
+        let (peer, flags) = (SocketAddr::new(peer, 0), SendFlags::DONTWAIT);
         // It fails where the firewall drops it or there is no way back, as the kernel's own would.
-        socket
-            .and_then(|socket| {
-                net::sendto(socket, error, SendFlags::DONTWAIT, &SocketAddr::new(peer, 0))
-            })
-            .ok();
+        socket.and_then(|socket| net::sendto(socket, error, flags, &peer)).ok();
     }
 }
 

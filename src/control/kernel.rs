@@ -1,7 +1,7 @@
 //! The sockets by which a [`Mirror`] follows the kernel.
 //!
 //! Events keep it current. Routes are dumped at the start, after the event socket has overflowed,
-//! and when the mirror has doubts. Such a dump is read a little at a time, between events, and marks
+//! and when the mirror needs a resync. A dump is read a little at a time, between events, and marks
 //! each route that it lists. Those that are left unmarked at its end have gone.
 
 use std::io;
@@ -11,10 +11,14 @@ use std::sync::atomic::{AtomicU64, Ordering};
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
+use linux_raw_sys::netlink::{RTM_GETNEXTHOP, ifaddrmsg, ifinfomsg, ndmsg, rtmsg};
 
-use super::events::{Event, NTF_EXT_LEARNED, RTM_GETNEXTHOP, RTNLGRP_NEXTHOP, decode};
-use super::mirror::{LinkAddress, Mirror};
-use super::netlink::{Answer, Events, Message, Netlink, body, family_and_bytes};
+use super::events::{Event, LinkAddress, decode};
+use super::mirror::Mirror;
+use super::netlink::{
+    AnswerState, NHMSG_BYTES, Netlink, NetlinkMessage, Received, header_for, neighbour_body,
+    route_query,
+};
 use super::routes::{KernelRoute, Placing, RouteEvent};
 use crate::addr::{Family, Prefix};
 
@@ -23,30 +27,30 @@ const SETTLING_TIME: Duration = Duration::from_millis(30);
 /// How many datagrams are read before their changes are passed on.
 const EVENTS_AT_A_TIME: usize = 2048;
 const DUMP_DATAGRAMS_AT_A_TIME: usize = 8;
-/// An advertisement renews a route without a word, so its lifetime is read again this long before
+/// An advertisement renews a route silently, so its lifetime is read again this long before
 /// it would end.
 const EXPIRY_NOTICE: Duration = Duration::from_secs(1);
 /// Under churn that never pauses, this many IPv6 dumps in a row must find nothing new.
 const AGREEING_DUMPS: u32 = 3;
-const FAMILIES: [(Family, i32); 2] =
-    [(Family::Ipv4, libc::AF_INET), (Family::Ipv6, libc::AF_INET6)];
+const FAMILIES: [Family; 2] = [Family::Ipv4, Family::Ipv6];
 
-struct Dump {
+struct RouteDump {
     family: Family,
     begun: Instant,
     /// The prefixes that events have changed since the waiting datagram was made.
     outdated: HashSet<Prefix>,
-    /// An IPv6 dump goes on by counting from the start whenever the tree has changed. After a
+    /// When the tree has changed, an IPv6 dump resumes by counting entries from the start. After a
     /// deletion it therefore skips routes, and the kernel does not say so.
     may_skip: bool,
     /// The count of our own batches of routes when it began. They may delete too.
     export_batches: u64,
-    /// It changed the mirror, or some of it had to be passed over.
-    found_news: bool,
+    /// It changed the mirror.
+    found_changes: bool,
+    /// Some of its routes were outdated, and were ignored.
     incomplete: bool,
 }
 
-pub(super) struct Kernel {
+pub(super) struct KernelSync {
     events: Netlink,
     requests: Netlink,
     dumps: Netlink,
@@ -57,23 +61,23 @@ pub(super) struct Kernel {
     /// The last look at the events left some unread.
     has_backlog: bool,
     export_batches: Arc<AtomicU64>,
-    dump: Option<Dump>,
+    dump: Option<RouteDump>,
     /// When the next dump may begin. Dumps of a large table take at most half the time.
-    rested_at: Option<Instant>,
+    next_dump: Option<Instant>,
     agreeing_dumps: u32,
     /// The expiry for which lifetimes were last read again.
     expiry_checked: Option<Instant>,
 }
 
-impl AsFd for Kernel {
+impl AsFd for KernelSync {
     fn as_fd(&self) -> BorrowedFd<'_> {
         self.events.as_fd()
     }
 }
 
-impl Kernel {
-    /// Subscribes before it dumps, so that nothing falls between the two. It hears nothing of the
-    /// changes by the socket with the id `exporter`, which `export_batches` counts.
+impl KernelSync {
+    /// Subscribes before it dumps, so that no change is missed. It gets no events for changes made
+    /// by the socket with the id `exporter`; `export_batches` counts those instead.
     pub fn start(
         mirror: &mut Mirror,
         exporter: u32,
@@ -88,7 +92,7 @@ impl Kernel {
             libc::RTNLGRP_IPV6_IFADDR,
             libc::RTNLGRP_IPV6_ROUTE,
             libc::RTNLGRP_IPV6_NETCONF,
-            RTNLGRP_NEXTHOP,
+            libc::RTNLGRP_NEXTHOP,
         ];
         let mut kernel = Self {
             events: Netlink::open(&groups)?,
@@ -99,13 +103,13 @@ impl Kernel {
             has_backlog: false,
             export_batches,
             dump: None,
-            rested_at: None,
+            next_dump: None,
             agreeing_dumps: 0,
             expiry_checked: None,
         };
         kernel.events.ignore_changes_by(exporter)?;
         kernel.read_all_but_routes(mirror)?;
-        for (family, _) in FAMILIES {
+        for family in FAMILIES {
             kernel.begin_dump(mirror, family)?;
             while kernel.dump.is_some() {
                 kernel.update(mirror)?;
@@ -123,21 +127,17 @@ impl Kernel {
         self.has_backlog
     }
 
-    /// How long [`Kernel::update`] can wait if no event comes.
-    pub fn patience(&self, mirror: &Mirror) -> Duration {
-        let due = self.rested_at.filter(|_| self.overflowed || mirror.doubts != [false; 2]);
+    /// How long [`KernelSync::update`] can wait if no event comes.
+    pub fn timeout(&self, mirror: &Mirror) -> Duration {
+        let due = self.next_dump.filter(|_| self.overflowed || mirror.needs_resync != [false; 2]);
         let next = due.into_iter().chain(mirror.rib.next_expiry).min();
-        match self.dump {
-            Some(_) => Duration::ZERO,
-            None => {
-                next.map_or(Duration::MAX, |next| next.saturating_duration_since(Instant::now()))
-            }
-        }
+        let left = next.map(|next| next.saturating_duration_since(Instant::now()));
+        if self.dump.is_some() { Duration::ZERO } else { left.unwrap_or(Duration::MAX) }
     }
 
     /// Takes in what has happened, without waiting, and moves any dump on a little.
     pub fn update(&mut self, mirror: &mut Mirror) -> io::Result<()> {
-        let had_doubts = self.overflowed || mirror.doubts != [false; 2];
+        let needed_resync = self.overflowed || mirror.needs_resync != [false; 2];
         self.read_events(mirror)?;
         let now = Instant::now();
         let expiry = mirror.rib.next_expiry;
@@ -146,26 +146,26 @@ impl Kernel {
                 && self.expiry_checked.is_none_or(|last| end > last + EXPIRY_NOTICE / 2)
         }) {
             self.expiry_checked = expiry;
-            mirror.doubts[Family::Ipv6 as usize] = true;
+            mirror.needs_resync[Family::Ipv6 as usize] = true;
         }
         mirror.rib.expire();
         if self.dump.is_some() {
-            return (0..DUMP_DATAGRAMS_AT_A_TIME).try_for_each(|_| self.go_on_with_dump(mirror));
+            return (0..DUMP_DATAGRAMS_AT_A_TIME).try_for_each(|_| self.continue_dump(mirror));
         }
-        if !had_doubts {
-            self.rested_at = self.rested_at.max(Some(now + SETTLING_TIME));
-        } else if self.rested_at.is_none_or(|rested| rested <= now) {
+        if !needed_resync {
+            self.next_dump = self.next_dump.max(Some(now + SETTLING_TIME));
+        } else if self.next_dump.is_none_or(|due| due <= now) {
             if std::mem::take(&mut self.overflowed) {
                 // What is queued is older than the dump, and has gaps.
                 self.events.read_all(|_| {});
                 self.read_all_but_routes(mirror)?;
-                (mirror.doubts, self.missed) = ([true; 2], [true; 2]);
-                mirror.export_harm.lost_routes = true;
+                (mirror.needs_resync, self.missed) = ([true; 2], [true; 2]);
+                mirror.export_drift.lost_routes = true;
             }
             // The families take turns, so that churn in one cannot keep the other waiting.
             let turn = mirror.rib.dump as usize;
-            if let Some(n) = (turn..turn + 2).find(|n| mirror.doubts[n % 2]) {
-                self.begin_dump(mirror, FAMILIES[n % 2].0)?;
+            if let Some(n) = (turn..turn + 2).find(|n| mirror.needs_resync[n % 2]) {
+                self.begin_dump(mirror, FAMILIES[n % 2])?;
             }
         }
         Ok(())
@@ -173,9 +173,9 @@ impl Kernel {
 
     fn read_events(&mut self, mirror: &mut Mirror) -> io::Result<()> {
         let dump = &mut self.dump;
-        let mut follow = |message: Message| {
+        let mut follow = |message: NetlinkMessage| {
             let Some(event) = decode(message) else { return };
-            if let (Event::Route(present, route), Some(dump)) = (&event, dump.as_mut()) {
+            if let (Event::Route { present, route }, Some(dump)) = (&event, dump.as_mut()) {
                 dump.outdated.insert(route.prefix.clone());
                 let removes = !present || route.placing == Placing::Replace;
                 dump.may_skip |=
@@ -185,9 +185,9 @@ impl Kernel {
         };
         for _ in 0..EVENTS_AT_A_TIME {
             match self.events.events(&mut follow)? {
-                Events::Some => {}
-                Events::Lost => self.overflowed = true,
-                Events::None => {
+                Received::Datagram => {}
+                Received::Overflow => self.overflowed = true,
+                Received::Nothing => {
                     self.has_backlog = false;
                     return Ok(());
                 }
@@ -200,14 +200,15 @@ impl Kernel {
     fn read_all_but_routes(&mut self, mirror: &mut Mirror) -> io::Result<()> {
         let mut events = Vec::new();
         for (kind, header) in [
-            (libc::RTM_GETLINK, 16),
-            (libc::RTM_GETADDR, 8),
-            (RTM_GETNEXTHOP, 8),
-            (libc::RTM_GETNEIGH, 12),
+            (libc::RTM_GETLINK, size_of::<ifinfomsg>()),
+            (libc::RTM_GETADDR, size_of::<ifaddrmsg>()),
+            (RTM_GETNEXTHOP as u16, NHMSG_BYTES),
+            (libc::RTM_GETNEIGH, size_of::<ndmsg>()),
         ] {
             match self.requests.dump(kind, &vec![0; header], decode) {
                 Ok(listed) => events.extend(listed),
-                Err(_before_linux_5_3) if kind == RTM_GETNEXTHOP => {}
+                // Linux has no next-hop objects before 5.3.
+                Err(_) if kind == RTM_GETNEXTHOP as u16 => {}
                 Err(error) => return Err(error),
             }
             self.overflowed |= self.requests.was_interrupted();
@@ -217,39 +218,38 @@ impl Kernel {
     }
 
     fn begin_dump(&mut self, mirror: &mut Mirror, family: Family) -> io::Result<()> {
-        let mut header = [0; 12];
-        header[0] = FAMILIES[family as usize].1 as u8;
-        self.dumps.begin_dump(libc::RTM_GETROUTE, &header)?;
-        (mirror.doubts[family as usize], mirror.purged) = (false, false);
+        let address_family = [libc::AF_INET, libc::AF_INET6][family as usize];
+        self.dumps.begin_dump(libc::RTM_GETROUTE, &header_for::<rtmsg>(address_family))?;
+        (mirror.needs_resync[family as usize], mirror.purged) = (false, false);
         mirror.rib.dump += 1;
-        self.dump = Some(Dump {
+        self.dump = Some(RouteDump {
             family,
             begun: Instant::now(),
-            outdated: Default::default(),
-            may_skip: Default::default(),
+            outdated: HashSet::default(),
+            may_skip: false,
             export_batches: self.export_batches.load(Ordering::SeqCst),
-            found_news: Default::default(),
-            incomplete: Default::default(),
+            found_changes: false,
+            incomplete: false,
         });
         Ok(())
     }
 
-    fn go_on_with_dump(&mut self, mirror: &mut Mirror) -> io::Result<()> {
+    fn continue_dump(&mut self, mirror: &mut Mirror) -> io::Result<()> {
         let Some(dump) = &mut self.dump else { return Ok(()) };
         let outdated = std::mem::take(&mut dump.outdated);
         let edits = mirror.rib.edits.len();
         let answer = self.dumps.read_answer(|message| match decode(message) {
-            Some(Event::Route(_, route)) if outdated.contains(&route.prefix) => {
+            Some(Event::Route { route, .. }) if outdated.contains(&route.prefix) => {
                 dump.incomplete = true
             }
             // A kernel without IPv6 answers for every family instead.
-            Some(Event::Route(_, route)) if route.prefix.family() == dump.family => {
+            Some(Event::Route { route, .. }) if route.prefix.family() == dump.family => {
                 mirror.set_route(true, RouteEvent { placing: Placing::Dumped, ..route });
             }
             _ => {}
         })?;
-        dump.found_news |= mirror.rib.edits.len() > edits;
-        if answer == Answer::Finished {
+        dump.found_changes |= mirror.rib.edits.len() > edits;
+        if answer == AnswerState::Finished {
             // These tell whether the last datagrams may have skipped anything.
             self.read_events(mirror)?;
             self.dump.take().into_iter().for_each(|dump| self.end_dump(mirror, dump));
@@ -257,70 +257,53 @@ impl Kernel {
         Ok(())
     }
 
-    fn end_dump(&mut self, mirror: &mut Mirror, mut dump: Dump) {
+    fn end_dump(&mut self, mirror: &mut Mirror, mut dump: RouteDump) {
         // The count is odd while a batch is under way.
         let has_exported = self.export_batches.load(Ordering::SeqCst) != dump.export_batches & !1;
         dump.may_skip |= has_exported && dump.family == Family::Ipv6;
         self.missed[dump.family as usize] = false;
         let is_exact = !(dump.may_skip || dump.incomplete || self.overflowed);
         for (prefix, route) in mirror.rib.unseen(dump.family) {
-            if is_exact || self.has_lost(&prefix, &route) {
-                let event = RouteEvent {
-                    prefix,
-                    routes: vec![KernelRoute::clone(&route)],
-                    placing: Placing::Last,
-                    protocol: libc::RTPROT_UNSPEC,
-                };
-                mirror.rib.follow(false, event);
-                dump.found_news = true;
+            if is_exact || self.is_route_gone(&prefix, &route) {
+                mirror.rib.follow(false, RouteEvent::single(prefix, KernelRoute::clone(&route)));
+                dump.found_changes = true;
             }
         }
         // A datagram that was made before a link went may have brought its routes back.
         let is_unsure = !is_exact || mirror.purged || self.dumps.was_interrupted();
         self.agreeing_dumps =
-            if dump.found_news || !is_unsure { 0 } else { self.agreeing_dumps + 1 };
-        mirror.doubts[dump.family as usize] |= is_unsure && self.agreeing_dumps < AGREEING_DUMPS;
-        self.rested_at = Some(Instant::now() + dump.begun.elapsed().max(SETTLING_TIME));
+            if dump.found_changes || !is_unsure { 0 } else { self.agreeing_dumps + 1 };
+        mirror.needs_resync[dump.family as usize] |=
+            is_unsure && self.agreeing_dumps < AGREEING_DUMPS;
+        self.next_dump = Some(Instant::now() + dump.begun.elapsed().max(SETTLING_TIME));
     }
 
     /// Whether the kernel's answer for the prefix's first address proves that `route` has gone.
-    fn has_lost(&mut self, prefix: &Prefix, route: &KernelRoute) -> bool {
-        const RTM_F_FIB_MATCH: u32 = 0x2000;
+    fn is_route_gone(&mut self, prefix: &Prefix, route: &KernelRoute) -> bool {
         let Some((first, _)) = prefix.ip_range() else { return false };
-        let (family, address) = family_and_bytes(first);
-        let header =
-            [[family, address.len() as u8 * 8, 0, 0], [0; 4], RTM_F_FIB_MATCH.to_ne_bytes()];
-        let mut found = None;
-        let request = body(header.as_flattened(), &[(libc::RTA_DST, &address)]);
-        match (
-            self.requests.ask(libc::RTM_GETROUTE, 0, &request, |message| found = decode(message)),
-            found,
-        ) {
-            (Ok(()), Some(Event::Route(_, found))) => {
-                let is_worse =
-                    found.prefix == *prefix && found.routes.iter().all(|own| own.rank > route.rank);
-                found.prefix.length() < prefix.length() || is_worse
-            }
-            (answer, _) => {
-                answer.is_err_and(|error| error.kind() == io::ErrorKind::NetworkUnreachable)
-            }
-        }
+        let query = route_query(first, libc::RTM_F_FIB_MATCH);
+        let mut event = None;
+        let result =
+            self.requests.ask(libc::RTM_GETROUTE, 0, &query, |reply| event = decode(reply));
+        let (Ok(()), Some(Event::Route { route: best, .. })) = (&result, event) else {
+            return result.is_err_and(|error| error.kind() == io::ErrorKind::NetworkUnreachable);
+        };
+        let is_worse = best.routes.iter().all(|path| path.rank > route.rank);
+        best.prefix.length() < prefix.length() || (best.prefix == *prefix && is_worse)
     }
 
     /// Has the kernel find or check a neighbour, as it would if it had sent a packet there itself.
     /// A failure, such as a full table, shows as packets dropped for `no_neighbour`.
     pub fn resolve(&mut self, mirror: &mut Mirror, key @ (index, address): LinkAddress) {
-        let known = mirror.neighbours.get(&key).copied().unwrap_or_default();
+        let entry = mirror.neighbours.get(&key).copied().unwrap_or_default();
         // The request would turn such an entry into an ordinary one.
-        if known.managed || known.state & (libc::NUD_PERMANENT | libc::NUD_NOARP) != 0 {
+        if entry.managed || entry.state & (libc::NUD_PERMANENT | libc::NUD_NOARP) != 0 {
             return;
         }
-        let (family, address) = family_and_bytes(address);
-        let flags = libc::NTF_USE | if known.external { NTF_EXT_LEARNED } else { 0 };
-        let header = [[family, 0, 0, 0], index.to_ne_bytes(), [0, 0, flags, 0]];
-        let request = body(header.as_flattened(), &[(libc::NDA_DST, &address)]);
+        let flags = libc::NTF_USE | if entry.external { libc::NTF_EXT_LEARNED } else { 0 };
+        let request = neighbour_body(index, address, libc::NUD_NONE, flags);
         if self.requests.request(libc::RTM_NEWNEIGH, libc::NLM_F_CREATE, &request).is_ok() {
-            mirror.note_check(key);
+            mirror.note_probe(key);
         }
     }
 }

@@ -10,9 +10,8 @@ use std::sync::Arc;
 
 use itertools::Itertools;
 
-use super::commands::Listed;
-use super::export::Receipt;
-use super::hop_ids::Hop;
+use super::commands::ListedRoute;
+use super::export::ExportCompletion;
 use super::rib::{BestRoute, PendingLoad, Precedence};
 use super::static_routes::{RouteSource, StaticRoutes};
 use super::thread::Control;
@@ -82,12 +81,11 @@ fn build_and_commit(
     source: RouteSource,
     engine: &BuildOptions,
 ) -> Result<Vec<String>> {
-    let mut stray = None;
-    for some in
-        &routes.hops_in_use().map(|(id, next_hop)| (id, next_hop.clone())).chunks(HOPS_AT_A_TIME)
-    {
-        let some = some.collect_vec();
-        stray = stray.or(control.run(move |control| control.acquire_for_load(&some))?);
+    let mut unusable = None;
+    let next_hops = routes.hops_in_use().map(|(id, next_hop)| (id, next_hop.clone()));
+    for batch in &next_hops.chunks(HOPS_AT_A_TIME) {
+        let batch = batch.collect_vec();
+        unusable = unusable.or(control.run(move |control| control.acquire_for_load(&batch))?);
     }
     let loaded_hops =
         control.run(|control| Ok(control.pending_load().routes.loaded_hops.clone()))?;
@@ -96,13 +94,13 @@ fn build_and_commit(
     let mut merged = MergedRoutes::of_static(&statics);
     let mut start = Bound::Unbounded;
     loop {
-        let some = control.run(move |control| {
-            let routes = control.sources.mirror.rib.best_routes_from(start.as_ref());
+        let batch = control.run(move |control| {
+            let routes = control.state.mirror.rib.best_routes_from(start.as_ref());
             Ok(routes.take(ROUTES_AT_A_TIME).collect_vec())
         })?;
-        let Some(last) = some.last() else { break };
+        let Some(last) = batch.last() else { break };
         start = Bound::Excluded(last.prefix.clone());
-        some.into_iter().for_each(|route| merged.add(route));
+        batch.into_iter().for_each(|route| merged.add(route));
     }
     let fibs = [Fib::build(&merged.routes, engine)?, Fib::build(&merged.routes, engine)?];
 
@@ -112,38 +110,38 @@ fn build_and_commit(
         Ok(control.export_all())
     })?;
     let refused = refused.wait();
-    // What is no longer needed comes back with the receipt, to be freed here.
+    // The replaced routes come back too, so that this thread frees them, not the control thread.
     let (removed, _) = control.run(move |control| control.commit_load(merged, fibs, source))?;
-    Ok(stray.into_iter().chain(refused.or(removed.wait())).collect())
+    Ok(unusable.into_iter().chain(refused.or(removed.wait())).collect())
 }
 
 /// Calls `take` with each route but those to the machine's own addresses, in order.
 pub(crate) fn list_routes(
     control: &impl ControlThread,
-    mut take: impl FnMut(Listed) -> Result<()>,
+    mut take: impl FnMut(ListedRoute) -> Result<()>,
 ) -> Result<()> {
     let mut start = Bound::Unbounded;
     loop {
-        let some = control.run(move |control| {
+        let batch = control.run(move |control| {
             Ok(control.routes_from(start.as_ref()).take(ROUTES_AT_A_TIME).collect_vec())
         })?;
-        let Some(last) = some.last() else { return Ok(()) };
+        let Some(last) = batch.last() else { return Ok(()) };
         start = Bound::Excluded(last.prefix.clone());
-        some.into_iter().try_for_each(&mut take)?;
+        batch.into_iter().try_for_each(&mut take)?;
     }
 }
 
 impl Control {
     fn pending_load(&mut self) -> &mut PendingLoad {
-        self.sources.mirror.rib.pending_load.get_or_insert_default()
+        self.state.mirror.rib.pending_load.get_or_insert_default()
     }
 
     fn begin_load(&mut self, routes: usize) -> Result<BuildOptions> {
         self.check_may_change_routes()?;
-        if self.sources.mirror.rib.pending_load.is_some() {
+        if self.state.mirror.rib.pending_load.is_some() {
             fail!("other routes are being loaded");
         }
-        let kernel_routes = self.sources.mirror.rib.kernel_prefixes();
+        let kernel_routes = self.state.mirror.rib.kernel_prefixes();
         // An engine takes up to twice its size while it is built.
         check_memory((routes + kernel_routes) * BYTES_PER_ROUTE + 4 * self.fib().bytes([1; 3]))?;
         self.pending_load();
@@ -152,20 +150,20 @@ impl Control {
 
     /// Returns what is wrong with the first next hop that cannot be used.
     fn acquire_for_load(&mut self, next_hops: &[(HopId, NextHop)]) -> Result<Option<String>> {
-        let each = || next_hops.iter().map(|(_, next_hop)| next_hop);
-        self.await_ports(each())?;
+        let wanted = || next_hops.iter().map(|(_, next_hop)| next_hop);
+        self.await_ports(wanted())?;
         for (id, next_hop) in next_hops {
-            let hop = self.sources.acquire(next_hop);
-            set_loaded_hop(&mut self.pending_load().routes, *id, hop);
+            let hop = self.state.acquire(next_hop);
+            self.pending_load().routes.set_loaded_hop(*id, hop);
         }
-        Ok(each().find_map(|next_hop| self.why_unusable(next_hop)))
+        Ok(wanted().find_map(|next_hop| self.why_unusable(next_hop)))
     }
 
-    fn abandon_load(&mut self) -> Receipt {
-        let rib = &mut self.sources.mirror.rib;
-        let Some(load) = rib.pending_load.take() else { return Receipt::default() };
+    fn abandon_load(&mut self) -> ExportCompletion {
+        let rib = &mut self.state.mirror.rib;
+        let Some(load) = rib.pending_load.take() else { return ExportCompletion::default() };
         rib.release_all(&load.routes);
-        if load.routes.loaded.is_empty() { Receipt::default() } else { self.export_all() }
+        if load.routes.loaded.is_empty() { ExportCompletion::default() } else { self.export_all() }
     }
 
     fn commit_load(
@@ -173,21 +171,15 @@ impl Control {
         MergedRoutes { routes, conflicts }: MergedRoutes,
         fibs: [Fib; 2],
         source: RouteSource,
-    ) -> Result<(Receipt, (Routes, StaticRoutes))> {
+    ) -> Result<(ExportCompletion, (Routes, StaticRoutes))> {
         self.check_may_change_routes()?;
         self.settle()?;
-        let replaced = self.sources.mirror.rib.commit_load(&routes, conflicts);
-        self.sources.review_all_hosts();
+        let replaced = self.state.mirror.rib.commit_load(&routes, conflicts);
+        self.state.review_all_hosts();
         self.publish_engines(fibs);
         (self.route_source, self.route_serial) = (source, self.route_serial + 1);
         // The routes are in force now, even if a worker stalls before it has them.
         self.settle().ok();
         Ok((self.export_all(), (routes, replaced)))
     }
-}
-
-pub(super) fn set_loaded_hop(routes: &mut StaticRoutes, id: HopId, hop: Hop) {
-    let hops = Arc::make_mut(&mut routes.loaded_hops);
-    hops.resize(hops.len().max(id.index() + 1), None);
-    hops[id.index()] = Some(hop);
 }

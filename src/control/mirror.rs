@@ -1,29 +1,27 @@
 //! A copy of the kernel's links, addresses, next-hop objects, routes and neighbours.
 //!
-//! The kernel removes much without a word when a link, an address or an object goes. That is worked
-//! out here, so that a full table need not be read again.
+//! When a link, an address or an object goes, the kernel removes routes without a notification. The
+//! mirror removes the same ones, so that a full table need not be dumped again.
 
 use std::collections::BTreeMap;
-use std::net::IpAddr;
 use std::sync::Arc;
 
 use foldhash::{HashMap, HashSet};
 
-use super::events::{Event, KernelNeighbour, Link, NETCONFA_IFINDEX_ALL};
+use super::events::{Event, KernelNeighbour, Link, LinkAddress};
 use super::rib::Rib;
-use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, Rank, RouteEvent, export_metric};
+use super::routes::{
+    Candidate, EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric,
+};
 use crate::addr::{Family, Prefix};
-use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target};
+use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
 
-/// An interface's index, and an address on its link.
-pub(super) type LinkAddress = (u32, IpAddr);
-
-/// What may have befallen the static routes that we have put into the kernel's table.
+/// How the kernel's copies of our static routes may have changed.
 #[derive(Default)]
-pub(super) struct ExportHarm {
+pub(super) struct ExportDrift {
     /// Another route to these prefixes has been put first, or has made room.
     pub outranked: Vec<Prefix>,
-    /// The kernel may have removed the routes by these interfaces without a word.
+    /// The kernel may have removed the routes by these interfaces silently.
     pub reset_links: Vec<u32>,
     pub lost_routes: bool,
 }
@@ -50,36 +48,32 @@ pub(super) struct Mirror {
     pub has_exported_routes: bool,
     /// For each fibline's protocol number that the kernel has shown, the interfaces of its routes.
     pub export_interfaces: BTreeMap<u8, HashSet<u32>>,
-    pub export_harm: ExportHarm,
+    pub export_drift: ExportDrift,
     /// By IP family: the kernel may have changed routes in ways that only a dump can show.
-    pub doubts: [bool; 2],
+    pub needs_resync: [bool; 2],
     /// Routes may have been removed or revived, and the kernel does not announce it.
     pub purged: bool,
 }
 
 impl Mirror {
     pub fn follow(&mut self, event: Event) {
-        self.changed |= !matches!(
-            event,
-            Event::Route(..) | Event::Neighbour(..) | Event::ExportedNeighbour { .. }
-        );
+        self.changed |= !matches!(event, Event::Route { .. } | Event::Neighbour { .. });
         match event {
-            Event::Link(present, index, link) => self.set_link(index, present.then_some(link)),
-            Event::Address(present, index, own) => self.set_address(present, index, own),
-            Event::Object(true, id, object) => _ = self.objects.insert(id, object),
-            Event::Object(false, id, _) => self.remove_object(id),
-            Event::Route(present, route) => self.set_route(present, route),
-            Event::Neighbour(index, address, neighbour) => {
-                self.set_neighbour((index, address), neighbour)
+            Event::Link { present, index, link } => self.set_link(index, present.then_some(link)),
+            Event::Address { present, interface, address } => {
+                self.set_address(present, interface, address)
             }
-            Event::ExportedNeighbour { interface, address, protocol, entry } => {
+            Event::Object { present: true, id, object } => _ = self.objects.insert(id, object),
+            Event::Object { present: false, id, .. } => self.remove_object(id),
+            Event::Route { present, route } => self.set_route(present, route),
+            Event::Neighbour { key, protocol, entry } => {
                 let is_intact = entry.is_some_and(|entry| entry.state == libc::NUD_PERMANENT);
                 if !self.is_exported(is_intact, protocol) {
-                    self.set_neighbour((interface, address), entry);
+                    self.set_neighbour(key, entry);
                 }
             }
-            Event::Settings(NETCONFA_IFINDEX_ALL) => self.changed_links.extend(self.links.keys()),
-            Event::Settings(index) => _ = self.changed_links.insert(index),
+            Event::AllSysctls => self.changed_links.extend(self.links.keys()),
+            Event::Sysctls { interface: index } => _ = self.changed_links.insert(index),
         }
     }
 
@@ -88,64 +82,65 @@ impl Mirror {
         let mut unlisted: HashSet<LinkAddress> = self.neighbours.keys().copied().collect();
         (self.links, self.addresses, self.objects) = Default::default();
         for event in events {
-            if let Event::Neighbour(index, address, _)
-            | Event::ExportedNeighbour { interface: index, address, .. } = event
-            {
-                unlisted.remove(&(index, address));
+            if let Event::Neighbour { key, .. } = event {
+                unlisted.remove(&key);
             }
             self.follow(event);
         }
         unlisted.into_iter().for_each(|key| self.set_neighbour(key, None));
     }
 
-    /// Whether something that has come or gone is ours, which is then noted.
+    /// Whether a route or neighbour of this protocol is one that we export. If so, records the event.
     fn is_exported(&mut self, present: bool, protocol: u8) -> bool {
         let is_ours = self.export_protocol == Some(protocol);
         self.has_exported_routes |= is_ours && present;
-        self.export_harm.lost_routes |= is_ours && !present;
+        self.export_drift.lost_routes |= is_ours && !present;
         is_ours
     }
 
-    /// Notes another route's coming or going at the metric of a static one.
-    fn note_rival(&mut self, present: bool, event: &RouteEvent) {
+    /// Records that another route was added or deleted at the prefix and metric of a static one.
+    fn note_competing_route(&mut self, present: bool, event: &RouteEvent) {
         let family = event.prefix.family();
-        let Some(rival) = event.routes.first() else { return };
-        if rival.rank != Rank::Main(export_metric(family))
+        let Some(other) = event.routes.first() else { return };
+        if other.rank != RouteRank::Main(export_metric(family))
             || self.rib.statics.get(&event.prefix).is_none()
         {
             return;
         }
         let goes_first = present && matches!(event.placing, Placing::First | Placing::Replace);
-        let makes_room = rival.resists_export && !present;
-        if makes_room || (goes_first && !rival.resists_export) {
-            self.export_harm.outranked.push(event.prefix.clone());
+        let makes_room = other.blocks_export && !present;
+        if makes_room || (goes_first && !other.blocks_export) {
+            self.export_drift.outranked.push(event.prefix.clone());
         }
         // It has replaced our route, and not the one that the mirror has first.
-        self.doubts[family as usize] |= present && event.placing == Placing::Replace;
+        self.needs_resync[family as usize] |= present && event.placing == Placing::Replace;
+    }
+
+    fn has_ipv4(&self, interface: u32) -> bool {
+        self.addresses
+            .iter()
+            .any(|(index, assigned)| *index == interface && assigned.address.is_ipv4())
     }
 
     /// The kernel's flags leave open whether a path is dead or only lacks a carrier. It is dead while
     /// its interface is down, and an IPv4 path may be while that has no address.
     pub fn set_route(&mut self, present: bool, mut event: RouteEvent) {
         if present && EXPORT_PROTOCOLS.contains(&event.protocol) {
-            let paths = event.routes.iter().flat_map(|route| route.target.paths());
-            let interfaces = paths.filter_map(|path| path.device.interface());
+            let interfaces = event.routes.iter().flat_map(KernelRoute::path_interfaces);
             self.export_interfaces.entry(event.protocol).or_default().extend(interfaces);
         }
         if self.is_exported(present, event.protocol) {
             return;
         }
-        self.note_rival(present, &event);
+        self.note_competing_route(present, &event);
         let is_ipv6 = event.prefix.family() == Family::Ipv6;
         let is_down = |index| self.links.get(&index).is_some_and(|link| !link.up);
-        let has_ipv4 =
-            |index| self.addresses.iter().any(|own| own.0 == index && own.1.address.is_ipv4());
         for route in &mut event.routes {
             let is_dead = |&index: &u32| {
-                is_down(index) || (route.dead.contains(&index) && (is_ipv6 || !has_ipv4(index)))
+                is_down(index)
+                    || (route.dead.contains(&index) && (is_ipv6 || !self.has_ipv4(index)))
             };
-            let interfaces = route.target.paths().iter().filter_map(|path| path.device.interface());
-            route.dead = interfaces.filter(is_dead).collect();
+            route.dead = route.path_interfaces().filter(is_dead).collect();
             let lacks_carrier =
                 |index: &u32| self.links.get(index).is_some_and(|link| !link.carrier);
             route.unflagged = route.unflagged.iter().copied().filter(lacks_carrier).collect();
@@ -164,79 +159,74 @@ impl Mirror {
         self.changed_links.insert(index);
         let Some(before) = before else { return };
         if before.up != up || mtu != Some(before.mtu) {
-            self.export_harm.reset_links.push(index);
+            self.export_drift.reset_links.push(index);
         }
         if deleted {
             self.deleted_links.push(index);
-            self.addresses.retain(|own| own.0 != index);
-            self.neighbours.retain(|key, _| key.0 != index);
+            self.addresses.retain(|&(interface, _)| interface != index);
+            self.neighbours.retain(|&(interface, _), _| interface != index);
             self.purge(|route| route.uses_interface(index));
         } else if before.up != up {
             self.set_paths_alive(index, up, &[Family::Ipv4, Family::Ipv6]);
         }
         if !(up && carrier) {
             let uses_link = |object: &Object| matches!(object, Object::Single(target) if target.uses_interface(index));
-            let ids: Vec<u32> =
-                self.objects.iter().filter(|own| uses_link(own.1)).map(|own| *own.0).collect();
+            let users = self.objects.iter().filter(|(_, object)| uses_link(object));
+            let ids: Vec<u32> = users.map(|(&id, _)| id).collect();
             ids.into_iter().for_each(|id| self.remove_object(id));
         }
         // The kernel may have set or cleared the flags of the link's paths.
-        self.doubts[Family::Ipv4 as usize] |=
-            self.rib.kernel_routes().any(|route| route.unflagged.contains(&index));
+        self.resync_if_any(Family::Ipv4, |route| route.unflagged.contains(&index));
         if carrier && !before.carrier {
             // On a link without an address, a path that seemed dead may only have lacked this.
-            self.doubts[Family::Ipv4 as usize] |=
-                self.rib.kernel_routes().any(|route| route.dead.contains(&index));
+            self.resync_if_any(Family::Ipv4, |route| route.dead.contains(&index));
             self.purged = true;
         }
         // The MTUs of IPv6 routes follow their link's, and its IPv6 paths die below 1,280 bytes.
         if !deleted && (mtu != Some(before.mtu) || carrier != before.carrier) {
-            self.doubt_ipv6_on(index);
+            self.resync_ipv6_on(index);
         }
     }
 
-    /// For when IPv6 has changed on a link in a way that spares plain routes, or announces their end.
-    pub fn doubt_ipv6_on(&mut self, index: u32) {
-        let has_mtu =
-            |route: &KernelRoute| route.target.paths().iter().any(|path| path.mtu.is_some());
-        self.doubts[Family::Ipv6 as usize] |= self
-            .rib
-            .kernel_routes()
-            .any(|route| route.uses_interface(index) && (route.shares_flows || has_mtu(route)));
+    /// Asks for a dump of the family's routes if `test` holds for any of the kernel's routes.
+    fn resync_if_any(&mut self, family: Family, test: impl Fn(&KernelRoute) -> bool) {
+        self.needs_resync[family as usize] |= self.rib.kernel_routes().any(test);
     }
 
-    fn set_address(&mut self, present: bool, index: u32, own: OwnAddress) {
-        let is_same = |known: &(u32, OwnAddress)| {
-            (known.0, known.1.address, known.1.length) == (index, own.address, own.length)
+    /// After a change to IPv6 on a link. Only multipath routes and routes with an MTU need a dump:
+    /// the others are unchanged, or their deletion is announced.
+    pub fn resync_ipv6_on(&mut self, index: u32) {
+        self.resync_if_any(Family::Ipv6, |route| {
+            let has_mtu = route.target.paths().iter().any(|path| path.mtu.is_some());
+            route.uses_interface(index) && (route.shares_flows || has_mtu)
+        });
+    }
+
+    fn set_address(&mut self, present: bool, index: u32, assigned: OwnAddress) {
+        let is_same = |&(interface, OwnAddress { address, length, .. }): &(u32, OwnAddress)| {
+            (interface, address, length) == (index, assigned.address, assigned.length)
         };
         match (present, self.addresses.iter().position(is_same)) {
-            (true, Some(position)) => return self.addresses[position].1 = own,
-            (true, None) => self.addresses.push((index, own)),
+            (true, Some(position)) => return self.addresses[position] = (index, assigned),
+            (true, None) => self.addresses.push((index, assigned)),
             (false, Some(position)) => _ = self.addresses.remove(position),
             (false, None) => return,
         }
-        if own.address.is_ipv6() {
+        if assigned.address.is_ipv6() {
             // It may show that IPv6 has been switched on or off there.
             self.changed_links.insert(index);
             return;
         }
-        if !self.addresses.iter().any(|known| known.1.address == own.address) {
+        if !self.addresses.iter().any(|(_, other)| other.address == assigned.address) {
             // The address may still count as local by a route, in which case its routes stay.
-            let has_gateway = |route: &KernelRoute| {
-                route.target.paths().iter().any(|path| path.gateway.is_some())
-            };
-            self.doubts[Family::Ipv4 as usize] |= self
-                .rib
-                .kernel_routes()
-                .any(|route| route.source == Some(own.address) && has_gateway(route));
-            self.purge(|route| route.source == Some(own.address));
+            let is_source = |route: &KernelRoute| route.source == Some(assigned.address);
+            self.resync_if_any(Family::Ipv4, |route| is_source(route) && route.has_gateway());
+            self.purge(is_source);
         }
         let is_up = self.links.get(&index).is_some_and(|link| link.up);
-        if (present && is_up)
-            || !self.addresses.iter().any(|known| known.0 == index && known.1.address.is_ipv4())
-        {
+        if (present && is_up) || !self.has_ipv4(index) {
             self.set_paths_alive(index, present, &[Family::Ipv4]);
-            self.export_harm.reset_links.extend((!present).then_some(index));
+            self.export_drift.reset_links.extend((!present).then_some(index));
         }
     }
 
@@ -246,36 +236,34 @@ impl Mirror {
             true => route.dead.contains(&index),
             false => route.target.uses_interface(index) || route.interface == Some(index),
         };
-        let Self { rib, doubts, purged, .. } = self;
-        rib.rework(is_affected, |all, family| {
+        let Self { rib, needs_resync, purged, .. } = self;
+        rib.edit_matching(is_affected, |candidates, family| {
             if !families.contains(&family) {
                 return;
             }
             *purged = true;
-            let has_siblings = all.iter().filter(|own| own.route.shares_flows).count() > 1;
-            all.retain_mut(|own| {
-                if !is_affected(&own.route) {
+            let has_siblings =
+                candidates.iter().filter(|other| other.route.shares_flows).count() > 1;
+            candidates.retain_mut(|Candidate { route, .. }| {
+                if !is_affected(route) {
                     return true;
                 }
-                let joined = own.route.shares_flows && has_siblings;
-                doubts[family as usize] |= joined || own.route.is_multipath();
-                let others = own.route.dead.iter().copied().filter(|&dead| dead != index);
+                let joined = route.shares_flows && has_siblings;
+                needs_resync[family as usize] |= joined || route.is_multipath();
+                let others = route.dead.iter().copied().filter(|&dead| dead != index);
                 let dead: Box<[u32]> = others.chain((!alive).then_some(index)).collect();
-                let lives = own
-                    .route
-                    .target
-                    .paths()
-                    .iter()
-                    .any(|path| !dead.contains(&path.device.interface().unwrap_or(0)));
-                own.route = Arc::new(KernelRoute { dead, ..KernelRoute::clone(&own.route) });
+                let is_alive =
+                    |path: &TargetPath| !dead.contains(&path.device.interface().unwrap_or(0));
+                let lives = route.target.paths().iter().any(is_alive);
+                *route = Arc::new(KernelRoute { dead, ..KernelRoute::clone(route) });
                 lives || joined
             });
         });
     }
 
     fn purge(&mut self, is_gone: impl Fn(&KernelRoute) -> bool) {
-        self.rib.rework(&is_gone, |all, _| {
-            all.retain(|own| !is_gone(&own.route));
+        self.rib.edit_matching(&is_gone, |candidates, _| {
+            candidates.retain(|candidate| !is_gone(&candidate.route));
             self.purged = true;
         });
     }
@@ -283,11 +271,11 @@ impl Mirror {
     /// An object takes its routes with it, and leaves its groups. A group goes with its last member.
     fn remove_object(&mut self, id: u32) {
         self.objects.remove(&id);
-        self.purge(|route| matches!(*route.target, Target::Object { id: own, .. } if own == id));
+        self.purge(|route| matches!(*route.target, Target::Object { id: used, .. } if used == id));
         let mut emptied = Vec::new();
         for (&group, object) in &mut self.objects {
             if let Object::Group { members, .. } = object {
-                members.retain(|member| member.0 != id);
+                members.retain(|&(member, _)| member != id);
                 emptied.extend(members.is_empty().then_some(group));
             }
         }
@@ -300,8 +288,7 @@ impl Mirror {
             None => self.neighbours.remove(&key),
         };
         let usable = entry.and_then(|entry| entry.usable);
-        let has_failed =
-            |entry: Option<KernelNeighbour>| entry.is_some_and(|entry| entry.has_failed());
+        let has_failed = |entry: Option<_>| entry.is_some_and(KernelNeighbour::has_failed);
         if before.and_then(|entry| entry.usable) != usable
             || has_failed(before) != has_failed(entry)
         {
@@ -310,16 +297,11 @@ impl Mirror {
     }
 
     /// The kernel does not announce that it has begun to check a stale neighbour.
-    pub fn note_check(&mut self, key: LinkAddress) {
-        if let Some(&entry @ KernelNeighbour { state: libc::NUD_STALE, .. }) =
-            self.neighbours.get(&key)
-        {
-            let usable =
-                entry.usable.map(|own| Neighbour { state: NeighbourState::Probing, ..own });
-            self.set_neighbour(
-                key,
-                Some(KernelNeighbour { state: libc::NUD_DELAY, usable, ..entry }),
-            );
-        }
+    pub fn note_probe(&mut self, key: LinkAddress) {
+        let is_stale = |entry: &KernelNeighbour| entry.state == libc::NUD_STALE;
+        let Some(mut entry) = self.neighbours.get(&key).copied().filter(is_stale) else { return };
+        entry.state = libc::NUD_DELAY;
+        entry.usable.iter_mut().for_each(|usable| usable.state = NeighbourState::Probing);
+        self.set_neighbour(key, Some(entry));
     }
 }

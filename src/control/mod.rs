@@ -1,7 +1,7 @@
 //! The control thread of a live forwarder: it follows the kernel and keeps the workers' tables current.
 
 // Each module uses only those above it.
-mod headers;
+mod nft;
 
 mod netlink;
 
@@ -39,9 +39,9 @@ mod discovery;
 
 mod ports;
 
-mod strays;
+mod portless;
 
-mod sources;
+mod state;
 
 mod hints;
 
@@ -49,7 +49,7 @@ mod export;
 
 mod handover;
 
-mod roster;
+mod hotplug;
 
 mod thread;
 
@@ -67,8 +67,8 @@ pub mod fuzz;
 #[cfg(test)]
 mod tests;
 
-pub(crate) use commands::{Listed, ListedNeighbour, ListedPort, StaticState, check_gateways};
-pub(crate) use export::Receipt;
+pub(crate) use commands::{ListedNeighbour, ListedPort, ListedRoute, StaticState, check_gateways};
+pub(crate) use export::ExportCompletion;
 pub(crate) use gateway::kernel_path;
 pub(crate) use load::{ControlThread, list_routes, load_routes};
 pub(crate) use newip::ListedNewIp;

@@ -16,16 +16,28 @@ use crate::port::{Port, PortId};
 /// The sysctls of so many ports are read at each poll.
 const POLLED_AT_A_TIME: usize = 8;
 
-const UP: &str = "is up";
-const NEW: &str = "is new";
+/// A link's state as it was last reported.
+#[derive(Clone, Copy, PartialEq, Eq)]
+enum LinkStatus {
+    /// It has not been up yet. That is usual for a new interface, and is not reported.
+    New,
+    Up,
+    Down,
+}
+
+/// A port whose interface exists.
+pub(super) struct PortLink<'a> {
+    pub id: PortId,
+    pub index: u32,
+    pub link: &'a Link,
+}
 
 pub(super) struct ManagedPort {
     pub port: Port,
     pub newip: NewIpPort,
-    /// What it was last reported to be.
-    condition: &'static str,
+    status: LinkStatus,
     pub settings: IpSettings,
-    /// They have been read, so a difference from them is a change.
+    /// `settings` has been read at least once.
     has_settings: bool,
     /// When the guard took it over, on the workers' clock.
     pub guarded_since: Option<u64>,
@@ -39,7 +51,7 @@ pub(super) struct Ports {
     pub all: Vec<ManagedPort>,
     pub machine: Machine,
     /// The router whose place we take still forwards on them.
-    pub are_predecessors: bool,
+    pub held_by_predecessor: bool,
     /// By IP family: the kernel's forwarding is on, or has been on since we started.
     pub kernel_is_router: [bool; 2],
     pub kernel_was_router: [bool; 2],
@@ -67,10 +79,9 @@ impl Ports {
         follows_kernel: bool,
     ) -> Result<Self> {
         ports.iter().try_for_each(|(port, _)| check_master(port, mirror))?;
-        let all = ports.into_iter().map(|(port, newip)| ManagedPort::new(port, newip));
         Ok(Self {
-            all: all.collect(),
-            are_predecessors: false,
+            all: ports.into_iter().map(|(port, newip)| ManagedPort::new(port, newip)).collect(),
+            held_by_predecessor: false,
             kernel_is_router: [false; 2],
             kernel_was_router: [false; 2],
             forwards_by_path_mtu: false,
@@ -81,12 +92,17 @@ impl Ports {
         })
     }
 
+    /// Whether the kernel's forwarding is on for either IP family.
+    pub fn kernel_forwards(&self) -> bool {
+        self.kernel_is_router.contains(&true)
+    }
+
     pub fn names(&self) -> Vec<String> {
-        self.all.iter().map(|own| own.port.name.clone()).collect()
+        self.all.iter().map(|managed| managed.port.name.clone()).collect()
     }
 
     pub fn named(&self, name: &str) -> Option<PortId> {
-        self.all.iter().position(|own| own.port.name == name).map(|id| id as PortId)
+        self.all.iter().position(|managed| managed.port.name == name).map(|id| id as PortId)
     }
 
     pub fn is_open(&self, name: &str) -> bool {
@@ -107,14 +123,10 @@ impl Ports {
         self.machine.port_of_interface.get(&index).copied()
     }
 
-    /// The ports whose interfaces still exist.
-    pub fn with_links<'a>(
-        &'a self,
-        mirror: &'a Mirror,
-    ) -> impl Iterator<Item = (PortId, u32, &'a Link)> {
-        (0..).zip(&self.all).filter_map(|(id, own)| {
-            let index = own.port.interface.as_ref()?.index;
-            Some((id, index, mirror.links.get(&index)?))
+    pub fn with_links<'a>(&'a self, mirror: &'a Mirror) -> impl Iterator<Item = PortLink<'a>> {
+        (0..).zip(&self.all).filter_map(|(id, managed)| {
+            let index = managed.index()?;
+            Some(PortLink { id, index, link: mirror.links.get(&index)? })
         })
     }
 
@@ -122,8 +134,7 @@ impl Ports {
     pub fn next_to_poll(&mut self) -> Vec<u32> {
         let first = if self.last_polled < self.all.len() { self.last_polled } else { 0 };
         self.last_polled = first + POLLED_AT_A_TIME;
-        let some = self.all[first..].iter().take(POLLED_AT_A_TIME);
-        some.filter_map(|managed| Some(managed.port.interface.as_ref()?.index)).collect()
+        self.all[first..].iter().take(POLLED_AT_A_TIME).filter_map(ManagedPort::index).collect()
     }
 
     /// Reads the machine's sysctls and those of some interfaces, and tells the mirror of any change.
@@ -131,10 +142,8 @@ impl Ports {
         let machine = MachineSettings::read();
         let mut is_router = machine.forwarding;
         for managed in &mut self.all {
-            let index = managed.port.interface.as_ref().map(|interface| interface.index);
-            let wanted = index.filter(|&index| is_wanted(index));
-            if let Some((index, link)) =
-                wanted.and_then(|index| Some((index, mirror.links.get(&index)?)))
+            if let Some(index) = managed.index().filter(|&index| is_wanted(index))
+                && let Some(link) = mirror.links.get(&index)
             {
                 let settings = machine.read_interface(&link.name);
                 let before = std::mem::replace(&mut managed.settings, settings);
@@ -142,12 +151,11 @@ impl Ports {
                 let had_settings = std::mem::replace(&mut managed.has_settings, true);
                 let before = if had_settings { before } else { settings };
                 if (before.ipv6_mtu, before.has_ipv6) != (settings.ipv6_mtu, settings.has_ipv6) {
-                    mirror.doubt_ipv6_on(index);
+                    mirror.resync_ipv6_on(index);
                 }
-                mirror
-                    .export_harm
-                    .reset_links
-                    .extend((before.has_ipv6 != settings.has_ipv6).then_some(index));
+                if before.has_ipv6 != settings.has_ipv6 {
+                    mirror.export_drift.reset_links.push(index);
+                }
             }
             is_router =
                 [0, 1].map(|family| is_router[family] || managed.settings.kernel_forwards[family]);
@@ -159,14 +167,11 @@ impl Ports {
             [0, 1].map(|family| self.kernel_was_router[family] || is_router[family]);
         self.forwards_by_path_mtu = machine.forwards_by_path_mtu;
 
-        self.ignored
-            .iter_mut()
-            .for_each(|interfaces| interfaces.retain(|&index| !is_wanted(index)));
-        let silent = mirror
-            .links
-            .iter()
-            .filter(|&(&index, link)| link.up && !link.carrier && is_wanted(index));
-        for (&index, link) in silent {
+        for interfaces in &mut self.ignored {
+            interfaces.retain(|&index| !is_wanted(index));
+        }
+        let without_carrier = mirror.links.iter().filter(|(_, link)| link.up && !link.carrier);
+        for (&index, link) in without_carrier.filter(|&(&index, _)| is_wanted(index)) {
             let families =
                 self.ignored.iter_mut().zip(settings::ignores_routes_with_linkdown(&link.name));
             families.for_each(|(interfaces, ignores)| interfaces.extend(ignores.then_some(index)));
@@ -180,59 +185,55 @@ impl Ports {
         let Machine { follows_kernel, settings_serial, .. } = self.machine;
         let mut machine = Machine { follows_kernel, settings_serial, ..Machine::default() };
         let mut addresses = HashMap::<u32, Vec<OwnAddress>>::default();
-        mirror
-            .addresses
-            .iter()
-            .for_each(|&(index, address)| addresses.entry(index).or_default().push(address));
-        let with_vlan_0: HashSet<u32> = mirror
-            .links
-            .values()
-            .filter(|link| link.vlan_id == Some(0))
-            .filter_map(|link| link.parent)
-            .collect();
-        for (id, own) in (0..).zip(&mut self.all) {
-            let state =
-                match own.port.interface.as_ref().map(|interface| (interface.index, interface.mtu))
-                {
-                    Some((index, _)) if follows_kernel => {
-                        machine.port_of_interface.insert(index, id);
-                        PortState {
-                            addresses: addresses.remove(&index).unwrap_or_default(),
-                            has_vlan_0: with_vlan_0.contains(&index),
-                            ..own.follow(index, mirror, warnings)
-                        }
+        for &(index, address) in &mirror.addresses {
+            addresses.entry(index).or_default().push(address);
+        }
+        let vlans_0 = mirror.links.values().filter(|link| link.vlan_id == Some(0));
+        let with_vlan_0: HashSet<u32> = vlans_0.filter_map(|link| link.parent).collect();
+        for (id, managed) in (0..).zip(&mut self.all) {
+            let state = match managed.index() {
+                Some(index) if follows_kernel => {
+                    machine.port_of_interface.insert(index, id);
+                    PortState {
+                        addresses: addresses.remove(&index).unwrap_or_default(),
+                        has_vlan_0: with_vlan_0.contains(&index),
+                        ..managed.follow(index, mirror, warnings)
                     }
-                    // Static routes by an interface that is no longer a port are the kernel's to follow.
-                    None if follows_kernel && own.idle_interface(mirror).is_some() => PortState {
-                        interface: own.idle_interface(mirror),
-                        running: false,
-                        is_exit: false,
-                        ..PortState::made_up(&own.port.name)
-                    },
-                    interface => PortState {
-                        mtu: interface.map_or(u32::MAX, |(_, mtu)| mtu),
-                        running: own.port.has_peer().unwrap_or(own.port.is_open),
-                        ..PortState::made_up(&own.port.name)
-                    },
-                };
-            // Within a LAN, a flat address means something only on that port.
-            let NewIpPort { addresses, lan } = &own.newip;
-            let whole = addresses
-                .iter()
-                .map(|own| lan.as_ref().and_then(|lan| lan.complete(own)).unwrap_or(*own));
-            machine.own_newip.extend(whole);
-            // A kernel that is or was a router, but not for this port now, has been told so on purpose.
-            let is_closed = |family: usize| {
-                self.kernel_was_router[family] && !own.settings.kernel_forwards[family]
+                }
+                // The kernel forwards by the static routes of an interface that is no longer a port.
+                None if follows_kernel && managed.idle_interface(mirror).is_some() => PortState {
+                    interface: managed.idle_interface(mirror),
+                    running: false,
+                    is_exit: false,
+                    ..PortState::made_up(&managed.port.name)
+                },
+                _ => PortState {
+                    mtu: managed
+                        .port
+                        .interface
+                        .as_ref()
+                        .map_or(u32::MAX, |interface| interface.mtu),
+                    running: managed.port.has_peer().unwrap_or(managed.port.is_open),
+                    ..PortState::made_up(&managed.port.name)
+                },
             };
-            let is_unguarded = own.guarded_since.is_none() || self.are_predecessors;
+            // Within a LAN, a flat address means something only on that port.
+            let NewIpPort { addresses, lan } = &managed.newip;
+            let complete =
+                |&address| lan.as_ref().and_then(|lan| lan.complete(&address)).unwrap_or(address);
+            machine.own_newip.extend(addresses.iter().map(complete));
+            // If the kernel has been a router, forwarding is off on this port on purpose.
+            let is_disabled = |family: usize| {
+                self.kernel_was_router[family] && !managed.settings.kernel_forwards[family]
+            };
+            let is_unguarded = managed.guarded_since.is_none() || self.held_by_predecessor;
             machine.ports.push(PortState {
-                newip: own.newip.clone(),
-                settings: own.settings,
-                loses_udp_gso: self.loses_udp_gso && own.port.has_peer().is_none(),
-                is_tun: own.port.interface.as_ref().is_some_and(|interface| interface.is_tun),
-                left_to_kernel: [0, 1].map(|family| is_unguarded || is_closed(family)),
-                guarded_since: own.guarded_since.unwrap_or(0),
+                newip: managed.newip.clone(),
+                settings: managed.settings,
+                loses_udp_gso: self.loses_udp_gso && managed.port.has_peer().is_none(),
+                is_tun: managed.is_tun(),
+                left_to_kernel: [0, 1].map(|family| is_unguarded || is_disabled(family)),
+                guarded_since: managed.guarded_since.unwrap_or(0),
                 ..state
             });
         }
@@ -240,8 +241,8 @@ impl Ports {
         let down = mirror.links.iter().filter(|(_, link)| !link.up);
         machine.down_interfaces.extend(down.map(|(&index, _)| index));
         machine.addresses.clone_from(&mirror.addresses);
-        for (_, own) in &machine.addresses {
-            if let IpAddr::V4(address) = own.address {
+        for (_, assigned) in &machine.addresses {
+            if let IpAddr::V4(address) = assigned.address {
                 machine.own_ipv4.insert(address.to_bits());
             }
         }
@@ -251,12 +252,11 @@ impl Ports {
 
 impl ManagedPort {
     fn new(port: Port, newip: NewIpPort) -> Self {
-        let settings = IpSettings::default();
         Self {
             port,
             newip,
-            condition: UP,
-            settings,
+            status: LinkStatus::Up,
+            settings: IpSettings::default(),
             has_settings: false,
             guarded_since: Some(0),
             closed_at: None,
@@ -264,13 +264,21 @@ impl ManagedPort {
         }
     }
 
+    /// The kernel's index of its interface.
+    fn index(&self) -> Option<u32> {
+        Some(self.port.interface.as_ref()?.index)
+    }
+
+    fn is_tun(&self) -> bool {
+        self.port.interface.as_ref().is_some_and(|interface| interface.is_tun)
+    }
+
     pub fn replace(&mut self, port: Port, needs_guard: bool) {
         *self = Self {
             closed_at: (!port.is_open).then(Instant::now),
-            last_interface: self.port.interface.as_ref().map(|interface| interface.index),
+            last_interface: self.index(),
             guarded_since: (!needs_guard).then_some(0),
-            // A new interface is seldom up yet, and that is no news.
-            condition: NEW,
+            status: LinkStatus::New,
             ..Self::new(port, std::mem::take(&mut self.newip))
         };
     }
@@ -284,20 +292,23 @@ impl ManagedPort {
 
     /// On an Ethernet link without ARP, the kernel makes neighbours up as it sends, and announces none.
     pub fn can_be_exit(&self, link: &Link) -> bool {
-        !link.is_noarp || self.port.interface.as_ref().is_some_and(|interface| interface.is_tun)
+        !link.is_noarp || self.is_tun()
     }
 
     /// The state of the kernel's interface with this index.
     fn follow(&mut self, index: u32, mirror: &Mirror, warnings: &mut Vec<String>) -> PortState {
         let link = mirror.links.get(&index);
-        let condition = match link {
-            // The coming and going of a peer is reported by itself.
-            Some(link) if link.up && (link.carrier || self.port.has_peer().is_some()) => UP,
-            _ if self.condition == NEW => NEW,
-            _ => "is down",
+        let status = match link {
+            // A memif peer's connection is reported separately, so its carrier is ignored here.
+            Some(link) if link.up && (link.carrier || self.port.has_peer().is_some()) => {
+                LinkStatus::Up
+            }
+            _ if self.status == LinkStatus::New => LinkStatus::New,
+            _ => LinkStatus::Down,
         };
-        if ![NEW, condition].contains(&std::mem::replace(&mut self.condition, condition)) {
-            warnings.push(format!("{} {condition}", self.port.name));
+        if ![LinkStatus::New, status].contains(&std::mem::replace(&mut self.status, status)) {
+            let word = if status == LinkStatus::Up { "up" } else { "down" };
+            warnings.push(format!("{} is {word}", self.port.name));
         }
         PortState {
             name: self.port.name.clone(),

@@ -8,8 +8,8 @@ use std::time::Instant;
 use foldhash::HashMap;
 use itertools::Itertools;
 
-use super::hop_ids::{Hop, HopIds};
-use super::routes::{self, Candidate, Ignored, KernelRoute, Rank, RouteEvent};
+use super::hop_ids::{HopIds, SharedHop};
+use super::routes::{self, Candidate, Ignored, KernelRoute, RouteEvent, RouteRank};
 use super::static_routes::StaticRoutes;
 use crate::addr::{Family, Prefix};
 use crate::forward::{Device, Target};
@@ -36,7 +36,7 @@ pub(crate) enum Origin {
     Static,
 }
 
-/// How the kernel's best route to a prefix stands against a static one.
+/// Whether the kernel's best route to a prefix wins over a static one.
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
 pub(super) enum Precedence {
     #[default]
@@ -48,9 +48,9 @@ pub(super) enum Precedence {
 }
 
 #[derive(Default)]
-struct Entry {
+struct PrefixEntry {
     candidates: Box<[Candidate]>,
-    best: Option<Hop>,
+    best: Option<SharedHop>,
     precedence: Precedence,
 }
 
@@ -59,6 +59,13 @@ pub(super) struct BestRoute {
     pub prefix: Prefix,
     pub hop: HopId,
     pub precedence: Precedence,
+}
+
+/// What the tables are to have for a prefix.
+struct Installed {
+    hop: Option<HopId>,
+    /// It is false for a neighbour's host route.
+    is_counted: bool,
 }
 
 /// The prefixes of one of the kernel's routes.
@@ -78,18 +85,18 @@ pub(super) struct PendingLoad {
 
 #[derive(Default)]
 pub(super) struct Rib {
-    entries: BTreeMap<Prefix, Entry>,
+    entries: BTreeMap<Prefix, PrefixEntry>,
     users: HashMap<Arc<KernelRoute>, Users>,
     pub statics: StaticRoutes,
     pub pending_load: Option<PendingLoad>,
     /// Routes to single neighbours. They only speed up what a shorter route says, so any other
     /// route to the address wins, and they are neither listed nor counted.
-    hosts: HashMap<Prefix, Hop>,
+    hosts: HashMap<Prefix, SharedHop>,
     /// The routes of the local table that are not for one address.
     local_networks: BTreeSet<Prefix>,
     /// The prefixes at which a static route meets one that [`Precedence::Conflicts`].
     pub conflicts: BTreeSet<Prefix>,
-    /// How many of the kernel's routes are [`Rank::Unfollowed`].
+    /// How many of the kernel's routes are [`RouteRank::Unfollowed`].
     pub unfollowed: usize,
     ignored: Ignored,
     /// The number of the last dump.
@@ -107,9 +114,9 @@ pub(super) struct Rib {
 /// The machine's own addresses come first; then static routes win a tie with the kernel's.
 fn winner<'a>(
     prefix: &Prefix,
-    entry: Option<&'a Entry>,
-    static_hop: Option<&'a Hop>,
-) -> Option<(Origin, &'a Hop)> {
+    entry: Option<&'a PrefixEntry>,
+    static_hop: Option<&'a SharedHop>,
+) -> Option<(Origin, &'a SharedHop)> {
     let best = entry.and_then(|entry| Some((entry.precedence, entry.best.as_ref()?)));
     match (best, static_hop) {
         (Some((Precedence::Wins, hop)), _) => Some((Origin::Local, hop)),
@@ -125,7 +132,7 @@ impl Rib {
         self.winning_hop(prefix).map(|(origin, hop)| (origin, &hop.target))
     }
 
-    fn winning_hop(&self, prefix: &Prefix) -> Option<(Origin, &Hop)> {
+    fn winning_hop(&self, prefix: &Prefix) -> Option<(Origin, &SharedHop)> {
         winner(prefix, self.entries.get(prefix), self.statics.get(prefix))
     }
 
@@ -133,15 +140,16 @@ impl Rib {
     pub fn winners_from<'a>(
         &'a self,
         start: Bound<&Prefix>,
-    ) -> impl Iterator<Item = (Prefix, Origin, &'a Hop)> + use<'a> {
+    ) -> impl Iterator<Item = (Prefix, Origin, &'a SharedHop)> + use<'a> {
         let entries = self.entries.range((start, Bound::Unbounded));
         let statics = self.statics.iter_from(start);
-        let merged = entries.merge_join_by(statics, |(kernels, _), (ours, _)| (*kernels).cmp(ours));
+        let merged = entries.merge_join_by(statics, |(a, _), (b, _)| (*a).cmp(b));
         merged.filter_map(|routes| {
-            let (entry, ours) = routes.left_and_right();
-            let (prefix, static_hop) = ours.unzip();
-            let prefix = prefix.or_else(|| Some(entry?.0.clone()))?;
-            let (origin, hop) = winner(&prefix, entry.map(|(_, entry)| entry), static_hop)?;
+            let (kernel_route, static_route) = routes.left_and_right();
+            let (kernel_prefix, entry) = kernel_route.unzip();
+            let (static_prefix, static_hop) = static_route.unzip();
+            let prefix = static_prefix.or_else(|| kernel_prefix.cloned())?;
+            let (origin, hop) = winner(&prefix, entry, static_hop)?;
             Some((prefix, origin, hop))
         })
     }
@@ -176,7 +184,7 @@ impl Rib {
     }
 
     /// Returns the target of the kernel's best route among `candidates`.
-    fn elect(
+    fn select_best(
         &self,
         prefix: &Prefix,
         candidates: &[Candidate],
@@ -186,12 +194,12 @@ impl Rib {
         let is_hidden = || {
             self.local_networks.iter().any(|network| network != prefix && network.contains(prefix))
         };
-        let precedence = match candidates.iter().any(|candidate| candidate.route.resists_export) {
+        let precedence = match candidates.iter().any(|candidate| candidate.route.blocks_export) {
             true => Precedence::Conflicts,
             false => Precedence::Yields,
         };
         match routes::choose(prefix, candidates, ignored) {
-            Some((Rank::Local(_), target)) => (Some(target), Precedence::Wins),
+            Some((RouteRank::Local(_), target)) => (Some(target), Precedence::Wins),
             Some((_, target)) if is_hidden() => {
                 (Some(Arc::new(Target::Contested(target))), precedence)
             }
@@ -200,7 +208,7 @@ impl Rib {
         }
     }
 
-    pub fn acquire(&mut self, target: Arc<Target>) -> Hop {
+    pub fn acquire(&mut self, target: Arc<Target>) -> SharedHop {
         let (hop, is_new) = self.hops.acquire(target);
         if is_new {
             self.edits.push(Edit::Define(hop.id, hop.target.clone()));
@@ -208,28 +216,28 @@ impl Rib {
         hop
     }
 
-    /// What the tables are to have for `prefix`, and whether that is a route that counts.
-    fn installed(&self, prefix: &Prefix) -> (Option<HopId>, bool) {
+    fn installed(&self, prefix: &Prefix) -> Installed {
         let winner = self.winning_hop(prefix).map(|(_, hop)| hop);
-        (winner.or_else(|| self.hosts.get(prefix)).map(|hop| hop.id), winner.is_some())
+        let hop = winner.or_else(|| self.hosts.get(prefix)).map(|hop| hop.id);
+        Installed { hop, is_counted: winner.is_some() }
     }
 
-    /// Lets `change` alter any route to `prefix`, and records what follows. It returns the hop that
-    /// it has put out of use.
-    fn change(&mut self, prefix: &Prefix, change: impl FnOnce(&mut Self) -> Option<Hop>) {
+    /// Runs `change`, which may alter any route to `prefix` and returns the hop that it replaced.
+    /// Records the resulting edit, then releases that hop.
+    fn change(&mut self, prefix: &Prefix, change: impl FnOnce(&mut Self) -> Option<SharedHop>) {
         let before = self.installed(prefix);
         let unused = change(self);
         self.record(prefix, before);
         unused.inspect(|hop| self.hops.release(hop));
     }
 
-    fn record(&mut self, prefix: &Prefix, (before, counted): (Option<HopId>, bool)) {
-        let (hop, counts) = self.installed(prefix);
-        if hop != before {
+    fn record(&mut self, prefix: &Prefix, before: Installed) {
+        let Installed { hop, is_counted } = self.installed(prefix);
+        if hop != before.hop {
             self.edits.push(Edit::Route(Update { prefix: prefix.clone(), hop }));
         }
         let count = &mut self.counts[prefix.family() as usize];
-        *count = *count + usize::from(counts) - usize::from(counted);
+        *count = *count + usize::from(is_counted) - usize::from(before.is_counted);
         if self.statics.get(prefix).is_some() && self.precedence(prefix) == Precedence::Conflicts {
             self.conflicts.insert(prefix.clone());
         } else {
@@ -250,13 +258,13 @@ impl Rib {
             change(&mut candidates);
             candidates.iter_mut().for_each(|new| rib.add_user(&mut new.route, prefix));
             old.candidates.iter().for_each(|old| rib.remove_user(&old.route, prefix));
-            let (target, precedence) = rib.elect(prefix, &candidates);
+            let (target, precedence) = rib.select_best(prefix, &candidates);
             is_local = precedence == Precedence::Wins;
             let best = target.map(|target| rib.acquire(target));
             if candidates.is_empty() {
                 rib.entries.remove(prefix);
             } else {
-                let entry = Entry { candidates: candidates.into(), best, precedence };
+                let entry = PrefixEntry { candidates: candidates.into(), best, precedence };
                 rib.entries.insert(prefix.clone(), entry);
             }
             old.best
@@ -269,22 +277,15 @@ impl Rib {
             let later = self.entries.range(prefix..).map(|(inner, _)| inner);
             let within: Vec<_> =
                 later.take_while(|inner| prefix.contains(inner)).cloned().collect();
-            within.iter().for_each(|inner| self.elect_again(inner));
+            within.iter().for_each(|inner| self.edit(inner, |_| {}));
         }
-    }
-
-    fn elect_again(&mut self, prefix: &Prefix) {
-        self.edit(prefix, |_| {});
     }
 
     /// Makes `route` the shared copy of itself.
     fn add_user(&mut self, route: &mut Arc<KernelRoute>, prefix: &Prefix) {
-        self.next_expiry = self
-            .next_expiry
-            .into_iter()
-            .chain(route.expires.filter(|&end| end > Instant::now()))
-            .min();
-        self.unfollowed += usize::from(matches!(route.rank, Rank::Unfollowed(_)));
+        let expiry = route.expires.filter(|&end| end > Instant::now());
+        self.next_expiry = self.next_expiry.into_iter().chain(expiry).min();
+        self.unfollowed += usize::from(matches!(route.rank, RouteRank::Unfollowed(_)));
         let slot = self.users.entry(route.clone());
         *route = slot.key().clone();
         let users = slot.or_insert(Users { count: 0, few: Some(Vec::new()) });
@@ -295,17 +296,17 @@ impl Rib {
 
     fn remove_user(&mut self, route: &Arc<KernelRoute>, prefix: &Prefix) {
         let Some(users) = self.users.get_mut(route) else { return };
-        self.unfollowed -= usize::from(matches!(route.rank, Rank::Unfollowed(_)));
+        self.unfollowed -= usize::from(matches!(route.rank, RouteRank::Unfollowed(_)));
         users.count -= 1;
         if let Some(few) = &mut users.few {
-            few.iter().position(|user| user == prefix).map(|known| few.swap_remove(known));
+            few.iter().position(|user| user == prefix).map(|at| few.swap_remove(at));
         }
         if users.count == 0 {
             self.users.remove(route);
         }
     }
 
-    /// For when ports, neighbours or next-hop objects have changed under the routes.
+    /// Has the affected hops resolved again, after ports, neighbours or next-hop objects changed.
     pub fn redefine_hops(&mut self, is_affected: impl Fn(&Target) -> bool) {
         let affected = self.hops.iter().filter(|(_, target)| is_affected(target));
         self.edits.extend(affected.map(|(id, target)| Edit::Define(id, target.clone())));
@@ -333,79 +334,69 @@ impl Rib {
     ) {
         let family = prefix.family();
         let seen = self.dump;
-        self.edit(&prefix, |all| match present {
+        self.edit(&prefix, |candidates| match present {
             true => {
                 let new =
                     routes.into_iter().map(|route| Candidate { route: Arc::new(route), seen });
-                routes::add(all, new.collect(), placing, family);
+                routes::add(candidates, new.collect(), placing, family);
             }
-            false => routes::remove(all, &routes, family),
+            false => routes::remove(candidates, &routes, family),
         });
     }
 
     /// The prefixes that have a route for which `test` holds.
-    pub fn prefixes_with(&self, test: impl Fn(&KernelRoute) -> bool) -> Vec<Prefix> {
-        let lists = self
-            .users
-            .iter()
-            .filter(|(route, _)| test(route))
-            .map(|(_, users)| users.few.as_deref());
-        lists.collect::<Option<Vec<_>>>().map(|lists| lists.concat()).unwrap_or_else(|| {
-            let passes =
-                |entry: &Entry| entry.candidates.iter().any(|candidate| test(&candidate.route));
-            let all = self.entries.iter().filter(|(_, entry)| passes(entry));
-            all.map(|(prefix, _)| prefix.clone()).collect()
+    fn prefixes_with(&self, test: impl Fn(&KernelRoute) -> bool) -> Vec<Prefix> {
+        let matching = self.users.iter().filter(|(route, _)| test(route));
+        let lists: Option<Vec<_>> = matching.map(|(_, users)| users.few.as_deref()).collect();
+        lists.map(|lists| lists.concat()).unwrap_or_else(|| {
+            let passes = |entry: &PrefixEntry| {
+                entry.candidates.iter().any(|candidate| test(&candidate.route))
+            };
+            let entries = self.entries.iter().filter(|(_, entry)| passes(entry));
+            entries.map(|(prefix, _)| prefix.clone()).collect()
         })
     }
 
     /// Lets `change` alter the kernel's routes to each prefix that has one for which `test` holds.
-    pub fn rework(
+    pub fn edit_matching(
         &mut self,
         test: impl Fn(&KernelRoute) -> bool,
         mut change: impl FnMut(&mut Vec<Candidate>, Family),
     ) {
         for prefix in self.prefixes_with(test) {
-            self.edit(&prefix, |all| change(all, prefix.family()));
+            self.edit(&prefix, |candidates| change(candidates, prefix.family()));
         }
     }
 
     /// The routes of one family that the last dump did not list, and no event has announced since.
     pub fn unseen(&self, family: Family) -> Vec<(Prefix, Arc<KernelRoute>)> {
-        let all = self.entries.iter().filter(|(prefix, _)| prefix.family() == family);
-        all.flat_map(|(prefix, entry)| {
-            entry.candidates.iter().map(move |candidate| (prefix, candidate))
-        })
-        .filter(|(_, candidate)| candidate.seen != self.dump)
-        .map(|(prefix, candidate)| (prefix.clone(), candidate.route.clone()))
-        .collect()
+        let mut unseen = Vec::new();
+        for (prefix, entry) in self.entries.iter().filter(|(prefix, _)| prefix.family() == family) {
+            let old = entry.candidates.iter().filter(|candidate| candidate.seen != self.dump);
+            unseen.extend(old.map(|candidate| (prefix.clone(), candidate.route.clone())));
+        }
+        unseen
     }
 
     pub fn set_ignored(&mut self, ignored: Ignored) {
-        let changed: Vec<u32> = ignored
-            .iter()
-            .zip(&self.ignored)
-            .flat_map(|(new, old)| new.symmetric_difference(old))
-            .copied()
-            .collect();
+        let by_family = ignored.iter().zip(&self.ignored);
+        let changed = by_family.flat_map(|(new, old)| new ^ old).collect_vec();
         self.ignored = ignored;
         if !changed.is_empty() {
-            self.rework(
-                |route| changed.iter().any(|&index| route.uses_interface(index)),
+            self.edit_matching(
+                |route| changed.iter().any(|&id| route.uses_interface(id)),
                 |_, _| {},
             );
         }
     }
 
-    /// Passes over the routes whose time is up. The kernel announces that only much later.
+    /// Stops using the routes that have expired. The kernel announces that only much later.
     pub fn expire(&mut self) {
         let now = Instant::now();
         if self.next_expiry.is_some_and(|end| end <= now) {
-            self.next_expiry = self
-                .kernel_routes()
-                .filter_map(|route| route.expires)
-                .filter(|&end| end > now)
-                .min();
-            self.rework(|route| route.expires.is_some_and(|end| end <= now), |_, _| {});
+            let expiries = self.kernel_routes().filter_map(|route| route.expires);
+            self.next_expiry = expiries.filter(|&end| end > now).min();
+            self.edit_matching(|route| route.expires.is_some_and(|end| end <= now), |_, _| {});
         }
     }
 
@@ -439,7 +430,7 @@ impl Rib {
         touched.extend(self.hosts.keys().cloned());
         for prefix in touched {
             let hop = built.get(&prefix);
-            self.record(&prefix, (hop, hop.is_some()));
+            self.record(&prefix, Installed { hop, is_counted: hop.is_some() });
         }
         self.release_all(&replaced);
         replaced
@@ -451,7 +442,7 @@ mod tests {
     use super::*;
     use crate::control::routes::Placing::{self, Dumped, First, Last, Replace};
 
-    fn by(index: u32, rank: Rank) -> KernelRoute {
+    fn by(index: u32, rank: RouteRank) -> KernelRoute {
         KernelRoute::plain(rank, Target::single(Device::Interface(index), None))
     }
 
@@ -463,14 +454,10 @@ mod tests {
         routes: &[KernelRoute],
     ) -> Vec<u32> {
         let prefix: Prefix = prefix.parse().unwrap();
-        let event = RouteEvent {
-            prefix: prefix.clone(),
-            routes: routes.into(),
-            placing: placing.unwrap_or(Last),
-            protocol: 0,
-        };
-        rib.follow(placing.is_some(), event);
-        let paths = match rib.winner(&prefix).map(|winner| &**winner.1) {
+        let (present, placing) = (placing.is_some(), placing.unwrap_or(Last));
+        let routes = routes.into();
+        rib.follow(present, RouteEvent { prefix: prefix.clone(), routes, placing, protocol: 0 });
+        let paths = match rib.winner(&prefix).map(|(_, target)| &**target) {
             Some(Target::Contested(likeliest)) => likeliest.paths(),
             winner => winner.map_or(&[][..], Target::paths),
         };
@@ -481,27 +468,27 @@ mod tests {
     fn the_best_ipv4_route_wins_and_ids_are_reused() {
         let mut rib = Rib::default();
         let prefix = "198.18.0.0/15";
-        let twin = KernelRoute { details: 1, ..by(4, Rank::Main(10)) };
+        let twin = KernelRoute { details: 1, ..by(4, RouteRank::Main(10)) };
         for (placing, route, winner) in [
-            (Some(First), by(2, Rank::Main(20)), 2),
-            (Some(First), by(1, Rank::Main(10)), 1),
-            (Some(Last), by(3, Rank::Main(10)), 1),
-            (Some(First), by(4, Rank::Main(10)), 4),
+            (Some(First), by(2, RouteRank::Main(20)), 2),
+            (Some(First), by(1, RouteRank::Main(10)), 1),
+            (Some(Last), by(3, RouteRank::Main(10)), 1),
+            (Some(First), by(4, RouteRank::Main(10)), 4),
             (Some(Last), twin.clone(), 4),
-            (Some(Replace), by(5, Rank::Main(10)), 5),
-            (None, by(5, Rank::Main(10)), 1),
-            (None, by(1, Rank::Main(10)), 3),
-            (None, by(3, Rank::Main(10)), 4),
-            (None, by(4, Rank::Main(10)), 4),
+            (Some(Replace), by(5, RouteRank::Main(10)), 5),
+            (None, by(5, RouteRank::Main(10)), 1),
+            (None, by(1, RouteRank::Main(10)), 3),
+            (None, by(3, RouteRank::Main(10)), 4),
+            (None, by(4, RouteRank::Main(10)), 4),
             (None, twin, 2),
-            (Some(First), by(6, Rank::Unfollowed(0)), 2),
+            (Some(First), by(6, RouteRank::Unfollowed(0)), 2),
         ] {
             assert_eq!(follow(&mut rib, prefix, placing, &[route]), [winner]);
         }
-        rib.set_static(&prefix.parse().unwrap(), Some(by(7, Rank::Main(0)).target));
-        assert_eq!(follow(&mut rib, prefix, Some(First), &[by(8, Rank::Main(0))]), [7]);
-        assert_eq!(follow(&mut rib, prefix, Some(First), &[by(9, Rank::Local(0))]), [9]);
-        rib.rework(|_| true, |all, _| all.clear());
+        rib.set_static(&prefix.parse().unwrap(), Some(by(7, RouteRank::Main(0)).target));
+        assert_eq!(follow(&mut rib, prefix, Some(First), &[by(8, RouteRank::Main(0))]), [7]);
+        assert_eq!(follow(&mut rib, prefix, Some(First), &[by(9, RouteRank::Local(0))]), [9]);
+        rib.edit_matching(|_| true, |candidates, _| candidates.clear());
         rib.set_static(&prefix.parse().unwrap(), None);
         assert_eq!((rib.counts, rib.hops.iter().count()), ([0; 3], 0));
         let is_low = |edit: &Edit| !matches!(edit, Edit::Define(id, _) if id.index() > 3);
@@ -513,8 +500,8 @@ mod tests {
     fn ipv6_paths_join_and_preference_carrier_and_age_decide() {
         let mut rib = Rib::default();
         let prefix = "2001:db8::/32";
-        let path = |index| KernelRoute { shares_flows: true, ..by(index, Rank::Main(1024)) };
-        let high = KernelRoute { preference: 1, ..by(4, Rank::Main(1024)) };
+        let path = |index| KernelRoute { shares_flows: true, ..by(index, RouteRank::Main(1024)) };
+        let high = KernelRoute { preference: 1, ..by(4, RouteRank::Main(1024)) };
         assert_eq!(follow(&mut rib, prefix, Some(Last), &[path(1)]), [1]);
         assert_eq!(follow(&mut rib, prefix, Some(Last), &[path(2), path(1)]), [1, 2]);
         assert_eq!(follow(&mut rib, prefix, Some(Last), std::slice::from_ref(&high)), [4]);
@@ -530,7 +517,7 @@ mod tests {
     fn a_dump_puts_routes_in_its_order_and_shows_those_that_have_gone() {
         let mut rib = Rib::default();
         let prefix = "198.18.0.0/15";
-        let route = |index| [by(index, Rank::Main(0))];
+        let route = |index| [by(index, RouteRank::Main(0))];
         (1..4).for_each(|index| _ = follow(&mut rib, prefix, Some(Last), &route(index)));
         rib.dump += 1;
         for index in [3, 4, 3, 1] {

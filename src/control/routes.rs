@@ -18,19 +18,19 @@ pub(super) fn export_metric(family: Family) -> u32 {
     u32::from(family == Family::Ipv6)
 }
 
-/// The least wins. Each holds the route's metric.
+/// The lowest wins. Each holds the route's metric.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum Rank {
+pub(super) enum RouteRank {
     Local(u32),
     Main(u32),
     /// It selects by source or type of service, or is in the table `default`, and so never wins.
     Unfollowed(u32),
 }
 
-/// It has no prefix, so that a million routes share a few of these.
+/// A route without its prefix, so that a million prefixes can share a few of these.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
 pub(super) struct KernelRoute {
-    pub rank: Rank,
+    pub rank: RouteRank,
     /// With all its paths. An IPv6 route has at most one.
     pub target: Arc<Target>,
     /// The interfaces whose paths are dead, and may revive.
@@ -49,26 +49,24 @@ pub(super) struct KernelRoute {
     /// IPv6 only: among routes of one rank, the highest wins.
     pub preference: i8,
     pub expires: Option<Instant>,
-    /// A static route cannot be put before it: it is another fibline's, or IPv6 at the lowest metric.
-    pub resists_export: bool,
+    /// No exported route can precede it: it is another fibline's, or IPv6 at the lowest metric.
+    pub blocks_export: bool,
 }
 
 impl KernelRoute {
-    pub fn plain(rank: Rank, target: Target) -> Self {
-        let (dead, interface, source, details, shares_flows, preference, expires) =
-            Default::default();
+    pub fn plain(rank: RouteRank, target: Target) -> Self {
         Self {
             rank,
             target: Arc::new(target),
-            dead,
+            dead: Box::default(),
             unflagged: Box::default(),
-            interface,
-            source,
-            details,
-            shares_flows,
-            preference,
-            expires,
-            resists_export: false,
+            interface: None,
+            source: None,
+            details: 0,
+            shares_flows: false,
+            preference: 0,
+            expires: None,
+            blocks_export: false,
         }
     }
 
@@ -77,19 +75,25 @@ impl KernelRoute {
         let ends = |path: &TargetPath| (path.device, path.gateway);
         (self.rank, self.details, self.interface) == (other.rank, other.details, other.interface)
             && match (family, &*self.target, &*other.target) {
-                (Family::Ipv4, own, theirs) => own == theirs && self.source == other.source,
-                (_, Target::Paths(own), Target::Paths(theirs)) => {
-                    own.iter().map(ends).eq(theirs.iter().map(ends))
+                (Family::Ipv4, a, b) => a == b && self.source == other.source,
+                (_, Target::Paths(a), Target::Paths(b)) => {
+                    a.iter().map(ends).eq(b.iter().map(ends))
                 }
-                (_, Target::Object { id: own, .. }, Target::Object { id: theirs, .. }) => {
-                    own == theirs
-                }
-                (_, own, theirs) => own == theirs,
+                (_, Target::Object { id: a, .. }, Target::Object { id: b, .. }) => a == b,
+                (_, a, b) => a == b,
             }
     }
 
     pub fn uses_interface(&self, index: u32) -> bool {
         self.interface == Some(index) || self.target.uses_interface(index)
+    }
+
+    pub fn path_interfaces(&self) -> impl Iterator<Item = u32> {
+        self.target.paths().iter().filter_map(|path| path.device.interface())
+    }
+
+    pub fn has_gateway(&self) -> bool {
+        self.target.paths().iter().any(|path| path.gateway.is_some())
     }
 
     /// Whether the kernel holds on to it when one of its interfaces goes down.
@@ -118,6 +122,12 @@ pub(super) struct RouteEvent {
     pub protocol: u8,
 }
 
+impl RouteEvent {
+    pub fn single(prefix: Prefix, route: KernelRoute) -> Self {
+        Self { prefix, routes: vec![route], placing: Placing::Last, protocol: libc::RTPROT_UNSPEC }
+    }
+}
+
 #[derive(Clone)]
 pub(super) struct Candidate {
     pub route: Arc<KernelRoute>,
@@ -127,31 +137,39 @@ pub(super) struct Candidate {
 
 /// Adds the routes of one event to those of its prefix, which are in the kernel's order. An event
 /// that is heard again after a dump changes nothing.
-pub(super) fn add(all: &mut Vec<Candidate>, new: Vec<Candidate>, placing: Placing, family: Family) {
+pub(super) fn add(
+    routes: &mut Vec<Candidate>,
+    new: Vec<Candidate>,
+    placing: Placing,
+    family: Family,
+) {
     let Some(first) = new.first().map(|candidate| candidate.route.clone()) else { return };
-    let of_rank = |all: &[Candidate]| {
-        all.partition_point(|own| own.route.rank < first.rank)
-            ..all.partition_point(|own| own.route.rank <= first.rank)
+    let of_rank = |routes: &[Candidate]| {
+        routes.partition_point(|other| other.route.rank < first.rank)
+            ..routes.partition_point(|other| other.route.rank <= first.rank)
     };
-    let find = |all: &[Candidate], route: &KernelRoute| {
-        all.iter().position(|own| own.route.is_same(route, family))
+    let find = |routes: &[Candidate], route: &KernelRoute| {
+        routes.iter().position(|other| other.route.is_same(route, family))
     };
     let mut place = match placing {
-        Placing::First => of_rank(all).start,
-        Placing::Dumped => of_rank(all)
-            .rfind(|&n| all[n].seen == new[0].seen)
-            .map_or(of_rank(all).start, |n| n + 1),
-        _ => of_rank(all).end,
+        Placing::First => of_rank(routes).start,
+        Placing::Dumped => of_rank(routes)
+            .rfind(|&n| routes[n].seen == new[0].seen)
+            .map_or(of_rank(routes).start, |n| n + 1),
+        _ => of_rank(routes).end,
     };
-    if placing == Placing::Replace && (first.shares_flows || find(all, &first).is_none()) {
+    if placing == Placing::Replace && (first.shares_flows || find(routes, &first).is_none()) {
         // IPv6 prefers to replace a route of the same sort, and takes all its paths with it.
-        let rivals = of_rank(all).filter(|&n| {
-            !matches!(first.rank, Rank::Unfollowed(_)) || all[n].route.details == first.details
+        let replaceable = of_rank(routes).filter(|&n| {
+            !matches!(first.rank, RouteRank::Unfollowed(_))
+                || routes[n].route.details == first.details
         });
-        if let Some(old) = rivals.min_by_key(|&n| all[n].route.shares_flows != first.shares_flows) {
-            let with_siblings = all.remove(old).route.shares_flows;
-            all.retain(|own| {
-                !(with_siblings && own.route.shares_flows && own.route.rank == first.rank)
+        if let Some(old) =
+            replaceable.min_by_key(|&n| routes[n].route.shares_flows != first.shares_flows)
+        {
+            let with_siblings = routes.remove(old).route.shares_flows;
+            routes.retain(|other| {
+                !(with_siblings && other.route.shares_flows && other.route.rank == first.rank)
             });
             place = old;
         }
@@ -159,30 +177,33 @@ pub(super) fn add(all: &mut Vec<Candidate>, new: Vec<Candidate>, placing: Placin
     // The announcement of a new IPv6 path lists the older ones with the new one's attributes.
     let lists_siblings = placing == Placing::Last && new.len() > 1;
     for (n, mut candidate) in new.into_iter().enumerate() {
-        match find(all, &candidate.route) {
-            Some(known) if placing == Placing::Dumped && known >= place => {
-                let before = all.remove(known).route;
+        match find(routes, &candidate.route) {
+            Some(at) if placing == Placing::Dumped && at >= place => {
+                let before = routes.remove(at).route;
                 // A dump gives every path the attributes of the first.
                 if n > 0 {
                     let dead = candidate.route.dead.clone();
                     candidate.route = Arc::new(KernelRoute { dead, ..KernelRoute::clone(&before) });
                 }
             }
-            Some(known) => {
-                let route = if lists_siblings { all[known].route.clone() } else { candidate.route };
-                all[known] = Candidate { route, seen: candidate.seen };
+            Some(at) => {
+                let route = if lists_siblings { routes[at].route.clone() } else { candidate.route };
+                routes[at] = Candidate { route, seen: candidate.seen };
                 continue;
             }
             None => {}
         }
-        all.insert(place, candidate);
+        routes.insert(place, candidate);
         place += 1;
     }
 }
 
-pub(super) fn remove(all: &mut Vec<Candidate>, gone: &[KernelRoute], family: Family) {
+pub(super) fn remove(routes: &mut Vec<Candidate>, gone: &[KernelRoute], family: Family) {
     for route in gone {
-        all.iter().position(|own| own.route.is_same(route, family)).map(|known| all.remove(known));
+        routes
+            .iter()
+            .position(|other| other.route.is_same(route, family))
+            .map(|at| routes.remove(at));
     }
 }
 
@@ -192,9 +213,9 @@ pub(super) type Ignored = [HashSet<u32>; 2];
 /// What the kernel would choose among the routes to a prefix.
 pub(super) fn choose(
     prefix: &Prefix,
-    all: &[Candidate],
+    routes: &[Candidate],
     ignored: &HashSet<u32>,
-) -> Option<(Rank, Arc<Target>)> {
+) -> Option<(RouteRank, Arc<Target>)> {
     let usable = |route: &KernelRoute| {
         if route.expires.is_some_and(|end| end <= Instant::now()) {
             return None;
@@ -217,9 +238,9 @@ pub(super) fn choose(
             route.target.paths().iter().filter(|path| is_alive(path)).cloned().collect();
         (!alive.is_empty()).then(|| Arc::new(Target::Paths(alive)))
     };
-    let mut ranks = all.chunk_by(|a, b| a.route.rank == b.route.rank);
+    let mut ranks = routes.chunk_by(|a, b| a.route.rank == b.route.rank);
     ranks.find_map(|equals| {
-        if let Rank::Unfollowed(_) = equals[0].route.rank {
+        if let RouteRank::Unfollowed(_) = equals[0].route.rank {
             return None;
         }
         let with_target =
@@ -235,7 +256,7 @@ pub(super) fn choose(
         };
         // Among IPv6 routes that share no flows, Linux also weighs the interface that a packet came
         // by, and multipath routes and next-hop objects in ways that its listing does not show.
-        let is_rival = |(route, other): &(Arc<KernelRoute>, Arc<Target>)| {
+        let competes = |(route, other): &(Arc<KernelRoute>, Arc<Target>)| {
             let is_part = route.shares_flows && best.shares_flows;
             let is_weighed = route.preference == best.preference
                 || has_several_paths
@@ -244,8 +265,8 @@ pub(super) fn choose(
         };
         let is_contested = prefix.family() == Family::Ipv6
             && !prefix.is_link_local()
-            && !(*target == Target::Local && matches!(best.rank, Rank::Local(_)))
-            && usable.iter().any(is_rival);
+            && !(*target == Target::Local && matches!(best.rank, RouteRank::Local(_)))
+            && usable.iter().any(competes);
         Some((best.rank, if is_contested { Arc::new(Target::Contested(target)) } else { target }))
     })
 }

@@ -60,16 +60,14 @@ impl MachineSettings {
         }
     }
 
-    /// Reads an interface's own, and gives what is in force there.
+    /// The settings in force on an interface, from its sysctls and the machine's.
     pub fn read_interface(&self, interface: &[u8]) -> IpSettings {
         let has_ipv6 = read("ipv6", interface, "disable_ipv6") == Some(0);
         let forwards_ipv6 = self.forwarding[1] || is_on("ipv6", interface, "force_forwarding");
+        let rp_filter = read("ipv4", interface, "rp_filter").unwrap_or(0);
         IpSettings {
             kernel_forwards: [is_on("ipv4", interface, "forwarding"), forwards_ipv6 && has_ipv6],
-            reverse_path: match read("ipv4", interface, "rp_filter")
-                .unwrap_or(0)
-                .max(self.rp_filter)
-            {
+            reverse_path: match rp_filter.max(self.rp_filter) {
                 1 => ReversePath::Strict,
                 0 => ReversePath::Any,
                 _ => ReversePath::Loose,
@@ -93,7 +91,7 @@ pub(super) fn answers_any_arp(interface: &[u8]) -> bool {
     greater("ipv4", interface, "arp_ignore") == 0 && greater("ipv4", interface, "arp_filter") == 0
 }
 
-/// Before Linux 6.2 they drop such a packet, since their offload header cannot describe it.
+/// Before Linux 6.2, a packet socket's offload header cannot describe a UDP GSO packet.
 pub(super) fn packet_sockets_lose_udp_gso() -> bool {
     let system = rustix::system::uname();
     let release = system.release().to_string_lossy();

@@ -7,20 +7,20 @@ use std::time::Instant;
 use itertools::Itertools;
 
 use super::claims::Claims;
-use super::discovery::Discovery;
+use super::discovery::NewIpNeighbours;
 use super::events::Link;
 use super::export::{Export, ExportSocket};
 use super::guard::Scope;
 use super::handover::{Handover, PreparedGuard};
+use super::hotplug::Hotplug;
 use super::icmp_errors::IcmpErrors;
-use super::kernel::Kernel;
-use super::load::{MergedRoutes, set_loaded_hop};
+use super::kernel::KernelSync;
+use super::load::MergedRoutes;
 use super::mirror::Mirror;
 use super::ports::Ports;
 use super::rib::{Edit, PendingLoad};
-use super::roster::Roster;
 use super::routes::EXPORT_PROTOCOLS;
-use super::sources::Sources;
+use super::state::ControlState;
 use super::static_routes::RouteSource;
 use super::thread::{Control, KernelSide};
 use crate::addr::Prefix;
@@ -38,7 +38,7 @@ pub(crate) struct Predecessor {
     pub protocol: Option<u8>,
     /// Ends its forwarding, and returns the kernel's stamp up to which it took frames, or `None`
     /// if it had ended already. It fails if that router may still be forwarding.
-    pub relieve: Box<dyn FnOnce() -> Result<Option<u64>>>,
+    pub request_hand_over: Box<dyn FnOnce() -> Result<Option<u64>>>,
 }
 
 /// The static routes that a router starts with.
@@ -57,7 +57,7 @@ pub(crate) struct RouterSetup {
     pub wanted: Vec<PortSpec>,
     pub opener: PortOpener,
     pub predecessor: Option<Predecessor>,
-    /// The workers' cores are only a count, and may be changed for some that are free.
+    /// Only the number of the workers' cores was given, so the least used ones are chosen.
     pub any_cores: bool,
     pub routes: FirstRoutes,
     pub engine: BuildOptions,
@@ -71,7 +71,7 @@ pub(crate) struct RouterSetup {
 
 /// What a router has of the kernel before it has tables.
 pub(super) struct KernelAccess {
-    kernel: Kernel,
+    sync: KernelSync,
     claims: Claims,
     export: ExportSocket,
 }
@@ -127,10 +127,10 @@ impl KernelAccess {
     fn read_kernel(mirror: &mut Mirror, claims: Claims, protocol: u8) -> Result<Self> {
         *mirror = Mirror { export_protocol: Some(protocol), ..Mirror::default() };
         let opened = ExportSocket::open(protocol).and_then(|export| {
-            Ok((Kernel::start(mirror, export.id, export.batches.clone())?, export))
+            Ok((KernelSync::start(mirror, export.id, export.batches.clone())?, export))
         });
-        let (kernel, export) = opened.at("cannot read the kernel's tables")?;
-        Ok(Self { kernel, claims, export })
+        let (sync, export) = opened.at("cannot read the kernel's tables")?;
+        Ok(Self { sync, claims, export })
     }
 }
 
@@ -150,17 +150,17 @@ fn leftover_warnings(mirror: &Mirror) -> Vec<String> {
 
 /// Puts the static routes in force, and builds both copies of the tables.
 fn build_tables(
-    sources: &mut Sources,
+    state: &mut ControlState,
     routes: FirstRoutes,
     engine: &BuildOptions,
 ) -> Result<Publisher> {
     let mut load = PendingLoad::default();
     for (id, next_hop) in routes.loaded.hops_in_use() {
-        set_loaded_hop(&mut load.routes, id, sources.acquire(next_hop));
+        load.routes.set_loaded_hop(id, state.acquire(next_hop));
     }
     load.routes.loaded = Arc::new(routes.loaded);
     let mut merged = MergedRoutes::of_static(&load.routes);
-    let rib = &mut sources.mirror.rib;
+    let rib = &mut state.mirror.rib;
     rib.best_routes_from(Bound::Unbounded).for_each(|route| merged.add(route));
     // Building an engine from all its routes is quicker than adding them one by one.
     rib.edits.retain(|edit| matches!(edit, Edit::Define(..)));
@@ -168,15 +168,15 @@ fn build_tables(
     rib.pending_load = Some(load);
     rib.commit_load(&merged.routes, merged.conflicts);
     for (prefix, next_hop) in &routes.changes {
-        let target = next_hop.as_ref().map(|next_hop| Arc::new(sources.target_of(next_hop)));
-        sources.mirror.rib.set_static(prefix, target);
+        let target = next_hop.as_ref().map(|next_hop| Arc::new(state.target_of(next_hop)));
+        state.mirror.rib.set_static(prefix, target);
     }
     let mut changes = Vec::new();
-    sources.collect(&mut changes);
+    state.collect(&mut changes);
     let lowest = merged.routes.iter().unique_by(|&(_, hop)| hop);
     let lowest = lowest.map(|(prefix, hop)| Change::Route(Update { prefix, hop: Some(hop) }));
     let definitions = changes.iter().filter(|change| matches!(change, Change::Adjacency(..)));
-    sources.warn_of_strays(&definitions.cloned().chain(lowest).collect_vec());
+    state.warn_of_portless_routes(&definitions.cloned().chain(lowest).collect_vec());
     Publisher::new(|| {
         let mut tables = Tables::new(Fib::build(&merged.routes, engine)?);
         changes.iter().try_for_each(|change| tables.change(change))?;
@@ -198,134 +198,110 @@ impl Control {
         mirror: Mirror,
         mut access: Option<KernelAccess>,
     ) -> Result<Self> {
-        let RouterSetup {
-            mut ports,
-            wanted,
-            opener,
-            predecessor,
-            any_cores,
-            routes,
-            engine,
-            mut workers,
-            taps,
-            standalone,
-            bypass_policy,
-        } = setup;
+        let RouterSetup { mut ports, wanted, predecessor, routes, mut workers, .. } = setup;
         let mut queues: Vec<Vec<_>> = workers.options.cores.iter().map(|_| Vec::new()).collect();
         for (id, (port, _)) in (0..).zip(&mut ports) {
-            let each = queues.iter_mut().zip(port.queues.drain(..));
-            each.for_each(|(of_worker, queues)| of_worker.push((id, queues)));
+            for (of_worker, queues) in queues.iter_mut().zip(port.queues.drain(..)) {
+                of_worker.push((id, queues));
+            }
             if let Some(access) = access.as_mut().filter(|_| port.is_open) {
                 access.claims.claim_port(port)?;
             }
         }
-        let mut ports = Ports::new(ports, &mirror, !standalone)?;
-        ports.are_predecessors = predecessor.is_some();
-        let mut sources = Sources::new(mirror, ports);
-        sources.warnings = leftover_warnings(&sources.mirror);
-        let prepared = access.as_ref().map(|_| PreparedGuard::new(&mut sources)).transpose()?;
+        let mut ports = Ports::new(ports, &mirror, !setup.standalone)?;
+        ports.held_by_predecessor = predecessor.is_some();
+        let mut state = ControlState::new(mirror, ports);
+        state.warnings = leftover_warnings(&state.mirror);
+        let prepared = access.as_ref().map(|_| PreparedGuard::new(&mut state)).transpose()?;
         workers.gate = prepared.as_ref().map(|prepared| prepared.gate.clone());
-        sources.awaits_ports = wanted.iter().any(PortSpec::is_pattern);
-        let roster = Roster::new(opener, wanted);
+        state.awaits_ports = wanted.iter().any(PortSpec::is_pattern);
+        let hotplug = Hotplug::new(setup.opener, wanted);
         let added = routes.changes.iter().filter_map(|(_, next_hop)| next_hop.as_ref());
         let next_hops = routes.loaded.hops_in_use().map(|(_, next_hop)| next_hop).chain(added);
-        for name in roster.awaited_by(next_hops, &sources) {
-            sources.ports.reserve(&name, None);
+        for name in hotplug.awaited_by(next_hops, &state) {
+            state.ports.reserve(&name, None);
         }
         let route_source = routes.source;
-        let publisher = build_tables(&mut sources, routes, &engine)?;
-        if any_cores {
+        let publisher = build_tables(&mut state, routes, &setup.engine)?;
+        if setup.any_cores {
             workers.options.cores = least_used_cores(workers.options.cores.len());
         }
         let cores = workers.options.cores.clone();
-        let workers = Workers::start(workers, &publisher.active, queues, taps)?;
+        let workers = Workers::start(workers, &publisher.active, queues, setup.taps)?;
         let waker = Arc::new(Waker::new()?);
-        let mut export_socket = None;
-        let kernel =
-            access.zip(prepared).map(|(KernelAccess { kernel, claims, export }, prepared)| {
-                let handover = Handover::start(
-                    prepared,
-                    claims,
-                    &sources,
-                    &workers,
-                    waker.clone(),
-                    bypass_policy,
-                )?;
-                export_socket = Some(export);
-                Result::Ok(KernelSide { kernel, handover, export: None, errors: IcmpErrors::new() })
-            });
+        let (mut kernel, mut export_socket) = (None, None);
+        if let Some((KernelAccess { sync, claims, export }, guard)) = access.zip(prepared) {
+            let (waker, bypass) = (waker.clone(), setup.bypass_policy);
+            let handover = Handover::start(guard, claims, &state, &workers, waker, bypass)?;
+            kernel = Some(KernelSide { sync, handover, export: None, errors: IcmpErrors::new() });
+            export_socket = Some(export);
+        }
         let mut control = Self {
-            kernel: kernel.transpose()?,
+            kernel,
             workers,
             cores,
             has_predecessor: predecessor.is_some(),
-            is_relieved: false,
+            has_handed_over: false,
             is_starting: true,
-            news: roster.opener.news.clone(),
-            roster,
-            sources,
+            peer_events: hotplug.opener.news.clone(),
+            hotplug,
+            state,
             waker,
-            discovery: Discovery::default(),
+            discovery: NewIpNeighbours::default(),
             next_ageing: Instant::now(),
             publisher,
             scope: Scope::Table,
             route_source,
             route_serial: 0,
         };
-        control.take_the_traffic(predecessor, export_socket).map(|()| control)
+        control.begin_forwarding(predecessor, export_socket).map(|()| control)
     }
 
     /// The kernel or the last router has forwarded while the tables were built.
-    fn take_the_traffic(
+    fn begin_forwarding(
         &mut self,
         predecessor: Option<Predecessor>,
         export: Option<ExportSocket>,
     ) -> Result<()> {
-        self.sources.mirror.changed = true;
-        self.attend_to_all()?;
-        self.sources.awaits_ports = false;
+        self.state.mirror.changed = true;
+        self.wait_for_ports()?;
+        self.state.awaits_ports = false;
         let names = self.port_names();
-        let idle = self
-            .roster
-            .wanted
-            .iter()
-            .filter(|spec| spec.is_pattern() && !names.iter().any(|name| spec.matches(name)));
-        self.sources
-            .warnings
-            .extend(idle.map(|spec| format!("no interface matches {} yet", spec.name)));
-        // The last router's routes in the kernel stay its own until it has been relieved.
+        for spec in self.hotplug.wanted.iter().filter(|spec| spec.is_pattern()) {
+            if !names.iter().any(|name| spec.matches(name)) {
+                self.state.warnings.push(format!("no interface matches {} yet", spec.name));
+            }
+        }
+        // The last router's routes in the kernel stay its own until it has handed over.
         if let Some(predecessor) = predecessor {
             self.is_starting = false;
-            self.succeed(predecessor)?;
+            self.take_over_from(predecessor)?;
         }
         if let Some((side, socket)) = self.kernel.as_mut().zip(export) {
-            let has_leftovers = self.sources.mirror.has_exported_routes || self.has_predecessor;
+            let has_leftovers = self.state.mirror.has_exported_routes || self.has_predecessor;
             side.export = Some(Export::start(socket, has_leftovers)?);
         }
-        let receipt = self.export_all();
-        while !receipt.is_ready() {
+        let completion = self.export_all();
+        while !completion.is_ready() {
             self.step_within(Self::BRIEF_WAIT)?;
         }
         self.is_starting = false;
-        self.attend_to_all()
+        self.wait_for_ports()
     }
 
     /// Both routers get every frame. The kernel's stamp on it decides which of them forwards it.
-    fn succeed(&mut self, predecessor: Predecessor) -> Result<()> {
+    fn take_over_from(&mut self, predecessor: Predecessor) -> Result<()> {
         // All that takes time is done while the other still forwards.
         self.settle()?;
         self.workers.pause(true)?;
-        let since = (predecessor.relieve)()?
+        let since = (predecessor.request_hand_over)()?
             .map_or(self.workers.now(), |stamp| self.workers.time_of(stamp));
-        let ports = &mut self.sources.ports;
-        ports
-            .all
-            .iter_mut()
-            .filter_map(|port| port.guarded_since.as_mut())
-            .for_each(|time| *time = since);
-        ports.are_predecessors = false;
+        let ports = &mut self.state.ports;
+        let guarded = ports.all.iter_mut().filter_map(|port| port.guarded_since.as_mut());
+        guarded.for_each(|time| *time = since);
+        ports.held_by_predecessor = false;
         self.kernel.iter_mut().for_each(|side| side.handover.claims.inherited = None);
-        self.sources.mirror.changed = true;
+        self.state.mirror.changed = true;
         self.settle()?;
         self.workers.pause(false)
     }

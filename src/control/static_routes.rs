@@ -6,7 +6,7 @@ use std::sync::Arc;
 
 use itertools::{EitherOrBoth, Itertools};
 
-use super::hop_ids::Hop;
+use super::hop_ids::SharedHop;
 use crate::addr::Prefix;
 use crate::rib::{HopId, Routes};
 
@@ -25,17 +25,17 @@ pub(crate) enum RouteSource {
 pub(super) struct StaticRoutes {
     pub loaded: Arc<Routes>,
     /// By the index of a next hop of `loaded`, for those that a route uses.
-    pub loaded_hops: Arc<Vec<Option<Hop>>>,
+    pub loaded_hops: Arc<Vec<Option<SharedHop>>>,
     /// `None` withdraws a route of `loaded`.
-    pub changes: BTreeMap<Prefix, Option<Hop>>,
+    pub changes: BTreeMap<Prefix, Option<SharedHop>>,
 }
 
 impl StaticRoutes {
-    fn loaded_hop(&self, id: HopId) -> Option<&Hop> {
+    fn loaded_hop(&self, id: HopId) -> Option<&SharedHop> {
         self.loaded_hops.get(id.index())?.as_ref()
     }
 
-    pub fn get(&self, prefix: &Prefix) -> Option<&Hop> {
+    pub fn get(&self, prefix: &Prefix) -> Option<&SharedHop> {
         match self.changes.get(prefix) {
             Some(change) => change.as_ref(),
             None => self.loaded_hop(self.loaded.get(prefix)?),
@@ -46,7 +46,7 @@ impl StaticRoutes {
     pub fn iter_from<'a>(
         &'a self,
         start: Bound<&Prefix>,
-    ) -> impl Iterator<Item = (Prefix, &'a Hop)> + use<'a> {
+    ) -> impl Iterator<Item = (Prefix, &'a SharedHop)> + use<'a> {
         let changes = self.changes.range((start, Bound::Unbounded));
         let loaded = self.loaded.iter_from(start);
         let merged = loaded.merge_join_by(changes, |(loaded, _), (changed, _)| loaded.cmp(changed));
@@ -58,14 +58,19 @@ impl StaticRoutes {
         })
     }
 
+    pub fn set_loaded_hop(&mut self, id: HopId, hop: SharedHop) {
+        let hops = Arc::make_mut(&mut self.loaded_hops);
+        hops.resize(hops.len().max(id.index() + 1), None);
+        hops[id.index()] = Some(hop);
+    }
+
     /// One for each hop that has been acquired.
-    pub fn hops(&self) -> impl Iterator<Item = &Hop> {
+    pub fn hops(&self) -> impl Iterator<Item = &SharedHop> {
         self.loaded_hops.iter().chain(self.changes.values()).flatten()
     }
 
     pub fn has_ip_routes(&self) -> bool {
-        self.iter_from(Bound::Unbounded)
-            .next()
-            .is_some_and(|(prefix, _)| prefix.address().is_some())
+        let first = self.iter_from(Bound::Unbounded).next();
+        first.is_some_and(|(prefix, _)| prefix.address().is_some())
     }
 }

@@ -12,50 +12,49 @@ use std::time::Instant;
 use foldhash::HashSet;
 
 use super::guard::{LEASE_PERIOD, Lease};
-use super::policy::{Announcements, Cause, Changes, Reason, Surveyor, WatchedPort};
+use super::policy::{Announcements, Cause, Changes, PolicyScanner, Reason, WatchedPort};
 use crate::cpu::{Thread, spawn};
 use crate::error::{Place, Result};
 use crate::forward::{Gate, Progress, STALL_TIME};
 use crate::port::{Waker, wait_for_input};
 
-/// What changes without a word is read as often as the lease is renewed, unless that would take
-/// more than this share of the time.
+/// Policy without notifications is polled at each renewal, but for at most 1/200 of the time.
 const POLLING_SHARE: u32 = 200;
 
 /// What the supervisor and the control thread share. Neither holds it while it waits for anything.
 pub(super) struct Supervision {
     pub lease: Lease,
-    /// The policy as last surveyed, and the interfaces for which it was.
+    /// The policy as last scanned, and the interfaces for which it was.
     pub policy: Vec<Reason>,
-    pub surveyed: Arc<HashSet<u32>>,
+    pub scanned: Arc<HashSet<u32>>,
     /// It stays until the control thread has seen it.
     pub stall: Option<Reason>,
     pub stall_was_seen: bool,
     /// The interfaces whose sysctls the control thread has yet to read again.
     pub changed_settings: Vec<u32>,
-    /// It counts the announcements of those.
+    /// It counts the announcements of sysctl changes.
     pub settings_serial: u64,
     pub control_progress: Instant,
     /// Otherwise nothing is gained by leaving the traffic to the kernel after a stall.
     pub kernel_is_router: bool,
-    /// Ports to survey in the place of the present ones.
+    /// Ports to scan in the place of the present ones.
     new_ports: Option<Vec<WatchedPort>>,
     is_ending: bool,
 }
 
-struct Shared {
+struct SupervisorShared {
     state: Mutex<Supervision>,
     waker: Waker,
 }
 
-impl Shared {
+impl SupervisorShared {
     fn lock(&self) -> MutexGuard<'_, Supervision> {
         self.state.lock().unwrap_or_else(PoisonError::into_inner)
     }
 }
 
 /// All that the thread works with.
-pub(super) struct Watch {
+pub(super) struct SupervisorTask {
     pub announcements: Announcements,
     pub gate: Arc<Gate>,
     pub workers: Arc<Progress>,
@@ -66,20 +65,20 @@ pub(super) struct Watch {
 
 /// The control thread's end. Dropping it ends the thread, and then the lease.
 pub(super) struct Supervisor {
-    shared: Arc<Shared>,
+    shared: Arc<SupervisorShared>,
     ports: Vec<WatchedPort>,
     thread: Option<Thread<()>>,
 }
 
 impl Supervisor {
-    /// The first survey is done when this returns.
-    pub fn start(watch: Watch, lease: Lease, ports: Vec<WatchedPort>) -> Result<Self> {
-        let mut surveyor = Surveyor::open(watch.announcements.has_ipsec())
+    /// The first scan is done when this returns.
+    pub fn start(watch: SupervisorTask, lease: Lease, ports: Vec<WatchedPort>) -> Result<Self> {
+        let mut scanner = PolicyScanner::open(watch.announcements.has_ipsec())
             .at("cannot read the kernel's policy")?;
         let state = Supervision {
             lease,
             policy: Vec::new(),
-            surveyed: Arc::default(),
+            scanned: Arc::default(),
             stall: None,
             stall_was_seen: false,
             changed_settings: Vec::new(),
@@ -89,11 +88,11 @@ impl Supervisor {
             new_ports: Some(ports.clone()),
             is_ending: false,
         };
-        let shared = Arc::new(Shared { state: Mutex::new(state), waker: Waker::new()? });
-        watch.survey_new_ports(&mut surveyor, &shared);
-        let threads_share = shared.clone();
+        let shared = Arc::new(SupervisorShared { state: Mutex::new(state), waker: Waker::new()? });
+        watch.scan_new_ports(&mut scanner, &shared);
+        let for_thread = shared.clone();
         let thread = spawn("supervisor", move || {
-            watch.run(&mut surveyor, &threads_share);
+            watch.run(&mut scanner, &for_thread);
             Ok(())
         })?;
         Ok(Self { shared, ports, thread: Some(thread) })
@@ -103,7 +102,7 @@ impl Supervisor {
         self.shared.lock()
     }
 
-    /// Has the policy surveyed again if the ports are not those that it was surveyed for.
+    /// Has the policy scanned again if the ports are not those that it was scanned for.
     pub fn watch(&mut self, ports: Vec<WatchedPort>) {
         if self.ports != ports {
             self.lock().new_ports = Some(ports.clone());
@@ -132,16 +131,16 @@ impl Drop for Supervisor {
     }
 }
 
-impl Watch {
-    fn run(mut self, surveyor: &mut Surveyor, shared: &Shared) {
+impl SupervisorTask {
+    fn run(mut self, scanner: &mut PolicyScanner, shared: &SupervisorShared) {
         let mut last_renewal = Instant::now();
         let mut next_poll = Instant::now();
         while !shared.lock().is_ending {
-            let sources = self.announcements.descriptors().chain([shared.waker.as_fd()]);
-            if wait_for_input(sources, LEASE_PERIOD.saturating_sub(last_renewal.elapsed())) {
+            let descriptors = self.announcements.descriptors().chain([shared.waker.as_fd()]);
+            if wait_for_input(descriptors, LEASE_PERIOD.saturating_sub(last_renewal.elapsed())) {
                 shared.waker.clear();
-                self.gate.clone().hold_during(|| self.read_announcements(surveyor, shared));
-                self.survey_new_ports(surveyor, shared);
+                self.gate.clone().hold_during(|| self.read_announcements(scanner, shared));
+                self.scan_new_ports(scanner, shared);
             }
             let now = Instant::now();
             if now - last_renewal < LEASE_PERIOD {
@@ -150,18 +149,18 @@ impl Watch {
             self.renew(&mut shared.lock(), now - last_renewal > STALL_TIME);
             last_renewal = now;
             if now >= next_poll {
-                surveyor.poll();
+                scanner.poll();
                 next_poll = now + POLLING_SHARE * now.elapsed().min(LEASE_PERIOD / 10);
-                self.report(surveyor, &mut shared.lock());
+                self.report(scanner, &mut shared.lock());
             }
         }
     }
 
-    fn read_announcements(&mut self, surveyor: &mut Surveyor, shared: &Shared) {
-        let changes = self.announcements.read(&surveyor.ports);
-        surveyor.survey(&changes);
+    fn read_announcements(&mut self, scanner: &mut PolicyScanner, shared: &SupervisorShared) {
+        let changes = self.announcements.read(&scanner.ports);
+        scanner.scan(&changes);
         let mut state = shared.lock();
-        self.report(surveyor, &mut state);
+        self.report(scanner, &mut state);
         if !changes.settings.is_empty() {
             state.changed_settings.extend(changes.settings);
             state.settings_serial += 1;
@@ -171,25 +170,25 @@ impl Watch {
     }
 
     /// A port is the kernel's until this is done, so the workers need not wait.
-    fn survey_new_ports(&self, surveyor: &mut Surveyor, shared: &Shared) {
+    fn scan_new_ports(&self, scanner: &mut PolicyScanner, shared: &SupervisorShared) {
         let Some(ports) = shared.lock().new_ports.take() else { return };
-        surveyor.ports = ports;
-        surveyor.survey(&Changes::of_all_policy());
-        surveyor.poll();
+        scanner.ports = ports;
+        scanner.scan(&Changes::of_all_policy());
+        scanner.poll();
         let mut state = shared.lock();
-        self.report(surveyor, &mut state);
-        let indices = surveyor.ports.iter().map(|port| port.index);
-        // A sysctl that was announced before this went unheeded.
+        self.report(scanner, &mut state);
+        let indices = scanner.ports.iter().map(|port| port.index);
+        // Sysctl changes of a port were ignored until now, so its sysctls are read again.
         let new: Vec<u32> =
-            indices.clone().filter(|index| !state.surveyed.contains(index)).collect();
+            indices.clone().filter(|index| !state.scanned.contains(index)).collect();
         state.changed_settings.extend(new);
         state.lease.interfaces = indices.clone().collect();
-        state.surveyed = Arc::new(indices.collect());
+        state.scanned = Arc::new(indices.collect());
         self.control.wake();
     }
 
-    fn report(&self, surveyor: &Surveyor, state: &mut Supervision) {
-        let policy = surveyor.reasons();
+    fn report(&self, scanner: &PolicyScanner, state: &mut Supervision) {
+        let policy = scanner.reasons();
         if !(policy.is_empty() || self.bypasses_policy) {
             state.lease.revoke();
         }
@@ -198,11 +197,11 @@ impl Watch {
         }
     }
 
-    /// `overslept` if this thread has stalled itself, as when the process was stopped.
-    fn renew(&self, state: &mut Supervision, overslept: bool) {
+    /// `was_suspended` if this thread has stalled itself, as when the process was stopped.
+    fn renew(&self, state: &mut Supervision, was_suspended: bool) {
         let stalled = match self.workers.stalled_worker() {
             _ if !state.kernel_is_router => None,
-            _ if overslept => Some("the process".into()),
+            _ if was_suspended => Some("the process".into()),
             Some(worker) => Some(format!("worker {worker}")),
             None => {
                 (state.control_progress.elapsed() > STALL_TIME).then(|| "the control thread".into())

@@ -12,7 +12,7 @@ use pnet_packet::ipv4::Ipv4Packet;
 use super::events::{Event, KernelNeighbour, Link};
 use super::load::{ControlThread, load_routes};
 use super::mirror::Mirror;
-use super::routes::{KernelRoute, Placing, Rank, RouteEvent};
+use super::routes::{KernelRoute, RouteEvent, RouteRank};
 use super::start::{FirstRoutes, RouterSetup};
 use super::static_routes::RouteSource;
 use super::thread::Control;
@@ -54,19 +54,24 @@ impl Lab {
             let (peer, queues) = MemoryPeer::new();
             let link =
                 Link { name: name.into(), mac, mtu, up: true, carrier: true, ..Link::default() };
-            mirror.follow(Event::Link(true, index, link));
+            mirror.follow(Event::Link { present: true, index, link });
             for (address, length) in
                 [(format!("198.18.{index}.1"), 24), (format!("2001:db8:{index}::1"), 64)]
             {
                 let address: IpAddr = address.parse().unwrap();
-                mirror.follow(Event::Address(
-                    true,
-                    index,
-                    OwnAddress { address, length, deprecated: false },
-                ));
+                let assigned = OwnAddress { address, length, deprecated: false };
+                mirror.follow(Event::Address {
+                    present: true,
+                    interface: index,
+                    address: assigned,
+                });
                 let on_link = Target::single(Device::Interface(index), None);
-                mirror.follow(route(Prefix::of_ip(address, length), Rank::Main(0), on_link));
-                mirror.follow(route(Address::from(address).into(), Rank::Local(0), Target::Local));
+                mirror.follow(route(Prefix::of_ip(address, length), RouteRank::Main(0), on_link));
+                mirror.follow(route(
+                    Address::from(address).into(),
+                    RouteRank::Local(0),
+                    Target::Local,
+                ));
             }
             let interface = Interface { name: name.into(), index, mac, mtu, is_tun: false };
             ports.push((Port::in_memory(name, Some(interface), queues), NewIpPort::default()));
@@ -95,16 +100,15 @@ impl Lab {
     }
 
     fn follow(&mut self, event: Event) {
-        self.control.sources.mirror.follow(event);
+        self.control.state.mirror.follow(event);
         self.control.settle().unwrap();
     }
 
     fn learn(&mut self, address: &str, host: Option<u8>) {
         let neighbour =
             host.map(|host| Neighbour { mac: mac(2, host), state: NeighbourState::Reachable });
-        let neighbour = neighbour
-            .map(|own| KernelNeighbour { usable: Some(own), ..KernelNeighbour::default() });
-        self.follow(Event::Neighbour(2, address.parse().unwrap(), neighbour));
+        let entry = neighbour.map(|_| KernelNeighbour { usable: neighbour, ..Default::default() });
+        self.follow(Event::Neighbour { key: (2, address.parse().unwrap()), protocol: 0, entry });
     }
 
     fn counters(&mut self) -> &Counters {
@@ -130,15 +134,15 @@ impl Lab {
 
     /// Waits for the next ICMP error that the kernel is to send, and puts it in a frame.
     fn next_error(&self) -> Vec<u8> {
-        let mut found = None;
+        let mut sent = None;
         wait_until("an error is to be sent", || {
-            found = self.control.workers.requests().find_map(|request| match request {
+            sent = self.control.workers.requests().find_map(|request| match request {
                 Request::Send(error) => Some(error),
                 _ => None,
             });
-            found.is_some()
+            sent.is_some()
         });
-        let error = found.unwrap();
+        let error = sent.unwrap();
         [&[0; 12][..], if error[0] >> 4 == 4 { &[0x08, 0x00] } else { &[0x86, 0xdd] }, &error]
             .concat()
     }
@@ -153,16 +157,9 @@ impl ControlThread for RefCell<&mut Control> {
     }
 }
 
-fn route(prefix: Prefix, rank: Rank, target: Target) -> Event {
-    Event::Route(
-        true,
-        RouteEvent {
-            prefix,
-            routes: vec![KernelRoute::plain(rank, target)],
-            placing: Placing::Last,
-            protocol: libc::RTPROT_BOOT,
-        },
-    )
+fn route(prefix: Prefix, rank: RouteRank, target: Target) -> Event {
+    let route = RouteEvent::single(prefix, KernelRoute::plain(rank, target));
+    Event::Route { present: true, route }
 }
 
 fn with_every_engine_and_driver(test: impl Fn(&mut Lab)) {
@@ -228,15 +225,10 @@ fn packets_follow_their_neighbour_and_leave_without_a_trailer() {
             }
         }
         // A neighbour's own route yields to a longer one than its network's, and returns after it.
-        let blackhole = KernelRoute::plain(Rank::Main(0), Target::Drop(DropReason::Blackhole));
-        let longer = || RouteEvent {
-            prefix: "198.18.2.0/25".parse().unwrap(),
-            routes: vec![blackhole.clone()],
-            placing: Placing::Last,
-            protocol: libc::RTPROT_BOOT,
-        };
+        let blackhole = KernelRoute::plain(RouteRank::Main(0), Target::Drop(DropReason::Blackhole));
+        let longer = || RouteEvent::single("198.18.2.0/25".parse().unwrap(), blackhole.clone());
         for present in [true, false] {
-            lab.follow(Event::Route(present, longer()));
+            lab.follow(Event::Route { present, route: longer() });
             assert_eq!(lab.send(to(B[0], 60))[1].len(), usize::from(!present));
         }
         assert_eq!((lab.control.routes(), lab.counters().forwarded()), ([6, 4, 0], 7));
@@ -356,20 +348,16 @@ fn fragments_leave_in_their_packets_turn() {
 }
 
 #[test]
-fn an_offloaded_packet_is_judged_and_sent_as_its_segments() {
+fn an_offloaded_packet_is_checked_and_sent_as_its_segments() {
     with_every_engine_and_driver(|lab| {
         B.iter().for_each(|address| lab.learn(address, Some(2)));
         for (destination, start, protocol_at) in [(B[0], 34, 9), (B[1], 54, 6)] {
             for (protocol, header) in [(TCP, 20), (UDP, 8)] {
-                let mut frame = with(
-                    to(destination, start + header + 2500),
-                    protocol_at,
-                    &format!("{protocol:02x}"),
-                );
-                frame[start + 4..]
-                    .iter_mut()
-                    .zip(0u32..)
-                    .for_each(|(byte, n)| *byte = (n % 251) as u8);
+                let udp = to(destination, start + header + 2500);
+                let mut frame = with(udp, protocol_at, &format!("{protocol:02x}"));
+                for (byte, n) in frame[start + 4..].iter_mut().zip(0u32..) {
+                    *byte = (n % 251) as u8;
+                }
                 frame[start + 12] = 0x50;
                 let offload = |payload| Offload::pending(protocol, start as u16, payload);
                 let [back, sent] = lab.exchange([(frame.clone(), offload(1000))]);
@@ -399,12 +387,8 @@ fn packets_wait_for_their_neighbour_and_stay_ahead_of_later_ones() {
         for (destination, neighbour) in [(B[0], B[0]), (B[1], B[1]), ("198.19.0.1", B[0])] {
             lab.learn(neighbour, None);
             let frames: Vec<_> = (0..130).map(|n| to(destination, 70 + n)).collect();
-            assert_eq!(
-                lab.exchange(frames.iter().map(|frame| (frame.clone(), Offload::NONE)))
-                    .concat()
-                    .len(),
-                0
-            );
+            let offered = frames.iter().map(|frame| (frame.clone(), Offload::NONE));
+            assert_eq!(lab.exchange(offered).concat().len(), 0);
             lab.learn(neighbour, Some(2));
             // A queue holds 128.
             let expected =

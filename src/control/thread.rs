@@ -4,16 +4,16 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::discovery::Discovery;
-use super::export::{Export, Receipt};
+use super::discovery::NewIpNeighbours;
+use super::export::{Export, ExportCompletion};
 use super::guard::Scope;
 use super::handover::Handover;
+use super::hotplug::{Hotplug, PortContext};
 use super::icmp_errors::IcmpErrors;
-use super::kernel::Kernel;
+use super::kernel::KernelSync;
 use super::policy::Reason;
 use super::rib::Origin;
-use super::roster::{Parts, Roster};
-use super::sources::Sources;
+use super::state::ControlState;
 use super::static_routes::RouteSource;
 use crate::addr::Prefix;
 use crate::error::{Place, Result, fail};
@@ -34,9 +34,9 @@ const RETRIED_ROUTES: usize = 4096;
 
 /// What a router has unless it is standalone. The guard goes before the exported routes do.
 pub(super) struct KernelSide {
-    pub kernel: Kernel,
+    pub sync: KernelSync,
     pub handover: Handover,
-    /// There is none while another router answers for the static routes.
+    /// `None` while another router owns the exported routes.
     pub export: Option<Export>,
     pub errors: IcmpErrors,
 }
@@ -44,20 +44,20 @@ pub(super) struct KernelSide {
 pub(crate) struct Control {
     /// They are declared first, so that they have ended before the ports go back to the kernel.
     pub workers: Workers,
-    pub(super) sources: Sources,
-    pub news: Arc<PeerNews>,
+    pub(super) state: ControlState,
+    pub peer_events: Arc<PeerNews>,
     /// The supervisor wakes it.
     pub(super) waker: Arc<Waker>,
     pub(super) kernel: Option<KernelSide>,
-    pub(super) roster: Roster,
+    pub(super) hotplug: Hotplug,
     /// Memif ports are not opened while the last router may still have their sockets.
     pub has_predecessor: bool,
     /// A new router has taken its place.
-    pub is_relieved: bool,
+    pub has_handed_over: bool,
     /// The kernel keeps the traffic until it has our static routes.
     pub(super) is_starting: bool,
     pub cores: Vec<usize>,
-    pub(super) discovery: Discovery,
+    pub(super) discovery: NewIpNeighbours,
     pub(super) next_ageing: Instant,
     pub(super) publisher: Publisher,
     /// What has changed since the guard's exceptions were last brought up to date.
@@ -69,7 +69,7 @@ pub(crate) struct Control {
 }
 
 impl Control {
-    /// For a step while something is awaited that wakes nobody.
+    /// The timeout of a step that polls for something which does not wake this thread.
     pub(super) const BRIEF_WAIT: Duration = Duration::from_millis(2);
 
     /// Why the kernel has all transit traffic for now, if it has.
@@ -78,19 +78,19 @@ impl Control {
     }
 
     pub fn take_warnings(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.sources.warnings)
+        std::mem::take(&mut self.state.warnings)
     }
 
     pub fn take_notes(&mut self) -> Vec<String> {
-        std::mem::take(&mut self.sources.notes)
+        std::mem::take(&mut self.state.notes)
     }
 
     pub fn has_kernel_stamps(&self) -> bool {
-        self.sources.ports.all.iter().any(|managed| managed.port.has_kernel_stamps())
+        self.state.ports.all.iter().any(|managed| managed.port.has_kernel_stamps())
     }
 
     pub fn follows_kernel(&self) -> bool {
-        self.sources.ports.machine.follows_kernel
+        self.state.ports.machine.follows_kernel
     }
 
     pub fn is_forwarding(&self) -> bool {
@@ -99,7 +99,7 @@ impl Control {
 
     /// By family.
     pub fn routes(&self) -> [usize; 3] {
-        self.sources.mirror.rib.counts
+        self.state.mirror.rib.counts
     }
 
     pub fn fib(&self) -> &Fib {
@@ -108,80 +108,81 @@ impl Control {
 
     /// By id.
     pub fn port_names(&self) -> Vec<String> {
-        self.sources.ports.names()
+        self.state.ports.names()
     }
 
-    /// Waits briefly for news from the kernel or a worker, and acts on it.
+    /// Waits briefly for an event from the kernel or a worker, and acts on it.
     pub fn step(&mut self) -> Result<()> {
         self.step_within(LONGEST_WAIT)
     }
 
     pub(super) fn step_within(&mut self, longest: Duration) -> Result<()> {
-        let kernel = self.kernel.as_ref().map(|side| &side.kernel);
+        let sync = self.kernel.as_ref().map(|side| &side.sync);
         let is_flipping = !self.publisher.is_settled() && self.workers.check_progress().is_ok();
         let timeouts = [
-            kernel.map(|kernel| kernel.patience(&self.sources.mirror)),
-            self.roster.is_opening().then_some(Self::BRIEF_WAIT),
+            sync.map(|sync| sync.timeout(&self.state.mirror)),
+            self.hotplug.is_opening().then_some(Self::BRIEF_WAIT),
             is_flipping.then_some(FLIP_RETRY),
         ];
-        let wakers = [self.workers.waker(), &self.waker, &self.news.waker];
-        let sources = wakers.map(AsFd::as_fd).into_iter().chain(kernel.map(AsFd::as_fd));
-        wait_for_input(sources, timeouts.into_iter().flatten().fold(longest, Duration::min));
+        let wakers = [self.workers.waker(), &self.waker, &self.peer_events.waker];
+        let descriptors = wakers.map(AsFd::as_fd).into_iter().chain(sync.map(AsFd::as_fd));
+        wait_for_input(descriptors, timeouts.into_iter().flatten().fold(longest, Duration::min));
         wakers.into_iter().for_each(Waker::clear);
 
-        let news = self.news.take();
-        self.sources.mirror.changed |= !news.is_empty();
-        self.sources.notes.extend(news);
+        let peer_notes = self.peer_events.take();
+        self.state.mirror.changed |= !peer_notes.is_empty();
+        self.state.notes.extend(peer_notes);
         self.follow_kernel()?;
         if self.workers.check_progress().is_ok() {
-            self.attend_to_ports()?;
+            self.update_ports()?;
         }
-        self.kernel.iter_mut().for_each(|side| side.handover.review(&mut self.sources));
-        self.attend_to_requests();
+        self.kernel.iter_mut().for_each(|side| side.handover.review(&mut self.state));
+        self.serve_workers();
         self.publish();
         Ok(())
     }
 
-    pub(super) fn parts(&mut self) -> (&mut Roster, Parts<'_>) {
+    pub(super) fn hotplug_context(&mut self) -> (&mut Hotplug, PortContext<'_>) {
         let claims = self.kernel.as_mut().map(|side| &mut side.handover.claims);
-        (&mut self.roster, Parts { sources: &mut self.sources, workers: &mut self.workers, claims })
+        (
+            &mut self.hotplug,
+            PortContext { state: &mut self.state, workers: &mut self.workers, claims },
+        )
     }
 
     pub(super) fn follow_kernel(&mut self) -> Result<()> {
         let Some(side) = &mut self.kernel else { return Ok(()) };
-        side.kernel.update(&mut self.sources.mirror).at("cannot follow the kernel's tables")
+        side.sync.update(&mut self.state.mirror).at("cannot follow the kernel's tables")
     }
 
     /// Returns once the workers forward on all the interfaces that are there and wanted.
-    pub(super) fn attend_to_all(&mut self) -> Result<()> {
+    pub(super) fn wait_for_ports(&mut self) -> Result<()> {
         let deadline = Instant::now() + LONGEST_OPENING;
         self.step_within(Duration::ZERO)?;
-        while Instant::now() < deadline
-            && (self.roster.is_opening()
-                || self
-                    .kernel
-                    .as_ref()
-                    .is_some_and(|side| side.handover.is_surveying(&self.sources)))
-        {
+        while Instant::now() < deadline && (self.hotplug.is_opening() || self.is_scanning()) {
             self.step_within(Self::BRIEF_WAIT)?;
         }
         self.settle()
     }
 
-    fn attend_to_ports(&mut self) -> Result<()> {
-        let memifs =
-            if self.has_predecessor { Vec::new() } else { self.roster.open_memifs(&self.sources) };
-        for (name, port) in memifs {
-            self.follow_kernel()?;
-            let (roster, mut parts) = self.parts();
-            roster.take_up(&name, port, &mut parts);
-        }
-        let (roster, mut parts) = self.parts();
-        roster.review(&mut parts)
+    fn is_scanning(&self) -> bool {
+        self.kernel.as_ref().is_some_and(|side| side.handover.is_scanning(&self.state))
     }
 
-    fn attend_to_requests(&mut self) {
-        let Sources { mirror, ports, neighbour_changes, .. } = &mut self.sources;
+    fn update_ports(&mut self) -> Result<()> {
+        let memifs =
+            if self.has_predecessor { Vec::new() } else { self.hotplug.open_memifs(&self.state) };
+        for (name, port) in memifs {
+            self.follow_kernel()?;
+            let (hotplug, mut context) = self.hotplug_context();
+            hotplug.attach_or_report(&name, port, &mut context);
+        }
+        let (hotplug, mut context) = self.hotplug_context();
+        hotplug.review(&mut context)
+    }
+
+    fn serve_workers(&mut self) {
+        let ControlState { mirror, ports, neighbour_changes, .. } = &mut self.state;
         let now = Instant::now();
         for request in self.workers.requests() {
             match request {
@@ -191,7 +192,7 @@ impl Control {
                         self.discovery.asked((port, address), now);
                         continue;
                     };
-                    self.kernel.iter_mut().for_each(|side| side.kernel.resolve(mirror, key));
+                    self.kernel.iter_mut().for_each(|side| side.sync.resolve(mirror, key));
                 }
                 Request::Send(error) => {
                     self.kernel.iter_mut().for_each(|side| side.errors.send(&error))
@@ -210,63 +211,62 @@ impl Control {
         if let Err(error) = self.workers.check_progress() {
             Incident::WorkerStalled.report(error);
         }
+        let Some(side) = &mut self.kernel else { return };
         // No packet goes to these, so nothing else would show that they are back.
-        for gateway in self.sources.avoided_gateways() {
-            self.kernel
-                .iter_mut()
-                .for_each(|side| side.kernel.resolve(&mut self.sources.mirror, gateway));
+        for gateway in self.state.avoided_gateways() {
+            side.sync.resolve(&mut self.state.mirror, gateway);
         }
     }
 
     /// Turns all that has happened into pending changes, and has the guard cover them first.
     fn collect(&mut self) {
-        let Self { sources, publisher, kernel, workers, scope, .. } = self;
-        kernel.iter_mut().for_each(|side| side.handover.cover_ports(sources, || workers.now()));
-        let ports_changed = sources.mirror.changed;
-        sources.collect(&mut publisher.pending);
+        let Self { state, publisher, kernel, workers, scope, .. } = self;
+        kernel.iter_mut().for_each(|side| side.handover.cover_ports(state, || workers.now()));
+        let ports_changed = state.mirror.changed;
+        state.collect(&mut publisher.pending);
         let scope = std::mem::replace(scope, Scope::Routes);
         let Some(KernelSide { handover, export, .. }) = kernel else {
-            return sources.mirror.rib.touched.clear();
+            return state.mirror.rib.touched.clear();
         };
         let scope = if ports_changed { scope.max(Scope::Targets) } else { scope };
-        handover.cover_routes(sources, scope, &mut publisher.pending);
-        export.iter_mut().for_each(|export| export.review(sources, ports_changed));
+        handover.cover_routes(state, scope, &mut publisher.pending);
+        export.iter_mut().for_each(|export| export.review(state, ports_changed));
     }
 
     fn publish(&mut self) {
-        // Under steady changes, only now do the workers have all that there was.
+        // Under constant churn, this is the only moment at which the workers are up to date.
         self.settle_guard();
         self.collect();
         let refusals = self.publisher.refused.len();
         self.publisher.stage();
         // A host route that is refused only costs its packets some time.
-        let rib = &self.sources.mirror.rib;
+        let rib = &self.state.mirror.rib;
         let mut refused = self.publisher.refused.iter();
         let refusal =
             refused.find(|(prefix, _)| rib.winner(prefix).is_some()).map(|(_, (_, error))| error);
         if let Some(error) = refusal.filter(|_| self.publisher.refused.len() > refusals) {
             Incident::RouteRefused.report(error);
         }
-        if let Some(KernelSide { kernel, handover, .. }) = &mut self.kernel {
+        if let Some(KernelSide { sync, handover, .. }) = &mut self.kernel {
             handover.set_refusal(refusal);
-            handover.judge(&mut self.sources, kernel.has_missed_changes());
+            handover.update_reasons(&mut self.state, sync.has_missed_changes());
         }
         self.publisher.flip().into_iter().for_each(|tables| self.workers.publish(tables));
     }
 
     fn settle_guard(&mut self) {
-        let rib = &self.sources.mirror.rib;
-        if let Some(KernelSide { kernel, handover, .. }) = &mut self.kernel
+        let rib = &self.state.mirror.rib;
+        if let Some(KernelSide { sync, handover, .. }) = &mut self.kernel
             && self.publisher.is_settled()
             && !self.is_starting
         {
             let is_current =
-                !(kernel.has_backlog() || self.sources.mirror.changed) && rib.edits.is_empty();
+                !(sync.has_backlog() || self.state.mirror.changed) && rib.edits.is_empty();
             handover.settle(&mut self.workers, is_current);
         }
     }
 
-    /// Of a settled router: swaps in engines that lack only the changes that are still to collect.
+    /// Swaps in new engines, which lack only the uncollected changes. The router must be settled.
     pub(super) fn publish_engines(&mut self, fibs: [Fib; 2]) {
         self.scope = Scope::Table;
         self.collect();
@@ -286,7 +286,7 @@ impl Control {
     }
 
     pub(super) fn check_may_change_routes(&self) -> Result<()> {
-        if self.is_relieved {
+        if self.has_handed_over {
             fail!("a new router has taken over");
         }
         self.workers.check_progress()
@@ -296,14 +296,14 @@ impl Control {
     pub(super) fn change_routes(
         &mut self,
         changes: &[(Prefix, Option<Arc<Target>>)],
-    ) -> Result<Vec<Receipt>> {
+    ) -> Result<Vec<ExportCompletion>> {
         self.check_may_change_routes()?;
         self.settle()?;
         if changes.iter().any(|(_, target)| target.is_some()) {
             // Each may be undone, and may bring routes to neighbours with it.
             self.publisher.check_room(64 * changes.len())?;
         }
-        let rib = &mut self.sources.mirror.rib;
+        let rib = &mut self.state.mirror.rib;
         let mut earlier = Vec::new();
         for (prefix, target) in changes {
             // It keeps its id until the engine has taken the route that replaces it.
@@ -313,18 +313,18 @@ impl Control {
         }
         self.collect();
         self.publisher.stage();
-        let rib = &mut self.sources.mirror.rib;
+        let rib = &mut self.state.mirror.rib;
         let is_static = |prefix: &&Prefix| matches!(rib.winner(prefix), Some((Origin::Static, _)));
         let mut in_force = changes.iter().map(|(prefix, _)| prefix).filter(is_static);
-        let refusal =
-            in_force.find_map(|prefix| Some(self.publisher.refused.get(prefix)?.1.clone()));
+        let refused = in_force.find_map(|prefix| self.publisher.refused.get(prefix));
+        let refusal = refused.map(|(_, error)| error.clone());
         for (prefix, hop) in &earlier {
             if refusal.is_some() {
                 rib.set_static(prefix, hop.as_ref().map(|hop| hop.target.clone()));
             }
             hop.iter().for_each(|hop| rib.hops.release(hop));
         }
-        // The routes are as they will stay, even if a worker stalls before it has them.
+        // The change is final now, so a stalled worker does not make it fail.
         self.settle().ok();
         if let Some(error) = refusal {
             Incident::RouteRefused.report(format_args!("{error}; the routes stay as they were"));
@@ -333,13 +333,13 @@ impl Control {
         self.route_serial += 1;
         let export = self.kernel.as_mut().and_then(|side| side.export.as_mut());
         Ok(export.map_or(Vec::new(), |export| {
-            changes.iter().map(|(prefix, _)| export.export_one(prefix, &self.sources)).collect()
+            changes.iter().map(|(prefix, _)| export.export_one(prefix, &self.state)).collect()
         }))
     }
 
-    pub(super) fn export_all(&mut self) -> Receipt {
+    pub(super) fn export_all(&mut self) -> ExportCompletion {
         let export = self.kernel.as_mut().and_then(|side| side.export.as_mut());
-        export.map(|export| export.export_all(&self.sources)).unwrap_or_default()
+        export.map(|export| export.export_all(&self.state)).unwrap_or_default()
     }
 
     /// Stops forwarding for a new router, which has our static routes as they were at `serial`.
@@ -347,11 +347,11 @@ impl Control {
     pub fn hand_over(&mut self, serial: Option<u64>) -> Result<u64> {
         self.check_may_change_routes()?;
         if serial.is_some_and(|serial| serial != self.route_serial)
-            || self.sources.mirror.rib.pending_load.is_some()
+            || self.state.mirror.rib.pending_load.is_some()
         {
             fail!("its static routes have changed meanwhile, so it goes on; try again");
         }
-        self.is_relieved = true;
+        self.has_handed_over = true;
         self.workers.stop()?;
         self.kernel.iter_mut().filter_map(|side| side.export.take()).for_each(Export::abandon);
         Ok(self.workers.listened_until())

@@ -30,9 +30,6 @@ pub(crate) fn add_route(
         (libc::RTA_OIF, &interface.to_ne_bytes()),
         (libc::RTA_PREFSRC, &family_and_bytes(source).1),
     ];
-    Netlink::open(&[])?.request(
-        libc::RTM_NEWROUTE,
-        NEW_ONLY,
-        &body(header.as_flattened(), &attributes),
-    )
+    let message = body(header.as_flattened(), &attributes);
+    Netlink::open(&[])?.request(libc::RTM_NEWROUTE, NEW_ONLY, &message)
 }

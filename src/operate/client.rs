@@ -8,14 +8,13 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::Request;
-use super::protocol::{Reply, VERSION};
+use super::protocol::{Reply, Request, VERSION};
 use super::socket::{default_socket, unit_socket};
 use crate::error::{Error, Place, Result, fail};
 use crate::port::unix::{has_hung_up, is_trusted};
 
 /// A forwarder that says nothing for this long, beyond the time of a trace, is taken to be stopped.
-const PATIENCE: Duration = Duration::from_secs(120);
+const REPLY_TIMEOUT: Duration = Duration::from_secs(120);
 
 pub(crate) struct Client {
     pub path: PathBuf,
@@ -43,7 +42,7 @@ impl Client {
                 fail!("{name}: this socket is another user's")
             }
             Ok(stream) => {
-                Ok(Self { path, name, timeout: PATIENCE, stream: BufReader::new(stream) })
+                Ok(Self { path, name, timeout: REPLY_TIMEOUT, stream: BufReader::new(stream) })
             }
             Err(error)
                 if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
@@ -72,15 +71,12 @@ impl Client {
     ) -> Result<R> {
         let mut line = serde_json::to_value(request).map_err(Error::of)?;
         line["version"] = VERSION.into();
-        let tracing = if let Request::Trace { seconds: Some(seconds), .. } = request {
-            *seconds
-        } else {
-            0.0
-        };
+        let mut timeout = self.timeout;
+        if let Request::Trace { seconds: Some(seconds), .. } = request {
+            timeout += Duration::from_secs(*seconds as u64);
+        }
         let stream = self.stream.get_mut();
-        stream
-            .set_read_timeout(Some(self.timeout + Duration::from_secs(tracing as u64)))
-            .at(&self.name)?;
+        stream.set_read_timeout(Some(timeout)).at(&self.name)?;
         stream.write_all(format!("{line}\n").as_bytes()).at(&self.name)?;
         for line in (&mut self.stream).lines() {
             if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {

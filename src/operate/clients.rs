@@ -16,11 +16,11 @@ use crate::incident::Incident;
 const MAX_CLIENTS: usize = 32;
 const PAUSE_AFTER_FAILURE: Duration = Duration::from_millis(100);
 
-/// `converse` must return soon after its stream has been shut down.
+/// `serve_client` must return soon after its stream has been shut down.
 pub(super) fn serve_clients<S: AsFd + Send + Sync + 'static>(
     service: &'static str,
     accept: impl Fn() -> io::Result<S> + Send + 'static,
-    converse: impl Fn(&S) + Clone + Send + 'static,
+    serve_client: impl Fn(&S) + Clone + Send + 'static,
 ) -> Result<()> {
     let admit = move |clients: &mut VecDeque<Weak<S>>| {
         let stream = Arc::new(accept().map_err(crate::error::Error::of)?);
@@ -28,15 +28,16 @@ pub(super) fn serve_clients<S: AsFd + Send + Sync + 'static>(
         if clients.len() == MAX_CLIENTS
             && let Some(oldest) = clients.pop_front().and_then(|client| client.upgrade())
         {
-            let _already_gone = shutdown(&*oldest, Shutdown::Both);
+            // It fails only if the client has gone already.
+            shutdown(&*oldest, Shutdown::Both).ok();
             Incident::ClientEvicted.report(format_args!(
                 "the {service} socket has {MAX_CLIENTS} clients, so the oldest was hung up on"
             ));
         }
         clients.push_back(Arc::downgrade(&stream));
-        let converse = converse.clone();
+        let serve_client = serve_client.clone();
         spawn("client", move || {
-            converse(&stream);
+            serve_client(&stream);
             Ok(())
         })
     };

@@ -13,20 +13,21 @@ const OPENMETRICS: &str = "application/openmetrics-text; version=1.0.0; charset=
 const PROMETHEUS: &str = "text/plain; version=0.0.4; charset=utf-8";
 const MAX_REQUEST_BYTES: usize = 16 << 10;
 const MAX_HEADERS: usize = 100;
-const PATIENCE: Duration = Duration::from_secs(10);
+const TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) fn listen_for_metrics(address: SocketAddr) -> Result<TcpListener> {
     TcpListener::bind(address).at(format_args!("cannot serve metrics on {address}"))
 }
 
 pub(crate) fn serve_metrics(listener: TcpListener, handle: RouterHandle) -> Result<()> {
-    let accept = move || listener.accept().map(|client| client.0);
-    serve_clients("metrics", accept, move |stream| _ = converse(stream, &handle))
+    let accept = move || listener.accept().map(|(stream, _)| stream);
+    // A client that fails affects only itself.
+    serve_clients("metrics", accept, move |stream| _ = serve_client(stream, &handle))
 }
 
 /// `None` if the client is silent, has gone, or does not speak HTTP.
-fn converse(mut stream: &TcpStream, handle: &RouterHandle) -> Option<()> {
-    stream.set_read_timeout(Some(PATIENCE)).and(stream.set_write_timeout(Some(PATIENCE))).ok()?;
+fn serve_client(mut stream: &TcpStream, handle: &RouterHandle) -> Option<()> {
+    stream.set_read_timeout(Some(TIMEOUT)).and(stream.set_write_timeout(Some(TIMEOUT))).ok()?;
     let mut bytes = vec![0; MAX_REQUEST_BYTES];
     let mut len = 0;
     loop {

@@ -7,9 +7,9 @@ use prometheus_client::collector::Collector;
 use prometheus_client::encoding::{
     DescriptorEncoder, EncodeMetric, NoLabelSet, prometheus_text, text,
 };
-use prometheus_client::metrics::MetricType;
 use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
+use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
 
 use super::{Router, RouterHandle};
@@ -59,15 +59,11 @@ impl Snapshot {
         let buckets = buckets
             .map(|(bound, count)| (bound, count - std::mem::replace(&mut below, count)))
             .collect();
+        let reasons = router.control.standing_aside();
         Ok(Self {
             summary,
             routes: router.control.routes(),
-            standing_aside: router
-                .control
-                .standing_aside()
-                .iter()
-                .map(|reason| reason.cause)
-                .collect(),
+            standing_aside: reasons.iter().map(|reason| reason.cause).collect(),
             buckets,
             latency_sum: latency.mean() * latency.len() as f64 / 1e9,
         })
@@ -76,12 +72,22 @@ impl Snapshot {
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
-fn family<'a, M: EncodeMetric>(
+fn single<M: EncodeMetric>(
     out: &mut DescriptorEncoder,
-    (name, help, kind): (&str, &str, MetricType),
+    name: &str,
+    help: &str,
+    sample: M,
+) -> fmt::Result {
+    sample.encode(out.encode_descriptor(name, help, None, sample.metric_type())?)
+}
+
+fn family<'a, M: EncodeMetric + TypedMetric>(
+    out: &mut DescriptorEncoder,
+    name: &str,
+    help: &str,
     samples: impl IntoIterator<Item = (Labels<'a>, M)>,
 ) -> fmt::Result {
-    let mut metric = out.encode_descriptor(name, help, None, kind)?;
+    let mut metric = out.encode_descriptor(name, help, None, M::TYPE)?;
     samples
         .into_iter()
         .try_for_each(|(labels, sample)| sample.encode(metric.encode_family(&labels)?))
@@ -89,131 +95,77 @@ fn family<'a, M: EncodeMetric>(
 
 impl Collector for Snapshot {
     fn encode(&self, mut out: DescriptorEncoder) -> fmt::Result {
-        let Summary { dropped, ports, received, ring_drops, .. } = &self.summary;
+        let (out, summary) = (&mut out, &self.summary);
+        let Summary { dropped, ports, received, ring_drops, .. } = summary;
+        let segments_help = "Packets forwarded, with a GSO packet counted as its segments.";
         for (name, help, count) in [
-            ("packets", "Frames received.", self.summary.packets),
-            ("forwarded_packets", "Packets forwarded.", self.summary.forwarded),
-            ("forwarded_bytes", "Bytes of the forwarded frames.", self.summary.bytes),
-            (
-                "forwarded_segments",
-                "Packets forwarded, with a GSO packet counted as its segments.",
-                self.summary.segments,
-            ),
-            ("local_packets", "Packets for this machine.", self.summary.local),
-            (
-                "generated_packets",
-                "Errors, answers and solicitations sent.",
-                self.summary.generated,
-            ),
+            ("packets", "Frames received.", summary.packets),
+            ("forwarded_packets", "Packets forwarded.", summary.forwarded),
+            ("forwarded_bytes", "Bytes of the forwarded frames.", summary.bytes),
+            ("forwarded_segments", segments_help, summary.segments),
+            ("local_packets", "Packets for this machine.", summary.local),
+            ("generated_packets", "Errors, answers and solicitations sent.", summary.generated),
         ] {
-            ConstCounter::new(count).encode(out.encode_descriptor(
-                name,
-                help,
-                None,
-                MetricType::Counter,
-            )?)?;
+            single(out, name, help, ConstCounter::new(count))?;
         }
         let counter = |count: Option<&u64>| ConstCounter::new(count.copied().unwrap_or(0));
         let by_port = |count: fn(&PortShare) -> u64| {
-            self.summary.per_port.iter().map(|(port, share)| (port.clone(), count(share))).collect()
+            summary.per_port.iter().map(|(port, share)| (port.clone(), count(share))).collect()
         };
+        let (bytes, drops) = (by_port(|share| share.bytes), by_port(|share| share.drops));
         for (name, help, counts) in [
-            ("port_sent_bytes", "Bytes forwarded, by port.", &by_port(|share| share.bytes)),
-            (
-                "port_dropped_packets",
-                "Packets dropped, by the port that they came by.",
-                &by_port(|share| share.drops),
-            ),
+            ("port_sent_bytes", "Bytes forwarded, by port.", &bytes),
+            ("port_dropped_packets", "Packets dropped, by the port that they came by.", &drops),
             ("port_received_packets", "Frames received, by port.", received),
             ("port_sent_packets", "Packets forwarded, by port.", ports),
             ("port_ring_drops", "Frames lost to a full receive ring.", ring_drops),
         ] {
-            let samples = received
-                .keys()
-                .map(|port| (vec![("port", port.as_str())], counter(counts.get(port))));
-            family(&mut out, (name, help, MetricType::Counter), samples)?;
+            let samples =
+                received.keys().map(|port| (vec![("port", &**port)], counter(counts.get(port))));
+            family(out, name, help, samples)?;
         }
-        let latencies = self.summary.per_port.iter().flat_map(|(port, share)| {
-            let quantiles = share.latency.iter().flat_map(|own| [("50", own.p50), ("99", own.p99)]);
+        let latencies = summary.per_port.iter().flat_map(|(port, share)| {
+            let quantiles =
+                share.latency.iter().flat_map(|latency| [("50", latency.p50), ("99", latency.p99)]);
             quantiles.filter_map(|(percentile, nanos)| {
                 let labels = vec![("port", port.as_str()), ("percentile", percentile)];
                 Some((labels, ConstGauge::new(nanos? as f64 / 1e9)))
             })
         });
         let help = "Latency since the start, by the port that packets left by.";
-        family(&mut out, ("port_latency_seconds", help, MetricType::Gauge), latencies)?;
-        let reasons = DropReason::ALL
-            .iter()
-            .map(|reason| (vec![("reason", reason.name())], counter(dropped.get(reason.name()))));
-        family(
-            &mut out,
-            ("dropped_packets", "Packets dropped, by reason.", MetricType::Counter),
-            reasons,
-        )?;
+        family(out, "port_latency_seconds", help, latencies)?;
+        let reasons = DropReason::ALL.iter().map(|reason| reason.name());
+        let reasons = reasons.map(|name| (vec![("reason", name)], counter(dropped.get(name))));
+        family(out, "dropped_packets", "Packets dropped, by reason.", reasons)?;
         let disconnects = DisconnectReason::ALL.map(|reason| {
-            (vec![("reason", reason.name())], counter(self.summary.disconnects.get(reason.name())))
+            (vec![("reason", reason.name())], counter(summary.disconnects.get(reason.name())))
         });
-        family(
-            &mut out,
-            ("disconnects", "Peers of memif ports that went, by reason.", MetricType::Counter),
-            disconnects,
-        )?;
+        family(out, "disconnects", "Peers of memif ports that went, by reason.", disconnects)?;
         let incidents = Incident::ALL
             .map(|kind| (vec![("kind", kind.name())], ConstCounter::new(kind.count())));
-        let help = "Failures beside the data plane, by kind.";
-        family(&mut out, ("incidents", help, MetricType::Counter), incidents)?;
+        family(out, "incidents", "Failures beside the data plane, by kind.", incidents)?;
         let causes = Cause::ALL.map(|cause| {
-            (
-                vec![("cause", cause.name())],
-                ConstGauge::new(i64::from(self.standing_aside.contains(&cause))),
-            )
+            let applies = self.standing_aside.contains(&cause);
+            (vec![("cause", cause.name())], ConstGauge::new(i64::from(applies)))
         });
-        family(
-            &mut out,
-            (
-                "standing_aside",
-                "1 while the kernel has all transit traffic for this cause.",
-                MetricType::Gauge,
-            ),
-            causes,
-        )?;
-        let routes = Family::ALL.map(|own| {
-            (vec![("family", own.key())], ConstGauge::new(self.routes[own as usize] as i64))
+        let help = "1 while the kernel has all transit traffic for this cause.";
+        family(out, "standing_aside", help, causes)?;
+        let routes = Family::ALL.map(|family| {
+            (vec![("family", family.key())], ConstGauge::new(self.routes[family as usize] as i64))
         });
-        family(&mut out, ("routes", "Routes in the table.", MetricType::Gauge), routes)?;
-        let stages = self.summary.stage_cycles.iter().map(|spent| {
-            (
-                vec![
-                    ("family", spent.family.map_or("all", Family::key)),
-                    ("stage", spent.stage.as_str()),
-                ],
-                ConstGauge::new(spent.cycles_per_packet),
-            )
+        family(out, "routes", "Routes in the table.", routes)?;
+        let stages = summary.stage_cycles.iter().map(|spent| {
+            let family = spent.family.map_or("all", Family::key);
+            let labels = vec![("family", family), ("stage", spent.stage.as_str())];
+            (labels, ConstGauge::new(spent.cycles_per_packet))
         });
-        family(
-            &mut out,
-            ("stage_cycles_per_packet", "Mean cycles for a packet.", MetricType::Gauge),
-            stages,
-        )?;
-        let table = out.encode_descriptor(
-            "table_bytes",
-            "Memory that lookups read.",
-            None,
-            MetricType::Gauge,
-        )?;
-        ConstGauge::new(self.summary.table_bytes as i64).encode(table)?;
-        let mut latency = out.encode_descriptor(
-            "latency_seconds",
-            "From a port's receive stamp to send.",
-            None,
-            MetricType::Histogram,
-        )?;
-        latency.encode_histogram::<NoLabelSet>(
-            self.latency_sum,
-            self.summary.latency_ns.samples,
-            &self.buckets,
-            None,
-        )
+        family(out, "stage_cycles_per_packet", "Mean cycles for a packet.", stages)?;
+        let table_bytes = ConstGauge::new(summary.table_bytes as i64);
+        single(out, "table_bytes", "Memory that lookups read.", table_bytes)?;
+        let help = "From a port's receive stamp to send.";
+        let samples = summary.latency_ns.samples;
+        out.encode_descriptor("latency_seconds", help, None, MetricType::Histogram)?
+            .encode_histogram::<NoLabelSet>(self.latency_sum, samples, &self.buckets, None)
     }
 }
 

@@ -30,7 +30,7 @@ pub(crate) use server::{check_next_hops, serve};
 pub(crate) use socket::{default_socket, listen_for_control};
 
 type Disconnects = [u64; DisconnectReason::ALL.len()];
-type Job = Box<dyn FnOnce(&mut Router) + Send>;
+type RouterJob = Box<dyn FnOnce(&mut Router) + Send>;
 
 /// What the control thread has.
 pub(crate) struct Router {
@@ -46,13 +46,13 @@ pub(crate) struct Router {
     unreported: Counters,
     /// The peers that had been disconnected by then, by reason.
     disconnects_at_reset: Disconnects,
-    jobs: Receiver<Job>,
+    jobs: Receiver<RouterJob>,
 }
 
 /// What the other threads have.
 #[derive(Clone)]
 pub(crate) struct RouterHandle {
-    jobs: Sender<Job>,
+    jobs: Sender<RouterJob>,
     waker: Arc<Waker>,
     /// Loads of routes take turns.
     load_turn: Arc<Mutex<()>>,
@@ -65,8 +65,8 @@ impl RouterHandle {
         job: impl FnOnce(&mut Router) -> Result<R> + Send + 'static,
     ) -> Result<R> {
         let (reply, answer) = bounded(1);
-        let _shown_by_the_answer =
-            self.jobs.send(Box::new(move |router| _ = reply.send(job(router))));
+        // If the router has stopped, the job is dropped with `reply`, and `recv` fails below.
+        self.jobs.send(Box::new(move |router| _ = reply.send(job(router)))).ok();
         self.waker.wake();
         answer.recv().map_err(|_| Error::new("the forwarder is stopping"))?
     }
@@ -91,41 +91,36 @@ impl Router {
             waker: control.workers.waker().clone(),
             load_turn: Arc::default(),
         };
-        Ok((
-            Self {
-                measuring_since: now,
-                timeline: Timeline::default(),
-                unreported: Counters::new(0)?,
-                control,
-                workers,
-                begun: now,
-                reset_at: now,
-                disconnects_at_reset: Disconnects::default(),
-                jobs,
-            },
-            handle,
-        ))
+        let router = Self {
+            measuring_since: now,
+            timeline: Timeline::default(),
+            unreported: Counters::new(0)?,
+            control,
+            workers,
+            begun: now,
+            reset_at: now,
+            disconnects_at_reset: Disconnects::default(),
+            jobs,
+        };
+        Ok((router, handle))
     }
 
-    /// Waits briefly for the kernel, a worker or a client, and attends to them.
+    /// Waits briefly for the kernel, a worker or a client, and serves them.
     pub fn step(&mut self) -> Result<()> {
         self.control.step()?;
-        let jobs: Vec<Job> = self.jobs.try_iter().collect();
+        let jobs: Vec<RouterJob> = self.jobs.try_iter().collect();
         jobs.into_iter().for_each(|job| job(self));
         Ok(())
     }
 
     fn summarise(&self, counters: &Counters, since: Instant, earlier: Disconnects) -> Summary {
+        let has_stamps = self.control.has_kernel_stamps();
         let setup = Setup {
             routes: self.control.routes(),
             fib: self.control.fib(),
             workers: &self.workers,
             ports: &self.control.port_names(),
-            latency_from: if self.control.has_kernel_stamps() {
-                LatencyFrom::Kernel
-            } else {
-                LatencyFrom::Receive
-            },
+            latency_from: if has_stamps { LatencyFrom::Kernel } else { LatencyFrom::Receive },
             live: true,
         };
         let mut summary =
@@ -133,10 +128,9 @@ impl Router {
         summary.standing_aside =
             Some(self.control.standing_aside().iter().map(ToString::to_string).collect());
         let incidents = Incident::ALL.map(|kind| (kind.name().into(), kind.count()));
-        summary.incidents = incidents.into_iter().filter(|own| own.1 > 0).collect();
-        for (reason, count) in
-            DisconnectReason::ALL.into_iter().zip(self.control.news.disconnects())
-        {
+        summary.incidents = incidents.into_iter().filter(|&(_, count)| count > 0).collect();
+        let disconnects = self.control.peer_events.disconnects();
+        for (reason, count) in DisconnectReason::ALL.into_iter().zip(disconnects) {
             let count = count - earlier[reason as usize];
             summary.disconnects.extend((count > 0).then(|| (reason.name().into(), count)));
         }
@@ -182,17 +176,17 @@ impl Router {
         self.control.workers.reset();
         self.reset_at = Instant::now();
         self.timeline = Timeline::default();
-        self.disconnects_at_reset = self.control.news.disconnects();
+        self.disconnects_at_reset = self.control.peer_events.disconnects();
     }
 
     /// As far as it has been harvested.
     fn since_reset(&self) -> Result<(Summary, Counters)> {
         let mut sum = Counters::new(0)?;
-        self.control.workers.by_worker.iter().try_for_each(|own| sum.add(own))?;
+        self.control.workers.by_worker.iter().try_for_each(|worker| sum.add(worker))?;
         Ok((self.summarise(&sum, self.reset_at, self.disconnects_at_reset), sum))
     }
 
-    /// Since the last reset, which this may be the next of.
+    /// The counters since the last reset. With `reset`, they then start from zero.
     fn stats(&mut self, reset: bool) -> Result<Summary> {
         match reset {
             true => self.end_interval()?,

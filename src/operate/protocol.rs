@@ -5,7 +5,7 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
-use crate::control::{Listed, Origin};
+use crate::control::{ListedRoute, Origin};
 use crate::error::{Error, Result, fail};
 use crate::rib::{ReadOptions, route_line};
 
@@ -111,8 +111,8 @@ pub(crate) struct RouteLine {
     pub origin: Origin,
 }
 
-impl From<Listed> for RouteLine {
-    fn from(Listed { prefix, next_hop, origin }: Listed) -> Self {
+impl From<ListedRoute> for RouteLine {
+    fn from(ListedRoute { prefix, next_hop, origin }: ListedRoute) -> Self {
         Self { prefix: prefix.to_string(), next_hop: next_hop.to_string(), origin }
     }
 }
@@ -146,11 +146,7 @@ mod tests {
             read += usize::from(Request::parse(line).is_ok())
         });
         assert!(read > 1000);
-        assert!(
-            Request::parse(br#"{"version":2,"command":"stats"}"#)
-                .unwrap_err()
-                .to_string()
-                .contains("\"version\": 1")
-        );
+        let refusal = Request::parse(br#"{"version":2,"command":"stats"}"#).unwrap_err();
+        assert!(refusal.to_string().contains("\"version\": 1"));
     }
 }

@@ -13,15 +13,13 @@ use serde_json::{Value, json};
 use super::clients::serve_clients;
 use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
 use super::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, RouterHandle, TraceEnd};
-use crate::addr::Address;
-use crate::addr::{NewIpAddress, NewIpPrefix};
+use crate::addr::{Address, NewIpAddress, NewIpPrefix};
 use crate::control::{
-    ControlThread, Receipt, RouteSource, check_gateways, list_routes, load_routes,
+    ControlThread, ExportCompletion, RouteSource, check_gateways, list_routes, load_routes,
 };
 use crate::cpu::{check_memory, lower_priority};
 use crate::error::{Error, Place, Result, fail};
-use crate::forward::NewIpPort;
-use crate::forward::{Filter, Tap, TapReader};
+use crate::forward::{Filter, NewIpPort, Tap};
 use crate::incident::Incident;
 use crate::port::PortSpec;
 use crate::port::unix::{Listener, has_hung_up, is_trusted};
@@ -35,9 +33,10 @@ const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) fn serve(socket: &Listener, handle: RouterHandle) -> Result<()> {
     let listener = UnixListener::from(socket.socket.try_clone().at("the control socket")?);
-    let accept = move || listener.accept().map(|client| client.0);
+    let accept = move || listener.accept().map(|(stream, _)| stream);
     serve_clients("control", accept, move |stream| {
-        let _its_own_affair = is_trusted(stream).then(|| converse(stream, &handle));
+        // An error ends only this client's connection.
+        _ = is_trusted(stream).then(|| serve_client(stream, &handle));
     })
 }
 
@@ -50,13 +49,8 @@ impl Replies<'_> {
     }
 
     fn item(&mut self, item: impl Serialize) -> Result<()> {
-        self.send(&Reply {
-            version: VERSION,
-            item: Some(item),
-            ok: None,
-            result: None,
-            error: None,
-        })
+        let item = Some(item);
+        self.send(&Reply { version: VERSION, item, ok: None, result: None, error: None })
     }
 
     fn flush(&mut self) -> Result<()> {
@@ -64,17 +58,14 @@ impl Replies<'_> {
     }
 }
 
-fn converse(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
+fn serve_client(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
     stream.set_write_timeout(Some(WRITE_TIMEOUT)).map_err(Error::of)?;
     let mut requests = BufReader::new(stream);
     let mut replies = Replies(BufWriter::new(stream));
     loop {
         let mut line = Vec::new();
-        let size = requests
-            .by_ref()
-            .take(MAX_REQUEST_BYTES + 1)
-            .read_until(b'\n', &mut line)
-            .map_err(Error::of)?;
+        let mut limited = requests.by_ref().take(MAX_REQUEST_BYTES + 1);
+        let size = limited.read_until(b'\n', &mut line).map_err(Error::of)?;
         let too_long = size as u64 > MAX_REQUEST_BYTES;
         let answered = match size {
             0 => return Ok(()),
@@ -84,13 +75,8 @@ fn converse(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
             _ => Request::parse(&line).and_then(|request| answer(request, handle, &mut replies)),
         };
         let error = answered.as_ref().err().map(Error::to_string);
-        replies.send(&Reply::<()> {
-            version: VERSION,
-            item: None,
-            ok: Some(answered.is_ok()),
-            result: answered.ok(),
-            error,
-        })?;
+        let (ok, result) = (Some(answered.is_ok()), answered.ok());
+        replies.send(&Reply::<()> { version: VERSION, item: None, ok, result, error })?;
         replies.flush()?;
         if too_long {
             return Ok(());
@@ -140,9 +126,9 @@ impl RouterHandle {
     }
 }
 
-/// Waits until the kernel has the changes too, and gives what it had against them.
-fn notices(receipts: Vec<Receipt>) -> Vec<String> {
-    receipts.into_iter().filter_map(Receipt::wait).collect()
+/// Waits until the kernel has the changes too, and returns warnings about those that it refused.
+fn notices(completions: Vec<ExportCompletion>) -> Vec<String> {
+    completions.into_iter().filter_map(ExportCompletion::wait).collect()
 }
 
 fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Result<Value> {
@@ -150,8 +136,8 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         Request::RouteAdd { route } => {
             let routes = read_one_route(&route, true)?;
             let count = routes.len();
-            let receipts = handle.run(move |control| control.add_routes(&routes))?;
-            json!({"routes": count, "notices": notices(receipts)})
+            let completions = handle.run(move |control| control.add_routes(&routes))?;
+            json!({"routes": count, "notices": notices(completions)})
         }
         Request::RouteDel { prefix } => {
             // A bare `default` stands for both families.
@@ -161,7 +147,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::RouteGet { address } => {
             let address: Address = address.parse()?;
-            json!({"route": handle.ask(move |router| Ok(router.control.route_to(&address)))?.map(RouteLine::from)})
+            json!({"route": handle.run(move |control| Ok(control.route_to(&address)))?.map(RouteLine::from)})
         }
         Request::RouteList {} => {
             lower_priority();
@@ -179,26 +165,24 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::PortAdd { port } => {
             let spec: PortSpec = port.parse()?;
-            handle.ask(move |router| router.control.add_port(spec)).map(|()| json!({}))?
+            handle.run(move |control| control.add_port(spec)).map(|()| json!({}))?
         }
         Request::PortDel { port } => {
-            handle.ask(move |router| router.control.delete_port(&port)).map(|()| json!({}))?
+            handle.run(move |control| control.delete_port(&port)).map(|()| json!({}))?
         }
         Request::PortList {} => {
-            json!({"ports": handle.ask(|router| Ok(router.control.list_ports()))?})
+            json!({"ports": handle.run(|control| Ok(control.list_ports()))?})
         }
         Request::NewIpAdd { port, addresses, lan } => {
             let more = newip_port(&addresses, lan.as_deref())?;
-            handle.ask(move |router| router.control.add_newip(&port, more)).map(|()| json!({}))?
+            handle.run(move |control| control.add_newip(&port, more)).map(|()| json!({}))?
         }
         Request::NewIpDel { port, addresses, lan } => {
             let gone = newip_port(&addresses, lan.as_deref())?;
-            handle
-                .ask(move |router| router.control.delete_newip(&port, gone))
-                .map(|()| json!({}))?
+            handle.run(move |control| control.delete_newip(&port, gone)).map(|()| json!({}))?
         }
         Request::NewIpList {} => {
-            json!({"ports": handle.ask(|router| Ok(router.control.list_newip()))?})
+            json!({"ports": handle.run(|control| Ok(control.list_newip()))?})
         }
         // A request that has waited while we were stopped may come from a router that has given up.
         Request::HandOver { .. } if has_hung_up(replies.0.get_ref()) => {
@@ -210,7 +194,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         Request::Stats { reset } => json!(handle.ask(move |router| router.stats(reset))?),
         Request::Report {} => json!(handle.ask(super::Router::window)?),
         Request::Neighbors {} => {
-            json!({"neighbors": handle.ask(|router| Ok(router.control.list_neighbours()))?})
+            json!({"neighbors": handle.run(|control| Ok(control.list_neighbours()))?})
         }
         Request::Trace { count, seconds, prefix, reason } => {
             let count = count.unwrap_or(10);
@@ -224,27 +208,21 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
                 prefix: prefix.map(|text| text.parse()).transpose()?,
                 reasons: reason.map_or(Ok(&[][..]), |name| DropReason::named(&name))?.into(),
             };
-            json!(trace(
-                Tap::new(filter, count, false),
-                (count, Duration::from_secs_f64(seconds)),
-                handle,
-                replies
-            )?)
+            json!(trace(filter, count, Duration::from_secs_f64(seconds), handle, replies)?)
         }
     })
 }
 
 fn trace(
-    (tap, reader): (Tap, TapReader),
-    (count, duration): (u64, Duration),
+    filter: Filter,
+    count: u64,
+    duration: Duration,
     handle: &RouterHandle,
     replies: &mut Replies,
 ) -> Result<TraceEnd> {
-    handle.ask(move |router| {
-        router.control.workers.check_progress()?;
-        router.control.workers.tap(&tap);
-        Ok(())
-    })?;
+    let (tap, reader) = Tap::new(filter, count, false);
+    handle
+        .run(move |control| control.workers.check_progress().map(|()| control.workers.tap(&tap)))?;
     let deadline = Instant::now() + duration;
     let mut traced = 0;
     while traced + reader.missed() < count && Instant::now() < deadline {
@@ -254,15 +232,13 @@ fn trace(
             Err(_) => break,
         };
         traced += 1;
-        replies.item(handle.ask(move |router| {
+        replies.item(handle.run(move |control| {
             let explain = |address: &Address| {
-                let route = router
-                    .control
-                    .route_to(address)
-                    .map(|route| RouteLine::from(route).to_string());
-                (router.control.fib().explain(address), route)
+                let route =
+                    control.route_to(address).map(|route| RouteLine::from(route).to_string());
+                (control.fib().explain(address), route)
             };
-            Ok(Trace::new(&record, (traced, true), &router.control.port_names(), explain))
+            Ok(Trace::new(&record, (traced, true), &control.port_names(), explain))
         })?)?;
         replies.flush()?;
     }
@@ -270,11 +246,9 @@ fn trace(
 }
 
 fn newip_port(addresses: &[String], lan: Option<&str>) -> Result<NewIpPort> {
+    let addresses = addresses.iter().map(|text| NewIpAddress::of_interface(text));
     Ok(NewIpPort {
-        addresses: addresses
-            .iter()
-            .map(|own| NewIpAddress::of_interface(own))
-            .collect::<Result<_>>()?,
+        addresses: addresses.collect::<Result<_>>()?,
         lan: lan.map(NewIpPrefix::of_lan).transpose()?,
     })
 }

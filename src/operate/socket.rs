@@ -15,14 +15,11 @@ use crate::port::unix::{Listener, is_abstract};
 /// One for each user and network namespace, so that `ctl` finds the forwarder beside it.
 pub(crate) fn default_socket() -> PathBuf {
     let namespace = fs::metadata("/proc/self/ns/net").map_or(0, |namespace| namespace.ino());
-    let folders =
+    let mut folders =
         ["/run".into()].into_iter().chain(std::env::var_os("XDG_RUNTIME_DIR").map(PathBuf::from));
-    let mut usable =
-        folders.filter(|folder: &PathBuf| rustix::fs::access(folder, Access::WRITE_OK).is_ok());
-    usable
-        .next()
-        .unwrap_or_else(std::env::temp_dir)
-        .join(format!("fibline-{}-{namespace}.sock", geteuid().as_raw()))
+    let is_writable = |folder: &PathBuf| rustix::fs::access(folder, Access::WRITE_OK).is_ok();
+    let folder = folders.find(is_writable).unwrap_or_else(std::env::temp_dir);
+    folder.join(format!("fibline-{}-{namespace}.sock", geteuid().as_raw()))
 }
 
 /// Where the packaged systemd unit has its socket.

@@ -84,11 +84,11 @@ fn for_port<T>(text: &str, parse: fn(&str) -> Result<T>) -> Result<(String, T)> 
     }
 }
 
-impl Args {
-    fn port_names(&self) -> Vec<String> {
-        self.named_ports().into_iter().map(|port| port.name).collect()
-    }
+fn values_for<T: Clone>(given: &[(String, T)], port: &str) -> impl Iterator<Item = T> {
+    given.iter().filter(move |(name, _)| name == port).map(|(_, value)| value.clone())
+}
 
+impl Args {
     pub(super) fn named_ports(&self) -> Vec<PortSpec> {
         self.ports.iter().filter(|port| !port.is_pattern()).cloned().collect()
     }
@@ -110,22 +110,17 @@ impl Args {
     }
 
     pub(super) fn newip_ports(&self) -> CommandResult<Vec<NewIpPort>> {
-        let names = self.port_names();
-        let mut named = self
-            .newip
-            .iter()
-            .map(|given| &given.0)
-            .chain(self.newip_lan.iter().map(|given| &given.0));
+        let names: Vec<_> = self.named_ports().into_iter().map(|port| port.name).collect();
+        let with_lan = self.newip_lan.iter().map(|(name, _)| name);
+        let mut named = self.newip.iter().map(|(name, _)| name).chain(with_lan);
         if let Some(name) = named.find(|name| !names.contains(name)) {
             return usage(format_args!(
                 "{name} has a New IP setting, but is not among the interfaces to forward on"
             ));
         }
         let port = |(position, name): (usize, &String)| {
-            let addresses: Vec<_> =
-                self.newip.iter().filter(|given| given.0 == *name).map(|given| given.1).collect();
-            let mut lans =
-                self.newip_lan.iter().filter(|given| given.0 == *name).map(|given| given.1.clone());
+            let addresses = values_for(&self.newip, name).collect();
+            let mut lans = values_for(&self.newip_lan, name);
             let lan = lans.next();
             if names[..position].contains(name) || lans.next().is_some() {
                 return usage(format_args!("{name} is given twice"));

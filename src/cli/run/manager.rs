@@ -11,7 +11,7 @@ const WATCHDOG_PERIOD: Duration = Duration::from_millis(500);
 
 pub(super) struct ServiceManager {
     status: String,
-    next_sign_of_life: Instant,
+    next_watchdog: Instant,
 }
 
 fn notify(states: &[NotifyState]) {
@@ -29,7 +29,7 @@ fn status(control: &Control) -> String {
 
 impl ServiceManager {
     pub fn new() -> Self {
-        Self { status: String::new(), next_sign_of_life: Instant::now() }
+        Self { status: String::new(), next_watchdog: Instant::now() }
     }
 
     pub fn announce_ready(&mut self, control: &Control) {
@@ -43,8 +43,8 @@ impl ServiceManager {
             notify(&[NotifyState::Status(&self.status)]);
         }
         let now = Instant::now();
-        if now >= self.next_sign_of_life && control.workers.check_progress().is_ok() {
-            self.next_sign_of_life = now + WATCHDOG_PERIOD;
+        if now >= self.next_watchdog && control.workers.check_progress().is_ok() {
+            self.next_watchdog = now + WATCHDOG_PERIOD;
             notify(&[NotifyState::Watchdog]);
         }
     }

@@ -2,7 +2,7 @@
 
 mod args;
 mod manager;
-mod succession;
+mod take_over;
 
 use std::net::SocketAddr;
 use std::ops::Bound;
@@ -53,10 +53,8 @@ fn reload_on(args: &Args, mut signals: Signals, handle: RouterHandle) -> Result<
             }
             match handle.load_routes(&files, &options, RouteSource::Files) {
                 Ok((routes, mut notices)) => {
-                    notices.push(format!(
-                        "read {} from the files again",
-                        units::count_of(routes, "route")
-                    ));
+                    let count = units::count_of(routes, "route");
+                    notices.push(format!("read {count} from the files again"));
                     note_all(&notices);
                 }
                 Err(error) => tell("warning", &format!("{error}; the routes stay as they were")),
@@ -72,12 +70,10 @@ fn close_interval(router: &mut Router, history: &mut History) -> Result<()> {
     history.record(end, &counted)
 }
 
-fn pass_news_on(router: &mut Router, log: &Log, report: &RunReport) {
+fn report_events(router: &mut Router, log: &Log, report: &RunReport) {
     log.tell("note", router.control.take_notes());
-    log.tell(
-        "warning",
-        router.control.take_warnings().into_iter().chain(Incident::take_warnings()),
-    );
+    log.tell("warning", router.control.take_warnings());
+    log.tell("warning", Incident::take_warnings());
     *report.port_names.lock().unwrap_or_else(PoisonError::into_inner) = router.control.port_names();
 }
 
@@ -101,7 +97,8 @@ fn ecmp_seed_of_this_router() -> u64 {
 fn allow_more_descriptors() {
     use rustix::process::{Resource, Rlimit, getrlimit, setrlimit};
     let maximum = getrlimit(Resource::Nofile).maximum;
-    let _it_stays_then = setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum });
+    // If this fails, the lower limit shows as an error when a port is opened.
+    setrlimit(Resource::Nofile, Rlimit { current: maximum, maximum }).ok();
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
@@ -122,26 +119,26 @@ pub(super) fn run(args: &Args) -> CommandResult {
         args.ports.iter().try_for_each(PortSpec::check_standalone).or_else(usage)?;
     }
     allow_more_descriptors();
-    let found = args.take_over.then(|| succession::find(args.socket.as_deref()));
-    let (predecessor, mut last_router) = found.transpose()?.flatten().unzip();
+    let running = args.take_over.then(|| take_over::find(args.socket.as_deref()));
+    let (predecessor, mut old_router) = running.transpose()?.flatten().unzip();
     let mut opener = PortOpener::new(workers.cores.len(), !args.standalone)?;
     opener.ring_frames = args.ring_frames();
-    let ports = opener.open_all(&args.named_ports(), last_router.is_none())?;
+    let ports = opener.open_all(&args.named_ports(), old_router.is_none())?;
     let mut outputs = Outputs::new(&args.routes)?;
     let loaded = args.reading().load(&args.routes)?;
     if !args.standalone {
         check_next_hops(&loaded, &args.reading().options())?;
     }
     let mut routes = FirstRoutes { loaded, source: RouteSource::Files, changes: Vec::new() };
-    if let Some(last_router) = &mut last_router {
-        last_router.carry_routes_over(&mut routes, !args.routes.is_empty())?;
+    if let Some(old_router) = &mut old_router {
+        old_router.carry_routes_over(&mut routes, !args.routes.is_empty())?;
     }
     let stop = stop_on_signal()?;
-    // The last router may have the port, but any other fault of the address must show now.
-    let to_try = args.metrics.filter(|_| last_router.is_some());
-    to_try.map(|own| listen_for_metrics(SocketAddr::new(own.ip(), 0))).transpose()?;
-    let listeners = last_router.is_none().then(|| args.listen()).transpose()?;
-    let pace = Pace::Live { continued: last_router.is_some() };
+    // The old router may hold the TCP port, so only the IP address can be checked now.
+    let metrics = args.metrics.filter(|_| old_router.is_some());
+    metrics.map(|address| listen_for_metrics(SocketAddr::new(address.ip(), 0))).transpose()?;
+    let listeners = old_router.is_none().then(|| args.listen()).transpose()?;
+    let pace = Pace::Live { continued: old_router.is_some() };
     let mut report = args.report.prepare("run", &mut outputs, pace)?;
 
     let taps = std::mem::take(&mut report.taps);
@@ -165,13 +162,13 @@ pub(super) fn run(args: &Args) -> CommandResult {
     };
     let (mut router, handle) = Router::new(Control::start(setup)?, workers)?;
     let log = Log::start()?;
-    while last_router.as_ref().is_some_and(|own| !own.has_ended())
+    while old_router.as_ref().is_some_and(|old| !old.has_ended())
         && router.begun.elapsed() < LONGEST_EXIT
     {
         router.step()?;
     }
     router.control.has_predecessor = false;
-    // After a take-over there is no other router left, so this one goes on without them.
+    // After a take-over the old router has gone, so a failure to listen must not stop this one.
     let (socket, metrics) = listeners.unwrap_or_else(|| {
         args.listen()
             .inspect_err(|error| log.tell("warning", [error.to_string()]))
@@ -181,7 +178,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     metrics.into_iter().try_for_each(|listener| serve_metrics(listener, handle.clone()))?;
     reload_on(args, signals, handle)?;
     router.control.take_notes();
-    pass_news_on(&mut router, &log, &report);
+    report_events(&mut router, &log, &report);
     let mut manager = ServiceManager::new();
     if router.control.is_forwarding() {
         log.tell("ready", [ready_line(args, &router.control, engine.engine)]);
@@ -197,7 +194,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         && lifetime.is_none_or(|limit| begun.elapsed() < limit)
     {
         router.step()?;
-        pass_news_on(&mut router, &log, &report);
+        report_events(&mut router, &log, &report);
         manager.update(&router.control);
         if warm_up.take_if(|time| begun.elapsed() >= *time).is_some() {
             router.end_warm_up()?;
@@ -210,7 +207,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     }
     manager.announce_stopping();
     router.control.stop()?;
-    log.tell("note", router.control.is_relieved.then(|| "a new router has taken over".into()));
+    log.tell("note", router.control.has_handed_over.then(|| "a new router has taken over".into()));
     drop(log);
     close_interval(&mut router, &mut report.history)?;
     if warm_up.is_some() {

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded, unbounded};
 
-use super::sources::Sources;
+use super::state::ControlState;
 use super::static_routes::StaticRoutes;
 use crate::addr::Prefix;
 use crate::cpu::{Thread, spawn};
@@ -18,21 +18,21 @@ use crate::error::Result;
 use crate::forward::{Device, Target, TargetPath};
 use crate::wire::DropReason;
 pub(super) use socket::ExportSocket;
-use writer::{Forms, Job, Task, Writer};
+use writer::{ExportJob, KernelTargets, Task, Writer};
 
 /// After the kernel has lost routes, so that `ip route flush` can end before they return.
 const RESTORE_DELAY: Duration = Duration::from_millis(100);
 
-/// The promise that the kernel will have been told.
+/// Completes when the kernel has been given the routes.
 #[derive(Default)]
-pub(crate) struct Receipt(Option<Receiver<String>>);
+pub(crate) struct ExportCompletion(Option<Receiver<String>>);
 
-impl Receipt {
+impl ExportCompletion {
     pub fn is_ready(&self) -> bool {
         self.0.as_ref().is_none_or(|done| done.try_recv() != Err(TryRecvError::Empty))
     }
 
-    /// Returns what the kernel had against the first route that it refused.
+    /// Returns a warning about the first route that the kernel refused, if any.
     pub fn wait(self) -> Option<String> {
         self.0?.recv().ok()
     }
@@ -40,24 +40,24 @@ impl Receipt {
 
 /// It takes its routes out of the kernel when it is dropped.
 pub(super) struct Export {
-    jobs: Option<Sender<Job>>,
+    jobs: Option<Sender<ExportJob>>,
     thread: Option<Thread<()>>,
     pub protocol: u8,
     /// What each static target was last exported as.
-    forms: Forms,
+    targets: KernelTargets,
     restore_at: Option<Instant>,
     /// The kernel may have routes of our protocol.
     is_in_use: bool,
 }
 
 /// A static route's target as the kernel can have it: by interfaces that are up, or else nowhere.
-fn kernel_form(target: &Target, sources: &Sources) -> Target {
+fn kernel_target(target: &Target, state: &ControlState) -> Target {
     let by_interface = |path: &TargetPath| {
-        let resolver = sources.resolver();
+        let resolver = state.resolver();
         let port = resolver.port_of(path).map(|id| &resolver.machine.ports[id as usize]);
         let index = resolver.interface_of(path)?;
         let lladdr = path.lladdr.filter(|_| !port.is_some_and(|port| port.is_tun));
-        let is_up = sources.mirror.links.get(&index)?.up
+        let is_up = state.mirror.links.get(&index)?.up
             && port.is_none_or(|port| !port.is_exit || port.can_reach(path));
         is_up.then(|| TargetPath { device: Device::Interface(index), lladdr, ..path.clone() })
     };
@@ -69,19 +69,20 @@ fn kernel_form(target: &Target, sources: &Sources) -> Target {
     }
 }
 
-/// Once a load has been built, its routes go to the kernel ahead of the workers.
-fn routes_to_export(sources: &Sources) -> (&StaticRoutes, bool) {
-    let rib = &sources.mirror.rib;
+/// The routes, and whether all others are to be removed. A load's routes go to the kernel before
+/// the workers get them, and the old ones must stay until then.
+fn routes_to_export(state: &ControlState) -> (&StaticRoutes, bool) {
+    let rib = &state.mirror.rib;
     let ahead = rib.pending_load.as_ref().filter(|load| !load.routes.loaded.is_empty());
     ahead.map_or((&rib.statics, true), |load| (&load.routes, false))
 }
 
-fn forms_of(routes: &StaticRoutes, sources: &Sources) -> Forms {
-    let mut forms = Forms::default();
+fn kernel_targets(routes: &StaticRoutes, state: &ControlState) -> KernelTargets {
+    let mut targets = KernelTargets::default();
     for hop in routes.hops() {
-        forms.entry(hop.id).or_insert_with(|| kernel_form(&hop.target, sources));
+        targets.entry(hop.id).or_insert_with(|| kernel_target(&hop.target, state));
     }
-    forms
+    targets
 }
 
 impl Export {
@@ -95,7 +96,7 @@ impl Export {
                 Ok(())
             })?),
             jobs: Some(jobs),
-            forms: Forms::default(),
+            targets: KernelTargets::default(),
             restore_at: None,
             is_in_use: false,
         };
@@ -105,58 +106,62 @@ impl Export {
         Ok(export)
     }
 
-    fn submit(&mut self, task: Task) -> Receipt {
-        let (done, receipt) = bounded(1);
+    fn submit(&mut self, task: Task) -> ExportCompletion {
+        let (done, completion) = bounded(1);
         self.is_in_use = true;
-        let sent = self.jobs.as_ref().and_then(|jobs| jobs.send(Job { task, done }).ok());
-        Receipt(sent.map(|()| receipt))
+        let sent = self.jobs.as_ref().and_then(|jobs| jobs.send(ExportJob { task, done }).ok());
+        ExportCompletion(sent.map(|()| completion))
     }
 
-    /// Has the kernel's routes of our protocol made equal to the static ones.
-    pub fn export_all(&mut self, sources: &Sources) -> Receipt {
-        let (routes, removes_others) = routes_to_export(sources);
+    /// Makes the kernel's routes of our protocol equal to the static ones.
+    pub fn export_all(&mut self, state: &ControlState) -> ExportCompletion {
+        let (routes, removes_others) = routes_to_export(state);
         self.restore_at = None;
-        self.forms = forms_of(routes, sources);
+        self.targets = kernel_targets(routes, state);
         if !(self.is_in_use || routes.has_ip_routes()) {
-            return Receipt::default();
+            return ExportCompletion::default();
         }
-        self.submit(Task::All { routes: routes.clone(), forms: self.forms.clone(), removes_others })
+        self.submit(Task::All {
+            routes: routes.clone(),
+            targets: self.targets.clone(),
+            removes_others,
+        })
     }
 
     /// Has the static route to `prefix` put first in the kernel's table, or taken out of it.
-    pub fn export_one(&mut self, prefix: &Prefix, sources: &Sources) -> Receipt {
+    pub fn export_one(&mut self, prefix: &Prefix, state: &ControlState) -> ExportCompletion {
         if prefix.address().is_none() {
-            return Receipt::default();
+            return ExportCompletion::default();
         }
-        let hop = sources.mirror.rib.statics.get(prefix);
-        let form = hop.map(|hop| kernel_form(&hop.target, sources));
-        self.forms.extend(hop.map(|hop| hop.id).zip(form.clone()));
-        self.submit(Task::One { prefix: prefix.clone(), form })
+        let hop = state.mirror.rib.statics.get(prefix);
+        let target = hop.map(|hop| kernel_target(&hop.target, state));
+        self.targets.extend(hop.map(|hop| hop.id).zip(target.clone()));
+        self.submit(Task::One { prefix: prefix.clone(), target })
     }
 
-    /// Mends what the kernel, or another program, has done to the routes.
-    pub fn review(&mut self, sources: &mut Sources, ports_changed: bool) {
-        let harm = std::mem::take(&mut sources.mirror.export_harm);
-        for prefix in &harm.outranked {
-            self.export_one(prefix, sources);
+    /// Restores the routes that the kernel or another program has removed or displaced.
+    pub fn review(&mut self, state: &mut ControlState, ports_changed: bool) {
+        let drift = std::mem::take(&mut state.mirror.export_drift);
+        for prefix in &drift.outranked {
+            self.export_one(prefix, state);
         }
-        let uses = |&index: &u32| self.forms.values().any(|form| form.uses_interface(index));
+        let uses = |&index: &u32| self.targets.values().any(|target| target.uses_interface(index));
         let is_outdated = || {
-            let current = forms_of(routes_to_export(sources).0, sources);
-            current.iter().any(|(id, form)| self.forms.get(id) != Some(form))
+            let current = kernel_targets(routes_to_export(state).0, state);
+            current.iter().any(|(id, target)| self.targets.get(id) != Some(target))
         };
         let now = Instant::now();
-        let was_reset = harm.reset_links.iter().any(uses);
+        let was_reset = drift.reset_links.iter().any(uses);
         if was_reset || (ports_changed && is_outdated()) {
             self.restore_at = Some(now);
-        } else if harm.lost_routes {
+        } else if drift.lost_routes {
             self.restore_at.get_or_insert(now + RESTORE_DELAY);
         }
-        if self.is_in_use && (was_reset || harm.lost_routes) {
+        if self.is_in_use && (was_reset || drift.lost_routes) {
             self.submit(Task::Resync);
         }
         if self.restore_at.is_some_and(|due| due <= now) {
-            self.export_all(sources);
+            self.export_all(state);
         }
     }
 
@@ -169,11 +174,11 @@ impl Export {
 impl Drop for Export {
     fn drop(&mut self) {
         if self.is_in_use {
-            let (routes, forms) = Default::default();
-            self.submit(Task::All { routes, forms, removes_others: true });
+            let (routes, targets) = Default::default();
+            self.submit(Task::All { routes, targets, removes_others: true });
         }
         self.jobs = None;
-        // The thread has no result but its receipts.
+        // The thread has no result but its completions.
         self.thread.take().map(Thread::join);
     }
 }

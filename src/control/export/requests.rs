@@ -2,16 +2,14 @@
 
 use std::net::IpAddr;
 
+use linux_raw_sys::netlink::{NDA_PROTOCOL, RTAX_LOCK, RTAX_MTU, RTNH_F_ONLINK, rtnexthop};
 use pnet_base::MacAddr;
 
 use crate::addr::{Family, Prefix};
-use crate::control::events::{NDA_PROTOCOL, RTA_VIA, RTAX_MTU, RTNH_F_ONLINK};
-use crate::control::netlink::{body, family_and_bytes, request};
+use crate::control::netlink::{body, family_and_bytes, neighbour_body, request};
 use crate::control::routes::export_metric;
 use crate::forward::{Target, TargetPath};
 use crate::wire::DropReason;
-
-const RTAX_LOCK: u16 = 1;
 
 /// A made-up gateway, by which the kernel reaches the MAC address that a route names.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
@@ -22,7 +20,7 @@ pub(super) struct FixedNeighbour {
 
 /// Which of two metrics a route has. A spare copy stands in while the main one is replaced.
 #[derive(Clone, Copy)]
-pub(super) enum Slot {
+pub(super) enum MetricSlot {
     Main,
     Spare,
 }
@@ -37,7 +35,7 @@ struct RouteRequest {
 }
 
 impl RouteRequest {
-    fn encode(self, prefix: &Prefix, protocol: u8, slot: Slot) -> Vec<u8> {
+    fn encode(self, prefix: &Prefix, protocol: u8, slot: MetricSlot) -> Vec<u8> {
         let Some((family, address)) = prefix.address().map(family_and_bytes) else {
             return Vec::new();
         };
@@ -47,10 +45,8 @@ impl RouteRequest {
             self.route_flags.to_ne_bytes(),
         ];
         let metric = (export_metric(prefix.family()) + slot as u32).to_ne_bytes();
-        let start = body(
-            header.as_flattened(),
-            &[(libc::RTA_DST, &address), (libc::RTA_PRIORITY, &metric)],
-        );
+        let key = [(libc::RTA_DST, &address[..]), (libc::RTA_PRIORITY, &metric)];
+        let start = body(header.as_flattened(), &key);
         request(self.kind, self.flags, &[start, self.attributes].concat())
     }
 }
@@ -62,7 +58,7 @@ fn gateway_attribute(path: &TargetPath, family: Family) -> Vec<u8> {
     match gateway.is_ipv6() && family == Family::Ipv4 {
         true => {
             let via = [&u16::from(gateway_family).to_ne_bytes()[..], &bytes].concat();
-            body(&[], &[(RTA_VIA, &via)])
+            body(&[], &[(libc::RTA_VIA, &via)])
         }
         false => body(&[], &[(libc::RTA_GATEWAY, &bytes)]),
     }
@@ -82,7 +78,7 @@ fn path_attributes(paths: &[TargetPath], family: Family) -> Vec<u8> {
             // Each is an `rtnexthop`: its length, flags, weight less one and interface.
             let hop = |path: &TargetPath| {
                 let gateway = gateway_attribute(path, family);
-                let len = (8 + gateway.len() as u16).to_ne_bytes();
+                let len = ((size_of::<rtnexthop>() + gateway.len()) as u16).to_ne_bytes();
                 let flags_and_weight = [path_flags(path) as u8, (path.weight - 1) as u8];
                 [&len[..], &flags_and_weight, &index(path), &gateway].concat()
             };
@@ -90,23 +86,29 @@ fn path_attributes(paths: &[TargetPath], family: Family) -> Vec<u8> {
         }
     };
     if let Some(mtu) = paths.first().and_then(|path| path.mtu) {
-        let lock = (1u32 << RTAX_MTU).to_ne_bytes();
-        let metrics = body(&[], &[(RTAX_LOCK, &lock), (RTAX_MTU, &mtu.to_ne_bytes())]);
+        let lock = (1u32 << RTAX_MTU as u32).to_ne_bytes();
+        let metrics =
+            body(&[], &[(RTAX_LOCK as u16, &lock), (RTAX_MTU as u16, &mtu.to_ne_bytes())]);
         attributes = body(&attributes, &[(libc::RTA_METRICS, &metrics)]);
     }
     attributes
 }
 
-/// No other route is ever replaced. An IPv4 route goes before those of its metric. An IPv6 route
-/// would share flows with them, and so is refused.
-pub(super) fn add_route(prefix: &Prefix, form: &Target, protocol: u8, slot: Slot) -> Vec<u8> {
+/// It never replaces another route. An IPv4 route goes before the others of its metric. An IPv6
+/// route would join them as a multipath route, so the kernel is told to refuse it instead.
+pub(super) fn add_route(
+    prefix: &Prefix,
+    target: &Target,
+    protocol: u8,
+    slot: MetricSlot,
+) -> Vec<u8> {
     let family = prefix.family();
-    let paths = form.paths();
+    let paths = target.paths();
     let is_on_link = !paths.is_empty() && paths.iter().all(|path| path.gateway.is_none());
     let route = RouteRequest {
         kind: libc::RTM_NEWROUTE,
         flags: libc::NLM_F_CREATE | if family == Family::Ipv6 { libc::NLM_F_EXCL } else { 0 },
-        route_type: match form {
+        route_type: match target {
             Target::Paths(_) => libc::RTN_UNICAST,
             Target::Drop(DropReason::Unreachable) => libc::RTN_UNREACHABLE,
             Target::Drop(DropReason::Prohibit) => libc::RTN_PROHIBIT,
@@ -125,11 +127,12 @@ pub(super) fn add_route(prefix: &Prefix, form: &Target, protocol: u8, slot: Slot
 pub(super) fn delete_route(
     prefix: &Prefix,
     protocol: u8,
-    slot: Slot,
+    slot: MetricSlot,
     ipv6_paths: usize,
 ) -> Vec<u8> {
     // An `rtnexthop` that has only its length matches any path.
-    let any_path = [&8u16.to_ne_bytes()[..], &[0; 6]].concat();
+    let mut any_path = (size_of::<rtnexthop>() as u16).to_ne_bytes().to_vec();
+    any_path.resize(size_of::<rtnexthop>(), 0);
     let route = RouteRequest {
         kind: libc::RTM_DELROUTE,
         flags: 0,
@@ -144,19 +147,16 @@ pub(super) fn delete_route(
     route.encode(prefix, protocol, slot)
 }
 
-fn neighbour_body(neighbour: FixedNeighbour) -> Vec<u8> {
-    let (family, address) = family_and_bytes(neighbour.address);
-    let [low, high] = libc::NUD_PERMANENT.to_ne_bytes();
-    let header = [[family, 0, 0, 0], neighbour.interface.to_ne_bytes(), [low, high, 0, 0]];
-    body(header.as_flattened(), &[(libc::NDA_DST, &address)])
+fn permanent_entry(FixedNeighbour { interface, address }: FixedNeighbour) -> Vec<u8> {
+    neighbour_body(interface, address, libc::NUD_PERMANENT, 0)
 }
 
 pub(super) fn add_neighbour(neighbour: FixedNeighbour, mac: MacAddr, protocol: u8) -> Vec<u8> {
-    let attributes = [(libc::NDA_LLADDR, &mac.octets()[..]), (NDA_PROTOCOL, &[protocol])];
+    let attributes = [(libc::NDA_LLADDR, &mac.octets()[..]), (NDA_PROTOCOL as u16, &[protocol])];
     let flags = libc::NLM_F_CREATE | libc::NLM_F_REPLACE;
-    request(libc::RTM_NEWNEIGH, flags, &body(&neighbour_body(neighbour), &attributes))
+    request(libc::RTM_NEWNEIGH, flags, &body(&permanent_entry(neighbour), &attributes))
 }
 
 pub(super) fn delete_neighbour(neighbour: FixedNeighbour) -> Vec<u8> {
-    request(libc::RTM_DELNEIGH, 0, &neighbour_body(neighbour))
+    request(libc::RTM_DELNEIGH, 0, &permanent_entry(neighbour))
 }

@@ -12,7 +12,7 @@ pub(in crate::control) struct ExportSocket {
     pub id: u32,
     /// The number that marks this router's routes.
     pub protocol: u8,
-    /// It moves on before and after each batch of requests, of which the mirror hears nothing.
+    /// It is incremented before and after each batch, since the mirror gets no events for those.
     pub batches: Arc<AtomicU64>,
 }
 

@@ -2,6 +2,7 @@
 
 use std::collections::BTreeMap;
 use std::io;
+use std::mem::offset_of;
 use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use std::ops::Bound;
 use std::sync::Arc;
@@ -9,15 +10,15 @@ use std::sync::Arc;
 use crossbeam::channel::{Receiver, Sender};
 use foldhash::{HashMap, HashSet};
 use itertools::Itertools;
+use linux_raw_sys::netlink::{ndmsg, rtmsg};
 use pnet_base::MacAddr;
 
-use super::requests::{self, FixedNeighbour, Slot};
+use super::requests::{self, FixedNeighbour, MetricSlot};
 use super::socket::ExportSocket;
 use crate::addr::{Address, Family, Prefix};
 use crate::control::events::{Event, decode};
-use crate::control::headers::{ndmsg, rtmsg};
-use crate::control::netlink::{Answer, Message, Netlink, field};
-use crate::control::routes::{KernelRoute, Rank, RouteEvent, export_metric};
+use crate::control::netlink::{AnswerState, Netlink, NetlinkMessage, field, header_for};
+use crate::control::routes::{KernelRoute, RouteEvent, RouteRank, export_metric};
 use crate::control::static_routes::StaticRoutes;
 use crate::cpu::lower_priority;
 use crate::forward::{Target, TargetPath};
@@ -26,8 +27,7 @@ use crate::incident::Incident;
 use crate::rib::HopId;
 use crate::wire::DropReason;
 
-/// The kernel holds its routing lock for one request at a time, and we look for urgent jobs after
-/// about this many bytes of them.
+/// A table is sent in batches of about this size, and single routes go between two batches.
 const BATCH_BYTES: usize = 8192;
 const HIGHEST_WEIGHT: u32 = 256;
 /// Made-up IPv4 gateways lie in 169.254.192.0/18.
@@ -37,42 +37,42 @@ const IPV4_GATEWAYS: u32 = 1 << 14;
 const IPV6_GATEWAY_PREFIX: Ipv6Addr = Ipv6Addr::new(0xfe80, 0, 0, 0, 0xfb, 0, 0, 0);
 
 /// The targets of static routes, with the kernel's interfaces in the place of ports.
-pub(super) type Forms = HashMap<HopId, Target>;
+pub(super) type KernelTargets = HashMap<HopId, Target>;
 
 pub(super) enum Task {
     One {
         prefix: Prefix,
-        form: Option<Target>,
+        target: Option<Target>,
     },
     All {
         routes: StaticRoutes,
-        forms: Forms,
+        targets: KernelTargets,
         removes_others: bool,
     },
     /// The kernel's routes may differ from those that were written, so the next table reads them.
     Resync,
 }
 
-pub(super) struct Job {
+pub(super) struct ExportJob {
     pub task: Task,
-    /// It takes a complaint, or is dropped when all is done.
+    /// It gets a warning if the job fails, and is dropped when the job ends.
     pub done: Sender<String>,
 }
 
 /// A whole table that is being written, or waits to be.
 struct TableJob {
     routes: StaticRoutes,
-    forms: Forms,
+    targets: KernelTargets,
     removes_others: bool,
-    /// Also those of earlier tables that this one has made needless.
-    receipts: Vec<Sender<String>>,
-    /// The prefixes that have been written singly since it was given. It leaves them alone.
-    overtaken: HashSet<Prefix>,
+    /// With those of the queued tables that this one has replaced.
+    waiters: Vec<Sender<String>>,
+    /// The prefixes that later single-route jobs have written. This job skips them.
+    superseded: HashSet<Prefix>,
 }
 
 pub(super) struct Writer {
     socket: ExportSocket,
-    jobs: Receiver<Job>,
+    jobs: Receiver<ExportJob>,
     next_table: Option<TableJob>,
     /// What the kernel has been given. Reading that back would pass over its whole table, and an
     /// IPv6 dump starts counting again after each change.
@@ -85,23 +85,22 @@ pub(super) struct Writer {
     most_ipv6_paths: usize,
     batch: Vec<u8>,
     /// About the first route that the kernel has refused in the job at hand.
-    complaint: Option<String>,
+    warning: Option<String>,
 }
 
 impl Writer {
-    pub fn new(socket: ExportSocket, jobs: Receiver<Job>) -> Self {
-        let (next_table, gateways, written_gateways, batch, complaint) = Default::default();
+    pub fn new(socket: ExportSocket, jobs: Receiver<ExportJob>) -> Self {
         Self {
             socket,
             jobs,
-            next_table,
+            next_table: None,
             written: BTreeMap::new(),
             needs_resync: false,
-            gateways,
-            written_gateways,
+            gateways: HashMap::default(),
+            written_gateways: HashSet::default(),
             most_ipv6_paths: 1,
-            batch,
-            complaint,
+            batch: Vec::new(),
+            warning: None,
         }
     }
 
@@ -109,110 +108,109 @@ impl Writer {
     pub fn run(mut self) {
         lower_priority();
         while let Ok(job) = self.jobs.recv() {
-            self.take(job);
+            self.accept(job);
             while let Some(mut table) = self.next_table.take() {
                 let written = self.write_table(&mut table);
-                self.finish(written, &table.receipts);
+                self.finish(written, &table.waiters);
             }
         }
     }
 
-    fn finish(&mut self, written: io::Result<()>, receipts: &[Sender<String>]) {
+    fn finish(&mut self, written: io::Result<()>, waiters: &[Sender<String>]) {
         let failure = written.err().map(|error| format!("cannot give the kernel routes: {error}"));
-        if let Some(complaint) = self.complaint.take().or(failure) {
+        if let Some(warning) = self.warning.take().or(failure) {
             self.needs_resync = true;
-            Incident::ExportFailed.report(&complaint);
+            Incident::ExportFailed.report(&warning);
             // Nobody waits for a table that is only being restored.
-            receipts.iter().for_each(|receipt| _ = receipt.send(complaint.clone()));
+            waiters.iter().for_each(|waiter| _ = waiter.send(warning.clone()));
         }
     }
 
     /// Writes a single route at once and returns its prefix, or puts a table in line.
-    fn take(&mut self, Job { task, done }: Job) -> Option<Prefix> {
+    fn accept(&mut self, ExportJob { task, done }: ExportJob) -> Option<Prefix> {
         match task {
-            Task::One { prefix, form } => {
-                let of_table = self.complaint.take();
-                match form.map(|form| self.for_family(&form, prefix.family())) {
-                    Some(form) => {
-                        self.replace(&prefix, &form);
-                        self.written.insert(prefix.clone(), Arc::new(form));
+            Task::One { prefix, target } => {
+                let of_table = self.warning.take();
+                match target.map(|target| self.for_family(&target, prefix.family())) {
+                    Some(target) => {
+                        self.replace(&prefix, &target);
+                        self.written.insert(prefix.clone(), Arc::new(target));
                     }
                     None => {
-                        self.delete(&prefix, Slot::Main);
+                        self.delete(&prefix, MetricSlot::Main);
                         self.written.remove(&prefix);
                     }
                 }
                 let written = self.flush();
                 self.finish(written, &[done]);
-                self.complaint = of_table;
-                self.next_table
-                    .iter_mut()
-                    .for_each(|table| _ = table.overtaken.insert(prefix.clone()));
+                self.warning = of_table;
+                if let Some(table) = &mut self.next_table {
+                    table.superseded.insert(prefix.clone());
+                }
                 Some(prefix)
             }
             Task::Resync => {
                 self.needs_resync = true;
                 None
             }
-            Task::All { routes, forms, removes_others } => {
-                let mut receipts =
-                    self.next_table.take().map_or(Vec::new(), |table| table.receipts);
-                receipts.push(done);
-                let overtaken = HashSet::default();
+            Task::All { routes, targets, removes_others } => {
+                let mut waiters = self.next_table.take().map_or(Vec::new(), |table| table.waiters);
+                waiters.push(done);
+                let superseded = HashSet::default();
                 self.next_table =
-                    Some(TableJob { routes, forms, removes_others, receipts, overtaken });
+                    Some(TableJob { routes, targets, removes_others, waiters, superseded });
                 None
             }
         }
     }
 
     /// Between two batches of a table, lets the jobs that have come go first.
-    fn pause(&mut self, overtaken: &mut HashSet<Prefix>) -> io::Result<()> {
+    fn flush_and_yield(&mut self, superseded: &mut HashSet<Prefix>) -> io::Result<()> {
         self.flush()?;
         while let Ok(job) = self.jobs.try_recv() {
-            overtaken.extend(self.take(job));
+            superseded.extend(self.accept(job));
         }
         Ok(())
     }
 
     fn write_table(&mut self, table: &mut TableJob) -> io::Result<()> {
-        let TableJob { routes, forms, removes_others, overtaken, .. } = table;
+        let TableJob { routes, targets, removes_others, superseded, .. } = table;
         self.written_gateways.clear();
         let mut present = std::mem::take(&mut self.written);
-        self.written.extend(overtaken.iter().filter_map(|prefix| present.remove_entry(prefix)));
+        self.written.extend(superseded.iter().filter_map(|prefix| present.remove_entry(prefix)));
         if std::mem::take(&mut self.needs_resync) {
-            present = self.read_routes(overtaken)?;
+            present = self.read_routes(superseded)?;
         }
         let mut by_family = HashMap::default();
         let ip_routes = routes.iter_from(Bound::Unbounded);
         for (prefix, hop) in ip_routes.take_while(|(prefix, _)| prefix.address().is_some()) {
             let family = prefix.family();
-            let Some(form) = forms.get(&hop.id) else { continue };
-            let form = by_family
+            let Some(target) = targets.get(&hop.id) else { continue };
+            let target = by_family
                 .entry((hop.id, family))
-                .or_insert_with(|| Arc::new(self.for_family(form, family)));
+                .or_insert_with(|| Arc::new(self.for_family(target, family)));
             match present.remove(&prefix) {
-                _ if overtaken.contains(&prefix) => continue,
-                Some(known) if known == *form => {}
-                Some(_) => self.replace(&prefix, form),
-                None => self.add(&prefix, form, Slot::Main),
+                _ if superseded.contains(&prefix) => continue,
+                Some(old) if old == *target => {}
+                Some(_) => self.replace(&prefix, target),
+                None => self.add(&prefix, target, MetricSlot::Main),
             }
-            self.written.insert(prefix, form.clone());
+            self.written.insert(prefix, target.clone());
             if self.batch.len() >= BATCH_BYTES {
-                self.pause(overtaken)?;
+                self.flush_and_yield(superseded)?;
             }
         }
-        for (prefix, form) in present {
+        for (prefix, target) in present {
             match removes_others {
-                _ if overtaken.contains(&prefix) => {}
-                true => self.delete(&prefix, Slot::Main),
-                false => _ = self.written.insert(prefix, form),
+                _ if superseded.contains(&prefix) => {}
+                true => self.delete(&prefix, MetricSlot::Main),
+                false => _ = self.written.insert(prefix, target),
             }
             if self.batch.len() >= BATCH_BYTES {
-                self.pause(overtaken)?;
+                self.flush_and_yield(superseded)?;
             }
         }
-        if *removes_others && overtaken.is_empty() {
+        if *removes_others && superseded.is_empty() {
             self.remove_unused_gateways()?;
         }
         self.flush()
@@ -221,7 +219,7 @@ impl Writer {
     /// The kernel's routes of our protocol. A spare that a killed router left is removed.
     fn read_routes(
         &mut self,
-        overtaken: &mut HashSet<Prefix>,
+        superseded: &mut HashSet<Prefix>,
     ) -> io::Result<BTreeMap<Prefix, Arc<Target>>> {
         let mut dumps = Netlink::open(&[])?;
         dumps.filter_dumps()?;
@@ -230,18 +228,20 @@ impl Writer {
         let protocol = self.socket.protocol;
         let mut most_ipv6_paths = 1;
         for family in [libc::AF_INET, libc::AF_INET6] {
-            let mut header = [0; rtmsg::SIZE];
-            (header[0], header[rtmsg::PROTOCOL]) = (family as u8, protocol);
+            let mut header = header_for::<rtmsg>(family);
+            header[offset_of!(rtmsg, rtm_protocol)] = protocol;
             dumps.begin_dump(libc::RTM_GETROUTE, &header)?;
-            let mut note = |message: Message| {
-                if field::<u8>(message.body, rtmsg::PROTOCOL) != protocol {
+            let mut note = |message: NetlinkMessage| {
+                if field::<u8>(message.body, offset_of!(rtmsg, rtm_protocol)) != protocol {
                     return;
                 }
-                let Some(Event::Route(_, event)) = decode(message) else { return };
+                let Some(Event::Route { route: event, .. }) = decode(message) else { return };
                 most_ipv6_paths = most_ipv6_paths.max(event.routes.len());
                 let metric = export_metric(event.prefix.family());
                 let target = match &event.routes[..] {
-                    [first, ..] if first.rank == Rank::Main(metric + Slot::Spare as u32) => {
+                    [first, ..]
+                        if first.rank == RouteRank::Main(metric + MetricSlot::Spare as u32) =>
+                    {
                         return spares.push(event.prefix);
                     }
                     [only] => only.target.clone(),
@@ -252,49 +252,46 @@ impl Writer {
                 targets.insert(target.clone());
                 present.extend(targets.get(&target).map(|shared| (event.prefix, shared.clone())));
             };
-            while dumps.read_answer(&mut note)? == Answer::Unfinished {
-                self.pause(overtaken)?;
+            while dumps.read_answer(&mut note)? == AnswerState::Unfinished {
+                self.flush_and_yield(superseded)?;
             }
         }
         self.most_ipv6_paths = self.most_ipv6_paths.max(most_ipv6_paths);
-        spares.iter().for_each(|prefix| self.delete(prefix, Slot::Spare));
+        spares.iter().for_each(|prefix| self.delete(prefix, MetricSlot::Spare));
         Ok(present)
     }
 
     fn remove_unused_gateways(&mut self) -> io::Result<()> {
         let protocol = self.socket.protocol;
-        let ours = |message: Message| match decode(message)? {
-            Event::ExportedNeighbour { interface, address, protocol: marked, .. } => {
+        let exported = |message: NetlinkMessage| match decode(message)? {
+            Event::Neighbour { key: (interface, address), protocol: marked, .. } => {
                 (marked == protocol).then_some(FixedNeighbour { interface, address })
             }
             _ => None,
         };
-        let present = Netlink::open(&[])?.dump(libc::RTM_GETNEIGH, &[0; ndmsg::SIZE], ours)?;
+        let present =
+            Netlink::open(&[])?.dump(libc::RTM_GETNEIGH, &[0; size_of::<ndmsg>()], exported)?;
         let unused = present.into_iter().filter(|gateway| !self.written_gateways.contains(gateway));
         self.batch.extend(unused.flat_map(requests::delete_neighbour));
         self.gateways.retain(|gateway, _| self.written_gateways.contains(gateway));
         Ok(())
     }
 
-    fn add(&mut self, prefix: &Prefix, form: &Target, slot: Slot) {
-        self.batch.extend(requests::add_route(prefix, form, self.socket.protocol, slot));
+    fn add(&mut self, prefix: &Prefix, target: &Target, slot: MetricSlot) {
+        self.batch.extend(requests::add_route(prefix, target, self.socket.protocol, slot));
     }
 
-    fn delete(&mut self, prefix: &Prefix, slot: Slot) {
-        self.batch.extend(requests::delete_route(
-            prefix,
-            self.socket.protocol,
-            slot,
-            self.most_ipv6_paths,
-        ));
+    fn delete(&mut self, prefix: &Prefix, slot: MetricSlot) {
+        let protocol = self.socket.protocol;
+        self.batch.extend(requests::delete_route(prefix, protocol, slot, self.most_ipv6_paths));
     }
 
     /// The prefix has a route of ours at every moment, if it had one before.
-    fn replace(&mut self, prefix: &Prefix, form: &Target) {
-        self.add(prefix, form, Slot::Spare);
-        self.delete(prefix, Slot::Main);
-        self.add(prefix, form, Slot::Main);
-        self.delete(prefix, Slot::Spare);
+    fn replace(&mut self, prefix: &Prefix, target: &Target) {
+        self.add(prefix, target, MetricSlot::Spare);
+        self.delete(prefix, MetricSlot::Main);
+        self.add(prefix, target, MetricSlot::Main);
+        self.delete(prefix, MetricSlot::Spare);
     }
 
     /// A route that the kernel refuses becomes a blackhole there, so that its packets take no other.
@@ -303,42 +300,40 @@ impl Writer {
         while !self.batch.is_empty() {
             let mut refused = Vec::new();
             self.socket.count_batch();
-            let sent = self.socket.netlink.send_each(
-                &std::mem::take(&mut self.batch),
-                |error, request| {
-                    if let Some(Event::Route(true, event)) = decode(request) {
-                        refused.push((error, event));
-                    }
-                },
-            );
+            let batch = std::mem::take(&mut self.batch);
+            let sent = self.socket.netlink.send_each(&batch, |error, request| {
+                if let Some(Event::Route { present: true, route }) = decode(request) {
+                    refused.push((error, route));
+                }
+            });
             self.socket.count_batch();
             sent?;
             for (error, RouteEvent { prefix, routes, .. }) in refused {
                 let family = prefix.family();
                 let is_main =
-                    |route: &&KernelRoute| route.rank == Rank::Main(export_metric(family));
+                    |route: &&KernelRoute| route.rank == RouteRank::Main(export_metric(family));
                 let Some(route) = routes.first().filter(is_main) else { continue };
-                // This says of an IPv4 route that the very same is there.
+                // For IPv4, this error means that an identical route is there already.
                 if error.kind() == io::ErrorKind::AlreadyExists && family == Family::Ipv4 {
                     continue;
                 }
-                self.complaint.get_or_insert_with(|| {
+                self.warning.get_or_insert_with(|| {
                     format!(
                         "the kernel refuses the route to {prefix} ({error}), so it holds only while \
                          fibline forwards"
                     )
                 });
                 if *route.target != BLACKHOLE {
-                    self.add(&prefix, &BLACKHOLE, Slot::Main);
+                    self.add(&prefix, &BLACKHOLE, MetricSlot::Main);
                 }
             }
         }
         Ok(())
     }
 
-    /// The nearest to `form` that a route of this family can be, just as a dump would show it.
-    fn for_family(&mut self, form: &Target, family: Family) -> Target {
-        let Target::Paths(paths) = form else { return form.clone() };
+    /// Reduces `target` to what a route of this family can hold, exactly as a dump would show it.
+    fn for_family(&mut self, target: &Target, family: Family) -> Target {
+        let Target::Paths(paths) = target else { return target.clone() };
         let heaviest = paths.iter().map(|path| path.weight).fold(HIGHEST_WEIGHT, u32::max);
         let mut convert = |path: &TargetPath| {
             let usable = |gateway: &IpAddr| family == Family::Ipv4 || gateway.is_ipv6();
@@ -370,7 +365,7 @@ impl Writer {
         Target::Paths(paths.into())
     }
 
-    /// An address that the kernel takes to have this MAC address, once the batch has been sent.
+    /// A made-up gateway address, for which the batch adds a permanent neighbour with this MAC.
     fn gateway_for(&mut self, interface: u32, mac: MacAddr, family: Family) -> IpAddr {
         let [a, b, c, d, e, f] = mac.octets();
         let number = u64::from_be_bytes([0, 0, a, b, c, d, e, f]);
@@ -382,8 +377,9 @@ impl Writer {
             };
             FixedNeighbour { interface, address }
         };
-        let is_free =
-            |gateway: &FixedNeighbour| self.gateways.get(gateway).is_none_or(|known| *known == mac);
+        let is_free = |gateway: &FixedNeighbour| {
+            self.gateways.get(gateway).is_none_or(|&holder| holder == mac)
+        };
         let Some(gateway) = (0..IPV4_GATEWAYS).map(candidate).find(is_free) else {
             // The kernel refuses this gateway, and so the route.
             return Ipv4Addr::BROADCAST.into();

@@ -37,7 +37,7 @@ pub(in crate::control) struct Exceptions {
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
 pub(in crate::control) enum Scope {
     Routes,
-    /// Ports or next-hop objects, and so what any target comes to.
+    /// Ports or next-hop objects, so any target may resolve differently.
     Targets,
     /// The whole table.
     Table,
@@ -71,21 +71,20 @@ impl Exceptions {
         let family = prefix.family();
         match rib.winner(prefix).filter(|(_, target)| resolver.needs_exception(target, family)) {
             Some((_, target)) => {
-                let families = IP_FAMILIES
-                    .into_iter()
-                    .filter(|&other| resolver.needs_exception(target, other));
-                self.targets.extend(families.map(|family| (target.clone(), family)));
+                let needing =
+                    IP_FAMILIES.into_iter().filter(|&ip| resolver.needs_exception(target, ip));
+                self.targets.extend(needing.map(|family| (target.clone(), family)));
                 self.prefixes[family as usize].insert(prefix.clone())
             }
             None => self.prefixes[family as usize].remove(prefix),
         }
     }
 
-    /// It passes over the table only if some target in it has come to need an exception.
+    /// Walks the whole table only if some target newly needs an exception.
     fn review_targets(&mut self, rib: &Rib, resolver: &HopResolver, scope: Scope) {
-        let all =
+        let pairs =
             rib.hops.iter().flat_map(|(_, target)| IP_FAMILIES.map(|family| (target, family)));
-        let needing = all.filter(|&(target, family)| resolver.needs_exception(target, family));
+        let needing = pairs.filter(|&(target, family)| resolver.needs_exception(target, family));
         let targets: HashSet<_> =
             needing.map(|(target, family)| (target.clone(), family)).collect();
         let has_more =
@@ -133,15 +132,13 @@ impl Exceptions {
 }
 
 /// The address that is `step` away, if the family has one.
-fn moved(address: IpAddr, step: i8) -> Option<IpAddr> {
-    Some(match address {
-        IpAddr::V4(address) => {
-            Ipv4Addr::from(address.to_bits().checked_add_signed(step.into())?).into()
+fn offset_by(address: IpAddr, step: i32) -> Option<IpAddr> {
+    match address {
+        IpAddr::V4(ip) => Some(Ipv4Addr::from(ip.to_bits().checked_add_signed(step)?).into()),
+        IpAddr::V6(ip) => {
+            Some(Ipv6Addr::from(ip.to_bits().checked_add_signed(step.into())?).into())
         }
-        IpAddr::V6(address) => {
-            Ipv6Addr::from(address.to_bits().checked_add_signed(step.into())?).into()
-        }
-    })
+    }
 }
 
 /// Adds the addresses of `outer` whose longest route is one of the `excepted`.
@@ -161,14 +158,14 @@ fn add_ranges_within(
     let edges = routes
         .iter()
         .filter_map(Prefix::ip_range)
-        .flat_map(|(first, last)| [Some(first), moved(last, 1)]);
+        .flat_map(|(first, last)| [Some(first), offset_by(last, 1)]);
     let Some((_, end)) = outer.ip_range() else { return };
     let starts: BTreeSet<IpAddr> = edges.flatten().filter(|&start| start <= end).collect();
-    let ends = starts.iter().skip(1).filter_map(|&next| moved(next, -1)).chain([end]);
+    let ends = starts.iter().skip(1).filter_map(|&next| offset_by(next, -1)).chain([end]);
     for (&first, last) in starts.iter().zip(ends) {
         let longest = routes.iter().rfind(|prefix| prefix.covers(&first.into()));
         if longest.is_some_and(|prefix| excepted.contains(prefix)) {
-            let joined = ranges.pop_if(|(_, before)| moved(*before, 1) == Some(first));
+            let joined = ranges.pop_if(|(_, before)| offset_by(*before, 1) == Some(first));
             ranges.push((joined.map_or(first, |(start, _)| start), last));
         }
     }
@@ -190,10 +187,8 @@ mod tests {
         };
         let (mut rib, mut exceptions) = (Rib::default(), Exceptions::default());
         let mut set = |prefix: &str, device: Option<Device>| {
-            rib.set_static(
-                &prefix.parse().unwrap(),
-                device.map(|device| Target::single(device, None).into()),
-            );
+            let target = device.map(|device| Target::single(device, None).into());
+            rib.set_static(&prefix.parse().unwrap(), target);
             let touched = std::mem::take(&mut rib.touched);
             exceptions.update(&rib, &resolver, &touched, Scope::Routes);
             let ranges = exceptions.ranges.iter().map(|(first, last)| format!("{first}-{last}"));

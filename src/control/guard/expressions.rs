@@ -3,8 +3,9 @@
 //! Each loads the register, or ends the rule unless the register passes its test.
 
 use crate::control::netlink::body;
+use crate::control::nft::text;
 
-pub(super) type Bytes = Vec<u8>;
+pub(super) type Encoded = Vec<u8>;
 
 pub(super) const NESTED: u16 = libc::NLA_F_NESTED as u16;
 
@@ -36,24 +37,20 @@ pub(super) const NFT_DYNSET_OP_DELETE: libc::c_int = 2;
 
 const REGISTER: [u8; 4] = libc::NFT_REG_1.to_be_bytes();
 
-pub(super) fn attributes(all: &[(u16, &[u8])]) -> Bytes {
-    body(&[], all)
+pub(super) fn attributes(list: &[(u16, &[u8])]) -> Encoded {
+    body(&[], list)
 }
 
-pub(super) fn text(name: impl AsRef<[u8]>) -> Bytes {
-    [name.as_ref(), &[0]].concat()
-}
-
-fn expression(name: &str, data: &[(u16, &[u8])]) -> Bytes {
+fn expression(name: &str, data: &[(u16, &[u8])]) -> Encoded {
     let fields = [(NFTA_EXPR_NAME, &text(name)[..]), (NFTA_EXPR_DATA | NESTED, &attributes(data))];
     attributes(&[(NFTA_LIST_ELEM | NESTED, &attributes(&fields))])
 }
 
-pub(super) fn load_meta(key: libc::c_int) -> Bytes {
+pub(super) fn load_meta(key: libc::c_int) -> Encoded {
     expression("meta", &[(NFTA_META_DREG, &REGISTER), (NFTA_META_KEY, &key.to_be_bytes())])
 }
 
-pub(super) fn load_payload(base: libc::c_int, offset: u32, len: usize) -> Bytes {
+pub(super) fn load_payload(base: libc::c_int, offset: u32, len: usize) -> Encoded {
     let data = [
         (NFTA_PAYLOAD_DREG, &REGISTER[..]),
         (NFTA_PAYLOAD_BASE, &base.to_be_bytes()),
@@ -63,7 +60,7 @@ pub(super) fn load_payload(base: libc::c_int, offset: u32, len: usize) -> Bytes 
     expression("payload", &data)
 }
 
-pub(super) fn compare(operator: libc::c_int, value: &[u8]) -> Bytes {
+pub(super) fn compare(operator: libc::c_int, value: &[u8]) -> Encoded {
     let data = [
         (NFTA_CMP_SREG, &REGISTER[..]),
         (NFTA_CMP_OP, &operator.to_be_bytes()),
@@ -72,22 +69,22 @@ pub(super) fn compare(operator: libc::c_int, value: &[u8]) -> Bytes {
     expression("cmp", &data)
 }
 
-pub(super) fn meta_is(key: libc::c_int, value: &[u8]) -> Bytes {
+pub(super) fn meta_is(key: libc::c_int, value: &[u8]) -> Encoded {
     [load_meta(key), compare(libc::NFT_CMP_EQ, value)].concat()
 }
 
 /// Compares the bytes at `offset` of the IP header with `value`.
-pub(super) fn header_is(offset: u32, operator: libc::c_int, value: &[u8]) -> Bytes {
+pub(super) fn header_is(offset: u32, operator: libc::c_int, value: &[u8]) -> Encoded {
     let load = load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, value.len());
     [load, compare(operator, value)].concat()
 }
 
-pub(super) fn is_in(set: &str) -> Bytes {
+pub(super) fn is_in(set: &str) -> Encoded {
     expression("lookup", &[(NFTA_LOOKUP_SET, &text(set)), (NFTA_LOOKUP_SREG, &REGISTER)])
 }
 
-/// Updates or deletes the register's element of a set. That is no commit.
-pub(super) fn change_set(set: &str, operation: libc::c_int) -> Bytes {
+/// Updates or deletes the register's element of a set. That does not count as a ruleset commit.
+pub(super) fn change_set(set: &str, operation: libc::c_int) -> Encoded {
     let data = [
         (NFTA_DYNSET_SET_NAME, &text(set)[..]),
         (NFTA_DYNSET_OP, &operation.to_be_bytes()),
@@ -96,11 +93,11 @@ pub(super) fn change_set(set: &str, operation: libc::c_int) -> Bytes {
     expression("dynset", &data)
 }
 
-pub(super) fn verdict(code: libc::c_int, chain: Option<&str>) -> Bytes {
+pub(super) fn verdict(code: libc::c_int, chain: Option<&str>) -> Encoded {
     let mut fields = attributes(&[(NFTA_VERDICT_CODE, &code.to_be_bytes())]);
-    fields.extend(
-        chain.into_iter().flat_map(|name| attributes(&[(NFTA_VERDICT_CHAIN, &text(name))])),
-    );
+    if let Some(name) = chain {
+        fields = body(&fields, &[(NFTA_VERDICT_CHAIN, &text(name))]);
+    }
     let data = [
         (NFTA_IMMEDIATE_DREG, &libc::NFT_REG_VERDICT.to_be_bytes()[..]),
         (NFTA_IMMEDIATE_DATA | NESTED, &attributes(&[(NFTA_DATA_VERDICT | NESTED, &fields)])),

@@ -28,7 +28,7 @@ const MARK_BASE: u32 = 0xfb00_0000;
 
 pub(in crate::control) struct Heartbeat {
     socket: UdpSocket,
-    /// To check the lease by.
+    /// Reads the lease back.
     netlink: Netlink,
     table: String,
     renewing_mark: u32,
@@ -87,8 +87,8 @@ impl Lease {
         self.expiry.is_some_and(|expiry| self.clock.nanos() < expiry)
     }
 
-    /// Returns when the kernel got it, and when it expires.
-    fn beat(&mut self) -> io::Result<(u64, u64)> {
+    /// Returns the times at which the renewed lease begins and ends, on the workers' clock.
+    fn send_heartbeat(&mut self) -> io::Result<(u64, u64)> {
         let expiry = self.clock.nanos() + WORKERS_LEASE.as_nanos() as u64;
         self.heartbeat.send(self.heartbeat.renewing_mark, &self.interfaces)?;
         Ok((self.clock.nanos(), expiry))
@@ -105,7 +105,7 @@ impl Lease {
 
     /// It fails with `NetworkDown` while no interface is up.
     pub fn acquire(&mut self) -> io::Result<()> {
-        let (since, expiry) = self.beat()?;
+        let (since, expiry) = self.send_heartbeat()?;
         self.gate.open(since, expiry);
         self.expiry = Some(expiry);
         self.verify().inspect_err(|_| self.revoke())
@@ -116,7 +116,7 @@ impl Lease {
         if self.expiry.is_none() {
             return;
         }
-        let renewed = self.is_held().then(|| self.beat().ok()).flatten();
+        let renewed = self.is_held().then(|| self.send_heartbeat().ok()).flatten();
         match renewed.filter(|_| self.is_held() && self.verify().is_ok()) {
             Some((_, expiry)) => {
                 self.expiry = Some(expiry);

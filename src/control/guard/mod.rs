@@ -4,14 +4,12 @@
 //! it does all that is not plain forwarding, and sends its own errors. At that hook the guard drops
 //! the plain packets between our ports, for as long as we keep renewing its lease.
 
-mod expressions;
-mod transaction;
-
-mod rules;
-
 mod exceptions;
+mod expressions;
 mod lease;
+mod rules;
 mod table;
+mod transaction;
 
 pub(super) use exceptions::{Exceptions, Scope};
 pub(super) use lease::{Heartbeat, LEASE_PERIOD, Lease};

@@ -9,7 +9,7 @@ use libc::{NFT_CMP_EQ, NFT_CMP_GT, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP
 use pnet_base::MacAddr;
 
 use super::expressions::{
-    Bytes, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
+    Encoded, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
     meta_is, verdict,
 };
 use crate::forward::UDP_CARRIERS;
@@ -37,28 +37,28 @@ const IPV6_PAYLOAD: u32 = ipv6::HEADER as u32;
 const WITHOUT_OPTIONS: u8 = 0x45;
 
 /// An interface's name as a register holds it.
-pub(super) fn interface_key(name: &[u8]) -> Bytes {
+pub(super) fn interface_key(name: &[u8]) -> Encoded {
     let mut key = name.to_vec();
     key.resize(libc::IFNAMSIZ, 0);
     key
 }
 
-fn rule(family: libc::c_int, tests: &[Bytes], code: libc::c_int) -> Bytes {
+fn rule(family: libc::c_int, tests: &[Encoded], code: libc::c_int) -> Encoded {
     [meta_is(libc::NFT_META_NFPROTO, &[family as u8]), tests.concat(), verdict(code, None)].concat()
 }
 
-fn ipv4_passes(tests: &[Bytes]) -> Bytes {
+fn ipv4_passes(tests: &[Encoded]) -> Encoded {
     rule(libc::NFPROTO_IPV4, tests, libc::NF_ACCEPT)
 }
 
-fn ipv6_passes(tests: &[Bytes]) -> Bytes {
+fn ipv6_passes(tests: &[Encoded]) -> Encoded {
     rule(libc::NFPROTO_IPV6, tests, libc::NF_ACCEPT)
 }
 
 /// For the output hook. A datagram with one of these marks renews the lease or ends it, and goes
 /// no further. Its packet type is `host`, like that of every packet that is ours to forward, and so
 /// serves as the lease's key.
-pub(super) fn heartbeat_rules(renewing_mark: u32, ending_mark: u32) -> Vec<Bytes> {
+pub(super) fn heartbeat_rules(renewing_mark: u32, ending_mark: u32) -> Vec<Encoded> {
     let heartbeat = |mark: u32, operation| {
         let steps = [
             meta_is(libc::NFT_META_MARK, &mark.to_ne_bytes()),
@@ -75,7 +75,7 @@ pub(super) fn heartbeat_rules(renewing_mark: u32, ending_mark: u32) -> Vec<Bytes
 }
 
 /// For the forward hook.
-pub(super) fn forward_rule() -> Bytes {
+pub(super) fn forward_rule() -> Encoded {
     let tests = [
         (libc::NFT_META_PKTTYPE, LEASE),
         (libc::NFT_META_IIFNAME, ENTRIES),
@@ -86,7 +86,7 @@ pub(super) fn forward_rule() -> Bytes {
 }
 
 /// With `br_netfilter`, the frames that a bridge only passes on come to the forward hook too.
-pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Bytes {
+pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Encoded {
     let steps = [
         meta_is(libc::NFT_META_IIFNAME, &interface_key(bridge)),
         meta_is(libc::NFT_META_IIFTYPE, &libc::ARPHRD_ETHER.to_ne_bytes()),
@@ -98,7 +98,7 @@ pub(super) fn bridged_rule(bridge: &[u8], mac: MacAddr) -> Bytes {
 }
 
 /// For a kernel whose packet sockets lose the GSO packets of UDP.
-pub(super) fn udp_carrier_rules() -> Vec<Bytes> {
+pub(super) fn udp_carrier_rules() -> Vec<Encoded> {
     let carries_udp = |offset| {
         [load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, 1), is_in(CARRIERS)].concat()
     };
@@ -114,7 +114,7 @@ pub(super) fn udp_carrier_rules() -> Vec<Bytes> {
     whole.into_iter().chain(fragments).collect()
 }
 
-pub(super) fn exception_rules() -> [Bytes; 2] {
+pub(super) fn exception_rules() -> [Encoded; 2] {
     let destination = |offset, len| load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, offset, len);
     [
         ipv4_passes(&[destination(IPV4_DESTINATION, 4), is_in(EXCEPTIONS[0])]),
@@ -123,7 +123,7 @@ pub(super) fn exception_rules() -> [Bytes; 2] {
 }
 
 /// These come last.
-pub(super) fn plain_packet_rules() -> [Bytes; 3] {
+pub(super) fn plain_packet_rules() -> [Encoded; 3] {
     let is_ordinary = |address: u32| {
         let outside =
             [&[0][..], &[127], &[169, 254]].map(|net| header_is(address, NFT_CMP_NEQ, net));

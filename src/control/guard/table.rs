@@ -10,15 +10,16 @@ use rustix::net::netlink::NETFILTER;
 
 use super::lease::{Heartbeat, KERNEL_LEASE};
 use super::rules::{self, CARRIERS, ENTRIES, EXCEPTIONS, EXITS, LEASE, TRANSIT};
-use super::transaction::{Element, KeyType, NFT_TABLE_F_OWNER, Transaction};
-use crate::control::netlink::Netlink;
+use super::transaction::{Element, KeyType, Transaction};
+use crate::control::netlink::{Netlink, family_and_bytes};
+use crate::control::nft::NFT_TABLE_F_OWNER;
 use crate::error::{Error, Result};
 use crate::forward::{AddressRange, UDP_CARRIERS};
 use crate::port::packet::missing_capability;
 
 const TABLE_PREFIX: &str = "fibline-";
-/// `nft` prints this but does not read it. So a saved ruleset names another table than ours, and
-/// loads while we run. Its copy belongs to the `nft` that loads it, and goes when that ends.
+/// `nft` prints this space but drops it on reading. A saved ruleset therefore names a different
+/// table, and loads while we run. That table belongs to the `nft` process, and ends with it.
 const TABLE_SUFFIX: &str = " ";
 
 const PACKET_TYPE: KeyType = KeyType { number: 31, len: 1, is_host_endian: true };
@@ -50,7 +51,7 @@ pub(in crate::control) struct Coverage {
 }
 
 impl Coverage {
-    /// One that drops all that this or `next` does, for while workers go by either.
+    /// Drops all that this or `next` drops. It is in force while the workers may use either.
     pub fn joined(&self, next: &Self) -> Self {
         let overlaps = |&(first, last): &AddressRange| {
             let below = next.exceptions.partition_point(|&(_, end)| end < first);
@@ -69,10 +70,7 @@ impl Coverage {
 
 /// A set holds a range as its first address, and the address after its last if there is one.
 fn range_elements(&(first, last): &AddressRange) -> impl Iterator<Item = Element> + use<> {
-    let start: Vec<u8> = match first {
-        IpAddr::V4(first) => first.octets().into(),
-        IpAddr::V6(first) => first.octets().into(),
-    };
+    let (_, start) = family_and_bytes(first);
     let end: Option<Vec<u8>> = match last {
         IpAddr::V4(last) => last.to_bits().checked_add(1).map(|end| end.to_be_bytes().into()),
         IpAddr::V6(last) => last.to_bits().checked_add(1).map(|end| end.to_be_bytes().into()),

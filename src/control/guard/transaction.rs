@@ -3,37 +3,14 @@
 use std::io;
 use std::time::Duration;
 
-use super::expressions::{Bytes, NESTED, NFTA_DATA_VALUE, NFTA_LIST_ELEM, attributes, text};
+use super::expressions::{Encoded, NESTED, NFTA_DATA_VALUE, NFTA_LIST_ELEM, attributes};
 use crate::control::netlink::{Netlink, body, request};
+use crate::control::nft::*;
 
 /// An attribute's length has 16 bits, so a long list of elements takes several messages.
 const ELEMENTS_AT_A_TIME: usize = 1000;
 
-// From <linux/netfilter/nf_tables.h>. Every message has the table's name as its first attribute.
-const NFTA_TABLE: u16 = 1;
-const NFTA_TABLE_FLAGS: u16 = 2;
-pub(super) const NFT_TABLE_F_OWNER: u32 = 2;
-const NFTA_CHAIN_NAME: u16 = 3;
-const NFTA_CHAIN_HOOK: u16 = 4;
-const NFTA_CHAIN_TYPE: u16 = 7;
-const NFTA_HOOK_HOOKNUM: u16 = 1;
-const NFTA_HOOK_PRIORITY: u16 = 2;
-const NFTA_RULE_CHAIN: u16 = 2;
-const NFTA_RULE_EXPRESSIONS: u16 = 4;
-const NFTA_SET_NAME: u16 = 2;
-const NFTA_SET_FLAGS: u16 = 3;
-const NFTA_SET_KEY_TYPE: u16 = 4;
-const NFTA_SET_KEY_LEN: u16 = 5;
-const NFTA_SET_ID: u16 = 10;
-const NFTA_SET_TIMEOUT: u16 = 11;
-const NFTA_SET_USERDATA: u16 = 13;
-const NFTA_SET_ELEM_LIST_SET: u16 = 2;
-const NFTA_SET_ELEM_LIST_ELEMENTS: u16 = 3;
-const NFTA_SET_ELEM_KEY: u16 = 1;
-const NFTA_SET_ELEM_FLAGS: u16 = 3;
-
-/// A set's user data for `nft`: the type and the length of its note of the keys' byte order, and
-/// the number for the host's.
+/// `nft` keeps a set's key byte order in its user data, as a type, a length and a value.
 const KEY_BYTE_ORDER: [u8; 2] = [0, 4];
 const HOST_ENDIAN: u32 = 1;
 
@@ -47,29 +24,24 @@ pub(super) struct KeyType {
 }
 
 pub(super) struct Element {
-    pub key: Bytes,
+    pub key: Encoded,
     pub flags: libc::c_int,
 }
 
 pub(super) struct Transaction<'a> {
     table: &'a str,
-    messages: Bytes,
+    messages: Encoded,
 }
 
-fn message_kind(kind: libc::c_int) -> u16 {
-    (libc::NFNL_SUBSYS_NFTABLES << 8 | kind) as u16
-}
-
-fn message_body(table: &str, more: &[(u16, &[u8])]) -> Bytes {
+fn message_body(table: &str, more: &[(u16, &[u8])]) -> Encoded {
     body(&body(&[libc::NFPROTO_INET as u8, 0, 0, 0], &[(NFTA_TABLE, &text(table))]), more)
 }
 
-/// Whether a set has any element. Asking is no commit.
+/// Whether a set has any element. The query is not a ruleset commit.
 pub(super) fn has_elements(netlink: &mut Netlink, table: &str, set: &str) -> io::Result<bool> {
-    let question = message_body(table, &[(NFTA_SET_ELEM_LIST_SET, &text(set))]);
-    let listed = netlink.dump(message_kind(libc::NFT_MSG_GETSETELEM), &question, |message| {
-        let list = message.attributes(crate::control::headers::nfgenmsg::SIZE);
-        list.nested(NFTA_SET_ELEM_LIST_ELEMENTS).iter().next().map(drop)
+    let query = message_body(table, &[(NFTA_SET_ELEM_LIST_SET, &text(set))]);
+    let listed = netlink.dump(message_kind(libc::NFT_MSG_GETSETELEM), &query, |message| {
+        message.netfilter_attributes().nested(NFTA_SET_ELEM_LIST_ELEMENTS).iter().next().map(drop)
     })?;
     Ok(!listed.is_empty())
 }
@@ -104,7 +76,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// Each rule is its steps, one after the other.
-    pub fn replace_rules(&mut self, chain: &str, rules: &[Bytes]) {
+    pub fn replace_rules(&mut self, chain: &str, rules: &[Encoded]) {
         let chain = text(chain);
         self.add(libc::NFT_MSG_DELRULE, 0, &[(NFTA_RULE_CHAIN, &chain)]);
         for steps in rules {
@@ -135,11 +107,8 @@ impl<'a> Transaction<'a> {
             set = body(&set, &[(NFTA_SET_TIMEOUT, &(timeout.as_millis() as u64).to_be_bytes())]);
         }
         let whole = [message_body(self.table, &[]), set].concat();
-        self.messages.extend(request(
-            message_kind(libc::NFT_MSG_NEWSET),
-            libc::NLM_F_CREATE,
-            &whole,
-        ));
+        let kind = message_kind(libc::NFT_MSG_NEWSET);
+        self.messages.extend(request(kind, libc::NLM_F_CREATE, &whole));
     }
 
     pub fn replace_elements(&mut self, set: &str, elements: impl Iterator<Item = Element>) {
@@ -152,10 +121,10 @@ impl<'a> Transaction<'a> {
             ];
             attributes(&[(NFTA_LIST_ELEM | NESTED, &attributes(&fields))])
         };
-        for some in elements.map(encode).collect::<Vec<_>>().chunks(ELEMENTS_AT_A_TIME) {
+        for chunk in elements.map(encode).collect::<Vec<_>>().chunks(ELEMENTS_AT_A_TIME) {
             let list = [
                 (NFTA_SET_ELEM_LIST_SET, &set[..]),
-                (NFTA_SET_ELEM_LIST_ELEMENTS | NESTED, &some.concat()),
+                (NFTA_SET_ELEM_LIST_ELEMENTS | NESTED, &chunk.concat()),
             ];
             self.add(libc::NFT_MSG_NEWSETELEM, libc::NLM_F_CREATE, &list);
         }

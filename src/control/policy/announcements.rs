@@ -3,24 +3,21 @@
 
 use std::ffi::CStr;
 use std::io;
-use std::mem::MaybeUninit;
+use std::mem::{MaybeUninit, offset_of};
 use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
+use linux_raw_sys::netlink::{TCM_IFINDEX_MAGIC_BLOCK, tcmsg};
 use rustix::fs::inotify;
 use rustix::net::netlink::{NETFILTER, XFRM};
 
 use super::ipsec;
 use super::reason::WatchedPort;
-use crate::control::events::{NETCONFA_IFINDEX, NETCONFA_IFINDEX_ALL};
-use crate::control::headers::{netconfmsg, tcmsg};
-use crate::control::netlink::{Message, Netlink, field};
+use crate::control::events::{Event, decode};
+use crate::control::netlink::{Netlink, NetlinkMessage, field};
 
 /// Legacy iptables closes this file after its change. Only root may watch the file itself.
 const XTABLES_FOLDER: &str = "/run";
 const XTABLES_LOCK: &CStr = c"xtables.lock";
-
-/// From <linux/rtnetlink.h>: the filters are in a block that several qdiscs may share.
-const TCM_IFINDEX_MAGIC_BLOCK: u32 = u32::MAX;
 
 /// The parts of the policy that may have changed.
 #[derive(Default)]
@@ -36,14 +33,8 @@ pub(in crate::control) struct Changes {
 
 impl Changes {
     pub fn of_all_policy() -> Self {
-        Self {
-            nftables: true,
-            iptables: true,
-            ipsec: true,
-            rules: true,
-            tc: true,
-            settings: Vec::new(),
-        }
+        let settings = Vec::new();
+        Self { nftables: true, iptables: true, ipsec: true, rules: true, tc: true, settings }
     }
 }
 
@@ -116,26 +107,28 @@ impl Announcements {
     }
 }
 
-/// Whether a chain is a cause does not depend on what its sets hold. Every commit also announces
-/// its generation.
-fn is_about_elements(message: Message) -> bool {
+/// A set's elements never decide whether a chain is a reason to stand aside, and neither does the
+/// generation number that follows each commit.
+fn is_about_elements(message: NetlinkMessage) -> bool {
     let kind = libc::c_int::from(message.kind & 0xff);
     matches!(kind, libc::NFT_MSG_NEWSETELEM | libc::NFT_MSG_DELSETELEM | libc::NFT_MSG_NEWGEN)
 }
 
-fn note_routing(message: Message, ports: &[WatchedPort], changes: &mut Changes) {
+fn note_routing(message: NetlinkMessage, ports: &[WatchedPort], changes: &mut Changes) {
     let indices = ports.iter().map(|port| port.index);
     match message.kind {
         libc::RTM_NEWRULE | libc::RTM_DELRULE => changes.rules = true,
-        libc::RTM_NEWNETCONF => {
-            let changed = message.attributes(netconfmsg::SIZE).number(NETCONFA_IFINDEX);
-            let concerns =
-                |index: &u32| [*index, NETCONFA_IFINDEX_ALL].map(Some).contains(&changed);
-            changes.settings.extend(indices.filter(concerns));
-        }
+        libc::RTM_NEWNETCONF => match decode(message) {
+            Some(Event::AllSysctls) => changes.settings.extend(indices),
+            Some(Event::Sysctls { interface }) => {
+                changes.settings.extend(indices.filter(|&index| index == interface))
+            }
+            _ => {}
+        },
         libc::RTM_DELNETCONF => {}
         _ => {
-            let changed = field::<u32>(message.body, tcmsg::INDEX);
+            let changed = field::<u32>(message.body, offset_of!(tcmsg, tcm_ifindex));
+            // The magic index stands for a filter block, which the qdiscs of any port may share.
             changes.tc |= indices.chain([TCM_IFINDEX_MAGIC_BLOCK]).any(|index| index == changed);
         }
     }

@@ -8,7 +8,6 @@ use std::os::fd::{AsRawFd, FromRawFd, OwnedFd};
 use bytemuck::{Pod, Zeroable};
 
 use super::reason::WatchedPort;
-use crate::control::headers::nfgenmsg;
 use crate::control::netlink::{Netlink, body};
 
 // From <linux/bpf.h>.
@@ -75,10 +74,9 @@ struct InfoRequest {
 /// `arguments` must have all the fields that `command` writes, and any address in them must be
 /// valid for what the command writes there.
 unsafe fn bpf<T: Pod>(command: libc::c_int, arguments: &mut T) -> io::Result<libc::c_int> {
+    let arguments = std::ptr::from_mut(arguments);
     // SAFETY: the kernel reads `size_of::<T>()` bytes, and the caller vouches for what it writes.
-    match unsafe {
-        libc::syscall(libc::SYS_bpf, command, std::ptr::from_mut(arguments), size_of::<T>())
-    } {
+    match unsafe { libc::syscall(libc::SYS_bpf, command, arguments, size_of::<T>()) } {
         ..0 => Err(io::Error::last_os_error()),
         result => Ok(result as libc::c_int),
     }
@@ -119,10 +117,10 @@ fn next_link(id: u32) -> Option<(u32, LinkInfo)> {
 fn hooks_have_program(netfilter: &mut Netlink) -> io::Result<bool> {
     for family in [libc::NFPROTO_IPV4, libc::NFPROTO_IPV6] {
         for hook in TRANSIT_HOOKS {
-            let question =
+            let query =
                 body(&[family as u8, 0, 0, 0], &[(NFNLA_HOOK_HOOKNUM, &hook.to_be_bytes())]);
-            let programs = netfilter.dump(NFNL_MSG_HOOK_GET, &question, |message| {
-                let info = message.attributes(nfgenmsg::SIZE).nested(NFNLA_HOOK_CHAIN_INFO);
+            let programs = netfilter.dump(NFNL_MSG_HOOK_GET, &query, |message| {
+                let info = message.netfilter_attributes().nested(NFNLA_HOOK_CHAIN_INFO);
                 (info.network_number(NFNLA_HOOK_INFO_TYPE)? == NFNL_HOOK_TYPE_BPF).then_some(())
             })?;
             if !programs.is_empty() {
@@ -133,27 +131,24 @@ fn hooks_have_program(netfilter: &mut Netlink) -> io::Result<bool> {
     Ok(false)
 }
 
-pub(super) struct ProgramSurvey {
+pub(super) struct ProgramScanner {
     /// Asking a kernel that cannot list its hooks makes it look for a module each time.
     can_list_hooks: bool,
 }
 
-impl ProgramSurvey {
+impl ProgramScanner {
     pub fn new() -> Self {
         Self { can_list_hooks: true }
     }
 
-    pub fn survey(&mut self, netfilter: &mut Netlink, ports: &[WatchedPort]) -> Vec<String> {
-        let mut found = Vec::new();
+    pub fn scan(&mut self, netfilter: &mut Netlink, ports: &[WatchedPort]) -> Vec<String> {
+        let mut reasons = Vec::new();
         for port in ports {
-            let hooks = TCX_HOOKS.into_iter();
-            let mut busy =
-                hooks.filter(|&(kind, _)| has_tcx_program(port.index, kind).unwrap_or(false));
-            found.extend(
-                busy.next().map(|(_, hook)| {
-                    format!("{} has a tcx program at {hook}", port.display_name())
-                }),
-            );
+            let has_program =
+                |&(kind, _): &(u32, _)| has_tcx_program(port.index, kind).unwrap_or(false);
+            if let Some((_, hook)) = TCX_HOOKS.into_iter().find(has_program) {
+                reasons.push(format!("{} has a tcx program at {hook}", port.display_name()));
+            }
         }
         let listed = self.can_list_hooks.then(|| hooks_have_program(netfilter).ok()).flatten();
         self.can_list_hooks = listed.is_some();
@@ -164,8 +159,8 @@ impl ProgramSurvey {
         let mut links =
             std::iter::successors(Some((0, LinkInfo::default())), |&(id, _)| next_link(id));
         if listed.unwrap_or_else(|| links.any(is_on_transit_hook)) {
-            found.push("a program is attached to netfilter (`bpftool link`)".into());
+            reasons.push("a program is attached to netfilter (`bpftool link`)".into());
         }
-        found
+        reasons
     }
 }

@@ -2,7 +2,7 @@
 
 use std::io;
 
-use crate::control::netlink::{Attributes, Netlink, field};
+use crate::control::netlink::{Netlink, NetlinkMessage, field};
 
 // From <linux/xfrm.h>.
 pub(super) const GROUP_EXPIRE: u32 = 2;
@@ -20,9 +20,9 @@ const FORWARD: u8 = 2;
 const ALLOW: u8 = 0;
 const DEFAULT_BLOCK: u8 = 1;
 
-pub(super) fn survey(netlink: &mut Netlink) -> io::Result<Vec<String>> {
+pub(super) fn scan(netlink: &mut Netlink) -> io::Result<Vec<String>> {
     let policies = netlink.dump(XFRM_MSG_GETPOLICY, &[], |message| {
-        let attributes = Attributes::after(POLICY_BYTES, message.body);
+        let attributes = message.attributes(POLICY_BYTES);
         // A forwarded packet meets both directions. A policy with an id applies only to what is
         // routed into its xfrm interface, which is no port.
         let applies = matches!(field(message.body, DIRECTION), OUT | FORWARD)
@@ -32,13 +32,15 @@ pub(super) fn survey(netlink: &mut Netlink) -> io::Result<Vec<String>> {
         (applies && acts).then_some(())
     })?;
     let mut blocks = false;
-    let _before_linux_5_16 = netlink.ask(XFRM_MSG_GETDEFAULT, 0, &[0; 4], |message| {
+    let read_default = |message: NetlinkMessage| {
         let [_, forward, out] = field::<[u8; 3]>(message.body, 0);
         blocks = forward == DEFAULT_BLOCK || out == DEFAULT_BLOCK;
-    });
-    let found = [
-        (!policies.is_empty(), "a policy protects or blocks traffic (`ip xfrm policy`)"),
-        (blocks, "the default policy blocks"),
+    };
+    // This fails before Linux 5.16, which has no default policy.
+    netlink.ask(XFRM_MSG_GETDEFAULT, 0, &[0; 4], read_default).ok();
+    let reasons = [
+        (!policies.is_empty()).then_some("a policy protects or blocks traffic (`ip xfrm policy`)"),
+        blocks.then_some("the default policy blocks"),
     ];
-    Ok(found.into_iter().filter(|own| own.0).map(|own| own.1.into()).collect())
+    Ok(reasons.into_iter().flatten().map(String::from).collect())
 }

@@ -1,34 +1,27 @@
 //! The chains of legacy iptables that can touch transit traffic.
 
 use std::io;
+use std::mem::offset_of;
 use std::os::fd::{AsRawFd, OwnedFd};
 use std::path::Path;
 
+use linux_raw_sys::net::{
+    IP6T_SO_GET_ENTRIES, IP6T_SO_GET_INFO, ip6t_entry, ip6t_get_entries, ip6t_getinfo,
+    xt_standard_target,
+};
 use rustix::net::{self, AddressFamily, SocketFlags, SocketType};
 
 use crate::control::netlink::field;
 
-// From <linux/netfilter_ipv4/ip_tables.h>; IPv6 has the same but for the size of an entry.
-const SO_GET_INFO: libc::c_int = 64;
-const SO_GET_ENTRIES: libc::c_int = 65;
-const NAME_BYTES: usize = 32;
-// The places in `ipt_getinfo`: the hooks in use, where each one's chain starts, where its policy is,
-// and the size of all entries.
-const VALID_HOOKS: usize = 32;
-const HOOK_ENTRIES: usize = 36;
-const UNDERFLOWS: usize = 56;
-const SIZE: usize = 80;
-const INFO_BYTES: usize = 84;
-/// Where the entries start in `ipt_get_entries`, after a name and a size.
-const ENTRIES: usize = (NAME_BYTES + 4).next_multiple_of(align_of::<u64>());
-/// From the start of a standard target to its verdict.
-const VERDICT: usize = 32;
+// IPv4 has the same options and structures as IPv6, but for the size of an entry.
+const NAME_BYTES: usize = offset_of!(ip6t_get_entries, size);
+const ENTRIES: usize = offset_of!(ip6t_get_entries, entrytable);
 const ACCEPT: i32 = -libc::NF_ACCEPT - 1;
 
 const TRANSIT_HOOKS: [(usize, &str); 3] = [(0, "PREROUTING"), (2, "FORWARD"), (4, "POSTROUTING")];
 const TABLES: [&str; 5] = ["filter", "nat", "mangle", "raw", "security"];
 
-struct Family {
+struct IptablesFamily {
     command: &'static str,
     /// The start of the names of its modules, and of its list of tables.
     stem: &'static str,
@@ -38,24 +31,25 @@ struct Family {
     entry_bytes: usize,
 }
 
-const FAMILIES: [Family; 2] = [
-    Family {
+const FAMILIES: [IptablesFamily; 2] = [
+    IptablesFamily {
         command: "iptables-legacy",
         stem: "ip",
         address_family: AddressFamily::INET,
         level: libc::IPPROTO_IP,
+        // `linux-raw-sys` lacks `ipt_entry`.
         entry_bytes: 112,
     },
-    Family {
+    IptablesFamily {
         command: "ip6tables-legacy",
         stem: "ip6",
         address_family: AddressFamily::INET6,
         level: libc::IPPROTO_IPV6,
-        entry_bytes: 168,
+        entry_bytes: size_of::<ip6t_entry>(),
     },
 ];
 
-impl Family {
+impl IptablesFamily {
     /// Only root may read the list. Asking for a table by name brings it into being, empty, so
     /// without the list we ask only for those whose code is already in the kernel.
     fn tables(&self) -> Vec<String> {
@@ -75,30 +69,15 @@ impl Family {
     }
 
     /// The request starts with the table's name and, for its entries, their size.
-    fn ask(
-        &self,
-        socket: &OwnedFd,
-        option: libc::c_int,
-        table: &str,
-        len: usize,
-    ) -> io::Result<Vec<u8>> {
+    fn ask(&self, socket: &OwnedFd, option: u32, table: &str, len: usize) -> io::Result<Vec<u8>> {
         let mut bytes = vec![0; len];
-        bytes
-            .iter_mut()
-            .zip(table.bytes().take(NAME_BYTES - 1))
-            .for_each(|(place, byte)| *place = byte);
+        let name = &table.as_bytes()[..table.len().min(NAME_BYTES - 1)];
+        bytes[..name.len()].copy_from_slice(name);
         bytes[NAME_BYTES..][..4].copy_from_slice(&((len - ENTRIES) as u32).to_ne_bytes());
         let mut size = len as libc::socklen_t;
+        let (socket, buffer) = (socket.as_raw_fd(), bytes.as_mut_ptr().cast());
         // SAFETY: the kernel reads and writes at most `size` bytes, which `bytes` has.
-        match unsafe {
-            libc::getsockopt(
-                socket.as_raw_fd(),
-                self.level,
-                option,
-                bytes.as_mut_ptr().cast(),
-                &mut size,
-            )
-        } {
+        match unsafe { libc::getsockopt(socket, self.level, option as i32, buffer, &mut size) } {
             0.. => Ok(bytes),
             _ => Err(io::Error::last_os_error()),
         }
@@ -108,33 +87,33 @@ impl Family {
     fn busy_chain(&self, table: &str) -> io::Result<Option<&'static str>> {
         let socket =
             net::socket_with(self.address_family, SocketType::DGRAM, SocketFlags::CLOEXEC, None)?;
-        let info = self.ask(&socket, SO_GET_INFO, table, INFO_BYTES)?;
-        let word = |offset: usize, hook: usize| field::<u32>(&info, offset + 4 * hook) as usize;
-        let mut hooks =
-            TRANSIT_HOOKS.into_iter().filter(|&(hook, _)| word(VALID_HOOKS, 0) >> hook & 1 != 0);
-        if let Some((_, name)) =
-            hooks.clone().find(|&(hook, _)| word(HOOK_ENTRIES, hook) != word(UNDERFLOWS, hook))
-        {
+        let info = self.ask(&socket, IP6T_SO_GET_INFO, table, size_of::<ip6t_getinfo>())?;
+        let word = |offset: usize| field::<u32>(&info, offset) as usize;
+        let valid_hooks = word(offset_of!(ip6t_getinfo, valid_hooks));
+        // Where each hook's chain starts among the entries, and where its policy is.
+        let start = |hook: usize| word(offset_of!(ip6t_getinfo, hook_entry) + 4 * hook);
+        let end = |hook: usize| word(offset_of!(ip6t_getinfo, underflow) + 4 * hook);
+        let mut hooks = TRANSIT_HOOKS.into_iter().filter(|&(hook, _)| valid_hooks >> hook & 1 != 0);
+        if let Some((_, name)) = hooks.clone().find(|&(hook, _)| start(hook) != end(hook)) {
             return Ok(Some(name));
         }
-        let entries = self.ask(&socket, SO_GET_ENTRIES, table, ENTRIES + word(SIZE, 0))?;
-        let policy = |hook| {
-            field::<i32>(&entries, ENTRIES + word(UNDERFLOWS, hook) + self.entry_bytes + VERDICT)
-        };
+        let len = ENTRIES + word(offset_of!(ip6t_getinfo, size));
+        let entries = self.ask(&socket, IP6T_SO_GET_ENTRIES, table, len)?;
+        let verdict = self.entry_bytes + offset_of!(xt_standard_target, verdict);
+        let policy = |hook| field::<i32>(&entries, ENTRIES + end(hook) + verdict);
         Ok(hooks.find(|&(hook, _)| policy(hook) != ACCEPT).map(|(_, name)| name))
     }
 }
 
-pub(super) fn survey() -> io::Result<Vec<String>> {
-    let mut found = Vec::new();
+pub(super) fn scan() -> io::Result<Vec<String>> {
+    let mut reasons = Vec::new();
     for family in &FAMILIES {
         for table in family.tables() {
             // The table may be replaced between the two requests.
             match family.busy_chain(&table).or_else(|_| family.busy_chain(&table)) {
-                Ok(chain) => {
-                    found.extend(chain.map(|chain| {
-                        format!("chain {chain} of table {table} in {}", family.command)
-                    }))
+                Ok(None) => {}
+                Ok(Some(chain)) => {
+                    reasons.push(format!("chain {chain} of table {table} in {}", family.command))
                 }
                 Err(error)
                     if matches!(error.raw_os_error(), Some(libc::ENOENT | libc::EAFNOSUPPORT)) => {}
@@ -142,5 +121,5 @@ pub(super) fn survey() -> io::Result<Vec<String>> {
             }
         }
     }
-    Ok(found)
+    Ok(reasons)
 }

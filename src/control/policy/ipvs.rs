@@ -6,7 +6,7 @@ use std::io::{self, BufRead, BufReader};
 /// The version and two lines of headings come before the services.
 const HEADING_LINES: usize = 3;
 
-pub(super) fn survey() -> io::Result<Vec<String>> {
+pub(super) fn scan() -> io::Result<Vec<String>> {
     let listing = match File::open("/proc/net/ip_vs") {
         Err(error) if error.kind() == io::ErrorKind::NotFound => return Ok(Vec::new()),
         listing => BufReader::new(listing?),

@@ -14,10 +14,9 @@ mod rules;
 mod tc;
 
 mod announcements;
-
-mod survey;
+mod scan;
 
 pub(super) use announcements::{Announcements, Changes};
 pub(super) use reason::WatchedPort;
 pub(crate) use reason::{Cause, Reason};
-pub(super) use survey::Surveyor;
+pub(super) use scan::PolicyScanner;

@@ -5,30 +5,8 @@ use std::io;
 
 use super::reason::WatchedPort;
 use crate::control::guard::is_guard_table;
-use crate::control::headers::nfgenmsg;
-use crate::control::netlink::{Attributes, Message, Netlink, body, field};
-
-// From <linux/netfilter/nf_tables.h>.
-const NFTA_TABLE_NAME: u16 = 1;
-const NFTA_TABLE_FLAGS: u16 = 2;
-const NFT_TABLE_F_DORMANT: u32 = 1;
-const NFTA_CHAIN_TABLE: u16 = 1;
-const NFTA_CHAIN_NAME: u16 = 3;
-const NFTA_CHAIN_HOOK: u16 = 4;
-const NFTA_CHAIN_POLICY: u16 = 5;
-const NFTA_HOOK_HOOKNUM: u16 = 1;
-const NFTA_HOOK_DEV: u16 = 3;
-const NFTA_HOOK_DEVS: u16 = 4;
-const NFTA_DEVICE_PREFIX: u16 = 2;
-const NFTA_RULE_TABLE: u16 = 1;
-const NFTA_RULE_CHAIN: u16 = 2;
-const NFTA_FLOWTABLE_NAME: u16 = 2;
-const NFT_MSG_GETFLOWTABLE: libc::c_int = 23;
-const NF_INET_INGRESS: i32 = 5;
-
-fn kind(message: libc::c_int) -> u16 {
-    (libc::NFNL_SUBSYS_NFTABLES << 8 | message) as u16
-}
+use crate::control::netlink::{Attributes, Netlink, NetlinkMessage, body};
+use crate::control::nft::*;
 
 struct Chain {
     family: u8,
@@ -49,14 +27,15 @@ fn is_on_a_port(hook: Attributes, ports: &[WatchedPort]) -> bool {
 }
 
 /// A base chain at a hook that transit traffic from a port passes.
-fn transit_chain(message: Message, ports: &[WatchedPort]) -> Option<Chain> {
-    let family = field::<u8>(message.body, nfgenmsg::FAMILY);
-    let attributes = Attributes::after(nfgenmsg::SIZE, message.body);
+fn transit_chain(message: NetlinkMessage, ports: &[WatchedPort]) -> Option<Chain> {
+    let family = message.family();
+    let attributes = message.netfilter_attributes();
     let hook = attributes.nested(NFTA_CHAIN_HOOK);
     let is_ip =
         matches!(family.into(), libc::NFPROTO_IPV4 | libc::NFPROTO_IPV6 | libc::NFPROTO_INET);
     let name = match (family.into(), hook.network_number(NFTA_HOOK_HOOKNUM)? as i32) {
-        (libc::NFPROTO_NETDEV, libc::NF_NETDEV_INGRESS) | (libc::NFPROTO_INET, NF_INET_INGRESS) => {
+        (libc::NFPROTO_NETDEV, libc::NF_NETDEV_INGRESS)
+        | (libc::NFPROTO_INET, libc::NF_INET_INGRESS) => {
             is_on_a_port(hook, ports).then_some("ingress")?
         }
         (libc::NFPROTO_NETDEV, _) => is_on_a_port(hook, ports).then_some("egress")?,
@@ -70,7 +49,7 @@ fn transit_chain(message: Message, ports: &[WatchedPort]) -> Option<Chain> {
     };
     Some(Chain {
         family,
-        table: attributes.text(NFTA_CHAIN_TABLE)?.into(),
+        table: attributes.text(NFTA_TABLE)?.into(),
         name: attributes.text(NFTA_CHAIN_NAME)?.into(),
         hook: name,
         drops: attributes.network_number(NFTA_CHAIN_POLICY) == Some(libc::NF_DROP as u32),
@@ -78,29 +57,27 @@ fn transit_chain(message: Message, ports: &[WatchedPort]) -> Option<Chain> {
 }
 
 fn has_rules(netlink: &mut Netlink, chain: &Chain) -> io::Result<bool> {
-    let [table, name] = [&chain.table, &chain.name].map(|name| [name, &[0][..]].concat());
-    let request =
-        body(&[chain.family, 0, 0, 0], &[(NFTA_RULE_TABLE, &table), (NFTA_RULE_CHAIN, &name)]);
-    Ok(!netlink.dump(kind(libc::NFT_MSG_GETRULE), &request, |_| Some(()))?.is_empty())
+    let [table, name] = [&chain.table, &chain.name].map(text);
+    let request = body(&[chain.family, 0, 0, 0], &[(NFTA_TABLE, &table), (NFTA_RULE_CHAIN, &name)]);
+    Ok(!netlink.dump(message_kind(libc::NFT_MSG_GETRULE), &request, |_| Some(()))?.is_empty())
 }
 
 /// An empty chain that accepts is harmless, and so is a dormant table.
-pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
-    let harmless = netlink.dump(kind(libc::NFT_MSG_GETTABLE), &[0; 4], |message| {
-        let attributes = Attributes::after(nfgenmsg::SIZE, message.body);
-        let name = attributes.text(NFTA_TABLE_NAME)?;
+pub(super) fn scan(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
+    let harmless = netlink.dump(message_kind(libc::NFT_MSG_GETTABLE), &[0; 4], |message| {
+        let attributes = message.netfilter_attributes();
+        let name = attributes.text(NFTA_TABLE)?;
         let flags = attributes.network_number(NFTA_TABLE_FLAGS)?;
         (flags & NFT_TABLE_F_DORMANT != 0 || is_guard_table(name, flags))
-            .then(|| (field::<u8>(message.body, nfgenmsg::FAMILY), name.to_vec()))
+            .then(|| (message.family(), name.to_vec()))
     })?;
     // A flowtable goes on forwarding its flows ahead of the guard, even once its rule has gone.
-    let mut found = netlink.dump(kind(NFT_MSG_GETFLOWTABLE), &[0; 4], |message| {
-        let name = message.attributes(nfgenmsg::SIZE).text(NFTA_FLOWTABLE_NAME)?;
+    let mut reasons = netlink.dump(message_kind(NFT_MSG_GETFLOWTABLE), &[0; 4], |message| {
+        let name = message.netfilter_attributes().text(NFTA_FLOWTABLE_NAME)?;
         Some(format!("flowtable {}", String::from_utf8_lossy(name)))
     })?;
-    for chain in netlink
-        .dump(kind(libc::NFT_MSG_GETCHAIN), &[0; 4], |message| transit_chain(message, ports))?
-    {
+    let read_chain = |message: NetlinkMessage| transit_chain(message, ports);
+    for chain in netlink.dump(message_kind(libc::NFT_MSG_GETCHAIN), &[0; 4], read_chain)? {
         if !harmless.contains(&(chain.family, chain.table.clone()))
             && (chain.drops || has_rules(netlink, &chain)?)
         {
@@ -113,11 +90,9 @@ pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result
             };
             let [table, name] =
                 [&chain.table, &chain.name].map(|name| String::from_utf8_lossy(name));
-            found.push(format!(
-                "chain {name} of table {family} {table}, at the {} hook",
-                chain.hook
-            ));
+            let hook = chain.hook;
+            reasons.push(format!("chain {name} of table {family} {table}, at the {hook} hook"));
         }
     }
-    Ok(found)
+    Ok(reasons)
 }

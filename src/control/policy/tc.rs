@@ -1,12 +1,13 @@
-//! The qdiscs and filters that would treat our frames otherwise than the kernel's, or not see them.
+//! The qdiscs and filters that would treat our frames differently from the kernel's, or miss them.
 
 use std::io;
+use std::mem::offset_of;
 
 use foldhash::HashMap;
+use linux_raw_sys::netlink::tcmsg;
 
 use super::reason::WatchedPort;
-use crate::control::headers::tcmsg;
-use crate::control::netlink::{Message, Netlink, field};
+use crate::control::netlink::{Netlink, NetlinkMessage, field};
 
 // From <linux/pkt_sched.h> and <linux/pkt_cls.h>.
 const TC_H_INGRESS_QDISC: u32 = 0xffff_0000;
@@ -21,7 +22,7 @@ fn list<T>(
     kind: u16,
     interface: u32,
     parent: u32,
-    read: impl FnMut(Message) -> Option<T>,
+    read: impl FnMut(NetlinkMessage) -> Option<T>,
 ) -> io::Result<Vec<T>> {
     // This is a `tcmsg`: the family, the interface, a handle, the parent and more to select by.
     let header = [0, interface, 0, parent, 0].map(u32::to_ne_bytes);
@@ -31,9 +32,10 @@ fn list<T>(
     }
 }
 
-/// Whether an egress filter reads nothing but the frame. Ours have no way in, route or mark.
-fn reads_only_the_frame(filter: Message) -> bool {
-    let attributes = filter.attributes(tcmsg::SIZE);
+/// Whether an egress filter reads nothing but the frame. Our frames carry no ingress
+/// interface, route or mark.
+fn reads_only_the_frame(filter: NetlinkMessage) -> bool {
+    let attributes = filter.attributes(size_of::<tcmsg>());
     let lacks = |option| attributes.nested(libc::TCA_OPTIONS).get(option).is_none();
     match attributes.text(libc::TCA_KIND).unwrap_or_default() {
         b"u32" => lacks(TCA_U32_INDEV) && lacks(TCA_U32_MARK),
@@ -44,7 +46,7 @@ fn reads_only_the_frame(filter: Message) -> bool {
 }
 
 /// `qdiscs` are the handles of those that somebody has set on the port.
-fn survey_port(
+fn scan_port(
     netlink: &mut Netlink,
     port: &WatchedPort,
     qdiscs: &[u32],
@@ -52,7 +54,8 @@ fn survey_port(
     if port.is_twin && qdiscs.iter().any(|&handle| handle != TC_H_INGRESS_QDISC) {
         return Ok(Some("a qdisc"));
     }
-    let handle = |class: Message| Some(field::<u32>(class.body, tcmsg::HANDLE));
+    let handle =
+        |class: NetlinkMessage| Some(field::<u32>(class.body, offset_of!(tcmsg, tcm_handle)));
     let mut parents = list(netlink, libc::RTM_GETTCLASS, port.index, 0, handle)?;
     parents.extend(qdiscs.iter().filter(|&&handle| handle != TC_H_INGRESS_QDISC));
     if qdiscs.contains(&TC_H_INGRESS_QDISC) {
@@ -63,7 +66,7 @@ fn survey_port(
     }
     for parent in parents {
         let is_cause =
-            |filter: Message| (port.is_twin || !reads_only_the_frame(filter)).then_some(());
+            |filter: NetlinkMessage| (port.is_twin || !reads_only_the_frame(filter)).then_some(());
         if !list(netlink, libc::RTM_GETTFILTER, port.index, parent, is_cause)?.is_empty() {
             return Ok(Some("an egress filter that would miss fibline's frames"));
         }
@@ -71,18 +74,19 @@ fn survey_port(
     Ok(None)
 }
 
-pub(super) fn survey(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
+pub(super) fn scan(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<Vec<String>> {
     let mut qdiscs = HashMap::<u32, Vec<u32>>::default();
     // The qdiscs that an interface has by default have no handle.
     list(netlink, libc::RTM_GETQDISC, 0, 0, |qdisc| {
-        let handle = Some(field::<u32>(qdisc.body, tcmsg::HANDLE)).filter(|&handle| handle != 0)?;
-        qdiscs.entry(field(qdisc.body, tcmsg::INDEX)).or_default().push(handle);
+        let handle = Some(field::<u32>(qdisc.body, offset_of!(tcmsg, tcm_handle)))
+            .filter(|&handle| handle != 0)?;
+        qdiscs.entry(field(qdisc.body, offset_of!(tcmsg, tcm_ifindex))).or_default().push(handle);
         None::<()>
     })?;
-    let mut found = Vec::new();
+    let mut reasons = Vec::new();
     for (port, qdiscs) in ports.iter().filter_map(|port| Some((port, qdiscs.get(&port.index)?))) {
-        let cause = survey_port(netlink, port, qdiscs)?;
-        found.extend(cause.map(|cause| format!("{} has {cause}", port.display_name())));
+        let cause = scan_port(netlink, port, qdiscs)?;
+        reasons.extend(cause.map(|cause| format!("{} has {cause}", port.display_name())));
     }
-    Ok(found)
+    Ok(reasons)
 }

@@ -9,7 +9,7 @@ use foldhash::HashSet;
 use super::claims::Claims;
 use super::events::Link;
 use super::ports::check_master;
-use super::sources::Sources;
+use super::state::ControlState;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Quoted, Result, fail};
 use crate::forward::Workers;
@@ -32,7 +32,7 @@ struct Opening {
     thread: Thread<Port>,
 }
 
-pub(super) struct Roster {
+pub(super) struct Hotplug {
     pub opener: PortOpener,
     /// Names and patterns, whether or not such an interface is there.
     pub wanted: Vec<PortSpec>,
@@ -44,24 +44,18 @@ pub(super) struct Roster {
     next_retry: Instant,
 }
 
-/// The parts of the control thread that a port's coming or going concerns.
-pub(super) struct Parts<'a> {
-    pub sources: &'a mut Sources,
+/// What attaching or detaching a port changes.
+pub(super) struct PortContext<'a> {
+    pub state: &'a mut ControlState,
     pub workers: &'a mut Workers,
     /// There are none where the kernel is not followed.
     pub claims: Option<&'a mut Claims>,
 }
 
-impl Roster {
+impl Hotplug {
     pub fn new(opener: PortOpener, wanted: Vec<PortSpec>) -> Self {
-        Self {
-            opener,
-            wanted,
-            excluded: Default::default(),
-            opening: Default::default(),
-            failed: Default::default(),
-            next_retry: Instant::now(),
-        }
+        let (excluded, opening, failed) = Default::default();
+        Self { opener, wanted, excluded, opening, failed, next_retry: Instant::now() }
     }
 
     pub fn is_opening(&self) -> bool {
@@ -78,15 +72,15 @@ impl Roster {
     pub fn awaited_by<'a>(
         &self,
         next_hops: impl Iterator<Item = &'a NextHop>,
-        sources: &Sources,
+        state: &ControlState,
     ) -> BTreeSet<String> {
         let paths = next_hops.flat_map(|next_hop| match &next_hop.0 {
             Action::Paths(paths) => &paths[..],
             _ => &[],
         });
         let names = paths.filter_map(|path| path.device.as_deref());
-        let awaited = names
-            .filter(|name| self.spec_of(name).is_some() && sources.ports.named(name).is_none());
+        let awaited =
+            names.filter(|name| self.spec_of(name).is_some() && state.ports.named(name).is_none());
         awaited.take(MAX_PORTS).map(String::from).collect()
     }
 
@@ -95,22 +89,22 @@ impl Roster {
         link.can_be_port && link.master.is_none() && spec.is_some_and(|spec| !spec.is_memif())
     }
 
-    /// Lets go of the interfaces that have gone, and takes up those that have come.
-    pub fn review(&mut self, parts: &mut Parts) -> Result<()> {
+    /// Detaches the interfaces that have gone, and attaches those that have appeared.
+    pub fn review(&mut self, context: &mut PortContext) -> Result<()> {
         let is_due = Instant::now() >= self.next_retry;
         if is_due {
             self.next_retry = Instant::now() + RETRY_PERIOD;
             self.failed.clear();
         }
-        if !(is_due || parts.sources.mirror.changed || self.is_opening()) {
+        if !(is_due || context.state.mirror.changed || self.is_opening()) {
             return Ok(());
         }
-        let deleted = std::mem::take(&mut parts.sources.mirror.deleted_links);
-        self.opening.iter_mut().for_each(|own| own.is_stale |= deleted.contains(&own.index));
-        for id in 0..parts.sources.ports.all.len() as PortId {
-            let Sources { ports, mirror, warnings, notes, .. } = &mut *parts.sources;
+        let deleted = std::mem::take(&mut context.state.mirror.deleted_links);
+        self.opening.iter_mut().for_each(|port| port.is_stale |= deleted.contains(&port.index));
+        for id in 0..context.state.ports.all.len() as PortId {
+            let ControlState { ports, mirror, warnings, notes, .. } = &mut *context.state;
             let Port { name, interface, .. } = &ports.all[id as usize].port;
-            let Some(interface) = interface.as_ref().filter(|_| parts.claims.is_some()) else {
+            let Some(interface) = interface.as_ref().filter(|_| context.claims.is_some()) else {
                 continue;
             };
             let link = mirror.links.get(&interface.index);
@@ -122,35 +116,36 @@ impl Roster {
                 Some(link) if is_named || (link.name == name.as_bytes() && self.wants(link)) => continue,
                 _ => notes.push(format!("{name} is no longer a port")),
             }
-            parts.detach(id)?;
+            context.detach(id)?;
         }
-        let opened: Vec<_> = self.opening.extract_if(.., |own| own.thread.is_finished()).collect();
+        let opened: Vec<_> =
+            self.opening.extract_if(.., |port| port.thread.is_finished()).collect();
         for Opening { name, index, is_stale, thread } in opened {
-            let link = parts.sources.mirror.links.get(&index);
+            let link = context.state.mirror.links.get(&index);
             if !is_stale
                 && link.is_some_and(|link| link.name == name.as_bytes() && self.wants(link))
             {
                 let port = thread.join();
-                let is_same = |port: &Port| port.interface.iter().all(|own| own.index == index);
+                let is_same = |port: &Port| port.interface.iter().all(|new| new.index == index);
                 if port.as_ref().map_or(true, is_same) {
-                    self.take_up(&name, port, parts);
+                    self.attach_or_report(&name, port, context);
                 }
             }
         }
-        self.begin_opening(parts.sources);
+        self.begin_opening(context.state);
         Ok(())
     }
 
-    fn begin_opening(&mut self, Sources { mirror, ports, .. }: &Sources) {
-        let taken: HashSet<u32> = ports.with_links(mirror).map(|port| port.1).collect();
-        for (&index, link) in mirror.links.iter().filter(|link| !taken.contains(link.0)) {
+    fn begin_opening(&mut self, ControlState { mirror, ports, .. }: &ControlState) {
+        let taken: HashSet<u32> = ports.with_links(mirror).map(|port| port.index).collect();
+        for (&index, link) in mirror.links.iter().filter(|(index, _)| !taken.contains(index)) {
             let name = link.display_name();
             if self.opening.len() == MAX_OPENING {
                 break;
             }
             if self.wants(link)
                 && !(ports.is_open(&name) || self.failed.contains(&name))
-                && self.opening.iter().all(|own| own.name != name)
+                && self.opening.iter().all(|port| port.name != name)
             {
                 match spawn("open", self.opener.interface_opener(&name)) {
                     Ok(thread) => {
@@ -163,19 +158,16 @@ impl Roster {
     }
 
     /// Opens the memif ports that are wanted and missing. The mirror must then be brought up to
-    /// date, so that it has their twins, before they are taken up.
-    pub fn open_memifs(&mut self, sources: &Sources) -> Vec<(String, Result<Port>)> {
-        let missing = self.wanted.iter().filter(|spec| {
-            spec.is_memif()
-                && !sources.ports.is_open(&spec.name)
-                && !self.failed.contains(&spec.name)
-        });
+    /// date, so that it has their twins, before they are attached.
+    pub fn open_memifs(&mut self, state: &ControlState) -> Vec<(String, Result<Port>)> {
+        let is_missing = |name: &str| !state.ports.is_open(name) && !self.failed.contains(name);
+        let missing = self.wanted.iter().filter(|spec| spec.is_memif() && is_missing(&spec.name));
         missing.map(|spec| (spec.name.clone(), self.opener.open(spec))).collect()
     }
 
-    pub fn take_up(&mut self, name: &str, port: Result<Port>, parts: &mut Parts) {
-        match port.and_then(|port| self.attach(port, parts)) {
-            Ok(()) => parts.sources.notes.push(format!("{name} is now a port")),
+    pub fn attach_or_report(&mut self, name: &str, port: Result<Port>, context: &mut PortContext) {
+        match port.and_then(|port| self.attach(port, context)) {
+            Ok(()) => context.state.notes.push(format!("{name} is now a port")),
             Err(error) => self.note_failure(name, &error),
         }
     }
@@ -186,20 +178,21 @@ impl Roster {
     }
 
     /// The id that `name` has, or is to have.
-    pub fn id_for(&self, name: &str, parts: &mut Parts) -> Result<PortId> {
-        let Sources { ports, mirror, .. } = &mut *parts.sources;
+    pub fn id_for(&self, name: &str, context: &mut PortContext) -> Result<PortId> {
+        let ControlState { ports, mirror, .. } = &mut *context.state;
         if let Some(id) = ports.named(name) {
             return Ok(id);
         }
         let is_free = |id: PortId, port: &Port| {
             self.spec_of(&port.name).is_none_or(PortSpec::is_pattern) && !mirror.rib.names_port(id)
         };
-        let each =
-            (0..).zip(&ports.all).filter(|(id, own)| !own.port.is_open && is_free(*id, &own.port));
-        let gone: Vec<_> = each.filter_map(|(id, own)| Some((own.closed_at?, id))).collect();
-        let oldest = gone.iter().min().filter(|_| gone.len() >= MAX_REMEMBERED).map(|own| own.1);
+        let closed = (0..).zip(&ports.all).filter(|(_, managed)| !managed.port.is_open);
+        let free = closed.filter(|(id, managed)| is_free(*id, &managed.port));
+        let gone: Vec<_> =
+            free.filter_map(|(id, managed)| Some((managed.closed_at?, id))).collect();
+        let oldest = gone.iter().min().filter(|_| gone.len() >= MAX_REMEMBERED).map(|&(_, id)| id);
         match oldest {
-            Some(id) => parts.workers.forget_port(id)?,
+            Some(id) => context.workers.forget_port(id)?,
             None if ports.all.len() >= MAX_PORTS => {
                 fail!("it is past the limit of {MAX_PORTS} ports")
             }
@@ -210,53 +203,53 @@ impl Roster {
     }
 
     /// The workers listen before the guard takes the interface, so that nothing falls between them.
-    pub fn attach(&self, mut port: Port, parts: &mut Parts) -> Result<()> {
-        check_master(&port, &parts.sources.mirror)?;
-        let id = self.id_for(&port.name, parts)?;
-        parts.claims.iter_mut().try_for_each(|claims| claims.claim_port(&port))?;
-        let opened = parts.workers.open_port(id, std::mem::take(&mut port.queues));
+    pub fn attach(&self, mut port: Port, context: &mut PortContext) -> Result<()> {
+        check_master(&port, &context.state.mirror)?;
+        let id = self.id_for(&port.name, context)?;
+        context.claims.iter_mut().try_for_each(|claims| claims.claim_port(&port))?;
+        let opened = context.workers.open_port(id, std::mem::take(&mut port.queues));
         opened.inspect_err(|_| {
-            parts.claims.iter_mut().for_each(|claims| claims.release_port(&port.name))
+            context.claims.iter_mut().for_each(|claims| claims.release_port(&port.name))
         })?;
-        parts.sources.set_port(id, port, parts.claims.is_some());
+        context.state.set_port(id, port, context.claims.is_some());
         Ok(())
     }
 
     /// Records a name or a pattern. The caller opens a port that is named.
     pub fn want(&mut self, spec: PortSpec) {
         self.excluded.retain(|name| !spec.matches(name));
-        self.wanted.retain(|own| own.name != spec.name);
+        self.wanted.retain(|other| other.name != spec.name);
         self.wanted.push(spec);
         self.next_retry = Instant::now();
     }
 
-    /// Takes a port's name, or a pattern.
-    pub fn delete(&mut self, name: &str, parts: &mut Parts) -> Result<()> {
+    /// `name` is a port's name, or a pattern.
+    pub fn delete(&mut self, name: &str, context: &mut PortContext) -> Result<()> {
         let listed = self.wanted.iter().position(|spec| spec.name == name);
-        if listed.is_none() && !parts.sources.ports.is_open(name) {
+        if listed.is_none() && !context.state.ports.is_open(name) {
             fail!("{} is neither a port nor a pattern; see `fibline ctl port list`", Quoted(name));
         }
         let removed = listed.map(|position| self.wanted.remove(position));
         if self.spec_of(name).is_some() && !removed.is_some_and(|spec| spec.is_pattern()) {
             self.excluded.insert(name.into());
         }
-        for id in 0..parts.sources.ports.all.len() {
-            let port = &parts.sources.ports.all[id].port;
+        for id in 0..context.state.ports.all.len() {
+            let port = &context.state.ports.all[id].port;
             if port.is_open && self.spec_of(&port.name).is_none() {
-                parts.detach(id as PortId)?;
+                context.detach(id as PortId)?;
             }
         }
         Ok(())
     }
 }
 
-impl Parts<'_> {
+impl PortContext<'_> {
     /// The workers have let go when this returns, so the guard may then be lifted.
     fn detach(&mut self, id: PortId) -> Result<()> {
         self.workers.close_port(id)?;
-        let port = &self.sources.ports.all[id as usize].port;
+        let port = &self.state.ports.all[id as usize].port;
         self.claims.iter_mut().for_each(|claims| claims.release_port(&port.name));
-        self.sources.set_port(id, Port::absent(&port.name), self.claims.is_some());
+        self.state.set_port(id, Port::absent(&port.name), self.claims.is_some());
         Ok(())
     }
 }

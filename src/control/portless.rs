@@ -8,12 +8,12 @@ use crate::rib::{HopId, Update};
 
 /// In ascending order. Routes come in no fixed order, so a next hop is named by its lowest prefix.
 /// `awaits_guard` tells the next hops that lack a port only until the guard covers it.
-pub(super) fn stray_prefixes(
+pub(super) fn portless_prefixes(
     changes: &[Change],
     kernel_is_router: bool,
     awaits_guard: impl Fn(HopId) -> bool,
 ) -> Vec<&Prefix> {
-    let mut strays: HashSet<&HopId> = HashSet::default();
+    let mut portless: HashSet<&HopId> = HashSet::default();
     let mut lowest = HashMap::default();
     let mut named = Vec::new();
     for change in changes {
@@ -21,19 +21,19 @@ pub(super) fn stray_prefixes(
             Change::Adjacency(id, adjacency) => {
                 // The id may stand for another next hop from here on.
                 named.extend(lowest.remove(id));
-                strays.remove(id);
-                strays.extend(
-                    (adjacency.has_no_port()
-                        && !(kernel_is_router && adjacency.is_left_to_kernel())
-                        && !awaits_guard(*id))
-                    .then_some(id),
-                );
+                portless.remove(id);
+                if adjacency.has_no_port()
+                    && !(kernel_is_router && adjacency.is_left_to_kernel())
+                    && !awaits_guard(*id)
+                {
+                    portless.insert(id);
+                }
             }
             Change::Route(Update { prefix, hop: Some(id) })
-                if strays.contains(id) && !prefix.is_link_local() =>
+                if portless.contains(id) && !prefix.is_link_local() =>
             {
-                let known = lowest.entry(id).or_insert(prefix);
-                *known = prefix.min(known);
+                let least = lowest.entry(id).or_insert(prefix);
+                *least = prefix.min(least);
             }
             _ => {}
         }
@@ -68,7 +68,7 @@ mod tests {
             define(DropReason::NotAPort),
         ];
         let named: Vec<_> =
-            stray_prefixes(&changes, false, |_| false).iter().map(ToString::to_string).collect();
+            portless_prefixes(&changes, false, |_| false).iter().map(ToString::to_string).collect();
         assert_eq!(named, ["10.0.0.0/8", "20.0.0.0/8"]);
     }
 }

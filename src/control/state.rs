@@ -7,12 +7,13 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::hop_ids::Hop;
-use super::mirror::{LinkAddress, Mirror};
+use super::events::LinkAddress;
+use super::hop_ids::SharedHop;
+use super::mirror::Mirror;
+use super::portless::portless_prefixes;
 use super::ports::Ports;
 use super::rib::Edit;
-use super::routes::{KernelRoute, Placing, Rank, RouteEvent};
-use super::strays::stray_prefixes;
+use super::routes::{KernelRoute, RouteEvent, RouteRank};
 use crate::addr::{Address, AnyPrefix, NewIpPrefix, Prefix};
 use crate::forward::{
     Change, Device, HopResolver, Neighbour, NeighbourKey, Neighbours, Target, TargetPath,
@@ -20,9 +21,9 @@ use crate::forward::{
 use crate::port::{Port, PortId};
 use crate::rib::{Action, HopId, NextHop};
 
-const MAX_STRAY_WARNINGS: usize = 5;
+const MAX_PORTLESS_WARNINGS: usize = 5;
 
-pub(super) struct Sources {
+pub(super) struct ControlState {
     pub mirror: Mirror,
     pub ports: Ports,
     pub neighbours: Neighbours,
@@ -33,35 +34,33 @@ pub(super) struct Sources {
     /// The IP neighbours in order, to find those that a route covers.
     ip_neighbours: BTreeSet<(IpAddr, PortId)>,
     /// How many next hops have been reported as leaving by no port.
-    strays: usize,
-    /// A route that leaves by no port is no news while the first ports are still being opened.
+    portless_warnings: usize,
+    /// The first ports are still being opened, so routes that leave by no port are not reported.
     pub awaits_ports: bool,
     pub notes: Vec<String>,
     pub warnings: Vec<String>,
 }
 
-impl Sources {
+impl ControlState {
     pub fn new(mut mirror: Mirror, ports: Ports) -> Self {
-        let (neighbours, neighbour_changes, ip_neighbours, strays, notes, warnings) =
-            Default::default();
         mirror.changed = true;
         let lans =
             (0..).zip(&ports.all).filter_map(|(id, port)| Some((id, port.newip.lan.clone()?)));
         let lans: Vec<_> = lans.collect();
-        let mut sources = Self {
+        let mut state = Self {
             mirror,
             ports,
-            neighbours,
+            neighbours: Neighbours::default(),
             failed: HashSet::default(),
-            neighbour_changes,
-            ip_neighbours,
-            strays,
+            neighbour_changes: Vec::new(),
+            ip_neighbours: BTreeSet::new(),
+            portless_warnings: 0,
             awaits_ports: false,
-            notes,
-            warnings,
+            notes: Vec::new(),
+            warnings: Vec::new(),
         };
-        lans.into_iter().for_each(|(port, lan)| sources.set_lan_route(true, port, lan));
-        sources
+        lans.into_iter().for_each(|(port, lan)| state.set_lan_route(true, port, lan));
+        state
     }
 
     /// A name that no port has may be that of another of the kernel's interfaces.
@@ -74,39 +73,29 @@ impl Sources {
             Action::Special(_) => Vec::new(),
         };
         let Target::Paths(paths) = &mut target else { return target };
-        for (path, name) in
-            paths.iter_mut().zip(names).filter(|(path, _)| path.device == Device::Unknown)
-        {
-            let mut links = self.mirror.links.iter();
-            let named =
-                links.find(|(_, link)| name.is_some_and(|name| name.as_bytes() == link.name));
+        for (path, name) in paths.iter_mut().zip(names) {
+            let (Device::Unknown, Some(name)) = (path.device, name) else { continue };
+            let named = self.mirror.links.iter().find(|(_, link)| link.name == name.as_bytes());
             let Some((&index, _)) = named else { continue };
-            let port =
-                self.ports.with_links(&self.mirror).find(|&(_, of_port, _)| of_port == index);
-            path.device = port.map_or(Device::Interface(index), |(id, ..)| Device::Port(id));
+            let port = self.ports.with_links(&self.mirror).find(|port| port.index == index);
+            path.device = port.map_or(Device::Interface(index), |port| Device::Port(port.id));
         }
         target
     }
 
-    pub fn acquire(&mut self, next_hop: &NextHop) -> Hop {
+    pub fn acquire(&mut self, next_hop: &NextHop) -> SharedHop {
         let target = self.target_of(next_hop);
         self.mirror.rib.acquire(Arc::new(target))
     }
 
     /// A New IP LAN is a connected network of its port, which a static route may override.
     pub fn set_lan_route(&mut self, present: bool, port: PortId, lan: NewIpPrefix) {
-        let route = KernelRoute::plain(Rank::Main(0), Target::single(Device::Port(port), None));
-        let prefix = Prefix(AnyPrefix::NewIp(lan));
-        let event = RouteEvent {
-            prefix,
-            routes: vec![route],
-            placing: Placing::Last,
-            protocol: libc::RTPROT_KERNEL,
-        };
-        self.mirror.rib.follow(present, event);
+        let route =
+            KernelRoute::plain(RouteRank::Main(0), Target::single(Device::Port(port), None));
+        self.mirror.rib.follow(present, RouteEvent::single(Prefix(AnyPrefix::NewIp(lan)), route));
     }
 
-    /// For when the routes have changed as a whole.
+    /// Recomputes every host route, after the routes have been replaced as a whole.
     pub fn review_all_hosts(&mut self) {
         self.review_hosts(self.ip_neighbours.iter().map(|&(address, _)| address).collect());
     }
@@ -123,29 +112,29 @@ impl Sources {
         let resolver = self.resolver();
         let mut avoided = HashSet::default();
         for (_, target) in self.mirror.rib.hops.iter().filter(|_| !self.failed.is_empty()) {
-            let target = resolver.expand(target).0;
+            let (target, _) = resolver.expand(target);
             let failed = |path: &TargetPath| {
-                let key = (resolver.port_of(path)?, path.gateway?);
-                resolver.interface_of(path).zip(key.1.ip()).filter(|_| self.failed.contains(&key))
+                let (port, gateway) = (resolver.port_of(path)?, path.gateway?);
+                let has_failed = self.failed.contains(&(port, gateway));
+                resolver.interface_of(path).zip(gateway.ip()).filter(|_| has_failed)
             };
-            avoided.extend(
-                target.paths().iter().filter(|_| target.paths().len() > 1).filter_map(failed),
-            );
+            if target.paths().len() > 1 {
+                avoided.extend(target.paths().iter().filter_map(failed));
+            }
         }
         avoided
     }
 
     /// Puts a port, open or absent, in the place of the one with this id.
     pub fn set_port(&mut self, id: PortId, port: Port, needs_guard: bool) {
-        let forgotten =
-            self.neighbours.keys().chain(self.neighbour_changes.iter().map(|own| &own.0));
-        let forgotten: Vec<_> =
-            forgotten.filter(|key| key.0 == id).map(|&key| (key, None)).collect();
+        let pending = self.neighbour_changes.iter().map(|(key, _)| key);
+        let of_port = self.neighbours.keys().chain(pending).filter(|&&(port, _)| port == id);
+        let forgotten: Vec<_> = of_port.map(|&key| (key, None)).collect();
         self.neighbour_changes.extend(forgotten);
         self.failed.retain(|&(port, _)| port != id);
         let index = port.interface.as_ref().map(|interface| interface.index);
-        let known = self.mirror.neighbours.iter().filter(|(key, _)| Some(key.0) == index);
-        self.mirror.neighbour_changes.extend(known.map(|(&key, entry)| (key, entry.usable)));
+        let on_link = self.mirror.neighbours.iter().filter(|&(&(link, _), _)| Some(link) == index);
+        self.mirror.neighbour_changes.extend(on_link.map(|(&key, entry)| (key, entry.usable)));
         self.mirror.changed_links.extend(index);
         self.ports.all[id as usize].replace(port, needs_guard);
         self.mirror.changed = true;
@@ -173,9 +162,8 @@ impl Sources {
             if let Edit::Route(update) = edit
                 && let Some((first, last)) = update.prefix.ip_range()
             {
-                hosts.extend(
-                    self.ip_neighbours.range((first, 0)..=(last, PortId::MAX)).map(|key| key.0),
-                );
+                let covered = self.ip_neighbours.range((first, 0)..=(last, PortId::MAX));
+                hosts.extend(covered.map(|&(address, _)| address));
             }
         }
         self.review_hosts(hosts);
@@ -186,35 +174,32 @@ impl Sources {
             Edit::Define(id, target) => Change::Adjacency(id, self.resolver().resolve(&target)),
             Edit::Route(update) => Change::Route(update),
         }));
-        self.warn_of_strays(&changes[earlier..]);
+        self.warn_of_portless_routes(&changes[earlier..]);
     }
 
     /// Returns the IP addresses whose neighbour entry changed.
     fn collect_neighbours(&mut self, changes: &mut Vec<Change>) -> HashSet<IpAddr> {
+        let Self { mirror, ports, failed, .. } = self;
         let of_kernel =
-            self.mirror.neighbour_changes.drain(..).filter_map(|((index, address), neighbour)| {
-                let key = (self.ports.of_interface(index)?, address.into());
-                match self
-                    .mirror
-                    .neighbours
-                    .get(&(index, address))
-                    .is_some_and(|entry| entry.has_failed())
-                {
-                    true => self.failed.insert(key),
-                    false => self.failed.remove(&key),
+            mirror.neighbour_changes.drain(..).filter_map(|((index, ip), neighbour)| {
+                let key = (ports.of_interface(index)?, ip.into());
+                match mirror.neighbours.get(&(index, ip)).is_some_and(|entry| entry.has_failed()) {
+                    true => failed.insert(key),
+                    false => failed.remove(&key),
                 };
                 Some((key, neighbour))
             });
         let mut changed = HashSet::default();
         let earlier = changes.len();
         for (key, neighbour) in self.neighbour_changes.drain(..).chain(of_kernel) {
-            let ip = key.1.ip().filter(|ip| !ip.is_multicast());
+            let (port, address) = key;
+            let ip = address.ip().filter(|ip| !ip.is_multicast());
             if let Some(neighbour) = neighbour {
                 self.neighbours.insert(key, neighbour);
-                self.ip_neighbours.extend(ip.map(|ip| (ip, key.0)));
+                self.ip_neighbours.extend(ip.map(|ip| (ip, port)));
             } else {
                 self.neighbours.remove(&key);
-                ip.inspect(|&ip| _ = self.ip_neighbours.remove(&(ip, key.0)));
+                ip.inspect(|&ip| _ = self.ip_neighbours.remove(&(ip, port)));
             }
             changed.extend(ip);
             changes.push(Change::Neighbour(Box::new(key), neighbour));
@@ -255,34 +240,31 @@ impl Sources {
             managed.port.is_open && managed.guarded_since.is_none()
         };
         let awaiting = self.mirror.rib.hops.iter().filter(|(_, target)| {
-            let target = resolver.expand(target).0;
+            let (target, _) = resolver.expand(target);
             target.paths().iter().filter_map(|path| resolver.port_of(path)).any(is_unguarded)
         });
         awaiting.map(|(id, _)| id).collect()
     }
 
-    pub fn warn_of_strays(&mut self, changes: &[Change]) {
+    pub fn warn_of_portless_routes(&mut self, changes: &[Change]) {
         if self.awaits_ports {
             return;
         }
-        let kernel_is_router = self.ports.kernel_is_router.contains(&true);
+        let kernel_is_router = self.ports.kernel_forwards();
         let awaiting = LazyCell::new(|| self.hops_awaiting_guard());
-        let strays = stray_prefixes(changes, kernel_is_router, |id| awaiting.contains(&id));
-        for prefix in strays.iter().take(MAX_STRAY_WARNINGS - self.strays) {
-            self.strays += 1;
-            let (cause, advice) = if self.ports.machine.follows_kernel {
-                (
-                    "is encapsulated or leaves by no port",
-                    match kernel_is_router {
-                        true => {
-                            "give it an interface that exists, or a gateway on a connected network"
-                        }
-                        false => "name its interface as a port, or turn the kernel's forwarding on",
-                    }
-                    .into(),
-                )
+        let prefixes = portless_prefixes(changes, kernel_is_router, |id| awaiting.contains(&id));
+        for prefix in prefixes.iter().take(MAX_PORTLESS_WARNINGS - self.portless_warnings) {
+            self.portless_warnings += 1;
+            let follows_kernel = self.ports.machine.follows_kernel;
+            let cause = if follows_kernel {
+                "is encapsulated or leaves by no port"
             } else {
-                ("leaves by no port", format!("the ports are {}", self.ports.names().join(", ")))
+                "leaves by no port"
+            };
+            let advice = match kernel_is_router {
+                _ if !follows_kernel => &format!("the ports are {}", self.ports.names().join(", ")),
+                true => "give it an interface that exists, or a gateway on a connected network",
+                false => "name its interface as a port, or turn the kernel's forwarding on",
             };
             self.warnings.push(format!(
                 "the route to {prefix} {cause}, so packets from a port that take it, or one with \

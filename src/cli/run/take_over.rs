@@ -1,4 +1,4 @@
-//! The running router, as the one that takes its place talks to it.
+//! `--take-over`: the new router's requests to the old one.
 
 use std::cell::OnceCell;
 use std::path::Path;
@@ -27,14 +27,14 @@ struct RouteListEnd {
     state: StaticState,
 }
 
-pub(super) struct LastRouter {
-    /// The connection by which it was relieved, which ends when that router does.
+pub(super) struct OldRouter {
+    /// The connection that carried the hand-over request. It closes when the old router exits.
     connection: Rc<OnceCell<Client>>,
     static_routes: Vec<RouteLine>,
     state: StaticState,
 }
 
-impl LastRouter {
+impl OldRouter {
     pub fn has_ended(&self) -> bool {
         self.connection.get().is_none_or(Client::has_hung_up)
     }
@@ -60,7 +60,7 @@ impl LastRouter {
 }
 
 /// `None` if no router is at the control socket.
-pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, LastRouter)>> {
+pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, OldRouter)>> {
     let socket = socket.map(Path::to_owned);
     let connect = move || {
         let mut client = Client::connect(socket.as_deref()).ok()?;
@@ -76,10 +76,10 @@ pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, LastRou
     });
     let RouteListEnd { state } = listed.at(REFUSAL)?;
     let StaticState { serial, protocol, .. } = state;
-    let last = LastRouter { connection: Rc::default(), static_routes, state };
-    let connection = last.connection.clone();
+    let old = OldRouter { connection: Rc::default(), static_routes, state };
+    let connection = old.connection.clone();
     // A connection that stayed idle while the tables were built may have been closed, so this is a new one.
-    let relieve = move || {
+    let request_hand_over = move || {
         let Some(mut client) = connect() else { return Ok(None) };
         match client.ask::<Value>(&Request::HandOver { serial }) {
             Ok(reply) => {
@@ -91,5 +91,5 @@ pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, LastRou
         }
     };
     let ports = ports.into_iter().map(|port| port.name).collect();
-    Ok(Some((Predecessor { ports, protocol, relieve: Box::new(relieve) }, last)))
+    Ok(Some((Predecessor { ports, protocol, request_hand_over: Box::new(request_hand_over) }, old)))
 }
