@@ -10,9 +10,9 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Receiver, Sender, TryRecvError, bounded, unbounded};
 
-use super::state::ControlState;
-use super::static_routes::StaticRoutes;
 use crate::addr::Prefix;
+use crate::control::rib::StaticRoutes;
+use crate::control::state::ControlState;
 use crate::cpu::{Thread, spawn};
 use crate::error::Result;
 use crate::forward::{Device, Target, TargetPath};

@@ -7,7 +7,7 @@ use pnet_base::MacAddr;
 
 use crate::addr::{Family, Prefix};
 use crate::control::netlink::{body, family_and_bytes, neighbour_body, request};
-use crate::control::routes::export_metric;
+use crate::control::rib::export_metric;
 use crate::forward::{Target, TargetPath};
 use crate::wire::DropReason;
 

@@ -3,7 +3,7 @@
 //! Each loads the register, or ends the rule unless the register passes its test.
 
 use crate::control::netlink::body;
-use crate::control::nft::text;
+use crate::control::netlink::nft::text;
 
 pub(super) type Encoded = Vec<u8>;
 

@@ -4,8 +4,8 @@ use std::io;
 use std::time::Duration;
 
 use super::expressions::{Encoded, NESTED, NFTA_DATA_VALUE, NFTA_LIST_ELEM, attributes};
+use crate::control::netlink::nft::*;
 use crate::control::netlink::{Netlink, body, request};
-use crate::control::nft::*;
 
 /// An attribute's length has 16 bits, so a long list of elements takes several messages.
 const ELEMENTS_AT_A_TIME: usize = 1000;

@@ -12,7 +12,7 @@ use rustix::net::netlink::{NETFILTER, XFRM};
 
 use super::ipsec;
 use super::reason::WatchedPort;
-use crate::control::events::{Event, decode};
+use crate::control::mirror::{Event, decode};
 use crate::control::netlink::{Netlink, NetlinkMessage, field};
 
 /// Legacy iptables closes this file after its change. Only root may watch the file itself.

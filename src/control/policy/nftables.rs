@@ -5,8 +5,8 @@ use std::io;
 
 use super::reason::WatchedPort;
 use crate::control::guard::is_guard_table;
+use crate::control::netlink::nft::*;
 use crate::control::netlink::{Attributes, Netlink, NetlinkMessage, body};
-use crate::control::nft::*;
 
 struct Chain {
     family: u8,

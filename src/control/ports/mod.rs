@@ -1,17 +1,19 @@
 //! The ports that we forward on, and their state as the data plane needs it.
 
+mod claims;
+
 use std::net::IpAddr;
 use std::time::Instant;
 
 use foldhash::{HashMap, HashSet};
 
-use super::events::Link;
-use super::mirror::Mirror;
-use super::routes::Ignored;
-use super::settings::{self, MachineSettings};
+use crate::control::mirror::{Link, Mirror};
+use crate::control::rib::Ignored;
+use crate::control::sysctl::{self, MachineSettings};
 use crate::error::{Result, fail};
 use crate::forward::{IpSettings, Machine, NewIpPort, OwnAddress, PortState};
 use crate::port::{Port, PortId};
+pub(super) use claims::Claims;
 
 /// The sysctls of so many ports are read at each poll.
 const POLLED_AT_A_TIME: usize = 8;
@@ -173,7 +175,7 @@ impl Ports {
         let without_carrier = mirror.links.iter().filter(|(_, link)| link.up && !link.carrier);
         for (&index, link) in without_carrier.filter(|&(&index, _)| is_wanted(index)) {
             let families =
-                self.ignored.iter_mut().zip(settings::ignores_routes_with_linkdown(&link.name));
+                self.ignored.iter_mut().zip(sysctl::ignores_routes_with_linkdown(&link.name));
             families.for_each(|(interfaces, ignores)| interfaces.extend(ignores.then_some(index)));
         }
         mirror.changed |= self.ignored != self.machine.ignored_interfaces;

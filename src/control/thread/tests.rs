@@ -9,14 +9,12 @@ use std::time::Duration;
 use pnet_base::MacAddr;
 use pnet_packet::ipv4::Ipv4Packet;
 
-use super::events::{Event, KernelNeighbour, Link};
 use super::load::{ControlThread, load_routes};
-use super::mirror::Mirror;
-use super::routes::{KernelRoute, RouteEvent, RouteRank};
 use super::start::{FirstRoutes, RouterSetup};
-use super::static_routes::RouteSource;
-use super::thread::Control;
+use super::step::Control;
 use crate::addr::{Address, Prefix};
+use crate::control::mirror::{Event, KernelNeighbour, Link, Mirror};
+use crate::control::rib::{KernelRoute, RouteEvent, RouteRank, RouteSource};
 use crate::cpu::allowed_cores;
 use crate::error::Result;
 use crate::forward::{

@@ -9,26 +9,25 @@ use std::sync::Arc;
 use foldhash::{HashMap, HashSet};
 
 use super::events::{Event, KernelNeighbour, Link, LinkAddress};
-use super::rib::Rib;
-use super::routes::{
-    Candidate, EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric,
-};
 use crate::addr::{Family, Prefix};
+use crate::control::rib::{
+    Candidate, EXPORT_PROTOCOLS, KernelRoute, Placing, Rib, RouteEvent, RouteRank, export_metric,
+};
 use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
 
 /// How the kernel's copies of our static routes may have changed.
 #[derive(Default)]
-pub(super) struct ExportDrift {
+pub(crate) struct ExportDrift {
     /// Another route to these prefixes has been put first, or has made room.
     pub outranked: Vec<Prefix>,
-    /// The kernel may have removed the routes by these interfaces silently.
+    /// The kernel may have silently removed the routes by these interfaces.
     pub reset_links: Vec<u32>,
     pub lost_routes: bool,
 }
 
 /// It stays empty in a forwarder that does not follow the kernel.
 #[derive(Default)]
-pub(super) struct Mirror {
+pub(crate) struct Mirror {
     pub links: BTreeMap<u32, Link>,
     /// The links that have gone since this was cleared. One may have returned under its index.
     pub deleted_links: Vec<u32>,
@@ -73,7 +72,7 @@ impl Mirror {
                 }
             }
             Event::AllSysctls => self.changed_links.extend(self.links.keys()),
-            Event::Sysctls { interface: index } => _ = self.changed_links.insert(index),
+            Event::Sysctls { interface } => _ = self.changed_links.insert(interface),
         }
     }
 

@@ -8,7 +8,7 @@ use std::os::unix::net::{SocketAddr, UnixDatagram};
 
 use foldhash::HashMap;
 
-use super::routes::EXPORT_PROTOCOLS;
+use crate::control::rib::EXPORT_PROTOCOLS;
 use crate::error::{Result, fail};
 use crate::port::Port;
 
@@ -20,7 +20,7 @@ struct Claim {
 }
 
 #[derive(Default)]
-pub(super) struct Claims {
+pub(crate) struct Claims {
     /// By the socket's name.
     held: HashMap<String, Claim>,
     /// The ports of the router that we replace, until it has stopped.

@@ -4,9 +4,9 @@ use std::net::IpAddr;
 
 use foldhash::HashSet;
 
-use super::settings;
-use super::state::ControlState;
 use crate::addr::Family;
+use crate::control::state::ControlState;
+use crate::control::sysctl;
 
 pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<String> {
     let interfaces: HashSet<u32> = ports.with_links(mirror).map(|port| port.index).collect();
@@ -16,7 +16,7 @@ pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<St
         let Some((parent_index, parent)) = parent else { continue };
         let (name, parent_name) = (link.display_name(), parent.display_name());
         match (interfaces.contains(index), interfaces.contains(parent_index), &link.kind[..]) {
-            (true, false, b"macvlan") if settings::answers_any_arp(&parent.name) => hints.push(format!(
+            (true, false, b"macvlan") if sysctl::answers_any_arp(&parent.name) => hints.push(format!(
                 "{parent_name} answers ARP for the addresses of its macvlan {name}, so IPv4 traffic may \
                  come by {parent_name}, which is no port; set net.ipv4.conf.{parent_name}.arp_ignore=1"
             )),

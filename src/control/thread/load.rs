@@ -11,11 +11,10 @@ use std::sync::Arc;
 use itertools::Itertools;
 
 use super::commands::ListedRoute;
-use super::export::ExportCompletion;
-use super::rib::{BestRoute, PendingLoad, Precedence};
-use super::static_routes::{RouteSource, StaticRoutes};
-use super::thread::Control;
+use super::step::Control;
 use crate::addr::Prefix;
+use crate::control::export::ExportCompletion;
+use crate::control::rib::{BestRoute, PendingLoad, Precedence, RouteSource, StaticRoutes};
 use crate::cpu::check_memory;
 use crate::error::{Result, fail};
 use crate::lookup::{BuildOptions, Fib};

@@ -22,7 +22,7 @@ pub(crate) enum RouteSource {
 
 /// A copy shares the loaded table, so that another thread can walk it.
 #[derive(Clone, Default)]
-pub(super) struct StaticRoutes {
+pub(crate) struct StaticRoutes {
     pub loaded: Arc<Routes>,
     /// By the index of a next hop of `loaded`, for those that a route uses.
     pub loaded_hops: Arc<Vec<Option<SharedHop>>>,

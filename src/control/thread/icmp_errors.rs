@@ -6,7 +6,7 @@ use std::time::{Duration, Instant};
 use foldhash::HashMap;
 use rustix::net::{self, AddressFamily, SendFlags, SocketFlags, SocketType, ipproto};
 
-use super::settings::{self, ErrorLimits};
+use crate::control::sysctl::{self, ErrorLimits};
 use crate::wire::icmp::Problem;
 use crate::wire::{ip_addresses, ipv4, ipv6};
 
@@ -34,7 +34,7 @@ pub(super) struct IcmpErrors {
 impl IcmpErrors {
     pub fn new() -> Self {
         let now = Instant::now();
-        let limits = settings::error_limits();
+        let limits = sysctl::error_limits();
         Self { limits, limits_read: now, all_peers: now, by_peer: HashMap::default() }
     }
 
@@ -59,7 +59,7 @@ impl IcmpErrors {
     pub fn send(&mut self, error: &[u8]) {
         let now = Instant::now();
         if now - self.limits_read > LIMITS_LIFETIME {
-            (self.limits, self.limits_read) = (settings::error_limits(), now);
+            (self.limits, self.limits_read) = (sysctl::error_limits(), now);
         }
         if !self.allows(error, now) {
             return;

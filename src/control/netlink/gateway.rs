@@ -4,7 +4,8 @@ use std::net::IpAddr;
 
 use linux_raw_sys::netlink::rtmsg;
 
-use super::netlink::{Netlink, NetlinkMessage, body, route_query};
+use super::message::{NetlinkMessage, body, route_query};
+use super::socket::Netlink;
 
 #[derive(Debug, Default)]
 pub(crate) struct KernelPath {

@@ -14,13 +14,13 @@ use foldhash::HashSet;
 use linux_raw_sys::netlink::{RTM_GETNEXTHOP, ifaddrmsg, ifinfomsg, ndmsg, rtmsg};
 
 use super::events::{Event, LinkAddress, decode};
-use super::mirror::Mirror;
-use super::netlink::{
+use super::tables::Mirror;
+use crate::addr::{Family, Prefix};
+use crate::control::netlink::{
     AnswerState, NHMSG_BYTES, Netlink, NetlinkMessage, Received, header_for, neighbour_body,
     route_query,
 };
-use super::routes::{KernelRoute, Placing, RouteEvent};
-use crate::addr::{Family, Prefix};
+use crate::control::rib::{KernelRoute, Placing, RouteEvent};
 
 /// The kernel announces a link's change before it has dealt with the link's routes.
 const SETTLING_TIME: Duration = Duration::from_millis(30);
@@ -50,7 +50,7 @@ struct RouteDump {
     incomplete: bool,
 }
 
-pub(super) struct KernelSync {
+pub(crate) struct KernelSync {
     events: Netlink,
     requests: Netlink,
     dumps: Netlink,

@@ -3,7 +3,8 @@
 use std::io;
 use std::net::IpAddr;
 
-use super::netlink::{Netlink, body, family_and_bytes};
+use super::message::{body, family_and_bytes};
+use super::socket::Netlink;
 
 const NEW_ONLY: i32 = libc::NLM_F_CREATE | libc::NLM_F_EXCL;
 

@@ -1,4 +1,6 @@
-//! All that the tables are made from, and the changes that follow when some of it changes.
+//! The inputs of the workers' tables, and how a change of them becomes changes to the tables.
+
+mod portless;
 
 use std::cell::LazyCell;
 use std::collections::BTreeSet;
@@ -7,19 +9,16 @@ use std::sync::Arc;
 
 use foldhash::HashSet;
 
-use super::events::LinkAddress;
-use super::hop_ids::SharedHop;
-use super::mirror::Mirror;
-use super::portless::portless_prefixes;
-use super::ports::Ports;
-use super::rib::Edit;
-use super::routes::{KernelRoute, RouteEvent, RouteRank};
 use crate::addr::{Address, AnyPrefix, NewIpPrefix, Prefix};
+use crate::control::mirror::{LinkAddress, Mirror};
+use crate::control::ports::Ports;
+use crate::control::rib::{Edit, KernelRoute, RouteEvent, RouteRank, SharedHop};
 use crate::forward::{
     Change, Device, HopResolver, Neighbour, NeighbourKey, Neighbours, Target, TargetPath,
 };
 use crate::port::{Port, PortId};
 use crate::rib::{Action, HopId, NextHop};
+use portless::portless_prefixes;
 
 const MAX_PORTLESS_WARNINGS: usize = 5;
 

@@ -11,16 +11,16 @@ use crate::addr::{Family, Prefix};
 use crate::forward::{Target, TargetPath};
 
 /// The protocol numbers of the static routes that fiblines put into the kernel, one for each router.
-pub(super) const EXPORT_PROTOCOLS: RangeInclusive<u8> = 232..=251;
+pub(crate) const EXPORT_PROTOCOLS: RangeInclusive<u8> = 232..=251;
 
 /// The metric of those routes, which is the lowest that the family has.
-pub(super) fn export_metric(family: Family) -> u32 {
+pub(crate) fn export_metric(family: Family) -> u32 {
     u32::from(family == Family::Ipv6)
 }
 
 /// The lowest wins. Each holds the route's metric.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Hash)]
-pub(super) enum RouteRank {
+pub(crate) enum RouteRank {
     Local(u32),
     Main(u32),
     /// It selects by source or type of service, or is in the table `default`, and so never wins.
@@ -29,7 +29,7 @@ pub(super) enum RouteRank {
 
 /// A route without its prefix, so that a million prefixes can share a few of these.
 #[derive(Debug, Clone, PartialEq, Eq, Hash)]
-pub(super) struct KernelRoute {
+pub(crate) struct KernelRoute {
     pub rank: RouteRank,
     /// With all its paths. An IPv6 route has at most one.
     pub target: Arc<Target>,
@@ -104,7 +104,7 @@ impl KernelRoute {
 
 /// Where a new route goes among those of its rank.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) enum Placing {
+pub(crate) enum Placing {
     First,
     Last,
     Replace,
@@ -113,7 +113,7 @@ pub(super) enum Placing {
 }
 
 #[derive(Debug, PartialEq, Eq)]
-pub(super) struct RouteEvent {
+pub(crate) struct RouteEvent {
     pub prefix: Prefix,
     /// Several only for the paths of an IPv6 route.
     pub routes: Vec<KernelRoute>,
@@ -129,7 +129,7 @@ impl RouteEvent {
 }
 
 #[derive(Clone)]
-pub(super) struct Candidate {
+pub(crate) struct Candidate {
     pub route: Arc<KernelRoute>,
     /// The number of the last dump that listed it, or that was under way when it was announced.
     pub seen: u32,
@@ -137,7 +137,7 @@ pub(super) struct Candidate {
 
 /// Adds the routes of one event to those of its prefix, which are in the kernel's order. An event
 /// that is heard again after a dump changes nothing.
-pub(super) fn add(
+pub(crate) fn add(
     routes: &mut Vec<Candidate>,
     new: Vec<Candidate>,
     placing: Placing,
@@ -198,7 +198,7 @@ pub(super) fn add(
     }
 }
 
-pub(super) fn remove(routes: &mut Vec<Candidate>, gone: &[KernelRoute], family: Family) {
+pub(crate) fn remove(routes: &mut Vec<Candidate>, gone: &[KernelRoute], family: Family) {
     for route in gone {
         routes
             .iter()
@@ -208,10 +208,10 @@ pub(super) fn remove(routes: &mut Vec<Candidate>, gone: &[KernelRoute], family: 
 }
 
 /// The interfaces whose paths are passed over for want of a carrier, in IPv4 and in IPv6.
-pub(super) type Ignored = [HashSet<u32>; 2];
+pub(crate) type Ignored = [HashSet<u32>; 2];
 
 /// What the kernel would choose among the routes to a prefix.
-pub(super) fn choose(
+pub(crate) fn choose(
     prefix: &Prefix,
     routes: &[Candidate],
     ignored: &HashSet<u32>,

@@ -9,7 +9,7 @@ use crate::rib::HopId;
 
 /// A target with its id. Whoever acquires one must release it.
 #[derive(Debug, Clone, PartialEq, Eq)]
-pub(super) struct SharedHop {
+pub(crate) struct SharedHop {
     pub id: HopId,
     pub target: Arc<Target>,
 }
@@ -20,7 +20,7 @@ struct Uses {
 }
 
 #[derive(Default)]
-pub(super) struct HopIds {
+pub(crate) struct HopIds {
     by_target: HashMap<Arc<Target>, Uses>,
     free: Vec<HopId>,
 }

@@ -13,19 +13,23 @@ use linux_raw_sys::netlink::{
 };
 use pnet_base::MacAddr;
 
-use super::netlink::{Attributes, NHMSG_BYTES, NetlinkMessage, field, ip_from_bytes, records};
-use super::routes::{EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric};
 use crate::addr::{Family, Prefix};
+use crate::control::netlink::{
+    Attributes, NHMSG_BYTES, NetlinkMessage, field, ip_from_bytes, records,
+};
+use crate::control::rib::{
+    EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric,
+};
 use crate::forward::{Device, Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
 use crate::port::packet::Interface;
 use crate::wire::DropReason;
 
 // What `libc` and `linux-raw-sys` lack of <linux/nexthop.h> and <linux/netconf.h>.
-pub(super) const NHA_ID: u16 = 1;
-pub(super) const NHA_GROUP: u16 = 2;
+pub(crate) const NHA_ID: u16 = 1;
+pub(crate) const NHA_GROUP: u16 = 2;
 const NHA_BLACKHOLE: u16 = 4;
-pub(super) const NHA_OIF: u16 = 5;
-pub(super) const NHA_GATEWAY: u16 = 6;
+pub(crate) const NHA_OIF: u16 = 5;
+pub(crate) const NHA_GATEWAY: u16 = 6;
 const NHA_ENCAP: u16 = 8;
 const NHA_RES_GROUP: u16 = 12;
 const NETCONFMSG_BYTES: usize = 4;
@@ -35,7 +39,7 @@ const NETCONFA_IFINDEX_ALL: u32 = u32::MAX;
 const CLOCK_TICK: Duration = Duration::from_millis(10);
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
-pub(super) struct Link {
+pub(crate) struct Link {
     pub name: Vec<u8>,
     pub mac: MacAddr,
     pub mtu: u32,
@@ -64,7 +68,7 @@ impl Link {
 }
 
 #[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-pub(super) struct KernelNeighbour {
+pub(crate) struct KernelNeighbour {
     pub state: u16,
     /// Its MAC address, if that may be used.
     pub usable: Option<Neighbour>,
@@ -82,7 +86,7 @@ impl KernelNeighbour {
 
 /// `present` is false if the thing has been deleted. Interfaces are known by index.
 #[derive(Debug, PartialEq, Eq)]
-pub(super) enum Event {
+pub(crate) enum Event {
     Link { present: bool, index: u32, link: Link },
     Address { present: bool, interface: u32, address: OwnAddress },
     Route { present: bool, route: RouteEvent },
@@ -93,9 +97,9 @@ pub(super) enum Event {
 }
 
 /// An interface's index, and an address on its link.
-pub(super) type LinkAddress = (u32, IpAddr);
+pub(crate) type LinkAddress = (u32, IpAddr);
 
-pub(super) fn decode(message: NetlinkMessage) -> Option<Event> {
+pub(crate) fn decode(message: NetlinkMessage) -> Option<Event> {
     let NetlinkMessage { kind, body, .. } = message;
     match kind {
         libc::RTM_NEWLINK | libc::RTM_DELLINK => link(kind == libc::RTM_NEWLINK, body),

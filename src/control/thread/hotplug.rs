@@ -1,15 +1,14 @@
-//! Which ports there are: those that were named, and the interfaces that match a pattern. They come
-//! and go while the others forward.
+//! Attaches and detaches ports while the others forward: those that were named, and the interfaces
+//! that match a pattern.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
-use super::claims::Claims;
-use super::events::Link;
-use super::ports::check_master;
-use super::state::ControlState;
+use crate::control::mirror::Link;
+use crate::control::ports::{Claims, check_master};
+use crate::control::state::ControlState;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Quoted, Result, fail};
 use crate::forward::Workers;

@@ -3,8 +3,8 @@
 use linux_raw_sys::netlink::{RTAX_MTU, RTM_NEWNEXTHOP, rtattr_type_t::RTA_NH_ID};
 
 use super::events::{NHA_GATEWAY, NHA_GROUP, NHA_ID, NHA_OIF, decode};
-use super::mirror::Mirror;
-use super::netlink::{body, messages, request};
+use super::tables::Mirror;
+use crate::control::netlink::{body, messages, request};
 
 const INDEX: [u8; 4] = 7u32.to_ne_bytes();
 const GATEWAY: [u8; 4] = [198, 18, 0, 9];

@@ -3,23 +3,25 @@
 //! No packet may be forwarded twice. So the guard takes a packet before the workers do, and gives
 //! it back only once they have let it go.
 
+mod hints;
+mod supervisor;
+
 use std::io;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
-use super::claims::Claims;
-use super::guard::{Coverage, Exceptions, Guard, Heartbeat, Lease, Scope};
-use super::hints::hints;
-use super::policy::{Announcements, Cause, Reason, WatchedPort};
-use super::ports::PortLink;
-use super::settings;
-use super::state::ControlState;
-use super::supervisor::{Supervisor, SupervisorTask};
+use crate::control::guard::{Coverage, Exceptions, Guard, Heartbeat, Lease, Scope};
+use crate::control::policy::{Announcements, Cause, Reason, WatchedPort};
+use crate::control::ports::{Claims, PortLink};
+use crate::control::state::ControlState;
+use crate::control::sysctl;
 use crate::error::{Error, Place, Result};
 use crate::forward::{Change, Gate, Workers};
 use crate::port::{Listening, Waker};
+use hints::hints;
+use supervisor::{Supervisor, SupervisorTask};
 
 /// How often some ports' sysctls are read, since the kernel does not announce them all.
 const POLL_PERIOD: Duration = Duration::from_millis(100);
@@ -37,7 +39,7 @@ pub(super) struct PreparedGuard {
 
 impl PreparedGuard {
     pub fn new(state: &mut ControlState) -> Result<Self> {
-        state.ports.loses_udp_gso = settings::packet_sockets_lose_udp_gso();
+        state.ports.loses_udp_gso = sysctl::packet_sockets_lose_udp_gso();
         let (guard, heartbeat) = Guard::open(state.ports.loses_udp_gso)?;
         let watch = || {
             let announcements = Announcements::open(guard.id)?;
@@ -188,7 +190,7 @@ impl Handover {
         let scanned = ports.with_links(mirror).filter(|port| self.scanned.contains(&port.index));
         for PortLink { id, link, .. } in scanned {
             let port = &ports.all[id as usize];
-            // A memif port's tap receives only what we have passed to the kernel, which must not be dropped.
+            // What arrives on a memif port's tap is what we have passed to the kernel.
             if port.port.has_peer().is_none() {
                 coverage.entries.insert(link.name.clone());
                 coverage.bridges.extend(link.is_bridge().then(|| (link.name.clone(), link.mac)));
@@ -282,8 +284,8 @@ impl Handover {
         });
     }
 
-    /// Call it once the workers have the latest tables. It narrows the guard to their ports and routes,
-    /// and takes the lease unless there is a reason not to. `is_current` if no kernel event is pending.
+    /// Call it once the workers have the latest tables. It narrows the guard to what they forward,
+    /// and takes the lease if it may. `is_current` if no kernel event is pending.
     pub fn settle(&mut self, workers: &mut Workers, is_current: bool) {
         if std::mem::take(&mut self.is_guard_outdated) {
             self.cover(&self.coverage.clone());

@@ -11,8 +11,8 @@ use std::time::Instant;
 
 use foldhash::HashSet;
 
-use super::guard::{LEASE_PERIOD, Lease};
-use super::policy::{Announcements, Cause, Changes, PolicyScanner, Reason, WatchedPort};
+use crate::control::guard::{LEASE_PERIOD, Lease};
+use crate::control::policy::{Announcements, Cause, Changes, PolicyScanner, Reason, WatchedPort};
 use crate::cpu::{Thread, spawn};
 use crate::error::{Place, Result};
 use crate::forward::{Gate, Progress, STALL_TIME};

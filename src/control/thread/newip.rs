@@ -2,7 +2,7 @@
 
 use serde::{Deserialize, Serialize};
 
-use super::thread::Control;
+use super::step::Control;
 use crate::addr::{AnyPrefix, NewIpPrefix, Prefix};
 use crate::error::{Result, fail};
 use crate::forward::NewIpPort;

@@ -1,0 +1,18 @@
+//! The control thread: its start, the step that it repeats, and the operator's commands.
+
+mod commands;
+mod discovery;
+mod hotplug;
+mod icmp_errors;
+mod load;
+mod newip;
+mod start;
+mod step;
+#[cfg(test)]
+mod tests;
+
+pub(crate) use commands::{ListedNeighbour, ListedPort, ListedRoute, StaticState, check_gateways};
+pub(crate) use load::{ControlThread, list_routes, load_routes};
+pub(crate) use newip::ListedNewIp;
+pub(crate) use start::{FirstRoutes, Predecessor, RouterSetup};
+pub(crate) use step::Control;
