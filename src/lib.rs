@@ -30,12 +30,6 @@
 //! - `files` adds `Routes::load`, which reads route files of every format.
 //! - `cli` adds `Forwarder` and the `fibline` command. It implies `files`, and needs Linux.
 
-// Much of the engines is there for the command, which the full build holds to these lints.
-#![cfg_attr(
-    not(feature = "cli"),
-    allow(dead_code, unused_imports, unused_macros, unused_variables)
-)]
-
 // Each module uses only those above it.
 mod error;
 

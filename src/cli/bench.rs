@@ -114,23 +114,13 @@ impl fmt::Display for LookupReport {
         let [median, best] =
             [self.lookups_per_second, self.best_lookups_per_second].map(units::rate);
         let [table, huge] = [self.table_bytes, self.huge_page_bytes as usize].map(units::bytes);
+        let Self { engine, pipeline, simd, burst, .. } = self;
+        let [keys, misses] = [self.keys, self.misses].map(units::count);
         let facts = [
-            (
-                "engine",
-                format!(
-                    "{}, {}, {}, bursts of {}",
-                    self.engine,
-                    self.pipeline.name(),
-                    self.simd,
-                    self.burst
-                ),
-            ),
+            ("engine", format!("{engine}, {}, {simd}, bursts of {burst}", pipeline.name())),
             built(self.routes, self.build_seconds),
             ("memory", format!("{table}; the process has {huge} of huge pages")),
-            (
-                "keys",
-                format!("{}, of which {} miss", units::count(self.keys), units::count(self.misses)),
-            ),
+            ("keys", format!("{keys}, of which {misses} miss")),
             ("lookups", format!("{median} in the median pass, {best} in the best")),
         ];
         writeln!(f, "{}", Sheet::facts(facts))
@@ -139,19 +129,13 @@ impl fmt::Display for LookupReport {
 
 impl fmt::Display for UpdateReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
+        let rate = units::rate(self.updates_per_second);
         let [before, after] = [self.table_bytes_before, self.table_bytes].map(units::bytes);
         let facts = [
             ("engine", self.engine.clone()),
             built(self.routes, self.build_seconds),
             ("memory", format!("{before} before, {after} after")),
-            (
-                "updates",
-                format!(
-                    "{}, at {}",
-                    units::count(self.updates),
-                    units::rate(self.updates_per_second)
-                ),
-            ),
+            ("updates", format!("{}, at {rate}", units::count(self.updates))),
         ];
         writeln!(f, "{}", Sheet::facts(facts))
     }
@@ -159,7 +143,8 @@ impl fmt::Display for UpdateReport {
 
 /// Runs `measure` on this thread as often as asked, and prints the result.
 fn repeat_and_print<R: Serialize + fmt::Display>(
-    (repeats, output): (&RepeatArgs, &PrintArgs),
+    repeats: &RepeatArgs,
+    output: &PrintArgs,
     mut measure: impl FnMut() -> CommandResult<R>,
 ) -> CommandResult {
     let run = || {
@@ -167,8 +152,8 @@ fn repeat_and_print<R: Serialize + fmt::Display>(
         let (report, seconds) = timed(&mut measure);
         Ok((report?, core_share_lost(kept_waiting().saturating_sub(waited_before), seconds)))
     };
-    let (last, all) = repeats.measure(|| false, run)?;
-    output.print(&Repeated(&last, all.as_ref()))
+    let (last, runs) = repeats.measure(|| false, run)?;
+    output.print(&Repeated(&last, runs.as_ref()))
 }
 
 fn lookup(args: &LookupArgs) -> CommandResult {
@@ -182,11 +167,11 @@ fn lookup(args: &LookupArgs) -> CommandResult {
     pin_to(workers.cores[0])?;
     let mut resolver =
         Resolver::start(fib.clone(), &workers.layout, workers.burst, workers.cores[0])?;
-    repeat_and_print((&args.repeats, &args.output), || {
+    repeat_and_print(&args.repeats, &args.output, || {
         let mut progress = Progress::new("measuring", Some(args.duration.as_millis() as u64));
         let tick = move |spent: Duration| progress.set(spent.as_millis() as u64);
         let timing = match args.library {
-            true => time_library_lookups((&fib, workers.burst), &keys, args.duration, tick)?,
+            true => time_library_lookups(&fib, workers.burst, &keys, args.duration, tick)?,
             false => time_lookups(&mut resolver, &keys, args.duration, tick)?,
         };
         Ok(LookupReport {
@@ -210,17 +195,17 @@ fn update(args: &UpdateArgs) -> CommandResult {
     check_one_stdin(args.routes.routes.iter().chain(&args.updates))?;
     let options = args.engine.options()?;
     let mut routes = args.routes.load()?;
-    let all = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
-    repeat_and_print((&args.repeats, &args.output), || {
+    let stream = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
+    repeat_and_print(&args.repeats, &args.output, || {
         let (fib, build_seconds) = timed(|| Fib::build(&routes, &options));
         let mut copies = vec![fib?];
         copies.extend(args.both_copies.then(|| Fib::build(&routes, &options)).transpose()?);
-        let mut progress = Progress::new("updating", Some(all.len() as u64));
+        let mut progress = Progress::new("updating", Some(stream.len() as u64));
         let table_bytes_before = copies[0].bytes(routes.counts());
         let (updates, updates_per_second) =
-            time_updates(&mut copies, &all, args.duration, move |done| progress.set(done))?;
+            time_updates(&mut copies, &stream, args.duration, move |done| progress.set(done))?;
         let mut changed = routes.clone();
-        all[..updates].iter().for_each(|update| changed.apply(update));
+        stream[..updates].iter().for_each(|update| changed.apply(update));
         Ok(UpdateReport {
             engine: options.engine.to_string(),
             routes: routes.len(),

@@ -9,7 +9,7 @@ use super::outcome::{CommandResult, require_agreement};
 use crate::cpu::{Simd, SimdChoice};
 use crate::lookup::Engine;
 use crate::report::TableStats;
-use crate::study::{Question, compare};
+use crate::study::{ModelOptions, compare};
 
 const GENERATED_KEYS: usize = 1 << 19;
 const GENERATED_UPDATES: usize = 100_000;
@@ -56,15 +56,12 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let engines: Vec<_> = Engine::all().iter().filter(is_chosen).copied().collect();
     let needed = options.polp.stages_needed(&routes);
     let too_few = |stages: &mut usize| *stages < needed && engines.contains(&Engine::Cam);
-    if let Some(stages) =
-        options.polp.stages.take_if(too_few).filter(|_| engines.contains(&Engine::Polp))
-    {
-        tell(
-            "note",
-            &format!("--stages {stages} is taken for cam alone, since polp needs {needed}"),
-        );
+    let for_cam_alone = options.polp.stages.take_if(too_few);
+    if let Some(stages) = for_cam_alone.filter(|_| engines.contains(&Engine::Polp)) {
+        let note = format!("--stages {stages} is taken for cam alone, since polp needs {needed}");
+        tell("note", &note);
     }
-    let question = Question {
+    let inputs = ModelOptions {
         routes: &routes,
         options,
         keys: &keys,
@@ -72,10 +69,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
         setting: args.setting.setting(),
         ports: None,
     };
-    let comparison = compare(&question, &engines, args.duration)?;
+    let comparison = compare(&inputs, &engines, args.duration)?;
     if let Some(mut page) = args.result.page("compare", &mut outputs)? {
         page.comparison(&comparison)?;
-        page.finish(&TableStats::of(&routes).lengths, question.options.simd)?;
+        page.finish(&TableStats::of(&routes).lengths, inputs.options.simd)?;
     }
     args.result.output.print(&comparison)?;
     require_agreement(comparison.agreed)

@@ -9,10 +9,10 @@ use crate::addr::Family;
 use crate::cpu::Simd;
 use crate::error::Error;
 use crate::files::is_standard_stream;
-use crate::hdl::Order;
+use crate::hdl::HdlOptions;
 use crate::lookup::Engine;
 use crate::rib::{Routes, Update};
-use crate::study::Device;
+use crate::study::FpgaDevice;
 
 /// Turn a table into Verilog, with its memory images and a test bench
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ pub(super) struct Args {
     headroom: Option<u32>,
     /// Refuse a table that is too large for this device: ep2s180, ecp5-85f, vu13p, or bits such as 50M
     #[arg(long)]
-    device: Option<Device>,
+    device: Option<FpgaDevice>,
     #[command(flatten)]
     output: PrintArgs,
     #[command(flatten)]
@@ -87,21 +87,19 @@ pub(super) fn run(args: &Args) -> CommandResult {
     }
     let others = all_updates.iter().filter(|update| update.prefix.family() != family).count();
     if others > 0 {
-        tell(
-            "note",
-            &format!("the updates of other families than {family} are left out: {others}"),
-        );
+        let note = format!("the updates of other families than {family} are left out: {others}");
+        tell("note", &note);
     }
 
-    let mut order = Order::new((&routes, family), updates.as_deref(), options)?;
-    (order.headroom, order.device) = (args.headroom, args.device.clone());
+    let mut hdl = HdlOptions::new(&routes, family, updates.as_deref(), options)?;
+    (hdl.headroom, hdl.device) = (args.headroom, args.device.clone());
     if let Some(path) = args.keys.file() {
         let keys = args.keys.keys_or(0, &routes, &args.routes.reading)?.of(family);
         if keys.is_empty() {
             let cause = Error::new(format_args!("the file has no {family} address"));
             return Err(cause.at(path.display()).into());
         }
-        order.keys = Some(keys);
+        hdl.keys = Some(keys);
     }
-    args.output.print(&order.write(&args.out, &outputs.protected)?)
+    args.output.print(&hdl.write(&args.out, &outputs.protected)?)
 }

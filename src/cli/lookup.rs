@@ -1,6 +1,6 @@
 //! `fibline lookup`
 
-use std::path::{Path, PathBuf};
+use std::path::PathBuf;
 use std::sync::Arc;
 
 use super::args::{EngineArgs, Gate, PipelineArgs, RequireArgs, RouteArgs, check_one_stdin};
@@ -14,7 +14,7 @@ use crate::report::{Sheet, indented};
 use crate::rib::{Action, HopId, KeyReader, NextHop, Routes, STRAY_NEWIP, Special};
 
 /// How many addresses of a stream are answered together.
-const GATHER: usize = 8192;
+const BATCH: usize = 8192;
 
 /// Print the next hop of each address, or - if it has none
 #[derive(clap::Args)]
@@ -47,7 +47,7 @@ pub(super) struct Args {
     pipeline: PipelineArgs,
 }
 
-struct Answerer<'a> {
+struct LookupPrinter<'a> {
     routes: &'a Routes,
     resolver: Resolver,
     /// If each answer is to be explained.
@@ -60,7 +60,7 @@ struct Answerer<'a> {
     addresses: Vec<Address>,
 }
 
-impl Answerer<'_> {
+impl LookupPrinter<'_> {
     fn push(&mut self, text: &str, address: Address) {
         self.texts.push(text.to_owned());
         self.addresses.push(address);
@@ -71,13 +71,10 @@ impl Answerer<'_> {
         for ((text, address), word) in self.texts.drain(..).zip(&self.addresses).zip(words) {
             let next_hop = HopId::from_word(word).and_then(|hop| self.routes.next_hop(hop));
             let next_hop = next_hop.filter(|hop| **hop != NextHop(Action::Special(Special::Throw)));
-            let explained = self
-                .explainer
-                .as_ref()
-                .map(|fib| (self.routes.line_for(address), fib.explain(address)));
-            let matched = next_hop
-                .filter(|_| self.show_prefix)
-                .and_then(|_| self.routes.longest_match(address));
+            let explain = |fib: &Fib| (self.routes.line_for(address), fib.explain(address));
+            let explained = self.explainer.as_deref().map(explain);
+            let shown = next_hop.filter(|_| self.show_prefix);
+            let matched = shown.and_then(|_| self.routes.longest_match(address));
             let matched = matched.map(|(prefix, _)| prefix.to_string());
             let as_json = || {
                 let mut answer = serde_json::json!({"address": text, "next_hop": next_hop.map(ToString::to_string)});
@@ -104,12 +101,8 @@ impl Answerer<'_> {
                 false => writeln!(self.out)?,
             }
             if let Some((route, steps)) = explained {
-                writeln!(
-                    self.out,
-                    "  route {}\n{}",
-                    route.as_deref().unwrap_or("-"),
-                    indented(Sheet::of_steps(&steps))
-                )?;
+                let route = route.as_deref().unwrap_or("-");
+                writeln!(self.out, "  route {route}\n{}", indented(Sheet::of_steps(&steps)))?;
             }
         }
         self.addresses.clear();
@@ -120,7 +113,7 @@ impl Answerer<'_> {
     fn read(&mut self, mut keys: KeyReader, table_has_newip: bool) -> Result<()> {
         while let Some((text, address)) = keys.next()? {
             self.push(text, address);
-            if self.addresses.len() >= GATHER || keys.may_block() {
+            if self.addresses.len() >= BATCH || keys.may_block() {
                 self.answer()?;
             }
         }
@@ -157,7 +150,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     note_all(stray.map(|(text, _)| format!("{}: {STRAY_NEWIP}", Quoted(text))).as_slice());
 
     let fib = Arc::new(fib);
-    let mut answerer = Answerer {
+    let mut printer = LookupPrinter {
         routes: &routes,
         explainer: args.explain.then(|| fib.clone()),
         resolver: Resolver::start(fib, &workers.layout, workers.burst, workers.cores[0])?,
@@ -168,16 +161,16 @@ pub(super) fn run(args: &Args) -> CommandResult {
         texts: Vec::new(),
         addresses: Vec::new(),
     };
-    given.into_iter().for_each(|(text, address)| answerer.push(text, address));
+    given.into_iter().for_each(|(text, address)| printer.push(text, address));
     let read = match from_stdin {
-        Some(_) => answerer.read(
-            KeyReader::new(Input::open(Path::new("-"))?, args.routes.reading.lenient)?,
-            has_newip,
-        ),
+        Some(path) => {
+            let keys = KeyReader::new(Input::open(&path)?, args.routes.reading.lenient)?;
+            printer.read(keys, has_newip)
+        }
         None => Ok(()),
     };
     // The lines before a bad one still get their answers.
-    answerer.answer()?;
+    printer.answer()?;
     read?;
-    answerer.gate.verdict()
+    printer.gate.verdict()
 }

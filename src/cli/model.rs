@@ -2,6 +2,7 @@
 
 use std::path::PathBuf;
 
+use itertools::Itertools;
 use serde_json::Value;
 
 use super::args::{
@@ -15,7 +16,7 @@ use crate::error::{Error, Result};
 use crate::files::OutputFile;
 use crate::lookup::{Engine, MAX_PIPELINES};
 use crate::report::{Page, TableStats};
-use crate::study::{Question, Sweep, sweep};
+use crate::study::{ModelOptions, Sweep, sweep};
 
 const GENERATED_KEYS: usize = 10_000;
 const GENERATED_UPDATES: usize = 10_000;
@@ -51,17 +52,13 @@ pub(super) struct Args {
 }
 
 fn print_csv(rows: &[serde_json::Map<String, Value>]) -> Result<()> {
-    let mut columns: Vec<&String> = Vec::new();
-    for key in rows.iter().flat_map(|row| row.keys()) {
-        columns.extend((!columns.contains(&key)).then_some(key));
-    }
+    let columns: Vec<&String> = rows.iter().flat_map(|row| row.keys()).unique().collect();
     let mut out = csv::Writer::from_writer(OutputFile::stdout()?);
     out.write_record(&columns).map_err(Error::of)?;
     for row in rows {
-        let cell = |key: &&String| {
-            row.get(*key).map_or(String::new(), |value| {
-                value.as_str().map_or_else(|| value.to_string(), String::from)
-            })
+        let cell = |key: &&String| match row.get(*key) {
+            Some(Value::String(text)) => text.clone(),
+            value => value.map_or(String::new(), Value::to_string),
         };
         out.write_record(columns.iter().map(cell)).map_err(Error::of)?;
     }
@@ -73,22 +70,20 @@ fn check_flags(args: &Args, engine: Engine) -> CommandResult {
         return usage(format_args!("{engine} has no such parameter to sweep: {}", sweep.name()));
     }
     let names: Vec<_> = args.sweep.iter().map(Sweep::name).collect();
+    let is_cam = engine == Engine::Cam;
     let clashes = [
         (names.len() > 2, "a sweep has at most two parameters"),
         (names.len() == 2 && names[0] == names[1], "the two parameters of a sweep must differ"),
         (names.len() == 2 && names.contains(&"splits"), "splits can only be swept alone"),
-        (args.setting.device.is_some() && engine == Engine::Cam, "--device is for bpfl and polp"),
-        (
-            args.setting.headroom.is_some() && engine == Engine::Cam,
-            "--headroom is for bpfl and polp",
-        ),
+        (args.setting.device.is_some() && is_cam, "--device is for bpfl and polp"),
+        (args.setting.headroom.is_some() && is_cam, "--headroom is for bpfl and polp"),
         (args.ports.is_some() && engine != Engine::Polp, "--ports is for polp"),
         (
             args.keys.file().is_some() && engine == Engine::Bpfl,
             "--keys and --capture are for cam and polp; no cost of bpfl depends on the traffic",
         ),
     ];
-    clashes.into_iter().find(|clash| clash.0).map_or(Ok(()), |clash| usage(clash.1))
+    clashes.into_iter().find(|&(clashes, _)| clashes).map_or(Ok(()), |(_, why)| usage(why))
 }
 
 pub(super) fn run(args: &Args) -> CommandResult {
@@ -110,16 +105,13 @@ pub(super) fn run(args: &Args) -> CommandResult {
         (_, None) => Keys::default(),
     };
     let updates = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
-    if let others @ 1.. =
-        updates.iter().filter(|own| routes.count(own.prefix.family()) == 0).count()
-    {
-        tell(
-            "note",
-            &format!("the updates of families that the table lacks are left out: {others}"),
-        );
+    let others = updates.iter().filter(|update| routes.count(update.prefix.family()) == 0).count();
+    if others > 0 {
+        let note = format!("the updates of families that the table lacks are left out: {others}");
+        tell("note", &note);
     }
     let shares = engine == Engine::Polp && args.sweep.is_empty();
-    let question = Question {
+    let inputs = ModelOptions {
         routes: &routes,
         ports: shares.then(|| args.ports.unwrap_or(options.polp.pipelines)),
         options,
@@ -127,9 +119,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
         updates: &updates,
         setting: args.setting.setting(),
     };
-    let finish = |page: Page| page.finish(&TableStats::of(&routes).lengths, question.options.simd);
+    let finish = |page: Page| page.finish(&TableStats::of(&routes).lengths, inputs.options.simd);
     if !args.sweep.is_empty() {
-        let swept = sweep(&question, &args.sweep)?;
+        let swept = sweep(&inputs, &args.sweep)?;
         note_all(&swept.notes);
         warn_of(&swept.warnings);
         if swept.rows.is_empty() {
@@ -142,9 +134,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
         }
         return Ok(print_csv(&swept.rows)?);
     }
-    let mut model = question.answer()?;
+    let mut model = inputs.model()?;
     if engine == Engine::Polp {
-        question.find_best_pipelines(&mut model);
+        inputs.find_best_pipelines(&mut model);
     }
     if let Some(mut page) = args.result.page("model", &mut outputs)? {
         page.model(&model)?;

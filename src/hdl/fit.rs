@@ -1,6 +1,6 @@
 //! Refusing a circuit that is too large, and finding what would fit instead.
 
-use super::order::Order;
+use super::options::HdlOptions;
 use crate::error::{Error, Result};
 use crate::lookup::{Circuit, Storage};
 
@@ -9,7 +9,7 @@ const MAX_CAM_ROWS: usize = 65_536;
 /// The search for the largest sample stops once it is this close, as a divisor of the sample.
 const CLOSE_ENOUGH: usize = 50;
 
-impl Order {
+impl HdlOptions {
     /// What a circuit needs and cannot have.
     fn shortage(&self, circuit: &Circuit) -> Option<String> {
         let banks = circuit.memories.iter().filter(|memory| memory.storage == Storage::Registers);
@@ -31,7 +31,10 @@ impl Order {
         let mut too_many = self.routes.len();
         while too_many.saturating_sub(fitting) > (fitting / CLOSE_ENOUGH).max(1) {
             let tried = (8 * fitting).min(fitting.midpoint(too_many));
-            *(if fits(tried) { &mut fitting } else { &mut too_many }) = tried;
+            match fits(tried) {
+                true => fitting = tried,
+                false => too_many = tried,
+            }
         }
         Some(fitting)
     }

@@ -18,13 +18,13 @@ pub(super) const UPDATE_SIZES: &str = "updates.txt";
 const SUBFOLDERS: [&str; 3] = ["rtl", "images", "sim"];
 
 /// A file on its way into the folder.
-pub(super) struct Draft {
+pub(super) struct StagedFile {
     out: BufWriter<File>,
     /// Where it will be, for errors.
     path: PathBuf,
 }
 
-impl Draft {
+impl StagedFile {
     pub fn write_fmt(&mut self, text: fmt::Arguments) -> Result<()> {
         self.out.write_fmt(text).at(self.path.display())
     }
@@ -34,29 +34,30 @@ impl Draft {
     }
 }
 
-/// Removes a folder that was made for nothing.
-struct Made(Option<PathBuf>);
+/// Removes a newly made folder if it is still empty.
+struct RemoveIfEmpty(Option<PathBuf>);
 
-impl Drop for Made {
+impl Drop for RemoveIfEmpty {
     fn drop(&mut self) {
-        let _only_if_empty = self.0.as_ref().map(fs::remove_dir);
+        // This fails, as it should, once the folder holds files.
+        _ = self.0.as_ref().map(fs::remove_dir);
     }
 }
 
-pub(super) struct Folder {
+pub(super) struct HdlFolder {
     path: PathBuf,
     /// It is inside the folder, so it must be dropped before `_made`.
     drafts: TempDir,
-    _made: Made,
+    _made: RemoveIfEmpty,
     names: Vec<String>,
 }
 
-impl Folder {
+impl HdlFolder {
     pub fn open(path: &Path) -> Result<Self> {
         if path.exists() && !path.is_dir() {
             fail!("{}: this is a file; name a folder", path.display());
         }
-        let made = Made((!path.exists()).then(|| path.into()));
+        let made = RemoveIfEmpty((!path.exists()).then(|| path.into()));
         fs::create_dir_all(path).at(path.display())?;
         let drafts = TempDir::with_prefix_in(".fibline-", path).at(path.display())?;
         for name in SUBFOLDERS {
@@ -65,11 +66,11 @@ impl Folder {
         Ok(Self { path: path.into(), drafts, _made: made, names: Vec::new() })
     }
 
-    pub fn create(&mut self, name: &str) -> Result<Draft> {
+    pub fn create(&mut self, name: &str) -> Result<StagedFile> {
         let path = self.path.join(name);
         let file = File::create(self.drafts.path().join(name)).at(path.display())?;
         self.names.push(name.into());
-        Ok(Draft { out: BufWriter::new(file), path })
+        Ok(StagedFile { out: BufWriter::new(file), path })
     }
 
     pub fn put(&mut self, name: &str, text: &str) -> Result<()> {
@@ -83,8 +84,8 @@ impl Folder {
         let manifest: serde_json::Value =
             serde_json::from_slice(&fs::read(self.path.join(MANIFEST)).ok()?).ok()?;
         let images =
-            manifest["memories"].as_array()?.iter().filter_map(|own| own["image"].as_str());
-        // Only a plain name in `images` is believed, whoever has edited the file.
+            manifest["memories"].as_array()?.iter().filter_map(|memory| memory["image"].as_str());
+        // The file may have been edited, so only names directly in `images` are taken.
         let images = images.filter(|name| Path::new(name).parent() == Some(Path::new("images")));
         let others = [WRITES, UPDATE_SIZES].map(String::from);
         Some(images.map(String::from).chain(module_files()).chain(others).collect())
@@ -102,7 +103,7 @@ impl Folder {
         }
         let stale = earlier.into_iter().flatten().filter(|name| !self.names.contains(name));
         let stale: Vec<_> =
-            stale.map(|name| self.path.join(name)).filter(|own| own.exists()).collect();
+            stale.map(|name| self.path.join(name)).filter(|path| path.exists()).collect();
         stale.iter().try_for_each(|path| inputs.check(path))?;
         for path in SUBFOLDERS.map(|name| self.path.join(name)) {
             fs::create_dir_all(&path).at(path.display())?;

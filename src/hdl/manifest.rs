@@ -32,7 +32,7 @@ pub(crate) struct Manifest {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub memory_blocks: Option<u64>,
     #[serde(flatten)]
-    pub counts: Counts,
+    pub counts: TestBenchCounts,
     pub seeded_next_hops: bool,
     pub next_hops: Vec<String>,
     pub memories: Vec<ListedMemory>,
@@ -40,7 +40,7 @@ pub(crate) struct Manifest {
 
 /// Field names are JSON keys.
 #[derive(Debug, Default, Serialize)]
-pub(crate) struct Counts {
+pub(crate) struct TestBenchCounts {
     pub lookups: usize,
     pub updates: usize,
     pub writes: usize,

@@ -6,7 +6,7 @@ mod fit;
 mod folder;
 mod manifest;
 mod modules;
-mod order;
+mod options;
 mod vectors;
 mod verilog;
 
@@ -15,17 +15,17 @@ use std::path::Path;
 use crate::error::Result;
 use crate::files::{Progress, Protected};
 use crate::lookup::{Circuit, Storage};
-use crate::study::Device;
-use folder::Folder;
+use crate::study::FpgaDevice;
+use folder::HdlFolder;
 use manifest::ListedMemory;
-pub(crate) use manifest::{Counts, Manifest};
-pub(crate) use order::Order;
+pub(crate) use manifest::{Manifest, TestBenchCounts};
+pub(crate) use options::HdlOptions;
 
 /// Without `--headroom`, the first of these that holds the updates is taken.
 const HEADROOMS_TRIED: [u32; 9] = [0, 5, 10, 25, 50, 100, 200, 400, MAX_HEADROOM];
 pub(crate) const MAX_HEADROOM: u32 = 1000;
 
-impl Order {
+impl HdlOptions {
     fn choose_headroom(&self) -> Result<u32> {
         if self.updates().is_empty() || self.headroom.is_some() {
             return Ok(self.headroom.unwrap_or(0));
@@ -42,7 +42,7 @@ impl Order {
 
     /// Writes the folder, or leaves it as it was.
     pub fn write(&self, path: &Path, inputs: &Protected) -> Result<Manifest> {
-        let mut folder = Folder::open(path)?;
+        let mut folder = HdlFolder::open(path)?;
         let _progress = Progress::spinner("compiling the table");
         let headroom = self.choose_headroom()?;
         let mut compiled = self.compile(&self.routes, headroom)?;
@@ -56,12 +56,12 @@ impl Order {
     }
 
     /// The device that `make synth` is for: the one that was named, if Yosys knows it.
-    fn target(&self) -> Device {
+    fn target(&self) -> FpgaDevice {
         let named = self.device.clone().filter(|device| device.synthesis.is_some());
-        named.unwrap_or_else(Device::ecp5_85f)
+        named.unwrap_or_else(FpgaDevice::ecp5_85f)
     }
 
-    fn manifest(&self, circuit: &Circuit, headroom: u32, counts: Counts) -> Manifest {
+    fn manifest(&self, circuit: &Circuit, headroom: u32, counts: TestBenchCounts) -> Manifest {
         let (memory_bits, word_bits) = circuit.write_address_bits();
         let device = self.device.clone().unwrap_or_else(|| self.target());
         let memories = circuit.memories.iter().enumerate().map(|(number, memory)| ListedMemory {

@@ -20,16 +20,16 @@ pub(super) fn module_file(name: &str) -> String {
 }
 
 pub(super) fn module_files() -> impl Iterator<Item = String> {
-    MODULES.iter().map(|module| module_file(module.0))
+    MODULES.iter().map(|(name, _)| module_file(name))
 }
 
 /// Adds to `used` each module that `text` instantiates, and those that they do.
 pub(super) fn find_modules(text: &str, used: &mut Vec<(&'static str, &'static str)>) {
-    for module in MODULES {
-        let instance = format!("{} #(", module.0);
+    for module @ (name, source) in MODULES {
+        let instance = format!("{name} #(");
         if !used.contains(module) && text.lines().any(|line| line.trim().starts_with(&instance)) {
             used.push(*module);
-            find_modules(module.1, used);
+            find_modules(source, used);
         }
     }
 }

@@ -1,8 +1,8 @@
 //! What the test bench gives the circuit: keys with the emulator's answers, and updates as writes.
 
-use super::folder::{Draft, Folder, UPDATE_SIZES, WRITES};
-use super::manifest::Counts;
-use super::order::Order;
+use super::folder::{HdlFolder, StagedFile, UPDATE_SIZES, WRITES};
+use super::manifest::TestBenchCounts;
+use super::options::HdlOptions;
 use crate::addr::{Address, Family, Prefix};
 use crate::error::{Place, Result, fail};
 use crate::lookup::{Compiled, Engine, Fib, Write, edge_keys};
@@ -17,7 +17,7 @@ fn edges(prefixes: impl IntoIterator<Item = Prefix>, family: Family) -> Vec<Addr
 }
 
 fn usual_keys(routes: &Routes, family: Family) -> Result<Vec<Address>> {
-    let mut keys = edges(routes.sample(SAMPLE).iter().map(|route| route.0), family);
+    let mut keys = edges(routes.sample(SAMPLE).iter().map(|(prefix, _)| prefix), family);
     keys.extend(KeyMaker::new(routes, &[family], Pattern::Uniform, None, 1)?.take(SAMPLE / 3));
     if !routes.is_empty() {
         keys.extend(KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?.take(SAMPLE));
@@ -29,8 +29,8 @@ fn usual_keys(routes: &Routes, family: Family) -> Result<Vec<Address>> {
 struct Script<'a> {
     compiled: &'a mut Compiled,
     reference: Fib,
-    file: Draft,
-    counts: Counts,
+    file: StagedFile,
+    counts: TestBenchCounts,
 }
 
 impl Script<'_> {
@@ -67,32 +67,32 @@ impl Script<'_> {
 /// Looks all keys up, makes the updates, and looks them up again. The edges of an update's prefix
 /// are looked up on the clocks just before its first write and just after its last.
 pub(super) fn write(
-    order: &Order,
+    hdl: &HdlOptions,
     headroom: u32,
     compiled: &mut Compiled,
-    folder: &mut Folder,
-) -> Result<Counts> {
-    let keys = order.keys.clone().map_or_else(|| usual_keys(&order.routes, order.family), Ok)?;
+    folder: &mut HdlFolder,
+) -> Result<TestBenchCounts> {
+    let keys = hdl.keys.clone().map_or_else(|| usual_keys(&hdl.routes, hdl.family), Ok)?;
     let word_bits = compiled.circuit.write_address_bits().1;
     let mut script = Script {
         compiled,
-        reference: Fib::new(&order.routes, Engine::Reference)?,
+        reference: Fib::new(&hdl.routes, Engine::Reference)?,
         file: folder.create("sim/vectors.hex")?,
-        counts: Counts::default(),
+        counts: TestBenchCounts::default(),
     };
     script.look_up(&keys)?;
-    if let Some(updates) = &order.updates {
+    if let Some(updates) = &hdl.updates {
         let (mut port, mut sizes) = (folder.create(WRITES)?, folder.create(UPDATE_SIZES)?);
-        let mut routes = order.routes.clone();
-        let far = edges([], order.family);
+        let mut routes = hdl.routes.clone();
+        let far = edges([], hdl.family);
         for (number, update) in (1..).zip(updates) {
-            let mut near = edges([update.prefix.clone()], order.family);
+            let mut near = edges([update.prefix.clone()], hdl.family);
             near.truncate((near.len() - far.len()).max(1));
             script.look_up(&near)?;
             routes.apply(update);
             let writes = script.update(update, &routes).at(format_args!(
                 "{} update {number}, of {}, does not fit with --headroom {headroom}",
-                order.family, update.prefix
+                hdl.family, update.prefix
             ))?;
             script.look_up(&near)?;
             writeln!(sizes, "{}", writes.len())?;

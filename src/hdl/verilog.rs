@@ -1,11 +1,11 @@
 //! The files that describe a circuit: its modules, the templates with their parameters, and images.
 
-use super::folder::Folder;
+use super::folder::HdlFolder;
 use super::manifest::Manifest;
 use super::modules::{find_modules, module_file};
 use crate::error::Result;
-use crate::lookup::{Circuit, Compiled, Memory, Parameter};
-use crate::study::Device;
+use crate::lookup::{Circuit, Compiled, Memory, VerilogParameter};
+use crate::study::FpgaDevice;
 
 const TEMPLATES: [(&str, &str); 5] = [
     ("rtl/fibline_lookup.v", include_str!("templates/fibline_lookup.v")),
@@ -23,7 +23,7 @@ pub(super) fn image_name(number: usize, memory: &Memory) -> Option<String> {
     (memory.words > 0).then(|| format!("images/{}_{number:05}.hex", memory.stem))
 }
 
-pub(super) fn write_images(compiled: &Compiled, folder: &mut Folder) -> Result<()> {
+pub(super) fn write_images(compiled: &Compiled, folder: &mut HdlFolder) -> Result<()> {
     for (number, memory) in compiled.circuit.memories.iter().enumerate() {
         let Some(name) = image_name(number, memory) else { continue };
         let mut image = folder.create(&name)?;
@@ -36,10 +36,10 @@ pub(super) fn write_images(compiled: &Compiled, folder: &mut Folder) -> Result<(
     Ok(())
 }
 
-fn parameter_line((name, value): &(&str, Parameter)) -> String {
+fn parameter_line((name, value): &(&str, VerilogParameter)) -> String {
     match value {
-        Parameter::Number(number) => format!("      .{name}({number}),"),
-        Parameter::List(items) => {
+        VerilogParameter::Number(number) => format!("      .{name}({number}),"),
+        VerilogParameter::List(items) => {
             let items: Vec<_> = items.iter().rev().map(|item| format!("32'd{item}")).collect();
             let lines: Vec<_> = items.chunks(ITEMS_A_LINE).map(|line| line.join(", ")).collect();
             format!("      .{name}({{{}}}),", lines.join(",\n          "))
@@ -51,8 +51,8 @@ fn parameter_line((name, value): &(&str, Parameter)) -> String {
 pub(super) fn write_sources(
     circuit: &Circuit,
     manifest: &Manifest,
-    target: &Device,
-    folder: &mut Folder,
+    target: &FpgaDevice,
+    folder: &mut HdlFolder,
 ) -> Result<()> {
     let (memory_bits, word_bits) = circuit.write_address_bits();
     let Manifest { engine, family, routes, .. } = manifest;

@@ -2,8 +2,8 @@
 
 use std::cell::RefCell;
 
-use super::slot::Work;
-use super::{Burst, Table};
+use super::work::Work;
+use super::{KeyBurst, Table};
 use crate::addr::Key;
 use crate::cpu::{BATCH, CacheLine, LANES, Simd, prefetch, with_isa};
 
@@ -32,17 +32,15 @@ pub(super) fn converted<'a, A: Copy, K: bytemuck::Pod + From<A>>(
     simd: Simd,
 ) -> &'a [K] {
     let keys = &mut bytemuck::cast_slice_mut(room)[..addresses.len()];
-    with_isa!(simd, |_isa| keys
-        .iter_mut()
-        .zip(addresses)
-        .for_each(|(key, &own)| *key = K::from(own)));
+    let pairs = keys.iter_mut().zip(addresses);
+    with_isa!(simd, |_isa| pairs.for_each(|(key, &address)| *key = K::from(address)));
     keys
 }
 
-/// Starts fetching as many items again as these, from where they end.
+/// Prefetches the slice of the same length that follows `items` in memory.
 #[inline(always)]
 pub(super) fn prefetch_following<T>(items: &[T]) {
-    // Unless they start a cache line, they end in the line of the item after their last.
+    // One more item, because a slice that is not aligned reaches into one more cache line.
     let following = items.len()..2 * items.len() + 1;
     let per_line = (size_of::<CacheLine>() / size_of::<T>()).max(1);
     following.step_by(per_line).for_each(|n| prefetch(items, n));
@@ -51,8 +49,10 @@ pub(super) fn prefetch_following<T>(items: &[T]) {
 /// Fills `answers` with what `answer` makes of each address's word, as far as both slices go.
 #[inline]
 pub(super) fn look_up<A, K: Key, T, D: Table<K> + ?Sized>(
-    (table, simd): (&D, Simd),
-    (addresses, as_keys): (&[A], AsKeys<A, K>),
+    table: &D,
+    simd: Simd,
+    addresses: &[A],
+    as_keys: AsKeys<A, K>,
     answers: &mut [T],
     answer: impl Fn(u32) -> T,
 ) {
@@ -65,16 +65,16 @@ pub(super) fn look_up<A, K: Key, T, D: Table<K> + ?Sized>(
             prefetch_following(addresses);
             let keys = as_keys(addresses, &mut scratch.keys, simd);
             let words = if registers <= REGISTERS {
-                let all: &mut [u32] = bytemuck::cast_slice_mut(&mut scratch.registers);
-                let registers = &mut all[..keys.len() * registers];
+                let memory: &mut [u32] = bytemuck::cast_slice_mut(&mut scratch.registers);
+                let registers = &mut memory[..keys.len() * registers];
                 let hops = &mut bytemuck::cast_slice_mut(&mut scratch.hops)[..keys.len()];
-                (0..depth).for_each(|stage| table.stage(stage, Burst { keys, registers, hops }));
+                (0..depth).for_each(|stage| table.stage(stage, KeyBurst { keys, registers, hops }));
                 hops
             } else {
                 work.run_all(table, keys)
             };
             with_isa!(simd, |_isa| {
-                answers.iter_mut().zip(words).for_each(|(own, &word)| *own = answer(word));
+                answers.iter_mut().zip(words).for_each(|(slot, &word)| *slot = answer(word));
             });
         }
     });

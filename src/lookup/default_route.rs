@@ -1,28 +1,32 @@
 //! The default route in a register of its own, for engines that would otherwise rewrite most of a
 //! full table whenever it comes or goes.
 
-use super::cam::CamCost;
-use super::inspect::{StageInfo, Step};
-use super::slot::State;
-use super::{Burst, Circuit, MISS, Room, Table};
+#[cfg(feature = "cli")]
+use super::{Circuit, DesignCost, Room, State, Step, circuit::HardwareDesign};
+use super::{KeyBurst, MISS, StageInfo, Table};
 use crate::addr::{IpKey, IpPrefix};
+use crate::cpu::Simd;
 use crate::error::Result;
 use crate::rib::RouteMap;
 
 /// A key for which `others` has no route gets `hop`.
-pub(super) struct DefaultApart<T> {
+pub(super) struct WithDefaultRoute<T> {
     others: T,
     hop: u32,
     writes: u64,
 }
 
-impl<T> DefaultApart<T> {
-    pub fn build<K: IpKey>(routes: &RouteMap<K>, build: impl FnOnce(&RouteMap<K>) -> T) -> Self {
+impl<T> WithDefaultRoute<T> {
+    pub fn build<K: IpKey>(
+        routes: &RouteMap<K>,
+        simd: Simd,
+        build: fn(&RouteMap<K>, Simd) -> T,
+    ) -> Self {
         let default = IpPrefix::new(K::ZERO, 0);
-        let Some(hop) = routes.get(&default) else { return Self::around(build(routes)) };
+        let Some(hop) = routes.get(&default) else { return Self::around(build(routes, simd)) };
         let mut others = routes.clone();
         others.remove(&default);
-        Self { hop: hop.word(), ..Self::around(build(&others)) }
+        Self { hop: hop.word(), ..Self::around(build(&others, simd)) }
     }
 
     /// A default route that `table` has already stays there until it first changes.
@@ -31,7 +35,7 @@ impl<T> DefaultApart<T> {
     }
 }
 
-impl<K: IpKey, T: Table<K>> Table<K> for DefaultApart<T> {
+impl<K: IpKey, T: Table<K>> Table<K> for WithDefaultRoute<T> {
     fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
         if prefix.length() > 0 {
             return self.others.insert(prefix, hop);
@@ -57,8 +61,8 @@ impl<K: IpKey, T: Table<K>> Table<K> for DefaultApart<T> {
     }
 
     #[inline]
-    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, K>) {
-        self.others.stage(stage, Burst { keys, registers, hops });
+    fn stage(&self, stage: usize, KeyBurst { keys, registers, hops }: KeyBurst<'_, K>) {
+        self.others.stage(stage, KeyBurst { keys, registers, hops });
         if self.hop != MISS && stage + 1 == self.depth() {
             hops.iter_mut().for_each(|hop| *hop = if *hop == MISS { self.hop } else { *hop });
         }
@@ -73,10 +77,7 @@ impl<K: IpKey, T: Table<K>> Table<K> for DefaultApart<T> {
         self.others.stages()
     }
 
-    fn register_names(&self) -> Vec<String> {
-        self.others.register_names()
-    }
-
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
         if self.hop == MISS || stage + 1 < self.depth() || self.others.lookup(key) != MISS {
             return self.others.narrate(stage, key, before, after);
@@ -85,6 +86,22 @@ impl<K: IpKey, T: Table<K>> Table<K> for DefaultApart<T> {
         let mut steps = self.others.narrate(stage, key, before, &missed);
         steps.push(Step::answer("default route", None, self.hop));
         steps
+    }
+
+    #[cfg(test)]
+    fn check(&self) {
+        self.others.check();
+    }
+}
+
+#[cfg(feature = "cli")]
+impl<K: IpKey, T: HardwareDesign<K>> HardwareDesign<K> for WithDefaultRoute<T> {
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
+        self.others.circuit(room, hop_bits)
+    }
+
+    fn cost(&self, circuit: &Circuit, keys: &[K]) -> Result<DesignCost> {
+        self.others.cost(circuit, keys)
     }
 
     fn writes(&self) -> u64 {
@@ -97,18 +114,5 @@ impl<K: IpKey, T: Table<K>> Table<K> for DefaultApart<T> {
 
     fn take_ports_written(&mut self) -> Vec<u32> {
         self.others.take_ports_written()
-    }
-
-    fn circuit(&self, room: Room, hop_bits: u32) -> Option<Circuit> {
-        self.others.circuit(room, hop_bits)
-    }
-
-    fn cam_cost(&self, keys: &[K]) -> Option<Result<CamCost>> {
-        self.others.cam_cost(keys)
-    }
-
-    #[cfg(test)]
-    fn check(&self) {
-        self.others.check();
     }
 }

@@ -5,59 +5,53 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 use super::batch::{converted, look_up};
 use super::bpfl::Bpfl;
 use super::cam::{IpCam, NewIpCam};
-use super::default_route::DefaultApart;
-use super::inspect::{StageInfo, Step, explain};
+use super::default_route::WithDefaultRoute;
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp};
 use super::polp::Polp;
-use super::reference::Reference;
-use super::slot::Lookups;
-use super::{BpflOptions, CamOptions, Engine, PolpOptions, Table};
+use super::reference::{CoveringPrefixes, Reference};
+use super::{BuildOptions, Engine, StageInfo, Table};
 use crate::addr::{Address, AnyPrefix, Family, IpKey, NewIpAddress, Prefix};
 use crate::cpu::{Simd, check_memory};
 use crate::error::{Error, Place, Result};
-#[cfg(feature = "cli")]
-use crate::pipeline::Stages;
-use crate::rib::{HopId, RouteMap, Routes, Update};
+use crate::rib::{HopId, RouteMap, Routes};
 
 /// How many routes are added between two looks at the memory that is left.
-const ROUTES_PER_CHECK: usize = 4096;
+pub(super) const ROUTES_PER_CHECK: usize = 4096;
 /// What a route of an Internet table takes at most, while an engine is built.
 const BUILD_BYTES_PER_ROUTE: usize = 256;
 
-#[derive(Debug, Clone)]
-pub(crate) struct BuildOptions {
-    pub engine: Engine,
-    pub simd: Simd,
-    pub bpfl: BpflOptions,
-    pub polp: PolpOptions,
-    pub cam: CamOptions,
-}
+impl BuildOptions {
+    /// `native` is the one engine that has a type for each IP family.
+    fn ip_table<K: IpKey + CoveringPrefixes, N: Table<K> + 'static>(
+        &self,
+        routes: &RouteMap<K>,
+        native: fn(&RouteMap<K>, Simd) -> N,
+    ) -> Result<Box<dyn Table<K>>> {
+        Ok(match self.engine {
+            Engine::Native => Box::new(WithDefaultRoute::build::<K>(routes, self.simd, native)),
+            Engine::Bpfl => Box::new(Bpfl::build(routes, self.bpfl, self.simd).at(K::FAMILY)?),
+            Engine::Polp => Box::new(Polp::build(routes, self.polp, self.simd).at(K::FAMILY)?),
+            Engine::Cam => Box::new(WithDefaultRoute::around(IpCam::build(routes, &self.cam))),
+            Engine::Reference => Box::new(Reference::<K>::build(routes)),
+        })
+    }
 
-impl From<Engine> for BuildOptions {
-    fn from(engine: Engine) -> Self {
-        Self {
-            engine,
-            simd: Simd::best(),
-            bpfl: Default::default(),
-            polp: Default::default(),
-            cam: Default::default(),
+    fn newip_table(&self, routes: &RouteMap<NewIpAddress>) -> Box<dyn Table<NewIpAddress>> {
+        match self.engine.for_newip() {
+            Engine::Native => Box::new(NativeNewIp::build(routes, self.simd)),
+            Engine::Bpfl | Engine::Polp | Engine::Cam => {
+                Box::new(NewIpCam::build(routes, &self.cam))
+            }
+            Engine::Reference => Box::new(Reference::<NewIpAddress>::build(routes)),
         }
     }
 }
 
-impl BuildOptions {
-    /// `own` makes the two engines that have a type for each family.
-    fn ip_table<K: IpKey>(
-        &self,
-        routes: &RouteMap<K>,
-        own: impl FnOnce(Engine) -> Box<dyn Table<K>>,
-    ) -> Result<Box<dyn Table<K>>> {
-        Ok(match self.engine {
-            Engine::Bpfl => Box::new(Bpfl::build(routes, self.bpfl, self.simd).at(K::FAMILY)?),
-            Engine::Polp => Box::new(Polp::build(routes, self.polp, self.simd).at(K::FAMILY)?),
-            Engine::Cam => Box::new(DefaultApart::around(IpCam::build(routes, &self.cam))),
-            other => own(other),
-        })
+/// Fails if too little memory is left to build an engine from these routes.
+pub(super) fn check_build_memory(routes: &Routes) -> Result<()> {
+    match routes.len() < ROUTES_PER_CHECK {
+        true => Ok(()),
+        false => check_memory(routes.len() * BUILD_BYTES_PER_ROUTE),
     }
 }
 
@@ -80,6 +74,7 @@ macro_rules! with_table {
         }
     };
 }
+#[cfg(feature = "cli")]
 pub(crate) use with_table;
 
 /// The structure that answers lookups: one [`Engine`], built from [`Routes`].
@@ -101,30 +96,13 @@ impl Fib {
     }
 
     pub(crate) fn build(routes: &Routes, options: &BuildOptions) -> Result<Self> {
-        let simd = options.simd;
-        if routes.len() >= ROUTES_PER_CHECK {
-            check_memory(routes.len() * BUILD_BYTES_PER_ROUTE)?;
-        }
+        check_build_memory(routes)?;
         Ok(Self {
             unchecked: 0,
             options: options.clone(),
-            ipv4: options.ip_table(&routes.ipv4, |engine| match engine {
-                Engine::Reference => Box::new(Reference::<u32>::build(&routes.ipv4)),
-                _ => Box::new(DefaultApart::build::<u32>(&routes.ipv4, |own| {
-                    NativeIpv4::<u16>::build(own, simd)
-                })),
-            })?,
-            ipv6: options.ip_table(&routes.ipv6, |engine| match engine {
-                Engine::Reference => Box::new(Reference::<u128>::build(&routes.ipv6)),
-                _ => Box::new(DefaultApart::build::<u128>(&routes.ipv6, |own| {
-                    NativeIpv6::build(own, simd)
-                })),
-            })?,
-            newip: match options.engine.for_newip() {
-                Engine::Reference => Box::new(Reference::<NewIpAddress>::build(&routes.newip)),
-                Engine::Cam => Box::new(NewIpCam::build(&routes.newip, &options.cam)),
-                _ => Box::new(NativeNewIp::build(&routes.newip, simd)),
-            },
+            ipv4: options.ip_table(&routes.ipv4, NativeIpv4::<u16>::build)?,
+            ipv6: options.ip_table(&routes.ipv6, NativeIpv6::build)?,
+            newip: options.newip_table(&routes.newip),
         })
     }
 
@@ -134,7 +112,7 @@ impl Fib {
         self.insert_unchecked(prefix, hop)
     }
 
-    /// Once this has passed, so many more routes are not refused for want of memory.
+    /// Fails unless there is memory for this many more routes.
     pub(crate) fn check_room(&mut self, routes: usize) -> Result<()> {
         if self.unchecked + routes > ROUTES_PER_CHECK {
             // An array that grows is copied into one of twice its size.
@@ -164,7 +142,8 @@ impl Fib {
         }
     }
 
-    pub(crate) fn apply(&mut self, update: &Update) -> Result<()> {
+    #[cfg(feature = "cli")]
+    pub(crate) fn apply(&mut self, update: &crate::rib::Update) -> Result<()> {
         match update.hop {
             Some(hop) => self.insert(&update.prefix, hop)?,
             None => self.remove(&update.prefix),
@@ -184,31 +163,29 @@ impl Fib {
 
     /// Looks each address up into the answer at the same index, as far as both slices go.
     pub fn lookup_ipv4(&self, addresses: &[Ipv4Addr], answers: &mut [Option<HopId>]) {
-        look_up(
-            (&*self.ipv4, self.options.simd),
-            (addresses, converted),
-            answers,
-            HopId::from_word,
-        );
+        look_up(&*self.ipv4, self.options.simd, addresses, converted, answers, HopId::from_word);
     }
 
     /// As [`Fib::lookup_ipv4`], for IPv6.
     pub fn lookup_ipv6(&self, addresses: &[Ipv6Addr], answers: &mut [Option<HopId>]) {
+        look_up(&*self.ipv6, self.options.simd, addresses, converted, answers, HopId::from_word);
+    }
+
+    /// As [`Fib::lookup_ipv4`], for New IP.
+    pub fn lookup_newip(&self, addresses: &[NewIpAddress], answers: &mut [Option<HopId>]) {
         look_up(
-            (&*self.ipv6, self.options.simd),
-            (addresses, converted),
+            &*self.newip,
+            self.options.simd,
+            addresses,
+            |keys, _, _| keys,
             answers,
             HopId::from_word,
         );
     }
 
-    /// As [`Fib::lookup_ipv4`], for New IP.
-    pub fn lookup_newip(&self, addresses: &[NewIpAddress], answers: &mut [Option<HopId>]) {
-        let table = (&*self.newip, self.options.simd);
-        look_up(table, (addresses, |own, _, _| own), answers, HopId::from_word);
-    }
-
-    pub(crate) fn explain(&self, address: &Address) -> Vec<Step> {
+    #[cfg(feature = "cli")]
+    pub(crate) fn explain(&self, address: &Address) -> Vec<super::Step> {
+        use super::inspect::explain;
         match *address {
             Address::Ipv4(address) => explain(&*self.ipv4, address.into()),
             Address::Ipv6(address) => explain(&*self.ipv6, address.into()),
@@ -216,6 +193,7 @@ impl Fib {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn options(&self) -> &BuildOptions {
         &self.options
     }
@@ -234,27 +212,5 @@ impl Fib {
 impl std::fmt::Debug for Fib {
     fn fmt(&self, f: &mut std::fmt::Formatter<'_>) -> std::fmt::Result {
         f.debug_struct("Fib").field("engine", &self.options.engine).finish_non_exhaustive()
-    }
-}
-
-#[cfg(feature = "cli")]
-impl Stages for Fib {
-    type Slot = Lookups;
-
-    fn depth(&self) -> usize {
-        self.ipv4.depth().max(self.ipv6.depth()).max(self.newip.depth())
-    }
-
-    #[inline]
-    fn run(&self, stage: usize, slot: &mut Lookups) {
-        slot.ipv4.run(&*self.ipv4, stage..stage + 1, slot.probe);
-        slot.ipv6.run(&*self.ipv6, stage..stage + 1, slot.probe);
-        slot.newip.run(&*self.newip, stage..stage + 1, slot.probe);
-    }
-
-    fn run_all(&self, slot: &mut Lookups) {
-        slot.ipv4.run(&*self.ipv4, 0..usize::MAX, slot.probe);
-        slot.ipv6.run(&*self.ipv6, 0..usize::MAX, slot.probe);
-        slot.newip.run(&*self.newip, 0..usize::MAX, slot.probe);
     }
 }

@@ -1,27 +1,26 @@
-//! Looking inside a table: what its stages are, and what each does with one key.
+//! Looking inside a table: what each stage does with one key.
 
-use super::slot::State;
-use super::slot::Work;
+use super::work::Work;
 use super::{MISS, Table};
 use crate::addr::{AnyPrefix, Family, IpKey, IpPrefix, Key, Keys, NewIpAddress, Prefix};
 
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
-pub(crate) struct StageInfo {
-    pub name: String,
-    /// The memory that this stage alone reads.
-    pub bytes: usize,
+/// All that travels with one key between two stages.
+#[derive(Debug, Clone, Default)]
+pub(crate) struct State {
+    pub registers: Vec<u32>,
+    pub hop: u32,
 }
 
-impl StageInfo {
-    pub(super) fn new(name: impl Into<String>, bytes: usize) -> Self {
-        Self { name: name.into(), bytes }
+impl State {
+    /// That of a burst of one key.
+    pub(super) fn of<K: Key>(work: &Work, table: &dyn Table<K>) -> Self {
+        let registers = work.registers.first(table.registers()).to_vec();
+        Self { registers, hop: work.hops.first(1)[0] }
     }
 }
 
 /// One read of a memory, and what came of it.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
+#[derive(Debug, Clone, serde::Serialize, serde::Deserialize)]
 pub(crate) struct Step {
     pub stage: usize,
     pub memory: String,
@@ -55,16 +54,16 @@ impl Step {
     }
 }
 
-/// Takes `key` through the very stage functions that forward, and gives its state after each.
+/// Takes `key` through the stage functions that forwarding uses, and gives its state after each.
 pub(super) fn states<K: Key>(table: &dyn Table<K>, key: K) -> impl Iterator<Item = State> {
     let mut work = Work::default();
     (0..table.depth()).map(move |stage| {
         work.run(table, stage..stage + 1, &[key]);
-        work.state(table)
+        State::of(&work, table)
     })
 }
 
-/// Has the table tell what each stage did with `key`.
+/// What each stage did with `key`.
 pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
     let mut steps = Vec::new();
     let mut before = State::default();
@@ -79,11 +78,9 @@ pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
 /// Where lookups go wrong: the first and last address of each prefix, and their neighbours.
 pub(crate) fn edge_keys(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
     fn edges<K: IpKey>(prefix: IpPrefix<K>, keys: &mut Vec<K>) {
-        let first = prefix.first();
-        let last = prefix.last();
-        keys.extend(
-            [first.predecessor(), Some(first), Some(last), last.successor()].iter().flatten(),
-        );
+        let (first, last) = (prefix.first(), prefix.last());
+        let edges = [first.predecessor(), Some(first), Some(last), last.successor()];
+        keys.extend(edges.iter().flatten());
     }
     let mut keys = Keys::default();
     for prefix in prefixes.into_iter().chain(Family::ALL.map(Prefix::everything)) {

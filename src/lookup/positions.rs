@@ -4,15 +4,15 @@ use std::net::{Ipv4Addr, Ipv6Addr};
 
 use super::Table;
 use super::batch::{converted, look_up};
-use super::default_route::DefaultApart;
+use super::default_route::WithDefaultRoute;
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp, WIDE_ESCAPE};
 use crate::addr::{Address, AnyPrefix, Key, NewIpAddress, Prefix};
 use crate::cpu::Simd;
 use crate::rib::{HopId, Routes};
 
 pub(crate) struct Positions {
-    ipv4: DefaultApart<NativeIpv4<u32>>,
-    ipv6: DefaultApart<NativeIpv6>,
+    ipv4: WithDefaultRoute<NativeIpv4<u32>>,
+    ipv6: WithDefaultRoute<NativeIpv6>,
     newip: NativeNewIp,
     simd: Simd,
 }
@@ -28,8 +28,14 @@ fn position(word: u32) -> usize {
     word.wrapping_sub(1) as usize
 }
 
+#[inline(always)]
+fn item_of<'a, V>(list: &'a [V]) -> impl Fn(u32) -> Option<&'a V> {
+    |word| list.get(position(word))
+}
+
 fn set<K: Key>(table: &mut impl Table<K>, prefix: &K::Prefix, position: Option<usize>) {
     match position {
+        // `native` refuses no route.
         Some(position) => _ = table.insert(prefix, id(position).word()),
         None => table.remove(prefix),
     }
@@ -43,20 +49,32 @@ impl Positions {
             routes.set(prefix.clone(), id(position));
         }
         Self {
-            ipv4: DefaultApart::build::<u32>(&routes.ipv4, |own| NativeIpv4::build(own, simd)),
-            ipv6: DefaultApart::build::<u128>(&routes.ipv6, |own| NativeIpv6::build(own, simd)),
+            ipv4: WithDefaultRoute::build::<u32>(&routes.ipv4, simd, NativeIpv4::build),
+            ipv6: WithDefaultRoute::build::<u128>(&routes.ipv6, simd, NativeIpv6::build),
             newip: NativeNewIp::build(&routes.newip, simd),
             simd,
         }
     }
 
-    /// `None` removes the prefix. `native` refuses no route, so this cannot fail.
+    /// `None` removes the prefix.
     pub fn set(&mut self, prefix: &Prefix, position: Option<usize>) {
         match &prefix.0 {
             AnyPrefix::Ipv4(prefix) => set::<u32>(&mut self.ipv4, prefix, position),
             AnyPrefix::Ipv6(prefix) => set::<u128>(&mut self.ipv6, prefix, position),
             AnyPrefix::NewIp(prefix) => set(&mut self.newip, prefix, position),
         }
+    }
+
+    pub fn of_ipv4<'a, V>(&self, keys: &[Ipv4Addr], out: &mut [Option<&'a V>], list: &'a [V]) {
+        look_up(&self.ipv4, self.simd, keys, converted::<_, u32>, out, item_of(list));
+    }
+
+    pub fn of_ipv6<'a, V>(&self, keys: &[Ipv6Addr], out: &mut [Option<&'a V>], list: &'a [V]) {
+        look_up(&self.ipv6, self.simd, keys, converted::<_, u128>, out, item_of(list));
+    }
+
+    pub fn of_newip<'a, V>(&self, keys: &[NewIpAddress], out: &mut [Option<&'a V>], list: &'a [V]) {
+        look_up(&self.newip, self.simd, keys, |keys, _, _| keys, out, item_of(list));
     }
 
     #[inline]
@@ -66,35 +84,5 @@ impl Positions {
             Address::Ipv6(address) => self.ipv6.lookup(address.to_bits()),
             Address::NewIp(address) => self.newip.lookup(*address),
         })
-    }
-
-    pub fn of_ipv4<'a, V>(
-        &self,
-        addresses: &[Ipv4Addr],
-        answers: &mut [Option<&'a V>],
-        list: &'a [V],
-    ) {
-        let item = |word| list.get(position(word));
-        look_up((&self.ipv4, self.simd), (addresses, converted::<_, u32>), answers, item);
-    }
-
-    pub fn of_ipv6<'a, V>(
-        &self,
-        addresses: &[Ipv6Addr],
-        answers: &mut [Option<&'a V>],
-        list: &'a [V],
-    ) {
-        let item = |word| list.get(position(word));
-        look_up((&self.ipv6, self.simd), (addresses, converted::<_, u128>), answers, item);
-    }
-
-    pub fn of_newip<'a, V>(
-        &self,
-        addresses: &[NewIpAddress],
-        answers: &mut [Option<&'a V>],
-        list: &'a [V],
-    ) {
-        let item = |word| list.get(position(word));
-        look_up((&self.newip, self.simd), (addresses, |own, _, _| own), answers, item);
     }
 }

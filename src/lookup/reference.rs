@@ -4,19 +4,21 @@
 
 use std::collections::{BTreeSet, HashMap};
 
-use super::{Burst, MISS, StageInfo, State, Step, Table};
+use super::{KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use super::{State, Step};
 use crate::addr::{IpPrefix, Key, NewIpAddress, NewIpPrefix};
 use crate::error::Result;
 use crate::rib::RouteMap;
 
-pub(super) trait Candidates: Key {
+pub(super) trait CoveringPrefixes: Key {
     /// The prefixes that cover this address, best first. For IP, only those of the given lengths.
     fn candidates(self, lengths: &BTreeSet<u32>) -> impl Iterator<Item = Self::Prefix>;
 }
 
 macro_rules! impl_ip_candidates {
     ($int:ty) => {
-        impl Candidates for $int {
+        impl CoveringPrefixes for $int {
             fn candidates(self, lengths: &BTreeSet<u32>) -> impl Iterator<Item = IpPrefix<$int>> {
                 lengths.iter().rev().map(move |&length| IpPrefix::new(self, length))
             }
@@ -26,7 +28,7 @@ macro_rules! impl_ip_candidates {
 impl_ip_candidates!(u32);
 impl_ip_candidates!(u128);
 
-impl Candidates for NewIpAddress {
+impl CoveringPrefixes for NewIpAddress {
     fn candidates(self, _: &BTreeSet<u32>) -> impl Iterator<Item = NewIpPrefix> {
         let segments: Vec<&[u8]> = self.segments().collect();
         // `*` stands for one segment or more, so the whole address is not one of its own prefixes.
@@ -45,7 +47,7 @@ pub(super) struct Reference<K: Key> {
     lengths: BTreeSet<u32>,
 }
 
-impl<K: Candidates> Reference<K> {
+impl<K: CoveringPrefixes> Reference<K> {
     pub fn build(routes: &RouteMap<K>) -> Self {
         let mut table =
             Self { routes: HashMap::with_capacity(routes.len()), lengths: BTreeSet::new() };
@@ -59,7 +61,7 @@ impl<K: Candidates> Reference<K> {
     }
 }
 
-impl<K: Candidates> Table<K> for Reference<K> {
+impl<K: CoveringPrefixes> Table<K> for Reference<K> {
     fn insert(&mut self, prefix: &K::Prefix, hop: u32) -> Result<()> {
         self.add(prefix, hop);
         Ok(())
@@ -77,10 +79,10 @@ impl<K: Candidates> Table<K> for Reference<K> {
         0
     }
 
-    fn stage(&self, _: usize, burst: Burst<'_, K>) {
+    fn stage(&self, _: usize, burst: KeyBurst<'_, K>) {
         for (key, hop) in burst.keys.iter().zip(burst.hops) {
-            let found = key.candidates(&self.lengths).find_map(|prefix| self.routes.get(&prefix));
-            *hop = found.copied().unwrap_or(MISS);
+            let route = key.candidates(&self.lengths).find_map(|prefix| self.routes.get(&prefix));
+            *hop = route.copied().unwrap_or(MISS);
         }
     }
 
@@ -88,6 +90,7 @@ impl<K: Candidates> Table<K> for Reference<K> {
         vec![StageInfo::new("hash map", self.routes.capacity() * size_of::<(K::Prefix, u32)>())]
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, _: usize, key: K, _: &State, after: &State) -> Vec<Step> {
         let absent =
             key.candidates(&self.lengths).take_while(|prefix| !self.routes.contains_key(prefix));

@@ -4,7 +4,7 @@ use std::borrow::Borrow;
 use std::sync::Arc;
 
 use super::batch::prefetch_following;
-use super::slot::Work;
+use super::work::Work;
 use super::{Fib, Lookups, Table};
 use crate::addr::{Address, Key, Keys};
 use crate::error::Result;
@@ -19,9 +19,9 @@ pub(crate) struct Resolver<S: Stages = Fib> {
 }
 
 impl<S: Stages<Slot = Lookups> + Borrow<Fib>> Resolver<S> {
-    pub fn start(fib: Arc<S>, layout: &Layout, burst: usize, own_core: usize) -> Result<Self> {
+    pub fn start(fib: Arc<S>, layout: &Layout, burst: usize, worker_core: usize) -> Result<Self> {
         Ok(Self {
-            pipeline: Pipeline::start(fib.clone(), layout, own_core)?,
+            pipeline: Pipeline::start(fib.clone(), layout, worker_core)?,
             fib,
             burst,
             mode: layout.mode,
@@ -47,7 +47,7 @@ impl<S: Stages<Slot = Lookups> + Borrow<Fib>> Resolver<S> {
     ) -> Result<()> {
         let mut bursts = keys.chunks(self.burst);
         if self.mode == Mode::Inline {
-            // No slot has to travel, so the keys are read where they lie.
+            // No slot has to travel, so the keys are read in place.
             for keys in bursts {
                 // The next burst is fetched meanwhile, as it would be from a receive ring.
                 prefetch_following(keys);

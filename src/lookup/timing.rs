@@ -30,12 +30,13 @@ pub(crate) fn time_lookups(
     let mut misses = 0;
     resolver.resolve(keys, |hops| misses += hops.iter().filter(|&&hop| hop == MISS).count())?;
     let pass = || resolver.resolve(keys, |hops| _ = black_box(hops));
-    time_passes(pass, (keys.len(), misses), duration, tick)
+    time_passes(pass, keys.len(), misses, duration, tick)
 }
 
 /// As [`time_lookups`], through the calls that the library gives a program.
 pub(crate) fn time_library_lookups(
-    (fib, burst): (&Fib, usize),
+    fib: &Fib,
+    burst: usize,
     keys: &Keys,
     duration: Duration,
     tick: impl FnMut(Duration),
@@ -44,28 +45,29 @@ pub(crate) fn time_library_lookups(
     let ipv6: Vec<Ipv6Addr> = keys.ipv6.iter().map(|&key| key.into()).collect();
     let mut answers = vec![None; burst];
     let mut pass = |take: &mut dyn FnMut(&[Option<HopId>])| {
-        for some in ipv4.chunks(burst) {
-            fib.lookup_ipv4(some, &mut answers);
-            take(&answers[..some.len()]);
+        for chunk in ipv4.chunks(burst) {
+            fib.lookup_ipv4(chunk, &mut answers);
+            take(&answers[..chunk.len()]);
         }
-        for some in ipv6.chunks(burst) {
-            fib.lookup_ipv6(some, &mut answers);
-            take(&answers[..some.len()]);
+        for chunk in ipv6.chunks(burst) {
+            fib.lookup_ipv6(chunk, &mut answers);
+            take(&answers[..chunk.len()]);
         }
-        for some in keys.newip.chunks(burst) {
-            fib.lookup_newip(some, &mut answers);
-            take(&answers[..some.len()]);
+        for chunk in keys.newip.chunks(burst) {
+            fib.lookup_newip(chunk, &mut answers);
+            take(&answers[..chunk.len()]);
         }
         Ok(())
     };
     let mut misses = 0;
     pass(&mut |hops| misses += hops.iter().filter(|hop| hop.is_none()).count())?;
-    time_passes(|| pass(&mut |hops| _ = black_box(hops)), (keys.len(), misses), duration, tick)
+    time_passes(|| pass(&mut |hops| _ = black_box(hops)), keys.len(), misses, duration, tick)
 }
 
 fn time_passes(
     mut pass: impl FnMut() -> Result<()>,
-    (keys, misses): (usize, usize),
+    keys: usize,
+    misses: usize,
     duration: Duration,
     mut tick: impl FnMut(Duration),
 ) -> Result<LookupTiming> {
@@ -91,8 +93,8 @@ pub(crate) fn timed<T>(work: impl FnOnce() -> T) -> (T, f64) {
     (work(), begun.elapsed().as_secs_f64())
 }
 
-/// Applies updates to each copy, in order, until they or the time run out. Returns how many, and how many a
-/// second. `tick` gets the number so far.
+/// Applies updates to each copy until they or the time run out. Returns how many it applied, and
+/// how many a second. `tick` gets the number so far.
 pub(crate) fn time_updates(
     copies: &mut [Fib],
     updates: &[Update],
@@ -101,13 +103,12 @@ pub(crate) fn time_updates(
 ) -> Result<(usize, f64)> {
     let begun = Instant::now();
     let mut done = 0;
-    for some in
-        updates.chunks(1024).take_while(|_| limit.is_none_or(|limit| begun.elapsed() < limit))
-    {
+    let has_time = || limit.is_none_or(|limit| begun.elapsed() < limit);
+    for chunk in updates.chunks(1024).take_while(|_| has_time()) {
         for fib in &mut *copies {
-            some.iter().try_for_each(|update| fib.apply(update))?;
+            chunk.iter().try_for_each(|update| fib.apply(update))?;
         }
-        done += some.len();
+        done += chunk.len();
         tick(done as u64);
     }
     Ok((done, done as f64 / begun.elapsed().as_secs_f64().max(1e-9)))

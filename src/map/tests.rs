@@ -29,9 +29,9 @@ fn inside(prefix: &Prefix) -> Vec<Address> {
 fn in_a_batch(map: &PrefixMap<u8>, address: Address) -> Option<&u8> {
     let mut answers = [None; 35];
     match address {
-        Address::Ipv4(own) => map.lookup_ipv4(&[own; 35], &mut answers),
-        Address::Ipv6(own) => map.lookup_ipv6(&[own; 35], &mut answers),
-        Address::NewIp(own) => map.lookup_newip(&[own; 35], &mut answers),
+        Address::Ipv4(address) => map.lookup_ipv4(&[address; 35], &mut answers),
+        Address::Ipv6(address) => map.lookup_ipv6(&[address; 35], &mut answers),
+        Address::NewIp(address) => map.lookup_newip(&[address; 35], &mut answers),
     }
     assert!(answers.iter().all(|answer| *answer == answers[0]));
     answers[0]
@@ -47,7 +47,7 @@ proptest! {
     ) {
         let mut map: PrefixMap<u8> = first.iter().cloned().collect();
         let mut model: BTreeMap<Prefix, u8> = first.into_iter().collect();
-        let keys: Vec<Address> = model.keys().chain(changes.iter().map(|own| &own.0)).flat_map(inside).collect();
+        let keys: Vec<Address> = model.keys().chain(changes.iter().map(|(prefix, _)| prefix)).flat_map(inside).collect();
         for (prefix, value) in changes {
             match value {
                 Some(value) => prop_assert_eq!(map.insert(prefix.clone(), value), model.insert(prefix, value)),
@@ -58,7 +58,7 @@ proptest! {
         for key in keys {
             let expected = key.covering().find_map(|prefix| model.get_key_value(&prefix));
             prop_assert_eq!(map.longest_match(key), expected);
-            prop_assert_eq!(in_a_batch(&map, key), expected.map(|found| found.1));
+            prop_assert_eq!(in_a_batch(&map, key), expected.map(|(_, value)| value));
         }
     }
 }
@@ -95,7 +95,7 @@ fn a_reader_sees_each_publication_whole() {
             let map = reader.read();
             let seen =
                 (0..8).map(|n| map.lookup(Ipv4Addr::from(n << 12)).copied()).collect::<Vec<_>>();
-            assert!(seen.iter().all(|own| *own == seen[0]) && seen[0] >= latest, "{seen:?}");
+            assert!(seen.iter().all(|value| *value == seen[0]) && seen[0] >= latest, "{seen:?}");
             latest = seen[0];
         }
     });

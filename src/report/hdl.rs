@@ -3,11 +3,11 @@
 use std::fmt;
 
 use super::{Sheet, units};
-use crate::hdl::{Counts, Manifest};
+use crate::hdl::{Manifest, TestBenchCounts};
 
 impl fmt::Display for Manifest {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let Counts { lookups, updates, writes, most_writes, rebuilds } = self.counts;
+        let TestBenchCounts { lookups, updates, writes, most_writes, rebuilds } = self.counts;
         let blocks = self.memory_blocks.filter(|&count| count > 0).map_or(String::new(), |count| {
             format!(", in {} of the {}", units::count_of(count, "block"), self.device)
         });
@@ -26,10 +26,8 @@ impl fmt::Display for Manifest {
                 _ => format!("; {rebuilds} fitted only by laying the table out afresh"),
             };
             let writes = units::count_of(writes, "write");
-            facts.push((
-                "updates",
-                format!("{updates}, as {writes}; the longest has {most}{rebuilt}"),
-            ));
+            let text = format!("{updates}, as {writes}; the longest has {most}{rebuilt}");
+            facts.push(("updates", text));
         }
         let routes = units::count_of(self.routes, "route");
         let hops = units::next_hops(self.next_hops.len(), self.seeded_next_hops);

@@ -2,16 +2,18 @@
 
 use std::fmt;
 
+use itertools::Itertools;
+
 use super::{Sheet, units};
 use crate::addr::Family;
-use crate::lookup::{CamCost, FirstStep, FpgaCost, Power};
-use crate::study::{FamilyModel, Hardware, Model, Sharing};
+use crate::lookup::{CamCost, FirstStep, FpgaCost, Part, Power};
+use crate::study::{FamilyModel, HardwareModel, Model, Sharing};
 
 pub(super) const SEEDED: &str = "The next hops are seeded, not real. A CAM's rows, power and updates depend \
     strongly on them, and external memory on their number.";
 
-fn joined(numbers: &[impl ToString]) -> String {
-    numbers.iter().map(ToString::to_string).collect::<Vec<_>>().join(",")
+fn joined(numbers: &[impl fmt::Display]) -> String {
+    numbers.iter().join(",")
 }
 
 /// Many stages of one width read better as `32 x 1`.
@@ -25,69 +27,42 @@ fn widths(stages: &[u32]) -> String {
 }
 
 fn fpga_facts(cost: &FpgaCost) -> Vec<(&'static str, String)> {
-    let parameters = cost
-        .parameters
-        .iter()
-        .map(|(name, value)| format!("{} {}", name.replace('_', " "), units::count(*value)));
+    let parameter = |(name, value): (&&str, &usize)| {
+        format!("{} {}", name.replace('_', " "), units::count(*value))
+    };
+    let size = |bits: u64| format!("{} ({} bits)", units::bits(bits), units::count(bits));
+    let [comparators, registers, worst] =
+        [cost.comparators, cost.register_bits, cost.worst_update_accesses].map(units::count);
+    let worst = format!("{worst} accesses, by the paper's formula, which counts only tree nodes");
     vec![
-        ("parameters", parameters.collect::<Vec<_>>().join(", ")),
-        (
-            "on-chip memory",
-            format!(
-                "{} ({} bits)",
-                units::bits(cost.on_chip_bits),
-                units::count(cost.on_chip_bits)
-            ),
-        ),
-        (
-            "external memory",
-            format!(
-                "{} ({} bits)",
-                units::bits(cost.external_bits),
-                units::count(cost.external_bits)
-            ),
-        ),
-        (
-            "logic",
-            format!(
-                "{} comparators, {} register bits",
-                units::count(cost.comparators),
-                units::count(cost.register_bits)
-            ),
-        ),
+        ("parameters", cost.parameters.iter().map(parameter).join(", ")),
+        ("on-chip memory", size(cost.on_chip_bits)),
+        ("external memory", size(cost.external_bits)),
+        ("logic", format!("{comparators} comparators, {registers} register bits")),
         ("balance", format!("the fullest memory holds {:.2} times the mean", cost.balance)),
-        (
-            "worst update",
-            format!(
-                "{} accesses, by the paper's formula, which counts only tree nodes",
-                units::count(cost.worst_update_accesses)
-            ),
-        ),
+        ("worst update", worst),
     ]
 }
 
 /// A row for each level; for pipelines, a row for each stage, summed over them.
 fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
-    let mut rows: Vec<(String, u64, u64, u64)> = Vec::new();
+    let mut rows: Vec<Part> = Vec::new();
     for memory in &cost.memories {
         let name = match memory.module.starts_with("pipeline") {
             true => format!("{}, all pipelines", memory.name),
             false => format!("{} {}", memory.module, memory.name),
         };
-        match rows.iter_mut().find(|row| row.0 == name) {
-            Some(row) => (row.1, row.3) = (row.1 + memory.words, row.3.max(memory.read_bits)),
-            None => rows.push((name, memory.words, memory.word_bits, memory.read_bits)),
+        match rows.iter_mut().find(|row| row.name == name) {
+            Some(row) => {
+                row.words += memory.words;
+                row.read_bits = row.read_bits.max(memory.read_bits);
+            }
+            None => rows.push(Part { name, ..memory.clone() }),
         }
     }
-    let rows = rows.into_iter().filter(|row| row.1 > 0);
-    let rows = rows.map(|(name, words, bits, read)| {
-        vec![
-            name,
-            units::count(words),
-            bits.to_string(),
-            units::count(words * bits),
-            units::count(read),
-        ]
+    let rows = rows.into_iter().filter(|row| row.words > 0).map(|row| {
+        let [words, bits, read] = [row.words, row.bits(), row.read_bits].map(units::count);
+        vec![row.name, words, row.word_bits.to_string(), bits, read]
     });
     let modules =
         cost.modules().into_iter().map(|(name, bits)| vec![name.into(), units::count(bits)]);
@@ -98,73 +73,41 @@ fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
 }
 
 fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
-    let given = units::count_of(cost.rows_in, "route");
-    let [reduced, rows] = [cost.rows_reduced, cost.rows].map(units::count);
-    let mut facts = match &cost.newip {
-        None => vec![
-            (
-                "rows",
-                match cost.first_step {
-                    FirstStep::None => rows,
-                    FirstStep::Ortc => {
-                        format!("{given}, {reduced} after ORTC, {rows} after Espresso")
-                    }
-                    FirstStep::OverlapElimination => format!(
-                        "{given}, {reduced} after overlap elimination, {rows} after Espresso"
-                    ),
-                },
-            ),
-            ("proof", "the rows forward every address as the routes do".into()),
-        ],
-        Some(newip) => vec![
+    let mut facts = Vec::new();
+    if let Some(newip) = &cost.newip {
+        let (entries, exact) = (joined(&newip.bcam_entries), newip.exact_routes);
+        let [bcams, heads] = [newip.bcam_bits, newip.head_bits].map(units::bits);
+        let [short, long] = [cost.rows - newip.tcam2_rows, newip.tcam2_rows].map(units::count);
+        facts.extend([
             ("label widths", joined(&newip.label_widths)),
-            (
-                "BCAMs",
-                format!(
-                    "{} entries and {} exact routes in {}",
-                    joined(&newip.bcam_entries),
-                    newip.exact_routes,
-                    units::bits(newip.bcam_bits)
-                ),
-            ),
-            ("TCAM1", format!("{} rows", units::count(cost.rows - newip.tcam2_rows))),
-            (
-                "TCAM2",
-                format!(
-                    "{} rows of {} bits; heads in {}",
-                    units::count(newip.tcam2_rows),
-                    newip.tcam2_width,
-                    units::bits(newip.head_bits)
-                ),
-            ),
-        ],
-    };
+            ("BCAMs", format!("{entries} entries and {exact} exact routes in {bcams}")),
+            ("TCAM1", format!("{short} rows")),
+            ("TCAM2", format!("{long} rows of {} bits; heads in {heads}", newip.tcam2_width)),
+        ]);
+    } else {
+        let given = units::count_of(cost.rows_in, "route");
+        let [reduced, rows] = [cost.rows_reduced, cost.rows].map(units::count);
+        let after = |step| format!("{given}, {reduced} after {step}, {rows} after Espresso");
+        let rows = match cost.first_step {
+            FirstStep::None => rows.clone(),
+            FirstStep::Ortc => after("ORTC"),
+            FirstStep::OverlapElimination => after("overlap elimination"),
+        };
+        facts.push(("rows", rows));
+        facts.push(("proof", "the rows forward every address as the routes do".into()));
+    }
+    let (stages, cells) = (widths(&power.stage_widths), units::bits(cost.tcam_bits));
+    let [eps, meps, keys] =
+        [cost.eps_max, power.meps.round() as u64, cost.keys as u64].map(units::count);
+    let pof = format!(
+        "{:.1}% by minimisation, {:.1}% by enabling, {:.1}% in all",
+        power.pof_minimization, power.pof_enabling, power.pof_total
+    );
     facts.extend([
-        (
-            "width",
-            format!(
-                "{} bits, in stages of {}; {} in all",
-                cost.width,
-                widths(&power.stage_widths),
-                units::bits(cost.tcam_bits)
-            ),
-        ),
-        ("EPS", format!("{} bits without minimisation or stages", units::count(cost.eps_max))),
-        (
-            "MEPS",
-            format!(
-                "{} bits, over {} keys",
-                units::count(power.meps.round() as u64),
-                units::count(cost.keys)
-            ),
-        ),
-        (
-            "POF",
-            format!(
-                "{:.1}% by minimisation, {:.1}% by enabling, {:.1}% in all",
-                power.pof_minimization, power.pof_enabling, power.pof_total
-            ),
-        ),
+        ("width", format!("{} bits, in stages of {stages}; {cells} in all", cost.width)),
+        ("EPS", format!("{eps} bits without minimisation or stages")),
+        ("MEPS", format!("{meps} bits, over {keys} keys")),
+        ("POF", pof),
     ]);
     facts
 }
@@ -172,7 +115,8 @@ fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
 fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<Sheet> {
     let [meps, percent]: [fn(f64) -> String; 2] =
         [|meps| units::count(meps.round() as u64), |pof| format!("{pof:.1}%")];
-    let splits = best.iter().map(|own| ("best", own)).chain(equal.iter().map(|own| ("equal", own)));
+    let splits =
+        best.iter().map(|power| ("best", power)).chain(equal.iter().map(|power| ("equal", power)));
     let splits = splits.map(|(kind, power)| {
         vec![
             format!("{} {kind}", power.stage_widths.len()),
@@ -182,9 +126,15 @@ fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<Sheet> {
             percent(power.pof_total),
         ]
     });
-    let baselines = cost.baselines.iter().map(|own| {
-        let counts = [own.rows, own.partitions, own.largest_partition].map(units::count);
-        [[own.name.into()].as_slice(), &counts, &[meps(own.meps), percent(own.pof_total)]].concat()
+    let baselines = cost.baselines.iter().map(|baseline| {
+        let counts =
+            [baseline.rows, baseline.partitions, baseline.largest_partition].map(units::count);
+        [
+            [baseline.name.into()].as_slice(),
+            &counts,
+            &[meps(baseline.meps), percent(baseline.pof_total)],
+        ]
+        .concat()
     });
     let mut sheets =
         vec![Sheet::new(&["stages", "widths", "MEPS", "POF enabling", "POF total"], 2, splits)];
@@ -198,8 +148,8 @@ fn sharing_sheet(sharing: &Sharing) -> Sheet {
         vec![
             run.traffic.into(),
             run.queue_depth.to_string(),
-            format!("{:.2}", run.lookups_per_clock),
-            format!("{:.1} / {}", run.mean_queue, run.max_queue),
+            format!("{:.2}", run.stats.lookups_per_clock),
+            format!("{:.1} / {}", run.stats.mean_queue, run.stats.max_queue),
             units::bits(run.queue_bits),
             units::bits(run.on_chip_bits_per_port),
             units::bits(sharing.bpfl_on_chip_bits_per_port),
@@ -220,23 +170,16 @@ fn sharing_sheet(sharing: &Sharing) -> Sheet {
 
 impl Model {
     pub(super) fn title(&self, family: Family, model: &FamilyModel) -> String {
-        format!(
-            "{}, {family}: {}, {}",
-            self.engine,
-            units::count_of(model.routes, "route"),
-            units::next_hops(self.next_hops, self.seeded_next_hops)
-        )
+        let hops = units::next_hops(self.next_hops, self.seeded_next_hops);
+        format!("{}, {family}: {}, {hops}", self.engine, units::count_of(model.routes, "route"))
     }
 
     /// How many blocks and chips of the device, if there is one.
     fn on_device(&self, blocks: Option<u64>, chips: Option<u64>) -> Option<String> {
         let blocks =
-            blocks.map_or(String::new(), |own| units::count_of(own, "memory block") + " on ");
-        Some(format!(
-            "{blocks}{} of {}",
-            units::count_of(chips?, "chip"),
-            self.device.as_ref()?.name
-        ))
+            blocks.map_or(String::new(), |count| units::count_of(count, "memory block") + " on ");
+        let chips = units::count_of(chips?, "chip");
+        Some(format!("{blocks}{chips} of {}", self.device.as_ref()?.name))
     }
 
     fn update_facts(&self, model: &FamilyModel) -> Vec<(&'static str, String)> {
@@ -250,54 +193,45 @@ impl Model {
             count => format!("; {count} found no room"),
         };
         let [updates, p99, max] = [cost.updates as u64, cost.p99, cost.max].map(units::count);
-        let measured = format!(
-            "{updates} measured: mean {:.1}{moved}, p99 {p99}, max {max}{refused}",
-            cost.mean
-        );
-        let mut facts = vec![("updates", measured)];
+        let measured = format!("{updates} measured: mean {:.1}{moved}", cost.mean);
+        let mut facts = vec![("updates", format!("{measured}, p99 {p99}, max {max}{refused}"))];
         if !cost.units.is_empty() {
-            let each = cost.units.iter().map(|own| format!("{} are {:.1}", own.units, own.speedup));
-            facts.push((
-                "update units",
-                each.collect::<Vec<_>>().join(", ") + " times as fast as one",
-            ));
+            let mut speedups =
+                cost.units.iter().map(|row| format!("{} are {:.1}", row.units, row.speedup));
+            facts.push(("update units", speedups.join(", ") + " times as fast as one"));
         }
-        if let (Some(after), Hardware::Fpga { cost, .. }) = (&model.after_updates, &model.hardware)
+        if let (Some(after), HardwareModel::Fpga { cost, .. }) =
+            (&model.after_updates, &model.hardware)
         {
             let growth =
                 100.0 * (after.on_chip_bits as f64 / cost.on_chip_bits.max(1) as f64 - 1.0);
-            let placed =
-                self.on_device(after.memory_blocks, after.chips).map(|own| format!("; {own}"));
+            let placed = self.on_device(after.memory_blocks, after.chips);
+            let placed = placed.map_or(String::new(), |text| format!("; {text}"));
             let [on_chip, external] = [after.on_chip_bits, after.external_bits].map(units::bits);
-            facts.push((
-                "after them",
-                format!(
-                    "{on_chip} on chip ({growth:+.1}%), {external} external{}",
-                    placed.unwrap_or_default()
-                ),
-            ));
+            let size = format!("{on_chip} on chip ({growth:+.1}%), {external} external{placed}");
+            facts.push(("after them", size));
         }
         facts
     }
 
     pub(super) fn sheets(&self, model: &FamilyModel) -> Vec<Sheet> {
         let (mut facts, mut sheets) = match &model.hardware {
-            Hardware::Fpga { cost, chips, best } => {
+            HardwareModel::Fpga { cost, chips, best } => {
                 let mut facts = fpga_facts(cost);
+                if self.headroom > 0 {
+                    facts.push(("headroom", format!("{}%", self.headroom)));
+                }
                 facts.extend(
-                    (self.headroom > 0).then(|| ("headroom", format!("{}%", self.headroom))),
+                    self.on_device(model.memory_blocks, *chips).map(|text| ("chips", text)),
                 );
-                facts.extend(self.on_device(model.memory_blocks, *chips).map(|own| ("chips", own)));
                 facts.extend(best.iter().map(|best| {
                     let chips = units::count_of(best.chips, "chip");
-                    (
-                        "best P",
-                        format!("{}, on {chips}", units::count_of(best.pipelines, "pipeline")),
-                    )
+                    let pipelines = units::count_of(best.pipelines, "pipeline");
+                    ("best P", format!("{pipelines}, on {chips}"))
                 }));
                 (facts, fpga_sheets(cost))
             }
-            Hardware::Cam { cost, power, best_splits, equal_splits, .. } => {
+            HardwareModel::Cam { cost, power, best_splits, equal_splits, .. } => {
                 (cam_facts(cost, power), cam_sheets(cost, best_splits, equal_splits))
             }
         };
@@ -317,10 +251,8 @@ impl Model {
     pub(super) fn remarks(&self) -> Vec<String> {
         let total = self.total.as_ref().filter(|_| self.families.len() > 1).and_then(|total| {
             let placed = self.on_device(total.memory_blocks, Some(total.chips))?;
-            Some(format!(
-                "All families together: {} on chip, in {placed}.",
-                units::bits(total.on_chip_bits)
-            ))
+            let bits = units::bits(total.on_chip_bits);
+            Some(format!("All families together: {bits} on chip, in {placed}."))
         });
         total.into_iter().chain(self.seeded_next_hops.then(|| SEEDED.into())).collect()
     }

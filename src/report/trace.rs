@@ -50,10 +50,8 @@ impl Trace {
         };
         let looked_up =
             *decided != Verdict::Local && reason.is_none_or(|reason| reason.follows_lookup());
-        let (stages, route) = frame_ends(bytes)
-            .filter(|_| looked_up)
-            .map(|ends| explain(&ends.1))
-            .unwrap_or_default();
+        let (stages, route) =
+            frame_ends(bytes).filter(|_| looked_up).map(|(_, to)| explain(&to)).unwrap_or_default();
         Self {
             packet,
             time_ns: frame.time,
@@ -71,10 +69,8 @@ impl Trace {
 
 impl fmt::Display for Trace {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        let from = self
-            .from_port
-            .as_ref()
-            .map_or(String::new(), |port| format!(", from {}", Printable(port)));
+        let port = self.from_port.as_ref();
+        let from = port.map_or(String::new(), |port| format!(", from {}", Printable(port)));
         let seconds = self.time_ns / 1_000_000_000;
         let nanos = self.time_ns % 1_000_000_000;
         writeln!(f, "packet {}: {} bytes at {seconds}.{nanos:09}{from}", self.packet, self.length)?;

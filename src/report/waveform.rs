@@ -12,15 +12,15 @@ use crate::addr::{Address, Family};
 use crate::error::{Place, Result};
 use crate::files::OutputFile;
 use crate::forward::TraceRecord;
-use crate::hdl::Order;
-use crate::lookup::{Compiled, Fib, Signal, with_table};
+use crate::hdl::HdlOptions;
+use crate::lookup::{Compiled, Fib, Signal};
 use crate::pipeline::Stages;
 use crate::rib::Routes;
 use crate::wire::frame_ends;
 
 /// `None` if the packet was not looked up.
 fn destination(record: &TraceRecord) -> Option<Address> {
-    frame_ends(&record.bytes).filter(|_| !record.stages.states.is_empty()).map(|ends| ends.1)
+    frame_ends(&record.bytes).filter(|_| !record.stages.states.is_empty()).map(|(_, to)| to)
 }
 
 fn signal(name: String, bits: u32, clock: usize, value: impl Into<BigUint>) -> Signal {
@@ -35,22 +35,20 @@ fn stage_signals(fib: &Fib, number: usize, record: &TraceRecord, to: Address) ->
         Address::NewIp(address) => (address.head().swap_bytes(), 128),
     };
     let mut signals = Vec::new();
-    let names = with_table!(fib, to.family(), |table| table.register_names());
     for (clock, (stage, state)) in
         fib.stages(to.family()).iter().zip(&record.stages.states).enumerate()
     {
         let scope = stage.name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
-        let words =
-            names.iter().zip(&state.registers).map(|(name, &word)| (&**name, 32, word.into()));
-        let own = [
-            ("valid", 1, 1),
-            ("packet", 32, number as u128),
-            ("address", bits, address),
-            ("result", 32, state.hop.into()),
-        ];
-        signals.extend(own.into_iter().chain(words).map(|(name, bits, value)| {
-            signal(format!("s{clock:02}_{scope}.{name}"), bits, clock, value)
-        }));
+        let mut add = |name: &str, bits, value: u128| {
+            signals.push(signal(format!("s{clock:02}_{scope}.{name}"), bits, clock, value))
+        };
+        add("valid", 1, 1);
+        add("packet", 32, number as u128);
+        add("address", bits, address);
+        add("result", 32, state.hop.into());
+        for (n, &word) in state.registers.iter().enumerate() {
+            add(&format!("register{n}"), 32, word.into());
+        }
     }
     signals
 }
@@ -73,8 +71,8 @@ fn declare(out: &mut Writer<&mut OutputFile>, wires: Vec<(String, &mut Wire)>) -
             wire.id = out.add_wire(wire.signal.bits, &name)?;
             continue;
         };
-        match scopes.iter_mut().find(|own| own.0 == scope) {
-            Some(own) => own.1.push((rest.into(), wire)),
+        match scopes.iter_mut().find(|(name, _)| name == scope) {
+            Some((_, wires)) => wires.push((rest.into(), wire)),
             None => scopes.push((scope.into(), vec![(rest.into(), wire)])),
         }
     }
@@ -115,7 +113,11 @@ struct Waveform<'a> {
 impl Waveform<'_> {
     /// When an answer is at the output. Families with less latency wait for the others.
     fn latency(&self) -> usize {
-        self.circuits.values().map(|own| own.circuit.latency()).max().unwrap_or(self.fib.depth())
+        self.circuits
+            .values()
+            .map(|compiled| compiled.circuit.latency())
+            .max()
+            .unwrap_or(self.fib.depth())
     }
 
     /// The signals of the output for a packet, and those of its family.
@@ -126,18 +128,20 @@ impl Waveform<'_> {
             [("valid", 1, 1), ("packet", 32, number), ("next_hop", 32, record.stages.hop as usize)];
         let output =
             output.map(|(name, bits, value)| signal(name.into(), bits, self.latency(), value));
-        let own = destination(record).map(|to| match self.circuits.get(&to.family()) {
+        let engine = destination(record).map(|to| match self.circuits.get(&to.family()) {
             Some(compiled) => (Some(to.family()), compiled.signals(&to)),
             None => (Some(to.family()), stage_signals(self.fib, number, record, to)),
         });
-        own.into_iter().chain([(None, output.into())]).collect()
+        engine.into_iter().chain([(None, output.into())]).collect()
     }
 
     fn wires(&self) -> Vec<Wire> {
         let family_of = |record| destination(record).map(|to| to.family());
         let mut firsts: Vec<_> = Family::ALL
             .into_iter()
-            .filter_map(|own| self.records.iter().position(|record| family_of(record) == Some(own)))
+            .filter_map(|family| {
+                self.records.iter().position(|record| family_of(record) == Some(family))
+            })
             .collect();
         firsts.extend((!self.records.is_empty()).then_some(0));
         let all: BTreeMap<_, _> =
@@ -170,15 +174,16 @@ impl Waveform<'_> {
         let latency = self.latency() as u64;
         let mut under_way = BTreeMap::new();
         for tick in 0..=self.records.last().map_or(0, |last| last.stages.entered + latency + 1) {
-            let entering = self.records.binary_search_by_key(&tick, |own| own.stages.entered);
+            let entering = self.records.binary_search_by_key(&tick, |record| record.stages.entered);
             under_way.extend(entering.map(|index| (tick, self.signals(index))));
             under_way.retain(|&entered, _| entered + latency >= tick);
             out.timestamp(2 * tick)?;
             out.change_scalar(clock, true)?;
             for wire in &mut wires {
                 let (family, n) = wire.source;
-                let here =
-                    tick.checked_sub(wire.signal.clock as u64).and_then(|own| under_way.get(&own));
+                let here = tick
+                    .checked_sub(wire.signal.clock as u64)
+                    .and_then(|entered| under_way.get(&entered));
                 let value = match here.and_then(|packet| packet.get(&family)?.get(n)) {
                     Some(signal) => signal.value.clone(),
                     None => wire.signal.name.ends_with("valid").then_some(BigUint::ZERO),
@@ -201,8 +206,8 @@ pub(crate) fn write_waveform(
     let mut circuits = BTreeMap::new();
     for family in records.iter().filter_map(destination).map(|to| to.family()) {
         if fib.options().engine.is_hardware() && !circuits.contains_key(&family) {
-            let order = Order::new((routes, family), None, fib.options().clone())?;
-            circuits.insert(family, order.compile_as_it_is()?);
+            let hdl = HdlOptions::new(routes, family, None, fib.options().clone())?;
+            circuits.insert(family, hdl.compile_without_headroom()?);
         }
     }
     Waveform { records, fib, circuits }

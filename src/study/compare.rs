@@ -5,23 +5,21 @@ use std::time::Duration;
 
 use serde::Serialize;
 
-use super::{Model, Question};
+use super::{Model, ModelOptions};
 use crate::addr::Keys;
 use crate::cpu::allowed_cores;
 use crate::error::Result;
 use crate::files::Progress;
-use crate::lookup::{
-    BuildOptions, Engine, Fib, Resolver, edge_keys, time_lookups, time_updates, timed,
-};
+use crate::lookup::{Engine, Fib, Resolver, edge_keys, time_lookups, time_updates, timed};
 use crate::pipeline::Layout;
 use crate::rib::Update;
 
 const BURST: usize = 256;
-/// The designs are costed for this many of the updates, as `model` does unasked.
+/// The designs are costed for this many of the updates, as `model` does by default.
 const UPDATES_COSTED: usize = 10_000;
 
 #[derive(Debug, Serialize)]
-pub(crate) struct Contender {
+pub(crate) struct EngineResult {
     pub engine: String,
     /// Answers that differed from the reference's, before and after the updates.
     pub wrong_answers: usize,
@@ -45,7 +43,7 @@ pub(crate) struct Comparison {
     /// The keys, and the ends of every prefix with their neighbours.
     pub addresses_verified: usize,
     pub agreed: bool,
-    pub engines: Vec<Contender>,
+    pub engines: Vec<EngineResult>,
 }
 
 fn resolver(fib: &Arc<Fib>) -> Result<Resolver> {
@@ -53,10 +51,10 @@ fn resolver(fib: &Arc<Fib>) -> Result<Resolver> {
 }
 
 fn answers(fib: &Arc<Fib>, keys: &[&Keys]) -> Result<Vec<u32>> {
-    let mut all = Vec::new();
+    let mut words = Vec::new();
     let mut resolver = resolver(fib)?;
-    keys.iter().try_for_each(|keys| resolver.resolve(keys, |hops| all.extend(hops)))?;
-    Ok(all)
+    keys.iter().try_for_each(|keys| resolver.resolve(keys, |hops| words.extend(hops)))?;
+    Ok(words)
 }
 
 fn differences(a: &[u32], b: &[u32]) -> usize {
@@ -65,26 +63,25 @@ fn differences(a: &[u32], b: &[u32]) -> usize {
 
 /// Lookups and updates are each timed for `duration`.
 pub(crate) fn compare(
-    question: &Question,
+    inputs: &ModelOptions,
     chosen: &[Engine],
     duration: Duration,
 ) -> Result<Comparison> {
-    let Question { routes, keys, .. } = *question;
+    let ModelOptions { routes, keys, .. } = *inputs;
     let mut progress = Progress::new("comparing the engines", Some(chosen.len() as u64));
-    let checked = [keys, &edge_keys(routes.iter().map(|route| route.0))];
+    let checked = [keys, &edge_keys(routes.iter().map(|(prefix, _)| prefix))];
     let expected = answers(&Arc::new(Fib::new(routes, Engine::Reference)?), &checked)?;
     let mut engines = Vec::new();
     for (n, &engine) in (0..).zip(chosen) {
         progress.keep_showing(n);
-        let question = Question {
-            options: BuildOptions { engine, ..question.options.clone() },
-            ..question.clone()
-        };
-        let updates = &question.updates[..question.updates.len().min(UPDATES_COSTED)];
-        let model = engine.is_hardware().then(|| Question { updates, ..question.clone() }.answer());
-        let (fib, build_seconds) = timed(|| Fib::build(routes, &question.options));
+        let mut inputs = inputs.clone();
+        inputs.options.engine = engine;
+        let updates = &inputs.updates[..inputs.updates.len().min(UPDATES_COSTED)];
+        let model =
+            engine.is_hardware().then(|| ModelOptions { updates, ..inputs.clone() }.model());
+        let (fib, build_seconds) = timed(|| Fib::build(routes, &inputs.options));
         let mut fib = Arc::new(fib?);
-        let mut contender = Contender {
+        let mut result = EngineResult {
             engine: engine.to_string(),
             wrong_answers: differences(&answers(&fib, &checked)?, &expected),
             build_seconds,
@@ -94,16 +91,15 @@ pub(crate) fn compare(
             updates_per_second: 0.0,
             model: model.transpose()?.filter(|model| !model.families.is_empty()),
         };
-        if let Some(own) = Arc::get_mut(&mut fib) {
-            (contender.updates, contender.updates_per_second) =
-                time_updates(std::slice::from_mut(own), question.updates, Some(duration), |_| {})?;
-            contender.wrong_answers +=
-                wrong_after(&question, &fib, &question.updates[..contender.updates])?;
+        if let Some(table) = Arc::get_mut(&mut fib) {
+            (result.updates, result.updates_per_second) =
+                time_updates(std::slice::from_mut(table), inputs.updates, Some(duration), |_| {})?;
+            result.wrong_answers += wrong_after(&inputs, &fib, &inputs.updates[..result.updates])?;
         }
-        engines.push(contender);
+        engines.push(result);
     }
     Ok(Comparison {
-        simd: question.options.simd.name(),
+        simd: inputs.options.simd.name(),
         routes: routes.len(),
         next_hops: routes.hops_in_use().count(),
         seeded_next_hops: routes.has_seeded_hops,
@@ -115,8 +111,8 @@ pub(crate) fn compare(
 }
 
 /// At the ends of the prefixes that were updated.
-fn wrong_after(question: &Question, fib: &Arc<Fib>, applied: &[Update]) -> Result<usize> {
-    let mut reference = Fib::new(question.routes, Engine::Reference)?;
+fn wrong_after(inputs: &ModelOptions, fib: &Arc<Fib>, applied: &[Update]) -> Result<usize> {
+    let mut reference = Fib::new(inputs.routes, Engine::Reference)?;
     applied.iter().try_for_each(|update| reference.apply(update))?;
     let touched: std::collections::BTreeSet<_> =
         applied.iter().map(|update| update.prefix.clone()).collect();

@@ -6,37 +6,41 @@ use std::str::FromStr;
 use serde::Serialize;
 
 use crate::error::{Error, Quoted, Result, fail};
-use crate::lookup::{Circuit, KIBIT_18, Memory, Shape, Storage, blocks_for};
+use crate::lookup::{Circuit, KIBIT_18, Memory, RamShape, Storage, blocks_for};
 
 /// One kind of block RAM.
 #[derive(Debug, PartialEq)]
-struct Block {
+struct BlockRam {
     count: u64,
     /// The words and widths that it can be given, with one port to read and one to write.
-    shapes: &'static [Shape],
+    shapes: &'static [RamShape],
     /// Whether it can start with an image. Otherwise only the write port can fill it.
     takes_images: bool,
 }
 
-const fn block(count: u64, shapes: &'static [Shape]) -> Block {
-    Block { count, shapes, takes_images: true }
+const fn block(count: u64, shapes: &'static [RamShape]) -> BlockRam {
+    BlockRam { count, shapes, takes_images: true }
 }
 
 /// M512, M4K and M-RAM.
-const EP2S180: &[Block] = &[
+const EP2S180: &[BlockRam] = &[
     block(930, &[(512, 1), (256, 2), (128, 4), (64, 9), (32, 18)]),
     block(768, &[(4096, 1), (2048, 2), (1024, 4), (512, 9), (256, 18), (128, 36)]),
     block(9, &[(65536, 9), (32768, 18), (16384, 36), (8192, 72), (4096, 144)]),
 ];
-const ECP5_85F: &[Block] = &[block(208, KIBIT_18)];
+const ECP5_85F: &[BlockRam] = &[block(208, KIBIT_18)];
 /// The halves of its block RAMs, and its UltraRAMs.
-const VU13P: &[Block] =
-    &[block(2 * 2688, KIBIT_18), Block { takes_images: false, ..block(1280, &[(4096, 72)]) }];
+const VU13P: &[BlockRam] =
+    &[block(2 * 2688, KIBIT_18), BlockRam { takes_images: false, ..block(1280, &[(4096, 72)]) }];
 /// A memory that is larger than a chip is cut into no fewer words than this.
 const LEAST_WORDS: usize = 512;
 
 /// What is taken of one chip: the blocks of each kind, or the bits of a device that has no blocks.
-type Taken = Vec<u64>;
+type ChipUsage = Vec<u64>;
+
+fn bits(&(words, width): &RamShape) -> u64 {
+    words as u64 * u64::from(width)
+}
 
 /// How some circuits lie on chips.
 #[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
@@ -48,12 +52,12 @@ pub(crate) struct Packing {
 }
 
 #[derive(Debug, Clone, Serialize)]
-pub(crate) struct Device {
+pub(crate) struct FpgaDevice {
     pub name: String,
     pub bits: u64,
     /// A device that is only a number of bits has no blocks, and no limit on registers.
     #[serde(skip)]
-    blocks: &'static [Block],
+    blocks: &'static [BlockRam],
     #[serde(skip)]
     registers: Option<u64>,
     /// The Yosys command for its family, if there is one.
@@ -61,7 +65,7 @@ pub(crate) struct Device {
     pub synthesis: Option<&'static str>,
 }
 
-impl Device {
+impl FpgaDevice {
     fn ep2s180() -> Self {
         Self {
             name: "Stratix II EP2S180".into(),
@@ -95,11 +99,16 @@ impl Device {
 
     /// The chip with these memories too, if it has room. From the largest down, each takes the
     /// kind of block of which it needs the smallest share, among those with enough left.
-    fn place(&self, chip: &Taken, memories: &[Shape], with_images: bool) -> Option<Taken> {
+    fn place(
+        &self,
+        chip: &ChipUsage,
+        memories: &[RamShape],
+        with_images: bool,
+    ) -> Option<ChipUsage> {
         let mut chip = chip.clone();
         for &shape in memories {
             if self.blocks.is_empty() {
-                chip[0] += shape.0 as u64 * u64::from(shape.1);
+                chip[0] += bits(&shape);
                 (chip[0] <= self.bits).then_some(())?;
                 continue;
             }
@@ -108,23 +117,23 @@ impl Device {
                 let fits = *taken + needed <= kind.count && (kind.takes_images || !with_images);
                 fits.then_some(((needed << 20) / kind.count, needed, taken))
             });
-            let (_, needed, taken) = kinds.min_by_key(|kind| kind.0)?;
+            let (_, needed, taken) = kinds.min_by_key(|&(share, ..)| share)?;
             *taken += needed;
         }
         Some(chip)
     }
 
     /// The memories of each level or pipeline that count on this device, all the largest first.
-    fn modules(&self, circuits: &[&Circuit]) -> Vec<Vec<Shape>> {
-        let bits = |shape: &Shape| shape.0 as u64 * u64::from(shape.1);
+    fn modules(&self, circuits: &[&Circuit]) -> Vec<Vec<RamShape>> {
         let counts = |memory: &&Memory| {
             memory.storage == Storage::Blocks
                 || (memory.storage == Storage::Luts && self.blocks.is_empty())
         };
-        let modules =
-            circuits.iter().flat_map(|own| own.memories.chunk_by(|a, b| a.module == b.module));
-        let mut modules: Vec<Vec<Shape>> = modules
-            .map(|all| all.iter().filter(counts).map(|own| (own.words, own.word_bits)).collect())
+        let modules = circuits
+            .iter()
+            .flat_map(|circuit| circuit.memories.chunk_by(|a, b| a.module == b.module));
+        let mut modules: Vec<Vec<RamShape>> = modules
+            .map(|rams| rams.iter().filter(counts).map(|ram| (ram.words, ram.word_bits)).collect())
             .collect();
         modules.iter_mut().for_each(|module| module.sort_by_key(|shape| Reverse(bits(shape))));
         modules.sort_by_cached_key(|module| Reverse(module.iter().map(bits).sum::<u64>()));
@@ -134,16 +143,16 @@ impl Device {
     /// Puts memories on the first chip that has room for all of them, or on a new one.
     fn place_together(
         &self,
-        chips: &mut Vec<Taken>,
-        memories: &[Shape],
+        chips: &mut Vec<ChipUsage>,
+        memories: &[RamShape],
         with_images: bool,
     ) -> bool {
         let empty = vec![0; self.blocks.len().max(1)];
         // Only the latest chips are tried, so that thousands of small ones stay quick.
-        let found = (chips.len().saturating_sub(64)..=chips.len()).find_map(|n| {
+        let placed = (chips.len().saturating_sub(64)..=chips.len()).find_map(|n| {
             Some((n, self.place(chips.get(n).unwrap_or(&empty), memories, with_images)?))
         });
-        let Some((n, chip)) = found else { return false };
+        let Some((n, chip)) = placed else { return false };
         chips.resize(chips.len().max(n + 1), empty);
         chips[n] = chip;
         true
@@ -160,8 +169,7 @@ impl Device {
             is_cut = true;
             if self.blocks.is_empty() {
                 // Bits can be cut anywhere.
-                let bits: u64 =
-                    module.iter().map(|shape| shape.0 as u64 * u64::from(shape.1)).sum();
+                let bits: u64 = module.iter().map(bits).sum();
                 filled += (bits - 1) / self.bits;
                 module = vec![(((bits - 1) % self.bits + 1) as usize, 1)];
             }
@@ -214,7 +222,7 @@ impl Device {
     }
 }
 
-impl FromStr for Device {
+impl FromStr for FpgaDevice {
     type Err = Error;
 
     fn from_str(text: &str) -> Result<Self> {

@@ -1,18 +1,18 @@
-//! Questions about a table: what hardware for it would cost, and how the engines compare on it.
+//! What hardware for a table would cost, and how the engines compare on it.
 
 mod compare;
 mod device;
 mod energy;
 mod model;
+mod options;
 mod ports;
-mod question;
 mod sweep;
 mod updates;
 
-pub(crate) use compare::{Comparison, Contender, compare};
-pub(crate) use device::Device;
+pub(crate) use compare::{Comparison, EngineResult, compare};
+pub(crate) use device::FpgaDevice;
 pub(crate) use energy::Energy;
-pub(crate) use model::{FamilyModel, Hardware, Model};
+pub(crate) use model::{FamilyModel, HardwareModel, Model};
+pub(crate) use options::{ModelOptions, Setting};
 pub(crate) use ports::Sharing;
-pub(crate) use question::{Question, Setting};
-pub(crate) use sweep::{Sweep, Swept, sweep};
+pub(crate) use sweep::{Sweep, SweepResult, sweep};

@@ -5,15 +5,16 @@ use std::collections::{BTreeMap, BTreeSet};
 use serde::Serialize;
 
 use super::device::Packing;
+use super::options::ModelOptions;
 use super::ports::Sharing;
-use super::question::Question;
 use super::updates::{AfterUpdates, UpdateCost};
-use super::{Device, Energy};
+use super::{Energy, FpgaDevice};
 use crate::addr::Family;
-use crate::error::{Result, fail};
+use crate::error::Result;
 use crate::files::Progress;
 use crate::lookup::{
-    CamCost, Circuit, Engine, Fib, FpgaCost, Method, Power, StageInfo, Storage, with_table,
+    CamCost, Circuit, DesignCost, Engine, FpgaCost, HardwareFib, Method, Power, StageInfo, Storage,
+    with_table,
 };
 
 /// The search for the best number of pipelines goes this far.
@@ -28,7 +29,7 @@ pub(crate) struct BestPipelines {
 
 #[derive(Debug, Clone, Serialize)]
 #[serde(untagged)]
-pub(crate) enum Hardware {
+pub(crate) enum HardwareModel {
     Fpga {
         #[serde(flatten)]
         cost: FpgaCost,
@@ -53,7 +54,7 @@ pub(crate) enum Hardware {
 pub(crate) struct FamilyModel {
     pub routes: usize,
     #[serde(flatten)]
-    pub hardware: Hardware,
+    pub hardware: HardwareModel,
     /// From a key to its answer, in the Verilog that `hdl` writes.
     pub clocks: usize,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -92,7 +93,7 @@ pub(crate) struct Model {
     #[serde(skip_serializing_if = "Option::is_none")]
     pub minimize: Option<Method>,
     #[serde(skip_serializing_if = "Option::is_none")]
-    pub device: Option<Device>,
+    pub device: Option<FpgaDevice>,
     #[serde(skip_serializing_if = "Option::is_none")]
     pub clock_mhz: Option<f64>,
     #[serde(skip_serializing_if = "Option::is_none")]
@@ -101,10 +102,10 @@ pub(crate) struct Model {
     pub families: BTreeMap<Family, FamilyModel>,
 }
 
-impl Question<'_> {
-    pub fn answer(&self) -> Result<Model> {
+impl ModelOptions<'_> {
+    pub fn model(&self) -> Result<Model> {
         let _progress = Progress::spinner("building and costing the table");
-        let mut fib = Fib::build(self.routes, &self.options)?;
+        let mut fib = HardwareFib::build(self.routes, &self.options)?;
         let mut model = self.cost(&fib)?;
         for (&family, model) in &mut model.families {
             model.update_accesses = self.measure_updates(&mut fib, family);
@@ -115,10 +116,10 @@ impl Question<'_> {
         Ok(model)
     }
 
-    fn cam_hardware(&self, cost: CamCost, stages: usize) -> Hardware {
+    fn cam_hardware(&self, cost: CamCost, stages: usize) -> HardwareModel {
         let power = cost.power(&self.options.cam.split);
         let counts = BTreeSet::from([2, 3, 4, power.stage_widths.len().max(2)]);
-        Hardware::Cam {
+        HardwareModel::Cam {
             best_splits: counts.into_iter().map(|stages| cost.best_power(stages)).collect(),
             equal_splits: cost.equal_powers().collect(),
             stages,
@@ -128,57 +129,55 @@ impl Question<'_> {
     }
 
     /// A minimised table is proved first.
-    fn family_model(&self, fib: &Fib, family: Family, circuit: &Circuit) -> Result<FamilyModel> {
-        let pipeline = fib.stages(family);
+    fn family_model(
+        &self,
+        fib: &HardwareFib,
+        family: Family,
+        circuit: &Circuit,
+    ) -> Result<FamilyModel> {
+        let pipeline = with_table!(fib, family, |table| table.stages());
         let packing = self.pack(&[circuit]);
-        let cam = match family {
-            Family::Ipv4 => fib.ipv4.cam_cost(&self.keys.ipv4),
-            Family::Ipv6 => fib.ipv6.cam_cost(&self.keys.ipv6),
-            Family::NewIp => fib.newip.cam_cost(&self.keys.newip),
+        let cost = match family {
+            Family::Ipv4 => fib.ipv4.cost(circuit, &self.keys.ipv4)?,
+            Family::Ipv6 => fib.ipv6.cost(circuit, &self.keys.ipv6)?,
+            Family::NewIp => fib.newip.cost(circuit, &self.keys.newip)?,
         };
-        let hardware = match (with_table!(fib, family, |table| table.fpga_cost(circuit)), cam) {
-            (Some(cost), _) => {
-                Hardware::Fpga { cost, chips: packing.map(|own| own.chips), best: None }
-            }
-            (None, Some(cost)) => self.cam_hardware(cost?, pipeline.len()),
-            (None, None) => fail!("{} is not a hardware design", self.options.engine),
+        let chips = packing.map(|packing| packing.chips);
+        let hardware = match cost {
+            DesignCost::Fpga(cost) => HardwareModel::Fpga { cost, chips, best: None },
+            DesignCost::Cam(cost) => self.cam_hardware(cost, pipeline.len()),
         };
-        let (read, compared) = match &hardware {
-            Hardware::Fpga { cost, .. } => {
-                (cost.read_bits, circuit.bits_in(Storage::Registers) as f64)
-            }
-            Hardware::Cam { power, .. } => {
-                (circuit.parts.iter().map(|own| own.read_bits).sum(), power.meps)
-            }
+        let compared = match &hardware {
+            HardwareModel::Fpga { .. } => circuit.bits_in(Storage::Registers) as f64,
+            HardwareModel::Cam { power, .. } => power.meps,
         };
+        let read = match &hardware {
+            HardwareModel::Fpga { cost, .. } => cost.read_bits,
+            HardwareModel::Cam { .. } => circuit.parts.iter().map(|part| part.read_bits).sum(),
+        };
+        let hop_bits = circuit.next_hops().word_bits;
+        let sharing = self.ports.map(|ports| self.share(fib, family, circuit, ports));
         Ok(FamilyModel {
             routes: self.routes.count(family),
             hardware,
             clocks: circuit.latency(),
-            memory_blocks: packing.and_then(|own| own.blocks),
+            memory_blocks: packing.and_then(|packing| packing.blocks),
             update_accesses: None,
             after_updates: None,
-            energy_pj: self.setting.energy.picojoules(
-                read,
-                compared,
-                circuit.next_hops().word_bits,
-            ),
-            sharing: self
-                .ports
-                .map(|ports| self.share(fib, (family, circuit), ports))
-                .transpose()?,
+            energy_pj: self.setting.energy.picojoules(read, compared, hop_bits),
+            sharing: sharing.transpose()?,
             latency_ns: self.setting.clock.map(|mhz| circuit.latency() as f64 * 1e3 / mhz),
             pipeline,
         })
     }
 
     /// Reads the cost off a table that was built from these routes.
-    fn cost(&self, fib: &Fib) -> Result<Model> {
+    fn cost(&self, fib: &HardwareFib) -> Result<Model> {
         let circuits = Family::ALL.map(|family| Some((family, self.circuit(fib, family)?)));
         let families = circuits.iter().flatten().map(|(family, circuit)| {
             self.family_model(fib, *family, circuit).map(|model| (*family, model))
         });
-        let all: Vec<_> = circuits.iter().flatten().map(|own| &own.1).collect();
+        let all: Vec<_> = circuits.iter().flatten().map(|(_, circuit)| circuit).collect();
         Ok(Model {
             engine: self.options.engine.to_string(),
             next_hops: self.routes.hops_in_use().count(),
@@ -208,9 +207,9 @@ impl Question<'_> {
         for pipelines in 1..=MOST_PIPELINES_TRIED {
             progress.set(pipelines as u64);
             options.polp.pipelines = pipelines;
-            let Ok(fib) = Fib::build(self.routes, &options) else { continue };
+            let Ok(fib) = HardwareFib::build(self.routes, &options) else { continue };
             for (&family, model) in &mut model.families {
-                let (Some(circuit), Hardware::Fpga { best, .. }) =
+                let (Some(circuit), HardwareModel::Fpga { best, .. }) =
                     (self.circuit(&fib, family), &mut model.hardware)
                 else {
                     continue;
@@ -218,11 +217,8 @@ impl Question<'_> {
                 let Packing { chips, is_cut, .. } = device.pack(&[&circuit]);
                 if ranks.get(&family).is_none_or(|earlier| (chips, is_cut) < *earlier) {
                     ranks.insert(family, (chips, is_cut));
-                    *best = Some(BestPipelines {
-                        pipelines,
-                        chips,
-                        on_chip_bits: circuit.on_chip_bits(),
-                    });
+                    let on_chip_bits = circuit.on_chip_bits();
+                    *best = Some(BestPipelines { pipelines, chips, on_chip_bits });
                 }
             }
         }

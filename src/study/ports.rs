@@ -5,10 +5,10 @@
 
 use serde::Serialize;
 
-use super::question::Question;
+use super::options::ModelOptions;
 use crate::addr::{Address, Family};
 use crate::error::Result;
-use crate::lookup::{Circuit, Engine, Fib, bits_for, with_table};
+use crate::lookup::{Circuit, Engine, HardwareFib, bits_for, with_table};
 use crate::synth::{KeyMaker, Pattern};
 
 const QUEUE_DEPTHS: [usize; 4] = [1, 4, 16, 64];
@@ -20,10 +20,8 @@ const KEYS: usize = 50_000;
 pub(crate) struct SharedRun {
     pub traffic: &'static str,
     pub queue_depth: usize,
-    pub lookups_per_clock: f64,
-    /// The keys in a queue, as the mean over all queues and clocks, and at most.
-    pub mean_queue: f64,
-    pub max_queue: usize,
+    #[serde(flatten)]
+    pub stats: QueueStats,
     pub queue_bits: u64,
     /// Pipelines, selectors and queues, over the lookups a clock.
     pub on_chip_bits_per_port: u64,
@@ -37,22 +35,31 @@ pub(crate) struct Sharing {
     pub runs: Vec<SharedRun>,
 }
 
-/// Gives lookups a clock, and the mean and the most keys in a queue. `keys` are their pipelines.
-fn simulate(
-    keys: &[Option<usize>],
-    (ports, pipelines): (usize, usize),
-    depth: usize,
-) -> (f64, f64, usize) {
+#[derive(Debug, Clone, PartialEq, Serialize)]
+pub(crate) struct QueueStats {
+    pub lookups_per_clock: f64,
+    /// The keys in a queue, as the mean over all queues and clocks, and at most.
+    pub mean_queue: f64,
+    pub max_queue: usize,
+}
+
+/// Each of `keys` is the pipeline that it enters.
+fn simulate(keys: &[Option<usize>], ports: usize, pipelines: usize, depth: usize) -> QueueStats {
     let mut offered = keys.iter().cycle().take(keys.len().max(KEYS));
     let (mut held, mut queues) = (vec![None; ports], vec![0; pipelines]);
-    let (mut clocks, mut done, mut waiting, mut most) = (0, 0, 0, 0);
+    let (mut clocks, mut done, mut waiting, mut max_queue) = (0, 0, 0, 0);
     // The run ends when a port finds no key, so that draining does not count.
     loop {
         // The ports take turns to go first.
         for port in (0..ports).map(|n| (n + clocks) % ports) {
             let Some(key) = held[port].take().or_else(|| offered.next().copied()) else {
                 let clocks = clocks.max(1) as f64;
-                return (done as f64 / clocks, waiting as f64 / clocks / pipelines as f64, most);
+                let mean_queue = waiting as f64 / clocks / pipelines as f64;
+                return QueueStats {
+                    lookups_per_clock: done as f64 / clocks,
+                    mean_queue,
+                    max_queue,
+                };
             };
             match key {
                 None => done += 1,
@@ -61,19 +68,20 @@ fn simulate(
             }
         }
         for queue in queues.iter_mut().filter(|queue| **queue > 0) {
-            (waiting, most) = (waiting + *queue, most.max(*queue));
+            (waiting, max_queue) = (waiting + *queue, max_queue.max(*queue));
             (*queue, done) = (*queue - 1, done + 1);
         }
         clocks += 1;
     }
 }
 
-impl Question<'_> {
+impl ModelOptions<'_> {
     /// `fib` is POLP, and `circuit` is that of this family.
     pub(super) fn share(
         &self,
-        fib: &Fib,
-        (family, circuit): (Family, &Circuit),
+        fib: &HardwareFib,
+        family: Family,
+        circuit: &Circuit,
         ports: usize,
     ) -> Result<Sharing> {
         let pipelines = self.options.polp.pipelines;
@@ -94,7 +102,7 @@ impl Question<'_> {
             + bits_for(ports);
 
         let mut runs = Vec::new();
-        for (traffic, addresses) in traffic.into_iter().filter(|own| !own.1.is_empty()) {
+        for (traffic, addresses) in traffic.into_iter().filter(|(_, keys)| !keys.is_empty()) {
             let keys = addresses.into_iter().map(|address| match address {
                 Address::Ipv4(address) => fib.ipv4.pipeline_of(address.into()),
                 Address::Ipv6(address) => fib.ipv6.pipeline_of(address.into()),
@@ -102,29 +110,17 @@ impl Question<'_> {
             });
             let keys: Vec<_> = keys.collect();
             runs.extend(QUEUE_DEPTHS.map(|queue_depth| {
-                let (lookups_per_clock, mean_queue, max_queue) =
-                    simulate(&keys, (ports, pipelines), queue_depth);
+                let mut stats = simulate(&keys, ports, pipelines, queue_depth);
                 let queue_bits = (pipelines * queue_depth) as u64 * request_bits;
-                SharedRun {
-                    traffic,
-                    queue_depth,
-                    lookups_per_clock: lookups_per_clock.min(ports as f64),
-                    mean_queue,
-                    max_queue,
-                    queue_bits,
-                    on_chip_bits_per_port: ((tables + queue_bits) as f64 / lookups_per_clock)
-                        as u64,
-                }
+                let on_chip_bits_per_port =
+                    ((tables + queue_bits) as f64 / stats.lookups_per_clock) as u64;
+                stats.lookups_per_clock = stats.lookups_per_clock.min(ports as f64);
+                SharedRun { traffic, queue_depth, stats, queue_bits, on_chip_bits_per_port }
             }));
         }
-        let bpfl = Fib::new(&self.routes.only(family), Engine::Bpfl)?;
-        let room = self.room();
-        let circuit = with_table!(bpfl, family, |table| table.circuit(room, 1));
-        Ok(Sharing {
-            ports,
-            bpfl_on_chip_bits_per_port: circuit.map_or(0, |own| own.on_chip_bits()),
-            runs,
-        })
+        let bpfl = HardwareFib::build(&self.routes.only(family), &Engine::Bpfl.into())?;
+        let bpfl = with_table!(bpfl, family, |table| table.circuit(self.room(), 1));
+        Ok(Sharing { ports, bpfl_on_chip_bits_per_port: bpfl.on_chip_bits(), runs })
     }
 }
 
@@ -134,9 +130,11 @@ mod tests {
 
     #[test]
     fn one_hot_pipeline_serves_one_port_and_perfect_turns_serve_all() {
-        let (hot, mean, most) = simulate(&[Some(2)], (4, 4), 8);
-        assert!((hot - 1.0).abs() < 0.01 && (mean - 2.0).abs() < 0.01 && most == 8);
-        assert_eq!(simulate(&[0, 1, 2, 3].map(Some), (4, 4), 8), (4.0, 1.0, 1));
+        let hot = simulate(&[Some(2)], 4, 4, 8);
+        assert!((hot.lookups_per_clock - 1.0).abs() < 0.01);
+        assert!((hot.mean_queue - 2.0).abs() < 0.01 && hot.max_queue == 8);
+        let expected = QueueStats { lookups_per_clock: 4.0, mean_queue: 1.0, max_queue: 1 };
+        assert_eq!(simulate(&[0, 1, 2, 3].map(Some), 4, 4, 8), expected);
     }
 
     /// Karol, Hluchyj and Morgan (1987), table I: a switch of four ports with only input queues.
@@ -144,6 +142,6 @@ mod tests {
     fn without_room_to_wait_the_rate_is_that_of_head_of_line_blocking() {
         let mut random = fastrand::Rng::with_seed(1);
         let keys: Vec<_> = (0..KEYS).map(|_| Some(random.usize(..4))).collect();
-        assert!((simulate(&keys, (4, 4), 1).0 / 4.0 - 0.6553).abs() < 0.01);
+        assert!((simulate(&keys, 4, 4, 1).lookups_per_clock / 4.0 - 0.6553).abs() < 0.01);
     }
 }

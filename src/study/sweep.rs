@@ -2,9 +2,10 @@
 
 use std::str::FromStr;
 
+use itertools::Itertools;
 use serde_json::{Map, Value, json};
 
-use super::{Hardware, Question};
+use super::{HardwareModel, ModelOptions};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::lookup::{
     BuildOptions, Engine, MAX_PIPELINES, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES,
@@ -15,7 +16,7 @@ use crate::synth::resized;
 
 const MAX_VALUES: usize = 1000;
 
-struct Parameter {
+struct SweepParameter {
     name: &'static str,
     engines: &'static [Engine],
     allowed: (usize, usize),
@@ -24,10 +25,10 @@ struct Parameter {
 }
 
 #[rustfmt::skip]
-const PARAMETERS: &[Parameter] = {
+const PARAMETERS: &[SweepParameter] = {
     use Engine::{Bpfl, Cam, Polp};
-    const fn parameter(name: &'static str, engines: &'static [Engine], allowed: (usize, usize), usual: &'static str, set: fn(&mut BuildOptions, usize)) -> Parameter {
-        Parameter { name, engines, allowed, usual, set }
+    const fn parameter(name: &'static str, engines: &'static [Engine], allowed: (usize, usize), usual: &'static str, set: fn(&mut BuildOptions, usize)) -> SweepParameter {
+        SweepParameter { name, engines, allowed, usual, set }
     }
     &[
         parameter("subtree-depth", &[Bpfl], (1, MAX_SUBTREE_DEPTH as usize), "2..12", |o, n| o.bpfl.subtree_depth = Some(n as u32)),
@@ -46,7 +47,7 @@ const PARAMETERS: &[Parameter] = {
 
 #[derive(Clone)]
 pub(crate) struct Sweep {
-    parameter: &'static Parameter,
+    parameter: &'static SweepParameter,
     values: Vec<usize>,
     /// Whether the user named the values.
     is_given: bool,
@@ -58,45 +59,42 @@ impl FromStr for Sweep {
     fn from_str(text: &str) -> Result<Self> {
         let (name, values) =
             text.split_once('=').map_or((text, None), |(name, values)| (name, Some(values)));
-        let Some(parameter) = PARAMETERS.iter().find(|known| known.name == name.replace('_', "-"))
-        else {
-            let names: Vec<_> = PARAMETERS.iter().map(|known| known.name).collect();
-            fail!("{} is not one of {}", Quoted(name), names.join(", "));
+        let flag = name.replace('_', "-");
+        let Some(parameter) = PARAMETERS.iter().find(|parameter| parameter.name == flag) else {
+            let names = PARAMETERS.iter().map(|parameter| parameter.name).join(", ");
+            fail!("{} is not one of {names}", Quoted(name));
         };
         let (least, most) = parameter.allowed;
-        let mut all = Vec::new();
+        let mut numbers = Vec::new();
         for item in values.unwrap_or(parameter.usual).split(',') {
             let (first, last) =
                 item.split_once("..").or(item.split_once('-')).unwrap_or((item, item));
             match (first.parse::<usize>(), last.parse::<usize>()) {
                 (Ok(first), Ok(last)) if least <= first && first <= last && last <= most => {
-                    all.extend((first..=last).take(MAX_VALUES + 1));
+                    numbers.extend((first..=last).take(MAX_VALUES + 1));
                 }
                 _ => fail!(
                     "{} is not a number from {least} to {most}, or a range such as 2..8",
                     Quoted(item)
                 ),
             }
-            if all.len() > MAX_VALUES {
+            if numbers.len() > MAX_VALUES {
                 fail!("a sweep has at most {MAX_VALUES} values");
             }
         }
-        Ok(Self { parameter, values: all, is_given: values.is_some() })
+        Ok(Self { parameter, values: numbers, is_given: values.is_some() })
     }
 }
 
 /// The numbers of an object, those of inner objects too, and its lists of numbers as text.
-fn flatten(prefix: &str, object: Value, row: &mut Row) {
+fn flatten(prefix: &str, object: Value, row: &mut SweepRow) {
     for (key, value) in object.as_object().cloned().unwrap_or_default() {
         let key = format!("{prefix}{key}");
         match value {
             Value::Object(_) if key == "parameters" => flatten("parameter_", value, row),
             Value::Object(_) => flatten(&format!("{key}_"), value, row),
             Value::Array(items) if items.iter().all(Value::is_number) => {
-                row.insert(
-                    key,
-                    items.iter().map(Value::to_string).collect::<Vec<_>>().join(" ").into(),
-                );
+                row.insert(key, items.iter().join(" ").into());
             }
             Value::Array(_) => {}
             value => _ = row.insert(key, value),
@@ -113,7 +111,7 @@ impl Sweep {
         self.parameter.name
     }
 
-    /// The usual sizes stop at the table's own. Only sizes that were named make it grow.
+    /// The default sizes stop at the size of the table. Only sizes that the user named make it grow.
     fn values_for(&self, routes: &Routes, notes: &mut Vec<String>) -> Vec<usize> {
         let mut values = self.values.clone();
         let size = routes.len();
@@ -134,33 +132,34 @@ impl Sweep {
     }
 }
 
-pub(crate) type Row = Map<String, Value>;
+pub(crate) type SweepRow = Map<String, Value>;
 
 /// The result of a sweep.
 #[derive(Default)]
-pub(crate) struct Swept {
+pub(crate) struct SweepResult {
     /// The names of the parameters, which are also columns.
     pub names: Vec<&'static str>,
-    pub rows: Vec<Row>,
+    pub rows: Vec<SweepRow>,
     pub notes: Vec<String>,
     /// About values that could not be built, and so have no row.
     pub warnings: Vec<String>,
 }
 
-impl Swept {
+impl SweepResult {
     /// Adds a row for each family, with the parameters at these values.
-    fn try_values(&mut self, question: &Question, point: &[(&Sweep, usize)]) -> Result<()> {
-        let size = point.iter().find(|own| own.0.name() == "routes").map(|own| own.1);
-        let sized = size.map(|count| resized(question.routes, count, 1)).transpose()?;
+    fn try_values(&mut self, inputs: &ModelOptions, point: &[(&Sweep, usize)]) -> Result<()> {
+        let size = point.iter().find(|(sweep, _)| sweep.name() == "routes").map(|&(_, size)| size);
+        let sized = size.map(|count| resized(inputs.routes, count, 1)).transpose()?;
         let mut trial =
-            Question { routes: sized.as_ref().unwrap_or(question.routes), ..question.clone() };
+            ModelOptions { routes: sized.as_ref().unwrap_or(inputs.routes), ..inputs.clone() };
         point.iter().for_each(|&(sweep, value)| (sweep.parameter.set)(&mut trial.options, value));
-        let values: Row = point.iter().map(|own| (own.0.name().into(), own.1.into())).collect();
-        let mut last = json!({"seeded_next_hops": question.routes.has_seeded_hops});
+        let values: SweepRow =
+            point.iter().map(|&(sweep, value)| (sweep.name().into(), value.into())).collect();
+        let mut last = json!({"seeded_next_hops": inputs.routes.has_seeded_hops});
         if let Some(size) = size {
-            last["grown"] = (size > question.routes.len()).into();
+            last["grown"] = (size > inputs.routes.len()).into();
         }
-        for (family, model) in trial.answer()?.families {
+        for (family, model) in trial.model()?.families {
             let mut push = |first: Value, rest: Value| {
                 let mut row = Map::new();
                 let parts = [json!({"family": family}), first, rest, last.clone()];
@@ -168,11 +167,10 @@ impl Swept {
                 self.rows.push(row);
             };
             match &model.hardware {
-                Hardware::Cam { cost, .. } if values.contains_key("splits") => {
-                    cost.for_each_split(|power| {
+                HardwareModel::Cam { cost, .. } if values.contains_key("splits") => cost
+                    .for_each_split(|power| {
                         push(json!({"stages": power.stage_widths.len()}), json!(power))
-                    })
-                }
+                    }),
                 _ => push(values.clone().into(), json!(model)),
             }
         }
@@ -181,23 +179,24 @@ impl Swept {
 }
 
 /// Costs the table at each value of the first parameter, and at each of the second if there is one.
-pub(crate) fn sweep(question: &Question, sweeps: &[Sweep]) -> Result<Swept> {
-    let mut swept = Swept { names: sweeps.iter().map(Sweep::name).collect(), ..Swept::default() };
+pub(crate) fn sweep(inputs: &ModelOptions, sweeps: &[Sweep]) -> Result<SweepResult> {
+    let mut swept =
+        SweepResult { names: sweeps.iter().map(Sweep::name).collect(), ..SweepResult::default() };
     let mut points = vec![Vec::new()];
     for sweep in sweeps {
-        let values = sweep.values_for(question.routes, &mut swept.notes);
+        let values = sweep.values_for(inputs.routes, &mut swept.notes);
         if points.len() * values.len() > MAX_VALUES {
             fail!("a sweep has at most {MAX_VALUES} values, counting each pair of two parameters");
         }
         let longer = |point: &Vec<_>| {
-            values.iter().map(|&own| [&point[..], &[(sweep, own)]].concat()).collect::<Vec<_>>()
+            values.iter().map(|&value| [&point[..], &[(sweep, value)]].concat()).collect::<Vec<_>>()
         };
         points = points.iter().flat_map(longer).collect();
     }
     for point in points {
-        if let Err(error) = swept.try_values(question, &point) {
+        if let Err(error) = swept.try_values(inputs, &point) {
             let values: Vec<_> =
-                point.iter().map(|own| format!("{} {}", own.0.name(), own.1)).collect();
+                point.iter().map(|(sweep, value)| format!("{} {value}", sweep.name())).collect();
             swept.warnings.push(format!("{}: {error}", values.join(", ")));
         }
     }

@@ -3,9 +3,9 @@
 use foldhash::HashMap;
 use serde::Serialize;
 
-use super::question::Question;
+use super::options::ModelOptions;
 use crate::addr::Family;
-use crate::lookup::{Fib, Storage, with_table};
+use crate::lookup::{HardwareFib, Storage, with_table};
 
 const UNITS: [usize; 4] = [2, 4, 8, 16];
 
@@ -63,7 +63,7 @@ fn steps(updates: &[Vec<u32>], units: usize) -> usize {
     units.into_iter().max().unwrap_or(0)
 }
 
-fn take_ports_written(fib: &mut Fib, family: Family) -> Vec<u32> {
+fn take_ports_written(fib: &mut HardwareFib, family: Family) -> Vec<u32> {
     match family {
         Family::Ipv4 => fib.ipv4.take_ports_written(),
         Family::Ipv6 => fib.ipv6.take_ports_written(),
@@ -71,19 +71,24 @@ fn take_ports_written(fib: &mut Fib, family: Family) -> Vec<u32> {
     }
 }
 
-impl Question<'_> {
+impl ModelOptions<'_> {
     /// Makes one family's updates, if it has any, and returns their cost.
-    pub(super) fn measure_updates(&self, fib: &mut Fib, family: Family) -> Option<UpdateCost> {
-        let counts = |fib: &Fib| with_table!(fib, family, |table| (table.writes(), table.moves()));
+    pub(super) fn measure_updates(
+        &self,
+        fib: &mut HardwareFib,
+        family: Family,
+    ) -> Option<UpdateCost> {
+        let written = |fib: &HardwareFib| with_table!(fib, family, |table| table.writes());
+        let moved = |fib: &HardwareFib| with_table!(fib, family, |table| table.moves());
         let mut writes = Vec::new();
         let mut ports = Vec::new();
         let mut refused = 0;
-        let moves_before = counts(fib).1;
+        let moves_before = moved(fib);
         take_ports_written(fib, family);
         for update in self.updates.iter().filter(|update| update.prefix.family() == family) {
-            let before = counts(fib).0;
+            let before = written(fib);
             refused += usize::from(fib.apply(update).is_err());
-            writes.push(counts(fib).0 - before);
+            writes.push(written(fib) - before);
             ports.push(take_ports_written(fib, family));
         }
         writes.sort_unstable();
@@ -98,23 +103,22 @@ impl Question<'_> {
             mean: writes.iter().sum::<u64>() as f64 / updates as f64,
             p99: writes[(updates * 99).div_ceil(100) - 1],
             max,
-            mean_moved: (counts(fib).1 - moves_before) as f64 / updates as f64,
+            mean_moved: (moved(fib) - moves_before) as f64 / updates as f64,
             refused,
             units: units.collect(),
         })
     }
 
     /// The size of a table that has taken the updates.
-    pub(super) fn after_updates(&self, fib: &Fib, family: Family) -> Option<AfterUpdates> {
-        self.circuit(fib, family).map(|circuit| {
-            let packing = self.pack(&[&circuit]);
-            AfterUpdates {
-                on_chip_bits: circuit.on_chip_bits(),
-                external_bits: circuit.next_hops().bits(),
-                register_bits: circuit.bits_in(Storage::Registers),
-                memory_blocks: packing.and_then(|own| own.blocks),
-                chips: packing.map(|own| own.chips),
-            }
+    pub(super) fn after_updates(&self, fib: &HardwareFib, family: Family) -> Option<AfterUpdates> {
+        let circuit = self.circuit(fib, family)?;
+        let packing = self.pack(&[&circuit]);
+        Some(AfterUpdates {
+            on_chip_bits: circuit.on_chip_bits(),
+            external_bits: circuit.next_hops().bits(),
+            register_bits: circuit.bits_in(Storage::Registers),
+            memory_blocks: packing.and_then(|packing| packing.blocks),
+            chips: packing.map(|packing| packing.chips),
         })
     }
 }

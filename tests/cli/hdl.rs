@@ -121,7 +121,8 @@ fn the_bench_fails_for_one_flipped_bit_and_for_one_lost_write() {
     for (design, image) in [("bpfl", "tree"), ("polp --pipelines 1", "root"), ("cam", "tcam")] {
         let build = format!("{design} --routes routes --updates updates");
         let memories = verified(&scratch, &build)["memories"].clone();
-        let images = memories.as_array().unwrap().iter().filter_map(|own| own["image"].as_str());
+        let images =
+            memories.as_array().unwrap().iter().filter_map(|memory| memory["image"].as_str());
         let name = format!("hw/{}", images.clone().find(|name| name.contains(image)).unwrap());
         let whole = scratch.run(&format!("cat {name}")).ok();
         let word = whole.lines().position(|line| line.contains(|digit| digit != '0')).unwrap();

@@ -34,12 +34,12 @@ fn sample(dump: &str, clock: &str, scope: &str) -> HashMap<String, (u32, Vec<Str
     let values = |id| {
         let each = edges
             .iter()
-            .map(move |all| all.get(&id).map_or("x", |own| own.trim_start_matches('0')));
+            .map(move |values| values.get(&id).map_or("x", |bits| bits.trim_start_matches('0')));
         each.map(String::from)
     };
-    let id_of = |wanted| names.iter().find(|own| own.0 == wanted).map(|own| own.2);
+    let id_of = |wanted| names.iter().find(|(name, ..)| name == wanted).map(|&(.., id)| id);
     // The test bench starts with a key during a reset, and the replay with a clock of no values.
-    let first = 1 + values(id_of("in_valid").unwrap()).skip(1).position(|own| own == "1").unwrap();
+    let first = 1 + values(id_of("in_valid").unwrap()).skip(1).position(|bit| bit == "1").unwrap();
     names
         .iter()
         .map(|(name, width, id)| (name.clone(), (*width, values(*id).skip(first).collect())))
@@ -77,7 +77,9 @@ fn every_signal_has_the_name_width_and_values_of_the_verilog() {
             let (real_width, real) =
                 theirs.get(name).unwrap_or_else(|| panic!("{design}: no {name}"));
             assert_eq!(width, real_width, "{design}: {name}");
-            for (clock, pair) in values.iter().zip(real).enumerate().filter(|own| own.1.0 != "x") {
+            for (clock, pair) in
+                values.iter().zip(real).enumerate().filter(|&(_, (value, _))| value != "x")
+            {
                 assert_eq!(pair.0, pair.1, "{family} {design}: {name} at clock {clock}");
                 compared += 1;
             }

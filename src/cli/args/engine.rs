@@ -24,7 +24,11 @@ pub(in crate::cli) enum Design {
 
 impl Design {
     pub fn engine(self) -> Engine {
-        [Engine::Bpfl, Engine::Polp, Engine::Cam][self as usize]
+        match self {
+            Self::Bpfl => Engine::Bpfl,
+            Self::Polp => Engine::Polp,
+            Self::Cam => Engine::Cam,
+        }
     }
 }
 
@@ -97,33 +101,23 @@ impl DesignArgs {
     pub fn options(&self, engine: Engine, simd: Simd) -> CommandResult<BuildOptions> {
         let bpfl = self.subtree_depth.or(self.threshold).is_some()
             || self.trees.or(self.tree_depth).is_some();
-        let foreign = [
-            (
-                bpfl && engine != Engine::Bpfl,
-                "--subtree-depth, --trees, --tree-depth and --threshold are for bpfl",
-            ),
-            (
-                (self.selector_bits.is_some() || self.pipelines.is_some())
-                    && engine != Engine::Polp,
-                "--selector-bits and --pipelines are for polp",
-            ),
-            (
-                self.stages.len() == 1 && ![Engine::Polp, Engine::Cam].contains(&engine),
-                "--stages is for polp and cam",
-            ),
-            (
-                (self.stages.len() > 1 || self.minimize.is_some()) && engine != Engine::Cam,
-                "--minimize and widths of --stages are for cam",
-            ),
-            (
-                self.tcam1_width.or(self.hash_bits).is_some() && engine.for_newip() != Engine::Cam,
-                "--tcam1-width and --hash-bits are for cam",
-            ),
-        ];
-        match foreign.into_iter().find(|flags| flags.0) {
-            Some((_, message)) => usage(format_args!("{message}, not for {engine}")),
-            None => Ok(BuildOptions { engine, ..self.for_all(simd)? }),
-        }
+        let polp = self.selector_bits.is_some() || self.pipelines.is_some();
+        let cam = self.stages.len() > 1 || self.minimize.is_some();
+        let refused = if bpfl && engine != Engine::Bpfl {
+            "--subtree-depth, --trees, --tree-depth and --threshold are for bpfl"
+        } else if polp && engine != Engine::Polp {
+            "--selector-bits and --pipelines are for polp"
+        } else if self.stages.len() == 1 && ![Engine::Polp, Engine::Cam].contains(&engine) {
+            "--stages is for polp and cam"
+        } else if cam && engine != Engine::Cam {
+            "--minimize and widths of --stages are for cam"
+        } else if self.tcam1_width.or(self.hash_bits).is_some() && engine.for_newip() != Engine::Cam
+        {
+            "--tcam1-width and --hash-bits are for cam"
+        } else {
+            return Ok(BuildOptions { engine, ..self.for_all(simd)? });
+        };
+        usage(format_args!("{refused}, not for {engine}"))
     }
 }
 
@@ -178,11 +172,8 @@ impl PipelineArgs {
         }
         let cores =
             listed.unwrap_or(allowed_cores()).iter().copied().cycle().take(workers).collect();
-        Ok(WorkerOptions {
-            cores,
-            layout: Layout { mode: self.pipeline, stage_cores },
-            burst: self.burst,
-        })
+        let layout = Layout { mode: self.pipeline, stage_cores };
+        Ok(WorkerOptions { cores, layout, burst: self.burst })
     }
 }
 

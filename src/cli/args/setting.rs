@@ -2,14 +2,14 @@
 
 use crate::error::{Result, fail};
 use crate::hdl::MAX_HEADROOM;
-use crate::study::{Device, Energy, Setting};
+use crate::study::{Energy, FpgaDevice, Setting};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Costing")]
 pub(in crate::cli) struct SettingArgs {
     /// bpfl and polp: count memory blocks and chips of an ep2s180, ecp5-85f or vu13p, or chips of so many bits, such as 50M
     #[arg(long)]
-    pub device: Option<Device>,
+    pub device: Option<FpgaDevice>,
     /// bpfl and polp: make every memory larger by this much [default: 0]
     #[arg(long, value_name = "PERCENT", value_parser = percentage)]
     pub headroom: Option<u32>,

@@ -1,10 +1,10 @@
 //! Choosing the subtree depth, by the blocks, the logic and the updates that each would cost.
 
-use super::layout::{BpflOptions, Geometry, Lists, MAX_SUBTREE_DEPTH};
+use super::layout::{Geometry, Lists, MAX_SUBTREE_DEPTH};
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
-use crate::lookup::circuit::{KIBIT_18, Shape, Storage, blocks_for};
-use crate::lookup::cost::bits_for;
+use crate::lookup::BpflOptions;
+use crate::lookup::ram::{KIBIT_18, RamShape, bits_for, blocks_for, fits_luts};
 
 const PAPERS_SUBTREE_DEPTH: u32 = 8;
 /// A table of fewer routes says too little about those that updates will bring.
@@ -52,9 +52,9 @@ impl Contents {
         let memories = (geometry.shapes(self.start + 1).chain(lists.shapes()))
             .chain((1..=depth).map(|length| (self.bitmaps << length, 1)))
             .chain([(geometry.nodes(), record_bits as u32)]);
-        let area = |shape: Shape| match Storage::of_ram(shape) {
-            Storage::Blocks => blocks_for(shape, KIBIT_18) * LUTS_PER_BLOCK,
-            _ => shape.0 as u64 * u64::from(shape.1) / BITS_PER_LUT,
+        let area = |shape @ (words, bits): RamShape| match fits_luts(shape) {
+            true => words as u64 * u64::from(bits) / BITS_PER_LUT,
+            false => blocks_for(shape, KIBIT_18) * LUTS_PER_BLOCK,
         };
         let compared = (geometry.trees + geometry.depth) * (self.start as usize + 1)
             + lists.lanes * lists.banks * (depth as usize + 1);
@@ -70,17 +70,15 @@ impl BpflOptions {
             Some(depth) => depth..=depth,
             None => 1..=MAX_SUBTREE_DEPTH,
         };
-        let tried: Vec<_> = depths
-            .map(|depth| {
-                let levels = self.census(depth, prefixes);
-                (self.area(depth, &levels), depth, levels)
-            })
-            .collect();
-        let least = tried.iter().map(|own| own.0).min().unwrap_or(0);
-        let small = tried.iter().filter(|own| own.0 * 100 <= least * (100 + AREA_TOLERANCE));
-        let Some((_, depth, levels)) =
-            small.min_by_key(|own| own.2.iter().map(|level| level.update_words).sum::<usize>())
-        else {
+        let candidates = depths.map(|depth| (depth, self.count_levels(depth, prefixes)));
+        let candidates: Vec<_> =
+            candidates.map(|(depth, levels)| (self.area(depth, &levels), depth, levels)).collect();
+        let least = candidates.iter().map(|&(area, ..)| area).min().unwrap_or(0);
+        let small =
+            candidates.iter().filter(|(area, ..)| area * 100 <= least * (100 + AREA_TOLERANCE));
+        let update_words =
+            |levels: &[Contents]| levels.iter().map(|level| level.update_words).sum::<usize>();
+        let Some((_, depth, levels)) = small.min_by_key(|(.., levels)| update_words(levels)) else {
             return Ok(PAPERS_SUBTREE_DEPTH);
         };
         self.geometry(levels.iter().map(|level| level.subtrees).max().unwrap_or(0))?;
@@ -93,13 +91,13 @@ impl BpflOptions {
         let external = 1 + hops.sum::<usize>();
         let areas = levels.iter().flat_map(|level| {
             let geometry = self.geometry(level.subtrees).or(unlimited.geometry(level.subtrees));
-            geometry.map(|own| level.area(own, (depth, self.threshold(depth)), external))
+            geometry.map(|trees| level.area(trees, (depth, self.threshold(depth)), external))
         });
         areas.sum()
     }
 
     /// What each level would hold, without building it.
-    fn census<K: IpKey>(&self, depth: u32, prefixes: &[IpPrefix<K>]) -> Vec<Contents> {
+    fn count_levels<K: IpKey>(&self, depth: u32, prefixes: &[IpPrefix<K>]) -> Vec<Contents> {
         let threshold = self.threshold(depth) as usize;
         let starts = (0..K::BITS).step_by(depth as usize);
         // Each level, with the subtree that is being counted and its routes so far.
@@ -114,6 +112,6 @@ impl BpflOptions {
             *routes += 1;
         }
         levels.iter_mut().for_each(|(level, _, routes)| level.add_subtree(*routes, threshold));
-        levels.into_iter().map(|level| level.0).filter(|level| level.subtrees > 0).collect()
+        levels.into_iter().map(|(level, ..)| level).filter(|level| level.subtrees > 0).collect()
     }
 }

@@ -2,12 +2,11 @@
 
 use super::layout::bitmap_bits;
 use super::prefix_search::NO_MATCH;
-use super::{Block, Bpfl, LEVEL_REGISTERS, Level};
+use super::{Bpfl, BpflStage, LEVEL_REGISTERS, Level};
 use crate::addr::IpKey;
-use crate::lookup::cost::{FpgaCost, balance, bits_for};
-use crate::lookup::inspect::{StageInfo, Step};
-use crate::lookup::slot::State;
-use crate::lookup::{Circuit, Table};
+use crate::error::Result;
+use crate::lookup::circuit::{Circuit, DesignCost, FpgaCost, HardwareDesign, Room, balance};
+use crate::lookup::{State, Step, Table, bits_for};
 
 impl<K: IpKey> Bpfl<K> {
     /// The paper's i, from 1.
@@ -15,32 +14,20 @@ impl<K: IpKey> Bpfl<K> {
         level.start / self.subtree_depth + 1
     }
 
-    pub(super) fn stage_info(&self, block: Block) -> StageInfo {
-        let name = match block {
-            Block::TreeSelector => "tree selector".into(),
-            Block::TreeDepth(depth) => format!("tree depth {}", depth + 1),
-            Block::SubtreeMemory => "subtree memory".into(),
-            Block::BitmapProcessor => "bitmap processor".into(),
-            Block::FinalSelector => "final selector".into(),
-            Block::NextHopMemory => {
-                return StageInfo::new("next-hop memory", self.next_hops.bytes());
-            }
-        };
-        let bytes = self.levels.iter().map(|level| match block {
-            Block::BitmapProcessor => level.prefixes.bytes(),
-            _ => level.subtrees.bytes(block),
-        });
-        StageInfo { name, bytes: bytes.sum() }
-    }
-
-    pub(super) fn tell(&self, block: Block, key: K, before: &State, after: &State) -> Vec<Step> {
+    pub(super) fn explain_stage(
+        &self,
+        block: BpflStage,
+        key: K,
+        before: &State,
+        after: &State,
+    ) -> Vec<Step> {
         let register = |state: &State, level: usize, n: usize| {
             state.registers.get(level * LEVEL_REGISTERS + n).copied().unwrap_or(0)
         };
-        if let Block::NextHopMemory = block {
+        if let BpflStage::NextHopMemory = block {
             return vec![Step::answer("next-hop memory", Some(before.hop), after.hop)];
         }
-        if let Block::FinalSelector = block {
+        if let BpflStage::FinalSelector = block {
             let best = (0..self.levels.len()).rfind(|&n| register(after, n, 0) != NO_MATCH);
             let decision = best.map_or("no level matched: the default route, if any".into(), |n| {
                 format!("level {} is the highest match", self.number(&self.levels[n]))
@@ -51,15 +38,25 @@ impl<K: IpKey> Bpfl<K> {
             let [before, after] =
                 [before, after].map(|state| [0, 1, 2].map(|r| register(state, n, r)));
             let step = match block {
-                Block::BitmapProcessor => level.prefixes.narrate(level.start, before, after[0]),
+                BpflStage::BitmapProcessor => level.prefixes.narrate(level.start, before, after[0]),
                 _ => level.subtrees.narrate(block, key, before[0], after),
             }?;
             Some(Step { memory: format!("level {} {}", self.number(level), step.memory), ..step })
         });
         steps.collect()
     }
+}
 
-    pub(super) fn cost(&self, circuit: &Circuit) -> FpgaCost {
+impl<K: IpKey> HardwareDesign<K> for Bpfl<K> {
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
+        self.layout(room, hop_bits).circuit
+    }
+
+    fn writes(&self) -> u64 {
+        self.writes
+    }
+
+    fn cost(&self, circuit: &Circuit, _: &[K]) -> Result<DesignCost> {
         let depth = self.subtree_depth;
         let external = self.next_hops.len();
         let threshold = self.options.threshold(depth);
@@ -77,7 +74,7 @@ impl<K: IpKey> Bpfl<K> {
         }
         let fullest = self.levels.iter().max_by_key(|level| level.subtrees.geometry().nodes());
         let geometry = fullest.map(|level| level.subtrees.geometry());
-        FpgaCost {
+        Ok(DesignCost::Fpga(FpgaCost {
             parameters: [
                 ("subtree_depth", depth as usize),
                 ("threshold", threshold as usize),
@@ -96,6 +93,6 @@ impl<K: IpKey> Bpfl<K> {
             // (2^Db - 1) B, in the level with the most nodes.
             worst_update_accesses: geometry.map_or(0, |geometry| geometry.nodes() as u64),
             memories: circuit.parts.clone(),
-        }
+        }))
     }
 }

@@ -1,26 +1,14 @@
 //! The parameters of BPFL: the shape that they give a level.
 
 use crate::error::{Error, Result};
-use crate::lookup::circuit::Shape;
-use crate::lookup::cost::bits_for;
+use crate::lookup::ram::RamShape;
+use crate::lookup::{BpflOptions, bits_for};
 
 pub(crate) const MAX_SUBTREE_DEPTH: u32 = 12;
 pub(crate) const MAX_TREES: usize = 4096;
 pub(crate) const MAX_TREE_DEPTH: usize = 26;
-/// Each tree costs the selector a register and a comparator, so no more are made unasked.
+/// Each tree costs the selector a register and a comparator, so more must be asked for.
 const USUAL_TREES: usize = 128;
-
-/// What is not given is chosen for the table.
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct BpflOptions {
-    /// The paper's Ds.
-    pub subtree_depth: Option<u32>,
-    /// The paper's B and Db. A level with too few subtrees to use them takes less.
-    pub trees: Option<usize>,
-    pub tree_depth: Option<usize>,
-    /// A subtree with more routes than this has a bitmap.
-    pub threshold: Option<u32>,
-}
 
 #[derive(Debug, Clone, Copy)]
 pub(super) struct Geometry {
@@ -34,7 +22,7 @@ impl Geometry {
     }
 
     /// The memory of each depth.
-    pub fn shapes(self, node_bits: u32) -> impl Iterator<Item = Shape> {
+    pub fn shapes(self, node_bits: u32) -> impl Iterator<Item = RamShape> {
         (0..self.depth).map(move |depth| (self.trees << depth, node_bits))
     }
 
@@ -71,7 +59,7 @@ impl Lists {
         Self { lanes, banks, words: indices.div_ceil(lanes), index_bits }
     }
 
-    pub fn shapes(self) -> impl Iterator<Item = Shape> {
+    pub fn shapes(self) -> impl Iterator<Item = RamShape> {
         let Self { lanes, banks, words, index_bits } = self;
         (0..banks).map(move |n| ((words + banks - 1 - n) / banks, lanes as u32 * index_bits))
     }
@@ -110,8 +98,10 @@ impl BpflOptions {
             }
             (None, None) => {
                 let depths = depth_for(wanted, USUAL_TREES)..=depth_for(wanted, 1);
-                let all = depths.map(|depth| Geometry { trees: trees_for(wanted, depth), depth });
-                all.min_by_key(|geometry| (geometry.nodes(), geometry.trees))
+                let geometries =
+                    depths.map(|depth| Geometry { trees: trees_for(wanted, depth), depth });
+                geometries
+                    .min_by_key(|geometry| (geometry.nodes(), geometry.trees))
                     .unwrap_or(Geometry { trees: 1, depth: 1 })
             }
         };

@@ -12,23 +12,22 @@
 //! ```
 
 mod depth;
+#[cfg(feature = "cli")]
 mod describe;
-mod hardware;
+#[cfg(feature = "cli")]
+pub(super) mod hardware;
 pub(crate) mod layout;
 mod prefix_search;
 mod subtree_search;
 
-use super::cost::FpgaCost;
-use super::inspect::{StageInfo, Step};
 use super::slab::Slab;
-use super::slot::State;
-use super::{Burst, Circuit, MISS, Room, Table};
+use super::{BpflOptions, KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use super::{State, Step};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{LANES, Simd, Words, prefetch_each, read_in_place, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
-pub(super) use hardware::Hardware;
-use layout::BpflOptions;
 use prefix_search::{NO_MATCH, PrefixSearch, Subtree, node_index};
 use subtree_search::SubtreeSearch;
 
@@ -38,9 +37,9 @@ const LEVEL_REGISTERS: usize = 3;
 /// final selector addresses when no level matches.
 const DEFAULT_ROUTE: usize = NO_MATCH as usize;
 
-/// What a stage is.
+/// The block of Figure 1 that a stage emulates.
 #[derive(Clone, Copy)]
-enum Block {
+enum BpflStage {
     TreeSelector,
     TreeDepth(usize),
     SubtreeMemory,
@@ -146,33 +145,55 @@ impl<K: IpKey> Bpfl<K> {
         Ok(())
     }
 
+    /// Drops the empty levels, and sets the pipeline to the deepest tree.
     fn settle(&mut self) {
         self.levels.retain(|level| level.subtrees.len() > 0 || level.subtrees.is_fixed());
         let depths = self.levels.iter().map(|level| level.subtrees.geometry().depth);
         self.tree_stages = depths.max().unwrap_or(0);
     }
 
-    fn block(&self, stage: usize) -> Block {
+    fn stage_info(&self, block: BpflStage) -> StageInfo {
+        let name = match block {
+            BpflStage::TreeSelector => "tree selector".into(),
+            BpflStage::TreeDepth(depth) => format!("tree depth {}", depth + 1),
+            BpflStage::SubtreeMemory => "subtree memory".into(),
+            BpflStage::BitmapProcessor => "bitmap processor".into(),
+            BpflStage::FinalSelector => "final selector".into(),
+            BpflStage::NextHopMemory => {
+                return StageInfo::new("next-hop memory", self.next_hops.bytes());
+            }
+        };
+        let bytes = self.levels.iter().map(|level| match block {
+            BpflStage::BitmapProcessor => level.prefixes.bytes(),
+            _ => level.subtrees.bytes(block),
+        });
+        StageInfo { name, bytes: bytes.sum() }
+    }
+
+    fn block(&self, stage: usize) -> BpflStage {
         match stage.checked_sub(1 + self.tree_stages) {
-            None if stage == 0 => Block::TreeSelector,
-            None => Block::TreeDepth(stage - 1),
-            Some(0) => Block::SubtreeMemory,
-            Some(1) => Block::BitmapProcessor,
-            Some(2) => Block::FinalSelector,
-            Some(_) => Block::NextHopMemory,
+            None if stage == 0 => BpflStage::TreeSelector,
+            None => BpflStage::TreeDepth(stage - 1),
+            Some(0) => BpflStage::SubtreeMemory,
+            Some(1) => BpflStage::BitmapProcessor,
+            Some(2) => BpflStage::FinalSelector,
+            Some(_) => BpflStage::NextHopMemory,
         }
     }
 
     /// One stage of one level. `registers` has the level's words for all keys, one field after another.
-    fn level_stage(&self, level: &Level<K>, block: Block, keys: &[K], registers: &mut [u32]) {
+    fn level_stage(&self, level: &Level<K>, block: BpflStage, keys: &[K], registers: &mut [u32]) {
         let (first, rest) = registers.split_at_mut(keys.len());
         let (second, third) = rest.split_at_mut(keys.len());
         let registers = [first, second, third];
         match block {
-            Block::TreeSelector => level.subtrees.select_tree(keys, registers),
-            Block::TreeDepth(depth) => level.subtrees.descend(depth, keys, registers),
-            Block::SubtreeMemory => level.subtrees.read_subtree(registers),
-            _ => level.prefixes.search(self.simd, level.start, keys, registers),
+            BpflStage::TreeSelector => level.subtrees.select_tree(keys, registers),
+            BpflStage::TreeDepth(depth) => level.subtrees.descend(depth, keys, registers),
+            BpflStage::SubtreeMemory => level.subtrees.read_subtree(registers),
+            BpflStage::BitmapProcessor => {
+                level.prefixes.search(self.simd, level.start, keys, registers)
+            }
+            BpflStage::FinalSelector | BpflStage::NextHopMemory => {}
         }
     }
 }
@@ -183,7 +204,8 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
     }
 
     fn remove(&mut self, prefix: &IpPrefix<K>) {
-        let _only_a_new_subtree_needs_room = self.set(*prefix, MISS);
+        // Only a new subtree needs room, so a removal cannot fail.
+        _ = self.set(*prefix, MISS);
     }
 
     fn depth(&self) -> usize {
@@ -194,13 +216,13 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
         LEVEL_REGISTERS * self.levels.len()
     }
 
-    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, K>) {
+    fn stage(&self, stage: usize, KeyBurst { keys, registers, hops }: KeyBurst<'_, K>) {
         let lanes = registers.chunks_exact_mut(LEVEL_REGISTERS * keys.len().max(1));
         let next_hops = &*self.next_hops;
         match self.block(stage) {
             // The one access to external memory.
-            Block::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
-            Block::FinalSelector => with_isa!(self.simd, |isa| {
+            BpflStage::NextHopMemory => with_isa!(self.simd, |_isa| read_in_place(next_hops, hops)),
+            BpflStage::FinalSelector => with_isa!(self.simd, |isa| {
                 let count = hops.len();
                 let none = isa.splat(NO_MATCH);
                 hops.fill(NO_MATCH);
@@ -225,20 +247,9 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
         (0..self.depth()).map(|stage| self.stage_info(self.block(stage))).collect()
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
-        self.tell(self.block(stage), key, before, after)
-    }
-
-    fn writes(&self) -> u64 {
-        self.writes
-    }
-
-    fn circuit(&self, room: Room, hop_bits: u32) -> Option<Circuit> {
-        Some(self.layout(room, hop_bits).circuit)
-    }
-
-    fn fpga_cost(&self, circuit: &Circuit) -> Option<FpgaCost> {
-        Some(self.cost(circuit))
+        self.explain_stage(self.block(stage), key, before, after)
     }
 
     #[cfg(test)]

@@ -2,26 +2,13 @@
 
 use crate::addr::{IpKey, IpPrefix};
 use crate::lookup::MISS;
+use crate::lookup::circuit::Baseline;
 use crate::rib::RouteMap;
 use crate::rib::aggregate::{eliminate_overlaps, entries};
 use foldhash::HashMap;
 
 /// Bit selection has eight buckets.
 const SELECTED_BITS: usize = 3;
-
-/// Field names are the JSON keys.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
-pub(crate) struct Baseline {
-    pub name: &'static str,
-    pub rows: usize,
-    /// The TCAMs or blocks that the rows are spread over, and the rows of the fullest.
-    pub partitions: usize,
-    pub largest_partition: usize,
-    pub meps: f64,
-    /// In percent.
-    pub pof_total: f64,
-}
 
 impl Baseline {
     fn new<K: IpKey>(
@@ -75,7 +62,7 @@ fn bit_selection<K: IpKey>(routes: &RouteMap<K>, keys: &[K]) -> Baseline {
 fn partition_by_port<K: IpKey>(routes: &RouteMap<K>) -> Baseline {
     let rows: Vec<(IpPrefix<K>, u32)> = eliminate_overlaps(&entries(routes), MISS);
     let mut ports = HashMap::<u32, usize>::default();
-    rows.iter().for_each(|row| *ports.entry(row.1).or_default() += 1);
+    rows.iter().for_each(|&(_, hop)| *ports.entry(hop).or_default() += 1);
     let sizes: Vec<_> = ports.into_values().collect();
     Baseline::new::<K>("IFPLUT", routes.len(), &sizes, rows.len() as f64)
 }

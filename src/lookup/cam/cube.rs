@@ -8,7 +8,7 @@ use bytemuck::{Pod, Zeroable};
 use crate::addr::{IpKey, IpPrefix};
 
 /// What a TCAM is searched with. Bits count from the most significant.
-pub(super) trait Word:
+pub(super) trait TcamWord:
     Pod
     + Ord
     + Hash
@@ -32,7 +32,7 @@ pub(super) trait Word:
     }
 }
 
-impl<K: IpKey> Word for K {
+impl<K: IpKey> TcamWord for K {
     #[inline(always)]
     fn field(self, start: u32, bits: u32) -> u32 {
         self.window(start) >> (32 - bits)
@@ -76,7 +76,7 @@ impl Not for Wide {
     }
 }
 
-impl Word for Wide {
+impl TcamWord for Wide {
     fn field(self, start: u32, bits: u32) -> u32 {
         let word = |n: u32| u64::from(self.0.get(n as usize).copied().unwrap_or(0));
         ((word(start / 32) << 32 | word(start / 32 + 1)) << (start % 32) >> (64 - bits)) as u32
@@ -101,7 +101,7 @@ pub(super) struct Cube<W> {
     pub mask: W,
 }
 
-impl<W: Word> Cube<W> {
+impl<W: TcamWord> Cube<W> {
     #[inline(always)]
     pub fn new(value: W, mask: W) -> Self {
         Self { value: value & mask, mask }

@@ -37,10 +37,10 @@ impl<K: IpKey> Proof<K> {
     ) -> Result<(), K> {
         let end = self.rows.len();
         for n in from..end {
-            let row = self.rows[n];
-            if row.0.overlaps(part) {
+            let row @ (cube, _) = self.rows[n];
+            if cube.overlaps(part) {
                 self.rows.push(row);
-                if row.0.contains(part) {
+                if cube.contains(part) {
                     break;
                 }
             }
@@ -57,8 +57,8 @@ impl<K: IpKey> Proof<K> {
         mut hop: u32,
         from: usize,
     ) -> Result<(), K> {
-        if let Some(own) = routes.first().filter(|route| route.0 == part) {
-            (hop, routes) = (own.1, &routes[1..]);
+        if let Some(&(_, exact)) = routes.first().filter(|(prefix, _)| *prefix == part) {
+            (hop, routes) = (exact, &routes[1..]);
         }
         if routes.is_empty() {
             return self.all_give(hop, part.into(), from);
@@ -75,7 +75,7 @@ impl<K: IpKey> Proof<K> {
 
     fn all_give(&mut self, hop: u32, part: Cube<K>, from: usize) -> Result<(), K> {
         let rows = &self.rows[from..];
-        if rows.iter().all(|row| row.1 == hop) {
+        if rows.iter().all(|&(_, row_hop)| row_hop == hop) {
             return Ok(());
         }
         let (first, first_hop) = rows[0];
@@ -118,12 +118,8 @@ pub(crate) fn prove_equal(a: &Routes, b: &Routes) -> Result<()> {
         routes.get(prefix).or(best).copied()
     }
     disproved(ip::<u32>(&a.ipv4, &b.ipv4).or_else(|| ip::<u128>(&a.ipv6, &b.ipv6)))?;
-    match a
-        .newip
-        .keys()
-        .chain(b.newip.keys())
-        .find(|prefix| answer(&a.newip, prefix) != answer(&b.newip, prefix))
-    {
+    let mut prefixes = a.newip.keys().chain(b.newip.keys());
+    match prefixes.find(|prefix| answer(&a.newip, prefix) != answer(&b.newip, prefix)) {
         Some(prefix) => {
             fail!("the smaller table forwards {prefix} differently; please report this")
         }
@@ -135,16 +131,14 @@ pub(crate) fn prove_equal(a: &Routes, b: &Routes) -> Result<()> {
 mod tests {
     use super::*;
     use crate::addr::Family;
-    use crate::lookup::cam::minimise::{Method, Minimiser};
+    use crate::lookup::Method;
+    use crate::lookup::cam::minimise::Minimiser;
     use crate::rib::SeededHops;
 
     /// Flips each bit of some rows. The proof must fail just if some address's answer changed.
     fn catches_a_wrong_bit<K: IpKey>(routes: &RouteMap<K>) {
-        let rows: Vec<_> = Minimiser::build(routes, Method::Best, &[K::BITS])
-            .1
-            .rows()
-            .map(|row| (row.cube, row.hop))
-            .collect();
+        let (_, tcam) = Minimiser::build(routes, Method::Best, &[K::BITS]);
+        let rows: Vec<_> = tcam.rows().map(|row| (row.cube, row.hop)).collect();
         assert_eq!(counterexample(rows.iter().copied(), routes), None);
         let answer = |rows: &[(Cube<K>, u32)], key| {
             rows.iter().find(|row| row.0.matches(key)).map_or(MISS, |row| row.1)

@@ -1,15 +1,48 @@
-//! What an engine must do to be turned into a circuit and kept in step with it.
+//! The two traits of an engine that emulates a paper's hardware.
 
 use num_bigint::BigUint;
 
-use super::{Circuit, Images, Signals};
+use super::{CamCost, Circuit, FpgaCost, Images, Room, Signals};
 use crate::addr::{IpKey, Key};
 use crate::error::Result;
 use crate::lookup::Table;
 use crate::rib::RouteMap;
 
-/// An emulator whose shape is fixed, as that of hardware is.
-pub(in crate::lookup) trait Design<K: Key> {
+pub(crate) enum DesignCost {
+    Fpga(FpgaCost),
+    Cam(CamCost),
+}
+
+/// What `model` and `compare` ask of a hardware design, beyond its lookups.
+pub(crate) trait HardwareDesign<K: Key>: Table<K> {
+    /// The circuit that would hold the table, given the width of a next hop.
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit;
+
+    /// A CAM is searched with `keys`, and fails if its minimised rows cannot be proved right.
+    fn cost(&self, circuit: &Circuit, keys: &[K]) -> Result<DesignCost>;
+
+    /// The words or rows that updates have written so far.
+    fn writes(&self) -> u64;
+
+    /// Of those, the TCAM rows that were only moved.
+    fn moves(&self) -> u64 {
+        0
+    }
+
+    /// For POLP: the pipeline that a key enters, unless the selector alone answers it.
+    fn pipeline_of(&self, _key: K) -> Option<usize> {
+        None
+    }
+
+    /// For an IP TCAM: the next hop of each row that was written or cleared since the last call.
+    /// The first call gives none.
+    fn take_ports_written(&mut self) -> Vec<u32> {
+        Vec::new()
+    }
+}
+
+/// A table mapped to a circuit of fixed size, whose memory images follow its updates.
+pub(in crate::lookup) trait MappedDesign<K: Key> {
     fn circuit(&self) -> &Circuit;
 
     fn emulator(&self) -> &dyn Table<K>;
@@ -18,7 +51,7 @@ pub(in crate::lookup) trait Design<K: Key> {
     fn write_all(&mut self, images: &mut Images) -> Result<()>;
 
     /// Sets a route's next hop, or removes it for `MISS`, and writes what that changed. After a
-    /// failure, only [`Design::rebuild`] makes the design whole again.
+    /// failure, only [`MappedDesign::rebuild`] makes the design whole again.
     fn update(&mut self, prefix: &K::Prefix, hop: u32, images: &mut Images) -> Result<()>;
 
     /// Builds the emulator afresh in the same shape, which closes the gaps that updates have left.

@@ -37,9 +37,9 @@ pub(crate) struct Images {
 
 impl Images {
     /// Every word is zero.
-    pub(in crate::lookup) fn new(circuit: &Circuit) -> Result<Self> {
+    pub fn new(circuit: &Circuit) -> Result<Self> {
         let stride = |memory: &Memory| memory.word_bits.div_ceil(u32::BITS) as usize;
-        let digits: usize = circuit.memories.iter().map(|own| own.words * stride(own)).sum();
+        let digits: usize = circuit.memories.iter().map(|ram| ram.words * stride(ram)).sum();
         check_memory(digits * size_of::<u32>())?;
         let images = circuit.memories.iter().map(|memory| Image {
             memory: memory.clone(),
@@ -55,7 +55,7 @@ impl Images {
     }
 
     /// The error for a table that has outgrown this memory.
-    pub(in crate::lookup) fn full(&self, memory: usize) -> Error {
+    pub fn full(&self, memory: usize) -> Error {
         let Memory { name, words, word_bits, .. } = &self.images[memory].memory;
         Error::table_full(format_args!(
             "no room in memory {memory}, {name}, which has {words} words of {word_bits} bits"
@@ -63,12 +63,7 @@ impl Images {
     }
 
     /// Fails if the memory has no such word, or if the word is too narrow.
-    pub(in crate::lookup) fn put(
-        &mut self,
-        memory: usize,
-        word: usize,
-        data: impl Into<BigUint>,
-    ) -> Result<()> {
+    pub fn put(&mut self, memory: usize, word: usize, data: impl Into<BigUint>) -> Result<()> {
         let data = data.into();
         let image = &mut self.images[memory];
         if word >= image.memory.words || data.bits() > image.memory.word_bits.into() {
@@ -86,7 +81,7 @@ impl Images {
     }
 
     /// A write for each word that differs from what it was at the last call.
-    pub(in crate::lookup) fn take_writes(&mut self) -> Vec<Write> {
+    pub fn take_writes(&mut self) -> Vec<Write> {
         let earlier = self.earlier.replace(BTreeMap::new()).unwrap_or_default();
         let changes = earlier.into_iter().filter_map(|((memory, word), old)| {
             let data = self.get(memory, word);

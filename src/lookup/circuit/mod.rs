@@ -1,20 +1,27 @@
 //! A paper's engine as hardware: the parameters of its Verilog, and its memories.
 //!
-//! Each engine's `hardware.rs` lays a table out as a [`Circuit`]. `model` counts that circuit, and
+//! Each engine's `hardware` module lays a table out as a [`Circuit`]. `model` counts that circuit, and
 //! `hdl` fills it with [`Images`]. The modules in `src/hdl/rtl` define the words and the numbering.
 
+mod activity;
+mod cam_cost;
 mod design;
+mod fpga_cost;
 mod images;
-mod journal;
 mod room;
 mod signal;
 
-use super::cost::{Part, bits_for};
+use super::ram::{RamShape, bits_for, fits_luts};
+pub(super) use activity::Activity;
+pub(super) use cam_cost::{Baseline, NewIpCost};
+pub(crate) use cam_cost::{CamCost, Power};
+pub(crate) use design::{DesignCost, HardwareDesign};
+pub(super) use fpga_cost::balance;
+pub(crate) use fpga_cost::{FpgaCost, Part};
 
-pub(super) use design::{Design, ip_key};
+pub(super) use design::{MappedDesign, ip_key};
 pub(super) use images::pack;
 pub(crate) use images::{Images, Write};
-pub(super) use journal::Journal;
 pub(crate) use room::Room;
 pub(crate) use signal::Signal;
 pub(super) use signal::Signals;
@@ -24,9 +31,8 @@ pub(super) const NEXT_HOPS: usize = 0;
 /// The input register, and `next_hop_port.v`.
 const CLOCKS_AROUND_ENGINE: usize = 1 + 5;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
-#[cfg_attr(feature = "cli", serde(rename_all = "snake_case"))]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, serde::Serialize)]
+#[serde(rename_all = "snake_case")]
 pub(crate) enum Storage {
     External,
     /// Rows that are all compared at once.
@@ -35,43 +41,15 @@ pub(crate) enum Storage {
     Blocks,
 }
 
-impl Storage {
-    /// The same rule as in `table_ram.v`.
-    pub(super) fn of_ram((words, bits): Shape) -> Self {
-        if words <= 64 || words * bits as usize <= 512 { Self::Luts } else { Self::Blocks }
-    }
-}
-
-/// A memory's words, and their width.
-pub(crate) type Shape = (usize, u32);
-
-/// The shapes that a block RAM of 18 Kibit can be given, with a port to read and one to write.
-pub(crate) const KIBIT_18: &[Shape] =
-    &[(16384, 1), (8192, 2), (4096, 4), (2048, 9), (1024, 18), (512, 36)];
-
-/// The blocks that a memory takes, in the best of a block's shapes.
-pub(crate) fn blocks_for((words, bits): Shape, shapes: &[Shape]) -> u64 {
-    let counts = shapes.iter().map(|&(depth, width)| {
-        let rows = words.div_ceil(depth) as u64;
-        match width % 9 {
-            // Nine bits can be written alone, so a block may hold such bytes of several words.
-            0 => (rows * u64::from(bits.div_ceil(9))).div_ceil((width / 9).into()),
-            _ => rows * u64::from(bits.div_ceil(width)),
-        }
-    });
-    counts.min().unwrap_or(0)
-}
-
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct Memory {
     /// Several memories may share a name, as the depths of one level's trees do.
     pub name: String,
     /// The level or pipeline that it belongs to.
-    #[cfg_attr(feature = "cli", serde(skip))]
+    #[serde(skip)]
     pub module: String,
     /// How the name of its image starts.
-    #[cfg_attr(feature = "cli", serde(skip))]
+    #[serde(skip)]
     pub stem: &'static str,
     pub words: usize,
     pub word_bits: u32,
@@ -86,7 +64,7 @@ impl Memory {
 
 /// The value of a Verilog parameter.
 #[derive(Debug, Clone)]
-pub(crate) enum Parameter {
+pub(crate) enum VerilogParameter {
     Number(usize),
     /// It has 32 bits for each item, with the first at the low end.
     List(Vec<usize>),
@@ -96,7 +74,7 @@ pub(crate) enum Parameter {
 pub(crate) struct Circuit {
     /// The Verilog module.
     pub engine: &'static str,
-    pub parameters: Vec<(&'static str, Parameter)>,
+    pub parameters: Vec<(&'static str, VerilogParameter)>,
     pub key_bits: u32,
     /// How an address becomes a key, in Markdown.
     pub key_format: String,
@@ -108,7 +86,7 @@ pub(crate) struct Circuit {
 }
 
 impl Circuit {
-    pub(super) fn new(engine: &'static str, key_bits: u32, next_hops: Shape) -> Self {
+    pub(super) fn new(engine: &'static str, key_bits: u32, next_hops: RamShape) -> Self {
         let mut circuit = Self {
             engine,
             parameters: Vec::new(),
@@ -127,8 +105,8 @@ impl Circuit {
         &mut self,
         (module, name): (&str, &str),
         stem: &'static str,
-        shapes: impl IntoIterator<Item = Shape>,
-        storage: fn(Shape) -> Storage,
+        shapes: impl IntoIterator<Item = RamShape>,
+        storage: fn(RamShape) -> Storage,
     ) -> usize {
         let first = self.memories.len();
         self.memories.extend(shapes.into_iter().map(|(words, word_bits)| Memory {
@@ -147,9 +125,11 @@ impl Circuit {
         &mut self,
         (module, name): (&str, &str),
         (stem, item_bits): (&'static str, u32),
-        shapes: impl IntoIterator<Item = Shape>,
+        shapes: impl IntoIterator<Item = RamShape>,
     ) -> usize {
-        let first = self.add((module, name), stem, shapes, Storage::of_ram);
+        let first = self.add((module, name), stem, shapes, |shape| {
+            if fits_luts(shape) { Storage::Luts } else { Storage::Blocks }
+        });
         let memories = self.memories[first..].iter().filter(|memory| memory.words > 0);
         self.parts.push(Part {
             module: module.into(),
@@ -166,20 +146,20 @@ impl Circuit {
         &mut self,
         name: (&str, &str),
         stem: &'static str,
-        shapes: impl IntoIterator<Item = Shape>,
+        shapes: impl IntoIterator<Item = RamShape>,
     ) -> usize {
         self.add(name, stem, shapes, |_| Storage::Registers)
     }
 
     pub(super) fn set(&mut self, name: &'static str, value: usize) {
-        self.parameters.push((name, Parameter::Number(value)));
+        self.parameters.push((name, VerilogParameter::Number(value)));
     }
 
     /// Verilog has no empty vector, so an empty list keeps the module's default.
     pub(super) fn set_list(&mut self, name: &'static str, items: impl IntoIterator<Item = usize>) {
         let items: Vec<_> = items.into_iter().collect();
         if !items.is_empty() {
-            self.parameters.push((name, Parameter::List(items)));
+            self.parameters.push((name, VerilogParameter::List(items)));
         }
     }
 

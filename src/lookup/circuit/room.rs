@@ -12,7 +12,7 @@ pub(crate) struct Room<'a> {
 impl Room<'_> {
     /// For a count of rows or words. A small memory grows as one of 64 does, since a few updates
     /// could fill any share of it.
-    pub(in crate::lookup) fn words(&self, count: usize) -> usize {
+    pub fn words(&self, count: usize) -> usize {
         self.grow(count, 64)
     }
 
@@ -22,15 +22,15 @@ impl Room<'_> {
     }
 
     /// Adds the percentage of `count`, or of `least` if that is more.
-    pub(in crate::lookup) fn grow(&self, count: usize, least: usize) -> usize {
+    pub fn grow(&self, count: usize, least: usize) -> usize {
         count + (count.max(least) * self.percent as usize).div_ceil(100)
     }
 
-    pub(in crate::lookup) fn expected_of(&self, family: Family) -> impl Iterator<Item = &Prefix> {
+    pub fn expected_of(&self, family: Family) -> impl Iterator<Item = &Prefix> {
         self.expected.iter().filter(move |prefix| prefix.family() == family)
     }
 
-    pub(in crate::lookup) fn expected_newip(&self) -> impl Iterator<Item = &NewIpPrefix> {
+    pub fn expected_newip(&self) -> impl Iterator<Item = &NewIpPrefix> {
         self.expected.iter().filter_map(|prefix| match &prefix.0 {
             AnyPrefix::NewIp(prefix) => Some(prefix),
             _ => None,

@@ -40,23 +40,14 @@ impl Signals {
     }
 
     /// The ports of the core, and then these signals.
-    pub(in crate::lookup) fn with_ports(
-        self,
-        circuit: &Circuit,
-        key: BigUint,
-        hop: u32,
-    ) -> Vec<Signal> {
+    pub fn with_ports(self, circuit: &Circuit, key: BigUint, hop: u32) -> Vec<Signal> {
+        let (latency, hop_bits) = (circuit.latency(), circuit.next_hops().word_bits);
         let ports = [
             ("in_valid", 1, 0, true.into()),
             ("in_key", circuit.key_bits, 0, key),
-            ("out_valid", 1, circuit.latency(), true.into()),
-            ("out_hit", 1, circuit.latency(), (hop != MISS).into()),
-            (
-                "out_hop",
-                circuit.next_hops().word_bits,
-                circuit.latency(),
-                hop.saturating_sub(1).into(),
-            ),
+            ("out_valid", 1, latency, true.into()),
+            ("out_hit", 1, latency, (hop != MISS).into()),
+            ("out_hop", hop_bits, latency, hop.saturating_sub(1).into()),
         ];
         let ports = ports.map(|(name, bits, clock, value)| Signal {
             name: name.into(),

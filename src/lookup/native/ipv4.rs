@@ -1,6 +1,6 @@
-//! IPv4 in two reads: a 2^24-entry table, with equal neighbours squeezed out so that it stays cached.
+//! IPv4 in two reads: a 2^24-entry table, run-length compressed so that it stays cached.
 //!
-//! The directory has a [map](super::squeeze) of the /24s in each /19.
+//! The directory has a [map](super::run_map) of the /24s in each /19.
 //! A /24 whose answer is not one 16-bit number (it has longer routes, or a next hop past 65,534)
 //! has the leaf `ESCAPE` and its answers in a range tree.
 //!
@@ -15,14 +15,16 @@
 //! A table in which each route has its own answer takes leaves of 32 bits instead.
 
 use super::range_tree::{Forest, push_run};
+use super::run_map::{CELLS, Map};
 use super::spans::{Shadow, Span};
-use super::squeeze::{CELLS, Map};
 use crate::addr::IpPrefix;
 use crate::cpu::{BATCH, HugeVec, Isa, LANES, Simd, Words, prefetch_each, read_line, with_isa};
 use crate::error::Result;
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 use crate::lookup::slab::Slab;
-use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
+use crate::lookup::{KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use crate::lookup::{State, Step};
 use crate::rib::RouteMap;
 
 const CELL_BITS: u32 = 8;
@@ -89,16 +91,16 @@ impl<L: Leaf> Compressed<L> {
         table.leaves.iter_mut().zip(0..).for_each(|(leaf, n)| *leaf = L::of(n));
         let mut escapes = Vec::new();
         for span in spans {
-            let mut parts = Parts::of(*span);
+            let mut parts = SpanParts::of(*span);
             if L::of(span.hop) == L::ESCAPE {
-                parts = Parts { head: Some(*span), ..Parts::default() };
+                parts = SpanParts { head: Some(*span), ..SpanParts::default() };
             }
             for (part, escaped) in [(parts.head, true), (parts.whole, false), (parts.tail, true)] {
                 let Some(Span { last, hop, .. }) = part else { continue };
                 push_run(&mut escapes, last, if escaped { hop } else { MISS });
             }
         }
-        table.escapes = table.forest.plant(&escapes);
+        table.escapes = table.forest.build_tree(&escapes);
 
         let mut spans = spans;
         let mut word = 0;
@@ -176,13 +178,13 @@ impl<L: Leaf> Compressed<L> {
     }
 
     fn paint(&mut self, span: Span<u32>) {
-        let Parts { head, whole, tail } = Parts::of(span);
+        let SpanParts { head, whole, tail } = SpanParts::of(span);
         whole.into_iter().for_each(|whole| self.paint_whole(whole));
         head.into_iter().chain(tail).for_each(|part| self.paint_part(part));
     }
 
     /// The reads stand in a loop of their own, so that the CPU has as many in flight as it can.
-    /// It is kept out of the vector code, where it would become gathers, which measured slower.
+    /// It is kept out of the vector code, where it would become gathers, which are slower.
     #[inline(never)]
     fn read_directory(&self, keys: &[u32], words: &mut [Map]) {
         let directory = &self.directory[..WORDS];
@@ -238,10 +240,10 @@ impl<L: Leaf> Compressed<L> {
     /// Takes up to `BATCH` keys. Those that escape are few, and go down the tree together.
     #[inline(always)]
     fn search_escapes(&self, isa: impl Isa, keys: &[u32], hops: &mut [u32]) {
-        let mut escaped = [Pending(0); BATCH / CHUNK];
+        let mut escaped = [KeyMask(0); BATCH / CHUNK];
         // This marks the keys whose leaf says that the answer is in the tree.
         for (escaped, hops) in escaped.iter_mut().zip(hops.chunks(CHUNK)) {
-            *escaped = Pending::matching(isa, hops, u32::MAX, L::ESCAPE.into());
+            *escaped = KeyMask::matching(isa, hops, u32::MAX, L::ESCAPE.into());
         }
         if escaped.iter().all(|escaped| escaped.is_empty()) {
             return;
@@ -263,13 +265,13 @@ impl<L: Leaf> Compressed<L> {
 
 /// A span cut at /24 boundaries: the /24s that it fills, and what sticks out at each end.
 #[derive(Default)]
-struct Parts {
+struct SpanParts {
     head: Option<Span<u32>>,
     whole: Option<Span<u32>>,
     tail: Option<Span<u32>>,
 }
 
-impl Parts {
+impl SpanParts {
     fn of(span: Span<u32>) -> Self {
         let start = u64::from(span.first);
         let end = u64::from(span.last) + 1;
@@ -304,7 +306,7 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
         2
     }
 
-    fn stage(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, u32>) {
+    fn stage(&self, stage: usize, KeyBurst { keys, registers, hops }: KeyBurst<'_, u32>) {
         let maps = bytemuck::cast_slice_mut(registers);
         if stage == 0 {
             return self.table.read_directory(keys, maps);
@@ -337,6 +339,7 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
         ]
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: u32, _before: &State, after: &State) -> Vec<Step> {
         let word = self.table.directory[(key >> WORD_SHIFT) as usize];
         let leaf = word.leaf_index(key >> CELL_BITS);
@@ -346,7 +349,7 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
             return vec![Step::new("directory", Some(key >> WORD_SHIFT), entry, decision)];
         }
         match self.table.leaf(key) {
-            own if own == L::ESCAPE => vec![
+            value if value == L::ESCAPE => vec![
                 Step::new("leaves", Some(leaf), "escape", "search the range tree"),
                 Step::answer("range tree", None, after.hop),
             ],

@@ -7,8 +7,8 @@ mod ipv4;
 mod ipv6;
 mod newip;
 mod range_tree;
+mod run_map;
 mod spans;
-mod squeeze;
 
 pub(super) use ipv4::{NativeIpv4, WIDE_ESCAPE};
 pub(super) use ipv6::NativeIpv6;

@@ -6,7 +6,7 @@
 //! values in the upper half. All leaves of a tree are equally deep.
 
 use crate::cpu::{CacheLine, Isa, prefetch};
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 use crate::lookup::slab::Slab;
 
 /// A word is a link to a node if it has this bit, and otherwise a value.
@@ -49,33 +49,33 @@ fn leaf_value(isa: impl Isa, leaf: &CacheLine, key: u32) -> u32 {
 
 /// The keys after the run before, up to `last`, have `value`. It may be a link to another tree.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(super) struct Run {
+pub(super) struct KeyRun {
     pub last: u32,
     pub value: u32,
 }
 
-pub(super) fn push_run(runs: &mut Vec<Run>, last: u32, value: u32) {
+pub(super) fn push_run(runs: &mut Vec<KeyRun>, last: u32, value: u32) {
     match runs.last_mut() {
         Some(previous) if previous.value == value => previous.last = last,
-        _ => runs.push(Run { last, value }),
+        _ => runs.push(KeyRun { last, value }),
     }
 }
 
 /// The nodes of any number of trees. A tree is known by a word: a link, or its only value.
 pub(super) struct Forest {
     nodes: Slab<CacheLine>,
-    scratch: Vec<Run>,
+    scratch: Vec<KeyRun>,
 }
 
 /// A node, and the keys that it serves.
 #[derive(Clone, Copy)]
-struct Subtree {
+struct NodeRange {
     link: u32,
     first: u32,
     last: u32,
 }
 
-impl Subtree {
+impl NodeRange {
     fn whole(link: u32) -> Self {
         Self { link, first: 0, last: u32::MAX }
     }
@@ -109,7 +109,7 @@ impl Forest {
         while std::mem::take(&mut descending) {
             for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
                 let keys = &keys[..words.len()];
-                let inner = Pending::with_bit(isa, words, INNER);
+                let inner = KeyMask::with_bit(isa, words, INNER);
                 descending |= !inner.is_empty();
                 for n in inner {
                     words[n] = child_link(isa, &nodes[(words[n] & INDEX) as usize], keys[n]);
@@ -120,7 +120,7 @@ impl Forest {
         // Each key that is at a leaf counts the bounds below it, which picks its value.
         for (keys, words) in keys.chunks(CHUNK).zip(words.chunks_mut(CHUNK)) {
             let keys = &keys[..words.len()];
-            for n in Pending::with_bit(isa, words, NODE) {
+            for n in KeyMask::with_bit(isa, words, NODE) {
                 words[n] = leaf_value(isa, &nodes[(words[n] & INDEX) as usize], keys[n]);
             }
         }
@@ -162,43 +162,40 @@ impl Forest {
     }
 
     /// The child, or the value, of `parent` that serves `key`.
-    fn child(&self, parent: Subtree, key: u32) -> Subtree {
+    fn child(&self, parent: NodeRange, key: u32) -> NodeRange {
         let node = self.node(parent.link);
         let ends = self.ends(parent.link);
         let n = ends.iter().filter(|&&end| end < key).count();
-        Subtree {
-            link: if parent.link & INNER != 0 {
-                node.0[15] + n as u32
-            } else {
-                node.0[LEAF_RUNS + n]
-            },
+        let is_inner = parent.link & INNER != 0;
+        NodeRange {
+            link: if is_inner { node.0[15] + n as u32 } else { node.0[LEAF_RUNS + n] },
             first: n.checked_sub(1).map_or(parent.first, |before| ends[before] + 1),
             last: ends.get(n).map_or(parent.last, |&end| end.min(parent.last)),
         }
     }
 
     /// The value at `key`, and a key up to which it holds.
-    pub fn run_at(&self, tree: u32, key: u32) -> Run {
-        let mut at = Subtree::whole(tree);
+    pub fn run_at(&self, tree: u32, key: u32) -> KeyRun {
+        let mut at = NodeRange::whole(tree);
         while at.link & INNER != 0 {
             at = self.child(at, key);
         }
         if is_link(at.link) {
             at = self.child(at, key);
         }
-        Run { last: at.last, value: at.link }
+        KeyRun { last: at.last, value: at.link }
     }
 
     /// Whether a tree has more than `count` runs, where that is more than a leaf holds. A run that
     /// lies in two leaves counts twice.
     pub fn has_more_runs(&self, tree: u32, count: usize) -> bool {
-        let next = |run: &Run| Some(self.run_at(tree, run.last.checked_add(1)?));
+        let next = |run: &KeyRun| Some(self.run_at(tree, run.last.checked_add(1)?));
         tree & INNER != 0
             && std::iter::successors(Some(self.run_at(tree, 0)), next).nth(count).is_some()
     }
 
     /// Frees the tree that `link` leads to, and returns its runs.
-    pub fn fell(&mut self, link: u32) -> Vec<Run> {
+    pub fn free_tree(&mut self, link: u32) -> Vec<KeyRun> {
         let mut runs = Vec::new();
         self.dismantle(link, u32::MAX, None, &mut runs);
         self.nodes.give_back(link & INDEX, 1);
@@ -206,7 +203,7 @@ impl Forest {
     }
 
     /// Builds a tree from runs that cover every key.
-    pub fn plant(&mut self, runs: &[Run]) -> u32 {
+    pub fn build_tree(&mut self, runs: &[KeyRun]) -> u32 {
         if let [only] = runs {
             return only.value;
         }
@@ -221,7 +218,7 @@ impl Forest {
         self.nodes.take(count) | if height > 0 { NODE | INNER } else { NODE }
     }
 
-    fn write(&mut self, link: u32, height: usize, runs: &[Run]) {
+    fn write(&mut self, link: u32, height: usize, runs: &[KeyRun]) {
         let mut node = [u32::MAX; 16];
         let parts = match height {
             0 => runs.len(),
@@ -249,8 +246,8 @@ impl Forest {
         &mut self,
         link: u32,
         last: u32,
-        edited: Option<(u32, &[Run])>,
-        runs: &mut Vec<Run>,
+        edited: Option<(u32, &[KeyRun])>,
+        runs: &mut Vec<KeyRun>,
     ) {
         let node = *self.node(link);
         let count = 1 + self.ends(link).iter().filter(|&&end| end < u32::MAX).count();
@@ -277,18 +274,18 @@ impl Forest {
             runs.clear();
             let (reached, unplaced) = if is_link(tree) {
                 let (reached, height) =
-                    self.edit(Subtree::whole(tree), first, Run { last, value }, &mut runs);
+                    self.edit(NodeRange::whole(tree), first, KeyRun { last, value }, &mut runs);
                 if height.is_some() {
                     self.nodes.give_back(tree & INDEX, 1);
                 }
                 (reached, height.is_some())
             } else {
-                let all = [Run { last: u32::MAX, value: tree }];
-                splice(&all, 0, first, Run { last, value }, &mut runs);
+                let all = [KeyRun { last: u32::MAX, value: tree }];
+                splice(&all, 0, first, KeyRun { last, value }, &mut runs);
                 (last, true)
             };
             if unplaced {
-                tree = self.plant(&runs);
+                tree = self.build_tree(&runs);
             }
             if reached == last {
                 self.scratch = runs;
@@ -302,10 +299,10 @@ impl Forest {
     /// A node left with too many runs or too few is dismantled into `runs`, and its height returned.
     fn edit(
         &mut self,
-        at: Subtree,
+        at: NodeRange,
         first: u32,
-        change: Run,
-        runs: &mut Vec<Run>,
+        change: KeyRun,
+        runs: &mut Vec<KeyRun>,
     ) -> (u32, Option<usize>) {
         let (reached, height) = if at.link & INNER == 0 {
             let last = change.last.min(at.last);
@@ -314,7 +311,7 @@ impl Forest {
             let count = runs.len();
             old[..count].swap_with_slice(runs);
             runs.clear();
-            splice(&old[..count], at.first, first, Run { last, ..change }, runs);
+            splice(&old[..count], at.first, first, KeyRun { last, ..change }, runs);
             (last, 0)
         } else {
             let child = self.child(at, first);
@@ -335,7 +332,7 @@ impl Forest {
 }
 
 /// Appends `old`, whose keys begin at `start`, with `change` laid over it from `first` on.
-fn splice(old: &[Run], mut start: u32, first: u32, change: Run, runs: &mut Vec<Run>) {
+fn splice(old: &[KeyRun], mut start: u32, first: u32, change: KeyRun, runs: &mut Vec<KeyRun>) {
     for run in old {
         if start < first {
             push_run(runs, run.last.min(first - 1), run.value);

@@ -6,7 +6,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::node::MAX_STAGES;
-use super::node::{INDEX, Place, stage_of};
+use super::node::{INDEX, NodeAddress, stage_of};
 use crate::cpu::{HugeVec, LANES};
 
 const BANKS: usize = MAX_STAGES + 1;
@@ -30,7 +30,7 @@ impl Banks {
         banks
     }
 
-    /// Sees to it that a stage has `len` words. New words are zero.
+    /// Ensures that a stage has `len` words. New words are zero.
     pub fn reserve(&mut self, stage: usize, len: usize) {
         let is_last = self.starts[stage] as usize + self.rooms[stage] == self.words.len();
         if len > self.rooms[stage] && is_last {
@@ -81,7 +81,7 @@ impl Banks {
 
     /// Where [`Banks::words`] has a place.
     #[inline(always)]
-    pub fn address(&self, place: Place) -> u32 {
+    pub fn address(&self, place: NodeAddress) -> u32 {
         self.starts[stage_of(place) % BANKS] + (place & INDEX)
     }
 
@@ -91,16 +91,16 @@ impl Banks {
     }
 }
 
-impl Index<Place> for Banks {
+impl Index<NodeAddress> for Banks {
     type Output = u32;
 
-    fn index(&self, place: Place) -> &u32 {
+    fn index(&self, place: NodeAddress) -> &u32 {
         &self.bank(stage_of(place))[(place & INDEX) as usize]
     }
 }
 
-impl IndexMut<Place> for Banks {
-    fn index_mut(&mut self, place: Place) -> &mut u32 {
+impl IndexMut<NodeAddress> for Banks {
+    fn index_mut(&mut self, place: NodeAddress) -> &mut u32 {
         let address = self.address(place);
         &mut self.words[address as usize]
     }

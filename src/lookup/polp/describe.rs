@@ -1,32 +1,14 @@
 //! What a POLP table costs, and what its stages do with one address.
 
 use super::Polp;
-use super::node::{INDEX, LEFT, NEXT_HOP, POINTER, Place, RIGHT, stage_of};
+use super::node::{INDEX, LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, stage_of};
 use crate::addr::IpKey;
-use crate::lookup::cost::{FpgaCost, balance, bits_for};
-use crate::lookup::inspect::{StageInfo, Step};
-use crate::lookup::slot::State;
-use crate::lookup::{Circuit, Table};
+use crate::error::Result;
+use crate::lookup::circuit::{Circuit, DesignCost, FpgaCost, HardwareDesign, Room, balance};
+use crate::lookup::{State, Step, Table, bits_for};
 
 impl<K: IpKey> Polp<K> {
-    pub(super) fn stage_infos(&self) -> Vec<StageInfo> {
-        let word = size_of::<u32>();
-        let stages = &self.memories.stages;
-        let mut infos = vec![StageInfo::new("pipeline selector", self.selector.bytes())];
-        let memories = (1..).zip(&stages[1..]);
-        infos.extend(
-            memories.map(|(n, stage)| StageInfo::new(format!("stage {n}"), stage.size() * word)),
-        );
-        let external = infos[1..].iter().map(|info| info.bytes).sum::<usize>()
-            + self.selector.short_addresses() * word;
-        infos.extend([
-            StageInfo::new("final selector", 0),
-            StageInfo::new("next-hop memory", external),
-        ]);
-        infos
-    }
-
-    fn where_is(&self, place: Place) -> String {
+    fn where_is(&self, place: NodeAddress) -> String {
         match (stage_of(place), self.memories.split(place)) {
             (0, _) => format!("short prefix {}", place & INDEX),
             (stage, (pipeline, location)) => {
@@ -35,7 +17,13 @@ impl<K: IpKey> Polp<K> {
         }
     }
 
-    pub(super) fn tell(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+    pub(super) fn explain_stage(
+        &self,
+        stage: usize,
+        key: K,
+        before: &State,
+        after: &State,
+    ) -> Vec<Step> {
         let onward = match after.registers[0] {
             0 => "stop".into(),
             next => {
@@ -56,15 +44,13 @@ impl<K: IpKey> Polp<K> {
                 let (pipeline, location) = self.memories.split(before.registers[0]);
                 let [hop, left, right] =
                     [NEXT_HOP, LEFT, RIGHT].map(|bit| u8::from(node & bit != 0));
-                let pointer = (stage_of(node & POINTER), self.memories.split(node & POINTER).1);
+                let (_, child) = self.memories.split(node & POINTER);
+                let pointer = format!("{}:{child}", stage_of(node & POINTER));
                 let matched = if hop == 1 { "match; " } else { "" };
                 Step::new(
                     format!("pipeline {pipeline} stage {stage}"),
                     Some(location as u32),
-                    format!(
-                        "hop {hop} left {left} right {right} pointer {}:{}",
-                        pointer.0, pointer.1
-                    ),
+                    format!("hop {hop} left {left} right {right} pointer {pointer}"),
                     format!("{matched}bit {}: {onward}", before.registers[1] >> 31),
                 )
             }
@@ -74,13 +60,28 @@ impl<K: IpKey> Polp<K> {
         };
         vec![step]
     }
+}
 
-    pub(super) fn cost(&self, circuit: &Circuit) -> FpgaCost {
+impl<K: IpKey> HardwareDesign<K> for Polp<K> {
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
+        self.layout(room, hop_bits).circuit
+    }
+
+    fn writes(&self) -> u64 {
+        self.memories.writes
+    }
+
+    fn pipeline_of(&self, key: K) -> Option<usize> {
+        let root = self.selector.roots[self.selector.subtree(key)];
+        (root != 0).then(|| self.memories.split(root).0)
+    }
+
+    fn cost(&self, circuit: &Circuit, _: &[K]) -> Result<DesignCost> {
         let stages = &self.memories.stages[1..];
         let pipelines = self.options.pipelines;
-        let all = stages.iter().flat_map(|stage| &stage.pipelines);
+        let memories = stages.iter().flat_map(|stage| &stage.pipelines);
         // The paper's Nn. Every pointer is wide enough for the largest memory.
-        let largest = all.clone().map(|memory| memory.size).max().unwrap_or(0);
+        let largest = memories.clone().map(|memory| memory.size).max().unwrap_or(0);
         let pointer = bits_for(stages.len()) + bits_for(largest);
         let modules = circuit.parts.chunk_by(|a, b| a.module == b.module);
         let mut reads = modules.map(|parts| parts.iter().map(|part| part.read_bits).sum::<u64>());
@@ -91,7 +92,7 @@ impl<K: IpKey> Polp<K> {
         let signals =
             u64::from(rest) + bits_for(rest as usize + 1) + pointer + bits_for(external) + 2;
         let full_levels = (stages.len() as u64 + 1).saturating_sub(bits_for(largest)).max(1);
-        FpgaCost {
+        Ok(DesignCost::Fpga(FpgaCost {
             parameters: [
                 ("selector_bits", self.selector.bits as usize),
                 ("pipelines", pipelines),
@@ -106,10 +107,10 @@ impl<K: IpKey> Polp<K> {
             comparators: count,
             register_bits: count * signals,
             stages: self.depth(),
-            balance: balance(all.map(|memory| memory.used)),
+            balance: balance(memories.map(|memory| memory.used)),
             // 2 (F - log2 Nn + 1) Nn.
             worst_update_accesses: 2 * full_levels * largest as u64,
             memories: circuit.parts.clone(),
-        }
+        }))
     }
 }

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::Polp;
-use super::node::{NEXT_HOP, Place, side};
+use super::node::{NEXT_HOP, NodeAddress, side};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};
@@ -12,28 +12,28 @@ use crate::error::{Error, Result};
 const BUILD_BYTES_PER_NODE: usize = 48;
 const FEW_NODES: usize = 100_000;
 
-type Route<K> = (IpPrefix<K>, u32);
+type RouteEntry<K> = (IpPrefix<K>, u32);
 
 /// A root, or the children of one node, waiting for a stage.
 struct Siblings<'a, K> {
     /// The routes at and under each of them, sorted.
-    routes: [&'a [Route<K>]; 2],
+    routes: [&'a [RouteEntry<K>]; 2],
     /// The length of their prefixes.
     depth: u32,
     /// The node that points to them, or 0 for the selector.
-    parent: Place,
+    parent: NodeAddress,
 }
 
 impl<K: IpKey> Siblings<'_, K> {
     /// How many more stages their descendants need.
     fn height(&self) -> usize {
-        let lengths = self.routes.iter().copied().flatten().map(|route| route.0.length());
+        let lengths = self.routes.iter().copied().flatten().map(|(prefix, _)| prefix.length());
         (lengths.max().unwrap_or(self.depth) - self.depth) as usize
     }
 }
 
 /// The nodes of the trie of these routes from depth `top` down.
-fn count_nodes<K: IpKey>(routes: &[Route<K>], top: u32) -> u32 {
+fn count_nodes<K: IpKey>(routes: &[RouteEntry<K>], top: u32) -> u32 {
     let branches = routes.windows(2).map(|pair| {
         let [earlier, later] = [pair[0].0, pair[1].0];
         let shared = (earlier.first() ^ later.first()).left_aligned().leading_zeros();
@@ -44,15 +44,15 @@ fn count_nodes<K: IpKey>(routes: &[Route<K>], top: u32) -> u32 {
 
 impl<K: IpKey> Polp<K> {
     /// `routes` are sorted, and none is shorter than the selector's bits.
-    pub(super) fn map(&mut self, routes: &[Route<K>]) -> Result<()> {
+    pub(super) fn map(&mut self, routes: &[RouteEntry<K>]) -> Result<()> {
         let selector = &self.selector;
         let top = self.selector.bits;
         let subtrees =
             routes.chunk_by(|a, b| selector.subtree(a.0.first()) == selector.subtree(b.0.first()));
         let mut subtrees: Vec<_> =
             subtrees.map(|routes| (count_nodes(routes, top), routes)).collect();
-        subtrees.sort_by_key(|subtree| Reverse(subtree.0));
-        let nodes: usize = subtrees.iter().map(|subtree| subtree.0 as usize).sum();
+        subtrees.sort_by_key(|&(size, _)| Reverse(size));
+        let nodes: usize = subtrees.iter().map(|&(size, _)| size as usize).sum();
         if nodes > FEW_NODES {
             check_memory(nodes * BUILD_BYTES_PER_NODE)?;
         }
@@ -61,7 +61,7 @@ impl<K: IpKey> Polp<K> {
         let mut pipelines: Vec<_> = (0..self.options.pipelines).map(|_| (0, Vec::new())).collect();
         for (size, routes) in subtrees {
             self.sizes[selector.subtree(routes[0].0.first())] = size;
-            if let Some((load, roots)) = pipelines.iter_mut().min_by_key(|pipeline| pipeline.0) {
+            if let Some((load, roots)) = pipelines.iter_mut().min_by_key(|(load, _)| *load) {
                 *load += size as usize;
                 roots.push(Siblings { routes: [routes, &[]], depth: top, parent: 0 });
             }
@@ -121,8 +121,8 @@ impl<K: IpKey> Polp<K> {
                 (node, routes) = (NEXT_HOP, &routes[1..]);
             }
             if !routes.is_empty() {
-                let (left, right) =
-                    routes.split_at(routes.partition_point(|route| !route.0.first().bit(depth)));
+                let (left, right) = routes
+                    .split_at(routes.partition_point(|(prefix, _)| !prefix.first().bit(depth)));
                 node |= if left.is_empty() { 0 } else { side(false) };
                 node |= if right.is_empty() { 0 } else { side(true) };
                 ready.push(Siblings { routes: [left, right], depth: depth + 1, parent: place });

@@ -6,8 +6,8 @@
 use std::collections::BTreeSet;
 
 use super::banks::Banks;
-use super::node::{INDEX, INDEX_BITS, Place, stage_of};
-use crate::lookup::circuit::Journal;
+use super::node::{INDEX, INDEX_BITS, NodeAddress, stage_of};
+use crate::lookup::journal::Journal;
 
 const BLOCK: usize = 16;
 
@@ -24,14 +24,14 @@ pub(super) struct Locations {
     free_halves: BTreeSet<u32>,
 }
 
-pub(super) struct Stage {
+pub(super) struct StageMemory {
     pub pipelines: Vec<Locations>,
     /// By block: its pipeline, and how many of that pipeline's blocks come before it.
     owners: Vec<(u16, u32)>,
     free_blocks: Vec<u32>,
 }
 
-impl Stage {
+impl StageMemory {
     fn new(pipelines: usize) -> Self {
         let pipelines = vec![Locations::default(); pipelines];
         Self { pipelines, owners: Vec::new(), free_blocks: Vec::new() }
@@ -60,7 +60,7 @@ impl Stage {
 
 pub(super) struct Memories {
     /// By stage, with the selector's first.
-    pub stages: Vec<Stage>,
+    pub stages: Vec<StageMemory>,
     pub nodes: Banks,
     /// The external memory.
     pub next_hops: Banks,
@@ -70,7 +70,7 @@ pub(super) struct Memories {
     largest: usize,
     pub writes: u64,
     /// The places whose node or next hop was set.
-    pub changed: Journal<Place>,
+    pub changed: Journal<NodeAddress>,
 }
 
 impl Memories {
@@ -82,16 +82,16 @@ impl Memories {
             loads: vec![0; pipelines],
             largest: 0,
             writes: 0,
-            changed: Journal::closed(),
+            changed: Journal::disabled(),
         };
         memories.lengthen(stages);
         memories
     }
 
-    /// Sees to it that F is at least `stages`.
+    /// Ensures that F is at least `stages`.
     pub fn lengthen(&mut self, stages: usize) {
         let pipelines = self.loads.len();
-        self.stages.resize_with(self.stages.len().max(stages + 1), || Stage::new(pipelines));
+        self.stages.resize_with(self.stages.len().max(stages + 1), || StageMemory::new(pipelines));
     }
 
     /// The paper's F.
@@ -100,9 +100,10 @@ impl Memories {
     }
 
     /// The pipeline, and the location in its memory.
-    pub fn split(&self, place: Place) -> (usize, usize) {
+    pub fn split(&self, place: NodeAddress) -> (usize, usize) {
         let index = (place & INDEX) as usize;
-        let owner = self.stages.get(stage_of(place)).and_then(|own| own.owners.get(index / BLOCK));
+        let owner =
+            self.stages.get(stage_of(place)).and_then(|stage| stage.owners.get(index / BLOCK));
         let &(pipeline, before) = owner.unwrap_or(&(0, 0));
         (pipeline.into(), before as usize * BLOCK + index % BLOCK)
     }
@@ -119,44 +120,47 @@ impl Memories {
         fits(self.largest) || all.all(|memory| fits(memory.size - 2 * memory.free_pairs.len()))
     }
 
-    pub fn node(&self, place: Place) -> u32 {
+    pub fn node(&self, place: NodeAddress) -> u32 {
         self.nodes[place]
     }
 
-    pub fn next_hop(&self, place: Place) -> u32 {
+    pub fn next_hop(&self, place: NodeAddress) -> u32 {
         self.next_hops[place]
     }
 
-    pub fn set_node(&mut self, place: Place, node: u32) {
+    pub fn set_node(&mut self, place: NodeAddress, node: u32) {
         self.writes += u64::from(std::mem::replace(&mut self.nodes[place], node) != node);
         self.changed.note(place);
     }
 
-    pub fn set_next_hop(&mut self, place: Place, hop: u32) {
+    pub fn set_next_hop(&mut self, place: NodeAddress, hop: u32) {
         self.writes += u64::from(std::mem::replace(&mut self.next_hops[place], hop) != hop);
         self.changed.note(place);
     }
 
     /// Room for one node, or for two siblings. It holds zeros.
-    pub fn take(&mut self, pipeline: usize, stage: usize, count: u32) -> Place {
-        let own = &mut self.stages[stage];
-        own.pipelines[pipeline].used += count as usize;
+    pub fn take(&mut self, pipeline: usize, stage: usize, count: u32) -> NodeAddress {
+        let memory = &mut self.stages[stage];
+        memory.pipelines[pipeline].used += count as usize;
         self.loads[pipeline] += count as usize;
-        let half = if count == 1 { own.pipelines[pipeline].free_halves.pop_first() } else { None };
+        let half =
+            if count == 1 { memory.pipelines[pipeline].free_halves.pop_first() } else { None };
         let index = half.unwrap_or_else(|| {
-            let pair =
-                own.pipelines[pipeline].free_pairs.pop().unwrap_or_else(|| own.grow(pipeline));
-            own.pipelines[pipeline].free_halves.extend((count == 1).then_some(pair + 1));
+            let pair = memory.pipelines[pipeline]
+                .free_pairs
+                .pop()
+                .unwrap_or_else(|| memory.grow(pipeline));
+            memory.pipelines[pipeline].free_halves.extend((count == 1).then_some(pair + 1));
             pair
         });
-        self.largest = self.largest.max(own.pipelines[pipeline].size);
+        self.largest = self.largest.max(memory.pipelines[pipeline].size);
         self.nodes.reserve(stage, index as usize + 2);
         self.next_hops.reserve(stage, index as usize + 2);
         (stage as u32) << INDEX_BITS | index
     }
 
     /// Hardware need not clear a node that nothing points to, so this counts no write.
-    pub fn give_back(&mut self, place: Place) {
+    pub fn give_back(&mut self, place: NodeAddress) {
         let pipeline = self.split(place).0;
         let index = place & INDEX;
         (self.nodes[place], self.next_hops[place]) = (0, 0);
@@ -168,7 +172,7 @@ impl Memories {
             let stage = &mut self.stages[stage_of(place)];
             stage.free_blocks.extend(blocks);
             if stage.size() == 0 {
-                *stage = Stage::new(self.loads.len());
+                *stage = StageMemory::new(self.loads.len());
                 self.nodes.release(stage_of(place));
                 self.next_hops.release(stage_of(place));
             }
@@ -180,7 +184,7 @@ impl Memories {
     }
 
     /// Moves one node, with its next hop, to a place that was taken for it.
-    pub fn shift(&mut self, from: Place, to: Place) {
+    pub fn shift(&mut self, from: NodeAddress, to: NodeAddress) {
         self.set_node(to, self.node(from));
         self.set_next_hop(to, self.next_hop(from));
         self.give_back(from);

@@ -13,8 +13,10 @@
 //! is the address of the next hop.
 
 mod banks;
+#[cfg(feature = "cli")]
 mod describe;
-mod hardware;
+#[cfg(feature = "cli")]
+pub(super) mod hardware;
 mod mapping;
 mod memory;
 mod node;
@@ -24,37 +26,22 @@ mod update;
 
 use std::marker::PhantomData;
 
-use super::cost::FpgaCost;
-use super::inspect::{StageInfo, Step};
-use super::slot::State;
-use super::{Burst, Circuit, Room, Table};
+use super::{KeyBurst, PolpOptions, StageInfo, Table};
+#[cfg(feature = "cli")]
+use super::{State, Step};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{Simd, prefetch_each, read_into, with_isa};
 use crate::error::{Error, Result, fail};
-use crate::rib::{RouteMap, Routes};
-pub(super) use hardware::Hardware;
+use crate::rib::RouteMap;
 use memory::Memories;
 use node::MAX_STAGES;
 use search::REGISTERS;
 use selector::Selector;
 
+#[cfg(feature = "cli")]
 pub(crate) const SELECTOR_BITS: std::ops::RangeInclusive<u32> = 2..=20;
+#[cfg(feature = "cli")]
 pub(crate) const MAX_PIPELINES: usize = 256;
-
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct PolpOptions {
-    /// The paper's I, P and F. Without F, there are stages for any IPv4 prefix and for IPv6 to /64,
-    /// and more when a longer one comes.
-    pub selector_bits: u32,
-    pub pipelines: usize,
-    pub stages: Option<usize>,
-}
-
-impl Default for PolpOptions {
-    fn default() -> Self {
-        Self { selector_bits: 16, pipelines: 8, stages: None }
-    }
-}
 
 impl PolpOptions {
     fn stages_to(&self, length: u32) -> usize {
@@ -62,11 +49,11 @@ impl PolpOptions {
     }
 
     /// The fewest stages that hold these routes.
-    pub fn stages_needed(&self, routes: &Routes) -> usize {
+    #[cfg(feature = "cli")]
+    pub fn stages_needed(&self, routes: &crate::rib::Routes) -> usize {
         let ipv4 = routes.ipv4.keys().map(|prefix| prefix.length());
-        self.stages_to(
-            ipv4.chain(routes.ipv6.keys().map(|prefix| prefix.length())).max().unwrap_or(0),
-        )
+        let ipv6 = routes.ipv6.keys().map(|prefix| prefix.length());
+        self.stages_to(ipv4.chain(ipv6).max().unwrap_or(0))
     }
 
     /// The stages to have for a table whose longest prefix has this length.
@@ -113,7 +100,7 @@ impl<K: IpKey> Polp<K> {
         };
         let (short, long): (Vec<_>, Vec<_>) =
             (routes.iter().map(|(&prefix, hop)| (prefix, hop.word())))
-                .partition(|route| route.0.length() < options.selector_bits);
+                .partition(|(prefix, _)| prefix.length() < options.selector_bits);
         short.into_iter().for_each(|(prefix, hop)| table.set_short(prefix, hop));
         table.map(&long)?;
         table.memories.nodes.pack();
@@ -140,7 +127,7 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     /// Until the last stage, `hops` holds the paper's `Next-hop addr`, with 0 for no match.
-    fn stage(&self, stage: usize, burst: Burst<'_, K>) {
+    fn stage(&self, stage: usize, burst: KeyBurst<'_, K>) {
         let (keys, registers, hops) = burst.fields();
         let external = &self.memories.next_hops;
         match stage.checked_sub(self.memories.stages.len()) {
@@ -159,28 +146,24 @@ impl<K: IpKey> Table<K> for Polp<K> {
     }
 
     fn stages(&self) -> Vec<StageInfo> {
-        self.stage_infos()
+        let word = size_of::<u32>();
+        let stages = (1..).zip(&self.memories.stages[1..]);
+        let stages =
+            stages.map(|(n, stage)| StageInfo::new(format!("stage {n}"), stage.size() * word));
+        let nodes: usize = self.memories.stages[1..].iter().map(|stage| stage.size()).sum();
+        let mut infos = vec![StageInfo::new("pipeline selector", self.selector.bytes())];
+        infos.extend(stages);
+        infos.push(StageInfo::new("final selector", 0));
+        infos.push(StageInfo::new(
+            "next-hop memory",
+            (nodes + self.selector.short_addresses()) * word,
+        ));
+        infos
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
-        self.tell(stage, key, before, after)
-    }
-
-    fn writes(&self) -> u64 {
-        self.memories.writes
-    }
-
-    fn circuit(&self, room: Room, hop_bits: u32) -> Option<Circuit> {
-        Some(self.layout(room, hop_bits).circuit)
-    }
-
-    fn fpga_cost(&self, circuit: &Circuit) -> Option<FpgaCost> {
-        Some(self.cost(circuit))
-    }
-
-    fn pipeline_of(&self, key: K) -> Option<usize> {
-        let root = self.selector.roots[self.selector.subtree(key)];
-        (root != 0).then(|| self.memories.split(root).0)
+        self.explain_stage(stage, key, before, after)
     }
 
     #[cfg(test)]

@@ -5,12 +5,12 @@ use super::memory::Memories;
 use super::node::{INDEX, INDEX_BITS, LEFT, NEXT_HOP, POINTER};
 use crate::addr::IpKey;
 use crate::cpu::{Isa, LANES, Words, prefetch_each, read_in_place, read_into};
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 
 /// The next node, the address's next bits, the node last read, where those bits came from, and
 /// where this machine keeps the word that the next stage reads.
 pub(super) const REGISTERS: usize = 5;
-type Registers<'a> = [&'a mut [u32]; REGISTERS];
+type PolpRegisters<'a> = [&'a mut [u32]; REGISTERS];
 
 /// How many keys a stage takes before it starts fetching their next nodes.
 const PART: usize = 128;
@@ -21,14 +21,20 @@ const NO_BITS_LEFT: u32 = 1 << 31;
 impl<K: IpKey> Polp<K> {
     /// Figure 5's pipeline selector.
     #[inline(always)]
-    pub(super) fn select(&self, isa: impl Isa, keys: &[K], registers: Registers, best: &mut [u32]) {
+    pub(super) fn select(
+        &self,
+        isa: impl Isa,
+        keys: &[K],
+        registers: PolpRegisters,
+        best: &mut [u32],
+    ) {
         let [places, bits, nodes, loaded, words] = registers;
         loaded.iter_mut().zip(keys).for_each(|(top, key)| *top = key.word(0));
         for (place, &top) in places.iter_mut().zip(&*loaded) {
             *place = self.selector.subtree(top) as u32;
         }
         read_in_place(&self.selector.roots, places);
-        let first = Inlet::of(&self.memories, 1);
+        let first = StageInput::of(&self.memories, 1);
         // Sixteen roots at a time become the words that the first stage reads.
         for n in (0..keys.len()).step_by(LANES) {
             first.word(isa, isa.load(&places[n..])).store(&mut words[n..]);
@@ -53,11 +59,12 @@ impl<K: IpKey> Polp<K> {
         isa: impl Isa,
         stage: usize,
         keys: &[K],
-        registers: Registers,
+        registers: PolpRegisters,
         best: &mut [u32],
     ) {
         let [places, bits, nodes, loaded, words] = registers;
-        let inlets = [Inlet::of(&self.memories, stage), Inlet::of(&self.memories, stage + 1)];
+        let inlets =
+            [StageInput::of(&self.memories, stage), StageInput::of(&self.memories, stage + 1)];
         let mut signals = [places, &mut *bits, nodes, words, best];
         // With a constant size, the compiler drops the handling of partial vectors.
         let whole = keys.len() - keys.len() % PART;
@@ -70,7 +77,7 @@ impl<K: IpKey> Polp<K> {
         if K::BITS > 32 && stage >= 31 {
             // The keys that have used up their 31 address bits load the next ones.
             for (first, bits) in (0..).step_by(CHUNK).zip(bits.chunks_mut(CHUNK)) {
-                for n in Pending::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
+                for n in KeyMask::matching(isa, bits, u32::MAX, NO_BITS_LEFT) {
                     loaded[first + n] += 31;
                     bits[n] = keys[first + n].window(loaded[first + n].min(K::BITS - 1)) | 1;
                 }
@@ -83,7 +90,7 @@ impl<K: IpKey> Polp<K> {
 #[inline(always)]
 fn advance(
     isa: impl Isa,
-    [here, next]: [Inlet; 2],
+    [here, next]: [StageInput; 2],
     [places, bits, nodes, words, best]: &mut [&mut [u32]; 5],
     first: usize,
     count: usize,
@@ -116,12 +123,12 @@ fn advance(
 
 /// A stage's memory, and its first place.
 #[derive(Clone, Copy)]
-struct Inlet<'a> {
+struct StageInput<'a> {
     memory: &'a [u32],
     first: u32,
 }
 
-impl<'a> Inlet<'a> {
+impl<'a> StageInput<'a> {
     /// Past the last stage, that one again.
     #[inline(always)]
     fn of(memories: &'a Memories, stage: usize) -> Self {

@@ -3,7 +3,7 @@
 
 use super::Polp;
 use super::node::{
-    LEFT, NEXT_HOP, POINTER, Place, RIGHT, child_count, child_place, side, stage_of,
+    LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, child_count, child_place, side, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
@@ -20,7 +20,7 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// Makes `parent` point to `first`. For parent 0, that is the root of the prefix's subtree.
-    pub(super) fn point(&mut self, parent: Place, prefix: IpPrefix<K>, first: Place) {
+    pub(super) fn point(&mut self, parent: NodeAddress, prefix: IpPrefix<K>, first: NodeAddress) {
         if parent == 0 {
             let subtree = self.selector.subtree(prefix.first());
             self.selector.roots[subtree] = first;
@@ -31,7 +31,7 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// The nodes that exist on the way from the root to the prefix.
-    fn path(&self, prefix: IpPrefix<K>) -> Vec<Place> {
+    fn path(&self, prefix: IpPrefix<K>) -> Vec<NodeAddress> {
         let mut place = self.selector.roots[self.selector.subtree(prefix.first())];
         let mut path = Vec::with_capacity(self.memories.stage_count());
         for depth in self.selector.bits..=prefix.length() {
@@ -47,7 +47,7 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// The first of the nodes that `parent` points to, and their number.
-    fn children(&self, parent: Place, prefix: IpPrefix<K>) -> (Place, u32) {
+    fn children(&self, parent: NodeAddress, prefix: IpPrefix<K>) -> (NodeAddress, u32) {
         match parent {
             0 => (self.selector.roots[self.selector.subtree(prefix.first())], 1),
             _ => (self.memories.node(parent) & POINTER, child_count(self.memories.node(parent))),
@@ -81,10 +81,9 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// Adds the nodes that `path` lacks, down to `below_root` levels under the root.
-    fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<Place>, below_root: usize) {
-        let pipeline = path
-            .first()
-            .map_or_else(|| self.lightest_pipeline(), |&root| self.memories.split(root).0);
+    fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<NodeAddress>, below_root: usize) {
+        let pipeline = path.first().map(|&root| self.memories.split(root).0);
+        let pipeline = pipeline.unwrap_or_else(|| self.lightest_pipeline());
         self.sizes[self.selector.subtree(prefix.first())] += (below_root + 1 - path.len()) as u32;
         for level in 0..=below_root {
             let latest = self.memories.stage_count() - (below_root - level);
@@ -158,10 +157,10 @@ impl<K: IpKey> Polp<K> {
         let root = self.children(0, prefix).0;
         let size = self.sizes[self.selector.subtree(prefix.first())] as usize;
         let lightest = self.lightest_pipeline();
-        let [own, least] =
+        let [load, least] =
             [self.memories.split(root).0, lightest].map(|pipeline| self.memories.loads[pipeline]);
-        if own > least + least / 8 + TOLERATED_NODES
-            && 2 * size <= own - least
+        if load > least + least / 8 + TOLERATED_NODES
+            && 2 * size <= load - least
             && self.memories.has_room(size)
         {
             let root = self.transfer(root, 1, lightest);
@@ -170,7 +169,7 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// Moves siblings and all under them to the same stages of another pipeline.
-    fn transfer(&mut self, first: Place, count: u32, pipeline: usize) -> Place {
+    fn transfer(&mut self, first: NodeAddress, count: u32, pipeline: usize) -> NodeAddress {
         let moved = self.memories.take(pipeline, stage_of(first), count);
         for n in 0..count {
             let mut node = self.memories.node(first + n);

@@ -10,7 +10,7 @@ use super::{
     BpflOptions, BuildOptions, Engine, Fib, Lookups, MISS, Method, PolpOptions, Probe, Resolver,
     Split, edge_keys,
 };
-use super::{KIBIT_18, Room, Storage, blocks_for};
+use super::{DesignCost, HardwareFib, KIBIT_18, Room, Storage, blocks_for};
 use crate::addr::{Address, Family, IpPrefix, Key, Keys, Prefix};
 use crate::cpu::{LANES, Simd, allowed_cores};
 use crate::pipeline::{Layout, Mode, Stages};
@@ -29,7 +29,7 @@ fn probes(prefixes: impl IntoIterator<Item = Prefix>) -> Keys {
 }
 
 fn prefixes(routes: &Routes) -> impl Iterator<Item = Prefix> {
-    routes.iter().map(|route| route.0)
+    routes.iter().map(|(prefix, _)| prefix)
 }
 
 fn answers(fib: &Arc<Fib>, keys: &Keys, layout: &Layout, burst: usize) -> Vec<u32> {
@@ -161,10 +161,10 @@ fn the_reference_equals_a_scan_of_the_routes_as_text() {
     let keys = probes(prefixes(&routes));
     let scanned = (0..keys.len()).map(|n| {
         let address = address_at(&keys, n);
-        let own = units(&address.to_string());
+        let address_units = units(&address.to_string());
         let covering = listed.iter().filter(|(family, stem, star, _)| {
-            let size_fits = star.is_none_or(|star| star == (own.len() > stem.len()));
-            *family == address.family() && own.starts_with(stem) && size_fits
+            let size_fits = star.is_none_or(|star| star == (address_units.len() > stem.len()));
+            *family == address.family() && address_units.starts_with(stem) && size_fits
         });
         covering.max_by_key(|route| route.1.len()).map_or(MISS, |route| route.3)
     });
@@ -294,10 +294,11 @@ fn the_default_subtree_depth_takes_nearly_the_fewest_blocks() {
         synth::table(&[Family::Ipv4, Family::Ipv6], 20_000, SeededHops::default(), 2).unwrap();
     let blocks = |subtree_depth| {
         let bpfl = BpflOptions { subtree_depth, ..BpflOptions::default() };
-        let fib = Fib::build(&routes, &BuildOptions { bpfl, ..Engine::Bpfl.into() }).unwrap();
+        let fib =
+            HardwareFib::build(&routes, &BuildOptions { bpfl, ..Engine::Bpfl.into() }).unwrap();
         let circuits = [fib.ipv4.circuit(Room::default(), 5), fib.ipv6.circuit(Room::default(), 5)];
         circuits.map(|circuit| {
-            let memories = circuit.unwrap().memories.into_iter();
+            let memories = circuit.memories.into_iter();
             let rams = memories.filter(|memory| memory.storage == Storage::Blocks);
             rams.map(|ram| blocks_for((ram.words, ram.word_bits), KIBIT_18)).sum::<u64>()
         })

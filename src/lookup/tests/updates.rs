@@ -22,12 +22,12 @@ fn check_updates(
     let keys = probes(prefixes(&routes).chain(distinct_prefixes(updates)));
     let mut fibs: Vec<_> =
         variants.iter().map(|options| Arc::new(Fib::build(&routes, options).unwrap())).collect();
-    for some in updates.chunks(stride) {
-        some.iter().for_each(|update| routes.apply(update));
+    for chunk in updates.chunks(stride) {
+        chunk.iter().for_each(|update| routes.apply(update));
         let expected = reference(&routes, &keys);
         for fib in &mut fibs {
-            some.iter().for_each(|update| Arc::get_mut(fib).unwrap().apply(update).unwrap());
-            assert_same(&inline(fib, &keys), &expected, &keys, &(fib.options(), some.last()));
+            chunk.iter().for_each(|update| Arc::get_mut(fib).unwrap().apply(update).unwrap());
+            assert_same(&inline(fib, &keys), &expected, &keys, &(fib.options(), chunk.last()));
             check_structure(fib);
         }
     }
@@ -46,6 +46,12 @@ proptest::proptest! {
         let updates: Vec<Update> = steps.into_iter().map(update).collect();
         check_updates(&defaults(), Routes::new(), &updates, 4);
     }
+}
+
+fn updated_design(routes: &Routes, options: &BuildOptions, updates: &[Update]) -> HardwareFib {
+    let mut design = HardwareFib::build(routes, options).unwrap();
+    updates.iter().for_each(|update| design.apply(update).unwrap());
+    design
 }
 
 fn defaults() -> Vec<BuildOptions> {
@@ -144,8 +150,10 @@ fn labels_grow_and_shrink_and_no_hash_collision_misroutes() {
         variants().into_iter().filter(|options| options.engine == Engine::Cam).collect();
     for (count, widths) in [(all.len(), [7, 3, 6]), (updates.len(), [3, 2, 2])] {
         for fib in check_updates(&cams, Routes::new(), &updates[..count], 1) {
-            let cost = fib.newip.cam_cost(&[]).unwrap().unwrap().newip.unwrap();
-            assert_eq!(cost.label_widths[..3], widths);
+            let design = updated_design(&Routes::new(), fib.options(), &updates[..count]).newip;
+            let cost = design.cost(&design.circuit(Room::default(), 1), &[]).unwrap();
+            let DesignCost::Cam(cost) = cost else { panic!("not a CAM") };
+            assert_eq!(cost.newip.unwrap().label_widths[..3], widths);
             // Each head is in some route, but not with this tail; or it is in none.
             for head in 0..300 {
                 assert_eq!(
@@ -190,8 +198,9 @@ fn cam_equals_the_reference_on_a_million_new_ip_prefixes() {
     updates.extend(
         under_7.iter().map(|(prefix, hop)| Update { prefix: prefix.clone(), hop: Some(*hop) }),
     );
-    let fibs = check_updates(&[Engine::Cam.into()], routes, &updates, under_7.len());
-    assert!(fibs[0].newip.writes() > 1_800_000, "every row was written again, twice");
+    let design = updated_design(&routes, &Engine::Cam.into(), &updates);
+    check_updates(&[Engine::Cam.into()], routes, &updates, under_7.len());
+    assert!(design.newip.writes() > 1_800_000, "every row was written again, twice");
 }
 
 #[test]

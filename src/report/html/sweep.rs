@@ -11,13 +11,13 @@ use crate::addr::Family;
 use crate::error::Result;
 use crate::report::model::SEEDED;
 use crate::report::units;
-use crate::study::Swept;
+use crate::study::SweepResult;
 
 /// A legend has room for no more lines.
 const LINES_A_CHART: usize = 5;
 
 /// For each value of the second parameter, or for none, a column against the first.
-fn lines(swept: &Swept, family: Family, first: &str, column: &str) -> Vec<Series> {
+fn lines(swept: &SweepResult, family: Family, first: &str, column: &str) -> Vec<Series> {
     let mut lines = BTreeMap::<_, BTreeMap<u64, f64>>::new();
     for row in swept.rows.iter().filter(|row| row["family"] == family.key()) {
         let number = |name: &str| row.get(name).and_then(Value::as_f64);
@@ -36,7 +36,7 @@ fn lines(swept: &Swept, family: Family, first: &str, column: &str) -> Vec<Series
 }
 
 impl Page {
-    pub fn model_sweep(&mut self, swept: &Swept) -> Result<()> {
+    pub fn model_sweep(&mut self, swept: &SweepResult) -> Result<()> {
         swept.warnings.iter().for_each(|warning| self.warning(warning));
         swept.notes.iter().for_each(|note| self.text(&format!("Note: {note}.")));
         if swept.rows.iter().any(|row| row["seeded_next_hops"] == true) {

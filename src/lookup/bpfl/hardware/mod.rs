@@ -5,11 +5,13 @@ mod signals;
 use num_bigint::BigUint;
 
 use super::layout::{Geometry, Lists, bitmap_bits};
-use super::prefix_search::{Stored, Subtree};
+use super::prefix_search::{Subtree, SubtreeRecord};
 use super::{Bpfl, DEFAULT_ROUTE, Level};
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::{Error, Result};
-use crate::lookup::circuit::{Circuit, Design, Images, NEXT_HOPS, Room, Signals, ip_key, pack};
+use crate::lookup::circuit::{
+    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, ip_key, pack,
+};
 use crate::lookup::{BuildOptions, MISS, Table, bits_for};
 use crate::rib::RouteMap;
 
@@ -27,7 +29,7 @@ struct LevelLayout {
     lists_at: usize,
 }
 
-pub(super) struct Layout {
+pub(super) struct BpflLayout {
     pub circuit: Circuit,
     levels: Vec<LevelLayout>,
     length_bits: u32,
@@ -50,7 +52,7 @@ impl<K: IpKey> Bpfl<K> {
             .unwrap_or(level.subtrees.geometry())
     }
 
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> Layout {
+    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> BpflLayout {
         let depth = self.subtree_depth;
         let threshold = self.options.threshold(depth) as usize;
         let grown = |level: &Level<K>| {
@@ -73,37 +75,27 @@ impl<K: IpKey> Bpfl<K> {
             let record_bits = circuit.hop_address_bits() + internal_bits + length_bits;
             let module = &*format!("level {}", self.number(level));
             let node_bits = level.start + 1;
+            let bounds = [(geometry.trees - 1, node_bits)];
+            let bounds_at = circuit.add_registers((module, "tree selector"), "bound", bounds);
+            let trees = geometry.shapes(node_bits);
+            let records = [(geometry.nodes(), record_bits)];
+            let rows = (1..=depth).map(|length| (bitmaps << length, 1));
+            let (bitmap, list) = (("bitmap", bitmap_bits(depth)), ("list", depth + 1));
             LevelLayout {
                 start: level.start,
                 geometry,
                 bitmaps,
                 lists,
                 internal_bits,
-                bounds_at: circuit.add_registers(
-                    (module, "tree selector"),
-                    "bound",
-                    [(geometry.trees - 1, node_bits)],
-                ),
-                trees_at: circuit.add_rams(
-                    (module, "balanced trees"),
-                    ("tree", node_bits),
-                    geometry.shapes(node_bits),
-                ),
+                bounds_at,
+                trees_at: circuit.add_rams((module, "balanced trees"), ("tree", node_bits), trees),
                 records_at: circuit.add_rams(
                     (module, "subtree records"),
                     ("subtree", record_bits),
-                    [(geometry.nodes(), record_bits)],
+                    records,
                 ),
-                bitmaps_at: circuit.add_rams(
-                    (module, "bitmaps"),
-                    ("bitmap", bitmap_bits(depth)),
-                    (1..=depth).map(|length| (bitmaps << length, 1)),
-                ),
-                lists_at: circuit.add_rams(
-                    (module, "index lists"),
-                    ("list", depth + 1),
-                    lists.shapes(),
-                ),
+                bitmaps_at: circuit.add_rams((module, "bitmaps"), bitmap, rows),
+                lists_at: circuit.add_rams((module, "index lists"), list, lists.shapes()),
             }
         });
         let levels: Vec<_> = levels.collect();
@@ -116,22 +108,22 @@ impl<K: IpKey> Bpfl<K> {
         circuit.set("LENGTH_BITS", length_bits as usize);
         circuit.set("DEEPEST_TREE", deepest);
         circuit.set("LEVELS", levels.len());
-        let mut each = |name, of: fn(&LevelLayout) -> usize| {
+        let mut set_list = |name, of: fn(&LevelLayout) -> usize| {
             circuit.set_list(name, levels.iter().map(of));
         };
-        each("START", |level| level.start as usize);
-        each("TREES", |level| level.geometry.trees);
-        each("TREE_DEPTH", |level| level.geometry.depth);
-        each("INTERNAL_BITS", |level| level.internal_bits as usize);
-        each("BITMAPS", |level| level.bitmaps);
-        each("LIST_WORDS", |level| level.lists.words);
-        each("LIST_BANKS", |level| level.lists.banks);
-        each("LIST_LANES", |level| level.lists.lanes);
-        each("FIRST_ID", |level| level.bounds_at);
-        Layout { circuit, levels, length_bits }
+        set_list("START", |level| level.start as usize);
+        set_list("TREES", |level| level.geometry.trees);
+        set_list("TREE_DEPTH", |level| level.geometry.depth);
+        set_list("INTERNAL_BITS", |level| level.internal_bits as usize);
+        set_list("BITMAPS", |level| level.bitmaps);
+        set_list("LIST_WORDS", |level| level.lists.words);
+        set_list("LIST_BANKS", |level| level.lists.banks);
+        set_list("LIST_LANES", |level| level.lists.lanes);
+        set_list("FIRST_ID", |level| level.bounds_at);
+        BpflLayout { circuit, levels, length_bits }
     }
 
-    /// Sees to it that there is a level with this start.
+    /// Ensures that there is a level with this start.
     fn keep_level(&mut self, start: u32) -> Result<()> {
         if let Err(index) = self.levels.binary_search_by_key(&start, |level| level.start) {
             let level = self.level(start, &[])?;
@@ -141,12 +133,12 @@ impl<K: IpKey> Bpfl<K> {
     }
 }
 
-pub(in crate::lookup) struct Hardware<K> {
+pub(in crate::lookup) struct MappedBpfl<K> {
     table: Bpfl<K>,
-    layout: Layout,
+    layout: BpflLayout,
 }
 
-impl<K: IpKey> Hardware<K> {
+impl<K: IpKey> MappedBpfl<K> {
     pub fn new(
         routes: &RouteMap<K>,
         options: &BuildOptions,
@@ -155,7 +147,8 @@ impl<K: IpKey> Hardware<K> {
     ) -> Result<Self> {
         let mut table = Bpfl::build(routes, options.bpfl, options.simd)?;
         let depth = table.subtree_depth;
-        for below in room.expected_of(K::FAMILY).filter_map(|own| own.length().checked_sub(1)) {
+        for below in room.expected_of(K::FAMILY).filter_map(|prefix| prefix.length().checked_sub(1))
+        {
             table.keep_level(below / depth * depth)?;
         }
         for level in 0..table.levels.len() {
@@ -170,7 +163,7 @@ impl<K: IpKey> Hardware<K> {
     fn write_prefixes(&self, level: usize, subtree: Subtree, images: &mut Images) -> Result<()> {
         let prefixes = &self.table.levels[level].prefixes;
         let layout = &self.layout.levels[level];
-        let Stored { first_hop, internal, list } = prefixes.stored(subtree);
+        let SubtreeRecord { first_hop, internal, list } = prefixes.stored(subtree);
         let depth = self.table.subtree_depth;
         let write_hop = |images: &mut Images, offset: usize| {
             images.put(NEXT_HOPS, first_hop + offset, self.table.next_hops[first_hop + offset])
@@ -206,19 +199,20 @@ impl<K: IpKey> Hardware<K> {
 
     /// Writes a level's selector, and these nodes with their records.
     fn write_trees(&self, level: usize, nodes: &[usize], images: &mut Images) -> Result<()> {
-        let (own, layout) = (&self.table.levels[level], &self.layout.levels[level]);
+        let Level { start, subtrees, prefixes } = &self.table.levels[level];
+        let layout = &self.layout.levels[level];
         let trees = layout.geometry.trees;
-        let word = |prefix: Option<u128>| prefix.map_or(0, |bits| bits >> (127 - own.start) | 1);
+        let word = |prefix: Option<u128>| prefix.map_or(0, |bits| bits >> (127 - start) | 1);
         for tree in 0..trees - 1 {
-            images.put(layout.bounds_at, tree, word(own.subtrees.bound(tree)))?;
+            images.put(layout.bounds_at, tree, word(subtrees.bound(tree)))?;
         }
         for &location in nodes {
-            let node = own.subtrees.node(location);
+            let node = subtrees.node(location);
             let depth = (location / trees + 1).ilog2();
             let above = (trees << depth) - trees;
-            let prefix = word(node.map(|node| node.0));
+            let prefix = word(node.map(|(prefix, _)| prefix));
             images.put(layout.trees_at + depth as usize, location - above, prefix)?;
-            if let Some(stored) = node.map(|node| own.prefixes.stored(node.1)) {
+            if let Some(stored) = node.map(|(_, subtree)| prefixes.stored(subtree)) {
                 let record = pack([
                     (stored.first_hop, self.layout.circuit.hop_address_bits()),
                     (stored.internal, layout.internal_bits),
@@ -231,7 +225,7 @@ impl<K: IpKey> Hardware<K> {
     }
 }
 
-impl<K: IpKey> Design<K> for Hardware<K> {
+impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
     fn circuit(&self) -> &Circuit {
         &self.layout.circuit
     }
@@ -243,8 +237,10 @@ impl<K: IpKey> Design<K> for Hardware<K> {
     fn write_all(&mut self, images: &mut Images) -> Result<()> {
         for level in 0..self.table.levels.len() {
             let nodes = self.table.levels[level].subtrees.take_changed();
-            for node in nodes.iter().filter_map(|&n| self.table.levels[level].subtrees.node(n)) {
-                self.write_prefixes(level, node.1, images)?;
+            for (_, subtree) in
+                nodes.iter().filter_map(|&n| self.table.levels[level].subtrees.node(n))
+            {
+                self.write_prefixes(level, subtree, images)?;
             }
             self.write_trees(level, &nodes, images)?;
         }

@@ -1,15 +1,15 @@
 //! The signals of `bpfl_engine.v` for one address.
 
-use super::{Hardware, LevelLayout};
+use super::{LevelLayout, MappedBpfl};
 use crate::addr::IpKey;
 use crate::lookup::bpfl::LEVEL_REGISTERS;
 use crate::lookup::bpfl::prefix_search::NO_MATCH;
 use crate::lookup::bpfl::subtree_search::FOUND;
 use crate::lookup::circuit::{Signals, address_bits};
+use crate::lookup::inspect::State;
 use crate::lookup::inspect::states;
-use crate::lookup::slot::State;
 
-impl<K: IpKey> Hardware<K> {
+impl<K: IpKey> MappedBpfl<K> {
     pub(super) fn signals_for(&self, address: K) -> Signals {
         let mut signals = Signals::default();
         let states: Vec<_> = states(&self.table, address).collect();
@@ -57,14 +57,18 @@ impl<K: IpKey> Hardware<K> {
         let stored = (fields[0] != NO_MATCH)
             .then(|| self.table.levels[level].prefixes.stored(bytemuck::cast(fields)));
         let clock = 6 + 3 * layout.geometry.depth;
-        signals.add(&name("external"), (hop_bits, clock), stored.as_ref().map(|own| own.first_hop));
-        let internal = stored.as_ref().map(|own| own.internal);
+        signals.add(
+            &name("external"),
+            (hop_bits, clock),
+            stored.as_ref().map(|record| record.first_hop),
+        );
+        let internal = stored.as_ref().map(|record| record.internal);
         signals.add(&name("internal"), (layout.internal_bits.max(1), clock), internal);
-        let length = stored.and_then(|own| own.list).unwrap_or(0);
+        let length = stored.and_then(|record| record.list).unwrap_or(0);
         signals.add(&name("length"), (self.layout.length_bits.max(1), clock), Some(length));
 
         let result =
-            Some(states[1].registers[level * LEVEL_REGISTERS]).filter(|&own| own != NO_MATCH);
+            Some(states[1].registers[level * LEVEL_REGISTERS]).filter(|&hop| hop != NO_MATCH);
         signals.add(&name("match_found"), (1, clock + 8), Some(result.is_some()));
         signals.add(&name("hop_address"), (hop_bits, clock + 8), result);
     }

@@ -11,7 +11,8 @@ mod processor;
 use bytemuck::{Pod, Zeroable};
 
 use crate::lookup::MISS;
-use crate::lookup::inspect::Step;
+#[cfg(feature = "cli")]
+use crate::lookup::Step;
 use crate::lookup::slab::Slab;
 
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
@@ -47,7 +48,7 @@ impl Subtree {
 }
 
 /// The fields of a subtree's record in hardware.
-pub(super) struct Stored {
+pub(super) struct SubtreeRecord {
     pub first_hop: usize,
     /// Where its list starts, or the number of its bitmap.
     pub internal: usize,
@@ -146,12 +147,14 @@ impl PrefixSearch {
     }
 
     /// A subtree as hardware has it.
-    pub fn stored(&self, subtree: Subtree) -> Stored {
+    pub fn stored(&self, subtree: Subtree) -> SubtreeRecord {
         let first_hop = subtree.external as usize;
         let internal = subtree.internal as usize;
         match subtree.routes > self.threshold {
-            true => Stored { first_hop, internal: internal / self.bitmap_words(), list: None },
-            false => Stored { first_hop, internal, list: Some(subtree.routes as usize) },
+            true => {
+                SubtreeRecord { first_hop, internal: internal / self.bitmap_words(), list: None }
+            }
+            false => SubtreeRecord { first_hop, internal, list: Some(subtree.routes as usize) },
         }
     }
 

@@ -5,7 +5,7 @@ use std::hint::select_unpredictable;
 use super::{LIST_WINDOW, NO_MATCH, PrefixSearch, TIER_LEVELS};
 use crate::addr::IpKey;
 use crate::cpu::{BATCH, FEW, Isa, LANES, Simd, Words, read_in_place, with_isa};
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 
 /// In place of a node or a position in a list: none was found.
 const NONE: u32 = u32::MAX;
@@ -135,7 +135,7 @@ impl PrefixSearch {
         let listed = &mut [0; BATCH][..count];
         listed.iter_mut().zip(routes).for_each(|(listed, &len)| *listed = self.is_list(len).into());
         for (first, listed) in (0..).step_by(CHUNK).zip(listed.chunks(CHUNK)) {
-            let mut pending = Pending::with_bit(isa, listed, 1);
+            let mut pending = KeyMask::with_bit(isa, listed, 1);
             let mut passed = 0;
             while !pending.is_empty() {
                 let mut unfinished = 0;
@@ -152,7 +152,7 @@ impl PrefixSearch {
                     let goes_on = (matches == 0) & (passed + LIST_WINDOW < routes[n] as usize);
                     unfinished |= u64::from(goes_on) << lane;
                 }
-                (pending, passed) = (Pending(unfinished), passed + LIST_WINDOW);
+                (pending, passed) = (KeyMask(unfinished), passed + LIST_WINDOW);
             }
         }
     }

@@ -10,24 +10,26 @@ use std::hint::select_unpredictable;
 
 use bytemuck::Pod;
 
-use super::Block;
-use super::layout::{BpflOptions, Geometry};
+use super::BpflStage;
+use super::layout::Geometry;
 use super::prefix_search::Subtree;
-use crate::addr::{IpKey, IpPrefix};
+use crate::addr::IpKey;
 use crate::cpu::{
     FEW, HugeVec, Isa, LANES, Simd, Words, pick_in_place, read_few_in_place, read_into, with_isa,
 };
 use crate::error::Result;
-use crate::lookup::circuit::Journal;
-use crate::lookup::inspect::Step;
-use crate::lookup::pending::CHUNK;
+use crate::lookup::BpflOptions;
+#[cfg(feature = "cli")]
+use crate::lookup::Step;
+use crate::lookup::journal::Journal;
+use crate::lookup::key_mask::CHUNK;
 
 /// The paper's `Found` signal, carried in the top bit of a node's location.
 pub(super) const FOUND: u32 = 1 << 31;
 
 /// One level's search for subtrees, whatever the width of its prefixes. Until the subtree memory
-/// is read, a key's first register holds its node. The next two hold its prefix's first 64 bits,
-/// or for a shorter prefix, that and the word last read.
+/// is read, a key's first register holds its node. The next two hold its prefix's first 64 bits.
+/// A prefix under 32 bits needs only one of them, and the other holds the word last read.
 pub(super) trait SubtreeSearch<K>: Send + Sync {
     /// The balanced tree selector: gives each key the root of the tree whose range holds it.
     fn select_tree(&self, keys: &[K], registers: [&mut [u32]; 3]);
@@ -37,9 +39,9 @@ pub(super) trait SubtreeSearch<K>: Send + Sync {
     fn read_subtree(&self, registers: [&mut [u32]; 3]);
 
     fn get(&self, root: K) -> Option<Subtree>;
-    /// Sees to it that one more subtree fits. Returns how many nodes that wrote.
+    /// Ensures that one more subtree fits. Returns how many nodes that wrote.
     fn make_room(&mut self) -> Result<u64>;
-    /// Adds or changes a subtree, or removes one that is [`Subtree::EMPTY`]. Returns the same.
+    /// Adds or changes a subtree, or removes one that is [`Subtree::EMPTY`]. Returns the nodes written.
     fn set(&mut self, root: K, subtree: Subtree) -> u64;
 
     /// Gives the trees this geometry for good, as hardware has it. It must hold the subtrees.
@@ -56,8 +58,8 @@ pub(super) trait SubtreeSearch<K>: Send + Sync {
     fn geometry(&self) -> Geometry;
     /// The nodes in use in each tree.
     fn loads(&self) -> &[usize];
-    fn bytes(&self, block: Block) -> usize;
-    fn narrate(&self, block: Block, key: K, node: u32, after: [u32; 3]) -> Option<Step>;
+    fn bytes(&self, block: BpflStage) -> usize;
+    fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step>;
     /// Panics unless the trees are ordered, within their depth and in their ranges. Returns their subtrees.
     #[cfg(test)]
     fn check(&self) -> Vec<Subtree>;
@@ -78,7 +80,7 @@ pub(super) fn build<K: IpKey>(
 }
 
 /// A machine word with a subtree prefix at its top, and at least one bit to spare.
-trait Word: Pod + Ord + Send + Sync + std::ops::BitAnd<Output = Self> {
+trait PrefixWord: Pod + Ord + Send + Sync + std::ops::BitAnd<Output = Self> {
     /// An empty node. No prefix equals it, and every prefix goes left of it.
     const EMPTY: Self;
     fn top_of<K: IpKey>(address: &K) -> Self;
@@ -87,7 +89,7 @@ trait Word: Pod + Ord + Send + Sync + std::ops::BitAnd<Output = Self> {
 
 macro_rules! impl_word {
     ($($int:ty),*) => {$(
-        impl Word for $int {
+        impl PrefixWord for $int {
             const EMPTY: Self = Self::MAX;
 
             #[inline(always)]
@@ -124,7 +126,7 @@ struct Trees<W> {
     simd: Simd,
 }
 
-impl<W: Word> Trees<W> {
+impl<W: PrefixWord> Trees<W> {
     fn of<K: IpKey>(
         bits: u32,
         subtrees: Vec<(K, Subtree)>,
@@ -134,10 +136,8 @@ impl<W: Word> Trees<W> {
         let entries = subtrees.iter().map(|(root, subtree)| (W::top_of(root), *subtree));
         let mask = W::top_of(&!u128::host_mask(bits));
         let geometry = options.geometry(subtrees.len())?;
-        Ok(Self {
-            writes: 0,
-            ..Self::new(mask, &entries.collect::<Vec<_>>(), geometry, options, simd)
-        })
+        let trees = Self::new(mask, &entries.collect::<Vec<_>>(), geometry, options, simd);
+        Ok(Self { writes: 0, ..trees })
     }
 
     #[inline(always)]
@@ -148,10 +148,8 @@ impl<W: Word> Trees<W> {
     /// The trees' nodes at one depth, and where they start.
     fn memory(&self, depth: usize) -> (&[W], u32) {
         let trees = self.geometry.trees;
-        (
-            &self.nodes[(trees << depth) - trees..][..trees << depth],
-            ((trees << depth) - trees) as u32,
-        )
+        let start = (trees << depth) - trees;
+        (&self.nodes[start..][..trees << depth], start as u32)
     }
 
     /// One comparison for each key: reads `memory` at the `index` of the key's node, and has
@@ -227,7 +225,7 @@ impl<W: Word> Trees<W> {
     }
 }
 
-impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
+impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
     fn select_tree(&self, keys: &[K], mut registers: [&mut [u32]; 3]) {
         with_isa!(self.simd, |isa| {
             let [trees, high, low] = &mut registers;
@@ -261,14 +259,9 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
             let step = select_unpredictable(prefix == stored, FOUND, step);
             node + select_unpredictable(node < FOUND, step, 0)
         };
+        let index = |node: u32| node.wrapping_sub(first);
         with_isa!(self.simd, |isa| {
-            self.compare(
-                isa,
-                (memory, keys),
-                &mut registers,
-                |node| node.wrapping_sub(first),
-                onward,
-            );
+            self.compare(isa, (memory, keys), &mut registers, index, onward);
         });
     }
 
@@ -358,25 +351,26 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
         &self.loads
     }
 
-    fn bytes(&self, block: Block) -> usize {
+    fn bytes(&self, block: BpflStage) -> usize {
         match block {
-            Block::TreeSelector => size_of_val(&self.bounds[..]),
-            Block::TreeDepth(depth) if depth < self.geometry.depth => {
+            BpflStage::TreeSelector => size_of_val(&self.bounds[..]),
+            BpflStage::TreeDepth(depth) if depth < self.geometry.depth => {
                 size_of_val(self.memory(depth).0)
             }
-            Block::SubtreeMemory => self.subtrees.bytes(),
+            BpflStage::SubtreeMemory => self.subtrees.bytes(),
             _ => 0,
         }
     }
 
-    fn narrate(&self, block: Block, key: K, node: u32, after: [u32; 3]) -> Option<Step> {
+    fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step> {
         let bits = self.mask.left_aligned().count_ones();
         let text = |word: W| match word == W::EMPTY {
             true => "empty".into(),
-            false => IpPrefix::new(K::from_left_aligned(word.left_aligned()), bits).to_string(),
+            false => crate::addr::IpPrefix::new(K::from_left_aligned(word.left_aligned()), bits)
+                .to_string(),
         };
         match block {
-            Block::TreeSelector => {
+            BpflStage::TreeSelector => {
                 let lowest = after[0]
                     .checked_sub(1)
                     .map_or(W::zeroed(), |n| self.bounds[self.bound_after(n as usize)]);
@@ -384,7 +378,7 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                 let tree = format!("tree {}", after[0]);
                 Some(Step::new("selector", Some(after[0]), range, tree))
             }
-            Block::TreeDepth(depth) if depth < self.geometry.depth && node & FOUND == 0 => {
+            BpflStage::TreeDepth(depth) if depth < self.geometry.depth && node & FOUND == 0 => {
                 let stored = self.nodes[node as usize];
                 let decision = match after[0] & FOUND {
                     0 if self.prefix(key) > stored => "right",
@@ -395,11 +389,11 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
                 let index = node - self.memory(depth).1;
                 Some(Step::new(memory, Some(index), text(stored), decision))
             }
-            Block::SubtreeMemory if node & FOUND != 0 => {
+            BpflStage::SubtreeMemory if node & FOUND != 0 => {
                 let entry = format!("{} routes, next hops from {}", after[2], after[0]);
                 Some(Step::new("subtrees", Some(node ^ FOUND), entry, "search the subtree"))
             }
-            Block::SubtreeMemory => Some(Step::new("subtrees", None, "", "no subtree")),
+            BpflStage::SubtreeMemory => Some(Step::new("subtrees", None, "", "no subtree")),
             _ => None,
         }
     }
@@ -410,10 +404,10 @@ impl<K: IpKey, W: Word> SubtreeSearch<K> for Trees<W> {
         assert!(entries.len() == self.len && entries.is_sorted_by(|a, b| a.0 < b.0));
         assert_eq!(self.nodes.iter().filter(|&&node| node != W::EMPTY).count(), self.len);
         for tree in 0..self.geometry.trees {
-            let own = self.read_tree(tree);
-            assert_eq!(own.len(), self.loads[tree]);
-            assert!(own.iter().all(|entry| self.tree_for(entry.0) == tree));
-            assert!(own.iter().all(|entry| self.find(entry.0).is_some()));
+            let in_tree = self.read_tree(tree);
+            assert_eq!(in_tree.len(), self.loads[tree]);
+            assert!(in_tree.iter().all(|entry| self.tree_for(entry.0) == tree));
+            assert!(in_tree.iter().all(|entry| self.find(entry.0).is_some()));
         }
         entries.into_iter().map(|entry| entry.1).collect()
     }

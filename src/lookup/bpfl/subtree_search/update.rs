@@ -1,20 +1,21 @@
 //! Adding and deleting subtrees: nodes move within their balanced tree, and from a full tree to
 //! its neighbour.
 
-use super::{Trees, Word};
+use super::{PrefixWord, Trees};
 use crate::cpu::{HugeVec, Simd};
 use crate::error::Result;
-use crate::lookup::bpfl::layout::{BpflOptions, Geometry};
+use crate::lookup::BpflOptions;
+use crate::lookup::bpfl::layout::Geometry;
 use crate::lookup::bpfl::prefix_search::Subtree;
-use crate::lookup::circuit::Journal;
+use crate::lookup::journal::Journal;
 
-type Entry<W> = (W, Subtree);
+type TreeEntry<W> = (W, Subtree);
 
-impl<W: Word> Trees<W> {
-    /// Deals the entries, which are sorted, evenly to the trees.
+impl<W: PrefixWord> Trees<W> {
+    /// Spreads the sorted entries evenly over the trees.
     pub(super) fn new(
         mask: W,
-        entries: &[Entry<W>],
+        entries: &[TreeEntry<W>],
         geometry: Geometry,
         options: BpflOptions,
         simd: Simd,
@@ -29,7 +30,7 @@ impl<W: Word> Trees<W> {
             loads: vec![0; trees],
             len: entries.len(),
             writes: trees as u64 - 1,
-            changed: Journal::closed(),
+            changed: Journal::disabled(),
             is_fixed: false,
             options,
             simd,
@@ -96,7 +97,7 @@ impl<W: Word> Trees<W> {
     }
 
     /// Appends the entries under `node`, in order.
-    fn read(&self, node: usize, depth: usize, entries: &mut Vec<Entry<W>>) {
+    fn read(&self, node: usize, depth: usize, entries: &mut Vec<TreeEntry<W>>) {
         if depth < self.geometry.depth && self.nodes[node] != W::EMPTY {
             let [left, right] = self.children(node, depth);
             self.read(left, depth + 1, entries);
@@ -105,25 +106,25 @@ impl<W: Word> Trees<W> {
         }
     }
 
-    pub(super) fn read_tree(&self, tree: usize) -> Vec<Entry<W>> {
+    pub(super) fn read_tree(&self, tree: usize) -> Vec<TreeEntry<W>> {
         let mut entries = Vec::with_capacity(self.loads[tree] + 1);
         self.read(tree, 0, &mut entries);
         entries
     }
 
-    pub(super) fn all_entries(&self) -> Vec<Entry<W>> {
+    pub(super) fn all_entries(&self) -> Vec<TreeEntry<W>> {
         (0..self.geometry.trees).flat_map(|tree| self.read_tree(tree)).collect()
     }
 
     /// As in the paper, a node and its subtree's record move in one access.
-    pub(super) fn put(&mut self, node: usize, entry: Entry<W>) {
+    pub(super) fn put(&mut self, node: usize, entry: TreeEntry<W>) {
         self.writes += u64::from((self.nodes[node], self.subtrees[node]) != entry);
         (self.nodes[node], self.subtrees[node]) = entry;
         self.changed.note(node);
     }
 
     /// Puts the median at `node` and the halves under it, which keeps the tree balanced.
-    fn write(&mut self, node: usize, depth: usize, entries: &[Entry<W>]) {
+    fn write(&mut self, node: usize, depth: usize, entries: &[TreeEntry<W>]) {
         if depth == self.geometry.depth || (entries.is_empty() && self.nodes[node] == W::EMPTY) {
             return;
         }
@@ -135,13 +136,13 @@ impl<W: Word> Trees<W> {
         self.write(right, depth + 1, higher);
     }
 
-    fn write_tree(&mut self, tree: usize, entries: &[Entry<W>]) {
+    fn write_tree(&mut self, tree: usize, entries: &[TreeEntry<W>]) {
         self.loads[tree] = entries.len();
         self.write(tree, 0, entries);
     }
 
     /// There must be room in some tree.
-    pub(super) fn add(&mut self, entry: Entry<W>) {
+    pub(super) fn add(&mut self, entry: TreeEntry<W>) {
         let tree = self.tree_for(entry.0);
         if self.add_under(tree, 0, entry, &mut Vec::new()) {
             self.loads[tree] += 1;
@@ -157,8 +158,8 @@ impl<W: Word> Trees<W> {
         &mut self,
         node: usize,
         depth: usize,
-        entry: Entry<W>,
-        entries: &mut Vec<Entry<W>>,
+        entry: TreeEntry<W>,
+        entries: &mut Vec<TreeEntry<W>>,
     ) -> bool {
         let height = self.geometry.depth - depth;
         if height == 0 || self.nodes[node] == W::EMPTY {
@@ -169,11 +170,11 @@ impl<W: Word> Trees<W> {
             if self.add_under(children[usize::from(right)], depth + 1, entry, entries) {
                 return true;
             }
-            let own = (self.nodes[node], self.subtrees[node]);
+            let parent = (self.nodes[node], self.subtrees[node]);
             let so_far = entries.len();
-            entries.extend((!right).then_some(own));
+            entries.extend((!right).then_some(parent));
             self.read(children[usize::from(!right)], depth + 1, entries);
-            entries.extend(right.then_some(own));
+            entries.extend(right.then_some(parent));
             entries.rotate_left(if right { so_far } else { 0 });
         }
         // A large branch must have some to spare, or it would be balanced again for each new node.
@@ -185,7 +186,7 @@ impl<W: Word> Trees<W> {
     }
 
     /// Shares the nodes of a full tree evenly with as few neighbours as have room to spare.
-    fn add_among_neighbours(&mut self, tree: usize, entry: Entry<W>) -> bool {
+    fn add_among_neighbours(&mut self, tree: usize, entry: TreeEntry<W>) -> bool {
         let Geometry { trees, depth } = self.geometry;
         let room = (1 << depth) - 1;
         let spare = (1 << depth) / 48;
@@ -197,21 +198,21 @@ impl<W: Word> Trees<W> {
         }) else {
             return false;
         };
-        let mut entries: Vec<_> = window.clone().flat_map(|own| self.read_tree(own)).collect();
+        let mut entries: Vec<_> = window.clone().flat_map(|tree| self.read_tree(tree)).collect();
         entries.insert(entries.partition_point(|other| other.0 < entry.0), entry);
-        for (n, own) in window.clone().enumerate() {
+        for (n, tree) in window.clone().enumerate() {
             let [from, to] = [n, n + 1].map(|n| n * entries.len() / window.len());
             if n > 0 {
-                self.set_bound_after(own - 1, entries[from].0);
+                self.set_bound_after(tree - 1, entries[from].0);
                 self.writes += 1;
             }
-            self.write_tree(own, &entries[from..to]);
+            self.write_tree(tree, &entries[from..to]);
         }
         true
     }
 
     /// A full tree passes a node on to its neighbour, and so on to the nearest tree with room.
-    fn pass_on(&mut self, mut carried: Entry<W>) {
+    fn pass_on(&mut self, mut carried: TreeEntry<W>) {
         let Geometry { trees, depth } = self.geometry;
         let mut tree = self.tree_for(carried.0);
         let with_room = (0..trees).filter(|&other| self.loads[other] < (1 << depth) - 1);
@@ -244,13 +245,15 @@ impl<W: Word> Trees<W> {
 
     /// The next node in order moves up, or else the one before, and so on down to a leaf.
     fn vacate(&mut self, node: usize, depth: usize) {
-        let heir = [1, 0].into_iter().find_map(|side| {
+        let replacement = [1, 0].into_iter().find_map(|side| {
             let branch = self.child((node, depth), side);
-            std::iter::successors(branch, |&own| self.child(own, 1 - side)).last()
+            std::iter::successors(branch, |&node| self.child(node, 1 - side)).last()
         });
-        let Some((heir, depth)) = heir else { return self.put(node, (W::EMPTY, Subtree::EMPTY)) };
-        self.put(node, (self.nodes[heir], self.subtrees[heir]));
-        self.vacate(heir, depth);
+        let Some((replacement, depth)) = replacement else {
+            return self.put(node, (W::EMPTY, Subtree::EMPTY));
+        };
+        self.put(node, (self.nodes[replacement], self.subtrees[replacement]));
+        self.vacate(replacement, depth);
     }
 
     pub(super) fn delete(&mut self, prefix: W) {
@@ -260,7 +263,8 @@ impl<W: Word> Trees<W> {
         self.loads[tree] -= 1;
         self.len -= 1;
         if self.len > 0 && self.len * 4 < self.nodes.len() * 3 - 2 {
-            let _fewer_always_fit = self.reshape(self.len);
+            // Fewer subtrees always fit.
+            _ = self.reshape(self.len);
         }
     }
 }

@@ -5,18 +5,23 @@ use num_bigint::BigUint;
 use super::IpCam;
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
+use crate::lookup::cam::baselines::baselines;
+use crate::lookup::cam::proof::{counterexample, disproved};
 use crate::lookup::cam::tcam::hardware::TcamLayout;
-use crate::lookup::circuit::{Circuit, Design, Images, Room, Signals, ip_key};
+use crate::lookup::circuit::{
+    Activity, CamCost, Circuit, DesignCost, HardwareDesign, Images, MappedDesign, Room, Signals,
+    ip_key,
+};
 use crate::lookup::{CamOptions, Table};
 use crate::rib::RouteMap;
 
-pub(super) struct Layout {
+pub(super) struct IpCamLayout {
     pub circuit: Circuit,
     tcam: TcamLayout,
 }
 
 impl<K: IpKey> IpCam<K> {
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> Layout {
+    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> IpCamLayout {
         let rows = room.words(self.tcam.extent());
         let mut circuit = Circuit::new("multistage_tcam", K::BITS, (rows, hop_bits));
         let tcam = TcamLayout::new(&mut circuit, "TCAM", (rows, 0), &self.tcam.widths());
@@ -25,24 +30,61 @@ impl<K: IpKey> IpCam<K> {
         circuit.set("FIRST_ID", tcam.stages_at);
         circuit.set("STAGES", tcam.stages());
         circuit.set_list("CUTS", tcam.cuts.iter().copied());
-        Layout { circuit, tcam }
+        IpCamLayout { circuit, tcam }
     }
 }
 
-pub(in crate::lookup) struct IpHardware<K: IpKey> {
+impl<K: IpKey> HardwareDesign<K> for IpCam<K> {
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
+        self.layout(room, hop_bits).circuit
+    }
+
+    fn writes(&self) -> u64 {
+        self.tcam.rows_written + self.tcam.rows_moved
+    }
+
+    fn moves(&self) -> u64 {
+        self.tcam.rows_moved
+    }
+
+    fn take_ports_written(&mut self) -> Vec<u32> {
+        self.tcam.ports_written.take().unwrap_or_default()
+    }
+
+    fn cost(&self, _: &Circuit, keys: &[K]) -> Result<DesignCost> {
+        let rows = self.tcam.rows().map(|row| (row.cube, row.hop));
+        disproved(counterexample(rows, &self.minimiser.routes).map(K::to_address))?;
+        let bits = |rows: usize| rows as u64 * u64::from(K::BITS);
+        Ok(DesignCost::Cam(CamCost {
+            rows_in: self.minimiser.routes.len(),
+            first_step: self.minimiser.first_step,
+            rows_reduced: self.minimiser.reduced_len,
+            rows: self.tcam.len(),
+            width: K::BITS,
+            tcam_bits: bits(self.tcam.len()),
+            eps_max: bits(self.minimiser.routes.len()),
+            keys: keys.len(),
+            baselines: baselines(&self.minimiser.routes, keys),
+            newip: None,
+            activity: vec![Activity::measure(&self.tcam, K::BITS, keys.to_vec())],
+        }))
+    }
+}
+
+pub(in crate::lookup) struct MappedIpCam<K: IpKey> {
     table: IpCam<K>,
-    layout: Layout,
+    layout: IpCamLayout,
     options: CamOptions,
 }
 
-impl<K: IpKey> IpHardware<K> {
+impl<K: IpKey> MappedIpCam<K> {
     pub fn new(routes: &RouteMap<K>, options: &CamOptions, room: Room, hop_bits: u32) -> Self {
         let table = IpCam::build(routes, options);
         Self { layout: table.layout(room, hop_bits), table, options: options.clone() }
     }
 }
 
-impl<K: IpKey> Design<K> for IpHardware<K> {
+impl<K: IpKey> MappedDesign<K> for MappedIpCam<K> {
     fn circuit(&self) -> &Circuit {
         &self.layout.circuit
     }

@@ -8,7 +8,7 @@
 use std::cmp::Reverse;
 
 use crate::addr::{IpKey, IpPrefix};
-use crate::lookup::cam::cube::{Cube, Word, ones, only_bit};
+use crate::lookup::cam::cube::{Cube, TcamWord, ones, only_bit};
 
 const MAX_ROUNDS: usize = 4;
 /// For each bit that could be raised, how many prefixes beyond it are considered.
@@ -131,7 +131,7 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
             raisable = ones(raisable & cube.mask)
                 .map(only_bit)
                 .filter(can_rise)
-                .fold(K::ZERO, |all, bit| all | bit);
+                .fold(K::ZERO, |bits, bit| bits | bit);
             let Some((larger, gain)) = self.best_step(cube, raisable, size) else { break };
             idle_steps += usize::from(gain == 0);
             (cover.cube, cover.prefixes) = (larger, self.contained(larger));
@@ -154,19 +154,15 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
             fixed = fixed & !bit;
         }
         let is_new = |prefix: u32| self.covered[prefix as usize] == 0;
-        let mut steps: Vec<_> = neighbours
-            .iter()
-            .map(|&prefix| (is_new(prefix), cube.span(self.cube(prefix))))
-            .collect();
+        let step = |&prefix: &u32| (is_new(prefix), cube.span(self.cube(prefix)));
+        let mut steps: Vec<_> = neighbours.iter().map(step).collect();
         steps.sort_by_key(|&(is_new, larger)| {
             (!is_new, Reverse(larger.mask.left_aligned().count_ones()), larger.mask)
         });
         steps.dedup();
         let gain = |larger: Cube<K>| {
-            neighbours
-                .iter()
-                .filter(|&&prefix| is_new(prefix) && larger.contains(self.cube(prefix)))
-                .count()
+            let uncovered = neighbours.iter().filter(|&&prefix| is_new(prefix));
+            uncovered.filter(|&&prefix| larger.contains(self.cube(prefix))).count()
         };
         let mut steps: Vec<_> =
             steps.into_iter().take(TRIED).map(|(_, larger)| (larger, gain(larger))).collect();
@@ -179,10 +175,9 @@ impl<K: IpKey, F: Fn(Cube<K>, usize) -> bool> Espresso<'_, K, F> {
         covers.sort_by_key(|cover| cover.prefixes.len());
         covers.retain(|cover| {
             let needed = cover.prefixes.iter().any(|&prefix| self.covered[prefix as usize] == 1);
-            cover
-                .prefixes
-                .iter()
-                .for_each(|&prefix| self.covered[prefix as usize] -= u32::from(!needed));
+            for &prefix in &cover.prefixes {
+                self.covered[prefix as usize] -= u32::from(!needed);
+            }
             needed
         });
     }

@@ -13,10 +13,10 @@ use std::sync::atomic::{AtomicUsize, Ordering};
 
 use foldhash::HashMap;
 
-use super::tcam::{Row, RowId, Tcam};
+use super::tcam::{RowId, Tcam, TcamRow};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::core_count;
-use crate::lookup::MISS;
+use crate::lookup::{FirstStep, MISS, Method};
 use crate::rib::RouteMap;
 use crate::rib::aggregate::{Entry, Holes, eliminate_overlaps, entries, optimal};
 use trie::{Partition, Trie};
@@ -24,31 +24,6 @@ use trie::{Partition, Trie};
 /// Under `best`, the ports of one height take this many levels, so that the rows of the earlier
 /// ones are don't-cares for the later. Each level can cost an update one more move.
 const PORT_CLASSES: u32 = 16;
-
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(clap::ValueEnum, serde::Serialize))]
-#[cfg_attr(feature = "cli", serde(rename_all = "lowercase"))]
-pub(crate) enum Method {
-    /// A row for each route
-    None,
-    /// Overlap elimination, then Espresso on each port's prefixes of one length
-    Liu,
-    /// Overlap elimination, then Espresso on each port's prefixes across lengths
-    Paper,
-    /// The optimal prefix table, then Espresso with the addresses of higher rows as don't-cares
-    #[default]
-    Best,
-}
-
-/// How the routes are thinned before Espresso.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
-#[cfg_attr(feature = "cli", serde(rename_all = "snake_case"))]
-pub(crate) enum FirstStep {
-    None,
-    OverlapElimination,
-    Ortc,
-}
 
 /// What the control plane keeps to maintain the rows. Lookups never read it.
 pub(super) struct Minimiser<K: IpKey> {
@@ -64,12 +39,12 @@ pub(super) struct Minimiser<K: IpKey> {
 }
 
 /// A row, and the prefixes that it is there for.
-type Covering<K> = (Row<K>, Box<[IpPrefix<K>]>);
+type Covering<K> = (TcamRow<K>, Box<[IpPrefix<K>]>);
 
 /// Classes of about as many prefixes each, with the busiest ports last, where they gain most.
 fn port_classes<K>(prefixes: &[Entry<K>]) -> HashMap<u32, u32> {
     let mut counts: HashMap<u32, usize> = HashMap::default();
-    prefixes.iter().for_each(|entry| *counts.entry(entry.1).or_default() += 1);
+    prefixes.iter().for_each(|&(_, hop)| *counts.entry(hop).or_default() += 1);
     let mut ports: Vec<(usize, u32)> =
         counts.into_iter().map(|(hop, count)| (count, hop)).collect();
     ports.sort_unstable();
@@ -84,25 +59,26 @@ fn port_classes<K>(prefixes: &[Entry<K>]) -> HashMap<u32, u32> {
 impl<K: IpKey> Minimiser<K> {
     /// `widths` are those of the TCAM's stages.
     pub fn build(routes: &RouteMap<K>, method: Method, widths: &[u32]) -> (Self, Tcam<K>) {
-        let from = |first_step| Self::build_from(routes, (method, first_step), widths);
+        let from = |first_step| Self::build_from(routes, method, first_step, widths);
         match method {
             Method::None => from(FirstStep::None),
             Method::Liu | Method::Paper => from(FirstStep::OverlapElimination),
             Method::Best => {
                 // ORTC nests prefixes, which keeps some from merging. In a sparse table that can
                 // cost more rows than it saved.
-                let optimal = from(FirstStep::Ortc);
+                let (ortc, ortc_rows) = from(FirstStep::Ortc);
                 let plain = eliminate_overlaps(&entries(routes), MISS).len();
-                let other = (optimal.0.reduced_len > plain - plain / 10)
+                let other = (ortc.reduced_len > plain - plain / 10)
                     .then(|| from(FirstStep::OverlapElimination));
-                other.filter(|other| other.1.len() < optimal.1.len()).unwrap_or(optimal)
+                other.filter(|(_, rows)| rows.len() < ortc_rows.len()).unwrap_or((ortc, ortc_rows))
             }
         }
     }
 
     fn build_from(
         routes: &RouteMap<K>,
-        (method, first_step): (Method, FirstStep),
+        method: Method,
+        first_step: FirstStep,
         widths: &[u32],
     ) -> (Self, Tcam<K>) {
         let reduced = first_step.reduce(IpPrefix::new(K::ZERO, 0), &entries(routes), (MISS, MISS));
@@ -157,6 +133,7 @@ impl<K: IpKey> Minimiser<K> {
         };
         let helpers = if prefixes.len() < WORTH_THREADS { 0 } else { core_count() - 1 };
         let mut rows = std::thread::scope(|scope| {
+            // A thread that cannot start leaves its share to the others.
             let spawn = |_| std::thread::Builder::new().spawn_scoped(scope, unit).ok();
             let helpers: Vec<_> = (0..helpers).filter_map(spawn).collect();
             let mut rows = unit();
@@ -171,13 +148,11 @@ impl<K: IpKey> Minimiser<K> {
 
     fn cover(&self, members: &[(Partition, IpPrefix<K>)]) -> Vec<Covering<K>> {
         let partition @ Partition { level, hop } = members[0].0;
-        let prefixes: Vec<IpPrefix<K>> = members.iter().map(|member| member.1).collect();
+        let prefixes: Vec<IpPrefix<K>> = members.iter().map(|&(_, prefix)| prefix).collect();
         let covers = espresso::minimise(&prefixes, |cube, size| self.allows(cube, partition, size));
         let rows = covers.into_iter().map(|cover| {
-            (
-                Row { cube: cover.cube, level, hop },
-                cover.prefixes.iter().map(|&n| prefixes[n as usize]).collect(),
-            )
+            let members = cover.prefixes.iter().map(|&n| prefixes[n as usize]);
+            (TcamRow { cube: cover.cube, level, hop }, members.collect())
         });
         rows.collect()
     }

@@ -1,5 +1,5 @@
-//! The prefixes that the rows must cover, each with its level. It answers Espresso's one question
-//! about the rest of the table: may this cube be a row of this partition?
+//! The prefixes that the rows must cover, each with its level. It tells Espresso whether a cube
+//! may be a row of a partition.
 
 use crate::addr::{IpKey, IpPrefix};
 use crate::lookup::MISS;
@@ -29,8 +29,8 @@ pub(super) struct Trie {
     free: Vec<u32>,
 }
 
-/// One question, and how many more nodes it may visit before the answer is taken as no.
-struct Question<K> {
+/// The arguments of [`Trie::allows`], and how many more nodes it may visit before it gives up.
+struct CubeQuery<K> {
     cube: Cube<K>,
     partition: Partition,
     dont_cares: bool,
@@ -56,14 +56,15 @@ impl Trie {
         &self,
         prefix: IpPrefix<K>,
     ) -> impl Iterator<Item = (IpPrefix<K>, Partition)> {
-        let all =
-            self.path(prefix).map(|(depth, node)| (depth, self.nodes[node as usize].partition));
-        all.filter(|found| found.1 != NO_PREFIX)
-            .map(move |(depth, found)| (IpPrefix::new(prefix.first(), depth), found))
+        self.path(prefix).filter_map(move |(depth, node)| {
+            let partition = self.nodes[node as usize].partition;
+            (partition != NO_PREFIX).then(|| (IpPrefix::new(prefix.first(), depth), partition))
+        })
     }
 
     pub fn get<K: IpKey>(&self, prefix: IpPrefix<K>) -> Option<Partition> {
-        self.covering(prefix).last().filter(|found| found.0 == prefix).map(|found| found.1)
+        let (longest, partition) = self.covering(prefix).last()?;
+        (longest == prefix).then_some(partition)
     }
 
     /// Visits the prefixes at and under `region` in order, going under one only if `visit` says so.
@@ -79,9 +80,8 @@ impl Trie {
             if partition == NO_PREFIX || visit(prefix, partition) {
                 let halves = [prefix.first(), prefix.last()]
                     .map(|end| IpPrefix::new(end, prefix.length() + 1));
-                open.extend(
-                    halves.into_iter().zip(children).rev().filter(|half| half.1 != NO_CHILD),
-                );
+                let halves = halves.into_iter().zip(children).rev();
+                open.extend(halves.filter(|&(_, child)| child != NO_CHILD));
             }
         }
     }
@@ -125,35 +125,35 @@ impl Trie {
         dont_cares: bool,
         prefixes: usize,
     ) -> bool {
-        let mut question = Question { cube, partition, dont_cares, budget: 1024 + 64 * prefixes };
-        self.answer(&mut question, 0, 0, dont_cares && partition.hop == MISS)
+        let mut query = CubeQuery { cube, partition, dont_cares, budget: 1024 + 64 * prefixes };
+        self.answer(&mut query, 0, 0, dont_cares && partition.hop == MISS)
     }
 
     /// `outer` is the answer for addresses that no prefix from here down covers.
     fn answer<K: IpKey>(
         &self,
-        question: &mut Question<K>,
+        query: &mut CubeQuery<K>,
         mut node: u32,
         mut depth: u32,
         mut outer: bool,
     ) -> bool {
         loop {
             let Node { children, partition } = self.nodes[node as usize];
-            if partition == question.partition || partition.level < question.partition.level {
-                return partition == question.partition || question.dont_cares;
+            if partition == query.partition || partition.level < query.partition.level {
+                return partition == query.partition || query.dont_cares;
             }
             if partition != NO_PREFIX {
-                outer = question.dont_cares && partition.hop == question.partition.hop;
+                outer = query.dont_cares && partition.hop == query.partition.hop;
             }
-            if children == [NO_CHILD; 2] || question.budget == 0 {
-                return outer && question.budget > 0;
+            if children == [NO_CHILD; 2] || query.budget == 0 {
+                return outer && query.budget > 0;
             }
-            question.budget -= 1;
-            node = children[usize::from(question.cube.value.bit(depth))];
-            if !question.cube.mask.bit(depth) {
+            query.budget -= 1;
+            node = children[usize::from(query.cube.value.bit(depth))];
+            if !query.cube.mask.bit(depth) {
                 let allowed = match children[1] {
                     NO_CHILD => outer,
-                    other => self.answer(question, other, depth + 1, outer),
+                    other => self.answer(query, other, depth + 1, outer),
                 };
                 if !allowed {
                     return false;

@@ -10,7 +10,7 @@ use super::trie::Partition;
 use crate::addr::{IpKey, IpPrefix};
 use crate::lookup::MISS;
 use crate::lookup::cam::cube::only_bit;
-use crate::lookup::cam::tcam::{Row, RowId, Tcam};
+use crate::lookup::cam::tcam::{RowId, Tcam, TcamRow};
 use crate::rib::HopId;
 use crate::rib::aggregate::entries;
 
@@ -49,13 +49,10 @@ impl<K: IpKey> Minimiser<K> {
             (0..region.length()).rev().map(|length| IpPrefix::new(region.first(), length));
         let outer =
             shorter.find_map(|outer| self.routes.get(&outer)).map_or(MISS, |hop| hop.word());
-        let above = self.reduced.covering(region).filter(|found| found.0 != region).last();
+        let above = self.reduced.covering(region).filter(|&(outer, _)| outer != region).last();
         let inside = entries(self.routes.range(region..=IpPrefix::new(region.last(), K::BITS)));
-        let new = self.first_step.reduce(
-            region,
-            &inside,
-            (outer, above.map_or(MISS, |found| found.1.hop)),
-        );
+        let around = (outer, above.map_or(MISS, |(_, partition)| partition.hop));
+        let new = self.first_step.reduce(region, &inside, around);
 
         let mut old = BTreeMap::new();
         self.reduced.walk(region, |prefix, partition| old.insert(prefix, partition.hop).is_none());
@@ -82,10 +79,10 @@ impl<K: IpKey> Minimiser<K> {
     }
 
     /// The prefixes that a row is there for.
-    fn members(&self, id: RowId, row: Row<K>) -> Box<[IpPrefix<K>]> {
-        let own =
+    fn members(&self, id: RowId, row: TcamRow<K>) -> Box<[IpPrefix<K>]> {
+        let only_prefix =
             || [IpPrefix::new(row.cube.value, row.cube.mask.left_aligned().count_ones())].into();
-        self.merged.get(&id).map_or_else(own, Box::clone)
+        self.merged.get(&id).map_or_else(only_prefix, Box::clone)
     }
 
     /// The rows that were there for a changed prefix, or that it has made wrong.
@@ -93,7 +90,7 @@ impl<K: IpKey> Minimiser<K> {
         let mut rows: BTreeSet<RowId> =
             changed.iter().flat_map(|&prefix| tcam.overlapping(prefix.into())).collect();
         rows.retain(|&id| {
-            let row @ Row { cube, level, hop } = tcam.row(id);
+            let row @ TcamRow { cube, level, hop } = tcam.row(id);
             let members = self.members(id, row);
             members.iter().any(|prefix| changed.contains(prefix))
                 || (members.len() > 1
@@ -104,13 +101,13 @@ impl<K: IpKey> Minimiser<K> {
 
     /// The small rows of the same partition that are one bit away from a prefix.
     fn neighbours(&self, tcam: &Tcam<K>, prefix: IpPrefix<K>, rows: &mut BTreeSet<RowId>) {
-        let Some(own) = self.reduced.get(prefix) else { return };
+        let Some(partition) = self.reduced.get(prefix) else { return };
         for bit in 0..prefix.length() {
             let mirror = IpPrefix::new(prefix.first() ^ only_bit(bit), prefix.length());
-            if self.reduced.covering(mirror).any(|found| found.1 == own) {
+            if self.reduced.covering(mirror).any(|(_, outer)| outer == partition) {
                 rows.extend(tcam.overlapping(mirror.into()).into_iter().filter(|id| {
-                    let Row { level, hop, .. } = tcam.row(*id);
-                    Partition { level, hop } == own
+                    let TcamRow { level, hop, .. } = tcam.row(*id);
+                    Partition { level, hop } == partition
                         && self.merged.get(id).is_none_or(|members| members.len() <= SMALL_ROW)
                 }));
             }
@@ -122,12 +119,11 @@ impl<K: IpKey> Minimiser<K> {
         changed.iter().for_each(|&prefix| self.neighbours(tcam, prefix, &mut rows));
         let members = rows.iter().flat_map(|&id| self.members(id, tcam.row(id)));
         let loose = members.chain(changed.iter().copied());
-        let new = self.minimise(
-            loose.filter_map(|prefix| Some((self.reduced.get(prefix)?, prefix))).collect(),
-        );
+        let loose = loose.filter_map(|prefix| Some((self.reduced.get(prefix)?, prefix)));
+        let new = self.minimise(loose.collect());
 
         // A row that comes out the same is not written again.
-        let mut old: HashMap<Row<K>, RowId> = HashMap::default();
+        let mut old: HashMap<TcamRow<K>, RowId> = HashMap::default();
         for id in rows {
             self.merged.remove(&id);
             old.insert(tcam.row(id), id).into_iter().for_each(|twin| tcam.remove(twin));

@@ -4,18 +4,18 @@ use std::collections::BTreeSet;
 
 use foldhash::HashMap;
 
-use crate::lookup::cost::bits_for;
+use crate::lookup::bits_for;
 
 /// An entry's label, and how many prefixes use it.
 #[derive(Clone, Copy)]
-struct Entry {
+struct BcamEntry {
     label: u32,
     uses: u32,
 }
 
 #[derive(Default)]
 pub(super) struct Bcam {
-    entries: HashMap<Box<[u8]>, Entry>,
+    entries: HashMap<Box<[u8]>, BcamEntry>,
     free_labels: BTreeSet<u32>,
     /// Of every label. All ones is reserved for no match.
     pub width: u32,
@@ -52,7 +52,7 @@ impl Bcam {
             Some(entry) => entry.uses += 1,
             None => {
                 let label = self.free_labels.pop_first().unwrap_or(self.entries.len() as u32);
-                self.entries.insert(key.into(), Entry { label, uses: 1 });
+                self.entries.insert(key.into(), BcamEntry { label, uses: 1 });
             }
         }
     }

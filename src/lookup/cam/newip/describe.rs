@@ -1,77 +1,66 @@
 //! What the New IP CAMs cost, and what they do with one address.
 
 use super::long::with_tcam;
-use super::{HEAD_REGISTERS, NO_WAY, NewIpCam, head_in};
+use super::{CamRegisters, HEAD_REGISTERS, NO_WAY, NewIpCam, head_in};
 use crate::addr::NewIpAddress;
 use crate::addr::newip::decode_number;
-use crate::lookup::cam::cost::{CamCost, NewIpCost};
-use crate::lookup::cam::tcam::power::Activity;
-use crate::lookup::inspect::{StageInfo, Step, states};
-use crate::lookup::slot::State;
+use crate::error::Result;
+use crate::lookup::circuit::{Activity, CamCost, Circuit, DesignCost, HardwareDesign, NewIpCost};
+use crate::lookup::inspect::{State, Step, states};
 use crate::lookup::{FirstStep, Memory, Room, Table};
 
 impl NewIpCam {
-    pub(super) fn stage_infos(&self) -> Vec<StageInfo> {
-        let entry = |key: &[u8]| key.len() + size_of::<(Box<[u8]>, u64)>();
-        let keys = self
-            .bcams
-            .iter()
-            .flat_map(|bcam| bcam.keys())
-            .chain(self.exact.keys().map(|key| &**key));
-        let mut infos = vec![StageInfo::new("BCAMs", keys.map(entry).sum())];
-        infos.extend(
-            self.is_hashing()
-                .then(|| StageInfo::new("hash", self.heads.len() * size_of::<[u128; 2]>())),
-        );
-        let stages = self.depth() - self.first_tcam_stage();
-        let share = (self.tcam1.bytes() + with_tcam!(&self.tcam2, |tcam| tcam.bytes())) / stages;
-        infos.extend((1..=stages).map(|n| StageInfo::new(format!("TCAM stage {n}"), share)));
-        infos
+    /// Those of a burst of one key, or empty ones before its first stage.
+    fn registers_in<'a>(&self, state: &'a State) -> CamRegisters<&'a [u32]> {
+        let words = self.register_words();
+        let mut rest = &*state.registers;
+        let mut take = |count| rest.split_off(..count).unwrap_or_default();
+        CamRegisters { labelled: take(words.labelled), tcam1: take(words.tcam1), tcam2: rest }
     }
 
-    pub(super) fn tell(&self, stage: usize, key: &NewIpAddress, states: [&State; 2]) -> Vec<Step> {
+    pub(super) fn explain_stage(
+        &self,
+        stage: usize,
+        key: &NewIpAddress,
+        states: [&State; 2],
+    ) -> Vec<Step> {
         let [before, after] = states.map(|state| self.registers_in(state));
         let way = after.labelled[0];
         let labels = &after.labelled[HEAD_REGISTERS..];
         if stage == 0 {
             let segments = key.segments().count();
-            let steps = key.segments().zip(&self.bcams).zip(labels).zip(1..).map(
-                |(((segment, bcam), &label), n)| {
-                    let matched = label != bcam.unmatched();
-                    let width = bcam.width as usize;
-                    let kind = match matched {
-                        true => "label",
-                        false if n == segments => "the last segment: unmatched label",
-                        false => "unmatched label",
-                    };
-                    Step::new(
-                        format!("BCAM {n}"),
-                        matched.then_some(label),
-                        decode_number(segment),
-                        format!("{kind} {label:0width$b}"),
-                    )
-                },
-            );
+            let positions = key.segments().zip(&self.bcams).zip(labels).zip(1..);
+            let steps = positions.map(|(((segment, bcam), &label), n)| {
+                let row = Some(label).filter(|&label| label != bcam.unmatched());
+                let kind = match row {
+                    Some(_) => "label",
+                    None if n == segments => "the last segment: unmatched label",
+                    None => "unmatched label",
+                };
+                let decision = format!("{kind} {label:0width$b}", width = bcam.width as usize);
+                Step::new(format!("BCAM {n}"), row, decode_number(segment), decision)
+            });
             return steps.collect();
         }
         let head = head_in(after.labelled);
-        let Some(own) = stage.checked_sub(self.first_tcam_stage()) else {
+        let Some(step) = stage.checked_sub(self.first_tcam_stage()) else {
             let (entry, decision) = match way {
                 NO_WAY => (String::new(), "the head is in no long prefix"),
                 _ => (format!("way {way}"), "search TCAM2"),
             };
             return vec![Step::new("heads", Some(self.heads.hash(head)), entry, decision)];
         };
-        let short = self.tcam1.tell_stage("TCAM1", own, head, [before.tcam1, after.tcam1]);
+        let short = self.tcam1.explain_stage("TCAM1", step, head, [before.tcam1, after.tcam1]);
         let long = with_tcam!(&self.tcam2, |tcam| {
             let key = self.long_key(after.labelled);
-            key.and_then(|key| tcam.tell_stage("TCAM2", own, key, [before.tcam2, after.tcam2]))
+            key.and_then(|key| tcam.explain_stage("TCAM2", step, key, [before.tcam2, after.tcam2]))
         });
         let mut steps: Vec<_> = short.into_iter().chain(long).collect();
         if stage + 1 == self.depth() {
-            steps.push(self.tcam1.tell_match("TCAM1", after.tcam1));
+            steps.push(self.tcam1.explain_match("TCAM1", after.tcam1));
             if way != NO_WAY {
-                steps.push(with_tcam!(&self.tcam2, |tcam| tcam.tell_match("TCAM2", after.tcam2)));
+                steps
+                    .push(with_tcam!(&self.tcam2, |tcam| tcam.explain_match("TCAM2", after.tcam2)));
             }
             if self.exact.contains_key(key.body()) {
                 steps.push(Step::new("exact BCAM", None, key, "wins"));
@@ -86,14 +75,29 @@ impl NewIpCam {
         let state = states(self, key).nth(self.first_tcam_stage() - 1).unwrap_or_default();
         self.registers_in(&state).labelled.to_vec()
     }
+}
 
-    pub(super) fn cost(&self, keys: &[NewIpAddress]) -> CamCost {
+impl HardwareDesign<NewIpAddress> for NewIpCam {
+    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
+        self.layout(room, hop_bits).circuit
+    }
+
+    fn writes(&self) -> u64 {
+        self.rows_written + self.moves()
+    }
+
+    fn moves(&self) -> u64 {
+        self.total_rows_moved()
+    }
+
+    fn cost(&self, _: &Circuit, keys: &[NewIpAddress]) -> Result<DesignCost> {
         let labelled: Vec<_> = keys.iter().map(|&key| self.labelled(key)).collect();
+        let heads = labelled.iter().map(|registers| head_in(registers)).collect();
         let width = self.tcam1_width();
         let tcam2_rows = self.tcam2.len();
         let tcam2_width = if tcam2_rows > 0 { self.tcam2_width() } else { 0 };
         let memories = self.layout(Room::default(), 1).circuit.memories;
-        let bits = |stem| memories.iter().filter(move |own| own.stem == stem).map(Memory::bits);
+        let bits = |stem| memories.iter().filter(move |ram| ram.stem == stem).map(Memory::bits);
         // A position's BCAM is searched if a segment follows it, and that of exact routes always.
         let bcam_enabled = |key: &NewIpAddress| {
             let searched = key.segments().count().saturating_sub(1).min(self.bcams.len());
@@ -101,7 +105,7 @@ impl NewIpCam {
         };
         let tcam_bits =
             self.tcam1.len() as u64 * u64::from(width) + tcam2_rows as u64 * u64::from(tcam2_width);
-        CamCost {
+        Ok(DesignCost::Cam(CamCost {
             rows_in: self.prefixes.len(),
             first_step: FirstStep::None,
             rows_reduced: self.prefixes.len(),
@@ -122,16 +126,12 @@ impl NewIpCam {
                 head_bits: bits("head").sum(),
             }),
             activity: vec![
-                Activity::measure(
-                    &self.tcam1,
-                    width,
-                    labelled.iter().map(|own| head_in(own)).collect(),
-                ),
+                Activity::measure(&self.tcam1, width, heads),
                 with_tcam!(&self.tcam2, |tcam| {
-                    let keys = labelled.iter().filter_map(|own| self.long_key(own));
+                    let keys = labelled.iter().filter_map(|registers| self.long_key(registers));
                     Activity::measure(tcam, tcam2_width, keys.collect())
                 }),
             ],
-        }
+        }))
     }
 }

@@ -6,16 +6,16 @@
 
 use foldhash::HashMap;
 
-use crate::lookup::cam::cube::{Cube, Wide, Word};
+use crate::lookup::bits_for;
+use crate::lookup::cam::cube::{Cube, TcamWord, Wide};
 use crate::lookup::cam::tcam::Tcam;
-use crate::lookup::cost::bits_for;
 
 /// A value and its width.
-pub(super) type Field = (u32, u32);
+pub(super) type LabelField = (u32, u32);
 
 /// The cube that starts with these fields.
 #[inline]
-pub(super) fn splice<W: Word>(fields: impl Iterator<Item = Field>) -> Cube<W> {
+pub(super) fn splice<W: TcamWord>(fields: impl Iterator<Item = LabelField>) -> Cube<W> {
     let mut value = W::zeroed();
     let mut length = 0;
     for (label, width) in fields {
@@ -105,7 +105,7 @@ impl Heads {
     }
 
     /// What stands for a head in TCAM2.
-    pub fn fields(&self, head: u128, way: u32) -> [Field; 2] {
+    pub fn fields(&self, head: u128, way: u32) -> [LabelField; 2] {
         [(self.hash(head), self.hash_bits), (way, self.way_bits)]
     }
 

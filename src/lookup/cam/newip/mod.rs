@@ -4,27 +4,25 @@
 //! This file is the lookup of its Figures 4 and 6.
 
 mod bcam;
+#[cfg(feature = "cli")]
 mod describe;
-mod hardware;
-mod key;
+#[cfg(feature = "cli")]
+pub(in crate::lookup) mod hardware;
 mod long;
 mod update;
 
 use foldhash::HashMap;
 
-use super::CamOptions;
-use super::cost::CamCost;
-use super::cube::Word;
+use super::cube::TcamWord;
 use super::tcam::{NO_ROW, RowId, Tcam};
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::error::Result;
-use crate::lookup::inspect::{StageInfo, Step};
-use crate::lookup::pending::CHUNK;
-use crate::lookup::slot::State;
-use crate::lookup::{Burst, Circuit, MISS, Room, Table};
+use crate::lookup::key_mask::CHUNK;
+use crate::lookup::{CamOptions, KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use crate::lookup::{State, Step};
 use bcam::Bcam;
-pub(in crate::lookup) use hardware::NewIpHardware;
-use long::{Field, Heads, LongTcam, splice, with_tcam};
+use long::{Heads, LabelField, LongTcam, splice, with_tcam};
 
 /// In the register for the way: the head is in no long prefix.
 const NO_WAY: u32 = u32::MAX;
@@ -33,7 +31,7 @@ const NO_WAY: u32 = u32::MAX;
 const HEAD_REGISTERS: usize = 1 + 4;
 
 /// The registers of a burst, each part for all its keys.
-struct Registers<T> {
+struct CamRegisters<T> {
     /// For each key: its way, its head, and a label for each position.
     labelled: T,
     tcam1: T,
@@ -67,6 +65,10 @@ pub(in crate::lookup) struct NewIpCam {
 }
 
 impl NewIpCam {
+    fn total_rows_moved(&self) -> u64 {
+        self.rows_moved + self.tcam1.rows_moved + with_tcam!(&self.tcam2, |tcam| tcam.rows_moved)
+    }
+
     fn is_hashing(&self) -> bool {
         self.heads.len() > 0
     }
@@ -90,7 +92,7 @@ impl NewIpCam {
         }
     }
 
-    fn fields<'a>(&'a self, labels: &'a [u32]) -> impl Iterator<Item = Field> + 'a {
+    fn fields<'a>(&'a self, labels: &'a [u32]) -> impl Iterator<Item = LabelField> + 'a {
         labels.iter().zip(&self.bcams).map(|(&label, bcam)| (label, bcam.width))
     }
 
@@ -99,7 +101,11 @@ impl NewIpCam {
     }
 
     /// What TCAM2 holds, or is searched with.
-    fn shortened<'a>(&'a self, labels: &'a [u32], way: u32) -> impl Iterator<Item = Field> + 'a {
+    fn shortened<'a>(
+        &'a self,
+        labels: &'a [u32],
+        way: u32,
+    ) -> impl Iterator<Item = LabelField> + 'a {
         let tail = self.fields(labels).skip(self.head_segments);
         self.heads.fields(self.head(labels), way).into_iter().chain(tail)
     }
@@ -110,28 +116,20 @@ impl NewIpCam {
     }
 
     /// The words of each part for one key.
-    fn register_words(&self) -> Registers<usize> {
+    fn register_words(&self) -> CamRegisters<usize> {
         let labelled = HEAD_REGISTERS + self.bcams.len();
-        Registers { labelled, tcam1: self.tcam1.registers(), tcam2: self.tcam2.registers() }
-    }
-
-    /// Those of a burst of one key, or empty ones before its first stage.
-    fn registers_in<'a>(&self, state: &'a State) -> Registers<&'a [u32]> {
-        let words = self.register_words();
-        let mut rest = &*state.registers;
-        let mut take = |count| rest.split_off(..count).unwrap_or_default();
-        Registers { labelled: take(words.labelled), tcam1: take(words.tcam1), tcam2: rest }
+        CamRegisters { labelled, tcam1: self.tcam1.registers(), tcam2: self.tcam2.registers() }
     }
 
     /// What TCAM2 is searched with, if the key's head is listed.
-    fn long_key<W: Word>(&self, labelled: &[u32]) -> Option<W> {
+    fn long_key<W: TcamWord>(&self, labelled: &[u32]) -> Option<W> {
         let way = labelled[0];
         let labels = &labelled[HEAD_REGISTERS..];
         (way != NO_WAY).then(|| splice(self.shortened(labels, way)).value)
     }
 
     /// One stage of both TCAMs, which work side by side. Then an exact route wins, or else TCAM2.
-    fn search(&self, stage: usize, Burst { keys, registers, hops }: Burst<'_, NewIpAddress>) {
+    fn search(&self, stage: usize, KeyBurst { keys, registers, hops }: KeyBurst<'_, NewIpAddress>) {
         let words = self.register_words();
         let is_last = stage + 1 == self.depth();
         let (labelled, rest) = registers.split_at_mut(keys.len() * words.labelled);
@@ -142,8 +140,8 @@ impl NewIpCam {
         for ((labelled, short), hops) in chunks.zip(hops.chunks_mut(CHUNK)) {
             if stage < self.tcam1.stages().len() {
                 let mut heads = [0; CHUNK];
-                let each = labelled.chunks_exact(words.labelled);
-                heads.iter_mut().zip(each).for_each(|(head, own)| *head = head_in(own));
+                let states = labelled.chunks_exact(words.labelled);
+                heads.iter_mut().zip(states).for_each(|(head, state)| *head = head_in(state));
                 self.tcam1.compare(stage, &heads[..hops.len()], short);
             }
             if is_last {
@@ -151,16 +149,16 @@ impl NewIpCam {
             }
         }
         if self.is_hashing() {
-            let each =
+            let states =
                 labelled.chunks_exact(words.labelled).zip(long.chunks_exact_mut(words.tcam2));
-            for ((labelled, own), hop) in each.zip(&mut *hops) {
+            for ((labelled, state), hop) in states.zip(&mut *hops) {
                 with_tcam!(&self.tcam2, |tcam| {
                     let Some(key) = self.long_key(labelled) else { continue };
                     if stage < tcam.stages().len() {
-                        tcam.compare(stage, &[key], own);
+                        tcam.compare(stage, &[key], state);
                     }
-                    if is_last && tcam.first_match(own) != NO_ROW {
-                        tcam.encode(own, std::slice::from_mut(hop));
+                    if is_last && tcam.first_match(state) != NO_ROW {
+                        tcam.encode(state, std::slice::from_mut(hop));
                     }
                 });
             }
@@ -189,49 +187,44 @@ impl Table<NewIpAddress> for NewIpCam {
     }
 
     fn registers(&self) -> usize {
-        let Registers { labelled, tcam1, tcam2 } = self.register_words();
+        let CamRegisters { labelled, tcam1, tcam2 } = self.register_words();
         labelled + tcam1 + tcam2
     }
 
-    fn stage(&self, stage: usize, burst: Burst<'_, NewIpAddress>) {
+    fn stage(&self, stage: usize, burst: KeyBurst<'_, NewIpAddress>) {
         if stage >= self.first_tcam_stage() {
             return self.search(stage, burst);
         }
-        let each = burst.registers.chunks_exact_mut(self.register_words().labelled);
-        for (key, own) in burst.keys.iter().zip(each) {
+        let states = burst.registers.chunks_exact_mut(self.register_words().labelled);
+        for (key, state) in burst.keys.iter().zip(states) {
             if stage == 0 {
-                let (front, labels) = own.split_at_mut(HEAD_REGISTERS);
+                let (front, labels) = state.split_at_mut(HEAD_REGISTERS);
                 self.label(key, labels);
                 front[0] = NO_WAY;
                 front[1..].copy_from_slice(bytemuck::cast_slice(&[self.head(labels)]));
             } else {
-                own[0] = self.heads.way(head_in(own)).unwrap_or(NO_WAY);
+                state[0] = self.heads.way(head_in(state)).unwrap_or(NO_WAY);
             }
         }
     }
 
     fn stages(&self) -> Vec<StageInfo> {
-        self.stage_infos()
+        let segments = self.bcams.iter().flat_map(Bcam::keys);
+        let keys = segments.chain(self.exact.keys().map(|key| &**key));
+        let bcam_bytes = keys.map(|key| key.len() + size_of::<(Box<[u8]>, u64)>()).sum();
+        let mut infos = vec![StageInfo::new("BCAMs", bcam_bytes)];
+        if self.is_hashing() {
+            infos.push(StageInfo::new("hash", self.heads.len() * size_of::<[u128; 2]>()));
+        }
+        let stages = self.depth() - self.first_tcam_stage();
+        let share = (self.tcam1.bytes() + with_tcam!(&self.tcam2, |tcam| tcam.bytes())) / stages;
+        infos.extend((1..=stages).map(|n| StageInfo::new(format!("TCAM stage {n}"), share)));
+        infos
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: NewIpAddress, before: &State, after: &State) -> Vec<Step> {
-        self.tell(stage, &key, [before, after])
-    }
-
-    fn writes(&self) -> u64 {
-        self.rows_written + self.moves()
-    }
-
-    fn moves(&self) -> u64 {
-        self.rows_moved + self.tcam1.rows_moved + with_tcam!(&self.tcam2, |tcam| tcam.rows_moved)
-    }
-
-    fn circuit(&self, room: Room, hop_bits: u32) -> Option<Circuit> {
-        Some(self.layout(room, hop_bits).circuit)
-    }
-
-    fn cam_cost(&self, keys: &[NewIpAddress]) -> Option<Result<CamCost>> {
-        Some(Ok(self.cost(keys)))
+        self.explain_stage(stage, &key, [before, after])
     }
 
     #[cfg(test)]

@@ -7,12 +7,11 @@ use super::bcam::Bcam;
 use super::long::{Heads, LongTcam, splice, with_tcam};
 use crate::addr::newip::MAX_SEGMENTS;
 use crate::addr::{NewIpAddress, NewIpPrefix};
-use crate::lookup::cam::CamOptions;
-use crate::lookup::cam::tcam::{NO_ROW, Row, RowId, Tcam};
-use crate::lookup::{MISS, Table};
+use crate::lookup::cam::tcam::{NO_ROW, RowId, Tcam, TcamRow};
+use crate::lookup::{CamOptions, MISS};
 use crate::rib::RouteMap;
 
-/// Labels shrink once there has been an update for each this many rows since they last changed.
+/// Labels shrink only after one update for every this many rows since the last layout.
 /// So a route that flaps at a boundary cannot have a large table written again and again.
 const ROWS_PER_UPDATE: usize = 256;
 
@@ -46,18 +45,14 @@ impl NewIpCam {
 
     fn acquire_labels(&mut self, prefix: &NewIpPrefix) {
         self.bcams.resize_with(self.bcams.len().max(prefix.segments().count()), Bcam::default);
-        self.bcams
-            .iter_mut()
-            .zip(prefix.segments())
-            .for_each(|(bcam, segment)| bcam.acquire(segment));
+        for (bcam, segment) in self.bcams.iter_mut().zip(prefix.segments()) {
+            bcam.acquire(segment);
+        }
     }
 
     pub(super) fn labels(&self, prefix: &NewIpPrefix) -> Vec<u32> {
-        self.bcams
-            .iter()
-            .zip(prefix.segments())
-            .map(|(bcam, segment)| bcam.label(segment))
-            .collect()
+        let positions = self.bcams.iter().zip(prefix.segments());
+        positions.map(|(bcam, segment)| bcam.label(segment)).collect()
     }
 
     /// The head of a prefix that is too long for TCAM1.
@@ -69,11 +64,11 @@ impl NewIpCam {
         self.rows_written += 1;
         let level = (MAX_SEGMENTS - labels.len()) as u32;
         match self.long_head(labels).and_then(|head| self.heads.way(head)) {
-            None => self.tcam1.insert(Row { cube: splice(self.fields(labels)), level, hop }),
+            None => self.tcam1.insert(TcamRow { cube: splice(self.fields(labels)), level, hop }),
             Some(way) => {
                 let fields: Vec<_> = self.shortened(labels, way).collect();
                 with_tcam!(&mut self.tcam2, |tcam| {
-                    tcam.insert(Row { cube: splice(fields.into_iter()), level, hop })
+                    tcam.insert(TcamRow { cube: splice(fields.into_iter()), level, hop })
                 })
             }
         }
@@ -81,7 +76,7 @@ impl NewIpCam {
 
     /// Gives every label the least width, and writes all rows.
     pub(super) fn lay_out(&mut self) {
-        (self.rows_moved, self.updates_since_layout) = (self.moves(), 0);
+        (self.rows_moved, self.updates_since_layout) = (self.total_rows_moved(), 0);
         self.bcams.retain(|bcam| bcam.needed_width() > 0);
         self.bcams.iter_mut().for_each(Bcam::relabel);
         let ends = self.bcams.iter().scan(0, |end, bcam| {
@@ -135,10 +130,9 @@ impl NewIpCam {
                 self.heads.release(head);
             }
         }
-        self.bcams
-            .iter_mut()
-            .zip(prefix.segments())
-            .for_each(|(bcam, segment)| bcam.release(segment));
+        for (bcam, segment) in self.bcams.iter_mut().zip(prefix.segments()) {
+            bcam.release(segment);
+        }
     }
 
     /// `None` if the prefix has its labels, but some field is too narrow for it to have a row.

@@ -3,20 +3,20 @@
 use std::ops::Range;
 
 use super::{NO_ROW, Tcam};
-use crate::lookup::cam::cube::{Cube, Word};
+use crate::lookup::cam::cube::{Cube, TcamWord};
 use crate::lookup::inspect::Step;
 
 /// Some bits of a cube, as 0, 1 and -.
-fn ternary<W: Word>(cube: Cube<W>, bits: Range<u32>) -> String {
+fn ternary<W: TcamWord>(cube: Cube<W>, bits: Range<u32>) -> String {
     let digit = |bit| {
         ['-', '-', '0', '1'][(2 * cube.mask.field(bit, 1) + cube.value.field(bit, 1)) as usize]
     };
     bits.map(digit).collect()
 }
 
-impl<W: Word> Tcam<W> {
+impl<W: TcamWord> Tcam<W> {
     /// Nothing, for a stage that this TCAM does not have.
-    pub fn tell_stage(
+    pub fn explain_stage(
         &self,
         name: &str,
         stage: usize,
@@ -24,14 +24,15 @@ impl<W: Word> Tcam<W> {
         [before, after]: [&[u32]; 2],
     ) -> Option<Step> {
         let bits = self.stages().nth(stage)?;
-        let enabled = stage.checked_sub(1).map_or(self.len(), |own| self.enabled_rows(own, before));
+        let enabled =
+            stage.checked_sub(1).map_or(self.len(), |last| self.enabled_rows(last, before));
         let decision = format!("{enabled} rows enabled, {} match", self.enabled_rows(stage, after));
         let key = ternary(Cube::new(key, !W::zeroed()), bits);
         Some(Step::new(format!("{name} stage {}", stage + 1), None, key, decision))
     }
 
     /// The priority encoder's choice, after the last stage.
-    pub fn tell_match(&self, name: &str, registers: &[u32]) -> Step {
+    pub fn explain_match(&self, name: &str, registers: &[u32]) -> Step {
         match self.first_match(registers) {
             NO_ROW => Step::new(name, None, "", "no row matches"),
             id => {

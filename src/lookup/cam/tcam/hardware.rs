@@ -6,7 +6,7 @@ use num_bigint::BigUint;
 
 use super::{NO_ROW, Tcam};
 use crate::error::Result;
-use crate::lookup::cam::cube::{Cube, Word};
+use crate::lookup::cam::cube::{Cube, TcamWord};
 use crate::lookup::circuit::{Circuit, Images, NEXT_HOPS, Signals, pack};
 
 /// With more, the match lines would make a waveform of hundreds of megabytes.
@@ -52,12 +52,12 @@ impl TcamLayout {
 }
 
 /// The cells that accept a one, then those that accept a zero.
-fn cells<W: Word>(cube: Cube<W>, bits: Range<u32>) -> BigUint {
+fn cells<W: TcamWord>(cube: Cube<W>, bits: Range<u32>) -> BigUint {
     let halves = [cube.value | !cube.mask, !cube.value].into_iter();
     pack(halves.flat_map(|half| bits.clone().map(move |bit| (half.field(bit, 1), 1))))
 }
 
-impl<W: Word> Tcam<W> {
+impl<W: TcamWord> Tcam<W> {
     /// Writes the rows that have changed since the last call; at first, all of them.
     pub fn write_changes(&mut self, layout: &TcamLayout, images: &mut Images) -> Result<()> {
         let all = || (0..layout.rows.max(self.order.len()) as u32).collect();
@@ -69,11 +69,8 @@ impl<W: Word> Tcam<W> {
                 id => {
                     let row = self.row(id);
                     for (memory, cut) in (layout.stages_at..).zip(layout.cuts.windows(2)) {
-                        images.put(
-                            memory,
-                            position,
-                            cells(row.cube, cut[0] as u32..cut[1] as u32),
-                        )?;
+                        let bits = cut[0] as u32..cut[1] as u32;
+                        images.put(memory, position, cells(row.cube, bits))?;
                     }
                     images.put(NEXT_HOPS, layout.first_hop + position, row.hop)?;
                 }
@@ -96,15 +93,15 @@ impl<W: Word> Tcam<W> {
         let mut registers = vec![0; self.registers()];
         for (stage, bits) in self.stages().enumerate() {
             let name = |signal| format!("{path}present.stages[{stage}].{signal}");
-            let own = key.map(|key| pack(bits.clone().map(|bit| (key.field(bit, 1), 1))));
-            signals.add(&name("bits"), (bits.len() as u32, clock + stage), own);
+            let key_bits = key.map(|key| pack(bits.clone().map(|bit| (key.field(bit, 1), 1))));
+            signals.add(&name("bits"), (bits.len() as u32, clock + stage), key_bits);
             key.inspect(|&key| self.compare(stage, &[key], &mut registers));
             if layout.rows <= MOST_ROWS_SHOWN {
                 let mut matched = BigUint::ZERO;
                 let rows = key.map(|key| self.overlapping(Cube::new(key, W::leading(bits.end))));
-                rows.into_iter()
-                    .flatten()
-                    .for_each(|id| matched.set_bit(self.position(id).into(), true));
+                for id in rows.unwrap_or_default() {
+                    matched.set_bit(self.position(id).into(), true);
+                }
                 let shape = (layout.rows as u32, clock + stage + 1);
                 signals.add(&name("cells.matched"), shape, Some(matched));
             }

@@ -4,18 +4,21 @@
 //! Rows are kept in groups by level, the lowest level first. Their order within a group is of no
 //! consequence, so making room for a row moves at most one row of each later group.
 
+#[cfg(feature = "cli")]
 mod describe;
+#[cfg(feature = "cli")]
 pub(super) mod hardware;
 mod index;
-pub(super) mod power;
+#[cfg(feature = "cli")]
+mod power;
 
 use std::collections::BTreeSet;
 use std::ops::Range;
 
-use super::cube::{Cube, Word};
+use super::cube::{Cube, TcamWord};
 use crate::cpu::{HugeVec, read_in_place};
 use crate::lookup::MISS;
-use crate::lookup::circuit::Journal;
+use crate::lookup::journal::Journal;
 use index::Index;
 
 /// A row's name, which stays while the row is moved.
@@ -24,7 +27,7 @@ pub(super) type RowId = u32;
 pub(super) const NO_ROW: RowId = 0;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
-pub(super) struct Row<W> {
+pub(super) struct TcamRow<W> {
     pub cube: Cube<W>,
     pub level: u32,
     pub hop: u32,
@@ -32,7 +35,7 @@ pub(super) struct Row<W> {
 
 pub(super) struct Tcam<W> {
     /// By id, as are the next two.
-    rows: Vec<Row<W>>,
+    rows: Vec<TcamRow<W>>,
     positions: Vec<u32>,
     next_hops: HugeVec<u32>,
     free_ids: Vec<RowId>,
@@ -50,15 +53,12 @@ pub(super) struct Tcam<W> {
     pub rows_moved: u64,
 }
 
-impl<W: Word> Tcam<W> {
+impl<W: TcamWord> Tcam<W> {
     /// `widths` are those of the stages. There is at least one, and none is zero.
     pub fn new(widths: &[u32]) -> Self {
+        let everything = Cube::new(W::zeroed(), W::zeroed());
         Self {
-            rows: vec![Row {
-                cube: Cube::new(W::zeroed(), W::zeroed()),
-                level: u32::MAX,
-                hop: MISS,
-            }],
+            rows: vec![TcamRow { cube: everything, level: u32::MAX, hop: MISS }],
             positions: vec![u32::MAX],
             next_hops: HugeVec::zeroed(1),
             free_ids: Vec::new(),
@@ -66,8 +66,8 @@ impl<W: Word> Tcam<W> {
             empty_positions: BTreeSet::new(),
             groups: Vec::new(),
             index: Index::new(widths),
-            changed: Journal::closed(),
-            ports_written: Journal::closed(),
+            changed: Journal::disabled(),
+            ports_written: Journal::disabled(),
             rows_written: 0,
             rows_moved: 0,
         }
@@ -77,7 +77,7 @@ impl<W: Word> Tcam<W> {
         self.order.len() - self.empty_positions.len()
     }
 
-    pub fn row(&self, id: RowId) -> Row<W> {
+    pub fn row(&self, id: RowId) -> TcamRow<W> {
         self.rows[id as usize]
     }
 
@@ -86,7 +86,7 @@ impl<W: Word> Tcam<W> {
     }
 
     /// From the highest priority down.
-    pub fn rows(&self) -> impl Iterator<Item = Row<W>> {
+    pub fn rows(&self) -> impl Iterator<Item = TcamRow<W>> {
         self.order.iter().filter(|&&id| id != NO_ROW).map(|&id| self.row(id))
     }
 
@@ -96,7 +96,7 @@ impl<W: Word> Tcam<W> {
     }
 
     /// Rows that come by rising level move none.
-    pub fn insert(&mut self, row: Row<W>) -> RowId {
+    pub fn insert(&mut self, row: TcamRow<W>) -> RowId {
         let position = self.make_room(row.level);
         let id = self.free_ids.pop().unwrap_or_else(|| {
             self.rows.push(row);
@@ -123,7 +123,7 @@ impl<W: Word> Tcam<W> {
         self.rows_written += 1;
         if self.len() == 0 {
             *self = Self {
-                ports_written: std::mem::replace(&mut self.ports_written, Journal::closed()),
+                ports_written: std::mem::replace(&mut self.ports_written, Journal::disabled()),
                 rows_written: self.rows_written,
                 rows_moved: self.rows_moved,
                 ..Self::new(&self.widths())
@@ -232,12 +232,12 @@ impl<W: Word> Tcam<W> {
 
 #[cfg(test)]
 mod tests {
-    use super::power::Activity;
     use super::*;
     use crate::lookup::cam::cube::Wide;
+    use crate::lookup::circuit::Activity;
 
     /// Rows with dashes anywhere come and go. The index and the activity count must equal the scan.
-    fn follows_the_scan<W: Word>(stages: &[u32], rounds: usize) {
+    fn follows_the_scan<W: TcamWord>(stages: &[u32], rounds: usize) {
         let mut random = fastrand::Rng::with_seed(1);
         let mut tcam = Tcam::<W>::new(stages);
         let mut ids = Vec::new();
@@ -256,7 +256,7 @@ mod tests {
             let length = random.u32(width / 8..=width);
             let cube =
                 Cube::new(word(&mut random, 2), word(&mut random, density) & W::leading(length));
-            ids.push(tcam.insert(Row { cube, level: random.u32(..12), hop: round as u32 }));
+            ids.push(tcam.insert(TcamRow { cube, level: random.u32(..12), hop: round as u32 }));
         }
         tcam.check();
         let near = |n: usize| tcam.row(ids[n % ids.len()]).cube;
@@ -266,8 +266,8 @@ mod tests {
         let mut hops = vec![0; keys.len()];
         // Each stage is given noise in place of the bits that are not its own.
         let mut noisy = |key: W, bits: Range<u32>| {
-            let own = W::leading(bits.end) & !W::leading(bits.start);
-            key & own | word(&mut random, 8) & !own
+            let compared = W::leading(bits.end) & !W::leading(bits.start);
+            key & compared | word(&mut random, 8) & !compared
         };
         for (stage, bits) in tcam.stages().enumerate() {
             let keys: Vec<W> = keys.iter().map(|&key| noisy(key, bits.clone())).collect();
@@ -277,16 +277,16 @@ mod tests {
         let mut enabled = 0;
         for (&key, hop) in keys.iter().zip(hops) {
             let (first, scanned) = tcam.scan(key, stages);
-            let mut own = vec![0; tcam.registers()];
+            let mut state = vec![0; tcam.registers()];
             let mut rows = tcam.len();
             let mut counted = 0;
             for (stage, bits) in tcam.stages().enumerate() {
                 counted += rows * bits.len();
-                tcam.compare(stage, &[noisy(key, bits)], &mut own);
-                rows = tcam.enabled_rows(stage, &own);
+                tcam.compare(stage, &[noisy(key, bits)], &mut state);
+                rows = tcam.enabled_rows(stage, &state);
             }
             assert!(
-                first != NO_ROW && tcam.first_match(&own) == first && hop == tcam.row(first).hop
+                first != NO_ROW && tcam.first_match(&state) == first && hop == tcam.row(first).hop
             );
             assert_eq!(counted as u64, scanned);
             enabled += scanned;

@@ -1,9 +1,11 @@
-//! IPv6 as tiers of squeezed tables down to /48, and range trees beyond.
+//! IPv6 as tiers of compressed tables down to /48, and range trees beyond.
 //!
 //! A *cell* is the addresses that share some first bits, and its *word* is its one answer or a
 //! link. The top table has a word for each /20. A /20 links to a table of /32s, those to tables of
-//! /40s, and those to tables of /48s; such a table is a row of [maps](super::squeeze). A /48, or a
+//! /40s, and those to tables of /48s; such a table is a row of [maps](super::run_map). A /48, or a
 //! /20 that is not worth a table, links to a tree on its next 32 bits, whose values are words again.
+//!
+//! Seven reads of small tables that stay cached are faster in a full burst than fewer of larger ones.
 //!
 //! ```text
 //!  bit 0          20          32          40          48          80
@@ -17,14 +19,16 @@ use std::hint::select_unpredictable;
 
 use super::FEW_KEYS;
 use super::range_tree::{Forest, NODE, is_link};
+use super::run_map::{CELLS, Map};
 use super::spans::Shadow;
-use super::squeeze::{CELLS, Map};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{BATCH, HugeVec, Isa, Simd, prefetch_each, read_in_place, read_into, with_isa};
 use crate::error::Result;
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 use crate::lookup::slab::Slab;
-use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
+use crate::lookup::{KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use crate::lookup::{State, Step};
 use crate::rib::RouteMap;
 
 const TOP_BITS: u32 = 20;
@@ -154,7 +158,7 @@ impl Cells {
         // Each round gives the keys that have no answer yet their next bits, for the next tree.
         while is_link(words.iter().fold(0, |all, word| all | word)) {
             for (first, words) in (0..).step_by(CHUNK).zip(words.chunks(CHUNK)) {
-                for n in Pending::with_bit(isa, words, NODE) {
+                for n in KeyMask::with_bit(isa, words, NODE) {
                     self.forest.prefetch(words[n]);
                     let key = keys[first + n];
                     let start =
@@ -211,7 +215,7 @@ impl Table<u128> for NativeIpv6 {
         2
     }
 
-    fn stage(&self, stage: usize, burst: Burst<'_, u128>) {
+    fn stage(&self, stage: usize, burst: KeyBurst<'_, u128>) {
         let (keys, [windows, reads], hops) = burst.fields();
         with_isa!(self.simd, |isa| if stage == 0 && keys.len() < FEW_KEYS {
             self.cells.read_tables_for_few(keys, hops);
@@ -246,6 +250,7 @@ impl Table<u128> for NativeIpv6 {
         ]
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: u128, before: &State, after: &State) -> Vec<Step> {
         let mut steps = Vec::new();
         if stage == 0 {
@@ -269,7 +274,7 @@ impl Table<u128> for NativeIpv6 {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::lookup::slot::Work;
+    use crate::lookup::work::Work;
     use crate::rib::HopId;
 
     /// Routes of every length from /12: a few in each of too many /20s for all to have a table, and

@@ -7,13 +7,13 @@ use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::HugeVec;
 use crate::lookup::MISS;
 use crate::lookup::native::range_tree::{Forest, is_link, push_run};
+use crate::lookup::native::run_map::{CELLS, Map};
 use crate::lookup::native::spans::Span;
-use crate::lookup::native::squeeze::{CELLS, Map};
 use crate::lookup::slab::Slab;
 
-/// A table of the first tier takes a kilobyte. There may be this many for the asking, which is
-/// several times what the Internet needs.
-const UNQUESTIONED_TABLES: usize = 4096;
+/// A table of the first tier takes a kilobyte. Up to this many /20s get one however few routes they
+/// have, which is several times what the Internet needs.
+const MAX_SPARSE_TABLES: usize = 4096;
 /// After those, a /20 gets one only if it has more spans than this. Scattered routes stay in trees.
 const FEW_SPANS: usize = 32;
 const MAPS_PER_LINE: usize = 8;
@@ -123,11 +123,11 @@ impl Cells {
         self.divide(spans, cell, length + TREE_BITS, &mut |_, _, last, word| {
             push_run(&mut runs, last_key(last, length), word);
         });
-        self.forest.plant(&runs)
+        self.forest.build_tree(&runs)
     }
 
     fn can_afford(&self, tier: Tier) -> bool {
-        !tier.is_wide() || self.wide_tables < UNQUESTIONED_TABLES
+        !tier.is_wide() || self.wide_tables < MAX_SPARSE_TABLES
     }
 
     fn new_table(&mut self, tier: Tier, word: u32) -> u32 {
@@ -182,7 +182,7 @@ impl Cells {
         }
         let cell = bounds(span.first, length);
         let mut spans = Vec::new();
-        self.fell(tree, cell, length, &mut spans);
+        self.free_tree(tree, cell, length, &mut spans);
         self.link(&mut &spans[..], cell, length)
     }
 
@@ -226,7 +226,7 @@ impl Cells {
     }
 
     /// Frees the trees under `word`, which serves `first..=last`, and appends their spans.
-    fn fell(
+    fn free_tree(
         &mut self,
         word: u32,
         (mut first, last): (u128, u128),
@@ -241,9 +241,9 @@ impl Cells {
             return;
         }
         let base = first;
-        for run in self.forest.fell(word) {
+        for run in self.forest.free_tree(word) {
             let end = bounds(base | run.last.left_aligned() >> length, length + TREE_BITS).1;
-            self.fell(run.value, (first, end), length + TREE_BITS, spans);
+            self.free_tree(run.value, (first, end), length + TREE_BITS, spans);
             first = end.wrapping_add(1);
         }
     }

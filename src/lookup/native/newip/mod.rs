@@ -20,19 +20,21 @@ use crate::addr::newip::MAX_BODY_BYTES;
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cpu::{BATCH, Isa, Simd, prefetch, prefetch_each, read_into, with_isa};
 use crate::error::Result;
-use crate::lookup::pending::{CHUNK, Pending};
-use crate::lookup::{Burst, MISS, StageInfo, State, Step, Table};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
+use crate::lookup::{KeyBurst, MISS, StageInfo, Table};
+#[cfg(feature = "cli")]
+use crate::lookup::{State, Step};
 use crate::rib::RouteMap;
 use short::{
-    EXACT, Entry, GROUP_SLOTS, GroupWords, INLINE_BYTES, ShortKey, ShortRoutes, first_tagged,
+    EXACT, GROUP_SLOTS, GroupWords, INLINE_BYTES, ShortEntry, ShortKey, ShortRoutes, first_tagged,
     has_overflowed, head,
 };
 
 /// Rounds end when no more than one key in this many still needs one.
-const STRAGGLERS: usize = 64;
+const LEFT_OVER_RATIO: usize = 64;
 /// In a key's register of shapes: a tag matches for the best of them.
 const TAGGED: u32 = 1 << 31;
-/// There too, the groups that its try has passed, in units of this.
+/// The same register counts, in units of this, the groups that the current try has passed.
 const PASSED: u32 = 1 << 16;
 const SHAPES: u32 = PASSED - 1;
 
@@ -49,7 +51,7 @@ fn needs_a_try(shapes: u32) -> bool {
 /// Each of these shapes, best first, with the key that an address with this head has for it.
 #[inline(always)]
 fn tries(head: [u32; 3], shapes: u32) -> impl Iterator<Item = (u32, ShortKey)> {
-    let shapes = Pending((shapes & SHAPES).reverse_bits().into()).map(|place| 31 - place as u32);
+    let shapes = KeyMask((shapes & SHAPES).reverse_bits().into()).map(|place| 31 - place as u32);
     shapes.map(move |shape| (shape, ShortKey::new(head, shape)))
 }
 
@@ -96,7 +98,7 @@ impl NativeNewIp {
         let count = &mut self.shape_counts[shape];
         match hop {
             MISS => *count -= usize::from(self.short.remove(key)),
-            _ => *count += usize::from(self.short.insert(Entry { key, hop })),
+            _ => *count += usize::from(self.short.insert(ShortEntry { key, hop })),
         }
         self.shapes = self.shapes & !(1 << shape) | u32::from(*count > 0) << shape;
     }
@@ -121,7 +123,7 @@ impl NativeNewIp {
         let mut read = [[0; 2]; BATCH];
         slots.fill(0);
         while shapes.iter().map(|&shapes| u32::from(needs_a_try(shapes))).sum::<u32>() as usize
-            > count / STRAGGLERS
+            > count / LEFT_OVER_RATIO
         {
             // Each key hashes its best remaining shape to a group and a tag.
             for n in 0..count {
@@ -140,11 +142,8 @@ impl NativeNewIp {
                 let overflowed = has_overflowed(group);
                 // A try that would wrap round, or is very long, is left to the second stage.
                 let stuck = overflowed & ((homes[n] == last_group) | (old >= 8 * PASSED));
-                let onward = select_unpredictable(
-                    overflowed,
-                    old + PASSED,
-                    old & SHAPES ^ 1 << best_shape(old),
-                );
+                let next_shape = old & SHAPES ^ 1 << best_shape(old);
+                let onward = select_unpredictable(overflowed, old + PASSED, next_shape);
                 let new = select_unpredictable(tagged | stuck, old | TAGGED, onward);
                 shapes[n] = select_unpredictable(needs_a_try(old), new, old);
                 let place = homes[n] * GROUP_SLOTS as u32 + select_unpredictable(tagged, slot, 0);
@@ -163,7 +162,7 @@ impl NativeNewIp {
         read_into(&self.short.entries, hops, &mut entries);
         // Each key compares its whole prefix with the entry's, and is marked if they differ.
         for n in 0..count {
-            let Entry { key, hop } = entries[n];
+            let ShortEntry { key, hop } = entries[n];
             // A free entry has the key of `*`, and no next hop.
             let right =
                 key.is(ShortKey::new([a[n], b[n], c[n]], best_shape(shapes[n]))) & (hop != MISS);
@@ -171,12 +170,12 @@ impl NativeNewIp {
             hops[n] = select_unpredictable(shapes[n] == 0, MISS, hop);
             shapes[n] = select_unpredictable(settled, shapes[n] & SHAPES, shapes[n] | TAGGED);
         }
-        let mut misled = [Pending(0); BATCH / CHUNK];
+        let mut misled = [KeyMask(0); BATCH / CHUNK];
         // This finds the keys that are still marked as tagged, and fetches their other candidates.
         for ((first, chunk), misled) in
             (0..).step_by(CHUNK).zip(shapes.chunks(CHUNK)).zip(&mut misled)
         {
-            *misled = Pending::with_bit(isa, chunk, TAGGED);
+            *misled = KeyMask::with_bit(isa, chunk, TAGGED);
             for n in (*misled).map(|n| first + n) {
                 let tries = tries([a[n], b[n], c[n]], shapes[n]);
                 let slots = tries.flat_map(|(_, key)| self.short.candidates(key));
@@ -211,7 +210,7 @@ impl NativeNewIp {
     /// [`NativeNewIp::confirm`] for one key.
     #[inline(always)]
     fn confirm_one(&self, head: [u32; 3], shapes: u32, slot: u32) -> u32 {
-        let Entry { key, hop } = self.short.entries[slot as usize];
+        let ShortEntry { key, hop } = self.short.entries[slot as usize];
         match shapes != 0 && hop != MISS && key.is(ShortKey::new(head, best_shape(shapes))) {
             true => hop,
             false => self.search_short(head, shapes),
@@ -245,7 +244,7 @@ impl Table<NewIpAddress> for NativeNewIp {
         4
     }
 
-    fn stage(&self, stage: usize, burst: Burst<'_, NewIpAddress>) {
+    fn stage(&self, stage: usize, burst: KeyBurst<'_, NewIpAddress>) {
         let (keys, [shapes, a, b, c], hops) = burst.fields();
         with_isa!(self.simd, |isa| if keys.len() < FEW_KEYS {
             for ((shapes, hop), head) in
@@ -261,10 +260,8 @@ impl Table<NewIpAddress> for NativeNewIp {
                 for (((a, b), c), key) in a.iter_mut().zip(&mut *b).zip(&mut *c).zip(keys) {
                     [*a, *b, *c] = head(key);
                 }
-                shapes
-                    .iter_mut()
-                    .zip(&*c)
-                    .for_each(|(shapes, c)| *shapes = self.shapes_for(c >> 24));
+                let pairs = shapes.iter_mut().zip(&*c);
+                pairs.for_each(|(shapes, c)| *shapes = self.shapes_for(c >> 24));
             }
             let batches = shapes.chunks_mut(BATCH).zip(hops.chunks_mut(BATCH));
             for (first, (shapes, hops)) in (0..).step_by(BATCH).zip(batches) {
@@ -295,24 +292,18 @@ impl Table<NewIpAddress> for NativeNewIp {
         vec![StageInfo::new("tags", self.short.groups.bytes()), StageInfo::new("entries", entries)]
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, stage: usize, key: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
         if self.search_long(key.body()).is_some() {
-            return (stage == 1)
-                .then(|| Step::answer("long routes", None, after.hop))
-                .into_iter()
-                .collect();
+            return Vec::from_iter(
+                (stage == 1).then(|| Step::answer("long routes", None, after.hop)),
+            );
         }
+        let tagged = |route: &str| Step::new("tags", Some(after.hop), route, "read the entry");
         vec![match (stage, (after.registers[0] & SHAPES).checked_ilog2()) {
             (0, None) => Step::new("tags", None, "", "no tag matches"),
-            (0, Some(EXACT)) => {
-                Step::new("tags", Some(after.hop), "the whole address", "read the entry")
-            }
-            (0, Some(size)) => Step::new(
-                "tags",
-                Some(after.hop),
-                format!("a {size}-byte prefix"),
-                "read the entry",
-            ),
+            (0, Some(EXACT)) => tagged("the whole address"),
+            (0, Some(size)) => tagged(&format!("a {size}-byte prefix")),
             _ => Step::answer("entries", None, after.hop),
         }]
     }

@@ -46,7 +46,7 @@ pub(super) fn head(address: &NewIpAddress) -> [u32; 3] {
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-pub(super) struct Entry {
+pub(super) struct ShortEntry {
     pub key: ShortKey,
     pub hop: u32,
 }
@@ -79,7 +79,7 @@ pub(super) fn has_overflowed([_, high]: GroupWords) -> bool {
 
 pub(super) struct ShortRoutes {
     pub groups: HugeVec<Group>,
-    pub entries: HugeVec<Entry>,
+    pub entries: HugeVec<ShortEntry>,
     len: usize,
     /// There are `multiple << shift` groups, and `multiple` has at most 8 bits.
     multiple: u32,
@@ -149,23 +149,21 @@ impl ShortRoutes {
     }
 
     /// Returns whether the key is new.
-    pub fn insert(&mut self, entry: Entry) -> bool {
+    pub fn insert(&mut self, entry: ShortEntry) -> bool {
         if let Some(slot) = self.find(entry.key) {
             self.entries[slot] = entry;
             return false;
         }
         if self.len >= self.groups.len() * ENTRIES_PER_GROUP {
             let old = std::mem::replace(self, Self::with_room(self.len * 2));
-            old.entries
-                .iter()
-                .filter(|entry| entry.hop != MISS)
-                .for_each(|&entry| self.place(entry));
+            let in_use = old.entries.iter().filter(|entry| entry.hop != MISS);
+            in_use.for_each(|&entry| self.place(entry));
         }
         self.place(entry);
         true
     }
 
-    fn place(&mut self, entry: Entry) {
+    fn place(&mut self, entry: ShortEntry) {
         let (home, tag) = self.home(entry.key);
         self.len += 1;
         for index in self.groups_from(home) {
@@ -189,7 +187,7 @@ impl ShortRoutes {
             *count -= u8::from(*count < u8::MAX);
         }
         self.groups[group][slot % GROUP_SLOTS] = 0;
-        self.entries[slot] = Entry::zeroed();
+        self.entries[slot] = ShortEntry::zeroed();
         self.len -= 1;
         true
     }

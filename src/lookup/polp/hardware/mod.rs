@@ -6,17 +6,17 @@ use num_bigint::BigUint;
 
 use super::Polp;
 use super::node::{
-    INDEX, INDEX_BITS, LEFT, NEXT_HOP, POINTER, Place, RIGHT, child_count, stage_of,
+    INDEX, INDEX_BITS, LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, child_count, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
 use crate::lookup::circuit::{
-    Circuit, Design, Images, NEXT_HOPS, Room, Signals, address_bits, ip_key, pack,
+    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, address_bits, ip_key, pack,
 };
 use crate::lookup::{BuildOptions, MISS, Table, bits_for};
 use crate::rib::RouteMap;
 
-pub(super) struct Layout {
+pub(super) struct PolpLayout {
     pub circuit: Circuit,
     stage_bits: u32,
     location_bits: u32,
@@ -29,11 +29,11 @@ pub(super) struct Layout {
 }
 
 impl<K: IpKey> Polp<K> {
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> Layout {
+    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> PolpLayout {
         let stages = &self.memories.stages[1..];
         let pipelines = self.options.pipelines;
         let sizes =
-            (0..pipelines).flat_map(|n| stages.iter().map(move |own| own.pipelines[n].size));
+            (0..pipelines).flat_map(|n| stages.iter().map(move |stage| stage.pipelines[n].size));
         // New nodes go to the emptiest stages, so those grow as much as an average one.
         let mean = sizes.clone().sum::<usize>() / (pipelines * stages.len());
         let words: Vec<_> =
@@ -73,34 +73,34 @@ impl<K: IpKey> Polp<K> {
         circuit.set("LOCATION_BITS", location_bits as usize);
         circuit.set_list("WORDS", words);
         circuit.set_list("FIRST_HOP", first_hops.iter().copied());
-        Layout { circuit, stage_bits, location_bits, roots_at, short_at, stages_at, first_hops }
+        PolpLayout { circuit, stage_bits, location_bits, roots_at, short_at, stages_at, first_hops }
     }
 }
 
-pub(in crate::lookup) struct Hardware<K> {
+pub(in crate::lookup) struct MappedPolp<K> {
     table: Polp<K>,
-    layout: Layout,
+    layout: PolpLayout,
 }
 
-impl<K: IpKey> Hardware<K> {
+impl<K: IpKey> MappedPolp<K> {
     pub fn new(
         routes: &RouteMap<K>,
         options: &BuildOptions,
         room: Room,
         hop_bits: u32,
     ) -> Result<Self> {
-        let mut own = options.polp;
-        if own.stages.is_none() {
+        let mut polp = options.polp;
+        if polp.stages.is_none() {
             let expected = room.expected_of(K::FAMILY).map(|prefix| prefix.length());
             let longest = routes.keys().map(|prefix| prefix.length()).chain(expected).max();
-            own.stages = Some(own.stages_for::<K>(longest.unwrap_or(0))?);
+            polp.stages = Some(polp.stages_for::<K>(longest.unwrap_or(0))?);
         }
-        let table = Polp::build(routes, own, options.simd)?;
+        let table = Polp::build(routes, polp, options.simd)?;
         Ok(Self { layout: table.layout(room, hop_bits), table })
     }
 
     /// A word that ends in a pointer to `place`, or in zeros for place 0.
-    fn with_pointer(&self, front: usize, place: Place) -> BigUint {
+    fn with_pointer(&self, front: usize, place: NodeAddress) -> BigUint {
         let (stage, location) = match place {
             0 => (0, 0),
             _ => (stage_of(place) - 1, self.table.memories.split(place).1),
@@ -130,7 +130,7 @@ impl<K: IpKey> Hardware<K> {
 
     /// Writes a node and its next hop. A place that holds none is left as it is, since nothing
     /// points there.
-    fn write_node(&self, place: Place, images: &mut Images) -> Result<()> {
+    fn write_node(&self, place: NodeAddress, images: &mut Images) -> Result<()> {
         let memories = &self.table.memories;
         let stage = stage_of(place);
         let Some(&node @ 1..) = memories.nodes.bank(stage).get((place & INDEX) as usize) else {
@@ -149,7 +149,7 @@ impl<K: IpKey> Hardware<K> {
     }
 }
 
-impl<K: IpKey> Design<K> for Hardware<K> {
+impl<K: IpKey> MappedDesign<K> for MappedPolp<K> {
     fn circuit(&self) -> &Circuit {
         &self.layout.circuit
     }
@@ -163,7 +163,7 @@ impl<K: IpKey> Design<K> for Hardware<K> {
         let Polp { selector, memories, .. } = &self.table;
         for stage in 1..=memories.stage_count() {
             for index in 0..memories.nodes.bank(stage).len() {
-                self.write_node((stage << INDEX_BITS | index) as Place, images)?;
+                self.write_node((stage << INDEX_BITS | index) as NodeAddress, images)?;
             }
         }
         for length in 0..selector.bits {

@@ -2,16 +2,16 @@
 
 use num_bigint::BigUint;
 
-use super::Hardware;
+use super::MappedPolp;
 use crate::addr::IpKey;
 use crate::lookup::circuit::Signals;
+use crate::lookup::inspect::State;
 use crate::lookup::inspect::states;
-use crate::lookup::polp::node::{Place, stage_of};
-use crate::lookup::slot::State;
+use crate::lookup::polp::node::{NodeAddress, stage_of};
 
-impl<K: IpKey> Hardware<K> {
+impl<K: IpKey> MappedPolp<K> {
     /// Where a node has its next hop. A place in the selector is no node's.
-    fn hop_address(&self, place: Place) -> Option<usize> {
+    fn hop_address(&self, place: NodeAddress) -> Option<usize> {
         let stage = stage_of(place).checked_sub(1)?;
         let memories = &self.table.memories;
         let (pipeline, location) = memories.split(place);
@@ -19,10 +19,11 @@ impl<K: IpKey> Hardware<K> {
     }
 
     /// Where the short prefix that the selector chose has its next hop.
-    fn short_hop_address(&self, address: K, chosen: Place) -> Option<usize> {
+    fn short_hop_address(&self, address: K, chosen: NodeAddress) -> Option<usize> {
         let selector = &self.table.selector;
         let top = address.window(0);
-        let length = (0..selector.bits).find(|&own| selector.short_address(top, own) == chosen)?;
+        let length =
+            (0..selector.bits).find(|&length| selector.short_address(top, length) == chosen)?;
         Some(self.short_hop(top.unbounded_shr(32 - length), length))
     }
 
@@ -53,7 +54,7 @@ impl<K: IpKey> Hardware<K> {
                 let clock = 7 + 3 * stage;
                 let state = Some(state).filter(|_| active == Some(pipeline));
                 let next = state.and_then(next_node);
-                let best = state.and_then(|own| self.hop_address(own.hop));
+                let best = state.and_then(|state| self.hop_address(state.hop));
                 signals.add(&name("search_out"), (1, clock), Some(next.is_some()));
                 signals.add(&name("next_node_out"), (pointer_bits, clock), next.map(pointer));
                 signals.add(&name("match_found_out"), (1, clock), Some(best.is_some()));

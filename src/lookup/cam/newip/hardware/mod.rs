@@ -1,5 +1,6 @@
 //! The New IP CAMs as the memories of `newip_engine.v`.
 
+mod key;
 mod signals;
 
 use std::collections::BTreeMap;
@@ -8,22 +9,22 @@ use num_bigint::BigUint;
 
 use super::NewIpCam;
 use super::bcam::Bcam;
-use super::key::KeyFormat;
 use super::long::with_tcam;
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::error::{Error, Result};
 use crate::lookup::cam::tcam::hardware::{TcamLayout, cuts};
 use crate::lookup::circuit::{
-    Circuit, Design, Images, NEXT_HOPS, Room, Signals, address_bits, pack,
+    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, address_bits, pack,
 };
 use crate::lookup::{CamOptions, MISS, Table, bits_for};
 use crate::rib::RouteMap;
+use key::KeyFormat;
 
 /// Those of `bcam.v` and `newip_head_hash.v`.
 const BCAM_CLOCKS: usize = 3;
 const HEAD_CLOCKS: usize = 5;
 
-pub(super) struct Layout {
+pub(super) struct NewIpLayout {
     pub circuit: Circuit,
     key: KeyFormat,
     label_widths: Vec<u32>,
@@ -47,15 +48,15 @@ impl NewIpCam {
     /// The heads of each bucket that has any, with their ways, in order.
     fn buckets(&self, bucket_bits: u32) -> BTreeMap<usize, Vec<(u128, u32)>> {
         let mut buckets = BTreeMap::<_, Vec<_>>::new();
-        for entry in self.heads.iter() {
-            buckets.entry(self.bucket_of(entry.0, bucket_bits)).or_default().push(entry);
+        for (head, way) in self.heads.iter() {
+            buckets.entry(self.bucket_of(head, bucket_bits)).or_default().push((head, way));
         }
         buckets.values_mut().for_each(|bucket| bucket.sort_unstable());
         buckets
     }
 
     /// Labels and ways keep the widths that they have, and all else gets room.
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> Layout {
+    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> NewIpLayout {
         let prefixes = self.prefixes.keys().chain(room.expected_newip()).map(NewIpPrefix::body);
         let key = KeyFormat::of(prefixes.chain(self.exact.keys().map(|body| &**body)));
         let has_tail = self.bcams.len() > self.head_segments;
@@ -107,7 +108,7 @@ impl NewIpCam {
         circuit.set_list("LABEL_CUTS", cuts(label_widths.iter().copied()));
         circuit.set_list("TCAM1_CUTS", tcam1.cuts.iter().copied());
         circuit.set_list("TCAM2_CUTS", tcam2.cuts.iter().copied());
-        Layout {
+        NewIpLayout {
             circuit,
             key,
             label_widths,
@@ -131,14 +132,14 @@ impl NewIpCam {
     }
 }
 
-pub(in crate::lookup) struct NewIpHardware {
+pub(in crate::lookup) struct MappedNewIpCam {
     table: NewIpCam,
-    layout: Layout,
+    layout: NewIpLayout,
     /// It gives each exact route a row.
     exact: Bcam,
 }
 
-impl NewIpHardware {
+impl MappedNewIpCam {
     pub fn new(
         routes: &RouteMap<NewIpAddress>,
         options: &CamOptions,
@@ -148,7 +149,7 @@ impl NewIpHardware {
         let mut table = NewIpCam::build(routes, options);
         let expected = room.expected_newip().filter(|prefix| !prefix.is_exact());
         let positions =
-            expected.map(|own| own.segments().count()).fold(table.bcams.len(), usize::max);
+            expected.map(|prefix| prefix.segments().count()).fold(table.bcams.len(), usize::max);
         let entries = (0..positions).map(|n| table.bcams.get(n).map_or(0, Bcam::len));
         let labels: Vec<_> = entries.map(|count| address_bits(room.words(count) + 1)).collect();
         // Wider labels make other heads, so the ways are counted only after that.
@@ -160,7 +161,7 @@ impl NewIpHardware {
 
     /// The emulator widens a label or a way that it outgrows, which hardware cannot do.
     fn check_widths(&self, images: &Images) -> Result<()> {
-        let Layout { label_widths, way_bits, bcams_at, .. } = &self.layout;
+        let NewIpLayout { label_widths, way_bits, bcams_at, .. } = &self.layout;
         for (n, bcam) in self.table.bcams.iter().enumerate() {
             match label_widths.get(n) {
                 None => return Err(Error::table_full(format_args!("there is no BCAM {}", n + 1))),
@@ -190,7 +191,7 @@ impl NewIpHardware {
         heads: &[(u128, u32)],
         images: &mut Images,
     ) -> Result<()> {
-        let Layout { slots, slots_at, way_bits, .. } = self.layout;
+        let NewIpLayout { slots, slots_at, way_bits, .. } = self.layout;
         if heads.len() > slots {
             return Err(Error::table_full(format_args!(
                 "no room in the list of heads, whose buckets have {slots} slots"
@@ -206,7 +207,7 @@ impl NewIpHardware {
     }
 
     fn set_exact(&mut self, body: &[u8], hop: u32, images: &mut Images) -> Result<()> {
-        let Layout { exact_at, tcam1, tcam2, key, .. } = &self.layout;
+        let NewIpLayout { exact_at, tcam1, tcam2, key, .. } = &self.layout;
         if hop != MISS && self.exact.row(body).is_none() {
             self.exact.acquire(body);
         }
@@ -227,7 +228,7 @@ impl NewIpHardware {
     }
 }
 
-impl Design<NewIpAddress> for NewIpHardware {
+impl MappedDesign<NewIpAddress> for MappedNewIpCam {
     fn circuit(&self) -> &Circuit {
         &self.layout.circuit
     }
@@ -275,7 +276,8 @@ impl Design<NewIpAddress> for NewIpHardware {
         self.write_tcams(images)?;
         for bucket in [old_bucket, self.bucket_for(prefix)].into_iter().flatten() {
             let is_here = |head| self.table.bucket_of(head, self.layout.bucket_bits) == bucket;
-            let mut heads: Vec<_> = self.table.heads.iter().filter(|own| is_here(own.0)).collect();
+            let mut heads: Vec<_> =
+                self.table.heads.iter().filter(|&(head, _)| is_here(head)).collect();
             heads.sort_unstable();
             self.write_bucket(bucket, &heads, images)?;
         }

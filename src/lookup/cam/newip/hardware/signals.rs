@@ -1,25 +1,22 @@
 //! The signals of `newip_engine.v` for one address.
 
-use super::{BCAM_CLOCKS, HEAD_CLOCKS, Layout, NewIpHardware};
+use super::{BCAM_CLOCKS, HEAD_CLOCKS, MappedNewIpCam, NewIpLayout};
 use crate::addr::NewIpAddress;
 use crate::lookup::cam::newip::long::with_tcam;
 use crate::lookup::cam::newip::{HEAD_REGISTERS, NO_WAY, head_in};
 use crate::lookup::circuit::{Signals, pack};
 
-impl NewIpHardware {
+impl MappedNewIpCam {
     pub(super) fn signals_for(&self, address: NewIpAddress) -> Signals {
         let mut signals = Signals::default();
         let table = &self.table;
-        let Layout { tcam1, tcam2, circuit, .. } = &self.layout;
+        let NewIpLayout { tcam1, tcam2, circuit, .. } = &self.layout;
         let labelled = table.labelled(address);
         for (n, (bcam, &label)) in table.bcams.iter().zip(&labelled[HEAD_REGISTERS..]).enumerate() {
-            let label = Some(label).filter(|&own| own != bcam.unmatched());
-            signals.add(
-                &format!("positions[{n}].is_known"),
-                (1, BCAM_CLOCKS),
-                Some(label.is_some()),
-            );
-            signals.add(&format!("positions[{n}].label"), (bcam.width, BCAM_CLOCKS), label);
+            let label = Some(label).filter(|&label| label != bcam.unmatched());
+            let name = |signal| format!("positions[{n}].{signal}");
+            signals.add(&name("is_known"), (1, BCAM_CLOCKS), Some(label.is_some()));
+            signals.add(&name("label"), (bcam.width, BCAM_CLOCKS), label);
         }
         let head = head_in(&labelled);
         let way = Some(labelled[0]).filter(|&way| way != NO_WAY);
@@ -33,11 +30,8 @@ impl NewIpHardware {
             signals.add("hashed.heads.shortened", (table.heads.width(), clock), shortened);
         }
         let long = with_tcam!(&table.tcam2, |tcam| {
-            tcam.add_signals(
-                (tcam2, "hashed.tcam2.", clock),
-                table.long_key(&labelled),
-                &mut signals,
-            )
+            let key = table.long_key(&labelled);
+            tcam.add_signals((tcam2, "hashed.tcam2.", clock), key, &mut signals)
         });
 
         let exact = self.exact.row(address.body());

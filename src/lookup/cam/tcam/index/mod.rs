@@ -12,7 +12,7 @@ use std::ops::Range;
 use bytemuck::{Pod, Zeroable};
 
 use super::RowId;
-use crate::lookup::cam::cube::{Cube, Word};
+use crate::lookup::cam::cube::{Cube, TcamWord};
 use crate::lookup::slab::Slab;
 
 /// Fields are wide for this many bits, where tables are dense, and narrow after that.
@@ -25,10 +25,10 @@ const LIST_ROWS: usize = 8;
 /// A row has at most two to this power of copies.
 const MAX_DASHES: u32 = 8;
 
-/// A list of rows, or a node: a link for each value of its field, then a [`Header`].
+/// A list of rows, or a node: a link for each value of its field, then a [`NodeHeader`].
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Link {
+struct IndexLink {
     start: u32,
     /// A list's length, or the flags of a node.
     kind: u32,
@@ -40,7 +40,7 @@ const HAS_MORE: u32 = 1 << 30;
 /// In a search, the bits above a list's length mark those of its rows that are no longer enabled.
 const LENGTH_BITS: u32 = 22;
 
-impl Link {
+impl IndexLink {
     #[inline(always)]
     fn is_node(self) -> bool {
         self.kind & NODE != 0
@@ -54,29 +54,29 @@ impl Link {
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
-struct Header {
+struct NodeHeader {
     /// The rows that have *ended*: they have only dashes from this field on.
-    ended: Link,
+    ended: IndexLink,
     /// The node's next alternative.
-    alternative: Link,
+    alternative: IndexLink,
     /// The bits of the field that this node does not look at. Only an alternative has any.
     dashes: u32,
     /// The most links that a search can have to follow at once under one of this node's.
     breadth: u32,
 }
 
-const HEADER_LINKS: usize = size_of::<Header>() / size_of::<Link>();
+const HEADER_LINKS: usize = size_of::<NodeHeader>() / size_of::<IndexLink>();
 
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C, packed)]
-struct Entry<W> {
+struct IndexEntry<W> {
     value: W,
     mask: W,
     level: u32,
     id: RowId,
 }
 
-impl<W: Word> Entry<W> {
+impl<W: TcamWord> IndexEntry<W> {
     #[inline(always)]
     fn cube(&self) -> Cube<W> {
         Cube { value: self.value, mask: self.mask }
@@ -84,14 +84,14 @@ impl<W: Word> Entry<W> {
 }
 
 #[derive(Clone, Copy)]
-struct Field {
+struct KeyField {
     start: u32,
     bits: u32,
 }
 
-impl Field {
+impl KeyField {
     #[inline(always)]
-    fn of<W: Word>(self, word: W) -> u32 {
+    fn of<W: TcamWord>(self, word: W) -> u32 {
         word.field(self.start, self.bits)
     }
 
@@ -100,7 +100,7 @@ impl Field {
         1 << self.bits
     }
 
-    fn has_ended<W: Word>(self, cube: Cube<W>) -> bool {
+    fn has_ended<W: TcamWord>(self, cube: Cube<W>) -> bool {
         (cube.mask & !W::leading(self.start)).is_zero()
     }
 }
@@ -113,17 +113,17 @@ fn choices(value: u32, dashes: u32) -> impl Iterator<Item = usize> {
 }
 
 pub(super) struct Index<W> {
-    root: Link,
-    links: Slab<Link>,
-    lists: Slab<Entry<W>>,
-    fields: Vec<Field>,
+    root: IndexLink,
+    links: Slab<IndexLink>,
+    lists: Slab<IndexEntry<W>>,
+    fields: Vec<KeyField>,
     /// Each stage's bits, and its fields.
     stages: Vec<(Range<u32>, Range<usize>)>,
     /// The most links that a search can have to follow at once.
     breadth: u32,
 }
 
-impl<W: Word> Index<W> {
+impl<W: TcamWord> Index<W> {
     /// `widths` are those of the stages. There is at least one, and none is zero.
     pub fn new(widths: &[u32]) -> Self {
         let mut fields = Vec::new();
@@ -135,14 +135,15 @@ impl<W: Word> Index<W> {
             while start < bits.end {
                 let most = if start == 0 { ROOT_FIELD } else { WIDE_FIELD };
                 let widest = WIDE_BITS.saturating_sub(start).min(most);
-                let field = Field { start, bits: widest.max(NARROW_FIELD).min(bits.end - start) };
+                let field =
+                    KeyField { start, bits: widest.max(NARROW_FIELD).min(bits.end - start) };
                 fields.push(field);
                 start += field.bits;
             }
             stages.push((bits, first..fields.len()));
         }
         let (links, lists) = (Slab::new(0), Slab::new(0));
-        Self { root: Link::zeroed(), links, lists, fields, stages, breadth: 1 }
+        Self { root: IndexLink::zeroed(), links, lists, fields, stages, breadth: 1 }
     }
 
     pub fn bytes(&self) -> usize {
@@ -155,46 +156,54 @@ impl<W: Word> Index<W> {
     }
 
     #[inline(always)]
-    fn list(&self, link: Link) -> &[Entry<W>] {
+    fn list(&self, link: IndexLink) -> &[IndexEntry<W>] {
         &self.lists[link.start as usize..][..(link.kind % (1 << LENGTH_BITS)) as usize]
     }
 
     #[inline(always)]
-    fn header(&self, node: Link, field: Field) -> Header {
+    fn header(&self, node: IndexLink, field: KeyField) -> NodeHeader {
         let links = &self.links[node.start as usize + field.links()..][..HEADER_LINKS];
         bytemuck::cast_slice(links)[0]
     }
 
     /// Returns the node with the flags that go with this header.
-    fn set_header(&mut self, node: Link, field: Field, header: Header) -> Link {
+    fn set_header(&mut self, node: IndexLink, field: KeyField, header: NodeHeader) -> IndexLink {
         let links = &mut self.links[node.start as usize + field.links()..][..HEADER_LINKS];
         links.copy_from_slice(bytemuck::cast_slice(&[header]));
         let has_more = !header.ended.is_empty() || !header.alternative.is_empty();
-        Link { start: node.start, kind: if has_more { NODE | HAS_MORE } else { NODE } }
+        IndexLink { start: node.start, kind: if has_more { NODE | HAS_MORE } else { NODE } }
     }
 
     /// A node and its alternatives.
-    fn chain(&self, node: Link, field: Field) -> impl Iterator<Item = (Link, Header)> {
+    fn chain(
+        &self,
+        node: IndexLink,
+        field: KeyField,
+    ) -> impl Iterator<Item = (IndexLink, NodeHeader)> {
         let with_header =
-            move |node: Link| node.is_node().then(|| (node, self.header(node, field)));
-        std::iter::successors(with_header(node), move |own| with_header(own.1.alternative))
+            move |node: IndexLink| node.is_node().then(|| (node, self.header(node, field)));
+        std::iter::successors(with_header(node), move |(_, header)| with_header(header.alternative))
     }
 
-    fn breadth_of(&self, link: Link, depth: usize) -> u32 {
+    fn breadth_of(&self, link: IndexLink, depth: usize) -> u32 {
         match link.is_node() {
-            true => self.chain(link, self.fields[depth]).map(|own| own.1.breadth).sum(),
+            true => self.chain(link, self.fields[depth]).map(|(_, header)| header.breadth).sum(),
             false => 1,
         }
     }
 
-    fn new_node(&mut self, field: Field, dashes: u32) -> Link {
-        let start = self.links.store(&vec![Link::zeroed(); field.links() + HEADER_LINKS]);
-        let header = Header { dashes, breadth: 1, ..Header::zeroed() };
-        self.set_header(Link { start, kind: NODE }, field, header)
+    fn new_node(&mut self, field: KeyField, dashes: u32) -> IndexLink {
+        let start = self.links.store(&vec![IndexLink::zeroed(); field.links() + HEADER_LINKS]);
+        let header = NodeHeader { dashes, breadth: 1, ..NodeHeader::zeroed() };
+        self.set_header(IndexLink { start, kind: NODE }, field, header)
     }
 
     /// Replaces a list by what `change` makes of it.
-    fn rewrite(&mut self, old: Link, change: impl FnOnce(&mut Vec<Entry<W>>)) -> Link {
+    fn rewrite(
+        &mut self,
+        old: IndexLink,
+        change: impl FnOnce(&mut Vec<IndexEntry<W>>),
+    ) -> IndexLink {
         let mut entries = Vec::with_capacity(old.kind as usize + 1);
         entries.extend_from_slice(self.list(old));
         change(&mut entries);
@@ -202,35 +211,35 @@ impl<W: Word> Index<W> {
         if !old.is_empty() {
             self.lists.give_back(old.start, old.kind as usize);
         }
-        Link { start, kind: entries.len() as u32 }
+        IndexLink { start, kind: entries.len() as u32 }
     }
 
     /// The dashes of the node at this depth that a row belongs to. They depend on the row alone.
     fn uncopied_dashes(&self, cube: Cube<W>, depth: usize) -> u32 {
         let mut spent = 0;
-        let each = self.fields[..=depth].iter().map(|field| {
+        let by_depth = self.fields[..=depth].iter().map(|field| {
             let dashes = field.of(!cube.mask);
             let is_copied = spent + dashes.count_ones() <= MAX_DASHES;
             spent += if is_copied { dashes.count_ones() } else { 0 };
             if is_copied { 0 } else { dashes }
         });
-        each.fold(0, |_, dashes| dashes)
+        by_depth.fold(0, |_, dashes| dashes)
     }
 
     pub fn insert(&mut self, Cube { value, mask }: Cube<W>, level: u32, id: RowId) {
-        self.root = self.insert_under(self.root, 0, Entry { value, mask, level, id });
+        self.root = self.insert_under(self.root, 0, IndexEntry { value, mask, level, id });
         self.breadth = self.breadth.max(self.breadth_of(self.root, 0));
     }
 
-    fn insert_under(&mut self, link: Link, depth: usize, entry: Entry<W>) -> Link {
+    fn insert_under(&mut self, link: IndexLink, depth: usize, entry: IndexEntry<W>) -> IndexLink {
         if link.is_node() {
             return self.insert_in_node(link, depth, entry);
         }
-        let goes_on = |field: &Field| {
+        let goes_on = |field: &KeyField| {
             self.list(link).iter().chain([&entry]).any(|entry| !field.has_ended(entry.cube()))
         };
         let is_full = link.kind as usize >= LIST_ROWS;
-        let Some(field) = self.fields.get(depth).copied().filter(|own| is_full && goes_on(own))
+        let Some(field) = self.fields.get(depth).copied().filter(|field| is_full && goes_on(field))
         else {
             return self.rewrite(link, |entries| entries.push(entry));
         };
@@ -241,7 +250,7 @@ impl<W: Word> Index<W> {
         entries.into_iter().fold(node, |node, entry| self.insert_in_node(node, depth, entry))
     }
 
-    fn insert_in_node(&mut self, node: Link, depth: usize, entry: Entry<W>) -> Link {
+    fn insert_in_node(&mut self, node: IndexLink, depth: usize, entry: IndexEntry<W>) -> IndexLink {
         let field = self.fields[depth];
         let cube = entry.cube();
         let mut header = self.header(node, field);
@@ -267,8 +276,14 @@ impl<W: Word> Index<W> {
         self.root = self.remove_under(self.root, 0, cube, id);
     }
 
-    fn remove_under(&mut self, link: Link, depth: usize, cube: Cube<W>, id: RowId) -> Link {
-        let without = |entries: &mut Vec<Entry<W>>| entries.retain(|entry| entry.id != id);
+    fn remove_under(
+        &mut self,
+        link: IndexLink,
+        depth: usize,
+        cube: Cube<W>,
+        id: RowId,
+    ) -> IndexLink {
+        let without = |entries: &mut Vec<IndexEntry<W>>| entries.retain(|entry| entry.id != id);
         if !link.is_node() {
             return self.rewrite(link, without);
         }
@@ -291,7 +306,7 @@ impl<W: Word> Index<W> {
         let is_needed = depth == 0
             || !header.ended.is_empty()
             || (header.dashes == 0 && !header.alternative.is_empty())
-            || self.links[first..][..field.links()].iter().any(|own| !own.is_empty());
+            || self.links[first..][..field.links()].iter().any(|link| !link.is_empty());
         if is_needed {
             return self.set_header(link, field, header);
         }
@@ -304,7 +319,7 @@ impl<W: Word> Index<W> {
     }
 
     /// `open` has links, each with its depth.
-    fn overlapping_under(&self, mut open: Vec<(Link, usize)>, cube: Cube<W>) -> Vec<RowId> {
+    fn overlapping_under(&self, mut open: Vec<(IndexLink, usize)>, cube: Cube<W>) -> Vec<RowId> {
         let mut found = Vec::new();
         while let Some((link, depth)) = open.pop() {
             if !link.is_node() {
@@ -313,7 +328,7 @@ impl<W: Word> Index<W> {
                 continue;
             }
             let field = self.fields[depth];
-            for (node, Header { ended, dashes, .. }) in self.chain(link, field) {
+            for (node, NodeHeader { ended, dashes, .. }) in self.chain(link, field) {
                 let values =
                     choices(field.of(cube.value) & !dashes, field.of(!cube.mask) & !dashes);
                 let links = values.map(|value| self.links[node.start as usize + value]);

@@ -5,18 +5,18 @@ use std::hint::select_unpredictable;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::{Field, HAS_MORE, Header, Index, LENGTH_BITS, LIST_ROWS, Link};
+use super::{HAS_MORE, Index, IndexLink, KeyField, LENGTH_BITS, LIST_ROWS, NodeHeader};
 use crate::cpu::prefetch;
-use crate::lookup::cam::cube::{Cube, Word};
+use crate::lookup::cam::cube::{Cube, TcamWord};
 use crate::lookup::cam::tcam::{NO_ROW, RowId};
-use crate::lookup::pending::{CHUNK, Pending};
+use crate::lookup::key_mask::{CHUNK, KeyMask};
 
 /// One key's enabled rows, between two stages.
 #[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 struct Search {
     /// The rows that have bits still to be compared are under this link, and under `others` more.
-    open: Link,
+    open: IndexLink,
     others: u32,
     /// The rest can no longer fail, so only their number and the first of them are kept.
     ended: u32,
@@ -25,11 +25,11 @@ struct Search {
 }
 
 const SEARCH_WORDS: usize = size_of::<Search>() / size_of::<u32>();
-const LINK_WORDS: usize = size_of::<Link>() / size_of::<u32>();
+const LINK_WORDS: usize = size_of::<IndexLink>() / size_of::<u32>();
 
 /// What a stage compares rows by.
 #[derive(Clone, Copy)]
-struct Stage<'a, W> {
+struct StageBits<'a, W> {
     bits: W,
     later_bits: W,
     /// By row id. They decide between matches of one level.
@@ -49,7 +49,7 @@ impl Search {
         self.ended += u32::from(is_match);
     }
 
-    fn also_open(&mut self, link: Link, others: &mut [Link]) {
+    fn also_open(&mut self, link: IndexLink, others: &mut [IndexLink]) {
         if let Some(free) = others.get_mut(self.others as usize).filter(|_| !link.is_empty()) {
             *free = link;
             self.others += 1;
@@ -57,7 +57,7 @@ impl Search {
     }
 }
 
-impl<W: Word> Index<W> {
+impl<W: TcamWord> Index<W> {
     /// The words that a key needs between stages.
     pub fn registers(&self) -> usize {
         SEARCH_WORDS + LINK_WORDS * (self.breadth as usize - 1)
@@ -65,8 +65,14 @@ impl<W: Word> Index<W> {
 
     /// Compares the rows of a list that are still enabled. Returns those that then have bits left.
     #[inline(always)]
-    fn compare(&self, list: Link, key: W, stage: Stage<W>, search: &mut Search) -> Link {
-        let mut own = *search;
+    fn compare(
+        &self,
+        list: IndexLink,
+        key: W,
+        stage: StageBits<W>,
+        search: &mut Search,
+    ) -> IndexLink {
+        let mut updated = *search;
         let was_off = list.kind >> LENGTH_BITS;
         let mut goes_on = 0;
         for (n, entry) in self.list(list).iter().enumerate() {
@@ -75,28 +81,28 @@ impl<W: Word> Index<W> {
             let mark = 1 << (n % LIST_ROWS);
             let matches = ((key ^ value) & mask & stage.bits).is_zero() & (was_off & mark == 0);
             let ends = (mask & stage.later_bits).is_zero();
-            own.offer(matches & ends, (entry.level, entry.id), stage.positions);
+            updated.offer(matches & ends, (entry.level, entry.id), stage.positions);
             goes_on |= select_unpredictable(matches & !ends, mark, 0);
         }
-        *search = own;
+        *search = updated;
         let kind = list.kind | (!goes_on % (1 << LIST_ROWS)) << LENGTH_BITS;
-        Link { start: list.start, kind: select_unpredictable(goes_on == 0, 0, kind) }
+        IndexLink { start: list.start, kind: select_unpredictable(goes_on == 0, 0, kind) }
     }
 
     /// Takes in a node's rows that have ended, and opens the key's link in each alternative.
     #[inline(always)]
     fn visit_header(
         &self,
-        (node, field): (Link, Field),
+        (node, field): (IndexLink, KeyField),
         (key, positions): (W, &[u32]),
         search: &mut Search,
-        others: &mut [Link],
+        others: &mut [IndexLink],
     ) {
-        let Header { ended, alternative, .. } = self.header(node, field);
+        let NodeHeader { ended, alternative, .. } = self.header(node, field);
         for entry in self.list(ended) {
             search.offer(true, (entry.level, entry.id), positions);
         }
-        for (node, Header { dashes, .. }) in self.chain(alternative, field) {
+        for (node, NodeHeader { dashes, .. }) in self.chain(alternative, field) {
             let value = field.of(key) & !dashes;
             search.also_open(self.links[node.start as usize + value as usize], others);
         }
@@ -106,22 +112,28 @@ impl<W: Word> Index<W> {
     #[cold]
     fn descend_others(
         &self,
-        field: Field,
-        key: (W, &[u32]),
+        field: KeyField,
+        (key, positions): (W, &[u32]),
         search: &mut Search,
-        others: &mut [Link],
+        others: &mut [IndexLink],
     ) {
         for n in 0..search.others as usize {
             let link = others[n];
             if link.is_node() {
-                others[n] = self.links[link.start as usize + field.of(key.0) as usize];
-                self.visit_header((link, field), key, search, others);
+                others[n] = self.links[link.start as usize + field.of(key) as usize];
+                self.visit_header((link, field), (key, positions), search, others);
             }
         }
     }
 
     #[cold]
-    fn compare_others(&self, key: W, stage: Stage<W>, search: &mut Search, others: &mut [Link]) {
+    fn compare_others(
+        &self,
+        key: W,
+        stage: StageBits<W>,
+        search: &mut Search,
+        others: &mut [IndexLink],
+    ) {
         for n in 0..std::mem::take(&mut search.others) as usize {
             let link = others[n];
             let link = if link.is_node() { link } else { self.compare(link, key, stage, search) };
@@ -134,22 +146,22 @@ impl<W: Word> Index<W> {
     #[inline(always)]
     fn descend(
         &self,
-        field: Field,
+        field: KeyField,
         (keys, positions): (&[W], &[u32]),
         searches: &mut [Search],
-        others: &mut [Link],
+        others: &mut [IndexLink],
     ) -> bool {
         let links = &*self.links;
         let lists = &*self.lists;
         let room = self.breadth as usize - 1;
-        let with_others = Pending::of(searches.iter().map(|search| search.others > 0));
+        let with_others = KeyMask::of(searches.iter().map(|search| search.others > 0));
         for n in with_others {
             let others = &mut others[n * room..][..room];
             self.descend_others(field, (keys[n], positions), &mut searches[n], others);
         }
-        let at_nodes = Pending::of(searches.iter().map(|search| search.open.is_node()));
-        let mut nodes = [Link::zeroed(); CHUNK];
-        let mut with_more = Pending(0);
+        let at_nodes = KeyMask::of(searches.iter().map(|search| search.open.is_node()));
+        let mut nodes = [IndexLink::zeroed(); CHUNK];
+        let mut with_more = KeyMask(0);
         for n in at_nodes {
             let node = searches[n].open;
             let next = links[node.start as usize + field.of(keys[n]) as usize];
@@ -178,15 +190,10 @@ impl<W: Word> Index<W> {
     pub fn stage(&self, number: usize, keys: &[W], registers: &mut [u32], positions: &[u32]) {
         let (searches, others) = registers.split_at_mut(keys.len() * SEARCH_WORDS);
         let searches: &mut [Search] = bytemuck::cast_slice_mut(searches);
-        let others: &mut [Link] = bytemuck::cast_slice_mut(others);
+        let others: &mut [IndexLink] = bytemuck::cast_slice_mut(others);
         if number == 0 {
-            searches.fill(Search {
-                open: self.root,
-                level: u32::MAX,
-                row: NO_ROW,
-                others: 0,
-                ended: 0,
-            });
+            let open = self.root;
+            searches.fill(Search { open, level: u32::MAX, row: NO_ROW, others: 0, ended: 0 });
         }
         let (bits, fields) = self.stages[number].clone();
         let room = self.breadth as usize - 1;
@@ -195,26 +202,23 @@ impl<W: Word> Index<W> {
             for (n, (keys, searches)) in
                 keys.chunks(CHUNK).zip(searches.chunks_mut(CHUNK)).enumerate()
             {
-                any |= self.descend(
-                    field,
-                    (keys, positions),
-                    searches,
-                    &mut others[n * CHUNK * room..],
-                );
+                let others = &mut others[n * CHUNK * room..];
+                any |= self.descend(field, (keys, positions), searches, others);
             }
             if !any {
                 break;
             }
         }
         let later_bits = !W::leading(bits.end);
-        let stage = Stage { bits: !(W::leading(bits.start) | later_bits), later_bits, positions };
+        let stage =
+            StageBits { bits: !(W::leading(bits.start) | later_bits), later_bits, positions };
         for (first, searches) in (0..).step_by(CHUNK).zip(searches.chunks_mut(CHUNK)) {
-            let is_list = |link: Link| !link.is_node() & !link.is_empty();
-            for n in Pending::of(searches.iter().map(|search| is_list(search.open))) {
+            let is_list = |link: IndexLink| !link.is_node() & !link.is_empty();
+            for n in KeyMask::of(searches.iter().map(|search| is_list(search.open))) {
                 let search = &mut searches[n];
                 search.open = self.compare(search.open, keys[first + n], stage, search);
             }
-            for n in Pending::of(searches.iter().map(|search| search.others > 0)) {
+            for n in KeyMask::of(searches.iter().map(|search| search.others > 0)) {
                 let others = &mut others[(first + n) * room..][..room];
                 self.compare_others(keys[first + n], stage, &mut searches[n], others);
             }
@@ -231,7 +235,7 @@ impl<W: Word> Index<W> {
     pub fn enabled_rows(&self, stage: usize, registers: &[u32]) -> usize {
         let (search, others) = registers[..self.registers()].split_at(SEARCH_WORDS);
         let search: Search = bytemuck::cast_slice(search)[0];
-        let others: &[Link] = bytemuck::cast_slice(others);
+        let others: &[IndexLink] = bytemuck::cast_slice(others);
         let links = || others[..search.others as usize].iter().copied().chain([search.open]);
         let nodes =
             links().filter(|link| link.is_node()).map(|link| (link, self.stages[stage].1.end));

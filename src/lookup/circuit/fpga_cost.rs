@@ -2,14 +2,8 @@
 
 use std::collections::BTreeMap;
 
-/// The width of a field that tells `values` things apart.
-pub(crate) fn bits_for(values: usize) -> u64 {
-    values.next_power_of_two().ilog2().into()
-}
-
 /// The memories that hold one kind of item in one module. A word here is one such item.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct Part {
     /// The level or pipeline that it belongs to, which should sit on one chip.
     pub module: String,
@@ -27,8 +21,7 @@ impl Part {
 }
 
 /// Field names are the JSON keys.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct FpgaCost {
     pub parameters: BTreeMap<&'static str, usize>,
     pub on_chip_bits: u64,
@@ -50,12 +43,12 @@ impl FpgaCost {
     /// The bits of each module, in order.
     pub fn modules(&self) -> Vec<(&str, u64)> {
         let modules = self.memories.chunk_by(|a, b| a.module == b.module);
-        modules.map(|all| (&*all[0].module, all.iter().map(Part::bits).sum())).collect()
+        modules.map(|parts| (&*parts[0].module, parts.iter().map(Part::bits).sum())).collect()
     }
 }
 
 /// The largest of `loads` over their mean; 1 if there is nothing.
-pub(super) fn balance(loads: impl Iterator<Item = usize> + Clone) -> f64 {
+pub fn balance(loads: impl Iterator<Item = usize> + Clone) -> f64 {
     match (loads.clone().max(), loads.clone().sum::<usize>()) {
         (Some(largest), total @ 1..) => (largest * loads.count()) as f64 / total as f64,
         _ => 1.0,

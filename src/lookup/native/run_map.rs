@@ -1,4 +1,4 @@
-//! Thirty-two neighbouring cells, with equal neighbours squeezed out. What is left are *leaves*.
+//! Thirty-two neighbouring cells, run-length compressed. Each run of equal cells is one *leaf*.
 
 use bytemuck::{Pod, Zeroable};
 

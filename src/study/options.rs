@@ -1,14 +1,14 @@
-//! What a model is asked, and the circuits that the question is about.
+//! The inputs of a hardware model, and the circuits that they describe.
 
 use super::device::Packing;
-use super::{Device, Energy};
+use super::{Energy, FpgaDevice};
 use crate::addr::{Family, Keys};
-use crate::lookup::{BuildOptions, Circuit, Engine, Fib, Room, bits_for, with_table};
+use crate::lookup::{BuildOptions, Circuit, Engine, HardwareFib, Room, bits_for, with_table};
 use crate::rib::{Routes, Update};
 
-/// All that a model is asked with.
+/// A table, its traffic and updates, and the hardware that it is costed for.
 #[derive(Clone)]
-pub(crate) struct Question<'a> {
+pub(crate) struct ModelOptions<'a> {
     pub routes: &'a Routes,
     pub options: BuildOptions,
     pub keys: &'a Keys,
@@ -21,7 +21,7 @@ pub(crate) struct Question<'a> {
 /// What a design is costed for.
 #[derive(Clone)]
 pub(crate) struct Setting {
-    pub device: Option<Device>,
+    pub device: Option<FpgaDevice>,
     /// In MHz.
     pub clock: Option<f64>,
     /// For BPFL and POLP, in percent.
@@ -29,18 +29,18 @@ pub(crate) struct Setting {
     pub energy: Energy,
 }
 
-impl Question<'_> {
+impl ModelOptions<'_> {
     pub(super) fn room(&self) -> Room<'static> {
         let percent = if self.options.engine == Engine::Cam { 0 } else { self.setting.headroom };
         Room { percent, expected: &[] }
     }
 
     /// Under BPFL and POLP, New IP has none: it is costed with the CAMs.
-    pub(super) fn circuit(&self, fib: &Fib, family: Family) -> Option<Circuit> {
-        let is_own = family != Family::NewIp || self.options.engine == Engine::Cam;
-        (is_own && self.routes.count(family) > 0).then_some(())?;
+    pub(super) fn circuit(&self, fib: &HardwareFib, family: Family) -> Option<Circuit> {
+        let is_costed = family != Family::NewIp || self.options.engine == Engine::Cam;
         let hop_bits = bits_for(self.room().few(self.routes.hops_in_use().count()) + 1) as u32;
-        with_table!(fib, family, |table| table.circuit(self.room(), hop_bits))
+        (is_costed && self.routes.count(family) > 0)
+            .then(|| with_table!(fib, family, |table| table.circuit(self.room(), hop_bits)))
     }
 
     /// A CAM is not put on an FPGA's blocks.

@@ -1,11 +1,22 @@
 //! The size of a CAM table, and the bits that its searches enable.
 
-use super::FirstStep;
-use super::baselines::Baseline;
-use super::tcam::power::{Activity, Split};
+use super::activity::Activity;
+use crate::lookup::{FirstStep, Split};
 
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+/// A design that the TCAM paper compares its own with.
+#[derive(Debug, Clone, serde::Serialize)]
+pub(crate) struct Baseline {
+    pub name: &'static str,
+    pub rows: usize,
+    /// The TCAMs or blocks that the rows are spread over, and the rows of the fullest.
+    pub partitions: usize,
+    pub largest_partition: usize,
+    pub meps: f64,
+    /// In percent.
+    pub pof_total: f64,
+}
+
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct NewIpCost {
     /// By segment position.
     pub label_widths: Vec<u32>,
@@ -22,8 +33,7 @@ pub(crate) struct NewIpCost {
 }
 
 /// Field names are the JSON keys. For New IP, `width` is that of TCAM1.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct CamCost {
     pub rows_in: usize,
     pub first_step: FirstStep,
@@ -37,18 +47,17 @@ pub(crate) struct CamCost {
     pub eps_max: u64,
     pub keys: usize,
     /// For IP, the other designs of the paper's Table 3.
-    #[cfg_attr(feature = "cli", serde(skip_serializing_if = "Vec::is_empty"))]
+    #[serde(skip_serializing_if = "Vec::is_empty")]
     pub baselines: Vec<Baseline>,
-    #[cfg_attr(feature = "cli", serde(flatten))]
+    #[serde(flatten)]
     pub newip: Option<NewIpCost>,
     /// One for each TCAM.
-    #[cfg_attr(feature = "cli", serde(skip))]
+    #[serde(skip)]
     pub activity: Vec<Activity>,
 }
 
 /// The paper's figures for one way of cutting the rows. The power optimisation factors are percent.
-#[derive(Debug, Clone)]
-#[cfg_attr(feature = "cli", derive(serde::Serialize))]
+#[derive(Debug, Clone, serde::Serialize)]
 pub(crate) struct Power {
     pub stage_widths: Vec<u32>,
     /// The sum of the searches' EPS.
@@ -62,7 +71,7 @@ pub(crate) struct Power {
 impl CamCost {
     pub fn power(&self, split: &Split) -> Power {
         let (bcam_bits, bcam_enabled) =
-            self.newip.as_ref().map_or((0, 0), |own| (own.bcam_bits, own.bcam_enabled_bits));
+            self.newip.as_ref().map_or((0, 0), |newip| (newip.bcam_bits, newip.bcam_enabled_bits));
         let in_tcams = self.activity.iter().map(|tcam| tcam.enabled(&split.of(tcam.width())));
         let enabled_bits = bcam_enabled + in_tcams.sum::<u64>();
         let cells = self.tcam_bits + bcam_bits;

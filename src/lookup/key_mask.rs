@@ -2,29 +2,28 @@
 
 use crate::cpu::{Isa, LANES, Words};
 
-/// How many keys a loop takes at a time: one for each bit of [`Pending`].
+/// How many keys a loop takes at a time: one for each bit of [`KeyMask`].
 pub(super) const CHUNK: usize = 64;
 
 /// Positions in a chunk.
 ///
-/// A mask stays in a register. A list would be written at addresses that depend on what was just
-/// read, and where speculative store bypass is off, as on many cloud machines, each later read
-/// would wait for that.
+/// A mask stays in a register. A list of positions would need stores to addresses that depend on
+/// loads. With speculative store bypass off, as on many cloud machines, those stall later loads.
 #[derive(Clone, Copy)]
-pub(super) struct Pending(pub u64);
+pub(super) struct KeyMask(pub u64);
 
-impl Pending {
+impl KeyMask {
     /// The positions of the words whose bits under `mask` are `value`.
     #[inline(always)]
     pub fn matching(isa: impl Isa, words: &[u32], mask: u32, value: u32) -> Self {
         let (lines, rest) = words.as_chunks::<LANES>();
-        let mut all = Self::of(rest.iter().map(|word| word & mask == value)).0;
+        let mut bits = Self::of(rest.iter().map(|word| word & mask == value)).0;
         // Each comparison gives a bit for each of sixteen words, and the last line ends up highest.
         for line in lines.iter().rev() {
             let matches = (isa.words(*line) & isa.splat(mask)).equals(isa.splat(value));
-            all = all << LANES | u64::from(matches.signs());
+            bits = bits << LANES | u64::from(matches.signs());
         }
-        Self(all)
+        Self(bits)
     }
 
     #[inline(always)]
@@ -35,9 +34,8 @@ impl Pending {
     /// The positions at which `wanted` yields true.
     #[inline(always)]
     pub fn of(wanted: impl Iterator<Item = bool>) -> Self {
-        Self(
-            wanted.enumerate().fold(0, |mask, (n, wanted)| mask | u64::from(wanted) << (n % CHUNK)),
-        )
+        let bits = wanted.enumerate();
+        Self(bits.fold(0, |mask, (n, wanted)| mask | u64::from(wanted) << (n % CHUNK)))
     }
 
     pub fn is_empty(self) -> bool {
@@ -45,7 +43,7 @@ impl Pending {
     }
 }
 
-impl Iterator for Pending {
+impl Iterator for KeyMask {
     type Item = usize;
 
     #[inline(always)]

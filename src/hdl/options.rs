@@ -1,13 +1,13 @@
-//! What is asked for, and the circuit that it comes to.
+//! The inputs of `hdl`, and the circuit that they compile to.
 
 use crate::addr::{Address, Family, Prefix};
 use crate::error::{Place, Result};
 use crate::lookup::{BuildOptions, Compiled, Room, bits_for};
 use crate::rib::{HopId, Routes, Update};
-use crate::study::Device;
+use crate::study::FpgaDevice;
 
-/// What is asked for. The table and the updates have one family, and next hops numbered from 1.
-pub(crate) struct Order {
+/// The table and the updates have one family, and next hops numbered from 1.
+pub(crate) struct HdlOptions {
     pub(super) family: Family,
     pub(super) routes: Routes,
     /// The next hops that the table uses. Those of the updates follow them.
@@ -16,32 +16,35 @@ pub(crate) struct Order {
     pub options: BuildOptions,
     /// In percent.
     pub headroom: Option<u32>,
-    pub device: Option<Device>,
+    pub device: Option<FpgaDevice>,
     /// What the test bench looks up, if not keys of our choice.
     pub keys: Option<Vec<Address>>,
 }
 
-impl Order {
+impl HdlOptions {
     /// Takes one family of the routes and the updates.
     pub fn new(
-        (all, family): (&Routes, Family),
+        table: &Routes,
+        family: Family,
         updates: Option<&[Update]>,
         options: BuildOptions,
     ) -> Result<Self> {
-        let mut routes = Routes { has_seeded_hops: all.has_seeded_hops, ..Routes::new() };
+        let mut routes = Routes { has_seeded_hops: table.has_seeded_hops, ..Routes::new() };
         let renumber = |routes: &mut Routes, hop: Option<HopId>| {
-            hop.and_then(|id| all.next_hop(id))
-                .map(|hop| routes.hops.intern(hop.clone()))
-                .transpose()
+            let hop = hop.and_then(|id| table.next_hop(id));
+            hop.map(|hop| routes.hops.intern(hop.clone())).transpose()
         };
-        for (prefix, hop) in all.iter().filter(|route| route.0.family() == family) {
+        for (prefix, hop) in table.iter().filter(|(prefix, _)| prefix.family() == family) {
             let hop = renumber(&mut routes, Some(hop))?;
             routes.apply(&Update { prefix, hop });
         }
         let table_hops = routes.hops.len();
         let updates = updates.map(|updates| {
-            let own = updates.iter().filter(|update| update.prefix.family() == family);
-            own.map(|own| Ok(Update { hop: renumber(&mut routes, own.hop)?, ..own.clone() }))
+            let updates = updates.iter().filter(|update| update.prefix.family() == family);
+            updates
+                .map(|update| {
+                    Ok(Update { hop: renumber(&mut routes, update.hop)?, ..update.clone() })
+                })
                 .collect::<Result<_>>()
         });
         let updates = updates.transpose()?;
@@ -68,11 +71,11 @@ impl Order {
         let room = Room { percent, expected: &expected };
         let hops = room.few(self.table_hops).max(self.routes.hops.len());
         let hop_bits = bits_for(hops + 1).max(1) as u32;
-        Compiled::new((routes, self.family), &self.options, room, hop_bits).at(self.family)
+        Compiled::new(routes, self.family, &self.options, room, hop_bits).at(self.family)
     }
 
     /// The circuit that is written when there are no updates and no headroom.
-    pub fn compile_as_it_is(&self) -> Result<Compiled> {
+    pub fn compile_without_headroom(&self) -> Result<Compiled> {
         self.compile(&self.routes, 0)
     }
 }

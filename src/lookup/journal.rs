@@ -4,7 +4,7 @@
 pub(in crate::lookup) struct Journal<T>(Option<Vec<T>>);
 
 impl<T> Journal<T> {
-    pub fn closed() -> Self {
+    pub fn disabled() -> Self {
         Self(None)
     }
 
@@ -16,6 +16,7 @@ impl<T> Journal<T> {
     }
 
     /// The places noted since the last call. `None` means that any place may have changed.
+    #[cfg(feature = "cli")]
     pub fn take(&mut self) -> Option<Vec<T>> {
         self.0.replace(Vec::new())
     }
