@@ -46,12 +46,10 @@ impl HdlOptions {
             None => "no table would fit with these parameters".into(),
         };
         let device = self.device.as_ref().map_or("hdl", |device| &device.name);
+        let (engine, routes, family) = (self.options.engine, self.routes.len(), self.family);
         Err(Error::table_full(format_args!(
-            "too large for {device}: with {headroom}% of headroom, {} for {} {} routes needs \
-             {shortage}; {advice}",
-            self.options.engine,
-            self.routes.len(),
-            self.family
+            "too large for {device}: with {headroom}% of headroom, {engine} for {routes} {family} \
+             routes needs {shortage}; {advice}"
         )))
     }
 }

@@ -8,7 +8,7 @@ use std::path::{Path, PathBuf};
 use tempfile::TempDir;
 
 use super::manifest::Manifest;
-use super::modules::module_files;
+use super::modules::{MODULES, module_file};
 use crate::error::{Place, Result, fail};
 use crate::files::Protected;
 
@@ -88,7 +88,8 @@ impl HdlFolder {
         // The file may have been edited, so only names directly in `images` are taken.
         let images = images.filter(|name| Path::new(name).parent() == Some(Path::new("images")));
         let others = [WRITES, UPDATE_SIZES].map(String::from);
-        Some(images.map(String::from).chain(module_files()).chain(others).collect())
+        let modules = MODULES.iter().map(|(name, _)| module_file(name));
+        Some(images.map(String::from).chain(modules).chain(others).collect())
     }
 
     /// Adds the manifest, and replaces what an earlier run wrote. Other files stay.

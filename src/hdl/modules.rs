@@ -19,10 +19,6 @@ pub(super) fn module_file(name: &str) -> String {
     format!("rtl/{name}.v")
 }
 
-pub(super) fn module_files() -> impl Iterator<Item = String> {
-    MODULES.iter().map(|(name, _)| module_file(name))
-}
-
 /// Adds to `used` each module that `text` instantiates, and those that they do.
 pub(super) fn find_modules(text: &str, used: &mut Vec<(&'static str, &'static str)>) {
     for module @ (name, source) in MODULES {

@@ -3,7 +3,7 @@
 use super::folder::{HdlFolder, StagedFile, UPDATE_SIZES, WRITES};
 use super::manifest::TestBenchCounts;
 use super::options::HdlOptions;
-use crate::addr::{Address, Family, Prefix};
+use crate::addr::{Address, Family};
 use crate::error::{Place, Result, fail};
 use crate::lookup::{Compiled, Engine, Fib, Write, edge_keys};
 use crate::rib::{Routes, Update};
@@ -12,12 +12,8 @@ use crate::synth::{KeyMaker, Pattern};
 /// The usual keys are the edges of this many routes, and as many again of two random kinds.
 const SAMPLE: usize = 300;
 
-fn edges(prefixes: impl IntoIterator<Item = Prefix>, family: Family) -> Vec<Address> {
-    edge_keys(prefixes).of(family)
-}
-
 fn usual_keys(routes: &Routes, family: Family) -> Result<Vec<Address>> {
-    let mut keys = edges(routes.sample(SAMPLE).iter().map(|(prefix, _)| prefix), family);
+    let mut keys = edge_keys(routes.sample(SAMPLE).iter().map(|(prefix, _)| prefix)).of(family);
     keys.extend(KeyMaker::new(routes, &[family], Pattern::Uniform, None, 1)?.take(SAMPLE / 3));
     if !routes.is_empty() {
         keys.extend(KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?.take(SAMPLE));
@@ -67,32 +63,33 @@ impl Script<'_> {
 /// Looks all keys up, makes the updates, and looks them up again. The edges of an update's prefix
 /// are looked up on the clocks just before its first write and just after its last.
 pub(super) fn write(
-    hdl: &HdlOptions,
+    options: &HdlOptions,
     headroom: u32,
     compiled: &mut Compiled,
     folder: &mut HdlFolder,
 ) -> Result<TestBenchCounts> {
-    let keys = hdl.keys.clone().map_or_else(|| usual_keys(&hdl.routes, hdl.family), Ok)?;
+    let keys =
+        options.keys.clone().map_or_else(|| usual_keys(&options.routes, options.family), Ok)?;
     let word_bits = compiled.circuit.write_address_bits().1;
     let mut script = Script {
         compiled,
-        reference: Fib::new(&hdl.routes, Engine::Reference)?,
+        reference: Fib::new(&options.routes, Engine::Reference)?,
         file: folder.create("sim/vectors.hex")?,
         counts: TestBenchCounts::default(),
     };
     script.look_up(&keys)?;
-    if let Some(updates) = &hdl.updates {
+    if let Some(updates) = &options.updates {
         let (mut port, mut sizes) = (folder.create(WRITES)?, folder.create(UPDATE_SIZES)?);
-        let mut routes = hdl.routes.clone();
-        let far = edges([], hdl.family);
+        let mut routes = options.routes.clone();
+        let far = edge_keys([]).of(options.family);
         for (number, update) in (1..).zip(updates) {
-            let mut near = edges([update.prefix.clone()], hdl.family);
+            let mut near = edge_keys([update.prefix.clone()]).of(options.family);
             near.truncate((near.len() - far.len()).max(1));
             script.look_up(&near)?;
             routes.apply(update);
             let writes = script.update(update, &routes).at(format_args!(
                 "{} update {number}, of {}, does not fit with --headroom {headroom}",
-                hdl.family, update.prefix
+                options.family, update.prefix
             ))?;
             script.look_up(&near)?;
             writeln!(sizes, "{}", writes.len())?;

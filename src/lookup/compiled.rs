@@ -8,7 +8,7 @@ use super::cam::newip::hardware::MappedNewIpCam;
 use super::circuit::{Circuit, Images, MappedDesign, Room, Signal, Write};
 use super::polp::hardware::MappedPolp;
 use super::{BuildOptions, Engine, MISS};
-use crate::addr::{Address, AnyPrefix, Family, IpKey, Key, NewIpAddress};
+use crate::addr::{Address, AnyPrefix, Family, IpKey, NewIpAddress};
 use crate::error::{Result, fail};
 use crate::rib::{HopId, RouteMap, Routes, Update};
 
@@ -25,6 +25,18 @@ macro_rules! with_design {
             (AnyDesign::Ipv4($design), Routes { ipv4: $routes, .. }) => $body,
             (AnyDesign::Ipv6($design), Routes { ipv6: $routes, .. }) => $body,
             (AnyDesign::NewIp($design), Routes { newip: $routes, .. }) => $body,
+        }
+    };
+}
+
+/// Evaluates `$body` with the design and the address as its key, if their families are the same.
+macro_rules! with_key {
+    ($any:expr, $address:expr, |$design:ident, $key:ident| $body:expr) => {
+        match ($any, $address) {
+            (AnyDesign::Ipv4($design), Address::Ipv4(ip)) => Some(ip.to_bits()).map(|$key| $body),
+            (AnyDesign::Ipv6($design), Address::Ipv6(ip)) => Some(ip.to_bits()).map(|$key| $body),
+            (AnyDesign::NewIp($design), Address::NewIp($key)) => Some($body),
+            _ => None,
         }
     };
 }
@@ -76,30 +88,19 @@ impl Compiled {
 
     /// An address as a key, and the emulator's answer. `None` is for another family.
     pub fn lookup(&self, address: &Address) -> Option<(BigUint, Option<HopId>)> {
-        fn run<K: Key>(design: &dyn MappedDesign<K>, address: K) -> (BigUint, Option<HopId>) {
-            (design.key(address), HopId::from_word(design.emulator().lookup(address)))
-        }
-        Some(match (&self.design, *address) {
-            (AnyDesign::Ipv4(design), Address::Ipv4(address)) => run(&**design, address.into()),
-            (AnyDesign::Ipv6(design), Address::Ipv6(address)) => run(&**design, address.into()),
-            (AnyDesign::NewIp(design), Address::NewIp(address)) => run(&**design, address),
-            _ => return None,
-        })
+        with_key!(&self.design, *address, |design, key| (
+            design.key(key),
+            HopId::from_word(design.emulator().lookup(key))
+        ))
     }
 
     /// The signals of the core for an address. Another family's has none.
     pub fn signals(&self, address: &Address) -> Vec<Signal> {
-        fn run<K: Key>(design: &dyn MappedDesign<K>, address: K) -> Vec<Signal> {
-            let key = design.key(address);
-            let hop = design.emulator().lookup(address);
-            design.signals(address).with_ports(design.circuit(), key, hop)
-        }
-        match (&self.design, *address) {
-            (AnyDesign::Ipv4(design), Address::Ipv4(address)) => run(&**design, address.into()),
-            (AnyDesign::Ipv6(design), Address::Ipv6(address)) => run(&**design, address.into()),
-            (AnyDesign::NewIp(design), Address::NewIp(address)) => run(&**design, address),
-            _ => Vec::new(),
-        }
+        let signals = with_key!(&self.design, *address, |design, key| {
+            let hop = design.emulator().lookup(key);
+            design.signals(key).with_ports(&self.circuit, design.key(key), hop)
+        });
+        signals.unwrap_or_default()
     }
 
     /// The writes that make an update. After a failure, only [`Compiled::rebuild`] may follow.
@@ -107,15 +108,9 @@ impl Compiled {
         let hop = update.hop.map_or(MISS, HopId::word);
         let images = &mut self.images;
         match (&mut self.design, &update.prefix.0) {
-            (AnyDesign::Ipv4(design), AnyPrefix::Ipv4(route)) => {
-                design.update(route, hop, images)?
-            }
-            (AnyDesign::Ipv6(design), AnyPrefix::Ipv6(route)) => {
-                design.update(route, hop, images)?
-            }
-            (AnyDesign::NewIp(design), AnyPrefix::NewIp(route)) => {
-                design.update(route, hop, images)?
-            }
+            (AnyDesign::Ipv4(ip), AnyPrefix::Ipv4(prefix)) => ip.update(prefix, hop, images)?,
+            (AnyDesign::Ipv6(ip), AnyPrefix::Ipv6(prefix)) => ip.update(prefix, hop, images)?,
+            (AnyDesign::NewIp(cam), AnyPrefix::NewIp(prefix)) => cam.update(prefix, hop, images)?,
             _ => {}
         }
         Ok(images.take_writes())

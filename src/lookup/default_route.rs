@@ -36,20 +36,13 @@ impl<T> WithDefaultRoute<T> {
 }
 
 impl<K: IpKey, T: Table<K>> Table<K> for WithDefaultRoute<T> {
-    fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
+    fn set(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
         if prefix.length() > 0 {
-            return self.others.insert(prefix, hop);
+            return self.others.set(prefix, hop);
         }
-        self.others.remove(prefix);
+        self.others.set(prefix, MISS)?;
         self.writes += u64::from(std::mem::replace(&mut self.hop, hop) != hop);
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<K>) {
-        self.others.remove(prefix);
-        if prefix.length() == 0 {
-            self.writes += u64::from(std::mem::replace(&mut self.hop, MISS) != MISS);
-        }
     }
 
     fn depth(&self) -> usize {

@@ -8,8 +8,8 @@ use super::cam::{IpCam, NewIpCam};
 use super::default_route::WithDefaultRoute;
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp};
 use super::polp::Polp;
-use super::reference::{CoveringPrefixes, Reference};
-use super::{BuildOptions, Engine, StageInfo, Table};
+use super::reference::Reference;
+use super::{BuildOptions, Engine, MISS, StageInfo, Table};
 use crate::addr::{Address, AnyPrefix, Family, IpKey, NewIpAddress, Prefix};
 use crate::cpu::{Simd, check_memory};
 use crate::error::{Error, Place, Result};
@@ -22,7 +22,7 @@ const BUILD_BYTES_PER_ROUTE: usize = 256;
 
 impl BuildOptions {
     /// `native` is the one engine that has a type for each IP family.
-    fn ip_table<K: IpKey + CoveringPrefixes, N: Table<K> + 'static>(
+    fn ip_table<K: IpKey, N: Table<K> + 'static>(
         &self,
         routes: &RouteMap<K>,
         native: fn(&RouteMap<K>, Simd) -> N,
@@ -58,19 +58,10 @@ pub(super) fn check_build_memory(routes: &Routes) -> Result<()> {
 /// Evaluates `$body` with `$table` bound to one family's table.
 macro_rules! with_table {
     ($fib:expr, $family:expr, |$table:ident| $body:expr) => {
-        match $family {
-            $crate::addr::Family::Ipv4 => {
-                let $table = &*$fib.ipv4;
-                $body
-            }
-            $crate::addr::Family::Ipv6 => {
-                let $table = &*$fib.ipv6;
-                $body
-            }
-            $crate::addr::Family::NewIp => {
-                let $table = &*$fib.newip;
-                $body
-            }
+        match ($family, &$fib.ipv4, &$fib.ipv6, &$fib.newip) {
+            ($crate::addr::Family::Ipv4, $table, _, _) => $body,
+            ($crate::addr::Family::Ipv6, _, $table, _) => $body,
+            ($crate::addr::Family::NewIp, _, _, $table) => $body,
         }
     };
 }
@@ -125,20 +116,20 @@ impl Fib {
     /// As [`Fib::insert`], whatever the estimate of memory says.
     pub(crate) fn insert_unchecked(&mut self, prefix: &Prefix, hop: HopId) -> Result<()> {
         self.unchecked += 1;
-        let inserted = match &prefix.0 {
-            AnyPrefix::Ipv4(prefix) => self.ipv4.insert(prefix, hop.word()),
-            AnyPrefix::Ipv6(prefix) => self.ipv6.insert(prefix, hop.word()),
-            AnyPrefix::NewIp(prefix) => self.newip.insert(prefix, hop.word()),
-        };
-        inserted.map_err(|error| error.at(format_args!("cannot add {prefix}")))
+        self.set(prefix, hop.word()).at(format_args!("cannot add {prefix}"))
     }
 
     /// Removes the route for exactly `prefix`, if there is one, in place.
     pub fn remove(&mut self, prefix: &Prefix) {
+        // A removal cannot fail.
+        _ = self.set(prefix, MISS);
+    }
+
+    fn set(&mut self, prefix: &Prefix, word: u32) -> Result<()> {
         match &prefix.0 {
-            AnyPrefix::Ipv4(prefix) => self.ipv4.remove(prefix),
-            AnyPrefix::Ipv6(prefix) => self.ipv6.remove(prefix),
-            AnyPrefix::NewIp(prefix) => self.newip.remove(prefix),
+            AnyPrefix::Ipv4(prefix) => self.ipv4.set(prefix, word),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.set(prefix, word),
+            AnyPrefix::NewIp(prefix) => self.newip.set(prefix, word),
         }
     }
 
@@ -173,14 +164,8 @@ impl Fib {
 
     /// As [`Fib::lookup_ipv4`], for New IP.
     pub fn lookup_newip(&self, addresses: &[NewIpAddress], answers: &mut [Option<HopId>]) {
-        look_up(
-            &*self.newip,
-            self.options.simd,
-            addresses,
-            |keys, _, _| keys,
-            answers,
-            HopId::from_word,
-        );
+        let simd = self.options.simd;
+        look_up(&*self.newip, simd, addresses, |keys, _, _| keys, answers, HopId::from_word);
     }
 
     #[cfg(feature = "cli")]

@@ -6,8 +6,8 @@ use super::circuit::HardwareDesign;
 use super::default_route::WithDefaultRoute;
 use super::fib::{ROUTES_PER_CHECK, check_build_memory, with_table};
 use super::polp::Polp;
-use super::{BuildOptions, Engine, Table};
-use crate::addr::{AnyPrefix, Family, IpKey, Key, NewIpAddress};
+use super::{BuildOptions, Engine, MISS};
+use crate::addr::{AnyPrefix, Family, IpKey, NewIpAddress};
 use crate::cpu::check_memory;
 use crate::error::{Place, Result, fail};
 use crate::rib::{HopId, RouteMap, Routes, Update};
@@ -33,14 +33,6 @@ fn ip_design<K: IpKey>(
     })
 }
 
-fn set<K: Key>(table: &mut dyn Table<K>, prefix: &K::Prefix, hop: Option<HopId>) -> Result<()> {
-    match hop {
-        Some(hop) => table.insert(prefix, hop.word())?,
-        None => table.remove(prefix),
-    }
-    Ok(())
-}
-
 impl HardwareFib {
     pub fn build(routes: &Routes, options: &BuildOptions) -> Result<Self> {
         check_build_memory(routes)?;
@@ -60,10 +52,11 @@ impl HardwareFib {
             self.unchecked = 0;
         }
         self.unchecked += usize::from(hop.is_some());
+        let word = hop.map_or(MISS, HopId::word);
         match &prefix.0 {
-            AnyPrefix::Ipv4(prefix) => set(&mut *self.ipv4, prefix, hop),
-            AnyPrefix::Ipv6(prefix) => set(&mut *self.ipv6, prefix, hop),
-            AnyPrefix::NewIp(prefix) => set(&mut *self.newip, prefix, hop),
+            AnyPrefix::Ipv4(prefix) => self.ipv4.set(prefix, word),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.set(prefix, word),
+            AnyPrefix::NewIp(prefix) => self.newip.set(prefix, word),
         }
     }
 }

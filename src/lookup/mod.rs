@@ -32,8 +32,9 @@ mod tests;
 mod timing;
 mod work;
 
-use crate::addr::Key;
+use crate::addr::{IpKey, IpPrefix, Key};
 use crate::error::Result;
+use crate::rib::{HopId, RouteMap};
 
 pub use fib::Fib;
 pub use options::Engine;
@@ -58,12 +59,13 @@ pub(crate) use {
     timing::{time_library_lookups, time_lookups, time_updates, timed},
 };
 
-/// The word that engines give for no route. Any other is a [`HopId`](crate::HopId).
+/// The word that engines give for no route. Any other is a [`HopId`].
 pub(crate) const MISS: u32 = 0;
 
 #[derive(Debug, Clone)]
 #[cfg_attr(feature = "cli", derive(serde::Serialize, serde::Deserialize))]
 pub(crate) struct StageInfo {
+    #[cfg_attr(not(feature = "cli"), expect(dead_code, reason = "only the command shows it"))]
     pub name: String,
     /// The memory that this stage alone reads.
     pub bytes: usize,
@@ -73,6 +75,21 @@ impl StageInfo {
     fn new(name: impl Into<String>, bytes: usize) -> Self {
         Self { name: name.into(), bytes }
     }
+}
+
+/// Sets a route's next hop, or removes it for `MISS`. Returns whether that changed anything.
+fn set_route<K: IpKey>(routes: &mut RouteMap<K>, prefix: IpPrefix<K>, hop: u32) -> bool {
+    let hop = HopId::from_word(hop);
+    hop != match hop {
+        Some(hop) => routes.insert(prefix, hop),
+        None => routes.remove(&prefix),
+    }
+}
+
+/// The next hop of the longest route that is shorter than `prefix` and covers it.
+fn covering_hop<K: IpKey>(routes: &RouteMap<K>, prefix: IpPrefix<K>) -> u32 {
+    let mut shorter = (0..prefix.length()).rev().map(|bits| IpPrefix::new(prefix.first(), bits));
+    shorter.find_map(|outer| routes.get(&outer)).map_or(MISS, |hop| hop.word())
 }
 
 /// One family's keys on their way through a table's stages.
@@ -98,11 +115,9 @@ impl<'a, K> KeyBurst<'a, K> {
 
 /// One engine's structure for one family. A hardware design also has `circuit::HardwareDesign`.
 pub(crate) trait Table<K: Key>: Send + Sync {
-    /// Adds a route, or changes its next hop. On failure the table is as it was.
-    fn insert(&mut self, prefix: &K::Prefix, hop: u32) -> Result<()>;
-
-    /// Removing an absent route changes nothing.
-    fn remove(&mut self, prefix: &K::Prefix);
+    /// Adds a route or changes its next hop, or removes it for `MISS`. Only adding can fail, and
+    /// then the table is as it was.
+    fn set(&mut self, prefix: &K::Prefix, hop: u32) -> Result<()>;
 
     /// The number of stages, at least 1. An update may change it.
     fn depth(&self) -> usize;

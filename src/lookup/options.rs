@@ -142,8 +142,10 @@ pub(crate) enum Method {
     /// A row for each route
     None,
     /// Overlap elimination, then Espresso on each port's prefixes of one length
+    #[cfg(feature = "cli")]
     Liu,
     /// Overlap elimination, then Espresso on each port's prefixes across lengths
+    #[cfg(feature = "cli")]
     Paper,
     /// The optimal prefix table, then Espresso with the addresses of higher rows as don't-cares
     #[default]
@@ -165,6 +167,7 @@ pub(crate) enum FirstStep {
 pub(crate) enum Split {
     Equal(usize),
     /// Rows of another width are cut in the same proportions.
+    #[cfg(feature = "cli")]
     Widths(Vec<u32>),
 }
 
@@ -172,8 +175,9 @@ impl Split {
     /// A stage that would have no bit is left out.
     pub fn of(&self, width: u32) -> Vec<u32> {
         let shares = match self {
-            Self::Equal(stages) => &vec![1; *stages],
-            Self::Widths(widths) => widths,
+            Self::Equal(stages) => vec![1; *stages],
+            #[cfg(feature = "cli")]
+            Self::Widths(widths) => widths.clone(),
         };
         let total = shares.iter().sum::<u32>();
         let mut so_far = 0;

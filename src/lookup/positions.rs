@@ -2,11 +2,11 @@
 
 use std::net::{Ipv4Addr, Ipv6Addr};
 
-use super::Table;
 use super::batch::{converted, look_up};
 use super::default_route::WithDefaultRoute;
 use super::native::{NativeIpv4, NativeIpv6, NativeNewIp, WIDE_ESCAPE};
-use crate::addr::{Address, AnyPrefix, Key, NewIpAddress, Prefix};
+use super::{MISS, Table};
+use crate::addr::{Address, AnyPrefix, NewIpAddress, Prefix};
 use crate::cpu::Simd;
 use crate::rib::{HopId, Routes};
 
@@ -33,14 +33,6 @@ fn item_of<'a, V>(list: &'a [V]) -> impl Fn(u32) -> Option<&'a V> {
     |word| list.get(position(word))
 }
 
-fn set<K: Key>(table: &mut impl Table<K>, prefix: &K::Prefix, position: Option<usize>) {
-    match position {
-        // `native` refuses no route.
-        Some(position) => _ = table.insert(prefix, id(position).word()),
-        None => table.remove(prefix),
-    }
-}
-
 impl Positions {
     pub fn build(prefixes: &[Prefix]) -> Self {
         let mut routes = Routes::new();
@@ -58,11 +50,13 @@ impl Positions {
 
     /// `None` removes the prefix.
     pub fn set(&mut self, prefix: &Prefix, position: Option<usize>) {
-        match &prefix.0 {
-            AnyPrefix::Ipv4(prefix) => set::<u32>(&mut self.ipv4, prefix, position),
-            AnyPrefix::Ipv6(prefix) => set::<u128>(&mut self.ipv6, prefix, position),
-            AnyPrefix::NewIp(prefix) => set(&mut self.newip, prefix, position),
-        }
+        let word = position.map_or(MISS, |position| id(position).word());
+        // `native` refuses no route.
+        _ = match &prefix.0 {
+            AnyPrefix::Ipv4(prefix) => Table::<u32>::set(&mut self.ipv4, prefix, word),
+            AnyPrefix::Ipv6(prefix) => Table::<u128>::set(&mut self.ipv6, prefix, word),
+            AnyPrefix::NewIp(prefix) => self.newip.set(prefix, word),
+        };
     }
 
     pub fn of_ipv4<'a, V>(&self, keys: &[Ipv4Addr], out: &mut [Option<&'a V>], list: &'a [V]) {

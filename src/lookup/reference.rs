@@ -7,7 +7,7 @@ use std::collections::{BTreeSet, HashMap};
 use super::{KeyBurst, MISS, StageInfo, Table};
 #[cfg(feature = "cli")]
 use super::{State, Step};
-use crate::addr::{IpPrefix, Key, NewIpAddress, NewIpPrefix};
+use crate::addr::{IpKey, IpPrefix, Key, NewIpAddress, NewIpPrefix};
 use crate::error::Result;
 use crate::rib::RouteMap;
 
@@ -16,17 +16,11 @@ pub(super) trait CoveringPrefixes: Key {
     fn candidates(self, lengths: &BTreeSet<u32>) -> impl Iterator<Item = Self::Prefix>;
 }
 
-macro_rules! impl_ip_candidates {
-    ($int:ty) => {
-        impl CoveringPrefixes for $int {
-            fn candidates(self, lengths: &BTreeSet<u32>) -> impl Iterator<Item = IpPrefix<$int>> {
-                lengths.iter().rev().map(move |&length| IpPrefix::new(self, length))
-            }
-        }
-    };
+impl<K: IpKey> CoveringPrefixes for K {
+    fn candidates(self, lengths: &BTreeSet<u32>) -> impl Iterator<Item = IpPrefix<K>> {
+        lengths.iter().rev().map(move |&length| IpPrefix::new(self, length))
+    }
 }
-impl_ip_candidates!(u32);
-impl_ip_candidates!(u128);
 
 impl CoveringPrefixes for NewIpAddress {
     fn candidates(self, _: &BTreeSet<u32>) -> impl Iterator<Item = NewIpPrefix> {
@@ -47,28 +41,27 @@ pub(super) struct Reference<K: Key> {
     lengths: BTreeSet<u32>,
 }
 
+fn length<K: Key>(prefix: &K::Prefix) -> u32 {
+    K::to_prefix(prefix.clone()).length()
+}
+
 impl<K: CoveringPrefixes> Reference<K> {
     pub fn build(routes: &RouteMap<K>) -> Self {
-        let mut table =
-            Self { routes: HashMap::with_capacity(routes.len()), lengths: BTreeSet::new() };
-        routes.iter().for_each(|(prefix, hop)| table.add(prefix, hop.word()));
-        table
-    }
-
-    fn add(&mut self, prefix: &K::Prefix, hop: u32) {
-        self.lengths.insert(K::to_prefix(prefix.clone()).length());
-        self.routes.insert(prefix.clone(), hop);
+        let lengths = routes.keys().map(length::<K>).collect();
+        let routes = routes.iter().map(|(prefix, hop)| (prefix.clone(), hop.word()));
+        Self { routes: routes.collect(), lengths }
     }
 }
 
 impl<K: CoveringPrefixes> Table<K> for Reference<K> {
-    fn insert(&mut self, prefix: &K::Prefix, hop: u32) -> Result<()> {
-        self.add(prefix, hop);
+    fn set(&mut self, prefix: &K::Prefix, hop: u32) -> Result<()> {
+        if hop == MISS {
+            self.routes.remove(prefix);
+        } else {
+            self.lengths.insert(length::<K>(prefix));
+            self.routes.insert(prefix.clone(), hop);
+        }
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &K::Prefix) {
-        self.routes.remove(prefix);
     }
 
     fn depth(&self) -> usize {

@@ -5,6 +5,7 @@
 use std::collections::BTreeMap;
 use std::io;
 
+use itertools::Itertools;
 use num_bigint::BigUint;
 use vcd::{IdCode, TimescaleUnit, Value, Writer};
 
@@ -113,11 +114,8 @@ struct Waveform<'a> {
 impl Waveform<'_> {
     /// When an answer is at the output. Families with less latency wait for the others.
     fn latency(&self) -> usize {
-        self.circuits
-            .values()
-            .map(|compiled| compiled.circuit.latency())
-            .max()
-            .unwrap_or(self.fib.depth())
+        let latencies = self.circuits.values().map(|compiled| compiled.circuit.latency());
+        latencies.max().unwrap_or(self.fib.depth())
     }
 
     /// The signals of the output for a packet, and those of its family.
@@ -136,17 +134,11 @@ impl Waveform<'_> {
     }
 
     fn wires(&self) -> Vec<Wire> {
-        let family_of = |record| destination(record).map(|to| to.family());
-        let mut firsts: Vec<_> = Family::ALL
-            .into_iter()
-            .filter_map(|family| {
-                self.records.iter().position(|record| family_of(record) == Some(family))
-            })
-            .collect();
-        firsts.extend((!self.records.is_empty()).then_some(0));
-        let all: BTreeMap<_, _> =
-            firsts.into_iter().flat_map(|index| self.signals(index)).collect();
-        let wires = all.into_iter().flat_map(|(family, signals)| {
+        // The first packet of each family shows which signals that family has.
+        let family_of = |&index: &usize| destination(&self.records[index]).map(|to| to.family());
+        let firsts = (0..self.records.len()).unique_by(family_of);
+        let by_family: BTreeMap<_, _> = firsts.flat_map(|index| self.signals(index)).collect();
+        let wires = by_family.into_iter().flat_map(|(family, signals)| {
             let wire = move |(n, signal)| Wire {
                 source: (family, n),
                 signal,

@@ -233,10 +233,9 @@ impl FromStr for FpgaDevice {
             "vu13p" => return Ok(Self::vu13p()),
             number => number.trim_end_matches("bit").trim_end_matches('b'),
         };
-        let (digits, unit) = [('k', 1e3), ('m', 1e6), ('g', 1e9)]
-            .into_iter()
-            .find_map(|(suffix, unit)| Some((number.strip_suffix(suffix)?, unit)))
-            .unwrap_or((number, 1.0));
+        let split = |(suffix, unit): (char, f64)| Some((number.strip_suffix(suffix)?, unit));
+        let mut units = [('k', 1e3), ('m', 1e6), ('g', 1e9)].into_iter();
+        let (digits, unit) = units.find_map(split).unwrap_or((number, 1.0));
         match digits.parse::<f64>().map(|value| value * unit) {
             Ok(bits) if (1.0..1e15).contains(&bits) => Ok(Self {
                 name: text.into(),

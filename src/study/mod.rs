@@ -2,7 +2,6 @@
 
 mod compare;
 mod device;
-mod energy;
 mod model;
 mod options;
 mod ports;
@@ -11,8 +10,7 @@ mod updates;
 
 pub(crate) use compare::{Comparison, EngineResult, compare};
 pub(crate) use device::FpgaDevice;
-pub(crate) use energy::Energy;
 pub(crate) use model::{FamilyModel, HardwareModel, Model};
-pub(crate) use options::{ModelOptions, Setting};
+pub(crate) use options::{Energy, ModelOptions, Setting};
 pub(crate) use ports::Sharing;
 pub(crate) use sweep::{Sweep, SweepResult, sweep};

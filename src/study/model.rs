@@ -4,11 +4,10 @@ use std::collections::{BTreeMap, BTreeSet};
 
 use serde::Serialize;
 
-use super::device::Packing;
-use super::options::ModelOptions;
+use super::device::{FpgaDevice, Packing};
+use super::options::{Energy, ModelOptions};
 use super::ports::Sharing;
 use super::updates::{AfterUpdates, UpdateCost};
-use super::{Energy, FpgaDevice};
 use crate::addr::Family;
 use crate::error::Result;
 use crate::files::Progress;

@@ -167,10 +167,11 @@ impl SweepResult {
                 self.rows.push(row);
             };
             match &model.hardware {
-                HardwareModel::Cam { cost, .. } if values.contains_key("splits") => cost
-                    .for_each_split(|power| {
-                        push(json!({"stages": power.stage_widths.len()}), json!(power))
-                    }),
+                HardwareModel::Cam { cost, .. } if values.contains_key("splits") => {
+                    for power in cost.split_powers() {
+                        push(json!({"stages": power.stage_widths.len()}), json!(power));
+                    }
+                }
                 _ => push(values.clone().into(), json!(model)),
             }
         }
@@ -188,15 +189,12 @@ pub(crate) fn sweep(inputs: &ModelOptions, sweeps: &[Sweep]) -> Result<SweepResu
         if points.len() * values.len() > MAX_VALUES {
             fail!("a sweep has at most {MAX_VALUES} values, counting each pair of two parameters");
         }
-        let longer = |point: &Vec<_>| {
-            values.iter().map(|&value| [&point[..], &[(sweep, value)]].concat()).collect::<Vec<_>>()
-        };
-        points = points.iter().flat_map(longer).collect();
+        let pairs = points.iter().cartesian_product(values);
+        points = pairs.map(|(point, value)| [&point[..], &[(sweep, value)]].concat()).collect();
     }
     for point in points {
         if let Err(error) = swept.try_values(inputs, &point) {
-            let values: Vec<_> =
-                point.iter().map(|(sweep, value)| format!("{} {value}", sweep.name())).collect();
+            let mut values = point.iter().map(|(sweep, value)| format!("{} {value}", sweep.name()));
             swept.warnings.push(format!("{}: {error}", values.join(", ")));
         }
     }

@@ -89,9 +89,8 @@ impl DesignArgs {
             }
             (widths, 32 | 128) => cam.split = Split::Widths(widths.into()),
             (_, total) => {
-                return usage(format_args!(
-                    "the widths of --stages add up to {total}, not to 32 or 128"
-                ));
+                let why = format!("the widths of --stages add up to {total}, not to 32 or 128");
+                return usage(why);
             }
         }
         Ok(options)

@@ -1,6 +1,6 @@
 //! What a BPFL table costs, and what its blocks do with one address.
 
-use super::layout::bitmap_bits;
+use super::layout::{Geometry, bitmap_bits};
 use super::prefix_search::NO_MATCH;
 use super::{Bpfl, BpflStage, LEVEL_REGISTERS, Level};
 use crate::addr::IpKey;
@@ -73,14 +73,15 @@ impl<K: IpKey> HardwareDesign<K> for Bpfl<K> {
                 + bits_for(external);
         }
         let fullest = self.levels.iter().max_by_key(|level| level.subtrees.geometry().nodes());
-        let geometry = fullest.map(|level| level.subtrees.geometry());
+        let geometry =
+            fullest.map_or(Geometry { trees: 0, depth: 0 }, |level| level.subtrees.geometry());
         Ok(DesignCost::Fpga(FpgaCost {
             parameters: [
                 ("subtree_depth", depth as usize),
                 ("threshold", threshold as usize),
                 ("subtrees", self.levels.iter().map(|level| level.subtrees.len()).sum()),
-                ("trees", geometry.map_or(0, |geometry| geometry.trees)),
-                ("tree_depth", geometry.map_or(0, |geometry| geometry.depth)),
+                ("trees", geometry.trees),
+                ("tree_depth", geometry.depth),
             ]
             .into(),
             on_chip_bits: circuit.on_chip_bits(),
@@ -91,7 +92,7 @@ impl<K: IpKey> HardwareDesign<K> for Bpfl<K> {
             stages: self.depth(),
             balance: fullest.map_or(1.0, |level| balance(level.subtrees.loads().iter().copied())),
             // (2^Db - 1) B, in the level with the most nodes.
-            worst_update_accesses: geometry.map_or(0, |geometry| geometry.nodes() as u64),
+            worst_update_accesses: geometry.nodes() as u64,
             memories: circuit.parts.clone(),
         }))
     }

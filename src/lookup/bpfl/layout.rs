@@ -6,6 +6,7 @@ use crate::lookup::{BpflOptions, bits_for};
 
 pub(crate) const MAX_SUBTREE_DEPTH: u32 = 12;
 pub(crate) const MAX_TREES: usize = 4096;
+#[cfg(feature = "cli")]
 pub(crate) const MAX_TREE_DEPTH: usize = 26;
 /// Each tree costs the selector a register and a comparator, so more must be asked for.
 const USUAL_TREES: usize = 128;
@@ -65,6 +66,7 @@ impl Lists {
     }
 
     /// A list may start in a word's last lane.
+    #[cfg(feature = "cli")]
     pub fn longest(self) -> usize {
         self.banks.checked_sub(1).map_or(0, |others| others * self.lanes + 1)
     }
@@ -122,6 +124,7 @@ impl BpflOptions {
     }
 
     /// The most subtrees that the options let a level have.
+    #[cfg(feature = "cli")]
     pub(super) fn most_subtrees(&self) -> usize {
         let trees = self.trees.unwrap_or(MAX_TREES);
         self.tree_depth.map_or(usize::MAX, |depth| Geometry { trees, depth }.nodes())

@@ -119,32 +119,6 @@ impl<K: IpKey> Bpfl<K> {
         Some((start, IpPrefix::new(prefix.first(), start).first(), node))
     }
 
-    /// Sets the route's next hop, or removes it for `MISS`.
-    fn set(&mut self, prefix: IpPrefix<K>, hop: u32) -> Result<()> {
-        let Some((start, root, node)) = self.locate(prefix) else {
-            self.next_hops[DEFAULT_ROUTE] = hop;
-            self.writes += 1;
-            return Ok(());
-        };
-        let index = self.levels.partition_point(|level| level.start < start);
-        if self.levels.get(index).is_none_or(|level| level.start != start) {
-            let level = self.level(start, &[])?;
-            self.levels.insert(index, level);
-        }
-        let Level { subtrees, prefixes, .. } = &mut self.levels[index];
-        let old = subtrees.get(root).unwrap_or(Subtree::EMPTY);
-        if old == Subtree::EMPTY && hop != MISS {
-            self.writes += subtrees.make_room()?;
-        }
-        let (new, writes) = prefixes.set(old, node, hop, &mut self.next_hops);
-        self.writes += writes;
-        if new != old {
-            self.writes += subtrees.set(root, new);
-        }
-        self.settle();
-        Ok(())
-    }
-
     /// Drops the empty levels, and sets the pipeline to the deepest tree.
     fn settle(&mut self) {
         self.levels.retain(|level| level.subtrees.len() > 0 || level.subtrees.is_fixed());
@@ -199,13 +173,29 @@ impl<K: IpKey> Bpfl<K> {
 }
 
 impl<K: IpKey> Table<K> for Bpfl<K> {
-    fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
-        self.set(*prefix, hop)
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<K>) {
-        // Only a new subtree needs room, so a removal cannot fail.
-        _ = self.set(*prefix, MISS);
+    fn set(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
+        let Some((start, root, node)) = self.locate(*prefix) else {
+            self.next_hops[DEFAULT_ROUTE] = hop;
+            self.writes += 1;
+            return Ok(());
+        };
+        let index = self.levels.partition_point(|level| level.start < start);
+        if self.levels.get(index).is_none_or(|level| level.start != start) {
+            let level = self.level(start, &[])?;
+            self.levels.insert(index, level);
+        }
+        let Level { subtrees, prefixes, .. } = &mut self.levels[index];
+        let old = subtrees.get(root).unwrap_or(Subtree::EMPTY);
+        if old == Subtree::EMPTY && hop != MISS {
+            self.writes += subtrees.make_room()?;
+        }
+        let (new, writes) = prefixes.set(old, node, hop, &mut self.next_hops);
+        self.writes += writes;
+        if new != old {
+            self.writes += subtrees.set(root, new);
+        }
+        self.settle();
+        Ok(())
     }
 
     fn depth(&self) -> usize {

@@ -89,14 +89,10 @@ impl<K: IpKey> Proof<K> {
     }
 }
 
-/// The error for a failed proof.
-pub(super) fn disproved(address: Option<Address>) -> Result<()> {
-    match address {
-        Some(address) => {
-            fail!("the smaller table forwards {address} differently; please report this")
-        }
-        None => Ok(()),
-    }
+/// Fails if a proof found a counterexample: an address or a prefix.
+pub(super) fn disproved(counterexample: Option<impl std::fmt::Display>) -> Result<()> {
+    let Some(wrong) = counterexample else { return Ok(()) };
+    fail!("the smaller table forwards {wrong} differently; please report this")
 }
 
 /// Fails, naming an address, unless two tables with the same next-hop ids forward alike.
@@ -119,12 +115,7 @@ pub(crate) fn prove_equal(a: &Routes, b: &Routes) -> Result<()> {
     }
     disproved(ip::<u32>(&a.ipv4, &b.ipv4).or_else(|| ip::<u128>(&a.ipv6, &b.ipv6)))?;
     let mut prefixes = a.newip.keys().chain(b.newip.keys());
-    match prefixes.find(|prefix| answer(&a.newip, prefix) != answer(&b.newip, prefix)) {
-        Some(prefix) => {
-            fail!("the smaller table forwards {prefix} differently; please report this")
-        }
-        None => Ok(()),
-    }
+    disproved(prefixes.find(|prefix| answer(&a.newip, prefix) != answer(&b.newip, prefix)))
 }
 
 #[cfg(test)]
@@ -144,10 +135,7 @@ mod tests {
             rows.iter().find(|row| row.0.matches(key)).map_or(MISS, |row| row.1)
         };
         let mut caught = 0;
-        for (n, bit) in (0..rows.len())
-            .step_by(9)
-            .flat_map(|n| (0..K::BITS).step_by(3).map(move |bit| (n, bit)))
-        {
+        for (n, bit) in itertools::iproduct!((0..rows.len()).step_by(9), (0..K::BITS).step_by(3)) {
             let mut wrong = rows.clone();
             let Cube { value, mask } = rows[n].0;
             wrong[n].0 = Cube::new(value ^ only_bit(bit), mask | only_bit(bit));
@@ -158,9 +146,8 @@ mod tests {
                 }
                 None => {
                     let corners = [value, value | !mask, wrong[n].0.value];
-                    assert!(
-                        corners.into_iter().all(|key| answer(&wrong, key) == answer(&rows, key))
-                    );
+                    let is_same = |key| answer(&wrong, key) == answer(&rows, key);
+                    assert!(corners.into_iter().all(is_same));
                 }
             }
         }

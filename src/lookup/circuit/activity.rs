@@ -1,5 +1,7 @@
 //! The bits that the searches of a TCAM enable, for any way of cutting its rows into stages.
 
+use itertools::Itertools;
+
 /// For each bit position, how many rows had matched all bits before it, summed over the searches.
 /// A stage that starts there is enabled in just those rows.
 #[derive(Debug, Clone)]
@@ -35,25 +37,15 @@ impl Activity {
                 });
             }
         }
-        best.pop().flatten().map_or(Vec::new(), |best| best.1)
+        best.pop().flatten().map_or(Vec::new(), |(_, widths)| widths)
     }
 
     /// Every way to cut the rows into this many stages.
-    pub fn for_each_split(&self, stages: usize, visit: &mut impl FnMut(&[u32])) {
-        fn extend(widths: &mut Vec<u32>, left: u32, stages: u32, visit: &mut impl FnMut(&[u32])) {
-            for width in
-                if stages == 1 { left.max(1) } else { 1 }..=(left + 1).saturating_sub(stages)
-            {
-                widths.push(width);
-                if stages == 1 {
-                    visit(widths)
-                } else {
-                    extend(widths, left - width, stages - 1, visit)
-                }
-                widths.pop();
-            }
-        }
-        extend(&mut Vec::new(), self.width(), stages as u32, visit);
+    pub fn splits(&self, stages: usize) -> impl Iterator<Item = Vec<u32>> {
+        (1..self.width()).combinations(stages - 1).map(|cuts| {
+            let bounds = [0].into_iter().chain(cuts).chain([self.width()]);
+            bounds.tuple_windows().map(|(start, end)| end - start).collect()
+        })
     }
 }
 
@@ -66,13 +58,11 @@ mod tests {
     fn the_best_split_is_the_best_of_all_splits() {
         let activity = Activity((0..32u64).map(|bit| 1_000_000 / (bit * bit * bit + 1)).collect());
         for (stages, splits) in [(1, 1), (2, 31), (3, 465), (4, 4495)] {
-            let mut costs = Vec::new();
-            activity.for_each_split(stages, &mut |widths| costs.push(activity.enabled(widths)));
+            let costs =
+                activity.splits(stages).map(|widths| activity.enabled(&widths)).collect_vec();
             assert_eq!(costs.len(), splits);
-            assert_eq!(
-                costs.into_iter().min(),
-                Some(activity.enabled(&activity.best_split(stages)))
-            );
+            let best = activity.enabled(&activity.best_split(stages));
+            assert_eq!(costs.into_iter().min(), Some(best));
         }
     }
 

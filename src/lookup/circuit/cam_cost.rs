@@ -100,11 +100,8 @@ impl CamCost {
     }
 
     /// Every split into 2, 3 and 4 stages.
-    pub fn for_each_split(&self, mut visit: impl FnMut(Power)) {
-        for stages in 2..=4 {
-            self.activity[0].for_each_split(stages, &mut |widths| {
-                visit(self.power(&Split::Widths(widths.to_vec())))
-            });
-        }
+    pub fn split_powers(&self) -> impl Iterator<Item = Power> {
+        let splits = (2..=4).flat_map(|stages| self.activity[0].splits(stages));
+        splits.map(|widths| self.power(&Split::Widths(widths)))
     }
 }

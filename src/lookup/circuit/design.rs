@@ -3,7 +3,7 @@
 use num_bigint::BigUint;
 
 use super::{CamCost, Circuit, FpgaCost, Images, Room, Signals};
-use crate::addr::{IpKey, Key};
+use crate::addr::{Address, Key};
 use crate::error::Result;
 use crate::lookup::Table;
 use crate::rib::RouteMap;
@@ -57,14 +57,15 @@ pub(in crate::lookup) trait MappedDesign<K: Key> {
     /// Builds the emulator afresh in the same shape, which closes the gaps that updates have left.
     fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()>;
 
-    /// What `in_key` is given for an address.
-    fn key(&self, address: K) -> BigUint;
+    /// What `in_key` is given for an address. A New IP design has a format of its own.
+    fn key(&self, address: K) -> BigUint {
+        match address.to_address() {
+            Address::Ipv4(address) => address.to_bits().into(),
+            Address::Ipv6(address) => address.to_bits().into(),
+            Address::NewIp(address) => BigUint::from_bytes_be(address.body()),
+        }
+    }
 
     /// What the engine's signals hold for an address, read off the emulator's stages.
     fn signals(&self, address: K) -> Signals;
-}
-
-/// The key of an IP address, which is the address.
-pub(in crate::lookup) fn ip_key<K: IpKey>(address: K) -> BigUint {
-    (address.left_aligned() >> (u128::BITS - K::BITS)).into()
 }

@@ -19,7 +19,7 @@ pub(crate) use design::{DesignCost, HardwareDesign};
 pub(super) use fpga_cost::balance;
 pub(crate) use fpga_cost::{FpgaCost, Part};
 
-pub(super) use design::{MappedDesign, ip_key};
+pub(super) use design::MappedDesign;
 pub(super) use images::pack;
 pub(crate) use images::{Images, Write};
 pub(crate) use room::Room;

@@ -289,13 +289,9 @@ impl SpanParts {
 }
 
 impl<L: Leaf> Table<u32> for NativeIpv4<L> {
-    fn insert(&mut self, prefix: &IpPrefix<u32>, hop: u32) -> Result<()> {
+    fn set(&mut self, prefix: &IpPrefix<u32>, hop: u32) -> Result<()> {
         self.shadow.update(*prefix, hop, |span| self.table.paint(span));
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<u32>) {
-        self.shadow.update(*prefix, MISS, |span| self.table.paint(span));
     }
 
     fn depth(&self) -> usize {
@@ -368,9 +364,9 @@ mod tests {
         let hosts = (0..100_000).map(|n| (IpPrefix::new(n << 10 | 7, 32), n + 1));
         let mut sizes = Vec::new();
         for _ in 0..2 {
-            hosts.clone().for_each(|(prefix, hop)| table.insert(&prefix, hop).unwrap());
+            hosts.clone().for_each(|(prefix, hop)| table.set(&prefix, hop).unwrap());
             sizes.push(table.stages()[1].bytes);
-            hosts.clone().for_each(|(prefix, _)| table.remove(&prefix));
+            hosts.clone().for_each(|(prefix, _)| table.set(&prefix, MISS).unwrap());
             assert!(table.table.leaves.in_use() == 0 && table.table.forest.is_empty());
         }
         assert!(sizes[1] < sizes[0] + sizes[0] / 100, "freed blocks are reused: {sizes:?}");

@@ -3,8 +3,8 @@
 use std::ops::Bound::{Excluded, Unbounded};
 
 use crate::addr::{IpKey, IpPrefix};
-use crate::lookup::MISS;
-use crate::rib::{HopId, RouteMap};
+use crate::lookup::{MISS, covering_hop, set_route};
+use crate::rib::RouteMap;
 
 /// The addresses from `first` to `last` all have the answer `hop`.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -53,14 +53,10 @@ impl<K: IpKey> Shadow<K> {
     /// Sets the route's next hop, or removes it for `MISS`, and calls `repaint` on each span whose
     /// answer that changes. Each of them had one answer throughout before, too.
     pub fn update(&mut self, prefix: IpPrefix<K>, hop: u32, mut repaint: impl FnMut(Span<K>)) {
-        let previous = match HopId::from_word(hop) {
-            Some(hop) => self.routes.insert(prefix, hop),
-            None => self.routes.remove(&prefix),
-        };
-        if previous == HopId::from_word(hop) {
+        if !set_route::<K>(&mut self.routes, prefix, hop) {
             return;
         }
-        let hop = if hop == MISS { self.covering_hop(prefix) } else { hop };
+        let hop = if hop == MISS { covering_hop::<K>(&self.routes, prefix) } else { hop };
         let mut after = prefix;
         let mut from = Some(prefix.first());
         while let Some(first) = from {
@@ -74,11 +70,5 @@ impl<K: IpKey> Shadow<K> {
             after = IpPrefix::new(inner.last(), K::BITS);
             from = inner.last().successor().filter(|&next| next <= prefix.last());
         }
-    }
-
-    fn covering_hop(&self, prefix: IpPrefix<K>) -> u32 {
-        let mut shorter =
-            (0..prefix.length()).rev().map(|length| IpPrefix::new(prefix.first(), length));
-        shorter.find_map(|outer| self.routes.get(&outer)).map_or(MISS, |hop| hop.word())
     }
 }

@@ -6,7 +6,7 @@
 use std::ops::{Index, IndexMut};
 
 use super::node::MAX_STAGES;
-use super::node::{INDEX, NodeAddress, stage_of};
+use super::node::{INDEX, NodeAddr, stage_of};
 use crate::cpu::{HugeVec, LANES};
 
 const BANKS: usize = MAX_STAGES + 1;
@@ -81,7 +81,7 @@ impl Banks {
 
     /// Where [`Banks::words`] has a place.
     #[inline(always)]
-    pub fn address(&self, place: NodeAddress) -> u32 {
+    pub fn address(&self, place: NodeAddr) -> u32 {
         self.starts[stage_of(place) % BANKS] + (place & INDEX)
     }
 
@@ -91,16 +91,16 @@ impl Banks {
     }
 }
 
-impl Index<NodeAddress> for Banks {
+impl Index<NodeAddr> for Banks {
     type Output = u32;
 
-    fn index(&self, place: NodeAddress) -> &u32 {
+    fn index(&self, place: NodeAddr) -> &u32 {
         &self.bank(stage_of(place))[(place & INDEX) as usize]
     }
 }
 
-impl IndexMut<NodeAddress> for Banks {
-    fn index_mut(&mut self, place: NodeAddress) -> &mut u32 {
+impl IndexMut<NodeAddr> for Banks {
+    fn index_mut(&mut self, place: NodeAddr) -> &mut u32 {
         let address = self.address(place);
         &mut self.words[address as usize]
     }

@@ -1,14 +1,14 @@
 //! What a POLP table costs, and what its stages do with one address.
 
 use super::Polp;
-use super::node::{INDEX, LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, stage_of};
+use super::node::{INDEX, LEFT, NEXT_HOP, NodeAddr, POINTER, RIGHT, stage_of};
 use crate::addr::IpKey;
 use crate::error::Result;
 use crate::lookup::circuit::{Circuit, DesignCost, FpgaCost, HardwareDesign, Room, balance};
 use crate::lookup::{State, Step, Table, bits_for};
 
 impl<K: IpKey> Polp<K> {
-    fn where_is(&self, place: NodeAddress) -> String {
+    fn where_is(&self, place: NodeAddr) -> String {
         match (stage_of(place), self.memories.split(place)) {
             (0, _) => format!("short prefix {}", place & INDEX),
             (stage, (pipeline, location)) => {

@@ -3,7 +3,7 @@
 use std::cmp::Reverse;
 
 use super::Polp;
-use super::node::{NEXT_HOP, NodeAddress, side};
+use super::node::{NEXT_HOP, NodeAddr, side};
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};
@@ -21,7 +21,7 @@ struct Siblings<'a, K> {
     /// The length of their prefixes.
     depth: u32,
     /// The node that points to them, or 0 for the selector.
-    parent: NodeAddress,
+    parent: NodeAddr,
 }
 
 impl<K: IpKey> Siblings<'_, K> {

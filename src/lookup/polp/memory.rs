@@ -6,7 +6,7 @@
 use std::collections::BTreeSet;
 
 use super::banks::Banks;
-use super::node::{INDEX, INDEX_BITS, NodeAddress, stage_of};
+use super::node::{INDEX, INDEX_BITS, NodeAddr, stage_of};
 use crate::lookup::journal::Journal;
 
 const BLOCK: usize = 16;
@@ -70,7 +70,7 @@ pub(super) struct Memories {
     largest: usize,
     pub writes: u64,
     /// The places whose node or next hop was set.
-    pub changed: Journal<NodeAddress>,
+    pub changed: Journal<NodeAddr>,
 }
 
 impl Memories {
@@ -100,7 +100,7 @@ impl Memories {
     }
 
     /// The pipeline, and the location in its memory.
-    pub fn split(&self, place: NodeAddress) -> (usize, usize) {
+    pub fn split(&self, place: NodeAddr) -> (usize, usize) {
         let index = (place & INDEX) as usize;
         let owner =
             self.stages.get(stage_of(place)).and_then(|stage| stage.owners.get(index / BLOCK));
@@ -116,40 +116,30 @@ impl Memories {
     /// Whether every memory can take this many more nodes.
     pub fn has_room(&self, nodes: usize) -> bool {
         let fits = |size: usize| size + 2 * nodes <= self.capacity();
-        let mut all = self.stages.iter().flat_map(|stage| &stage.pipelines);
-        fits(self.largest) || all.all(|memory| fits(memory.size - 2 * memory.free_pairs.len()))
+        let mut memories = self.stages.iter().flat_map(|stage| &stage.pipelines);
+        fits(self.largest) || memories.all(|memory| fits(memory.size - 2 * memory.free_pairs.len()))
     }
 
-    pub fn node(&self, place: NodeAddress) -> u32 {
-        self.nodes[place]
-    }
-
-    pub fn next_hop(&self, place: NodeAddress) -> u32 {
-        self.next_hops[place]
-    }
-
-    pub fn set_node(&mut self, place: NodeAddress, node: u32) {
+    pub fn set_node(&mut self, place: NodeAddr, node: u32) {
         self.writes += u64::from(std::mem::replace(&mut self.nodes[place], node) != node);
         self.changed.note(place);
     }
 
-    pub fn set_next_hop(&mut self, place: NodeAddress, hop: u32) {
+    pub fn set_next_hop(&mut self, place: NodeAddr, hop: u32) {
         self.writes += u64::from(std::mem::replace(&mut self.next_hops[place], hop) != hop);
         self.changed.note(place);
     }
 
     /// Room for one node, or for two siblings. It holds zeros.
-    pub fn take(&mut self, pipeline: usize, stage: usize, count: u32) -> NodeAddress {
+    pub fn take(&mut self, pipeline: usize, stage: usize, count: u32) -> NodeAddr {
         let memory = &mut self.stages[stage];
         memory.pipelines[pipeline].used += count as usize;
         self.loads[pipeline] += count as usize;
         let half =
             if count == 1 { memory.pipelines[pipeline].free_halves.pop_first() } else { None };
         let index = half.unwrap_or_else(|| {
-            let pair = memory.pipelines[pipeline]
-                .free_pairs
-                .pop()
-                .unwrap_or_else(|| memory.grow(pipeline));
+            let pair = memory.pipelines[pipeline].free_pairs.pop();
+            let pair = pair.unwrap_or_else(|| memory.grow(pipeline));
             memory.pipelines[pipeline].free_halves.extend((count == 1).then_some(pair + 1));
             pair
         });
@@ -160,7 +150,7 @@ impl Memories {
     }
 
     /// Hardware need not clear a node that nothing points to, so this counts no write.
-    pub fn give_back(&mut self, place: NodeAddress) {
+    pub fn give_back(&mut self, place: NodeAddr) {
         let pipeline = self.split(place).0;
         let index = place & INDEX;
         (self.nodes[place], self.next_hops[place]) = (0, 0);
@@ -184,9 +174,9 @@ impl Memories {
     }
 
     /// Moves one node, with its next hop, to a place that was taken for it.
-    pub fn shift(&mut self, from: NodeAddress, to: NodeAddress) {
-        self.set_node(to, self.node(from));
-        self.set_next_hop(to, self.next_hop(from));
+    pub fn shift(&mut self, from: NodeAddr, to: NodeAddr) {
+        self.set_node(to, self.nodes[from]);
+        self.set_next_hop(to, self.next_hops[from]);
         self.give_back(from);
     }
 }

@@ -26,7 +26,7 @@ mod update;
 
 use std::marker::PhantomData;
 
-use super::{KeyBurst, PolpOptions, StageInfo, Table};
+use super::{KeyBurst, MISS, PolpOptions, StageInfo, Table};
 #[cfg(feature = "cli")]
 use super::{State, Step};
 use crate::addr::{IpKey, IpPrefix};
@@ -110,12 +110,12 @@ impl<K: IpKey> Polp<K> {
 }
 
 impl<K: IpKey> Table<K> for Polp<K> {
-    fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
-        self.add(*prefix, hop)
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<K>) {
-        self.delete(*prefix);
+    fn set(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
+        match hop {
+            MISS => self.delete(*prefix),
+            _ => self.add(*prefix, hop)?,
+        }
+        Ok(())
     }
 
     fn depth(&self) -> usize {
@@ -172,9 +172,9 @@ impl<K: IpKey> Table<K> for Polp<K> {
 
         /// The nodes from here down.
         fn walk(memories: &Memories, place: u32) -> usize {
-            let node = memories.node(place);
+            let node = memories.nodes[place];
             assert!(node & !POINTER != 0, "a node has a next hop or a child");
-            assert_eq!(node & NEXT_HOP != 0, memories.next_hop(place) != super::MISS);
+            assert_eq!(node & NEXT_HOP != 0, memories.next_hops[place] != MISS);
             let children = (0..node::child_count(node)).map(|n| (node & POINTER) + n);
             let below = children.map(|child| {
                 assert!(stage_of(child) > stage_of(place));

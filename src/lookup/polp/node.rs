@@ -10,9 +10,9 @@ pub(super) const POINTER: u32 = RIGHT - 1;
 
 /// A stage, from 1, and an index in it. A node's place is also the address of its next hop.
 /// Stage 0 is the selector: no node is there, and its next hops are those of the short prefixes.
-pub(super) type NodeAddress = u32;
+pub(super) type NodeAddr = u32;
 
-pub(super) fn stage_of(place: NodeAddress) -> usize {
+pub(super) fn stage_of(place: NodeAddr) -> usize {
     (place >> INDEX_BITS) as usize
 }
 
@@ -22,7 +22,7 @@ pub(super) fn child_count(node: u32) -> u32 {
 
 /// Where the child on one side is, or would be.
 #[inline(always)]
-pub(super) fn child_place(node: u32, right: bool) -> NodeAddress {
+pub(super) fn child_place(node: u32, right: bool) -> NodeAddr {
     (node & POINTER) + u32::from(right & (node & LEFT != 0))
 }
 

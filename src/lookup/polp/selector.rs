@@ -6,7 +6,7 @@
 
 use std::hint::select_unpredictable;
 
-use super::node::NodeAddress;
+use super::node::NodeAddr;
 use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::{HugeVec, read_in_place};
 
@@ -18,7 +18,7 @@ pub(super) struct Selector {
     /// The paper's I.
     pub bits: u32,
     /// Each subtree's root, or 0.
-    pub roots: HugeVec<NodeAddress>,
+    pub roots: HugeVec<NodeAddr>,
     short: Vec<u32>,
 }
 
@@ -57,18 +57,14 @@ impl Selector {
     }
 
     /// The bit of a short prefix, which is also the address of its next hop. It is never 0.
-    pub fn short_address(&self, top: u32, length: u32) -> NodeAddress {
+    pub fn short_address(&self, top: u32, length: u32) -> NodeAddr {
         let length = length + self.padding();
         let (word, lowest) = self.word(top, length / WORD_LEVELS);
         word * WORD_BITS + (lowest >> (WORD_LEVELS - 1 - length % WORD_LEVELS))
     }
 
     /// Returns the address of the prefix's next hop, and whether the bitmap changed.
-    pub fn set_short<K: IpKey>(
-        &mut self,
-        prefix: IpPrefix<K>,
-        present: bool,
-    ) -> (NodeAddress, bool) {
+    pub fn set_short<K: IpKey>(&mut self, prefix: IpPrefix<K>, present: bool) -> (NodeAddr, bool) {
         let address = self.short_address(prefix.first().window(0), prefix.length());
         let word = &mut self.short[(address / WORD_BITS) as usize];
         let bit = 1 << (address % WORD_BITS);
@@ -80,7 +76,7 @@ impl Selector {
     /// Takes each key's first 32 bits, and gives it the address of its longest short prefix, or 0.
     /// `words` is scratch.
     #[inline(always)]
-    pub fn match_short(&self, tops: &[u32], words: &mut [u32], addresses: &mut [NodeAddress]) {
+    pub fn match_short(&self, tops: &[u32], words: &mut [u32], addresses: &mut [NodeAddr]) {
         addresses.fill(0);
         for tier in 0..self.bits.div_ceil(WORD_LEVELS) {
             let [first, last] = [0, u32::MAX].map(|top| self.word(top, tier).0 as usize);

@@ -3,7 +3,7 @@
 
 use super::Polp;
 use super::node::{
-    LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, child_count, child_place, side, stage_of,
+    LEFT, NEXT_HOP, NodeAddr, POINTER, RIGHT, child_count, child_place, side, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
@@ -20,18 +20,18 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// Makes `parent` point to `first`. For parent 0, that is the root of the prefix's subtree.
-    pub(super) fn point(&mut self, parent: NodeAddress, prefix: IpPrefix<K>, first: NodeAddress) {
+    pub(super) fn point(&mut self, parent: NodeAddr, prefix: IpPrefix<K>, first: NodeAddr) {
         if parent == 0 {
             let subtree = self.selector.subtree(prefix.first());
             self.selector.roots[subtree] = first;
             self.memories.writes += 1;
         } else {
-            self.memories.set_node(parent, self.memories.node(parent) & !POINTER | first);
+            self.memories.set_node(parent, self.memories.nodes[parent] & !POINTER | first);
         }
     }
 
     /// The nodes that exist on the way from the root to the prefix.
-    fn path(&self, prefix: IpPrefix<K>) -> Vec<NodeAddress> {
+    fn path(&self, prefix: IpPrefix<K>) -> Vec<NodeAddr> {
         let mut place = self.selector.roots[self.selector.subtree(prefix.first())];
         let mut path = Vec::with_capacity(self.memories.stage_count());
         for depth in self.selector.bits..=prefix.length() {
@@ -39,7 +39,7 @@ impl<K: IpKey> Polp<K> {
                 break;
             }
             path.push(place);
-            let node = self.memories.node(place);
+            let node = self.memories.nodes[place];
             let right = prefix.first().bit(depth.min(K::BITS - 1));
             place = if node & side(right) != 0 { child_place(node, right) } else { 0 };
         }
@@ -47,10 +47,10 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// The first of the nodes that `parent` points to, and their number.
-    fn children(&self, parent: NodeAddress, prefix: IpPrefix<K>) -> (NodeAddress, u32) {
+    fn children(&self, parent: NodeAddr, prefix: IpPrefix<K>) -> (NodeAddr, u32) {
         match parent {
             0 => (self.selector.roots[self.selector.subtree(prefix.first())], 1),
-            _ => (self.memories.node(parent) & POINTER, child_count(self.memories.node(parent))),
+            _ => (self.memories.nodes[parent] & POINTER, child_count(self.memories.nodes[parent])),
         }
     }
 
@@ -75,13 +75,13 @@ impl<K: IpKey> Polp<K> {
         }
         let place = path[below_root as usize];
         self.memories.set_next_hop(place, hop);
-        self.memories.set_node(place, self.memories.node(place) | NEXT_HOP);
+        self.memories.set_node(place, self.memories.nodes[place] | NEXT_HOP);
         self.balance(prefix);
         Ok(())
     }
 
     /// Adds the nodes that `path` lacks, down to `below_root` levels under the root.
-    fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<NodeAddress>, below_root: usize) {
+    fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<NodeAddr>, below_root: usize) {
         let pipeline = path.first().map(|&root| self.memories.split(root).0);
         let pipeline = pipeline.unwrap_or_else(|| self.lightest_pipeline());
         self.sizes[self.selector.subtree(prefix.first())] += (below_root + 1 - path.len()) as u32;
@@ -117,7 +117,7 @@ impl<K: IpKey> Polp<K> {
                 0 => self.point(0, prefix, first),
                 _ => self
                     .memories
-                    .set_node(parent, self.memories.node(parent) & !POINTER | side(right) | first),
+                    .set_node(parent, self.memories.nodes[parent] & !POINTER | side(right) | first),
             }
             path.push(place);
         }
@@ -131,7 +131,7 @@ impl<K: IpKey> Polp<K> {
         let Some(&place) = path.get(below_root as usize) else { return };
         self.memories.set_next_hop(place, MISS);
         let subtree = self.selector.subtree(prefix.first());
-        let mut node = self.memories.node(place) & !NEXT_HOP;
+        let mut node = self.memories.nodes[place] & !NEXT_HOP;
         // Nodes go, from the bottom up, until one still has a next hop or another child.
         while let Some(place) = path.pop() {
             if node & (NEXT_HOP | LEFT | RIGHT) != 0 {
@@ -142,7 +142,7 @@ impl<K: IpKey> Polp<K> {
             self.sizes[subtree] -= 1;
             if let Some(&parent) = path.last() {
                 let right = prefix.first().bit(self.selector.bits + path.len() as u32 - 1);
-                let old = self.memories.node(parent);
+                let old = self.memories.nodes[parent];
                 node = match old & side(!right) {
                     0 => old & NEXT_HOP,
                     other => old & NEXT_HOP | other | child_place(old, !right),
@@ -169,15 +169,15 @@ impl<K: IpKey> Polp<K> {
     }
 
     /// Moves siblings and all under them to the same stages of another pipeline.
-    fn transfer(&mut self, first: NodeAddress, count: u32, pipeline: usize) -> NodeAddress {
+    fn transfer(&mut self, first: NodeAddr, count: u32, pipeline: usize) -> NodeAddr {
         let moved = self.memories.take(pipeline, stage_of(first), count);
         for n in 0..count {
-            let mut node = self.memories.node(first + n);
+            let mut node = self.memories.nodes[first + n];
             if child_count(node) > 0 {
                 node = node & !POINTER | self.transfer(node & POINTER, child_count(node), pipeline);
             }
             self.memories.set_node(moved + n, node);
-            self.memories.set_next_hop(moved + n, self.memories.next_hop(first + n));
+            self.memories.set_next_hop(moved + n, self.memories.next_hops[first + n]);
             self.memories.give_back(first + n);
         }
         moved

@@ -6,15 +6,11 @@ use std::sync::Arc;
 
 use fastrand::Rng;
 
-use super::{
-    BpflOptions, BuildOptions, Engine, Fib, Lookups, MISS, Method, PolpOptions, Probe, Resolver,
-    Split, edge_keys,
-};
-use super::{DesignCost, HardwareFib, KIBIT_18, Room, Storage, blocks_for};
-use crate::addr::{Address, Family, IpPrefix, Key, Keys, Prefix};
+use super::*;
+use crate::addr::{Address, Family, Keys, Prefix};
 use crate::cpu::{LANES, Simd, allowed_cores};
 use crate::pipeline::{Layout, Mode, Stages};
-use crate::rib::{HopId, Routes, SeededHops};
+use crate::rib::{Routes, SeededHops};
 use crate::synth::{self, random_address_in};
 use crate::testing::{real_data, routes};
 
@@ -176,20 +172,11 @@ fn a_new_ip_star_stands_for_at_least_one_segment() {
     let routes = routes("157.643.* a\n157.643.72.* b\n157.643.9 c\n* d\n0xfe00000000000005 e\n5 f");
     for engine in Engine::all() {
         let fib = Fib::new(&routes, *engine).unwrap();
-        let found = [
-            "157.643.72",
-            "157.643.72.0",
-            "157.643",
-            "157.643.9",
-            "157.643.9.0",
-            "0xfe00000000000005",
-            "5",
-            "0xff01",
-        ]
-        .map(|text| {
-            routes.next_hop(fib.lookup(&text.parse().unwrap()).unwrap()).unwrap().to_string()
-        });
-        assert_eq!(found.concat(), "abdcaefd", "{engine}");
+        let addresses =
+            "157.643.72 157.643.72.0 157.643 157.643.9 157.643.9.0 0xfe00000000000005 5 0xff01";
+        let hops = addresses.split(' ').map(|text| fib.lookup(&text.parse().unwrap()).unwrap());
+        let names: String = hops.map(|hop| routes.next_hop(hop).unwrap().to_string()).collect();
+        assert_eq!(names, "abdcaefd", "{engine}");
     }
 }
 
@@ -257,34 +244,23 @@ fn every_engine_equals_the_reference_with_100_000_next_hops() {
 
 /// Every engine, and the hardware designs with their parameters at the extremes.
 fn variants() -> Vec<BuildOptions> {
-    let bpfl = [(1, Some(3), None, 0), (5, None, Some(2), 3), (12, Some(1), None, 9000)].map(
-        |(depth, trees, tree_depth, threshold)| {
-            let bpfl = BpflOptions {
-                subtree_depth: Some(depth),
-                trees,
-                tree_depth,
-                threshold: Some(threshold),
-            };
-            BuildOptions { bpfl, ..Engine::Bpfl.into() }
-        },
-    );
-    let polp = [(2, 1, Some(127)), (7, 3, None), (13, 2, Some(120))].map(
-        |(selector_bits, pipelines, stages)| BuildOptions {
-            polp: PolpOptions { selector_bits, pipelines, stages },
-            ..Engine::Polp.into()
-        },
-    );
-    let cam = [(Method::None, 1, 1), (Method::Liu, 32, 4), (Method::Paper, 3, 7)].map(
-        |(method, stages, tcam1_width)| BuildOptions {
-            cam: super::CamOptions {
-                method,
-                split: Split::Equal(stages),
-                tcam1_width,
-                hash_bits: 1,
-            },
-            ..Engine::Cam.into()
-        },
-    );
+    let bpfl = |depth, trees, tree_depth, threshold| {
+        let (subtree_depth, threshold) = (Some(depth), Some(threshold));
+        let bpfl = BpflOptions { subtree_depth, trees, tree_depth, threshold };
+        BuildOptions { bpfl, ..Engine::Bpfl.into() }
+    };
+    let polp = |selector_bits, pipelines, stages| BuildOptions {
+        polp: PolpOptions { selector_bits, pipelines, stages },
+        ..Engine::Polp.into()
+    };
+    let cam = |method, stages, tcam1_width| {
+        let cam = CamOptions { method, split: Split::Equal(stages), tcam1_width, hash_bits: 1 };
+        BuildOptions { cam, ..Engine::Cam.into() }
+    };
+    let bpfl =
+        [bpfl(1, Some(3), None, 0), bpfl(5, None, Some(2), 3), bpfl(12, Some(1), None, 9000)];
+    let polp = [polp(2, 1, Some(127)), polp(7, 3, None), polp(13, 2, Some(120))];
+    let cam = [cam(Method::None, 1, 1), cam(Method::Liu, 32, 4), cam(Method::Paper, 3, 7)];
     engines().map(Into::into).chain(bpfl).chain(polp).chain(cam).collect()
 }
 

@@ -156,11 +156,9 @@ fn labels_grow_and_shrink_and_no_hash_collision_misroutes() {
             assert_eq!(cost.newip.unwrap().label_widths[..3], widths);
             // Each head is in some route, but not with this tail; or it is in none.
             for head in 0..300 {
-                assert_eq!(
-                    fib.lookup(&format!("{head}.{largest}.{}.1", head + 1).parse().unwrap())
-                        .is_some(),
-                    (100..100 + if count == all.len() { 40 } else { 2 }).contains(&head)
-                );
+                let address = format!("{head}.{largest}.{}.1", head + 1).parse().unwrap();
+                let routed = 100..100 + if count == all.len() { 40 } else { 2 };
+                assert_eq!(fib.lookup(&address).is_some(), routed.contains(&head));
             }
         }
     }

@@ -13,6 +13,7 @@ type Measure = fn(&EngineResult) -> f64;
 
 impl Page {
     fn design_against_design(&mut self, comparison: &Comparison) -> Result<()> {
+        let mean = |mean: f64| format!("{mean:.1}");
         let charts: [(&str, chart::Axis, Figure); 5] = [
             ("On-chip SRAM", ("on-chip SRAM", &bits), |design| design.sram_bits()),
             ("Memory blocks", ("memory blocks", &whole), |design| {
@@ -22,11 +23,9 @@ impl Page {
                 Some(design.model.energy_pj)
             }),
             ("Latency", ("clocks", &whole), |design| Some(design.model.clocks as f64)),
-            (
-                "Updates",
-                ("words or rows written by an update", &|mean| format!("{mean:.1}")),
-                |design| design.update_writes(),
-            ),
+            ("Updates", ("words or rows written by an update", &mean), |design| {
+                design.update_writes()
+            }),
         ];
         for (title, axis, figure) in charts {
             let bars = Family::ALL.into_iter().flat_map(|family| {
@@ -48,21 +47,17 @@ impl Page {
         self.text("These are the engines as software. They say nothing of the hardware.");
         self.text(&comparison.verdict());
         self.sheet(&comparison.measured());
+        let bytes = |bytes: f64| units::bytes(bytes as usize);
         let charts: [(_, chart::Axis, Measure); 3] = [
             ("Lookup rate", ("lookups a second", &units::rate), |result| result.lookups_per_second),
             ("Update rate", ("updates a second", &units::rate), |result| result.updates_per_second),
-            (
-                "Process memory",
-                ("memory that lookups read", &|bytes| units::bytes(bytes as usize)),
-                |result| result.table_bytes as f64,
-            ),
+            ("Process memory", ("memory that lookups read", &bytes), |result| {
+                result.table_bytes as f64
+            }),
         ];
         charts.into_iter().try_for_each(|(title, axis, figure)| {
-            let bars: Vec<_> = comparison
-                .engines
-                .iter()
-                .map(|result| (result.engine.clone(), figure(result)))
-                .collect();
+            let bar = |result: &EngineResult| (result.engine.clone(), figure(result));
+            let bars: Vec<_> = comparison.engines.iter().map(bar).collect();
             self.figure(title, chart::bars(axis, &bars))
         })
     }

@@ -20,11 +20,11 @@ pub(super) fn percent(value: f64) -> String {
 impl Page {
     fn power(&mut self, title: &str, cost: &CamCost, equal: &[Power]) -> Result<()> {
         let mut best: BTreeMap<usize, BTreeMap<u32, f64>> = BTreeMap::new();
-        cost.for_each_split(|power| {
+        for power in cost.split_powers() {
             let by_first = best.entry(power.stage_widths.len()).or_default();
             let pof = by_first.entry(power.stage_widths[0]).or_default();
             *pof = pof.max(power.pof_enabling);
-        });
+        }
         let series = best.into_iter().map(|(stages, by_first)| {
             let points = by_first.into_iter().map(|(first, pof)| (f64::from(first), pof));
             (format!("{stages} stages"), points.collect())

@@ -2,16 +2,13 @@
 
 mod signals;
 
-use num_bigint::BigUint;
-
 use super::layout::{Geometry, Lists, bitmap_bits};
-use super::prefix_search::{Subtree, SubtreeRecord};
+use super::prefix_search::Subtree;
+use super::prefix_search::describe::SubtreeRecord;
 use super::{Bpfl, DEFAULT_ROUTE, Level};
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::{Error, Result};
-use crate::lookup::circuit::{
-    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, ip_key, pack,
-};
+use crate::lookup::circuit::{Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, pack};
 use crate::lookup::{BuildOptions, MISS, Table, bits_for};
 use crate::rib::RouteMap;
 
@@ -80,6 +77,7 @@ impl<K: IpKey> Bpfl<K> {
             let trees = geometry.shapes(node_bits);
             let records = [(geometry.nodes(), record_bits)];
             let rows = (1..=depth).map(|length| (bitmaps << length, 1));
+            let record = ("subtree", record_bits);
             let (bitmap, list) = (("bitmap", bitmap_bits(depth)), ("list", depth + 1));
             LevelLayout {
                 start: level.start,
@@ -89,11 +87,7 @@ impl<K: IpKey> Bpfl<K> {
                 internal_bits,
                 bounds_at,
                 trees_at: circuit.add_rams((module, "balanced trees"), ("tree", node_bits), trees),
-                records_at: circuit.add_rams(
-                    (module, "subtree records"),
-                    ("subtree", record_bits),
-                    records,
-                ),
+                records_at: circuit.add_rams((module, "subtree records"), record, records),
                 bitmaps_at: circuit.add_rams((module, "bitmaps"), bitmap, rows),
                 lists_at: circuit.add_rams((module, "index lists"), list, lists.shapes()),
             }
@@ -249,7 +243,7 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
 
     fn update(&mut self, prefix: &IpPrefix<K>, hop: u32, images: &mut Images) -> Result<()> {
         let Some((start, root, _)) = self.table.locate(*prefix) else {
-            self.table.set(*prefix, hop)?;
+            self.table.set(prefix, hop)?;
             return images.put(NEXT_HOPS, DEFAULT_ROUTE, hop);
         };
         let Some(level) = self.layout.levels.iter().position(|level| level.start == start) else {
@@ -258,7 +252,7 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
                 _ => Err(Error::table_full(format_args!("no level has /{}", prefix.length()))),
             };
         };
-        self.table.set(*prefix, hop)?;
+        self.table.set(prefix, hop)?;
         if let Some(subtree) = self.table.levels[level].subtrees.get(root) {
             self.write_prefixes(level, subtree, images)?;
         }
@@ -285,10 +279,6 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
         table.settle();
         self.table = table;
         Ok(())
-    }
-
-    fn key(&self, address: K) -> BigUint {
-        ip_key(address)
     }
 
     fn signals(&self, address: K) -> Signals {

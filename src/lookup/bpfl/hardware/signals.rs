@@ -57,11 +57,8 @@ impl<K: IpKey> MappedBpfl<K> {
         let stored = (fields[0] != NO_MATCH)
             .then(|| self.table.levels[level].prefixes.stored(bytemuck::cast(fields)));
         let clock = 6 + 3 * layout.geometry.depth;
-        signals.add(
-            &name("external"),
-            (hop_bits, clock),
-            stored.as_ref().map(|record| record.first_hop),
-        );
+        let external = stored.as_ref().map(|record| record.first_hop);
+        signals.add(&name("external"), (hop_bits, clock), external);
         let internal = stored.as_ref().map(|record| record.internal);
         signals.add(&name("internal"), (layout.internal_bits.max(1), clock), internal);
         let length = stored.and_then(|record| record.list).unwrap_or(0);

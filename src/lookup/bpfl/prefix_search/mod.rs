@@ -6,13 +6,13 @@
 //! A bitmap is stored in tiers of five trie levels, the deepest first, so that all the nodes of a
 //! path within a tier are in one word.
 
+#[cfg(feature = "cli")]
+pub(super) mod describe;
 mod processor;
 
 use bytemuck::{Pod, Zeroable};
 
 use crate::lookup::MISS;
-#[cfg(feature = "cli")]
-use crate::lookup::Step;
 use crate::lookup::slab::Slab;
 
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
@@ -45,15 +45,6 @@ impl Subtree {
     pub fn fields(self) -> [u32; 3] {
         [self.external, self.internal, self.routes]
     }
-}
-
-/// The fields of a subtree's record in hardware.
-pub(super) struct SubtreeRecord {
-    pub first_hop: usize,
-    /// Where its list starts, or the number of its bitmap.
-    pub internal: usize,
-    /// The length of its list. A subtree with a bitmap has none.
-    pub list: Option<usize>,
 }
 
 pub(super) struct PrefixSearch {
@@ -146,23 +137,6 @@ impl PrefixSearch {
         subtree
     }
 
-    /// A subtree as hardware has it.
-    pub fn stored(&self, subtree: Subtree) -> SubtreeRecord {
-        let first_hop = subtree.external as usize;
-        let internal = subtree.internal as usize;
-        match subtree.routes > self.threshold {
-            true => {
-                SubtreeRecord { first_hop, internal: internal / self.bitmap_words(), list: None }
-            }
-            false => SubtreeRecord { first_hop, internal, list: Some(subtree.routes as usize) },
-        }
-    }
-
-    /// All the lists, end to end, and then at least 64 indices that belong to none.
-    pub fn lists(&self) -> &[u16] {
-        &self.lists
-    }
-
     /// Frees a subtree, and returns what [`PrefixSearch::store`] was given.
     fn release(&mut self, subtree: Subtree, next_hops: &mut Slab<u32>) -> Vec<(u16, u32)> {
         let hops = &next_hops[subtree.external as usize..];
@@ -215,27 +189,6 @@ impl PrefixSearch {
         }
         let internal = if routes > self.threshold { 1 } else { routes };
         (self.store(nodes, next_hops), (routes + internal).into())
-    }
-
-    /// What the bitmap processor made of a subtree with these fields.
-    pub fn narrate(&self, start: u32, fields: [u32; 3], result: u32) -> Option<Step> {
-        let subtree: Subtree = bytemuck::cast(fields);
-        let offset = (result != NO_MATCH).then(|| (result - subtree.external) as usize);
-        let (memory, index, node) = match subtree.routes {
-            0 => return None,
-            routes if routes > self.threshold => {
-                ("bitmaps", subtree.internal as usize / self.bitmap_words(), offset)
-            }
-            _ => {
-                let node = offset.map(|offset| self.list(subtree)[offset].into());
-                ("index lists", subtree.internal as usize, node)
-            }
-        };
-        let decision = node.map_or("no match".into(), |node| {
-            format!("/{} matches, next hop at {result}", start + self.depth - node.trailing_zeros())
-        });
-        let entry = node.map_or(String::new(), |node| format!("node {node}"));
-        Some(Step::new(memory, Some(index as u32), entry, decision))
     }
 
     /// Panics unless the memories hold just these subtrees. Returns their words of external memory.

@@ -45,20 +45,26 @@ pub(super) trait SubtreeSearch<K>: Send + Sync {
     fn set(&mut self, root: K, subtree: Subtree) -> u64;
 
     /// Gives the trees this geometry for good, as hardware has it. It must hold the subtrees.
+    #[cfg(feature = "cli")]
     fn fix(&mut self, geometry: Geometry);
     fn is_fixed(&self) -> bool;
     /// The locations of the nodes that were written since the last call; at first, all of them.
+    #[cfg(feature = "cli")]
     fn take_changed(&mut self) -> Vec<usize>;
     /// The node at a location, unless it is empty: its prefix, left-aligned, and its subtree.
+    #[cfg(feature = "cli")]
     fn node(&self, location: usize) -> Option<(u128, Subtree)>;
     /// The lowest prefix of the tree after this one, unless that tree has no range.
+    #[cfg(feature = "cli")]
     fn bound(&self, tree: usize) -> Option<u128>;
 
     fn len(&self) -> usize;
     fn geometry(&self) -> Geometry;
     /// The nodes in use in each tree.
+    #[cfg(feature = "cli")]
     fn loads(&self) -> &[usize];
     fn bytes(&self, block: BpflStage) -> usize;
+    #[cfg(feature = "cli")]
     fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step>;
     /// Panics unless the trees are ordered, within their depth and in their ranges. Returns their subtrees.
     #[cfg(test)]
@@ -316,6 +322,7 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
         std::mem::take(&mut self.writes)
     }
 
+    #[cfg(feature = "cli")]
     fn fix(&mut self, geometry: Geometry) {
         let level = Self::new(self.mask, &self.all_entries(), geometry, self.options, self.simd);
         *self = Self { is_fixed: true, ..level };
@@ -325,15 +332,18 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
         self.is_fixed
     }
 
+    #[cfg(feature = "cli")]
     fn take_changed(&mut self) -> Vec<usize> {
         self.changed.take().unwrap_or_else(|| (0..self.nodes.len()).collect())
     }
 
+    #[cfg(feature = "cli")]
     fn node(&self, location: usize) -> Option<(u128, Subtree)> {
         let prefix = self.nodes[location];
         (prefix != W::EMPTY).then(|| (prefix.left_aligned(), self.subtrees[location]))
     }
 
+    #[cfg(feature = "cli")]
     fn bound(&self, tree: usize) -> Option<u128> {
         let lowest = self.bounds[self.bound_after(tree)];
         (lowest != W::EMPTY).then(|| lowest.left_aligned())
@@ -347,6 +357,7 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
         self.geometry
     }
 
+    #[cfg(feature = "cli")]
     fn loads(&self) -> &[usize] {
         &self.loads
     }
@@ -362,6 +373,7 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
         }
     }
 
+    #[cfg(feature = "cli")]
     fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step> {
         let bits = self.mask.left_aligned().count_ones();
         let text = |word: W| match word == W::EMPTY {

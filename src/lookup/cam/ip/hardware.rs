@@ -1,7 +1,5 @@
 //! The TCAM for IPv4 and IPv6 as `multistage_tcam.v`.
 
-use num_bigint::BigUint;
-
 use super::IpCam;
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
@@ -10,7 +8,6 @@ use crate::lookup::cam::proof::{counterexample, disproved};
 use crate::lookup::cam::tcam::hardware::TcamLayout;
 use crate::lookup::circuit::{
     Activity, CamCost, Circuit, DesignCost, HardwareDesign, Images, MappedDesign, Room, Signals,
-    ip_key,
 };
 use crate::lookup::{CamOptions, Table};
 use crate::rib::RouteMap;
@@ -105,10 +102,6 @@ impl<K: IpKey> MappedDesign<K> for MappedIpCam<K> {
     fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()> {
         self.table = IpCam::build(routes, &self.options);
         Ok(())
-    }
-
-    fn key(&self, address: K) -> BigUint {
-        ip_key(address)
     }
 
     fn signals(&self, address: K) -> Signals {

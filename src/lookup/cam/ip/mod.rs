@@ -10,7 +10,7 @@ use super::minimise::Minimiser;
 use super::tcam::Tcam;
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
-use crate::lookup::{CamOptions, KeyBurst, MISS, StageInfo, Table};
+use crate::lookup::{CamOptions, KeyBurst, StageInfo, Table};
 #[cfg(feature = "cli")]
 use crate::lookup::{State, Step};
 use crate::rib::RouteMap;
@@ -30,13 +30,9 @@ impl<K: IpKey> IpCam<K> {
 }
 
 impl<K: IpKey> Table<K> for IpCam<K> {
-    fn insert(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
+    fn set(&mut self, prefix: &IpPrefix<K>, hop: u32) -> Result<()> {
         self.minimiser.set(&mut self.tcam, *prefix, hop);
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<K>) {
-        self.minimiser.set(&mut self.tcam, *prefix, MISS);
     }
 
     fn depth(&self) -> usize {

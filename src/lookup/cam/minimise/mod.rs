@@ -62,6 +62,7 @@ impl<K: IpKey> Minimiser<K> {
         let from = |first_step| Self::build_from(routes, method, first_step, widths);
         match method {
             Method::None => from(FirstStep::None),
+            #[cfg(feature = "cli")]
             Method::Liu | Method::Paper => from(FirstStep::OverlapElimination),
             Method::Best => {
                 // ORTC nests prefixes, which keeps some from merging. In a sparse table that can
@@ -111,7 +112,10 @@ impl<K: IpKey> Minimiser<K> {
             inner == prefix
         });
         let level = match self.method {
-            Method::None | Method::Liu => K::BITS - prefix.length(),
+            Method::None => K::BITS - prefix.length(),
+            #[cfg(feature = "cli")]
+            Method::Liu => K::BITS - prefix.length(),
+            #[cfg(feature = "cli")]
             Method::Paper => height,
             Method::Best => height * PORT_CLASSES + self.port_classes.get(&hop).unwrap_or(&0),
         };

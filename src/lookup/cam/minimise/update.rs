@@ -8,10 +8,9 @@ use foldhash::HashMap;
 use super::Minimiser;
 use super::trie::Partition;
 use crate::addr::{IpKey, IpPrefix};
-use crate::lookup::MISS;
 use crate::lookup::cam::cube::only_bit;
 use crate::lookup::cam::tcam::{RowId, Tcam, TcamRow};
-use crate::rib::HopId;
+use crate::lookup::{MISS, covering_hop, set_route};
 use crate::rib::aggregate::entries;
 
 /// The first step is redone in the largest region around an update that has fewer than this many
@@ -23,11 +22,7 @@ const SMALL_ROW: usize = 32;
 impl<K: IpKey> Minimiser<K> {
     /// Sets the route's next hop, or removes it for `MISS`.
     pub fn set(&mut self, tcam: &mut Tcam<K>, prefix: IpPrefix<K>, hop: u32) {
-        let before = match HopId::from_word(hop) {
-            Some(hop) => self.routes.insert(prefix, hop),
-            None => self.routes.remove(&prefix),
-        };
-        if before != HopId::from_word(hop) {
+        if set_route::<K>(&mut self.routes, prefix, hop) {
             let changed = self.reduce_again(self.region_around(prefix));
             self.minimise_again(tcam, &changed);
         }
@@ -45,10 +40,7 @@ impl<K: IpKey> Minimiser<K> {
 
     /// Returns the prefixes that came, went, or changed their partition.
     fn reduce_again(&mut self, region: IpPrefix<K>) -> BTreeSet<IpPrefix<K>> {
-        let mut shorter =
-            (0..region.length()).rev().map(|length| IpPrefix::new(region.first(), length));
-        let outer =
-            shorter.find_map(|outer| self.routes.get(&outer)).map_or(MISS, |hop| hop.word());
+        let outer = covering_hop::<K>(&self.routes, region);
         let above = self.reduced.covering(region).filter(|&(outer, _)| outer != region).last();
         let inside = entries(self.routes.range(region..=IpPrefix::new(region.last(), K::BITS)));
         let around = (outer, above.map_or(MISS, |(_, partition)| partition.hop));

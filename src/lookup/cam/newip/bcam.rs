@@ -24,6 +24,7 @@ pub(super) struct Bcam {
 }
 
 impl Bcam {
+    #[cfg(feature = "cli")]
     pub fn len(&self) -> usize {
         self.entries.len()
     }
@@ -42,6 +43,7 @@ impl Bcam {
     }
 
     /// The label of an entry, which is also its row.
+    #[cfg(feature = "cli")]
     pub fn row(&self, key: &[u8]) -> Option<usize> {
         self.entries.get(key).map(|entry| entry.label as usize)
     }

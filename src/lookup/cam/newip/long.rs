@@ -50,16 +50,9 @@ impl LongTcam {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub fn len(&self) -> usize {
         with_tcam!(self, |tcam| tcam.len())
-    }
-
-    pub fn stages(&self) -> usize {
-        with_tcam!(self, |tcam| tcam.stages().len())
-    }
-
-    pub fn registers(&self) -> usize {
-        with_tcam!(self, |tcam| tcam.registers())
     }
 }
 
@@ -88,6 +81,7 @@ impl Heads {
     }
 
     /// Each head, with its way.
+    #[cfg(feature = "cli")]
     pub fn iter(&self) -> impl Iterator<Item = (u128, u32)> {
         self.ways.iter().map(|(&head, entry)| (head, entry.0))
     }

@@ -18,7 +18,7 @@ use super::tcam::{NO_ROW, RowId, Tcam};
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::error::Result;
 use crate::lookup::key_mask::CHUNK;
-use crate::lookup::{CamOptions, KeyBurst, MISS, StageInfo, Table};
+use crate::lookup::{CamOptions, KeyBurst, StageInfo, Table};
 #[cfg(feature = "cli")]
 use crate::lookup::{State, Step};
 use bcam::Bcam;
@@ -118,7 +118,8 @@ impl NewIpCam {
     /// The words of each part for one key.
     fn register_words(&self) -> CamRegisters<usize> {
         let labelled = HEAD_REGISTERS + self.bcams.len();
-        CamRegisters { labelled, tcam1: self.tcam1.registers(), tcam2: self.tcam2.registers() }
+        let tcam2 = with_tcam!(&self.tcam2, |tcam| tcam.registers());
+        CamRegisters { labelled, tcam1: self.tcam1.registers(), tcam2 }
     }
 
     /// What TCAM2 is searched with, if the key's head is listed.
@@ -172,17 +173,14 @@ impl NewIpCam {
 }
 
 impl Table<NewIpAddress> for NewIpCam {
-    fn insert(&mut self, prefix: &NewIpPrefix, hop: u32) -> Result<()> {
-        self.set(prefix, hop);
+    fn set(&mut self, prefix: &NewIpPrefix, hop: u32) -> Result<()> {
+        self.update(prefix, hop);
         Ok(())
     }
 
-    fn remove(&mut self, prefix: &NewIpPrefix) {
-        self.set(prefix, MISS);
-    }
-
     fn depth(&self) -> usize {
-        let long = if self.is_hashing() { self.tcam2.stages() } else { 0 };
+        let long = with_tcam!(&self.tcam2, |tcam| tcam.stages().len());
+        let long = if self.is_hashing() { long } else { 0 };
         self.first_tcam_stage() + self.tcam1.stages().len().max(long)
     }
 

@@ -99,7 +99,7 @@ impl NewIpCam {
     }
 
     /// Sets the route's next hop, or removes it for `MISS`.
-    pub(super) fn set(&mut self, prefix: &NewIpPrefix, hop: u32) {
+    pub(super) fn update(&mut self, prefix: &NewIpPrefix, hop: u32) {
         if prefix.is_exact() {
             let before = match hop {
                 MISS => self.exact.remove(prefix.body()),

@@ -86,6 +86,7 @@ impl<W: TcamWord> Tcam<W> {
     }
 
     /// From the highest priority down.
+    #[cfg(feature = "cli")]
     pub fn rows(&self) -> impl Iterator<Item = TcamRow<W>> {
         self.order.iter().filter(|&&id| id != NO_ROW).map(|&id| self.row(id))
     }
@@ -200,6 +201,7 @@ impl<W: TcamWord> Tcam<W> {
     }
 
     /// How many rows are enabled for a burst of one key after this stage, which leaves `registers`.
+    #[cfg(feature = "cli")]
     pub fn enabled_rows(&self, stage: usize, registers: &[u32]) -> usize {
         self.index.enabled_rows(stage, registers)
     }

@@ -26,7 +26,7 @@ use crate::cpu::{BATCH, HugeVec, Isa, Simd, prefetch_each, read_in_place, read_i
 use crate::error::Result;
 use crate::lookup::key_mask::{CHUNK, KeyMask};
 use crate::lookup::slab::Slab;
-use crate::lookup::{KeyBurst, MISS, StageInfo, Table};
+use crate::lookup::{KeyBurst, StageInfo, Table};
 #[cfg(feature = "cli")]
 use crate::lookup::{State, Step};
 use crate::rib::RouteMap;
@@ -198,13 +198,9 @@ impl Cells {
 }
 
 impl Table<u128> for NativeIpv6 {
-    fn insert(&mut self, prefix: &IpPrefix<u128>, hop: u32) -> Result<()> {
+    fn set(&mut self, prefix: &IpPrefix<u128>, hop: u32) -> Result<()> {
         self.shadow.update(*prefix, hop, |span| self.cells.paint(span));
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &IpPrefix<u128>) {
-        self.shadow.update(*prefix, MISS, |span| self.cells.paint(span));
     }
 
     fn depth(&self) -> usize {
@@ -274,6 +270,7 @@ impl Table<u128> for NativeIpv6 {
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::lookup::MISS;
     use crate::lookup::work::Work;
     use crate::rib::HopId;
 
@@ -296,7 +293,7 @@ mod tests {
         let mut random = fastrand::Rng::with_seed(2);
         let mut routes = scattered_and_crowded(&mut random);
         let mut grown = NativeIpv6::build(&RouteMap::<u128>::new(), Simd::best());
-        routes.iter().for_each(|(prefix, hop)| grown.insert(prefix, *hop).unwrap());
+        routes.iter().for_each(|(prefix, hop)| grown.set(prefix, *hop).unwrap());
         let map = routes.iter().map(|&(prefix, hop)| (prefix, HopId::from_word(hop).unwrap()));
         let built = NativeIpv6::build(&map.collect(), Simd::best());
         random.shuffle(&mut routes);
@@ -310,7 +307,7 @@ mod tests {
                     edges.flat_map(|span| [(span.first, span.hop), (span.last, span.hop)]).unzip();
                 assert_eq!(Work::default().run_all(&table, &keys), hops);
                 assert!(keys.iter().map(|&key| table.lookup(key)).eq(hops));
-                some.iter().for_each(|(prefix, _)| table.remove(prefix));
+                some.iter().for_each(|(prefix, _)| table.set(prefix, MISS).unwrap());
             }
             let Cells { top, maps, leaves, forest, wide_tables } = &table.cells;
             assert_eq!([maps.in_use(), leaves.in_use(), *wide_tables], [0; 3]);

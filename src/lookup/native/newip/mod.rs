@@ -76,12 +76,12 @@ impl NativeNewIp {
             long_size_counts: [0; _],
             simd,
         };
-        routes.iter().for_each(|(prefix, hop)| table.set(prefix, hop.word()));
+        routes.iter().for_each(|(prefix, hop)| table.update(prefix, hop.word()));
         table
     }
 
     /// Sets the route's next hop, or removes it for `MISS`.
-    fn set(&mut self, prefix: &NewIpPrefix, hop: u32) {
+    fn update(&mut self, prefix: &NewIpPrefix, hop: u32) {
         let body = prefix.body();
         let exact = prefix.is_exact();
         if body.len() > INLINE_BYTES {
@@ -227,13 +227,9 @@ impl NativeNewIp {
 }
 
 impl Table<NewIpAddress> for NativeNewIp {
-    fn insert(&mut self, prefix: &NewIpPrefix, hop: u32) -> Result<()> {
-        self.set(prefix, hop);
+    fn set(&mut self, prefix: &NewIpPrefix, hop: u32) -> Result<()> {
+        self.update(prefix, hop);
         Ok(())
-    }
-
-    fn remove(&mut self, prefix: &NewIpPrefix) {
-        self.set(prefix, MISS);
     }
 
     fn depth(&self) -> usize {

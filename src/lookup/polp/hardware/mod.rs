@@ -6,12 +6,12 @@ use num_bigint::BigUint;
 
 use super::Polp;
 use super::node::{
-    INDEX, INDEX_BITS, LEFT, NEXT_HOP, NodeAddress, POINTER, RIGHT, child_count, stage_of,
+    INDEX, INDEX_BITS, LEFT, NEXT_HOP, NodeAddr, POINTER, RIGHT, child_count, stage_of,
 };
 use crate::addr::{IpKey, IpPrefix};
 use crate::error::Result;
 use crate::lookup::circuit::{
-    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, address_bits, ip_key, pack,
+    Circuit, Images, MappedDesign, NEXT_HOPS, Room, Signals, address_bits, pack,
 };
 use crate::lookup::{BuildOptions, MISS, Table, bits_for};
 use crate::rib::RouteMap;
@@ -100,7 +100,7 @@ impl<K: IpKey> MappedPolp<K> {
     }
 
     /// A word that ends in a pointer to `place`, or in zeros for place 0.
-    fn with_pointer(&self, front: usize, place: NodeAddress) -> BigUint {
+    fn with_pointer(&self, front: usize, place: NodeAddr) -> BigUint {
         let (stage, location) = match place {
             0 => (0, 0),
             _ => (stage_of(place) - 1, self.table.memories.split(place).1),
@@ -123,14 +123,14 @@ impl<K: IpKey> MappedPolp<K> {
     fn write_short(&self, path: u32, length: u32, images: &mut Images) -> Result<()> {
         let Polp { selector, memories, .. } = &self.table;
         let hop =
-            memories.next_hop(selector.short_address(path.unbounded_shl(32 - length), length));
+            memories.next_hops[selector.short_address(path.unbounded_shl(32 - length), length)];
         images.put(self.layout.short_at + length as usize, path as usize, hop != MISS)?;
         images.put(NEXT_HOPS, self.short_hop(path, length), hop)
     }
 
     /// Writes a node and its next hop. A place that holds none is left as it is, since nothing
     /// points there.
-    fn write_node(&self, place: NodeAddress, images: &mut Images) -> Result<()> {
+    fn write_node(&self, place: NodeAddr, images: &mut Images) -> Result<()> {
         let memories = &self.table.memories;
         let stage = stage_of(place);
         let Some(&node @ 1..) = memories.nodes.bank(stage).get((place & INDEX) as usize) else {
@@ -142,7 +142,7 @@ impl<K: IpKey> MappedPolp<K> {
         let children = if child_count(node) > 0 { node & POINTER } else { 0 };
         let word = self.with_pointer(flags[0] << 2 | flags[1] << 1 | flags[2], children);
         images.put(self.layout.stages_at + memory, location, word)?;
-        match memories.next_hop(place) {
+        match memories.next_hops[place] {
             MISS => Ok(()),
             hop => images.put(NEXT_HOPS, self.layout.first_hops[memory] + location, hop),
         }
@@ -163,7 +163,7 @@ impl<K: IpKey> MappedDesign<K> for MappedPolp<K> {
         let Polp { selector, memories, .. } = &self.table;
         for stage in 1..=memories.stage_count() {
             for index in 0..memories.nodes.bank(stage).len() {
-                self.write_node((stage << INDEX_BITS | index) as NodeAddress, images)?;
+                self.write_node((stage << INDEX_BITS | index) as NodeAddr, images)?;
             }
         }
         for length in 0..selector.bits {
@@ -173,10 +173,7 @@ impl<K: IpKey> MappedDesign<K> for MappedPolp<K> {
     }
 
     fn update(&mut self, prefix: &IpPrefix<K>, hop: u32, images: &mut Images) -> Result<()> {
-        match hop {
-            MISS => self.table.delete(*prefix),
-            _ => self.table.add(*prefix, hop)?,
-        }
+        self.table.set(prefix, hop)?;
         let changed = self.table.memories.changed.take().unwrap_or_default();
         if prefix.length() < self.table.selector.bits {
             let path = prefix.first().window(0).unbounded_shr(32 - prefix.length());
@@ -189,10 +186,6 @@ impl<K: IpKey> MappedDesign<K> for MappedPolp<K> {
     fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()> {
         self.table = Polp::build(routes, self.table.options, self.table.simd)?;
         Ok(())
-    }
-
-    fn key(&self, address: K) -> BigUint {
-        ip_key(address)
     }
 
     fn signals(&self, address: K) -> Signals {

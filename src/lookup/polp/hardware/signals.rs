@@ -7,11 +7,11 @@ use crate::addr::IpKey;
 use crate::lookup::circuit::Signals;
 use crate::lookup::inspect::State;
 use crate::lookup::inspect::states;
-use crate::lookup::polp::node::{NodeAddress, stage_of};
+use crate::lookup::polp::node::{NodeAddr, stage_of};
 
 impl<K: IpKey> MappedPolp<K> {
     /// Where a node has its next hop. A place in the selector is no node's.
-    fn hop_address(&self, place: NodeAddress) -> Option<usize> {
+    fn hop_address(&self, place: NodeAddr) -> Option<usize> {
         let stage = stage_of(place).checked_sub(1)?;
         let memories = &self.table.memories;
         let (pipeline, location) = memories.split(place);
@@ -19,7 +19,7 @@ impl<K: IpKey> MappedPolp<K> {
     }
 
     /// Where the short prefix that the selector chose has its next hop.
-    fn short_hop_address(&self, address: K, chosen: NodeAddress) -> Option<usize> {
+    fn short_hop_address(&self, address: K, chosen: NodeAddr) -> Option<usize> {
         let selector = &self.table.selector;
         let top = address.window(0);
         let length =

@@ -1,5 +1,6 @@
 //! A New IP address as a key of fixed width, which is what hardware is searched with.
 
+use itertools::Itertools;
 use num_bigint::BigUint;
 
 use crate::addr::newip::{decode_number, segments_of};
@@ -65,13 +66,12 @@ impl KeyFormat {
     }
 
     pub fn describe(&self) -> String {
-        let widths: Vec<_> = self.0.iter().map(u32::to_string).collect();
         format!(
             "From its most significant bit, the key has a field for each of the first segments: a one if the address \
              has that segment,\nthen its number. The numbers' widths are {}. One that is too wide is given as all ones, and \
              an absent field is zero.\nThe last two bits say that more segments follow, and that the address is opaque, \
              in which case its bytes are the first number.",
-            widths.join(", ")
+            self.0.iter().join(", ")
         )
     }
 }

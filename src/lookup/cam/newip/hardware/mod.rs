@@ -258,7 +258,7 @@ impl MappedDesign<NewIpAddress> for MappedNewIpCam {
 
     fn update(&mut self, prefix: &NewIpPrefix, hop: u32, images: &mut Images) -> Result<()> {
         if prefix.is_exact() {
-            self.table.set(prefix, hop);
+            self.table.update(prefix, hop);
             return self.set_exact(prefix.body(), hop, images);
         }
         // The update may free its labels or give them other rows. Those that stay are written back.
@@ -268,7 +268,7 @@ impl MappedDesign<NewIpAddress> for MappedNewIpCam {
         {
             bcam.row(segment).map_or(Ok(()), |row| images.put(memory, row, 0_u8))?;
         }
-        self.table.set(prefix, hop);
+        self.table.update(prefix, hop);
         self.check_widths(images)?;
         for (position, segment) in prefix.segments().enumerate().take(self.table.bcams.len()) {
             self.write_segment(position, segment, images)?;

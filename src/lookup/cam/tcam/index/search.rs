@@ -232,6 +232,7 @@ impl<W: TcamWord> Index<W> {
     }
 
     /// How many rows the registers of one key stand for, after this stage.
+    #[cfg(feature = "cli")]
     pub fn enabled_rows(&self, stage: usize, registers: &[u32]) -> usize {
         let (search, others) = registers[..self.registers()].split_at(SEARCH_WORDS);
         let search: Search = bytemuck::cast_slice(search)[0];
