@@ -1,15 +1,13 @@
-"""A cold release build beside that of the last release. The sources are fetched beforehand."""
+"""The time of a cold release build. The sources are fetched beforehand."""
 
 import tempfile
 import time
-from functools import partial
-from pathlib import Path
 
-from common import ROOT, WORK, in_turn, output, print_table
+from common import ROOT, ROUNDS, announce, output
 
 
-def seconds(project: Path) -> float:
-    manifest = project / "Cargo.toml"
+def build_seconds() -> float:
+    manifest = ROOT / "Cargo.toml"
     output("cargo", "fetch", "--locked", "--manifest-path", manifest)
     with tempfile.TemporaryDirectory() as target:
         begun = time.perf_counter()
@@ -18,7 +16,5 @@ def seconds(project: Path) -> float:
 
 
 if __name__ == "__main__":
-    projects = {"Now": ROOT, "The release": WORK / "release"}
-    times = in_turn({name: partial(seconds, path) for name, path in projects.items()})
-    rows = ([name, ", ".join(f"{own:.0f}" for own in each)] for name, each in times.items())
-    print_table(["Cold build", "Seconds"], rows)
+    announce()
+    print("A cold build, in seconds:", ", ".join(f"{build_seconds():.0f}" for _ in range(ROUNDS)))

@@ -70,7 +70,7 @@ def low_power(tables: dict[str, Path]) -> None:
     others = [
         [
             name,
-            *(f"{own['pof_total']:.1f}" for own in best["ipv4"]["baselines"]),
+            *(f"{baseline['pof_total']:.1f}" for baseline in best["ipv4"]["baselines"]),
             f"{100 * (1 - liu['ipv4']['rows'] / liu['ipv4']['routes']):.1f}",
             f"{best['ipv4']['update_accesses']['units'][-1]['speedup']:.1f}",
         ]

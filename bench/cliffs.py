@@ -4,11 +4,12 @@ import json
 import os
 import random
 import subprocess
+import sys
 from collections.abc import Iterator
 from pathlib import Path
 
-from common import CORE, FIBLINE, WORK, Word, announce, output, print_table, ris_table
-from updates import ours
+from common import CORE, FIBLINE, WORK, announce, output, print_table, ris_table
+from updates import update_rate
 
 ENGINES = ["native", "bpfl", "polp", "cam"]
 
@@ -19,10 +20,10 @@ def host_routes(family: str, count: int, seed: int) -> list[str]:
     if family == "v4":
         numbers = chance.sample(range(1 << 24), count)
         return [f"10.{n >> 16}.{n >> 8 & 255}.{n & 255}/32" for n in numbers]
-    groups = [
+    hosts = [
         [chance.randrange(2048), *(chance.getrandbits(16) for _ in range(4))] for _ in range(count)
     ]
-    return ["2001:db8:0:" + ":".join(f"{group:x}" for group in own) + "/128" for own in groups]
+    return ["2001:db8:0:" + ":".join(f"{group:x}" for group in host) + "/128" for host in hosts]
 
 
 def written(name: str, lines: list[str]) -> Path:
@@ -34,12 +35,14 @@ def written(name: str, lines: list[str]) -> Path:
 def peak_megabytes(table: Path, engine: str) -> float:
     command = [str(FIBLINE), "lookup", "--routes", str(table), "--engine", engine, "::1"]
     process = subprocess.Popen(command, stdout=subprocess.DEVNULL, stderr=subprocess.DEVNULL)
-    return os.wait4(process.pid, 0)[2].ru_maxrss / 1000
+    _, status, usage = os.wait4(process.pid, 0)
+    if status != 0:
+        sys.exit(f"{engine} could not build {table}")
+    return usage.ru_maxrss / 1000
 
 
 def rates(table: Path, updates: Path) -> list[str]:
-    options: list[list[Word]] = [["--engine", engine] for engine in ENGINES]
-    return [f"{ours(table, updates, *own):,.0f}" for own in options]
+    return [f"{update_rate(table, updates, '--engine', engine):,.0f}" for engine in ENGINES]
 
 
 def lookup_rate(routes: int) -> float:
@@ -54,7 +57,7 @@ def lookup_rate(routes: int) -> float:
 def rows() -> Iterator[list[str]]:
     for family, length in [("v4", 32), ("v6", 128)]:
         prefixes = host_routes(family, 100_000, 1)
-        table = written("hosts.routes", [f"{own} {n % 64}" for n, own in enumerate(prefixes)])
+        table = written("hosts.routes", [f"{prefix} {n % 64}" for n, prefix in enumerate(prefixes)])
         peaks = [f"{peak_megabytes(table, engine):.0f}" for engine in ENGINES]
         yield [f"Building 100,000 /{length}s, peak MB", *peaks]
         pairs = zip(prefixes, host_routes(family, 10_000, 2), strict=False)

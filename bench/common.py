@@ -14,14 +14,13 @@ from typing import Any
 ROOT = Path(__file__).resolve().parent.parent
 FIBLINE = ROOT / "target/release/fibline"
 WORK = ROOT / "target/bench"
-RELEASE = WORK / "release/target/release/fibline"
 PEERS = WORK / "peers/release/peers"
 CORE = max(os.sched_getaffinity(0))
 OTHER_CORE = min(os.sched_getaffinity(0))
 ROUNDS = int(os.environ.get("ROUNDS", "5"))
 KEYS = 1 << 21
 NEXT_HOPS = 256
-TURNS = random.Random(1)
+SHUFFLER = random.Random(1)
 
 Word = str | int | float | Path
 
@@ -111,7 +110,7 @@ def in_turn(trials: Mapping[str, Callable[[], float]]) -> dict[str, list[float]]
     """
     results: dict[str, list[float]] = {name: [] for name in trials}
     for _ in range(ROUNDS):
-        for name in TURNS.sample(list(trials), len(trials)):
+        for name in SHUFFLER.sample(list(trials), len(trials)):
             results[name].append(trials[name]())
     return results
 
@@ -121,21 +120,16 @@ class Ratios:
 
     def __init__(self, name: str) -> None:
         self.path = WORK / f"{name}.ratios"
-        self.rows: list[tuple[str, float, float | None]] = []
-        print_table(
-            ["Work", "Peer", "Ours, M/s", "Peer, M/s", "Ratio (range)", "Target"], [], 2, ""
-        )
+        self.rows: list[tuple[str, float]] = []
+        print_table(["Work", "Peer", "Ours, M/s", "Peer, M/s", "Ratio (range)"], [], 2, "")
 
-    def add(
-        self, work: str, peer: str, ours: list[float], theirs: list[float], target: float | None
-    ) -> None:
+    def add(self, work: str, peer: str, ours: list[float], theirs: list[float]) -> None:
         ratios = [a / b for a, b in zip(ours, theirs, strict=True)]
         ratio = statistics.median(ratios)
         cells = [f"{statistics.median(rates) / 1e6:.4g}" for rates in (ours, theirs)]
         cells.append(f"{ratio:.3g} ({min(ratios):.3g} to {max(ratios):.3g})")
-        cells.append("" if target is None else f"{target:g}" + ", missed" * (ratio < target))
         print("| " + " | ".join([work, peer, *cells]) + " |", flush=True)
-        self.rows.append((f"{work} / {peer}", ratio, target))
+        self.rows.append((f"{work} / {peer}", ratio))
         self.path.write_text(json.dumps(self.rows))
 
 

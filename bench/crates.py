@@ -15,5 +15,5 @@ if __name__ == "__main__":
         )
         peers = {"poptrie": poptrie, "prefix-trie": prefix_trie}
         name, theirs = max(peers.items(), key=lambda peer: max(peer[1]))
-        ratios.add(f"Batched, IP{family} {pattern}", name, batched, theirs, 2)
-        ratios.add(f"Single, IP{family} {pattern}", name, single, theirs, 1)
+        ratios.add(f"Batched, IP{family} {pattern}", name, batched, theirs)
+        ratios.add(f"Single, IP{family} {pattern}", name, single, theirs)

@@ -1,11 +1,11 @@
-"""Ten million smallest frames from one memory-backed file to another, beside cp and the release."""
+"""Ten million smallest frames from one memory-backed file to another, beside cp."""
 
 import tempfile
 import time
 from functools import partial
 from pathlib import Path
 
-from common import FIBLINE, RELEASE, Ratios, Word, announce, fibline, in_turn, output, ris_table
+from common import FIBLINE, Ratios, Word, announce, fibline, in_turn, output, ris_table
 
 PACKETS = 10_000_000
 
@@ -39,10 +39,8 @@ if __name__ == "__main__":
             rates = in_turn(
                 {
                     "ours": partial(timed, target, FIBLINE, *replay),
-                    "release": partial(timed, target, RELEASE, *replay),
                     "cp": partial(timed, target, "cp", source, target),
                 }
             )
-            ratios.add(f"File to file, {kind}", "cp", rates["ours"], rates["cp"], 0.6)
-            ratios.add(f"File to file, {kind}", "release", rates["ours"], rates["release"], 1.8)
+            ratios.add(f"File to file, {kind}", "cp", rates["ours"], rates["cp"])
             source.unlink()

@@ -33,7 +33,7 @@ def growth_rows() -> Iterator[list[str]]:
     for family, year, name in OLDER:
         today = ris_table(family)
         table = grown(data(name), family, len(route_lines(today)))
-        pairs = [[on_chip_bits(own, t, family) for t in (table, today)] for own in DESIGNS]
+        pairs = [[on_chip_bits(design, t, family) for t in (table, today)] for design in DESIGNS]
         cells = [f"{a / 1e6:.3g} / {b / 1e6:.3g} = {a / b:.2f}" for a, b in pairs]
         yield [f"IP{family} of {year}", *cells]
 

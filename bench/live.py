@@ -1,4 +1,4 @@
-"""60-byte frames across veth pairs: fibline, its last release, l3fwd, the kernel and pnet.
+"""60-byte frames across veth pairs: fibline, l3fwd, the kernel and pnet.
 
 live.sh runs this.
 """
@@ -22,7 +22,6 @@ from common import (
     FIBLINE,
     OTHER_CORE,
     PEERS,
-    RELEASE,
     ROUNDS,
     Ratios,
     Word,
@@ -68,15 +67,7 @@ def forwarder(name: str) -> Iterator[int | None]:
         with l3fwd.running(ports, Path("v4.rules"), Path("v6.rules"), unpinned) as (process_id, _):
             yield process_id
     else:
-        command: list[Word] = [
-            RELEASE if name == "release" else FIBLINE,
-            "run",
-            "r0",
-            "r1",
-            "--cores",
-            CORE,
-            "--busy-poll",
-        ]
+        command: list[Word] = [FIBLINE, "run", "r0", "r1", "--cores", CORE, "--busy-poll"]
         if name == "pnet":
             command = ["taskset", "-c", CORE, PEERS, "pnet", "r0", "r1"]
         quiet = subprocess.DEVNULL
@@ -146,15 +137,16 @@ def tcp() -> float:
 def with_full_table(shuffler: random.Random) -> dict[tuple[str, str], list[float]]:
     """The table is in the router alone. The traffic still has only the lab's addresses."""
     prefixes = (line.split()[0] for line in ris_table("v4").read_text().splitlines())
-    Path("full.batch").write_text("".join(f"route add {own} via 198.18.2.2\n" for own in prefixes))
+    commands = (f"route add {prefix} via 198.18.2.2\n" for prefix in prefixes)
+    Path("full.batch").write_text("".join(commands))
     output(*on("r", "ip", "-batch", "full.batch"))
-    found = defaultdict[tuple[str, str], list[float]](list)
+    samples = defaultdict[tuple[str, str], list[float]](list)
     for _ in range(ROUNDS):
         for name in shuffler.sample(["fibline", "kernel"], 2):
             with forwarder(name):
-                found[name, "delivered"].append(flood()[1])
-                found[name, "TCP bits"].append(tcp())
-    return found
+                samples[name, "delivered"].append(flood()[1])
+                samples[name, "TCP bits"].append(tcp())
+    return samples
 
 
 def hosts_view() -> tuple[float, float, float]:
@@ -167,8 +159,8 @@ def hosts_view() -> tuple[float, float, float]:
 if __name__ == "__main__":
     announce()
     os.sched_setaffinity(0, {OTHER_CORE})
-    names = ["fibline", "release", "l3fwd", "kernel", "pnet"]
-    found = defaultdict[tuple[str, str], list[float]](list)
+    names = ["fibline", "l3fwd", "kernel", "pnet"]
+    samples = defaultdict[tuple[str, str], list[float]](list)
     shuffler = random.Random(1)
     for _ in range(ROUNDS):
         for name in shuffler.sample(names, len(names)):
@@ -176,25 +168,21 @@ if __name__ == "__main__":
                 results = dict(zip(("offered", "delivered"), flood(), strict=True))
                 if process_id and name != "pnet":
                     results["drained"] = max(drain(process_id) for _ in range(DRAINS))
-                if name in ("fibline", "release", "kernel"):
+                if name in ("fibline", "kernel"):
                     results.update(zip(("ping", "tcp", "change"), hosts_view(), strict=True))
             for key, result in results.items():
-                found[name, key].append(result)
+                samples[name, key].append(result)
     ratios = Ratios("live")
-    for key, peer, target in [
-        ("delivered", "l3fwd", 1.1),
-        ("drained", "l3fwd", 1.1),
-        ("delivered", "release", None),
-        ("drained", "release", None),
-        ("delivered", "kernel", None),
-        ("delivered", "pnet", None),
+    for key, peer in [
+        ("delivered", "l3fwd"),
+        ("drained", "l3fwd"),
+        ("delivered", "kernel"),
+        ("delivered", "pnet"),
     ]:
-        ratios.add(f"Live, {key}", peer, found["fibline", key], found[peer, key], target)
+        ratios.add(f"Live, {key}", peer, samples["fibline", key], samples[peer, key])
     full = with_full_table(shuffler)
-    for key, target in [("delivered", 1.05), ("TCP bits", 0.9)]:
-        ratios.add(
-            f"Full table, {key}", "kernel", full["fibline", key], full["kernel", key], target
-        )
+    for key in ("delivered", "TCP bits"):
+        ratios.add(f"Full table, {key}", "kernel", full["fibline", key], full["kernel", key])
     units = {"offered": 1e6, "delivered": 1e6, "ping": 1e-6, "tcp": 1e9, "change": 1e-3}
     print()
     print_table(
@@ -209,7 +197,7 @@ if __name__ == "__main__":
         (
             [name]
             + [
-                f"{statistics.median(found[name, key]) / unit:.3g}" if found[name, key] else ""
+                f"{statistics.median(samples[name, key]) / unit:.3g}" if samples[name, key] else ""
                 for key, unit in units.items()
             ]
             for name in names

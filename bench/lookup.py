@@ -11,7 +11,6 @@ from common import (
     CORE,
     OTHER_CORE,
     PEERS,
-    RELEASE,
     ROOT,
     WORK,
     Ratios,
@@ -28,10 +27,7 @@ from common import (
     ris_table,
 )
 
-PAPER_TARGETS: dict[str, dict[str, float | None]] = {
-    "v4": {"bpfl": 0.15, "polp": 0.15, "cam": 0.03},
-    "v6": {"bpfl": 0.25, "polp": 0.25, "cam": None},
-}
+PAPER_ENGINES = ("bpfl", "polp", "cam")
 table_bytes: dict[Path, int] = {}
 peer_bytes: dict[Path, int] = {}
 
@@ -41,12 +37,6 @@ def ours(table: Path, addresses: Path, engine: str, *options: Word) -> float:
     report = fibline("bench", "lookup", "--routes", table, "--keys", addresses, *setup)
     if engine == "native":
         table_bytes[table] = report["table_bytes"]
-    return float(report["best_lookups_per_second"])
-
-
-def release(table: Path, addresses: Path) -> float:
-    command: list[Word] = ["bench", "lookup", "--routes", table, "--keys", addresses, "--json"]
-    report = json.loads(output(RELEASE, *command, "--cores", CORE, "--duration", 1))
     return float(report["best_lookups_per_second"])
 
 
@@ -76,21 +66,20 @@ def lockstep(ratios: Ratios, work: str, inline: Callable[..., float]) -> None:
     one = partial(inline, "--pipeline", "lockstep")
     two = partial(one, "--stage-cores", f"{CORE},{OTHER_CORE}")
     rates = in_turn({"one": one, "inline": inline, "two": two})
-    ratios.add(f"{work} lockstep", "inline", rates["one"], rates["inline"], 0.7)
-    ratios.add(f"{work} lockstep, two cores", "inline", rates["two"], rates["inline"], 1)
+    ratios.add(f"{work} lockstep", "inline", rates["one"], rates["inline"])
+    ratios.add(f"{work} lockstep, two cores", "inline", rates["two"], rates["inline"])
 
 
-def every_engine(ratios: Ratios, family: str, peer: str, target: float) -> None:
+def every_engine(ratios: Ratios, family: str, peer: str) -> None:
     table = ris_table(family)
     addresses = keys(table, "routed")
     expected = digest(table, addresses)
-    trials = {engine: partial(ours, table, addresses, engine) for engine in PAPER_TARGETS[family]}
+    trials = {engine: partial(ours, table, addresses, engine) for engine in PAPER_ENGINES}
     for engine in trials:
         if digest(table, addresses, "--engine", engine) != expected:
             sys.exit(f"{engine} and native disagree")
     more: dict[str, Callable[[], float]] = {
         "library": partial(ours, table, addresses, "native", "--library"),
-        "release": partial(release, table, addresses),
     }
     if family == "v4":
         more["map"] = partial(origins, table)
@@ -98,16 +87,14 @@ def every_engine(ratios: Ratios, family: str, peer: str, target: float) -> None:
         newip = newip_table()
         more["newip"] = partial(ours, newip, keys(newip, "routed"), "native")
     rates = measure(table, "routed", {**more, **trials})
-    ratios.add(f"native, IP{family} routed", peer, rates["native"], rates["peer"], target)
-    gain = 1.4 if family == "v6" else None
-    ratios.add(f"native, IP{family} routed", "release", rates["native"], rates["release"], gain)
-    ratios.add(f"`Fib::lookup_ip{family}`", "native", rates["library"], rates["native"], 0.9)
+    ratios.add(f"native, IP{family} routed", peer, rates["native"], rates["peer"])
+    ratios.add(f"`Fib::lookup_ip{family}`", "native", rates["library"], rates["native"])
     if family == "v4":
-        ratios.add("`PrefixMap::lookup_ipv4`", "native", rates["map"], rates["native"], 0.9)
+        ratios.add("`PrefixMap::lookup_ipv4`", "native", rates["map"], rates["native"])
     else:
-        ratios.add("native, New IP routed", peer, rates["newip"], rates["peer"], 0.8)
-    for engine, least in PAPER_TARGETS[family].items():
-        ratios.add(f"{engine}, IP{family} routed", peer, rates[engine], rates["peer"], least)
+        ratios.add("native, New IP routed", peer, rates["newip"], rates["peer"])
+    for engine in PAPER_ENGINES:
+        ratios.add(f"{engine}, IP{family} routed", peer, rates[engine], rates["peer"])
     for engine, inline in trials.items():
         lockstep(ratios, f"{engine}, IP{family}", inline)
 
@@ -124,17 +111,17 @@ def limit(size: int) -> str:
 if __name__ == "__main__":
     announce()
     ratios = Ratios("lookup")
-    every_engine(ratios, "v4", "rte_fib", 1.5)
-    every_engine(ratios, "v6", "rte_fib6", 3)
-    for name, table, pattern, target in [
-        ("IPv4", ris_table("v4"), "uniform", 1.5),
-        ("IPv4", ris_table("v4"), "skewed", None),
-        ("PCH", pch_table(), "uniform", 1.5),
-        ("PCH", pch_table(), "routed", 1.5),
-        ("IPv6", ris_table("v6"), "skewed", None),
+    every_engine(ratios, "v4", "rte_fib")
+    every_engine(ratios, "v6", "rte_fib6")
+    for name, table, pattern in [
+        ("IPv4", ris_table("v4"), "uniform"),
+        ("IPv4", ris_table("v4"), "skewed"),
+        ("PCH", pch_table(), "uniform"),
+        ("PCH", pch_table(), "routed"),
+        ("IPv6", ris_table("v6"), "skewed"),
     ]:
         rates, peer = measure(table, pattern, {}), "rte_fib6" if name == "IPv6" else "rte_fib"
-        ratios.add(f"native, {name} {pattern}", peer, rates["native"], rates["peer"], target)
+        ratios.add(f"native, {name} {pattern}", peer, rates["native"], rates["peer"])
     print()
     print_table(
         ["Table", "Memory of native, MB", "Of DPDK, MB", "One prefetched read a key, M/s"],

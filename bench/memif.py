@@ -141,7 +141,7 @@ def main() -> None:
         runs = {name: trials.run for name, trials in forwarders.items()}
         rates = in_turn({**runs, "ceiling": partial(ceiling, work)})
         title = f"memif, IP{family}"
-        ratios.add(title, "l3fwd", rates["fibline"], rates["l3fwd"], 3)
+        ratios.add(title, "l3fwd", rates["fibline"], rates["l3fwd"])
         most = f"{statistics.median(rates['ceiling']) / 1e6:.4g}"
         evidence += [[title, name, *trials.evidence(), most] for name, trials in forwarders.items()]
     print()

@@ -119,9 +119,9 @@ void memif_connect(const struct memif *port, const char *path, uint32_t id) {
     if (strlen(path) >= sizeof address.sun_path)
         errx(1, "%s is too long for a socket's name", path);
     strcpy(address.sun_path, path);
-    struct timeval patience = {.tv_sec = ANSWER_SECONDS};
+    struct timeval timeout = {.tv_sec = ANSWER_SECONDS};
     int control = socket(AF_UNIX, SOCK_SEQPACKET, 0);
-    if (setsockopt(control, SOL_SOCKET, SO_RCVTIMEO, &patience, sizeof patience) != 0 ||
+    if (setsockopt(control, SOL_SOCKET, SO_RCVTIMEO, &timeout, sizeof timeout) != 0 ||
         connect(control, (struct sockaddr *)&address, sizeof address) != 0)
         err(1, "%s", path);
     expect(control, HELLO);

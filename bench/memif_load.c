@@ -142,7 +142,7 @@ static void offer_buffers(void) {
         atomic_store_explicit(&ports[id].region->to_client.head, SLOTS, memory_order_release);
 }
 
-/* The MACs are the forwarder's own affair. l3fwd does not lower an IPv6 hop limit, and its IPv4
+/* The MACs are not checked. l3fwd does not lower an IPv6 hop limit, and its IPv4
  * checksum update drops the carry, so neither is held against a forwarder. */
 static bool is_forwarded(const uint8_t *arrived, uint32_t frame) {
     uint8_t expected[FRAME_BYTES];

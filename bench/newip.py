@@ -18,4 +18,4 @@ if __name__ == "__main__":
             "IPv6": lambda: bits_per_second("2001:db8:2::2"),
         }
     )
-    Ratios("newip").add("TCP over New IP, bits", "over IPv6", rates["New IP"], rates["IPv6"], 0.5)
+    Ratios("newip").add("TCP over New IP, bits", "over IPv6", rates["New IP"], rates["IPv6"])

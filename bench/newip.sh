@@ -2,7 +2,7 @@
 # TCP over New IP against TCP over IPv6, through the same three routers with offloads off.
 # shellcheck source=scripts/lab.sh
 source "$(dirname "$0")/../scripts/lab.sh"
-need iperf3 ethtool jq ss:iproute2
+need iperf3 ethtool python3 ss:iproute2
 
 two_lans_and_a_backbone
 for end in a:eth0:1:2 west:lan:1:1 west:out:3:1 backbone:west:3:2 backbone:east:4:1 east:out:4:2 east:lan:2:1 server:eth0:2:2; do

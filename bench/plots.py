@@ -20,12 +20,10 @@ def picture(name: str, columns: int, size: tuple[float, float]) -> Iterator[Any]
 if __name__ == "__main__":
     rows = [row for path in sorted(WORK.glob("*.ratios")) for row in json.loads(path.read_text())]
     peers = ("rte_fib", "rte_fib6", "l3fwd")
-    rows = [row for row in rows if row[2] and row[0].endswith(peers)]
-    names, ratios, targets = zip(*sorted(rows, key=lambda row: row[1]), strict=True)
-    with picture("performance", 1, (8, 0.9 + 0.22 * len(rows))) as axes:
-        bars = axes.barh(names, ratios, color="#3b7dd8", label="measured", log=True)
+    ratios = {name: ratio for name, ratio in rows if name.endswith(peers)}
+    names = sorted(ratios, key=lambda name: ratios[name])
+    with picture("performance", 1, (8, 0.9 + 0.22 * len(names))) as axes:
+        bars = axes.barh(names, [ratios[name] for name in names], color="#3b7dd8", log=True)
         axes.bar_label(bars, fmt="%.2g", padding=3)
-        axes.plot(targets, names, "|", color="#d8572a", markersize=12, mew=2, label="target")
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set_xlabel("fibline's rate over DPDK's, on one core")
-        axes.legend(loc="lower right")

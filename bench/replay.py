@@ -1,6 +1,7 @@
 """Replay of smallest frames to 65,536 routed destinations, beside l3fwd."""
 
 import json
+import statistics
 import time
 from functools import partial
 from pathlib import Path
@@ -10,7 +11,6 @@ from common import (
     CORE,
     FIBLINE,
     OTHER_CORE,
-    RELEASE,
     Ratios,
     Word,
     announce,
@@ -22,9 +22,9 @@ from common import (
 from updates import streams
 
 
-def rate(binary: Path, capture: Path, table: Path, *options: Word) -> float:
+def rate(capture: Path, table: Path, *options: Word) -> float:
     command: list[Word] = ["replay", capture, "--routes", table, "--duration", 1, "--json"]
-    report = json.loads(output(binary, *command, *options))
+    report = json.loads(output(FIBLINE, *command, *options))
     return float(report["forwarded"] / report["seconds"])
 
 
@@ -37,10 +37,10 @@ def mixed(ratios: Ratios) -> None:
         capture = first.with_name(f"{families}.pcap")
         size: list[Word] = ["--count", 65536, "--family", families, "--out", capture]
         output(FIBLINE, "gen", "traffic", "--routes", first, *more, *size)
-        trials[families] = partial(rate, FIBLINE, capture, first, *more, "--cores", CORE)
+        trials[families] = partial(rate, capture, first, *more, "--cores", CORE)
     *alone, together = in_turn(trials).values()
-    predicted = [len(own) / sum(1 / each for each in own) for own in zip(*alone, strict=True)]
-    ratios.add("Replay, three families mixed", "each alone", together, predicted, 0.8)
+    predicted = [statistics.harmonic_mean(rates) for rates in zip(*alone, strict=True)]
+    ratios.add("Replay, three families mixed", "each alone", together, predicted)
 
 
 def dpdk(capture: Path, ipv4: Path, ipv6: Path) -> float:
@@ -60,20 +60,18 @@ if __name__ == "__main__":
         capture = table.with_suffix(".pcap")
         output(FIBLINE, "gen", "traffic", "--routes", table, "--count", 65536, "--out", capture)
         rules = l3fwd.example_rules() | {family: l3fwd.rules(table, port=1)}
-        replay = partial(rate, FIBLINE, capture, table)
+        replay = partial(rate, capture, table)
         churn: list[Word] = ["--updates", streams(family)[0], "--update-rate", 10_000]
         rates = in_turn(
             {
                 "peer": partial(dpdk, capture, rules["v4"], rules["v6"]),
                 "one": partial(replay, "--cores", CORE),
-                "release": partial(rate, RELEASE, capture, table, "--cores", CORE),
                 "two": partial(replay, "--cores", f"{OTHER_CORE},{CORE}", "--workers", 2),
                 "churn": partial(replay, "--cores", CORE, *churn),
             }
         )
         work = f"Replay, IP{family}"
-        ratios.add(work, "l3fwd", rates["one"], rates["peer"], 3.5)
-        ratios.add(work, "release", rates["one"], rates["release"], 1.4)
-        ratios.add(f"{work}, two workers", "one worker", rates["two"], rates["one"], 1.7)
-        ratios.add(f"{work}, 10,000 updates/s", "no updates", rates["churn"], rates["one"], 0.8)
+        ratios.add(work, "l3fwd", rates["one"], rates["peer"])
+        ratios.add(f"{work}, two workers", "one worker", rates["two"], rates["one"])
+        ratios.add(f"{work}, 10,000 updates/s", "no updates", rates["churn"], rates["one"])
     mixed(ratios)

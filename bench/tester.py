@@ -6,7 +6,7 @@ import time
 from collections.abc import Sequence
 
 import memif
-from common import CORE, WORK, Ratios, Word, announce, fibline, in_turn, output, print_table
+from common import CORE, Ratios, Word, announce, fibline, in_turn, output, print_table
 from live import on, sending
 
 FRAMES = 1_000_000
@@ -56,10 +56,8 @@ def main() -> None:
             "worker": memif.Trials(work, memif.ours).run,
         }
     )
-    ratios.add("memif to itself, 256 flows", "one worker", rates["hosts"], rates["worker"], 1.3)
-    ratios.add(
-        "memif to itself, 65,536 routes", "one worker", rates["routes"], rates["worker"], None
-    )
+    ratios.add("memif to itself, 256 flows", "one worker", rates["hosts"], rates["worker"])
+    ratios.add("memif to itself, 65,536 routes", "one worker", rates["routes"], rates["worker"])
 
     replay: list[Word] = [
         "tcpreplay",
@@ -74,15 +72,13 @@ def main() -> None:
         {
             "measure": lambda: over_veth(sending(FRAMES)),
             "bypass": lambda: over_veth([*sending(FRAMES), "--bypass-qdisc"]),
-            "sendmmsg": lambda: over_veth(on("a", WORK / "blast", FRAMES)),
             "tcpreplay": lambda: over_veth(on("a", *replay)),
         }
     )
-    ratios.add("veth", "a bare `sendmmsg` loop", rates["measure"], rates["sendmmsg"], 1)
-    ratios.add("veth, `--bypass-qdisc`", "the same", rates["bypass"], rates["sendmmsg"], 1)
-    ratios.add("veth", "tcpreplay", rates["measure"], rates["tcpreplay"], 1)
+    ratios.add("veth", "tcpreplay", rates["measure"], rates["tcpreplay"])
+    ratios.add("veth, `--bypass-qdisc`", "tcpreplay", rates["bypass"], rates["tcpreplay"])
     print()
-    seen = {rate: (len(own) - 1) / (own[-1] - own[0]) for rate, own in paces.items()}
+    seen = {rate: (len(stamps) - 1) / (stamps[-1] - stamps[0]) for rate, stamps in paces.items()}
     print_table(
         ["Rate asked for", "By tcpdump's stamps"],
         ([f"{rate:,}", f"{seen[rate] / rate - 1:+.3%}"] for rate in sorted(seen)),

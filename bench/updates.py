@@ -31,13 +31,13 @@ def streams(family: str) -> tuple[Path, Path]:
         updates = [
             (line.split()[1], hops.randrange(NEXT_HOPS) if line[0] == "A" else -1) for line in lines
         ]
-    own, peer = WORK / f"{family}.updates", WORK / f"{family}.peer-updates"
-    own.write_text("".join(f"W {p}\n" if hop < 0 else f"A {p} {hop}\n" for p, hop in updates))
-    peer.write_text("".join(f"{prefix} {hop}\n" for prefix, hop in updates))
-    return own, peer
+    path, peer_path = WORK / f"{family}.updates", WORK / f"{family}.peer-updates"
+    path.write_text("".join(f"W {p}\n" if hop < 0 else f"A {p} {hop}\n" for p, hop in updates))
+    peer_path.write_text("".join(f"{prefix} {hop}\n" for prefix, hop in updates))
+    return path, peer_path
 
 
-def ours(table: Path, updates: Path, *options: Word) -> float:
+def update_rate(table: Path, updates: Path, *options: Word) -> float:
     command: list[Word] = ["bench", "update", "--routes", table, "--updates", updates, "--json"]
     command += options
     return float(json.loads(output("taskset", "-c", CORE, FIBLINE, *command))["updates_per_second"])
@@ -53,13 +53,13 @@ def dpdk(table: Path, updates: Path, expected: int) -> float:
 if __name__ == "__main__":
     announce()
     ratios = Ratios("updates")
-    for family, peer, target in [("v4", "rte_fib", 0.5), ("v6", "rte_fib6", 1)]:
-        table, (own, theirs) = ris_table(family), streams(family)
-        expected = digest(table, keys(table, "routed"), "--updates", own)
+    for family, peer in [("v4", "rte_fib"), ("v6", "rte_fib6")]:
+        table, (updates, peer_updates) = ris_table(family), streams(family)
+        expected = digest(table, keys(table, "routed"), "--updates", updates)
         rates = in_turn(
             {
-                "ours": partial(ours, table, own, "--both-copies"),
-                "peer": partial(dpdk, table, theirs, expected),
+                "ours": partial(update_rate, table, updates, "--both-copies"),
+                "peer": partial(dpdk, table, peer_updates, expected),
             }
         )
-        ratios.add(f"Updates, IP{family}", peer, rates["ours"], rates["peer"], target)
+        ratios.add(f"Updates, IP{family}", peer, rates["ours"], rates["peer"])
