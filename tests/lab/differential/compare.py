@@ -102,17 +102,17 @@ class Comparison:
         self.turns: Counter[str] = Counter()
         self.compared = self.arrived = 0
 
-    def differences(self, probes: list[Probe], patience: float) -> list[Evidence]:
+    def differences(self, probes: list[Probe], timeout: float) -> list[Evidence]:
         """The probes that still differ when fibline has had time to follow the last change."""
         suspects = [Evidence(probe) for probe in probes]
         self.sample(suspects)
         self.compared += len(suspects)
         self.arrived += sum(any(suspect.kernel) for suspect in suspects)
         suspects = self.examine([suspect for suspect in suspects if not suspect.agrees()])
-        deadline, pause = time.monotonic() + patience, 0.01
+        deadline, pause = time.monotonic() + timeout, 0.01
         while suspects and time.monotonic() < deadline:
             time.sleep(pause)
-            pause = min(pause * 1.5, patience / 8)
+            pause = min(pause * 1.5, timeout / 8)
             # Waiting on one probe spares the limit on errors, which all of them would exhaust.
             if time.monotonic() >= deadline or not self.examine(suspects[:1]):
                 suspects = self.examine(suspects)

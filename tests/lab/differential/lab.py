@@ -24,7 +24,7 @@ RTM_NEWROUTE, NLM_F_REQUEST_REPLACE_CREATE, RTN_BLACKHOLE, UNUSED_TABLE = 24, 0x
 # Every wait is this many times as long, for a slow machine such as an emulated one.
 SLOWNESS = float(os.environ.get("SLOWNESS", "1"))
 LIBC = ctypes.CDLL(None, use_errno=True)
-OWN_NAMESPACE = "/proc/thread-self/ns/net"
+CURRENT_NAMESPACE = "/proc/thread-self/ns/net"
 
 # A new namespace inherits IPv4 settings from the machine's, so even the usual values are set.
 INHERITED = {
@@ -61,8 +61,8 @@ def check_call_to_libc(result: int) -> None:
 
 
 @contextmanager
-def returning_to_this_namespace() -> Iterator[None]:
-    with open(OWN_NAMESPACE) as home:
+def restoring_namespace() -> Iterator[None]:
+    with open(CURRENT_NAMESPACE) as home:
         try:
             yield
         finally:
@@ -73,9 +73,9 @@ class Namespace:
     """A network namespace without a name, which therefore cannot outlive the test."""
 
     def __init__(self) -> None:
-        with returning_to_this_namespace():
+        with restoring_namespace():
             check_call_to_libc(LIBC.unshare(CLONE_NEWNET))
-            self.descriptor = os.open(OWN_NAMESPACE, os.O_RDONLY)
+            self.descriptor = os.open(CURRENT_NAMESPACE, os.O_RDONLY)
         self.path = f"/proc/{os.getpid()}/fd/{self.descriptor}"
 
     def close(self) -> None:
@@ -83,7 +83,7 @@ class Namespace:
 
     @contextmanager
     def entered(self) -> Iterator[None]:
-        with returning_to_this_namespace():
+        with restoring_namespace():
             check_call_to_libc(LIBC.setns(self.descriptor, CLONE_NEWNET))
             yield
 
@@ -93,10 +93,14 @@ class Namespace:
                 words, input=text, capture_output=True, text=True, timeout=30 * SLOWNESS
             )
 
-    def ip_batch(self, lines: list[str]) -> None:
-        result = self.run(["ip", "-batch", "-"], "\n".join(lines) + "\n")
+    def output(self, words: list[str], text: str = "") -> str:
+        result = self.run(words, text)
         if result.returncode != 0:
-            raise RuntimeError(f"cannot build the lab: {result.stderr}")
+            raise RuntimeError(f"{' '.join(words)} failed: {result.stderr}")
+        return result.stdout
+
+    def ip_batch(self, lines: list[str]) -> None:
+        self.output(["ip", "-batch", "-"], "\n".join(lines) + "\n")
 
     def set_sysctl(self, name: str, value: object) -> None:
         with self.entered():
@@ -130,7 +134,7 @@ class Lab:
         self.resources.callback(self.hosts.close)
         self.folder = Path(self.resources.enter_context(tempfile.TemporaryDirectory()))
         self.fibline: subprocess.Popen[bytes] | None = None
-        self.links_to_plant = set(LINKS)
+        self.links_without_neighbours = set(LINKS)
         self.links_without_arp: set[int] = set()
         self.versions_that_lend_mtus: set[int] = set()
         # Where there is no fibline, these are the routes that it would keep in the kernel.
@@ -166,7 +170,7 @@ class Lab:
             lines += [f"address add {f.router_address(link)} dev r{link}" for f in FAMILIES]
         self.router.ip_batch(lines)
         self.hosts.ip_batch([f"link set h{link} arp off up" for link in LINKS])
-        self.plant_neighbours()
+        self.add_neighbours()
 
     def open_tap(self) -> socket.socket:
         """One socket plays every host, since one that is bound to a link fails with that link."""
@@ -179,9 +183,9 @@ class Lab:
             tap.setsockopt(socket.SOL_SOCKET, socket.SO_RCVBUF, 1 << 24)
         return tap
 
-    def plant_neighbours(self) -> None:
+    def add_neighbours(self) -> None:
         lines = []
-        for link in sorted(self.links_to_plant - self.links_without_arp):
+        for link in sorted(self.links_without_neighbours - self.links_without_arp):
             # Asking for a link makes the kernel act on a change of carrier that is still queued.
             lines.append(f"link show r{link}")
             lines += [
@@ -191,13 +195,15 @@ class Lab:
         if lines:
             # A link whose MTU is too small for IPv6 refuses those neighbours.
             self.router.run(["ip", "-force", "-batch", "-"], "\n".join(lines) + "\n")
-        self.links_to_plant.clear()
+        self.links_without_neighbours.clear()
 
     def apply(self, command: str) -> bool:
         """Makes one change, and tells whether the kernel took it."""
         # These changes can flush a link's neighbours, even the permanent ones.
         if re.match(r"carrier|ip link|ip address del|sysctl .*disable_ipv6", command):
-            self.links_to_plant.update(int(link) for link in re.findall(r"\br(\d)\b", command))
+            self.links_without_neighbours.update(
+                int(link) for link in re.findall(r"\br(\d)\b", command)
+            )
         if arp := re.fullmatch(r"ip link set r(\d) arp (on|off)", command):
             self.links_without_arp.discard(int(arp[1]))
             if arp[2] == "off":
@@ -229,14 +235,14 @@ class Lab:
             del self.static_routes[prefix]
 
     def links_without_ipv6(self) -> set[str]:
-        switches = self.router.run(["sysctl", "-a", "-r", "r[0-9].disable_ipv6"]).stdout
+        switches = self.router.output(["sysctl", "-a", "-r", "r[0-9].disable_ipv6"])
         return set(re.findall(r"(r\d).disable_ipv6 = 1", switches))
 
     def restore_static_routes(self) -> None:
         if not (self.static_routes or self.installed_routes):
             return
         links = set(
-            re.findall(r"^r\d", self.router.run(["ip", "-br", "link", "show", "up"]).stdout, re.M)
+            re.findall(r"^r\d", self.router.output(["ip", "-br", "link", "show", "up"]), re.M)
         )
         ipv6_links = links - self.links_without_ipv6()
         wanted = {
@@ -279,7 +285,7 @@ class Lab:
             return True
         # The kernel's own flags would not do: it leaves `linkdown` off a new path via IPv6, and
         # goes on giving flows to one that it calls dead until the link next changes.
-        links = self.router.run(["ip", "-brief", "link"]).stdout.splitlines()
+        links = self.router.output(["ip", "-brief", "link"]).splitlines()
         silent = [link.partition("@")[0] for link in links if "NO-CARRIER" in link]
         return any(f"dev {name} " in route for name in silent)
 

@@ -10,7 +10,7 @@ from functools import partial
 from multiprocessing import Pool
 from pathlib import Path
 
-from changes import make_commands
+from commands import make_commands
 from shrink import shrink
 from trial import Result, run_trial
 
@@ -44,14 +44,16 @@ def read_commands(path: Path) -> list[str]:
 
 def show_failure(failure: Result) -> None:
     """All but the commands is a comment, so that the text can be saved and replayed as it is."""
-    findings = [failure.complaint, *map(str, failure.differences[:PROBES_SHOWN])]
+    findings = [failure.error, *map(str, failure.differences[:PROBES_SHOWN])]
     if len(failure.differences) > PROBES_SHOWN:
         findings.append(f"and {len(failure.differences) - PROBES_SHOWN} more probes")
     print(textwrap.indent("\n".join(failure.commands), "    "))
     print(textwrap.indent("\n".join(filter(None, findings)), "    # "), end="\n\n", flush=True)
 
 
-def judge(binary: str | None, as_found: bool, commands: list[str]) -> tuple[Result, Result]:
+def run_and_shrink(
+    binary: str | None, as_found: bool, commands: list[str]
+) -> tuple[Result, Result]:
     """The result of a list of commands, and the form of it to show."""
     result = run_trial(binary, commands)
     return result, shrink(binary, result) if result.failed() and not as_found else result
@@ -69,7 +71,7 @@ def main() -> int:
         runs = {f"seed {seed}": make_commands(seed) for seed in seeds}
 
     results = []
-    trial = partial(judge, binary, bool(arguments.replay or arguments.no_shrink))
+    trial = partial(run_and_shrink, binary, bool(arguments.replay or arguments.no_shrink))
     with Pool(arguments.jobs) as pool:
         for name, (result, shown) in zip(runs, pool.imap(trial, runs.values()), strict=True):
             results.append(result)

@@ -5,11 +5,11 @@ from collections.abc import Callable
 from lab import SLOWNESS
 from trial import Result, run_trial
 
-# This is enough for fibline to notice a sysctl, and the end result is tried with full patience.
-HASTY_PATIENCE = 0.5 * SLOWNESS
+# This is enough for fibline to notice a sysctl, and the end result is tried with the full timeout.
+SHORT_TIMEOUT = 0.5 * SLOWNESS
 
 
-def without_needless(commands: list[str], fails: Callable[[list[str]], bool]) -> list[str]:
+def minimise(commands: list[str], fails: Callable[[list[str]], bool]) -> list[str]:
     """Drops runs of commands, halving their length, until no single command can go."""
     length = len(commands)
     while commands:
@@ -33,14 +33,14 @@ def shrink(binary: str | None, failure: Result) -> Result:
     def fails(commands: list[str]) -> bool:
         if "start" not in (*commands, last):
             return False
-        result = run_trial(binary, [*commands, last], HASTY_PATIENCE, probe)
-        return bool(result.differences if probe else result.complaint)
+        result = run_trial(binary, [*commands, last], SHORT_TIMEOUT, probe)
+        return bool(result.differences if probe else result.error)
 
     # A fault that needs no change at all is found in one trial.
     if fails(["start"]):
         earlier = ["start"]
     else:
-        earlier = without_needless(earlier, fails)
+        earlier = minimise(earlier, fails)
     shrunk = run_trial(binary, [*earlier, last])
     shrunk.differences.sort(key=lambda difference: difference.probe != probe)
     return shrunk if shrunk.failed() else failure

@@ -19,7 +19,7 @@ from compare import Comparison, Evidence
 from lab import SLOWNESS, Lab, RouterFailed
 from probes import Probe, make_probes
 
-PATIENCE = 3.0 * SLOWNESS
+TIMEOUT = 3.0 * SLOWNESS
 # The kernel must forward this long after fibline has stopped.
 FAIL_OPEN = 2.0 + 0.1 * SLOWNESS
 
@@ -30,13 +30,13 @@ class Result:
     commands: list[str] = field(default_factory=list)
     differences: list[Evidence] = field(default_factory=list)
     # This is a failure that no probe shows, such as a crash.
-    complaint: str = ""
+    error: str = ""
     compared: int = 0
     arrived: int = 0
     forwarded: int = 0
 
     def failed(self) -> bool:
-        return bool(self.differences or self.complaint)
+        return bool(self.differences or self.error)
 
 
 def resume(lab: Lab) -> str:
@@ -49,7 +49,7 @@ def resume(lab: Lab) -> str:
 
 
 def run_trial(
-    binary: str | None, commands: list[str], patience: float = PATIENCE, only: Probe | None = None
+    binary: str | None, commands: list[str], timeout: float = TIMEOUT, only: Probe | None = None
 ) -> Result:
     """Without a binary the kernel routes in both labs, which tests the test."""
     result, stopped = Result(), False
@@ -60,8 +60,8 @@ def run_trial(
                 result.commands.append(command)
                 match command.split():
                     case ["start"]:
-                        kernel.plant_neighbours()
-                        ours.plant_neighbours()
+                        kernel.add_neighbours()
+                        ours.add_neighbours()
                         if binary:
                             ours.start_fibline(binary)
                     case ["stop"]:
@@ -69,7 +69,7 @@ def run_trial(
                         time.sleep(FAIL_OPEN)
                         stopped = True
                     case ["continue"]:
-                        result.complaint, stopped = resume(ours), False
+                        result.error, stopped = resume(ours), False
                     # Shrinking can leave commands that fibline could not answer, or must refuse.
                     case ["ctl", *_] if stopped or "start" not in result.commands:
                         pass
@@ -83,23 +83,23 @@ def run_trial(
                             ours.change_static_route(verb, route)
                     case ["compare", seed]:
                         for lab in (kernel, ours):
-                            lab.plant_neighbours()
+                            lab.add_neighbours()
                             lab.restore_static_routes()
                         probes = [only] if only else make_probes(int(seed))
                         result.differences = comparison.differences(
-                            probes, 0 if stopped else patience
+                            probes, 0 if stopped else timeout
                         )
                     case _:
                         if (taken := kernel.apply(command)) != ours.apply(command):
                             name = "fibline's" if taken else "the kernel's"
-                            result.complaint = f"only {name} lab refused: {command}"
+                            result.error = f"only {name} lab refused: {command}"
                 ours.check_fibline()
                 if result.failed():
                     break
             ours.signal_fibline(signal.SIGCONT)
             result.forwarded = ours.forwarded_by_fibline(binary) if binary else 0
         except RouterFailed as error:
-            result.complaint, result.differences = str(error), []
+            result.error, result.differences = str(error), []
         result.compared, result.arrived = comparison.compared, comparison.arrived
     result.differences.sort(key=lambda difference: difference.probe.oddness())
     return result
