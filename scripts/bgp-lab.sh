@@ -13,16 +13,16 @@ connect 2 r2 west a eth2
 connect 3 r1 east b eth1
 connect 4 r2 east b eth2
 
-# speak HOST ID AS [LINK END ITS_AS]...: a session in each family on each link
-speak() {
-    local host=$1 id=$2 own=$3
+# start_bgp HOST ID AS [LINK END ITS_AS]...: a session in each family on each link
+start_bgp() {
+    local host=$1 id=$2 local_as=$3
     shift 3
     {
         echo "router id 198.18.100.$id;"
         echo 'protocol direct { interface "lo"; ipv4; ipv6; }'
         while (($#)); do
-            bgp_session "four$1" "$own" "198.18.$1.$2" "$3"
-            bgp_session "six$1" "$own" "2001:db8:$1::$2" "$3"
+            bgp_session "four$1" "$local_as" "198.18.$1.$2" "$3"
+            bgp_session "six$1" "$local_as" "2001:db8:$1::$2" "$3"
             shift 3
         done
     } >"$host.sessions"
@@ -37,10 +37,10 @@ done
 for router in r1 r2; do
     start_fibline $router $router run west east --socket $router.sock "$@"
 done
-speak a 1 65001 1 1 65000 2 1 65000
-speak b 2 65002 3 1 65000 4 1 65000
-speak r1 3 65000 1 2 65001 3 2 65002
-speak r2 4 65000 2 2 65001 4 2 65002
+start_bgp a 1 65001 1 1 65000 2 1 65000
+start_bgp b 2 65002 3 1 65000 4 1 65000
+start_bgp r1 3 65000 1 2 65001 3 2 65002
+start_bgp r2 4 65000 2 2 65001 4 2 65002
 
 has_two_paths() {
     [[ $(on "$1" ip "$2" route show "$3" | grep -c nexthop) == 2 ]]

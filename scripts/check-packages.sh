@@ -20,7 +20,8 @@ cargo package --quiet --locked --no-verify --allow-dirty --manifest-path "$proje
 tar xf "$CARGO_TARGET_DIR"/package/fibline-*.crate --touch
 "${install[@]}" --path fibline-*/ --root crate
 "${install[@]}" --git "file://$project" --root git fibline
-dpkg-deb --extract "$(FIBLINE=$scratch/git/bin/fibline "$project/scripts/make-deb.sh" .)" deb
+package=$(FIBLINE=$scratch/git/bin/fibline "$project/scripts/make-deb.sh" .)
+dpkg-deb --extract "$package" deb
 lintian --allow-root --fail-on error fibline_*.deb
 sed "s|/usr/bin/fibline|$scratch/deb&|" deb/lib/systemd/system/fibline.service >fibline.service
 systemd-analyze verify --man=no ./fibline.service

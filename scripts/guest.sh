@@ -132,7 +132,7 @@ while [[ ${1-} == -* ]]; do
 done
 (($# > 0)) || usage
 
-for tool in qemu-system-x86_64:qemu-system-x86 depmod:kmod cpio:cpio apt-get:apt; do
+for tool in qemu-system-x86_64:qemu-system-x86 depmod:kmod cpio:cpio apt-get:apt flock:util-linux; do
     command -v "${tool%:*}" >/dev/null || fail "please install ${tool%:*} (package ${tool#*:})"
 done
 ! $with_systemd || [[ -x /lib/systemd/systemd ]] || fail "please install systemd"

@@ -3,7 +3,8 @@
 # The script is started again in namespaces of its own, so the lab touches nothing of the machine's
 # and vanishes with it. Without root that includes a user namespace. All traffic stays in the lab.
 # shellcheck shell=bash
-set -euo pipefail
+set -Eeuo pipefail
+shopt -s inherit_errexit
 PATH=$PATH:/usr/sbin:/sbin
 lab_root=$(cd "$(dirname "${BASH_SOURCE[0]}")/.." && pwd)
 
@@ -26,7 +27,7 @@ need() {
 }
 
 if [[ -z ${FIBLINE_LAB-} ]]; then
-    need ip:iproute2 unshare:util-linux nsenter:util-linux
+    need ip:iproute2 mount unshare:util-linux nsenter:util-linux
     FIBLINE=${FIBLINE:-$lab_root/target/release/fibline}
     [[ -x $FIBLINE ]] || FIBLINE=$(command -v fibline) || fail "no fibline: run 'cargo build --release', or set FIBLINE"
     FIBLINE=$(realpath "$FIBLINE")
@@ -47,10 +48,13 @@ lab_clean_up() {
     pids=$(jobs -p)
     # shellcheck disable=SC2086 # One word for each process.
     [[ -z $pids ]] || { kill -TERM $pids; kill -CONT $pids; wait; } 2>/dev/null || true
+    [[ $status != 0 || ! -e $work/failed.log ]] || status=1
     ((status == 0)) || tail -n 20 $work/*.log >&2 2>/dev/null || true
     exit $status
 }
 trap lab_clean_up EXIT
+# `set -e` misses a failure in a $(...) that is an argument, so each failure is also written down.
+trap '[[ -n ${lab_is_polling-} ]] || echo "$BASH_COMMAND, at lines $LINENO ${BASH_LINENO[*]} of ${BASH_SOURCE[*]##*/}" >>$work/failed.log' ERR
 trap 'exit 130' INT TERM
 
 # on HOST COMMAND...
@@ -63,9 +67,9 @@ start() {
     nsenter "--net=/run/netns/$1" "${@:2}" &
 }
 
-# until_true WHAT COMMAND...
+# until_true WHAT COMMAND...: for TIMEOUT seconds, or 20. `set -e` does not hold inside the command.
 until_true() {
-    local deadline=$((SECONDS + ${PATIENCE:-20}))
+    local deadline=$((SECONDS + ${TIMEOUT:-20})) lab_is_polling=1
     until "${@:2}" >/dev/null 2>&1; do
         ((SECONDS < deadline)) || fail "gave up waiting until $1"
         sleep 0.05
@@ -158,7 +162,7 @@ start_fibline() {
     rm -f "$1.log"
     start "$2" "$FIBLINE" "${@:3}" --duration "${LIFETIME:-300}" >"$1.out" 2>"$1.log"
     lab_pids[$1]=$!
-    until_true "fibline is ready" grep -q ready "$1.log"
+    until_true "fibline is ready" grep -q ^ready "$1.log"
 }
 
 # signal_fibline NAME SIGNAL
@@ -177,14 +181,15 @@ lab_is_listening() {
 
 # copy_over_tcp FROM TO ADDRESS FILE: fails unless the copy is the same
 copy_over_tcp() {
-    local peer=$3 listener
+    local peer=$3 listener sum
     [[ $peer != *:* ]] || peer="[$peer]"
     start "$2" timeout 60 socat -u TCP6-LISTEN:5001,reuseaddr,ipv6only=0 "CREATE:$4.copy"
     listener=$!
     until_true "socat listens" lab_is_listening "$2" 5001
     on "$1" timeout 60 socat -u "OPEN:$4" "TCP:$peer:5001"
     wait $listener
-    [[ $(sha256sum <"$4") == $(sha256sum <"$4.copy") ]] || fail "the copy to $3 differs"
+    sum=$(sha256sum <"$4")
+    [[ $(sha256sum <"$4.copy") == "$sum" ]] || fail "the copy to $3 differs"
     rm "$4.copy"
 }
 

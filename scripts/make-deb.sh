@@ -42,12 +42,14 @@ ln -s ../../common-licenses/Apache-2.0 "$root/usr/share/doc/fibline/LICENSE-APAC
 
 version=$("$FIBLINE" --version | cut -d ' ' -f 2)
 maintainer="The fibline authors <${DEBEMAIL:-fibline@example.org}>"
+now=$(date -R)
 printf 'fibline (%s) unstable; urgency=medium\n\n  * See docs/upgrading.md.\n\n -- %s  %s\n' \
-    "$version" "$maintainer" "$(date -R)" | gzip -9n | put usr/share/doc/fibline/changelog.gz
+    "$version" "$maintainer" "$now" | gzip -9n | put usr/share/doc/fibline/changelog.gz
 architecture=$(dpkg --print-architecture)
 glibc=$(objdump -T "$FIBLINE" | grep -oP 'GLIBC_\K[0-9.]+' | sort -V | tail -n 1)
 install -D -m 755 -t "$root/DEBIAN" "$project"/packaging/{postinst,prerm,postrm}
 put DEBIAN/conffiles <<<"/etc/default/fibline"
+kilobytes=$(du -sk "$root" | cut -f 1)
 put DEBIAN/control <<END
 Package: fibline
 Version: $version
@@ -55,7 +57,7 @@ Architecture: $architecture
 Maintainer: $maintainer
 Section: net
 Priority: optional
-Installed-Size: $(du -sk "$root" | cut -f 1)
+Installed-Size: $kilobytes
 Depends: libc6 (>= $glibc), libgcc-s1
 Recommends: iproute2
 Description: userspace packet forwarder for IPv4, IPv6 and New IP

@@ -8,7 +8,7 @@ page=$PWD/rfc2544.html
 source "$(dirname "$0")/lab.sh"
 
 router=fibline
-[[ ${1--} == -* ]] || { router=$1 && shift; }
+[[ ${1--} == -* ]] || { router=$1; shift; }
 a_tester_and_a_router t r
 case $router in
 fibline) start_fibline router r run r0 r1 ;;

@@ -10,7 +10,7 @@ fi
 guest_tests=$(cd "$(dirname "${BASH_SOURCE[0]}")" && pwd)
 # shellcheck source=tests/lab/checks.sh
 source "$guest_tests/../lab/checks.sh"
-export PATIENCE=60
+export TIMEOUT=60
 
 # The addresses of host b in the usual lab.
 # shellcheck disable=SC2034 # The tests use it.
@@ -28,7 +28,7 @@ forwarded() {
 # by_fibline COMMAND...: it must succeed each time. It is repeated until fibline has forwarded some
 # of its packets, since the kernel has them while neighbours are unknown or the host stalls the guest.
 by_fibline() {
-    local before after deadline=$((SECONDS + PATIENCE))
+    local before after deadline=$((SECONDS + TIMEOUT))
     before=$(forwarded)
     while true; do
         "$@"
@@ -45,13 +45,4 @@ by_kernel() {
     "$@"
     after=$(forwarded)
     same "$before" "$after" "fibline's count of packets after '$*'"
-}
-
-# stands_aside PATTERN: for a cause that matches
-stands_aside() {
-    stats | jq -e --arg cause "^($1): " 'any(.standing_aside[]; test($cause))'
-}
-
-has_no_cause() {
-    stats | jq -e '(.standing_aside // []) == []'
 }

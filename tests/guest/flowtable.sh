@@ -21,10 +21,10 @@ by_kernel probe udp,tcp a b "${b[@]}"
 step "the flowtable keeps its flows without the chain"
 on r nft 'flush chain inet filter transit; delete chain inet filter transit'
 by_kernel probe udp a b "${b[@]}"
-until_true "fibline names the flowtable" stands_aside nftables
+until_true "fibline names the flowtable" is_aside nftables
 
 step "the flowtable is deleted"
 on r nft delete table inet filter
-until_true "fibline has no cause to stand aside" has_no_cause
+until_true "fibline has no cause to stand aside" is_back
 by_fibline probe lite,tcp a b "${b[@]}"
 finish router

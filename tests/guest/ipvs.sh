@@ -22,7 +22,7 @@ on r ipvsadm --restore <<END
 -a -u [2001:db8:1::1]:7 -r [2001:db8:2::2]:7 -m
 END
 probe udp,tcp a b "${virtual[@]}"
-until_true "fibline names IPVS" stands_aside ipvs
+until_true "fibline names IPVS" is_aside ipvs
 finish router
 
 step "the kernel alone"
@@ -31,5 +31,5 @@ probe udp,tcp a b "${virtual[@]}"
 step "a router starts beside the services"
 start_fibline router r run r0 r1 --json
 probe udp,tcp a b "${virtual[@]}"
-until_true "fibline names IPVS" stands_aside ipvs
+until_true "fibline names IPVS" is_aside ipvs
 finish router '.forwarded == 0'

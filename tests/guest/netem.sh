@@ -14,6 +14,6 @@ by_fibline probe delayed a b "${b[@]}"
 
 on r tc qdisc replace dev r1 root netem loss 100%
 probe blocked a b "${b[@]}"
-until_true "fibline has no cause to stand aside" has_no_cause
+until_true "fibline has no cause to stand aside" is_back
 finish router
 probe blocked a b "${b[@]}"

@@ -104,7 +104,10 @@ def delayed(sender, receiver, address):
 
 def blocked(sender, receiver, address):
     """Nothing reaches the receiver's link, not even in a form that its stack would ignore."""
-    with endpoints(sender, receiver, address, protocol=UDP_LITE) as (client, _), tap(receiver) as link:
+    with (
+        endpoints(sender, receiver, address, protocol=UDP_LITE) as (client, _),
+        tap(receiver) as link,
+    ):
         for data in numbered(COUNT):
             client.sendto(data, (address, PORT))
         time.sleep(1)

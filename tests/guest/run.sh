@@ -3,7 +3,7 @@
 #
 # usage: scripts/guest.sh tests/guest/run.sh NAME...
 set -euo pipefail
-(($# > 0)) || { echo "usage: $0 NAME..." >&2 && exit 2; }
+(($# > 0)) || { echo "usage: $0 NAME..." >&2; exit 2; }
 
 status=0
 for name in "$@"; do

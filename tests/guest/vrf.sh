@@ -29,6 +29,6 @@ stays_in_the_vrf() {
     probe blocked b a 198.18.1.2 2001:db8:1::2
 }
 stays_in_the_vrf
-until_true "fibline names the VRF" stands_aside 'rule|master'
+until_true "fibline names the VRF" is_aside 'rule|master'
 finish router '.forwarded == 0'
 stays_in_the_vrf

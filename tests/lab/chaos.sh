@@ -43,9 +43,9 @@ while ((SECONDS < end)); do
         ctl port del r2
         ctl port add r2
         ;;
-    5) ! ctl route load refused.routes 2>/dev/null || fail "too many routes were taken" ;;
+    5) refused 'past the limit' ctl route load refused.routes ;;
     6 | 7) on r ip route del default 2>/dev/null || on r ip route add default via 198.18.2.2 ;;
-    8) rm disk/filler 2>/dev/null || cat /dev/zero >disk/filler 2>/dev/null || true ;;
+    8) if [[ -e disk/filler ]]; then rm disk/filler; else fill_disk disk/filler; fi ;;
     9) flows idle-clients 100 ;;
     10) flows absent-hosts >/dev/null ;;
     11 | 12)
@@ -63,8 +63,7 @@ while ((SECONDS < end)); do
 done
 end_flow
 finish router$routers
-jq -es 'all(.packets == .forwarded + .local + ([.dropped[]] | add // 0))' router*.out >/dev/null ||
-    fail "some router's totals do not add up"
+for report in router*.out; do meets "$report" "$totals_add_up"; done
 counted=$(jq -s 'map(.ring_drops.r0) | add' router*.out)
-jq -e ".lost <= $counted and .doubled <= 10 * $routers" flow.json >/dev/null || fail "the flow: $(<flow.json)"
+meets flow.json ".lost <= $counted and .doubled <= 10 * $routers"
 echo "$faults faults, $routers routers, $counted ring drops, and the flow: $(<flow.json)"

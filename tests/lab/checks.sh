@@ -15,11 +15,30 @@ holds() {
     grep -qE -- "$2" <<<"$1" || fail "expected /$2/ in: $1"
 }
 
+# meets FILE CONDITION: jq 1.6 alone would pass an empty file
+meets() {
+    jq -en "input | ($2)" "$1" >/dev/null ||
+        fail "expected $2 of $1: $(jq -c 'del(.. | .curve?, .histogram?, .intervals?)' "$1")"
+}
+
+# refused PATTERN COMMAND...: it must exit with STATUS, or 1, and say why
+refused() {
+    local said status=0
+    said=$("${@:2}" 2>&1) || status=$?
+    same "${STATUS:-1}" $status "the exit code of '${*:2}', which said '$said'"
+    holds "$said" "$1"
+}
+
+# fill_disk FILE
+fill_disk() {
+    refused 'No space left' env LC_ALL=C dd if=/dev/zero "of=$1" bs=4096
+}
+
 # answered HOST ADDRESS [PING FLAGS]: every ping, the first too, comes back exactly once
 answered() {
     local report
     # Once it has an answer, ping waits for the last only one interval.
-    report=$(on "$1" ping -n -c 3 -i 0.08 -W 4 "${@:3}" "$2" 2>&1) || true
+    report=$(on "$1" ping -n -c 3 -i 0.08 -W 4 "${@:3}" "$2" 2>&1) || fail "$report"
     holds "$report" '3 received, 0% packet loss'
 }
 
@@ -28,16 +47,17 @@ answers() {
     on "$1" ping -n -c 1 -W 0.3 "$2"
 }
 
-# complaint HOST ADDRESS [PING FLAGS]: what one ping that fails prints
-complaint() {
-    on "$1" ping -n -c 1 -W "${WAIT:-0.5}" "${@:3}" "$2" 2>&1 || true
+# ping_once HOST ADDRESS [PING FLAGS]: prints the report of one ping, which need not be answered
+ping_once() {
+    on "$1" ping -n -c 1 -W "${WAIT:-0.5}" "${@:3}" "$2" 2>&1 || (($? == 1))
 }
+
+totals_add_up='.packets == .forwarded + .local + ([.dropped[]] | add // 0)'
 
 # finish NAME CONDITION: stops fibline. Its JSON totals must add up, and meet the jq condition.
 finish() {
     stop_fibline "$1"
-    jq -en "input | (.packets == .forwarded + .local + ([.dropped[]] | add // 0)) and (${2:-true})" "$1.out" >/dev/null ||
-        fail "the totals do not add up, or fail ${2-}: $(cat "$1.out")"
+    meets "$1.out" "$totals_add_up and (${2:-true})"
 }
 
 # The forwarder's table and the kernel's, in one syntax. The router is r.
@@ -46,7 +66,7 @@ our_routes() {
 }
 
 kernel_routes() {
-    { on r ip -4 route; on r ip -6 route; } | "$FIBLINE" table convert -
+    { on r ip -4 route && on r ip -6 route; } | "$FIBLINE" table convert -
 }
 
 tables_agree() {
@@ -55,7 +75,7 @@ tables_agree() {
 
 # routes_to ADDRESS PATTERN: waits until the forwarder's route is so
 routes_to() {
-    local deadline=$((SECONDS + ${PATIENCE:-10}))
+    local deadline=$((SECONDS + ${TIMEOUT:-10}))
     until on r "$FIBLINE" ctl route get "$1" | grep -qE -- "$2"; do
         ((SECONDS < deadline)) || holds "$(on r "$FIBLINE" ctl route get "$1")" "$2"
         sleep 0.02
@@ -115,37 +135,49 @@ cpu_ticks() {
     awk '{ print $14 + $15 }' "/proc/${lab_pids[$1]}/stat"
 }
 
+# stays_idle NAME SECONDS PERCENT: over that time, it must use less than that share of a core
+stays_idle() {
+    local before after
+    sleep 0.5
+    before=$(cpu_ticks "$1")
+    sleep "$2"
+    after=$(cpu_ticks "$1")
+    ((after - before < $2 * $(getconf CLK_TCK) * $3 / 100)) || fail "idle, it used $((after - before)) ticks in $2 s"
+}
+
 # count_of NAME fd|task
 count_of() {
-    find "/proc/${lab_pids[$1]}/$2" -mindepth 1 -maxdepth 1 2>/dev/null | wc -l
+    local entries=("/proc/${lab_pids[$1]}/$2"/*)
+    [[ ${entries[0]} != *'*' ]] || fail "$1 has ended"
+    echo ${#entries[@]}
 }
 
 datagrams() {
     python3 -B "$lab_tests/datagrams.py" "$@"
 }
 
-# hold COMMAND...: a command of system.py, on the router, until let_go
-hold() {
+# start_fault COMMAND...: a command of system.py, on the router, until stop_fault
+start_fault() {
     rm -f held
     start r python3 -B "$lab_tests/system.py" "$@" >held
-    lab_pids[holder]=$!
-    until_true "$* takes hold" grep -q held held
+    lab_pids[fault]=$!
+    until_true "$* is in effect" grep -q held held
 }
 
-let_go() {
-    kill "${lab_pids[holder]}"
-    wait "${lab_pids[holder]}" || true
+stop_fault() {
+    kill "${lab_pids[fault]}"
+    wait "${lab_pids[fault]}" || (($? == 128 + 15))
 }
 
 # kill_fibline NAME
 kill_fibline() {
     signal_fibline "$1" KILL
-    wait "${lab_pids[$1]}" 2>/dev/null || true
+    wait "${lab_pids[$1]}" 2>/dev/null || (($? == 128 + 9))
 }
 
-# is_aside CAUSE
+# is_aside PATTERN: for a cause that matches
 is_aside() {
-    stats | jq -e --arg cause "$1: " 'any(.standing_aside[]; startswith($cause))'
+    stats | jq -en --arg cause "^($1): " 'any(input.standing_aside[]; test($cause))'
 }
 
 is_back() {
@@ -160,7 +192,7 @@ pings_cross() {
 
 # unanswered HOST ADDRESS [PING FLAGS]
 unanswered() {
-    holds "$(complaint "$@")" '1 packets transmitted, 0 received'
+    holds "$(ping_once "$@")" '1 packets transmitted, 0 received'
 }
 
 lab_forwards_a_ping() {

@@ -21,6 +21,7 @@ for setup in {native,bpfl,polp,cam}:{inline,lockstep}; do
         sleep 0.01
     done
     holds "$(<pings.txt)" '500 packets transmitted, 500 received, 0% packet loss'
+    wait $pinger
     finish router '.forwarded == 1012 and .ports.r1 > 10 and .ports.r2 > 10'
 done
 
@@ -28,10 +29,9 @@ for n in 1 2; do
     "$FIBLINE" gen routes --family ipv4 --count 20000 --seed $n | awk '!/^(#|198\.1[89]\.)/ { print $1, "dev r1" }' >$n.routes
 done
 start_fibline router r run r0 r1 r2 --json
-resident() { awk '/VmRSS/ { print $2 }' "/proc/${lab_pids[router]}/status"; }
 for n in {1..110}; do
     on r "$FIBLINE" ctl route load $((n % 2 + 1)).routes 2>/dev/null
-    ((n != 10)) || before=$(resident)
+    ((n != 10)) || before=$(resident router)
 done
-((4 * $(resident) < 5 * before)) || fail "memory grew from $before to $(resident) kB"
+((4 * $(resident router) < 5 * before)) || fail "memory grew from $before to $(resident router) kB"
 finish router

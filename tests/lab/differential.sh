@@ -9,7 +9,7 @@ differential_caller=$PWD
 differential_code=$(cd "$(dirname "$0")" && pwd)/differential
 # shellcheck source=scripts/lab.sh
 source "$differential_code/../../../scripts/lab.sh"
-need python3 tc:iproute2 ethtool nft:nftables iptables-legacy:iptables ip6tables-legacy:iptables
+need python3 sysctl:procps tc:iproute2 ethtool nft:nftables iptables-legacy:iptables ip6tables-legacy:iptables
 
 # The name of a file to replay is relative to where the user stands.
 cd "$differential_caller"

@@ -40,6 +40,6 @@ count_flows() {
     jq -cs 'map(.ports | .out0 // 0, .out1 // 0)' s.out t.out >"$1"
 }
 count_flows first
-jq -e 'min > 150' first >/dev/null || fail "the flows on the four paths: $(<first)"
+meets first 'min > 150'
 count_flows second
 same "$(<first)" "$(<second)" "the flows on the four paths after a restart"

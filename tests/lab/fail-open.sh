@@ -29,34 +29,34 @@ stopped_process() {
 
 stuck_worker() {
     forwarding_lab --workers 2
-    hold stop-thread "${lab_pids[router]}" worker-1
+    start_fault stop-thread "${lab_pids[router]}" worker-1
     # A worker that has nothing to do need not count as stuck.
     datagrams flows 198.18.1.2 198.18.2.2 100
     sleep 2
     all_flows_cross
     is_aside stall >/dev/null || fail "the statistics do not name the stall"
     holds "$(<router.log)" 'stall: '
-    resumes_cleanly "${lab_pids[holder]}"
+    resumes_cleanly "${lab_pids[fault]}"
     finish router
 }
 
 stuck_control_thread() {
     forwarding_lab
-    hold stop-thread "${lab_pids[router]}" main
+    start_fault stop-thread "${lab_pids[router]}" main
     sleep 2
     all_flows_cross
     # Only the kernel can know of this route.
     on r ip route add blackhole 198.18.2.2
     unanswered a 198.18.2.2
     on r ip route del blackhole 198.18.2.2
-    resumes_cleanly "${lab_pids[holder]}"
+    resumes_cleanly "${lab_pids[fault]}"
     until_true "the log names the stall" grep -q 'stall: ' router.log
     finish router
 }
 
 memif_peer_whose_eventfds_block() {
     forwarding_lab m0=memif:link.sock
-    hold blocking-memif-peer link.sock
+    start_fault blocking-memif-peer link.sock
     # A worker reads its eventfds when it wakes or goes to sleep.
     answered a 198.18.2.2
     sleep 3
@@ -65,7 +65,7 @@ memif_peer_whose_eventfds_block() {
     finish router
 }
 
-is_fed() { (($(grep -o WATCHDOG=1 notices | wc -l) >= 3)); }
+has_three_keepalives() { (($(grep -o WATCHDOG=1 notices | wc -l) >= 3)); }
 
 service_manager_is_told() {
     two_hosts_and_a_router
@@ -73,7 +73,7 @@ service_manager_is_told() {
     start r timeout 100 socat -u UNIX-RECV:manager CREATE:notices
     until_true "the service manager listens" test -S manager
     NOTIFY_SOCKET=$work/manager WATCHDOG_USEC=2000000 start_fibline router r run r0 r1 --json
-    until_true "the watchdog is fed again and again" is_fed
+    until_true "the watchdog gets repeated keep-alives" has_three_keepalives
     until_true "there is a status" grep -q STATUS= notices
     on r ip rule add from 198.18.1.0/24 lookup 7
     until_true "the status says that it stands aside" grep -qi 'STATUS=.*aside' notices

@@ -1,6 +1,7 @@
 """Flows from host a of the usual lab, and where they arrive."""
 
 import json
+import os
 import select
 import socket
 import struct
@@ -15,7 +16,8 @@ from frames import B4, R0, A, checksum, ipv4, ipv6, socket_on, tap, udp
 
 FLOWS = 100
 UDP_SEGMENT = 103
-MARK = b"flow number "
+# Packets of an earlier run may still wait for a neighbour, and must not count in this one.
+MARK = b"run %d, flow " % os.getpid()
 RTM_NEWLINK, NLM_F_REQUEST_ACK, IFLA_GSO_MAX_SIZE, IFLA_GSO_IPV4_MAX_SIZE = 16, 5, 41, 63
 
 
@@ -136,4 +138,5 @@ def absent_hosts():
 
 if __name__ == "__main__":
     commands = [spread, datagrams, big_tcp, steady, idle_clients, absent_hosts]
-    {own.__name__.replace("_", "-"): own for own in commands}[sys.argv[1]](*sys.argv[2:])
+    by_name = {command.__name__.replace("_", "-"): command for command in commands}
+    by_name[sys.argv[1]](*sys.argv[2:])

@@ -120,18 +120,18 @@ def comparable(frame):
     """Without what a router may choose freely. None for what is not the router's doing."""
     kind, ip = frame[12:14], bytearray(frame[14:])
     if kind == b"\x08\x00":
-        own = ip[15] == 1
-        if ip[9] == 1 and not own and ip[20] == 3:
+        from_router = ip[15] == 1
+        if ip[9] == 1 and not from_router and ip[20] == 3:
             return None
-        if own:
+        if from_router:
             ip[4:8], ip[10:12] = bytes(4), bytes(2)
         return frame[:14] + ip[: int.from_bytes(ip[2:4])]
     if kind != b"\x86\xdd" or ip[24] == 0xFF and ip[8] in (0, 0xFE):
         return None
-    own = ip[23] == 1
-    if ip[6] == 58 and (ip[40] in range(133, 137) or not own and ip[40] in (1, 4)):
+    from_router = ip[23] == 1
+    if ip[6] == 58 and (ip[40] in range(133, 137) or not from_router and ip[40] in (1, 4)):
         return None
-    if own:
+    if from_router:
         ip[1:4] = bytes(3)
     return frame[:14] + ip[: 40 + int.from_bytes(ip[4:6])]
 

@@ -2,7 +2,7 @@
 # BIRD feeds both RIS tables to the router while two test hosts ping each other.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need bird:bird2
+need bird:bird2 zcat:gzip
 
 two_hosts_and_a_router
 start_fibline router r run r0 r1 --json
@@ -28,10 +28,10 @@ all_learnt() {
     sleep 2
     (($(on r "$FIBLINE" ctl --json stats | jq .routes) >= routes))
 }
-PATIENCE=240 until_true "all $routes routes have come" all_learnt
-PATIENCE=60 until_true "the tables agree" tables_agree
+TIMEOUT=240 until_true "all $routes routes have come" all_learnt
+TIMEOUT=60 until_true "the tables agree" tables_agree
 kill -INT $pinger
-wait $pinger || true
+wait $pinger
 read -r sent received < <(awk '/transmitted/ { print $1, $4 }' pings.txt)
 # The last ping may have been on its way.
 ((sent > 100 && sent - received <= 1)) || fail "$(<pings.txt)"

@@ -12,13 +12,13 @@ holds_until_the_end() {
     set_sysctl r ipv4/conf/r0/proxy_arp 1
     set_sysctl r ipv4/neigh/r0/proxy_delay 0
     on a ip route add 198.18.2.0/24 dev eth0
-    rules=$(on r ip -4 rule && on r ip -6 rule)
+    rules=$(on r ip -4 rule; on r ip -6 rule)
     start_fibline router r run r0 r1 --json
 
     on r nft flush ruleset
     guard=$(on r nft list tables)
     holds "$guard" '^table inet fibline'
-    ! on r nft "delete $guard" 2>/dev/null || fail "the guard was deleted"
+    refused 'No such file|not permitted' on r nft "delete $guard"
     fibline_forwards
     on r "$FIBLINE" ctl stats --reset >/dev/null
     for host in 198.18.2.2 2001:db8:2::2 198.18.3.2 2001:db8:3::2; do answered a $host; done
@@ -28,9 +28,11 @@ holds_until_the_end() {
     kill_fibline router
     on r nft list ruleset >left
     same '' "$(<left)" "what a killed fibline leaves"
-    same "$rules" "$(on r ip -4 rule && on r ip -6 rule)" "the policy rules"
+    same "$rules" "$(on r ip -4 rule; on r ip -6 rule)" "the policy rules"
     pings_cross
 }
+
+guard_has() { on r nft list ruleset | grep -qF "$1"; }
 
 saved_ruleset_loads() {
     forwarding_lab
@@ -39,11 +41,10 @@ saved_ruleset_loads() {
     on r "$FIBLINE" ctl port add br0
     on r ip route add 198.19.0.0/24 via 198.18.2.2 mtu 1300
     on r ip route add 2001:db8:9::/48 via 2001:db8:2::2 mtu 1300
-    guard_has() { on r nft list ruleset | grep -qF "$1"; }
     for part in 'iifname "br0"' 198.19.0.0/24 2001:db8:9::/48; do until_true "the guard has $part" guard_has "$part"; done
     on r nft 'add table inet f; add chain inet f c { type filter hook input priority 0; }
         add rule inet f c tcp dport 22 drop'
-    { echo 'flush ruleset' && on r nft list ruleset; } >saved.nft
+    { echo 'flush ruleset'; on r nft list ruleset; } >saved.nft
     load() {
         on r nft flush ruleset
         on r nft -f saved.nft
@@ -70,7 +71,7 @@ renewals_commit_nothing() {
     sleep 5
     end_flow
     same "$before" "$(generation)" "the ruleset's generation"
-    jq -e '.lost == 0 and .doubled == 0' flow.json >/dev/null || fail "the flow: $(<flow.json)"
+    meets flow.json '.lost == 0 and .doubled == 0'
     on r nft add table inet f
     (($(generation) > before)) || fail "a commit does not show in the generation"
     finish router ".forwarded >= $(jq .sent flow.json)"

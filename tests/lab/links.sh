@@ -25,7 +25,7 @@ for end in 'r r0' 'a eth0' 'r r2' 'c eth0'; do on "${end% *}" ip link set "${end
 until_true "jumbo frames cross" on a ping -n -c 1 -W 0.3 -s 9472 -M "do" 198.18.3.2
 on r ip link set r2 mtu 1000
 sleep 0.3
-holds "$(complaint a 198.18.3.2 -s 1200 -M "do")" 'mtu = 1000'
+holds "$(ping_once a 198.18.3.2 -s 1200 -M "do")" 'mtu = 1000'
 answered a 198.18.3.2
 
 on r ip link delete r2

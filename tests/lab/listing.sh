@@ -2,7 +2,7 @@
 # The listings of ip, route, netstat, FRR and BIRD give the answers of 'ip route get'.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need route:net-tools bird:bird2 vtysh:frr /usr/lib/frr/{zebra,staticd}:frr
+need {route,netstat}:net-tools {bird,birdc}:bird2 sysctl:procps vtysh:frr /usr/lib/frr/{zebra,staticd}:frr
 
 two_hosts_and_a_router
 for family in ipv4 ipv6; do "$FIBLINE" gen routes --family $family --count 1000; done | awk '!/^#/ { print $1 }' >seeds
@@ -15,9 +15,9 @@ awk '{ for (rank = 1; rank <= 1 + NR % 2; rank++) {
     print $1, 100 - rank, (NR % 10 == 0 ? "blackhole" : $1 ~ /:/ ? "2001:db8:" link "::2" : "198.18." link ".2")
 } }' seeds >plan
 
-# The kernel's device for each address, or - where it drops.
+# The kernel's device for each address, or - where it drops. For those, `ip` exits with 1.
 ask_kernel() {
-    sed 's/^/route get /' addresses | { on r ip -force -o -batch - 2>/dev/null || true; } |
+    sed 's/^/route get /' addresses | { on r ip -force -o -batch - 2>/dev/null || (($? == 1)); } |
         awk 'NR == FNR { for (n = 1; n < NF; n++) if ($n == "dev") device[$1] = $(n + 1); next }
             { print $1 in device ? device[$1] : "-" }' - addresses >expected
     (($(grep -c r0 expected) > 500 && $(grep -c r1 expected) > 500 && $(grep -c -e - expected) > 50)) ||
@@ -94,7 +94,7 @@ ask_kernel
 agrees "birdc -s $work/bird.ctl show route"
 agrees "birdc -s $work/bird.ctl show route all"
 kill $bird
-wait $bird || true
+wait $bird
 
 # FRR changes to its own user, and so needs the real root.
 [[ $(awk '{ print $3 }' /proc/self/uid_map) != 1 ]] || fail "FRR needs root: run this with sudo"
@@ -108,7 +108,7 @@ start r /usr/lib/frr/staticd "${frr[@]}" -i "$work/frr/staticd.pid" >staticd.log
 until_true "staticd listens" test -S frr/staticd.vty
 vtysh="vtysh --vty_socket $work/frr"
 on r bash -c "$vtysh -f frr/routes" >vtysh.log 2>&1
-PATIENCE=60 until_true "FRR has installed its routes" has_routes 196
+TIMEOUT=60 until_true "FRR has installed its routes" has_routes 196
 ask_kernel
 agrees "$vtysh -c 'show ip route' -c 'show ipv6 route'"
 agrees "$vtysh -c 'show ip route json' -c 'show ipv6 route json'"

@@ -16,17 +16,10 @@ state() {
 }
 before=$(state)
 
-# refused MESSAGE COMMAND...
-refused() {
-    local said status=0
-    said=$(on r "${@:2}" 2>&1) || status=$?
-    same 1 $status "the exit code of ${*:2}"
-    holds "$said" "$1"
-}
-refused 'r9. does not exist; this network namespace has r0, r1' "$FIBLINE" run r0 r9
-refused 'not an Ethernet interface' "$FIBLINE" run r0 lo
-refused 'CAP_NET_RAW.*setcap' setpriv --bounding-set -net_raw "$FIBLINE" run r0 r1
-refused 'CAP_NET_ADMIN.*setcap' setpriv --bounding-set -net_admin "$FIBLINE" run r0 r1
+refused 'r9. does not exist; this network namespace has r0, r1' on r "$FIBLINE" run r0 r9
+refused 'not an Ethernet interface' on r "$FIBLINE" run r0 lo
+refused 'CAP_NET_RAW.*setcap' on r setpriv --bounding-set -net_raw "$FIBLINE" run r0 r1
+refused 'CAP_NET_ADMIN.*setcap' on r setpriv --bounding-set -net_admin "$FIBLINE" run r0 r1
 same "$before" "$(state)" "the machine after refusals"
 
 # Two side by side, each with a fanout group on each port.
@@ -34,16 +27,12 @@ start_fibline router r run r0 r1 --json --workers 2 --engine bpfl --pipeline loc
 start_fibline other r run r2 r3 --json --workers 2
 same '198.18.3.0/24 198.18.4.0/24' \
     "$(grep -oP 'route to \K\S+(?= is encapsulated or leaves by no port)' router.log | xargs)" "the stray routes"
-refused 'another fibline is forwarding on r1' "$FIBLINE" run r1
+refused 'another fibline is forwarding on r1' on r "$FIBLINE" run r1
 answered a 198.18.2.2
 answered c 198.18.4.2
-holds "$(complaint a 198.18.3.2)" 'Net Unreachable'
+holds "$(ping_once a 198.18.3.2)" 'Net Unreachable'
 
-ticks() { awk '{ print $14 + $15 }' "/proc/${lab_pids[router]}/stat"; }
-sleep 0.5
-idle_from=$(ticks)
-sleep 4
-(($(ticks) - idle_from < 4 * $(getconf CLK_TCK) / 50)) || fail "idle, it used $(($(ticks) - idle_from)) ticks in 4 s"
+stays_idle router 4 2
 finish other
 finish router '.dropped.not_a_port == 1'
 same "$before" "$(state)" "the machine after an exit"

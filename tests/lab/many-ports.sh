@@ -8,7 +8,7 @@ two_hosts_and_a_router
 for n in {1..1498}; do echo "link add p$n up type veth peer name far$n"; done | on r ip -batch -
 # This is a service's usual soft limit, which the router must raise by itself.
 ulimit -Sn 1024
-PATIENCE=200 LIFETIME=500 start_fibline router r run 'p*' r0 r1 --json --ring-frames 64
+TIMEOUT=200 LIFETIME=500 start_fibline router r run 'p*' r0 r1 --json --ring-frames 64
 listeners=$(on r cat /proc/net/packet | awk 'NR > 1 && $6 == 1 { print $5 }' | sort -u | wc -l)
 same 1500 "$listeners" "the interfaces that are read at 'ready'"
 pings_cross

@@ -19,8 +19,8 @@ address r m0 3 1
 holds "$(on r ip link show m0)" NO-CARRIER
 start_second
 
-# speak HOST END AS ITS_END ITS_AS INTERFACE
-speak() {
+# start_bgp HOST END AS ITS_END ITS_AS INTERFACE
+start_bgp() {
     start_bird "$1" <<END
 router id 198.18.3.$2;
 protocol direct { interface "$6"; ipv4; ipv6; }
@@ -28,31 +28,27 @@ $(bgp_session four "$3" "198.18.3.$4" "$5")
 $(bgp_session six "$3" "2001:db8:3::$4" "$5")
 END
 }
-speak r 1 65001 2 65002 r0
-speak s 2 65002 1 65001 s1
+start_bgp r 1 65001 2 65002 r0
+start_bgp s 2 65002 1 65001 s1
 
 head -c 50000000 /dev/urandom >data
 for b in 198.18.2.2 2001:db8:2::2; do
-    PATIENCE=60 until_true "BGP has converged" answers a $b
+    TIMEOUT=60 until_true "BGP has converged" answers a $b
     holds "$(on r ip route get $b)" 'dev m0'
     answered a $b -s 9452 -M "do"
     copy_over_tcp a b $b data
-    holds "$(complaint a $b -t 2)" '(198.18.3.2|2001:db8:3::2).*xceeded'
+    holds "$(ping_once a $b -t 2)" '(198.18.3.2|2001:db8:3::2).*xceeded'
 done
 
-ticks() { awk '{ print $14 + $15 }' "/proc/${lab_pids[first]}/stat"; }
-sleep 0.5
-idle_from=$(ticks)
-sleep 3
-(($(ticks) - idle_from < 3 * $(getconf CLK_TCK) / 25)) || fail "idle, it used $(($(ticks) - idle_from)) ticks in 3 s"
+stays_idle first 3 4
 
-signal_fibline second KILL
+kill_fibline second
 has_no_carrier() { on r ip link show m0 | grep -q NO-CARRIER; }
 until_true "the twin has lost its carrier" has_no_carrier
 start_second
-for b in 198.18.2.2 2001:db8:2::2; do PATIENCE=60 until_true "the peer is back" answers a $b; done
+for b in 198.18.2.2 2001:db8:2::2; do TIMEOUT=60 until_true "the peer is back" answers a $b; done
 same 1 "$("$FIBLINE" ctl --socket control --json stats | jq .disconnects.peer_left)" "peers that left"
 finish second
 finish first '.dropped | .bad_checksum == null and .malformed == null and .too_big == null'
 [[ ! -e link.sock ]] || fail "the socket was left behind"
-! on r ip link show m0 2>/dev/null || fail "the twin was left behind"
+refused 'does not exist' on r ip link show m0

@@ -3,7 +3,7 @@
 # The real tables' addresses cross only memif, in a namespace that has no interface.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need dpdk-testpmd:dpdk-dev setpriv:util-linux tshark mergecap:tshark
+need dpdk-testpmd:dpdk-dev {setpriv,taskset}:util-linux tshark mergecap:tshark
 
 tables=()
 for family in v4 v6; do tables+=(--routes "${FIBLINE_TEST_DATA:?}/tables/ris-as3333-20260511-$family.txt.gz"); done
@@ -33,7 +33,7 @@ trial() {
     setpriv --bounding-set -all --inh-caps -all "$FIBLINE" run --standalone "m0=memif:f.sock,id=0,role=$1" \
         "m1=memif:f.sock,id=1,role=$1" "${tables[@]}" --socket control --json --duration 300 "${@:3}" >router.out 2>router.log &
     lab_pids[router]=$!
-    PATIENCE=200 until_true "fibline is ready" grep -q ready router.log
+    TIMEOUT=200 until_true "fibline is ready" grep -q ^ready router.log
     mkfifo commands
     timeout 120 stdbuf -oL dpdk-testpmd --lcores "(0,1)@($(taskset -cp $$ | sed 's/.*: //'))" --no-huge -m 512 --no-pci --no-shconf "${devices[@]}" -- \
         --interactive --no-flush-rx --total-num-mbufs 8192 <commands >testpmd.log 2>&1 &

@@ -69,7 +69,7 @@ signal_fibline router STOP
 seq 0 99999 | awk '{ printf "route add 100.%d.%d.%d/32 via 198.18.2.2\n", $1 / 65536, $1 / 256 % 256, $1 % 256 }' | on r ip -batch -
 route del 198.19.2.0/24
 signal_fibline router CONT
-PATIENCE=60 until_true "the tables agree" tables_agree
+TIMEOUT=60 until_true "the tables agree" tables_agree
 same 100000 "$(grep -c '^100\.' our.routes)" "routes added during the stop"
 until_true "it is back from the stall" is_back
 answered a 198.18.2.2

@@ -17,5 +17,5 @@ answered a 198.18.7.2
 # A host that has the address but does not answer for it.
 on b ip link set eth0 arp off
 on b ip address add 198.18.2.3/24 dev eth0
-holds "$(WAIT=6 complaint a 198.18.2.3)" 'Host Unreachable'
+holds "$(WAIT=6 ping_once a 198.18.2.3)" 'Host Unreachable'
 finish router '.dropped.no_neighbour == 1'

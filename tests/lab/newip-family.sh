@@ -38,7 +38,7 @@ for pair in "200 300.1" "1.2.3.4.5 6.7.8.9.10" "$twenty.1 8.$twenty" "3.36893488
 
     # The server's answers come by memif, so only datagrams show how the first port is shared.
     ctl r stats --reset >/dev/null
-    on a bash -c 'for _ in {1..400}; do echo >/dev/udp/2001:db8::2/9; done' 2>/dev/null || true
+    on a bash -c 'for _ in {1..400}; do echo >/dev/udp/2001:db8::2/9; done'
     until_true "both workers have had flows" bash -c \
         "nsenter --net=/run/netns/r '$FIBLINE' ctl stats --json | jq -e '[.per_worker[].packets] | min > 130'"
     stop_fibline a
@@ -46,7 +46,7 @@ for pair in "200 300.1" "1.2.3.4.5 6.7.8.9.10" "$twenty.1 8.$twenty" "3.36893488
 done
 
 step "a LAN comes and goes by ctl"
-holds "$(ctl s newip add m0 --lan 44 2>&1 || true)" 'needs an address of one segment'
+refused 'needs an address of one segment' ctl s newip add m0 --lan 44
 ctl r newip add r0 --lan 53.17
 holds "$(ctl r newip list)" 'r0 +1 +53.17.\*'
 holds "$(ctl r route get 53.17.5)" 'r0'
@@ -55,6 +55,6 @@ ctl r newip add r0 --lan 54
 holds "$(ctl r route get 53.17.5)" 'via 9.2'
 ctl r newip del r0 1 --lan 54
 holds "$(ctl r route get 54.5)" 'via 9.2'
-holds "$(on a "$FIBLINE" host eth0 --address 5 --gateway 1 --ping 9.2 --count 1 2>&1 || true)" 'the neighbour 1 is not on the link'
+refused 'the neighbour 1 is not on the link' on a "$FIBLINE" host eth0 --address 5 --gateway 1 --ping 9.2 --count 1
 finish first
 finish second

@@ -17,8 +17,8 @@ iperf_through() {
     start server timeout 60 iperf3 --server --one-off >/dev/null
     local server=$!
     until_true "iperf3 listens" lab_is_listening server 5201
-    on a iperf3 --client "$1" --json --time 1 "${@:3}" >iperf.json || true
-    jq -e "$2" iperf.json >/dev/null || fail "iperf3 ${*:3} to $1: $(jq -c '.error // .end' iperf.json)"
+    on a iperf3 --client "$1" --json --time 1 "${@:3}" >iperf.json || fail "iperf3 ${*:3} to $1: $(jq .error iperf.json)"
+    meets iperf.json "$2"
     wait $server
 }
 
@@ -36,8 +36,8 @@ for engine in native "cam --pipeline lockstep"; do
 done
 
 step "the small link was discovered"
-holds "$(on a ip route get 198.18.0.7; complaint a 198.18.0.7 -s 1400 -M "do")" 'mtu ?=? ?12[0-9][0-9]'
-holds "$(complaint a 2001:db8::7 -s 1400 -M "do")" 'mtu.*1[23][0-9][0-9]'
+holds "$(on a ip route get 198.18.0.7; ping_once a 198.18.0.7 -s 1400 -M "do")" 'mtu ?=? ?12[0-9][0-9]'
+holds "$(ping_once a 2001:db8::7 -s 1400 -M "do")" 'mtu.*1[23][0-9][0-9]'
 
 step "ping and traceroute, seen by tshark"
 start backbone timeout 60 tcpdump -Z root -i east --immediate-mode -U -w - 2>tcpdump.log >link.pcap
@@ -50,10 +50,10 @@ for server in 2001:db8::7 198.18.0.7; do
     same "2 1 3 $server" "$(sed 's/2001:db8:8:://g; s/198.18.9.//g' <<<"$hops")" "the routers to $server"
 done
 on a curl --silent --noproxy '*' --max-time 20 "http://198.18.0.7/" | cmp - small
-holds "$(complaint a 198.18.0.8)" 'From 198.18.9.1 .*Net Unreachable'
-holds "$(complaint a 198.18.9.200)" 'Host Unreachable'
+holds "$(ping_once a 198.18.0.8)" 'From 198.18.9.1 .*Net Unreachable'
+holds "$(ping_once a 198.18.9.200)" 'Host Unreachable'
 kill $capture
-wait $capture || true
+wait $capture
 cp "$lab_root/scripts/newip.lua" .
 chmod -R a+rX .
 # tshark runs no Lua for root.
@@ -68,22 +68,22 @@ done
 
 step "the host's own ping and traceroute name the cause and the router"
 probe() {
-    on b "$FIBLINE" host eth0 --address 6 --gateway 1 "$@" 2>&1 || true
+    on b "$FIBLINE" host eth0 --address 6 --gateway 1 "$@"
 }
-same "1 9.1.2 9.2.2 82.4.7" "$(probe --traceroute 82.4.7 | awk '/^ *[0-9]/ { print $2 }' | xargs)" "the route"
-holds "$(probe --ping 83.1 --count 1)" '83.1 did not answer: no route, says 9.1.2'
-holds "$(probe --ping 82.4.7 --count 1 --size 1400)" 'too big for an MTU of 1280, says 9.1.2'
-holds "$(probe --ping 82.4.99 --count 1)" 'the next hop is silent, says 9.2.2'
-holds "$(probe --ping 44 --count 1)" 'the neighbour 44 is not on the link'
+same "1 9.1.2 9.2.2 82.4.7" "$(probe --traceroute 82.4.7 2>&1 | awk '/^ *[0-9]/ { print $2 }' | xargs)" "the route"
+refused '83.1 did not answer: no route, says 9.1.2' probe --ping 83.1 --count 1
+refused 'too big for an MTU of 1280, says 9.1.2' probe --ping 82.4.7 --count 1 --size 1400
+refused 'the next hop is silent, says 9.2.2' probe --ping 82.4.99 --count 1
+refused 'the neighbour 44 is not on the link' probe --ping 44 --count 1
 
 step "the server's pool of three has a, the router that told of the small link, and room for one more"
 for caller in 11 12; do
     start_fibline caller b host eth0 --address $caller --gateway 1 --tun newip --map 2001:db8::6=$caller --map 2001:db8::7=82.4.7
-    if ((caller == 11)); then answered b 2001:db8::7; else holds "$(complaint b 2001:db8::7)" ' 0 received'; fi
+    if ((caller == 11)); then answered b 2001:db8::7; else holds "$(ping_once b 2001:db8::7)" ' 0 received'; fi
     stop_fibline caller
 done
 stop_fibline server
 stop_fibline a
-jq -e '.dropped.pool_full >= 1 and .dropped.bad_checksum == null' server.out >/dev/null || fail "$(cat server.out)"
-jq -e '.dropped.unknown_peer == 1 and .header_bytes < .ipv6_header_bytes / 3' a.out >/dev/null || fail "$(cat a.out)"
-! on a ip link show newip 2>/dev/null || fail "the tun outlived its host"
+meets server.out '.dropped.pool_full >= 1 and .dropped.bad_checksum == null'
+meets a.out '.dropped.unknown_peer == 1 and .header_bytes < .ipv6_header_bytes / 3'
+refused 'does not exist' on a ip link show newip

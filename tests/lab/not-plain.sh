@@ -65,16 +65,16 @@ errors_pass_the_output_firewall() {
     for family in ipv4 ipv6; do set_sysctl r $family/neigh/r1/retrans_time_ms 100; done
     start_fibline router r run r0 r1 --json
     fibline_forwards
-    for b in 198.18.2.2 2001:db8:2::2; do holds "$(WAIT=4 complaint a $b -t 1)" 'xceeded'; done
+    for b in 198.18.2.2 2001:db8:2::2; do holds "$(WAIT=4 ping_once a $b -t 1)" 'xceeded'; done
     on b ip address add 198.18.2.3/24 dev eth0
     on b nft 'add table arp mute; add chain arp mute c { type filter hook input priority 0; }
         add rule arp mute c arp daddr ip 198.18.2.3 drop'
-    holds "$(WAIT=6 complaint a 198.18.2.3)" 'Host Unreachable'
+    holds "$(WAIT=6 ping_once a 198.18.2.3)" 'Host Unreachable'
 
     on r nft 'add table inet f; add chain inet f c { type filter hook output priority 0; }
         add rule inet f c meta l4proto icmp drop; add rule inet f c icmpv6 type time-exceeded drop'
     fibline_forwards
-    report=$(complaint a 198.18.2.2 -t 1; complaint a 2001:db8:2::2 -t 1; WAIT=5 complaint a 198.18.2.3)
+    report=$(ping_once a 198.18.2.2 -t 1; ping_once a 2001:db8:2::2 -t 1; WAIT=5 ping_once a 198.18.2.3)
     same 3 "$(grep -c ' 0 received, 100% packet loss' <<<"$report")" "the pings that met silence, in: $report"
     finish router
 }
@@ -93,11 +93,11 @@ output_firewall_without_kernel_forwarding() {
 # bpf_program COMMAND...
 bpf_program() {
     forwarding_lab
-    hold "$@"
+    start_fault "$@"
     until_true "it stands aside" is_aside bpf
     unanswered a 198.18.2.2
     unanswered a 2001:db8:2::2
-    let_go
+    stop_fault
     fibline_forwards
     finish router
 }

@@ -2,7 +2,7 @@
 # The offloads that one flag or one tunnel brings, and queueing disciplines.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need socat ethtool tc:iproute2
+need socat ethtool {tc,nstat}:iproute2
 
 two_hosts_and_a_router
 start_fibline router r run r0 r1 --json
@@ -11,10 +11,11 @@ resent() { on a nstat -asz TcpRetransSegs | awk '/Tcp/ { print $2 }'; }
 
 # A packet that is lost for its form is lost each time, so TCP would crawl on retransmissions.
 copy_cleanly() {
-    local before
+    local before after
     before=$(resent)
     copy_over_tcp a b "$1" data
-    (($(resent) - before < 2000)) || fail "TCP to $1 resent $(($(resent) - before)) segments"
+    after=$(resent)
+    ((after - before < 2000)) || fail "TCP to $1 resent $((after - before)) segments"
 }
 
 # tunnel ID A B FLAGS...: VXLAN between these addresses, with the network 10 + ID inside

@@ -18,15 +18,16 @@ exec 3>slow.routes
 for signal in HUP USR1 USR2 ALRM; do signal_fibline router $signal; done
 echo 'blackhole 198.19.9.0/24' >&3
 exec 3>&-
-until_true "fibline is ready" grep -q ready router.log
+until_true "fibline is ready" grep -q ^ready router.log
 ctl() { "$FIBLINE" ctl --socket control "$@"; }
-shows() { ctl stats --json | jq -e "$1"; }
+stats() { ctl stats --json; }
+shows() { stats | jq -e "$1"; }
 answered a 198.18.2.2
 
 hosts_to() { awk -v OFS= -v before="$1" -v after="$2" 'BEGIN { srand(1); for (n = 0; n < 20000; n++)
     printf "%s2001:db8:9:0:%x:%x::1/128%s\n", before, rand() * 65536, rand() * 65536, after }'; }
 hosts_to '' ' dev r1' >many.routes
-holds "$(ctl route load many.routes 2>&1 || true)" 'error.*past the limit'
+refused 'error.*past the limit' ctl route load many.routes
 same 'blackhole 198.19.9.0/24' "$(ctl route list | grep -E 'blackhole|db8:9:')" "the routes after a refusal"
 ctl route add 2001:db8:9::1/128 dev r1
 hosts_to 'route replace ' ' dev r1 proto 99' | on r ip -batch -
@@ -35,14 +36,16 @@ until_true "the kernel forwards" answers a 198.18.2.2
 on r ip -6 route flush proto 99
 until_true "it takes over again" shows '.standing_aside == [] and .incidents.route_refused > 1'
 
-has_drops() { (($(tshark -r disk/drops.pcapng -Y "ip.dst == $1" | wc -l) > 0)); }
-complaint a 198.19.9.1 >/dev/null
+has_drops() { tshark -r disk/drops.pcapng -Y "ip.dst == $1" >drops.txt && [[ -s drops.txt ]]; }
+# Packets that come just as it takes over are the kernel's.
+until_true "fibline forwards" lab_forwards_a_ping
+ping_once a 198.19.9.1 >/dev/null
 until_true "a drop can be read" has_drops 198.19.9.1
-cat /dev/zero >disk/filler 2>/dev/null || true
-on a ping -n -c 50 -i 0.002 -W 0.1 -s 1400 198.19.9.2 >/dev/null || true
+fill_disk disk/filler
+on a ping -n -c 50 -i 0.002 -W 0.1 -s 1400 198.19.9.2 >/dev/null || (($? == 1))
 until_true "the full disk is counted" shows '.incidents.write_failed > 0'
 rm disk/filler
-complaint a 198.19.9.3 >/dev/null
+ping_once a 198.19.9.3 >/dev/null
 until_true "the file grows again" has_drops 198.19.9.3
 
 threads=$(count_of router task)
@@ -56,8 +59,7 @@ on r ip route add 198.19.16.0/20 dev r1
 on b ip route add local 198.19.31.0/24 dev lo
 same 10 "$(flows absent-hosts)" "the live hosts whose first packet arrives"
 
-signal_fibline router KILL
-wait "${lab_pids[router]}" 2>/dev/null || true
+kill_fibline router
 has_drops 198.19.9.1 || fail "the drops did not survive"
 holds "$(<disk/latency.hlog)" ',HIST'
 same 'drops.pcapng latency.hlog' "$(find disk -type f -printf '%f\n' | sort | xargs)" "the files"

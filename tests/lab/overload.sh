@@ -24,6 +24,12 @@ hosts c
 wire 3 r r2 c eth0
 on r ip address add 198.18.3.1/24 dev r2
 on c ip address add 198.18.3.2/24 dev eth0
-start c ping -n -q -f -w 20 198.18.3.1 >/dev/null
+start c ping -n -q -f -w 60 198.18.3.1 >flood.txt
+flood=$!
+has_flood_begun() { on r ip -s -j link show r2 | jq -en 'input[0].stats64.rx.packets > 100'; }
+until_true "the flood has begun" has_flood_begun
 start_fibline router r run r0 r1 --json --workers 2
 finish router '.packets == 0'
+kill -INT $flood
+wait $flood
+holds "$(<flood.txt)" ' [1-9][0-9]* received'

@@ -58,11 +58,11 @@ fibline_forwards
 holds "$(flows spread spoofed 198.19.1.1)" '^\.{100}$'
 
 on r "$FIBLINE" ctl route add 198.18.2.2/32 dev r1 mtu 1300
-holds "$(complaint a 198.18.2.2 -s 1400 -M "do")" 'mtu = 1300'
+holds "$(ping_once a 198.18.2.2 -s 1400 -M "do")" 'mtu = 1300'
 
 on r ip address add 2001:db8:1::1:1/64 dev r0 nodad
 on r ip address change 2001:db8:1::1/64 dev r0 nodad preferred_lft 0
-is_from_the_preferred() { [[ $(complaint a 2001:db8:2::2 -t 1) == *'From 2001:db8:1::1:1 '* ]]; }
+is_from_the_preferred() { [[ $(ping_once a 2001:db8:2::2 -t 1) == *'From 2001:db8:1::1:1 '* ]]; }
 until_true "errors come from the address that is not deprecated" is_from_the_preferred
 
 on r ip neighbour replace 198.18.3.2 dev r2 lladdr 02:00:00:00:03:02 nud stale extern_learn

@@ -2,7 +2,7 @@
 # No packet that is sent after a command has returned is forwarded under the old policy.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need nft:nftables iptables-legacy:iptables tc:iproute2 sysctl:procps
+need nft:nftables ip{,6}tables-legacy:iptables tc:iproute2 sysctl:procps
 
 firewall=(nft 'add table inet f; add chain inet f c { type filter hook forward priority 0; policy drop; }')
 four=(198.18.1.2 198.18.2.2)
@@ -85,13 +85,13 @@ firewall_during_a_load() {
 # firewall_beside_a_stuck THREAD
 firewall_beside_a_stuck() {
     forwarding_lab --workers 2
-    hold stop-thread "${lab_pids[router]}" "$1"
+    start_fault stop-thread "${lab_pids[router]}" "$1"
     # New tables cannot be handed to a stuck worker, so the control thread may be left waiting.
     on r ip route add 198.19.1.0/24 via 198.18.2.2
     on r ip route add 198.19.2.0/24 via 198.18.2.2
     stops "${four[@]}" "${firewall[@]}"
     # The rings now hold packets that came after the firewall.
-    stops "${four[@]}" kill "${lab_pids[holder]}"
+    stops "${four[@]}" kill "${lab_pids[fault]}"
     on r nft delete table inet f
     fibline_forwards
     finish router

@@ -2,7 +2,7 @@
 # fibline stands aside while the kernel has policy for transit traffic, and only then.
 # shellcheck source=tests/lab/checks.sh
 source "$(dirname "$0")/checks.sh"
-need nft:nftables iptables-legacy:iptables iptables-nft:iptables setpriv:util-linux curl tc:iproute2 sysctl:procps
+need nft:nftables ip{,6}tables-legacy:iptables iptables-nft:iptables setpriv:util-linux curl tc:iproute2 sysctl:procps
 
 two_hosts_and_a_router
 kernel_forwards r
@@ -88,9 +88,9 @@ cp "$FIBLINE" fibline
 mkdir -m 777 open
 start r "${as_user[@]}" ./fibline run r0 r1 --json --duration 60 --socket open/socket >user.out 2>user.log
 lab_pids[user]=$!
-until_true "fibline is ready" grep -q ready user.log
+until_true "fibline is ready" grep -q ^ready user.log
 holds "$(<user.log)" 'standing aside.*iptables: '
-holds "$(complaint a 198.18.2.2)" '0 received'
+holds "$(ping_once a 198.18.2.2)" '0 received'
 finish user '.forwarded == 0'
 
 start_fibline router r run r0 r1 --json --bypass-kernel-policy

@@ -23,14 +23,14 @@ until_true "r2 is taken up again" is r2 up
 answered a 198.18.3.2
 same 6 "$(stats | jq .ports.r2)" "the packets sent by r2 in both its lives"
 
-on r sh -c 'ip link set r2 netns c; ip -n c link set r2 netns r; ip link set r2 up'
+on r sh -ec 'ip link set r2 netns c; ip -n c link set r2 netns r; ip link set r2 up'
 address r r2 3 1
 until_true "c answers after r2's absence" answers a 198.18.3.2
 ctl port del r2
-holds "$(complaint a 198.18.3.2)" 'Net Unreachable'
+holds "$(ping_once a 198.18.3.2)" 'Net Unreachable'
 ctl port add r2
 answered a 198.18.3.2
-! ctl port add r9 2>/dev/null || fail "a missing interface was added"
+refused 'does not exist' ctl port add r9
 
 attach 4 r veth-d d
 on d ip address add 198.19.7.1/32 dev lo
@@ -63,10 +63,11 @@ churn() {
 }
 churn {1..10}
 sleep 0.5
-descriptors=$(count_of router fd) memory=$(resident router)
+descriptors=$(count_of router fd)
+memory=$(resident router)
 churn {11..20}
 is_flat() { (($(count_of router fd) <= descriptors && $(resident router) < memory + 16000)); }
 until_true "descriptors and memory are as they were" is_flat
 end_flow
-jq -e '.sent > 1000 and .lost == 0 and .doubled == 0' flow.json >/dev/null || fail "the flow: $(<flow.json)"
+meets flow.json '.sent > 1000 and .lost == 0 and .doubled == 0'
 finish router '.received | length < 90'

@@ -174,12 +174,9 @@ load_refused_for_want_of_memory() {
 }
 
 bare_prefixes() {
-    local said status=0
     two_hosts_and_a_router
     echo 198.19.1.0/24 >bare.routes
-    said=$(on r "$FIBLINE" run r0 r1 --routes bare.routes --duration 1 2>&1) || status=$?
-    ((status != 0)) || fail "next hops were invented"
-    holds "$said" 'no next hops'
+    refused 'no next hops' on r "$FIBLINE" run r0 r1 --routes bare.routes --duration 1
     start_fibline router r run r0 r1 --json --routes bare.routes --hops 2
     finish router
 }
@@ -199,13 +196,6 @@ routes_hold() {
     answered a 2001:db8:91::1
 }
 
-# refused PATTERN COMMAND...
-refused() {
-    local said
-    ! said=$("${@:2}" 2>&1) || fail "'${*:2}' was taken"
-    holds "$said" "$1"
-}
-
 port_deleted() {
     routed_lab
     ctl port del r1
@@ -214,6 +204,7 @@ port_deleted() {
     routes_hold
     ctl port add r1
     routes_hold
+    finish router
 }
 
 port_renamed() {
@@ -225,8 +216,10 @@ port_renamed() {
     on r ip link set r1 name wan up
     on r ip address add 2001:db8:2::1/64 dev wan nodad
     refused 'a port already, under the name r1' ctl port add wan
-    start_fibline next r run r0 wan --take-over
+    start_fibline next r run r0 wan --take-over --json
+    wait "${lab_pids[router]}"
     routes_hold
+    finish next
 }
 
 two_routers() {
@@ -247,6 +240,7 @@ two_routers() {
     until_true "its own routes have gone" kernel_has '' 250
     same '198.19.1.0/24 2001:db8:91::/48' "$(in_kernel)" "the other router's routes"
     holds "$(<second.log)" 'flush proto 251'
+    stop_fibline second
 }
 
 odd_next_hops() {

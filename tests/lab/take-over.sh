@@ -14,8 +14,8 @@ answered a 198.18.2.2
 begin_flow
 
 echo 'nonsense/99 r0' >bad.routes
-! on r "$FIBLINE" "${flags[@]}" --routes bad.routes 2>/dev/null || fail "a bad file was taken"
-! on r "$FIBLINE" "${flags[@]}" r9 2>/dev/null || fail "a missing port was taken"
+refused 'bad.routes' on r "$FIBLINE" "${flags[@]}" --routes bad.routes
+refused 'r9. does not exist' on r "$FIBLINE" "${flags[@]}" r9
 start_fibline second r "${flags[@]}" --engine bpfl --workers 2
 wait "${lab_pids[first]}"
 same bpfl "$(stats | jq -r .engine)" "the engine that answers at the socket"
@@ -23,16 +23,13 @@ holds "$(on r curl -sf 127.0.0.1:9100/metrics)" fibline_packets
 start_fibline third r "${flags[@]}"
 wait "${lab_pids[second]}"
 end_flow
-jq -e '.lost + .doubled <= 20' flow.json >/dev/null || fail "the flow: $(<flow.json)"
-holds "$(on r "$FIBLINE" run r1 2>&1 || true)" 'another fibline is forwarding on r1'
+meets flow.json '.lost + .doubled <= 20'
+refused 'another fibline is forwarding on r1' on r "$FIBLINE" run r1
 
 # A router that is stopped cannot hand over, and must not act on the request when it goes on.
 signal_fibline third STOP
-status=0
-said=$(on r timeout 30 "$FIBLINE" run r0 r1 --take-over 2>&1) || status=$?
+refused 'does not answer' on r timeout 30 "$FIBLINE" run r0 r1 --take-over
 signal_fibline third CONT
-same 1 $status "the exit code of a take-over from a stopped router"
-holds "$said" 'does not answer'
 fibline_forwards
 
 # A router beside it keeps off its core.

@@ -36,7 +36,7 @@ for b in 198.18.2.2 2001:db8:2::2; do
     holds "$(on a ip route get $b)" 'mtu 1280'
     on a ip route flush cache
     on a ip -6 route flush cache
-    holds "$(complaint a $b -s 1400 -M "do")" 'mtu ?= ?1280'
+    holds "$(ping_once a $b -s 1400 -M "do")" 'mtu ?= ?1280'
 done
 
 # The smallest MTU, with senders that let routers fragment, offloaded segments too.
