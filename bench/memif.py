@@ -140,7 +140,7 @@ def main() -> None:
         forwarders = {"fibline": Trials(work, ours), "l3fwd": Trials(work, dpdk)}
         runs = {name: trials.run for name, trials in forwarders.items()}
         rates = in_turn({**runs, "ceiling": partial(ceiling, work)})
-        title = f"memif, IP{family}"
+        title = f"memif --standalone, IP{family}"
         ratios.add(title, "l3fwd", rates["fibline"], rates["l3fwd"])
         most = f"{statistics.median(rates['ceiling']) / 1e6:.4g}"
         evidence += [[title, name, *trials.evidence(), most] for name, trials in forwarders.items()]

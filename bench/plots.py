@@ -24,6 +24,7 @@ if __name__ == "__main__":
     names = sorted(ratios, key=lambda name: ratios[name])
     with picture("performance", 1, (8, 0.9 + 0.22 * len(names))) as axes:
         bars = axes.barh(names, [ratios[name] for name in names], color="#3b7dd8", log=True)
+        axes.margins(x=0.08, y=0.02)
         axes.bar_label(bars, fmt="%.2g", padding=3)
         axes.axvline(1, color="black", linewidth=0.8)
         axes.set_xlabel("fibline's rate over DPDK's, on one core")
