@@ -15,7 +15,7 @@ use crate::cpu::{huge_page_bytes, kept_waiting, pin_to};
 use crate::files::Progress;
 use crate::lookup::{Fib, Resolver, time_library_lookups, time_lookups, time_updates, timed};
 use crate::pipeline::Mode;
-use crate::report::{Repeated, Sheet, core_share_lost, units};
+use crate::report::{Repeated, TextTable, core_share_lost, units};
 
 const GENERATED_KEYS: usize = 1 << 21;
 const GENERATED_UPDATES: usize = 100_000;
@@ -123,7 +123,7 @@ impl fmt::Display for LookupReport {
             ("keys", format!("{keys}, of which {misses} miss")),
             ("lookups", format!("{median} in the median pass, {best} in the best")),
         ];
-        writeln!(f, "{}", Sheet::facts(facts))
+        writeln!(f, "{}", TextTable::facts(facts))
     }
 }
 
@@ -137,7 +137,7 @@ impl fmt::Display for UpdateReport {
             ("memory", format!("{before} before, {after} after")),
             ("updates", format!("{}, at {rate}", units::count(self.updates))),
         ];
-        writeln!(f, "{}", Sheet::facts(facts))
+        writeln!(f, "{}", TextTable::facts(facts))
     }
 }
 

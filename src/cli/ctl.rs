@@ -8,14 +8,14 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
-use super::args::{FilterArgs, Gate, Outputs, ReadArgs, RequireArgs, seconds, up_to};
+use super::args::{FilterArgs, Outputs, ReadArgs, RequireArgs, RequirementCheck, seconds, up_to};
 use super::notices::{note_all, tell};
 use super::outcome::CommandResult;
 use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
 use crate::error::{Error, Place, Printable, Result, fail};
 use crate::files::{Input, OutputFile};
 use crate::operate::{Client, MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
-use crate::report::{Page, Sheet, Summary, Trace, Window, units, write_hgrm};
+use crate::report::{Page, RunSnapshot, Summary, TextTable, Trace, units, write_hgrm};
 
 /// Ask or change a running forwarder
 #[derive(clap::Args)]
@@ -151,7 +151,7 @@ enum RouteCommand {
 }
 
 struct CtlSession<'a> {
-    gate: Gate<'a>,
+    gate: RequirementCheck<'a>,
     client: Client,
     out: OutputFile,
     json: bool,
@@ -188,7 +188,11 @@ impl CtlSession<'_> {
     ) -> Result<()> {
         let Some(mut result) = self.ask::<Value>(request)? else { return Ok(()) };
         let items: Vec<T> = serde_json::from_value(result[key].take()).map_err(Error::of)?;
-        writeln!(self.out, "{}", Sheet::new(headings, headings.len(), items.into_iter().map(row)))
+        writeln!(
+            self.out,
+            "{}",
+            TextTable::new(headings, headings.len(), items.into_iter().map(row))
+        )
     }
 
     fn route(&mut self, command: &RouteCommand) -> Result<()> {
@@ -267,15 +271,15 @@ impl CtlSession<'_> {
     fn stats(&mut self, reset: bool) -> Result<()> {
         let Some(summary) = self.ask::<Summary>(&Request::Stats { reset })? else { return Ok(()) };
         write!(self.out, "{summary}")?;
-        summary.details().iter().try_for_each(|sheet| writeln!(self.out, "\n{sheet}"))
+        summary.details().iter().try_for_each(|table| writeln!(self.out, "\n{table}"))
     }
 
     fn report(&mut self, page: &Path, hgrm: Option<&PathBuf>) -> CommandResult {
         let mut outputs = Outputs::new([])?;
         let mut page = Page::new(outputs.create("ctl report", page)?, "ctl report", []);
         let hgrm = outputs.text("--hgrm", hgrm)?;
-        let window: Window = self.client.ask(&Request::Report {})?;
-        window.summary.emptiness().iter().for_each(|warning| tell("warning", warning));
+        let window: RunSnapshot = self.client.ask(&Request::Report {})?;
+        window.summary.no_traffic_warning().iter().for_each(|warning| tell("warning", warning));
         page.run(&window)?;
         page.commit()?;
         hgrm.map_or(Ok(()), |file| write_hgrm(&window.histogram()?, file))?;

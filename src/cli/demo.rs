@@ -9,12 +9,14 @@ use crate::addr::{Address, Family};
 use crate::cpu::{Simd, SimdChoice, allowed_cores};
 use crate::error::Result;
 use crate::files::Progress;
-use crate::forward::{Replay, Rules, Tables, WorkerOptions, WorkerSetup, replay_tables};
+use crate::forward::{PlaneOptions, Replay, Tables, WorkerOptions, WorkerSetup, replay_tables};
 use crate::lookup::{BuildOptions, Engine, Fib, Resolver};
 use crate::pipeline::{Layout, Mode};
 use crate::port::Frame;
 use crate::port::capture::{Preloaded, Schedule, Traffic};
-use crate::report::{DemoReport, DemoRun, LatencyFrom, Setup, Summary, TableStats, TimedPipeline};
+use crate::report::{
+    DemoReport, DemoRun, LatencyFrom, Summary, SummarySetup, TableStats, TimedPipeline,
+};
 use crate::rib::{Routes, SeededHops};
 use crate::synth::{KeyMaker, Pattern, table, udp_frame};
 
@@ -70,12 +72,12 @@ impl Demo {
     ) -> Result<Summary> {
         let layout = Layout { mode, ..Layout::default() };
         let workers = WorkerOptions { cores: vec![self.core], layout, burst: DEFAULT_BURST };
-        let setup = WorkerSetup::new(workers.clone(), Rules::default());
+        let setup = WorkerSetup::new(workers.clone(), PlaneOptions::default());
         let schedule = Schedule { duration, ..Schedule::default() };
         let traffic =
             Traffic::Looped(self.packets.clone(), if duration.is_some() { u64::MAX } else { 1 });
         let replayed = Replay { schedule, ..Replay::new(setup, tables.clone(), traffic) }.run()?;
-        let setup = Setup {
+        let setup = SummarySetup {
             routes: self.routes.counts(),
             fib: &tables.fib,
             workers: &workers,

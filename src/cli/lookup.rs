@@ -3,14 +3,16 @@
 use std::path::PathBuf;
 use std::sync::Arc;
 
-use super::args::{EngineArgs, Gate, PipelineArgs, RequireArgs, RouteArgs, check_one_stdin};
+use super::args::{
+    EngineArgs, PipelineArgs, RequireArgs, RequirementCheck, RouteArgs, check_one_stdin,
+};
 use super::notices::note_all;
 use super::outcome::CommandResult;
 use crate::addr::{Address, Family};
 use crate::error::{Error, Quoted, Result};
 use crate::files::{Input, OutputFile, Progress};
 use crate::lookup::{Fib, Resolver, time_updates};
-use crate::report::{Sheet, indented};
+use crate::report::{TextTable, indented};
 use crate::rib::{Action, HopId, KeyReader, NextHop, Routes, STRAY_NEWIP, Special};
 
 /// How many addresses of a stream are answered together.
@@ -54,7 +56,7 @@ struct LookupPrinter<'a> {
     explainer: Option<Arc<Fib>>,
     show_prefix: bool,
     json: bool,
-    gate: Gate<'a>,
+    gate: RequirementCheck<'a>,
     out: OutputFile,
     texts: Vec<String>,
     addresses: Vec<Address>,
@@ -102,7 +104,7 @@ impl LookupPrinter<'_> {
             }
             if let Some((route, steps)) = explained {
                 let route = route.as_deref().unwrap_or("-");
-                writeln!(self.out, "  route {route}\n{}", indented(Sheet::of_steps(&steps)))?;
+                writeln!(self.out, "  route {route}\n{}", indented(TextTable::of_steps(&steps)))?;
             }
         }
         self.addresses.clear();

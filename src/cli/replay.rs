@@ -17,7 +17,7 @@ use crate::addr::Address;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Error, Result};
 use crate::forward::{
-    Churn, Counters, Filter, Publisher, Replay, Replayed, Rules, Tables, Tap, TapReader,
+    Churn, Counters, Filter, PlaneOptions, Publisher, Replay, Replayed, Tables, Tap, TapReader,
     Throughput, TraceRecord, WorkerOptions, WorkerSetup, replay_tables,
 };
 use crate::lookup::{BuildOptions, Fib};
@@ -25,8 +25,8 @@ use crate::operate::MAX_TRACED;
 use crate::pipeline::Mode;
 use crate::port::capture::{CaptureWriter, Captures, PortNames, Preloaded, Schedule, Traffic};
 use crate::report::{
-    LatencyFrom, RateSweep, Repeated, Setup, Summary, TableStats, Timeline, Trace, core_share_lost,
-    write_waveform,
+    LatencyFrom, RateSweep, Repeated, Summary, SummarySetup, TableStats, Timeline, Trace,
+    core_share_lost, write_waveform,
 };
 use crate::rib::Routes;
 
@@ -217,7 +217,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut routes = args.routes.load()?;
     let (tables, churn) = args.tables(&mut routes, &options)?;
     let ports = tables.active.port_names();
-    let rules = Rules {
+    let rules = PlaneOptions {
         live: false,
         accept_offloaded: args.accept_offloaded,
         ecmp_seed: args.workers.ecmp_seed.unwrap_or(0),
@@ -240,8 +240,11 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let create = |path: &PathBuf| CaptureWriter::create(path, ports.clone(), &outputs.protected);
     let mut writer = args.out.as_ref().map(create).transpose()?;
     let vcd = outputs.text("--vcd", args.vcd.as_ref())?;
-    let mut report =
-        args.report.prepare("replay", &mut outputs, super::args::Pace::Replay(&arrival_ports))?;
+    let mut report = args.report.prepare(
+        "replay",
+        &mut outputs,
+        super::args::RunKind::Replay(&arrival_ports),
+    )?;
     let mut taps = std::mem::take(&mut report.taps);
     let filter = args.filter.filter()?;
     let trace_tap = args.trace.map(|count| Tap::new(filter, count, true));
@@ -282,8 +285,14 @@ pub(super) fn run(args: &Args) -> CommandResult {
         warn_of(&replayed.warnings);
         let routes = routes.counts();
         let fib = &replayed.tables.fib;
-        let shape =
-            Setup { routes, fib, workers: &workers, ports: &ports, latency_from, live: false };
+        let shape = SummarySetup {
+            routes,
+            fib,
+            workers: &workers,
+            ports: &ports,
+            latency_from,
+            live: false,
+        };
         let mut summary =
             Summary::new(shape, &replayed.totals, &replayed.by_worker, replayed.elapsed);
         summary.accepts_offloaded = args.accept_offloaded;

@@ -72,7 +72,7 @@ impl MachineSettings {
                 0 => ReversePath::Any,
                 _ => ReversePath::Loose,
             },
-            accepts_own_sources: self.accept_local || is_on("ipv4", interface, "accept_local"),
+            accept_local: self.accept_local || is_on("ipv4", interface, "accept_local"),
             forwards_broadcasts: self.bc_forwarding && is_on("ipv4", interface, "bc_forwarding"),
             has_ipv6,
             ipv6_mtu: read("ipv6", interface, "mtu").and_then(|mtu| mtu.try_into().ok()),

@@ -2,7 +2,9 @@
 
 use pnet_base::MacAddr;
 
-use super::tables::{Machine, Neighbour, NeighbourState, NewIpPort, OwnAddress, PortState, Tables};
+use super::tables::{
+    AssignedAddress, Machine, Neighbour, NeighbourState, NewIpPort, PortState, Tables,
+};
 use super::target::{HopResolver, Target};
 use crate::addr::NewIpPrefix;
 use crate::lookup::{Engine, Fib};
@@ -53,7 +55,7 @@ pub(super) fn live_tables() -> Tables {
     };
     let port = |mtu, newip| PortState {
         mac: MacAddr::new(2, 0, 0, 0, 0, 2),
-        addresses: vec![OwnAddress {
+        addresses: vec![AssignedAddress {
             address: "2001:db8::9".parse().unwrap(),
             length: 64,
             deprecated: false,

@@ -8,8 +8,8 @@ use super::burst::Burst;
 use super::fixtures::{
     TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
-use super::plane::{DataPlane, Rules};
-use super::slow_path::Request;
+use super::plane::{DataPlane, PlaneOptions};
+use super::slow_path::ControlRequest;
 use super::tables::Tables;
 use super::target::replay_tables;
 use super::verdict::Verdict;
@@ -97,7 +97,7 @@ fn check_replay(frames: &[(Vec<u8>, usize)], accept_offloaded: bool) -> Vec<Verd
     for (frame, cut) in frames {
         burst.frames.push(Frame::new(0, (frame.len() + cut) as u32), frame);
     }
-    let mut plane = DataPlane::new(Rules { accept_offloaded, ..Rules::default() });
+    let mut plane = DataPlane::new(PlaneOptions { accept_offloaded, ..PlaneOptions::default() });
     let mut lookups = Lookups::default();
     plane.parse(&REPLAY, &mut burst, &mut lookups);
     REPLAY.run_all(&mut lookups);
@@ -151,7 +151,7 @@ struct FuzzedRouter {
 
 impl FuzzedRouter {
     fn new() -> Self {
-        let plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+        let plane = DataPlane::new(PlaneOptions { live: true, ..PlaneOptions::default() });
         Self { plane, burst: Burst::default(), lookups: Lookups::default() }
     }
 
@@ -196,7 +196,7 @@ impl FuzzedRouter {
         happened.extend(generated.map(|frame| format!("sent {:02x?}", &frame.bytes[12..14])));
         burst.punts.clear();
         happened.extend(plane.slow_path.requests.drain(..).filter_map(|request| match request {
-            Request::Send(error) => Some(format!("IPv{} error", error[0] >> 4)),
+            ControlRequest::Send(error) => Some(format!("IPv{} error", error[0] >> 4)),
             _ => None,
         }));
         burst.frames.clear();

@@ -1,7 +1,7 @@
 //! Forwarding for programs that bring their own frames.
 
 use super::burst::Burst;
-use super::plane::{DataPlane, Rules};
+use super::plane::{DataPlane, PlaneOptions};
 use super::tables::Tables;
 use super::target::replay_tables;
 use super::verdict::Verdict;
@@ -43,7 +43,7 @@ impl Forwarder {
     pub fn new(routes: &Routes, engine: Engine) -> Result<Self, Error> {
         Ok(Self {
             tables: replay_tables(routes, Fib::new(routes, engine)?),
-            plane: DataPlane::new(Rules::default()),
+            plane: DataPlane::new(PlaneOptions::default()),
             burst: Burst::default(),
             lookups: Lookups::default(),
         })

@@ -58,16 +58,16 @@ pub(crate) use counters::Counters;
 pub(crate) use gate::Gate;
 pub(crate) use latencies::Latencies;
 pub use library::{Forwarder, Outcome};
-pub(crate) use plane::Rules;
+pub(crate) use plane::PlaneOptions;
 pub(crate) use profile::Profile;
-pub(crate) use progress::{Progress, STALL_TIME};
+pub(crate) use progress::{STALL_TIME, WorkerProgress};
 pub(crate) use publisher::Publisher;
 pub(crate) use replay::{Churn, Replay, Replayed};
 pub(crate) use slow_path::plain_check::UDP_CARRIERS;
-pub(crate) use slow_path::{ErrorLimiter, Request};
+pub(crate) use slow_path::{ControlRequest, ErrorLimiter};
 pub(crate) use tables::{
-    AddressRange, Change, IpSettings, Machine, Neighbour, NeighbourKey, NeighbourState, Neighbours,
-    NewIpPort, OwnAddress, PortState, ReversePath, Tables,
+    AddressRange, AssignedAddress, Change, IpSettings, Machine, Neighbour, NeighbourKey,
+    NeighbourState, Neighbours, NewIpPort, PortState, ReversePath, Tables,
 };
 pub(crate) use tap::{Filter, Tap, TapReader, TraceRecord};
 pub(crate) use target::{Device, HopResolver, Object, Target, TargetPath, replay_tables};

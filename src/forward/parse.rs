@@ -83,7 +83,7 @@ impl Parser<'_> {
             *len = frame.len;
             cut |= frame.len ^ frame.wire_len;
         }
-        let found = plain::sixteen(isa, &heads, &lens);
+        let found = plain::classify_batch(isa, &heads, &lens);
         if cut != 0 || found.ipv4 | found.ipv6 | found.newip != u16::MAX {
             return false;
         }

@@ -16,7 +16,7 @@ use crate::port::Frames;
 use crate::wire::{DropReason, ethernet, ipv4};
 
 #[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Rules {
+pub(crate) struct PlaneOptions {
     /// A live router has a slow path, and leaves trailers off. A replay has none, and keeps them.
     pub live: bool,
     /// A replay takes packets that their sender left to its network card to finish.
@@ -34,12 +34,12 @@ pub(super) struct CaptureAnomalies {
 }
 
 pub(super) struct DataPlane {
-    rules: Rules,
+    rules: PlaneOptions,
     pub slow_path: SlowPath,
 }
 
 impl DataPlane {
-    pub fn new(rules: Rules) -> Self {
+    pub fn new(rules: PlaneOptions) -> Self {
         Self { rules, slow_path: SlowPath::new(rules.ecmp_seed) }
     }
 

@@ -12,13 +12,13 @@ pub(crate) const PROGRESS_PERIOD: Duration = Duration::from_millis(200);
 /// A thread that has shown none for this long counts as stalled.
 pub(crate) const STALL_TIME: Duration = Duration::from_millis(1200);
 
-pub(crate) struct Progress {
+pub(crate) struct WorkerProgress {
     pub clock: Clock,
     /// By worker.
     last_seen: Box<[CachePadded<AtomicU64>]>,
 }
 
-impl Progress {
+impl WorkerProgress {
     pub(super) fn new(workers: usize) -> Self {
         Self {
             clock: Clock::start(),

@@ -32,7 +32,7 @@ impl NewIpPort {
 
 /// An IP address of this machine.
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) struct OwnAddress {
+pub(crate) struct AssignedAddress {
     pub address: IpAddr,
     /// That of its subnet.
     pub length: u8,
@@ -40,7 +40,7 @@ pub(crate) struct OwnAddress {
     pub deprecated: bool,
 }
 
-impl OwnAddress {
+impl AssignedAddress {
     pub(super) fn is_on_the_link_of(&self, other: IpAddr) -> bool {
         self.address.is_ipv4() == other.is_ipv4()
             && common_bits(self.address, other) >= self.length.into()
@@ -64,7 +64,7 @@ pub(crate) struct IpSettings {
     /// By IP family: the kernel would forward what comes by it.
     pub kernel_forwards: [bool; 2],
     pub reverse_path: ReversePath,
-    pub accepts_own_sources: bool,
+    pub accept_local: bool,
     /// It routes packets to the broadcast addresses of other links.
     pub forwards_broadcasts: bool,
     pub has_ipv6: bool,
@@ -89,7 +89,7 @@ pub(crate) struct PortState {
     pub loses_udp_gso: bool,
     /// We send by it. Otherwise the routes that leave by it are the kernel's.
     pub is_exit: bool,
-    pub addresses: Vec<OwnAddress>,
+    pub addresses: Vec<AssignedAddress>,
     pub newip: NewIpPort,
     pub settings: IpSettings,
     /// By IP family: all transit traffic from it is the kernel's.
@@ -111,9 +111,9 @@ pub(crate) struct Machine {
     pub down_interfaces: HashSet<u32>,
     pub port_of_interface: HashMap<u32, PortId>,
     /// Those of every interface, port or not, each with the interface's index.
-    pub addresses: Vec<(u32, OwnAddress)>,
-    pub own_ipv4: HashSet<u32>,
-    pub own_newip: Vec<NewIpAddress>,
+    pub addresses: Vec<(u32, AssignedAddress)>,
+    pub local_ipv4: HashSet<u32>,
+    pub local_newip: Vec<NewIpAddress>,
 }
 
 /// A port, and an address on its link.

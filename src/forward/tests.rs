@@ -9,7 +9,7 @@ use super::egress::Egress;
 use super::fixtures::{
     TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
-use super::plane::{DataPlane, Rules};
+use super::plane::{DataPlane, PlaneOptions};
 use super::{Counters, Device, HopResolver, Tables, Target, TargetPath, Verdict, replay_tables};
 use crate::lookup::{Engine, Fib, Lookups};
 use crate::pipeline::Stages;
@@ -23,7 +23,7 @@ use crate::wire::newip;
 fn forward_all(frames: &[Vec<u8>], cut: usize, ecmp_seed: u64) -> Vec<(String, Vec<u8>)> {
     let routes = routes(TABLE);
     let tables = replay_tables(&routes, Fib::new(&routes, Engine::Reference).unwrap());
-    let mut plane = DataPlane::new(Rules { ecmp_seed, ..Rules::default() });
+    let mut plane = DataPlane::new(PlaneOptions { ecmp_seed, ..PlaneOptions::default() });
     let mut burst = Burst::default();
     let mut lookups = Lookups::default();
     for bytes in frames {
@@ -160,7 +160,7 @@ fn cut_and_offloaded_packets_are_counted_among_plain_ones() {
                     false => burst.frames.push(Frame::new(0, 80), &plain),
                 }
             }
-            let plane = DataPlane::new(Rules::default());
+            let plane = DataPlane::new(PlaneOptions::default());
             let found = plane.parse(&tables, &mut burst, &mut Lookups::default());
             assert_eq!((found.cut_short, found.offloaded), expected, "at {place}");
         }
@@ -222,25 +222,23 @@ fn new_ip_errors_name_the_problem_are_limited_and_are_never_about_errors() {
         (newip_datagram(9, 90), Some(Problem::TooBig { mtu: 65 })),
         (newip_error(), None),
     ] {
-        let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+        let mut plane = DataPlane::new(PlaneOptions { live: true, ..PlaneOptions::default() });
         let mut work = Default::default();
         live_burst(&mut plane, &live_tables(), &newip_frame(&packet), &mut work);
         assert!(work.0.verdicts.iter().all(|verdict| matches!(verdict, Verdict::Drop(_))));
         assert_eq!(work.0.generated.len(), if expected.is_some() { 50 } else { 0 });
         for error in &work.0.generated {
             let view = newip::View::new(&error.bytes[14..]).unwrap();
-            let Some((router, newip::Message::Complaint(complaint))) = view.message() else {
-                panic!()
-            };
-            assert_eq!((router.to_string(), Some(complaint.problem)), ("1".into(), expected));
-            assert!(packet.ends_with(complaint.quote.message));
+            let Some((router, newip::Message::Error(report))) = view.message() else { panic!() };
+            assert_eq!((router.to_string(), Some(report.problem)), ("1".into(), expected));
+            assert!(packet.ends_with(report.quote.message));
         }
     }
 }
 
 #[test]
 fn the_gateway_allocates_nothing() {
-    let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+    let mut plane = DataPlane::new(PlaneOptions { live: true, ..PlaneOptions::default() });
     let mut work = Default::default();
     let tables = live_tables();
     let frame = newip_frame(&newip_datagram(9, 9));
@@ -272,10 +270,10 @@ fn forwarding_and_counting_ip_packets_allocates_nothing() {
     };
     tables.adjacencies.fill(resolver.resolve(&gateway));
     for destination in ["198.18.0.1", "2001:db8::1"] {
-        let mut plane = DataPlane::new(Rules { live: true, ..Rules::default() });
+        let mut plane = DataPlane::new(PlaneOptions { live: true, ..PlaneOptions::default() });
         let (mut work, mut egress) = (Default::default(), Egress::default());
         let mut counters = Counters::new(2).unwrap();
-        egress.set(0, Some(Box::new(Sink)));
+        egress.set(0, Some(Box::new(DiscardingQueue)));
         let frame = to(destination);
         let mut forward = || {
             live_burst(&mut plane, &tables, &frame, &mut work);
@@ -288,9 +286,9 @@ fn forwarding_and_counting_ip_packets_allocates_nothing() {
     }
 }
 
-struct Sink;
+struct DiscardingQueue;
 
-impl SendQueue for Sink {
+impl SendQueue for DiscardingQueue {
     fn send(&mut self, _: &Frames, _: &[Departure], _: &mut Refusals) -> crate::error::Result<()> {
         Ok(())
     }

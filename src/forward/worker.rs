@@ -11,10 +11,10 @@ use super::burst::Burst;
 use super::counters::Counters;
 use super::egress::{Absent, Egress};
 use super::gate::{Gate, GateWatch, GuardedTime};
-use super::plane::{DataPlane, Rules};
+use super::plane::{DataPlane, PlaneOptions};
 use super::profile::{Profile, Stopwatch};
-use super::progress::{PROGRESS_PERIOD, Progress, STALL_TIME};
-use super::slow_path::Request;
+use super::progress::{PROGRESS_PERIOD, STALL_TIME, WorkerProgress};
+use super::slow_path::ControlRequest;
 use super::tables::Tables;
 use super::tap::{StageTrace, Tap};
 use crate::cpu::{Idle, kept_waiting, pin_to, wall_nanos};
@@ -40,7 +40,7 @@ pub(crate) struct WorkerOptions {
 #[derive(Debug, Clone)]
 pub(crate) struct WorkerSetup {
     pub options: WorkerOptions,
-    pub rules: Rules,
+    pub rules: PlaneOptions,
     pub busy_poll: bool,
     /// Once it is set, workers finish the packets that their ports have taken, and end.
     pub stop: Arc<AtomicBool>,
@@ -49,7 +49,7 @@ pub(crate) struct WorkerSetup {
 }
 
 impl WorkerSetup {
-    pub fn new(options: WorkerOptions, rules: Rules) -> Self {
+    pub fn new(options: WorkerOptions, rules: PlaneOptions) -> Self {
         Self { options, rules, busy_poll: false, stop: Arc::default(), gate: None }
     }
 }
@@ -57,10 +57,10 @@ impl WorkerSetup {
 /// What all workers and the thread that runs them have in common.
 pub(super) struct WorkerShared {
     pub setup: WorkerSetup,
-    pub progress: Arc<Progress>,
+    pub progress: Arc<WorkerProgress>,
     pub ready: Barrier,
     /// A full queue loses requests, which workers repeat each second.
-    pub requests: ArrayQueue<Request>,
+    pub requests: ArrayQueue<ControlRequest>,
     /// It wakes that thread for a request, or when a worker ends.
     pub waker: Arc<Waker>,
     /// When the last worker that has ended stopped listening, as the kernel stamps frames.
@@ -424,7 +424,7 @@ impl<'a> Worker<'a> {
         if !self.plane.slow_path.requests.is_empty() {
             let requests = self.plane.slow_path.requests.drain(..);
             for request in requests {
-                let is_error = matches!(request, Request::Send(_));
+                let is_error = matches!(request, ControlRequest::Send(_));
                 let is_queued = self.shared.requests.push(request).is_ok();
                 self.counters.generated += u64::from(is_error && is_queued);
             }

@@ -7,8 +7,8 @@ use std::sync::{Arc, Barrier};
 use crossbeam::queue::ArrayQueue;
 
 use super::counters::Counters;
-use super::progress::Progress;
-use super::slow_path::Request;
+use super::progress::WorkerProgress;
+use super::slow_path::ControlRequest;
 use super::tables::Tables;
 use super::tap::Tap;
 use super::worker::{self, WorkerCommand, WorkerRings, WorkerSetup, WorkerShared};
@@ -64,7 +64,7 @@ impl Workers {
     ) -> Result<Self> {
         let shared = Arc::new(WorkerShared {
             setup,
-            progress: Arc::new(Progress::new(queues.len())),
+            progress: Arc::new(WorkerProgress::new(queues.len())),
             ready: Barrier::new(queues.len() + 1),
             requests: ArrayQueue::new(MAX_REQUESTS),
             waker: Arc::new(Waker::new()?),
@@ -112,7 +112,7 @@ impl Workers {
         self.shared.progress.clock.nanos()
     }
 
-    pub fn progress(&self) -> &Arc<Progress> {
+    pub fn progress(&self) -> &Arc<WorkerProgress> {
         &self.shared.progress
     }
 
@@ -129,7 +129,7 @@ impl Workers {
         &self.shared.waker
     }
 
-    pub fn requests(&self) -> impl Iterator<Item = Request> {
+    pub fn requests(&self) -> impl Iterator<Item = ControlRequest> {
         std::iter::from_fn(|| self.shared.requests.pop()).take(MAX_REQUESTS)
     }
 
@@ -162,12 +162,12 @@ impl Workers {
     pub fn open_port(&mut self, port: PortId, mut queues: Vec<Queues>) -> Result<()> {
         queues.iter_mut().try_for_each(|queues| queues.receive.listen(self.listening))?;
         self.send_each(queues.into_iter().map(|queues| WorkerCommand::Open(port, queues)));
-        self.harvest()
+        self.collect_counters()
     }
 
     pub fn close_port(&mut self, port: PortId) -> Result<()> {
         self.send_each(repeat_with(|| WorkerCommand::Close(port)));
-        self.harvest()
+        self.collect_counters()
     }
 
     pub fn listen(&mut self, wanted: Listening) -> Result<()> {
@@ -178,7 +178,7 @@ impl Workers {
         self.send_each(repeat_with(|| WorkerCommand::Listen(wanted)));
         // Until every queue is known to take all frames, none is relied on to.
         self.listening = Listening::NewIp;
-        self.harvest()?;
+        self.collect_counters()?;
         self.check_progress()?;
         if self.shared.listen_failed.swap(false, Ordering::Relaxed) {
             fail!("a port refuses its socket filter");
@@ -189,12 +189,12 @@ impl Workers {
 
     pub fn pause(&mut self, paused: bool) -> Result<()> {
         self.send_each(repeat_with(|| WorkerCommand::Pause(paused)));
-        self.harvest()
+        self.collect_counters()
     }
 
     /// Clears a closed port's counters, so that another can have its id. The totals stay.
     pub fn forget_port(&mut self, port: PortId) -> Result<()> {
-        self.harvest()?;
+        self.collect_counters()?;
         let all = self.by_worker.iter_mut().chain([&mut self.totals, &mut self.interval]);
         all.chain(&mut self.measured).for_each(|counters| counters.forget_port(port as usize));
         Ok(())
@@ -212,7 +212,7 @@ impl Workers {
 
     /// Adds up what the workers have counted since the last time. Waits for each, at most a burst.
     /// A live router goes on without a worker that has stalled.
-    pub fn harvest(&mut self) -> Result<()> {
+    pub fn collect_counters(&mut self) -> Result<()> {
         self.receive_counters()?;
         self.drop_closed_rings();
         for handle in self.handles.iter_mut().filter(|handle| !handle.owes_counters) {
@@ -251,7 +251,7 @@ impl Workers {
 
     /// What has been counted since the last call.
     pub fn take_interval(&mut self) -> Result<Counters> {
-        self.harvest()?;
+        self.collect_counters()?;
         Ok(std::mem::replace(&mut self.interval, self.empty.clone()))
     }
 

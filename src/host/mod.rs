@@ -197,7 +197,7 @@ impl Host {
         }
         let (_, translator) = self.programs.as_mut()?;
         translator.refuse(Refusal::NoNeighbour, 1);
-        View::new(packet)?.complainant()?;
+        View::new(packet)?.error_recipient()?;
         // The packet was counted as dropped above, whether or not its program can be told.
         _ = translator.deliver_error(neighbour, &error_message, &mut self.io);
         None
@@ -227,7 +227,7 @@ impl Host {
                 let outcome = PingOutcome::Echo { ttl: view.ttl() };
                 return Some(PingResult { from, outcome, data: data.into() });
             }
-            Some((from, Message::Complaint(error_message)))
+            Some((from, Message::Error(error_message)))
                 if self.quoted_ping(&error_message).is_some() =>
             {
                 let data = self.quoted_ping(&error_message)?;

@@ -18,7 +18,7 @@ use crate::control::Cause;
 use crate::error::{Error, Quoted, Result};
 use crate::incident::Incident;
 use crate::port::DisconnectReason;
-use crate::report::{PortShare, Summary};
+use crate::report::{PortTotals, Summary};
 use crate::wire::DropReason;
 
 /// In microseconds.
@@ -109,7 +109,7 @@ impl Collector for Snapshot {
             single(out, name, help, ConstCounter::new(count))?;
         }
         let counter = |count: Option<&u64>| ConstCounter::new(count.copied().unwrap_or(0));
-        let by_port = |count: fn(&PortShare) -> u64| {
+        let by_port = |count: fn(&PortTotals) -> u64| {
             summary.per_port.iter().map(|(port, share)| (port.clone(), count(share))).collect()
         };
         let (bytes, drops) = (by_port(|share| share.bytes), by_port(|share| share.drops));

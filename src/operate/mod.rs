@@ -21,7 +21,7 @@ use crate::error::{Error, Result};
 use crate::forward::{Counters, WorkerOptions};
 use crate::incident::Incident;
 use crate::port::{DisconnectReason, Waker};
-use crate::report::{LatencyFrom, Setup, Summary, Timeline, Window};
+use crate::report::{LatencyFrom, RunSnapshot, Summary, SummarySetup, Timeline};
 pub(crate) use client::Client;
 pub(crate) use http::{listen_for_metrics, serve_metrics};
 pub(crate) use metrics::metrics_address;
@@ -115,7 +115,7 @@ impl Router {
 
     fn summarise(&self, counters: &Counters, since: Instant, earlier: Disconnects) -> Summary {
         let has_stamps = self.control.has_kernel_stamps();
-        let setup = Setup {
+        let setup = SummarySetup {
             routes: self.control.routes(),
             fib: self.control.fib(),
             workers: &self.workers,
@@ -139,7 +139,7 @@ impl Router {
 
     /// Since the start, whatever has been reset.
     fn totals(&mut self) -> Result<Summary> {
-        self.control.workers.harvest()?;
+        self.control.workers.collect_counters()?;
         Ok(self.summarise(&self.control.workers.totals, self.begun, Disconnects::default()))
     }
 
@@ -190,7 +190,7 @@ impl Router {
     fn stats(&mut self, reset: bool) -> Result<Summary> {
         match reset {
             true => self.end_interval()?,
-            false => self.control.workers.harvest()?,
+            false => self.control.workers.collect_counters()?,
         }
         let (summary, _) = self.since_reset()?;
         if reset {
@@ -200,9 +200,9 @@ impl Router {
     }
 
     /// Since the last reset.
-    fn window(&mut self) -> Result<Window> {
+    fn window(&mut self) -> Result<RunSnapshot> {
         self.end_interval()?;
         let (summary, sum) = self.since_reset()?;
-        Ok(Window::new(summary, &sum, self.timeline.clone(), self.control.fib()))
+        Ok(RunSnapshot::new(summary, &sum, self.timeline.clone(), self.control.fib()))
     }
 }

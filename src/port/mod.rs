@@ -16,7 +16,7 @@ pub(crate) mod unix;
 mod wait;
 
 pub(crate) use frames::{Arrival, Frame, Frames, PacketType, PortId};
-pub(crate) use memif::{DisconnectReason, PeerNews};
+pub(crate) use memif::{DisconnectReason, PeerEvents};
 pub(crate) use open::{Port, PortOpener, PortSpec};
 pub(crate) use queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 pub(crate) use tun::Tun;

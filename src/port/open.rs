@@ -3,7 +3,7 @@
 use std::str::FromStr;
 use std::sync::Arc;
 
-use super::memif::{Listeners, MemifPort, MemifSpec, PeerNews, Role};
+use super::memif::{Listeners, MemifPort, MemifSpec, PeerEvents, Role};
 use super::packet::{self, Interface};
 use super::queue::Queues;
 use super::unix::Listener;
@@ -133,7 +133,7 @@ pub(crate) struct PortOpener {
     /// A port that the kernel would not know gets a tap twin.
     pub with_kernel: bool,
     listeners: Listeners,
-    pub news: Arc<PeerNews>,
+    pub events: Arc<PeerEvents>,
 }
 
 impl PortOpener {
@@ -143,7 +143,7 @@ impl PortOpener {
             ring_frames: packet::RING_FRAMES,
             with_kernel,
             listeners: Listeners::default(),
-            news: Arc::new(PeerNews::new()?),
+            events: Arc::new(PeerEvents::new()?),
         })
     }
 
@@ -176,7 +176,8 @@ impl PortOpener {
     pub fn open(&mut self, PortSpec { name, memif, .. }: &PortSpec) -> Result<Port> {
         let Some(spec) = memif else { return self.interface_opener(name)() };
         let shape = (self.workers, self.with_kernel);
-        let (memif, queues) = MemifPort::open(name, spec, shape, &mut self.listeners, &self.news)?;
+        let (memif, queues) =
+            MemifPort::open(name, spec, shape, &mut self.listeners, &self.events)?;
         let interface = self.with_kernel.then(|| Interface::find(name)).transpose()?;
         Ok(Port { name: name.clone(), interface, queues, is_open: true, memif: Some(memif) })
     }

@@ -3,7 +3,7 @@
 use std::fmt;
 
 use super::model::SEEDED;
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::addr::Family;
 use crate::study::{Comparison, EngineResult, FamilyModel, HardwareModel, Model};
 
@@ -100,7 +100,7 @@ impl Comparison {
         families.chain(chips).chain(self.seeded_next_hops.then(|| SEEDED.into())).collect()
     }
 
-    pub(super) fn modelled(&self) -> Sheet {
+    pub(super) fn modelled(&self) -> TextTable {
         let or_dash = |cell: Option<String>| cell.unwrap_or("-".into());
         let rows = Family::ALL.into_iter().flat_map(|family| {
             self.designs_for(family).into_iter().map(move |result| {
@@ -128,10 +128,10 @@ impl Comparison {
             "a lookup",
             "writes an update",
         ];
-        Sheet::new(&header, 2, rows)
+        TextTable::new(&header, 2, rows)
     }
 
-    pub(super) fn measured(&self) -> Sheet {
+    pub(super) fn measured(&self) -> TextTable {
         let row = |result: &EngineResult| {
             vec![
                 result.engine.clone(),
@@ -143,7 +143,7 @@ impl Comparison {
             ]
         };
         let header = ["engine", "build", "lookups", "updates", "process memory", "answers"];
-        Sheet::new(&header, 1, self.engines.iter().map(row))
+        TextTable::new(&header, 1, self.engines.iter().map(row))
     }
 }
 

@@ -5,7 +5,7 @@ use std::fmt;
 use itertools::Itertools;
 use serde::Serialize;
 
-use super::{Sheet, Summary, TimedPipeline, units};
+use super::{Summary, TextTable, TimedPipeline, units};
 use crate::lookup::Engine;
 
 #[derive(Serialize)]
@@ -46,7 +46,7 @@ impl DemoReport {
         )
     }
 
-    pub(super) fn sheet(&self) -> Sheet {
+    pub(super) fn table(&self) -> TextTable {
         let rows = self.runs.iter().map(|run @ DemoRun { summary, .. }| {
             let [p50, p99, ..] = summary.latency_ns.cells();
             vec![
@@ -60,7 +60,7 @@ impl DemoReport {
             ]
         });
         let header = ["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"];
-        Sheet::new(&header, 2, rows)
+        TextTable::new(&header, 2, rows)
     }
 
     pub(super) fn verdict(&self) -> String {
@@ -77,6 +77,6 @@ impl DemoReport {
 
 impl fmt::Display for DemoReport {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}\n\n{}\n\n{}", self.introduction(), self.sheet(), self.verdict())
+        writeln!(f, "{}\n\n{}\n\n{}", self.introduction(), self.table(), self.verdict())
     }
 }

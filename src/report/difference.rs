@@ -7,7 +7,7 @@ use std::path::Path;
 use serde::Serialize;
 use serde_json::{Map, Value, json};
 
-use super::Sheet;
+use super::TextTable;
 use super::figures::{self, SPREAD};
 use crate::error::{Place, Result, fail};
 use crate::files::Input;
@@ -120,13 +120,13 @@ impl Difference {
         Ok(Self { results, rows })
     }
 
-    pub(super) fn sheet(&self) -> Sheet {
+    pub(super) fn table(&self) -> TextTable {
         let is_blank = |value: &Value| value.is_null() || *value == 0;
         let shown = self.rows.iter().filter(|row| {
             figures::suits_a_table(&row.key) && !(is_blank(&row.old) && is_blank(&row.new))
         });
         let [old, new] = self.results.each_ref().map(|result| result.name.as_str());
-        Sheet::new(&["figure", old, new, "change", ""], 1, shown.map(DiffRow::cells))
+        TextTable::new(&["figure", old, new, "change", ""], 1, shown.map(DiffRow::cells))
     }
 
     pub(super) fn verdict(&self) -> String {
@@ -157,6 +157,6 @@ impl Serialize for Difference {
 
 impl fmt::Display for Difference {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}\n\n{}", self.sheet(), self.verdict())
+        writeln!(f, "{}\n\n{}", self.table(), self.verdict())
     }
 }

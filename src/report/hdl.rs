@@ -2,7 +2,7 @@
 
 use std::fmt;
 
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::hdl::{Manifest, TestBenchCounts};
 
 impl fmt::Display for Manifest {
@@ -31,6 +31,12 @@ impl fmt::Display for Manifest {
         }
         let routes = units::count_of(self.routes, "route");
         let hops = units::next_hops(self.next_hops.len(), self.seeded_next_hops);
-        writeln!(f, "{}, {}: {routes}, {hops}\n\n{}", self.engine, self.family, Sheet::facts(facts))
+        writeln!(
+            f,
+            "{}, {}: {routes}, {hops}\n\n{}",
+            self.engine,
+            self.family,
+            TextTable::facts(facts)
+        )
     }
 }

@@ -7,7 +7,7 @@ use itertools::Itertools;
 use serde::{Serialize, Serializer};
 
 use super::latency::Latency;
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::measure::{Limit, MeasuredTrial, Pace, PortCount, SizeSweep};
 
 /// What came back. Without a receiving port these figures are null.
@@ -99,7 +99,7 @@ impl Measurement {
         }
     }
 
-    pub(super) fn facts(&self) -> Sheet {
+    pub(super) fn facts(&self) -> TextTable {
         let Returned { received, lost, reordered, duplicated, damaged, .. } = self.returned;
         let offered = units::packet_rate(self.offered_per_second);
         let time = units::seconds(self.seconds);
@@ -122,7 +122,7 @@ impl Measurement {
         if self.pace != Pace::FlatOut {
             facts.push(("tester's lag", self.lag_ns.percentiles()));
         }
-        Sheet::facts(facts)
+        TextTable::facts(facts)
     }
 
     /// What limited the rate, if the trial did not keep its pace.
@@ -185,7 +185,7 @@ impl SizeResult {
         })
     }
 
-    pub fn sheet(&self) -> Sheet {
+    pub fn table(&self) -> TextTable {
         let rows = self.trials.iter().map(|trial| {
             let limit = trial.limit.map_or("", limit_name);
             let load = trial.requested_per_second.map_or("flat out".into(), units::packet_rate);
@@ -195,7 +195,7 @@ impl SizeResult {
             vec![load, sent, lost, p50, p99, p999, max, limit.into()]
         });
         let header = ["load", "sent", "lost", "latency p50", "p99", "p99.9", "max", "limit"];
-        Sheet::new(&header, 0, rows)
+        TextTable::new(&header, 0, rows)
     }
 }
 
@@ -234,7 +234,7 @@ impl MeasuredSweep {
         self.sizes.iter().all(|(_, size)| size.unpaced_per_second == 0.0)
     }
 
-    pub(super) fn sheet(&self) -> Sheet {
+    pub(super) fn table(&self) -> TextTable {
         let rows = self.sizes.iter().map(|(name, size)| {
             let [p50, p99, ..] = size.latency_ns.as_ref().map(Latency::cells).unwrap_or_default();
             vec![
@@ -256,7 +256,7 @@ impl MeasuredSweep {
             "received flat out",
             "limit",
         ];
-        Sheet::new(&header, 0, rows)
+        TextTable::new(&header, 0, rows)
     }
 
     pub(super) fn remarks(&self) -> Vec<String> {
@@ -281,9 +281,9 @@ impl MeasuredSweep {
 impl fmt::Display for MeasuredSweep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         for (name, size) in self.sizes.iter() {
-            writeln!(f, "Frame size {name}\n{}\n", size.sheet())?;
+            writeln!(f, "Frame size {name}\n{}\n", size.table())?;
         }
-        writeln!(f, "{}", self.sheet())?;
+        writeln!(f, "{}", self.table())?;
         self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))
     }
 }

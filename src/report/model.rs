@@ -4,7 +4,7 @@ use std::fmt;
 
 use itertools::Itertools;
 
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::addr::Family;
 use crate::lookup::{CamCost, FirstStep, FpgaCost, Part, Power};
 use crate::study::{FamilyModel, HardwareModel, Model, Sharing};
@@ -45,7 +45,7 @@ fn fpga_facts(cost: &FpgaCost) -> Vec<(&'static str, String)> {
 }
 
 /// A row for each level; for pipelines, a row for each stage, summed over them.
-fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
+fn fpga_sheets(cost: &FpgaCost) -> Vec<TextTable> {
     let mut rows: Vec<Part> = Vec::new();
     for memory in &cost.memories {
         let name = match memory.module.starts_with("pipeline") {
@@ -67,8 +67,8 @@ fn fpga_sheets(cost: &FpgaCost) -> Vec<Sheet> {
     let modules =
         cost.modules().into_iter().map(|(name, bits)| vec![name.into(), units::count(bits)]);
     vec![
-        Sheet::new(&["memory", "words", "bits a word", "bits", "read a clock"], 1, rows),
-        Sheet::new(&["module", "bits"], 1, modules),
+        TextTable::new(&["memory", "words", "bits a word", "bits", "read a clock"], 1, rows),
+        TextTable::new(&["module", "bits"], 1, modules),
     ]
 }
 
@@ -112,7 +112,7 @@ fn cam_facts(cost: &CamCost, power: &Power) -> Vec<(&'static str, String)> {
     facts
 }
 
-fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<Sheet> {
+fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<TextTable> {
     let [meps, percent]: [fn(f64) -> String; 2] =
         [|meps| units::count(meps.round() as u64), |pof| format!("{pof:.1}%")];
     let splits =
@@ -137,13 +137,13 @@ fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<Sheet> {
         .concat()
     });
     let mut sheets =
-        vec![Sheet::new(&["stages", "widths", "MEPS", "POF enabling", "POF total"], 2, splits)];
+        vec![TextTable::new(&["stages", "widths", "MEPS", "POF enabling", "POF total"], 2, splits)];
     let header = ["baseline", "rows", "partitions", "the largest", "MEPS", "POF total"];
-    sheets.extend((!cost.baselines.is_empty()).then(|| Sheet::new(&header, 1, baselines)));
+    sheets.extend((!cost.baselines.is_empty()).then(|| TextTable::new(&header, 1, baselines)));
     sheets
 }
 
-fn sharing_sheet(sharing: &Sharing) -> Sheet {
+fn sharing_sheet(sharing: &Sharing) -> TextTable {
     let rows = sharing.runs.iter().map(|run| {
         vec![
             run.traffic.into(),
@@ -165,7 +165,7 @@ fn sharing_sheet(sharing: &Sharing) -> Sheet {
         "a port served",
         "with bpfl",
     ];
-    Sheet::new(&header, 1, rows)
+    TextTable::new(&header, 1, rows)
 }
 
 impl Model {
@@ -214,7 +214,7 @@ impl Model {
         facts
     }
 
-    pub(super) fn sheets(&self, model: &FamilyModel) -> Vec<Sheet> {
+    pub(super) fn sheets(&self, model: &FamilyModel) -> Vec<TextTable> {
         let (mut facts, mut sheets) = match &model.hardware {
             HardwareModel::Fpga { cost, chips, best } => {
                 let mut facts = fpga_facts(cost);
@@ -242,7 +242,7 @@ impl Model {
         facts.push(("latency", format!("{} clocks, one lookup a clock{at_clock}", model.clocks)));
         facts.push(("energy", units::energy(model.energy_pj) + " a lookup, in the memories alone"));
         facts.extend(self.update_facts(model));
-        sheets.insert(0, Sheet::facts(facts));
+        sheets.insert(0, TextTable::facts(facts));
         sheets.extend(model.sharing.as_ref().map(sharing_sheet));
         sheets
     }
@@ -265,7 +265,7 @@ impl fmt::Display for Model {
         }
         self.families.iter().enumerate().try_for_each(|(n, (&family, model))| {
             writeln!(f, "{}{}", if n > 0 { "\n" } else { "" }, self.title(family, model))?;
-            self.sheets(model).iter().try_for_each(|sheet| writeln!(f, "\n{sheet}"))
+            self.sheets(model).iter().try_for_each(|table| writeln!(f, "\n{table}"))
         })?;
         self.remarks().iter().try_for_each(|remark| writeln!(f, "\n{remark}"))
     }

@@ -1,8 +1,8 @@
 //! A live forwarder at a glance: what changed between two summaries.
 
 use super::latency::Latency;
-use super::summary::{PortShare, count_for};
-use super::{Sheet, Summary, units};
+use super::summary::{PortTotals, count_for};
+use super::{Summary, TextTable, units};
 
 /// Without an earlier summary, or after a reset, rates are those since the counting began.
 pub(crate) fn rates(before: Option<&Summary>, now: &Summary) -> String {
@@ -14,7 +14,7 @@ pub(crate) fn rates(before: Option<&Summary>, now: &Summary) -> String {
     };
     let rate = |count: &dyn Fn(&Summary) -> u64| units::packet_rate(per_second(count));
     let ports = now.received.keys().map(|port| {
-        let share = |summary: &Summary, count: fn(&PortShare) -> u64| {
+        let share = |summary: &Summary, count: fn(&PortTotals) -> u64| {
             summary.per_port.get(port).map_or(0, count)
         };
         let latency = now.per_port.get(port).and_then(|share| share.latency.as_ref());
@@ -41,9 +41,9 @@ pub(crate) fn rates(before: Option<&Summary>, now: &Summary) -> String {
     });
     let [_, _, stages] = now.details();
     let header = ["port", "received", "dropped", "ring drops", "sent", "bits sent", "p99"];
-    let ports = Sheet::new(&header, 1, ports);
+    let ports = TextTable::new(&header, 1, ports);
     let verdicts =
-        Sheet::new(&["verdict", "rate", "packets"], 1, verdicts.into_iter().chain(drops));
+        TextTable::new(&["verdict", "rate", "packets"], 1, verdicts.into_iter().chain(drops));
     let latency = now.latency_ns.percentiles();
     format!("{}\nlatency   {latency}\n\n{ports}\n\n{verdicts}\n\n{stages}\n", now.facts())
 }

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::figures::{self, KeyPath, SPREAD};
-use super::{Sheet, units};
+use super::{TextTable, units};
 
 /// A thread that waited for its core for more than this part of a run shared the core.
 const SHARED_ABOVE: f64 = 0.02;
@@ -85,7 +85,7 @@ impl Repeats {
         format!("The figures that varied over {}", units::count_of(self.runs.len(), "run"))
     }
 
-    pub(super) fn sheet(&self) -> Sheet {
+    pub(super) fn table(&self) -> TextTable {
         let rows = self.spreads().filter_map(|Spread { path, ordered }| {
             let key = path.join(".");
             let [min, median, max] = ordered?.map(|figure| figure.as_f64());
@@ -98,7 +98,7 @@ impl Repeats {
             (min != max && figures::suits_a_table(&key))
                 .then(|| [key].into_iter().chain(cells).chain([width]).collect())
         });
-        Sheet::new(&["figure", "median", "least", "greatest", "spread"], 1, rows)
+        TextTable::new(&["figure", "median", "least", "greatest", "spread"], 1, rows)
     }
 }
 
@@ -118,7 +118,7 @@ impl<R: fmt::Display> fmt::Display for Repeated<'_, R> {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         match self {
             Self(last, Some(runs)) => {
-                writeln!(f, "The last run:\n\n{last}\n{}:\n\n{}", runs.title(), runs.sheet())
+                writeln!(f, "The last run:\n\n{last}\n{}:\n\n{}", runs.title(), runs.table())
             }
             Self(last, None) => last.fmt(f),
         }

@@ -8,7 +8,7 @@ use std::time::Duration;
 use serde::{Deserialize, Serialize};
 
 use super::latency::Latency;
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::addr::Family;
 use crate::error::Printable;
 use crate::forward::{Counters, Profile, WorkerOptions};
@@ -48,7 +48,7 @@ pub(crate) struct WorkerShare {
 
 /// `packets`, `bytes` and `latency` describe what the port sent; `drops` counts among what it received.
 #[derive(Debug, Clone, Serialize, Deserialize)]
-pub(crate) struct PortShare {
+pub(crate) struct PortTotals {
     pub packets: u64,
     pub bytes: u64,
     pub drops: u64,
@@ -66,7 +66,7 @@ pub(crate) struct StageCycles {
 
 /// How a forwarder is set up.
 #[derive(Clone, Copy)]
-pub(crate) struct Setup<'a> {
+pub(crate) struct SummarySetup<'a> {
     /// By family.
     pub routes: [usize; 3],
     pub fib: &'a Fib,
@@ -127,7 +127,7 @@ pub(crate) struct Summary {
     pub bits_per_second: f64,
     pub latency_ns: Latency,
     pub latency_from: LatencyFrom,
-    pub per_port: BTreeMap<String, PortShare>,
+    pub per_port: BTreeMap<String, PortTotals>,
     pub per_worker: Vec<WorkerShare>,
     pub stage_cycles: Vec<StageCycles>,
     pub interrupted: bool,
@@ -149,11 +149,11 @@ fn stage_cycles(profile: &Profile, fib: &Fib) -> Vec<StageCycles> {
 }
 
 /// In a replay no port receives, and the ports that sent nothing are left out.
-fn port_shares(ports: &[String], counters: &Counters, live: bool) -> BTreeMap<String, PortShare> {
+fn port_shares(ports: &[String], counters: &Counters, live: bool) -> BTreeMap<String, PortTotals> {
     let shares = ports.iter().zip(&counters.sent).enumerate();
     let shares =
         shares.filter(|(_, (_, sent))| live || sent.packets > 0).map(|(id, (name, sent))| {
-            let share = PortShare {
+            let share = PortTotals {
                 packets: sent.packets,
                 bytes: sent.bytes,
                 drops: counters
@@ -182,12 +182,12 @@ pub(super) fn drops_by_reason(counters: &Counters) -> BTreeMap<String, u64> {
 impl Summary {
     /// `counters` is the sum of `by_worker`.
     pub fn new(
-        setup: Setup,
+        setup: SummarySetup,
         counters: &Counters,
         by_worker: &[Counters],
         elapsed: Duration,
     ) -> Self {
-        let Setup { routes, fib, workers, ports, latency_from, live } = setup;
+        let SummarySetup { routes, fib, workers, ports, latency_from, live } = setup;
         let options = fib.options();
         let seconds = elapsed.as_secs_f64();
         let sent = ports.iter().zip(&counters.sent).filter(|(_, sent)| sent.packets > 0);
@@ -237,7 +237,7 @@ impl Summary {
         }
     }
 
-    pub fn facts(&self) -> Sheet {
+    pub fn facts(&self) -> TextTable {
         let newip = self.newip_engine.as_ref().filter(|&other| *other != self.engine);
         let newip = newip.map_or(String::new(), |other| format!(" (New IP through {other})"));
         let depth =
@@ -264,11 +264,11 @@ impl Summary {
         for reason in self.standing_aside.iter().flatten() {
             facts.push(("standing aside", Printable(reason).to_string()));
         }
-        Sheet::facts(facts)
+        TextTable::facts(facts)
     }
 
     /// A warning if nothing was forwarded, since the rate and the latency then mean nothing.
-    pub fn emptiness(&self) -> Option<String> {
+    pub fn no_traffic_warning(&self) -> Option<String> {
         let commonest = self.dropped.iter().max_by_key(|(_, count)| **count);
         let cause = match commonest {
             _ if self.forwarded > 0 => return None,
@@ -320,7 +320,7 @@ impl Summary {
     }
 
     /// By port, by worker and by stage.
-    pub fn details(&self) -> [Sheet; 3] {
+    pub fn details(&self) -> [TextTable; 3] {
         let ports = self.per_port.iter().take(PORTS_LISTED).map(|(port, share)| {
             let [p50, p99, ..] = share.latency.as_ref().map(Latency::cells).unwrap_or_default();
             vec![
@@ -345,9 +345,9 @@ impl Summary {
         let header =
             ["port", "received", "dropped", "ring drops", "sent", "bytes", "latency p50", "p99"];
         [
-            Sheet::new(&header, 1, ports),
-            Sheet::new(&["worker", "core", "packets", "forwarded"], 1, workers),
-            Sheet::new(&["stage", "cycles a packet"], 1, stages),
+            TextTable::new(&header, 1, ports),
+            TextTable::new(&["worker", "core", "packets", "forwarded"], 1, workers),
+            TextTable::new(&["stage", "cycles a packet"], 1, stages),
         ]
     }
 }

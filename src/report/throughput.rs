@@ -8,7 +8,7 @@ use serde::Serialize;
 
 use super::latency::Latency;
 use super::summary::drops_by_reason;
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::forward::Throughput;
 
 #[derive(Serialize)]
@@ -61,7 +61,7 @@ impl RateSweep {
         }
     }
 
-    pub(super) fn sheet(&self) -> Sheet {
+    pub(super) fn table(&self) -> TextTable {
         let rows = self.trials.iter().map(|load| {
             let [offered, taken] =
                 [load.offered_per_second, load.packets_per_second].map(units::packet_rate);
@@ -71,7 +71,7 @@ impl RateSweep {
         });
         let header =
             ["offered", "taken", "forwarded", "lost", "latency p50", "p99", "p99.9", "max"];
-        Sheet::new(&header, 0, rows)
+        TextTable::new(&header, 0, rows)
     }
 
     pub fn forwarded_nothing(&self) -> bool {
@@ -96,6 +96,6 @@ impl RateSweep {
 
 impl fmt::Display for RateSweep {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        writeln!(f, "{}\n\n{}", self.sheet(), self.verdict())
+        writeln!(f, "{}\n\n{}", self.table(), self.verdict())
     }
 }

@@ -4,7 +4,7 @@ use std::fmt;
 
 use serde::{Deserialize, Serialize};
 
-use super::{Sheet, indented};
+use super::{TextTable, indented};
 use crate::addr::Address;
 use crate::error::Printable;
 use crate::forward::{TraceRecord, Verdict};
@@ -76,7 +76,7 @@ impl fmt::Display for Trace {
         writeln!(f, "packet {}: {} bytes at {seconds}.{nanos:09}{from}", self.packet, self.length)?;
         f.write_str(&indented(self.headers.join("\n")))?;
         if !self.stages.is_empty() {
-            f.write_str(&indented(indented(Sheet::of_steps(&self.stages))))?;
+            f.write_str(&indented(indented(TextTable::of_steps(&self.stages))))?;
             writeln!(f, "  route {}", Printable(self.route.as_deref().unwrap_or("-")))?;
         }
         let detail = match (&self.port, &self.reason) {

@@ -79,7 +79,7 @@ pub(crate) struct PlainBatch {
     pub lens: [u32; LANES],
 }
 
-/// The part of a head that [`sixteen`] looks at: from two bytes before the Ethernet type, so that
+/// The part of a head that [`classify_batch`] looks at: from two bytes before the Ethernet type, so that
 /// the IP header's words are whole.
 #[inline(always)]
 fn checked_part(head: &Head) -> &[u8; 32] {
@@ -88,7 +88,11 @@ fn checked_part(head: &Head) -> &[u8; 32] {
 
 /// Each lane of a vector holds a word of a different frame, with the first byte on the wire lowest.
 #[inline(always)]
-pub(crate) fn sixteen<I: Isa>(isa: I, heads: &[&Head; LANES], lens: &[u32; LANES]) -> PlainBatch {
+pub(crate) fn classify_batch<I: Isa>(
+    isa: I,
+    heads: &[&Head; LANES],
+    lens: &[u32; LANES],
+) -> PlainBatch {
     macro_rules! splat {
         ($word:expr) => {
             isa.splat($word as u32)
@@ -180,7 +184,7 @@ mod tests {
             let mut parts = [&[0; 64]; LANES];
             parts[lane] = &head;
             let simd = sets[round / LANES % sets.len()];
-            let batch = with_isa!(simd, |isa| sixteen(isa, &parts, &[len; LANES]));
+            let batch = with_isa!(simd, |isa| classify_batch(isa, &parts, &[len; LANES]));
             let len_in = |mask: u16| (mask == 1 << lane).then_some(batch.lens[lane]);
             let destination = batch.ipv4_destinations[lane];
             assert_eq!(len_in(batch.ipv4).map(|len| (destination, len)), ipv4(&head, len));

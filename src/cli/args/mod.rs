@@ -14,8 +14,8 @@ use clap::builder::RangedU64ValueParser;
 use crate::error::{Result, fail};
 pub(super) use engine::{DEFAULT_BURST, Design, DesignArgs, EngineArgs, PipelineArgs, WorkerArgs};
 pub(super) use inputs::{KeyArgs, ReadArgs, RouteArgs, check_one_stdin};
-pub(super) use outputs::{FilterArgs, Outputs, Pace, ResultArgs, RunReport, RunReportArgs};
-pub(super) use results::{Gate, PrintArgs, RepeatArgs, RequireArgs};
+pub(super) use outputs::{FilterArgs, Outputs, ResultArgs, RunKind, RunReport, RunReportArgs};
+pub(super) use results::{PrintArgs, RepeatArgs, RequireArgs, RequirementCheck};
 pub(super) use setting::{SettingArgs, percentage};
 
 pub(super) fn up_to<T: TryFrom<u64>>(most: u64) -> RangedU64ValueParser<T> {

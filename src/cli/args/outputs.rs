@@ -14,7 +14,7 @@ use crate::files::{GrowingFile, OutputFile, Protected, is_standard_stream};
 use crate::forward::{Counters, Filter, Tap};
 use crate::lookup::Fib;
 use crate::port::capture::{CaptureWriter, PortNames};
-use crate::report::{History, IntervalLog, Lengths, Page, Summary, Window, units, write_hgrm};
+use crate::report::{History, IntervalLog, Lengths, Page, RunSnapshot, Summary, units, write_hgrm};
 use crate::wire::DropReason;
 
 /// Makes a command's output files, none of which may be an input or another output.
@@ -141,7 +141,7 @@ pub(in crate::cli) struct RunReport {
 
 /// The kind of run, which decides whether its files are written whole or grow.
 #[derive(Clone, Copy)]
-pub(in crate::cli) enum Pace<'a> {
+pub(in crate::cli) enum RunKind<'a> {
     /// With the names of the ports in its captures.
     Replay(&'a PortNames),
     /// Its logs grow as it goes. After a take-over, they go on where the last router's ended.
@@ -157,10 +157,10 @@ impl RunReportArgs {
         &self,
         command: &str,
         outputs: &mut Outputs,
-        pace: Pace,
+        kind: RunKind,
     ) -> CommandResult<RunReport> {
-        let log = match (&self.hlog, pace) {
-            (Some(path), Pace::Live { continued }) => {
+        let log = match (&self.hlog, kind) {
+            (Some(path), RunKind::Live { continued }) => {
                 outputs.claim_for_text("--hlog", path)?;
                 Some(IntervalLog::Growing(GrowingFile::open(path, &outputs.protected, continued)?))
             }
@@ -181,13 +181,13 @@ impl RunReportArgs {
                 );
             }
             outputs.claim("--drops", path)?;
-            let file = match pace {
-                Pace::Replay(names) => {
+            let file = match kind {
+                RunKind::Replay(names) => {
                     let file = OutputFile::create(path, &outputs.protected)?;
                     let writer = CaptureWriter::single(file, Vec::new())?;
                     DropsFile::Whole(Box::new(writer), names.clone())
                 }
-                Pace::Live { continued } => {
+                RunKind::Live { continued } => {
                     let file = GrowingFile::open(path, &outputs.protected, continued)?;
                     DropsFile::Growing(file, report.port_names.clone())
                 }
@@ -207,7 +207,7 @@ impl RunReport {
         (summary, counters): (&Summary, &Counters),
         (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
     ) -> CommandResult {
-        summary.emptiness().iter().for_each(|warning| tell("warning", warning));
+        summary.no_traffic_warning().iter().for_each(|warning| tell("warning", warning));
         let write_files = || -> CommandResult {
             if let Some((writer, missed)) = self.drops.take().map(Thread::join).transpose()? {
                 writer.finish()?;
@@ -222,7 +222,7 @@ impl RunReport {
             self.history.commit_log()?;
             if let Some(mut page) = self.page.take() {
                 let timeline = std::mem::take(&mut self.history.timeline);
-                page.run(&Window::new(summary.clone(), counters, timeline, fib))?;
+                page.run(&RunSnapshot::new(summary.clone(), counters, timeline, fib))?;
                 page.finish(&lengths(), fib.options().simd)?;
             }
             Ok(())

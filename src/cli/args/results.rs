@@ -20,20 +20,20 @@ pub(in crate::cli) struct RequireArgs {
 }
 
 /// Checks one result, or each of a stream of them, against the requirements.
-pub(in crate::cli) struct Gate<'a> {
+pub(in crate::cli) struct RequirementCheck<'a> {
     /// Each requirement with its first failure.
     checks: Vec<(&'a Requirement, Option<String>)>,
     has_checked: bool,
 }
 
 impl RequireArgs {
-    pub fn gate(&self) -> Gate<'_> {
+    pub fn gate(&self) -> RequirementCheck<'_> {
         let checks = self.require.iter().map(|requirement| (requirement, None)).collect();
-        Gate { checks, has_checked: false }
+        RequirementCheck { checks, has_checked: false }
     }
 }
 
-impl Gate<'_> {
+impl RequirementCheck<'_> {
     /// `result` is called only if there is a requirement.
     pub fn check(&mut self, result: impl FnOnce() -> Value) {
         if !self.checks.is_empty() {

@@ -14,7 +14,7 @@ use std::time::Duration;
 use signal_hook::consts::{SIGALRM, SIGHUP, SIGUSR1, SIGUSR2, SIGXFSZ};
 use signal_hook::iterator::Signals;
 
-use super::args::{Outputs, Pace, RunReport};
+use super::args::{Outputs, RunKind, RunReport};
 use super::log::Log;
 use super::notices::{note_all, tell};
 use super::outcome::{CommandResult, usage};
@@ -22,7 +22,7 @@ use super::signals::stop_on_signal;
 use crate::control::{Control, FirstRoutes, RouteSource, RouterSetup};
 use crate::cpu::spawn;
 use crate::error::{Place, Result};
-use crate::forward::{Rules, WorkerSetup};
+use crate::forward::{PlaneOptions, WorkerSetup};
 use crate::hash::hash_bytes;
 use crate::incident::Incident;
 use crate::lookup::Engine;
@@ -138,12 +138,12 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let metrics = args.metrics.filter(|_| old_router.is_some());
     metrics.map(|address| listen_for_metrics(SocketAddr::new(address.ip(), 0))).transpose()?;
     let listeners = old_router.is_none().then(|| args.listen()).transpose()?;
-    let pace = Pace::Live { continued: old_router.is_some() };
-    let mut report = args.report.prepare("run", &mut outputs, pace)?;
+    let kind = RunKind::Live { continued: old_router.is_some() };
+    let mut report = args.report.prepare("run", &mut outputs, kind)?;
 
     let taps = std::mem::take(&mut report.taps);
     let ecmp_seed = args.workers.ecmp_seed.unwrap_or_else(ecmp_seed_of_this_router);
-    let rules = Rules { live: true, accept_offloaded: false, ecmp_seed };
+    let rules = PlaneOptions { live: true, accept_offloaded: false, ecmp_seed };
     let setup = RouterSetup {
         ports: ports.into_iter().zip(newip).collect(),
         wanted: args.ports.clone(),

@@ -141,15 +141,14 @@ pub(super) fn plain_packet_rules() -> [Encoded; 3] {
         header_is(IPV6_PAYLOAD, NFT_CMP_LTE, &[*ipv6::NEIGHBOUR_DISCOVERY.end()]),
     ];
     // Linux forwards a packet from a link-local or the unspecified address back onto its link.
-    let is_global = |address: u32| {
-        let above = header_is(address, NFT_CMP_GT, &Ipv6Addr::LOCALHOST.octets());
-        [above, header_is(address, NFT_CMP_LT, &ipv6::FIRST_SCOPED.octets())].concat()
-    };
+    // `nft` would print a `<` that is followed by a `>` as one range, so the lower bounds come first.
+    let is_above_loopback = |address| header_is(address, NFT_CMP_GT, &Ipv6Addr::LOCALHOST.octets());
+    let is_unscoped = |address| header_is(address, NFT_CMP_LT, &ipv6::FIRST_SCOPED.octets());
     let plain_ipv6 = [
         header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[ipv6::HOP_BY_HOP]),
         header_is(IPV6_NEXT_HEADER, NFT_CMP_NEQ, &[SCTP]),
-        is_global(IPV6_SOURCE),
-        is_global(IPV6_DESTINATION),
+        [IPV6_SOURCE, IPV6_DESTINATION].map(is_above_loopback).concat(),
+        [IPV6_SOURCE, IPV6_DESTINATION].map(is_unscoped).concat(),
     ];
     [
         rule(libc::NFPROTO_IPV4, &plain_ipv4, libc::NF_DROP),

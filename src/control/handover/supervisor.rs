@@ -15,7 +15,7 @@ use crate::control::guard::{LEASE_PERIOD, Lease};
 use crate::control::policy::{Announcements, Cause, Changes, PolicyScanner, Reason, WatchedPort};
 use crate::cpu::{Thread, spawn};
 use crate::error::{Place, Result};
-use crate::forward::{Gate, Progress, STALL_TIME};
+use crate::forward::{Gate, STALL_TIME, WorkerProgress};
 use crate::port::{Waker, wait_for_input};
 
 /// Policy without notifications is polled at each renewal, but for at most 1/200 of the time.
@@ -57,7 +57,7 @@ impl SupervisorShared {
 pub(super) struct SupervisorTask {
     pub announcements: Announcements,
     pub gate: Arc<Gate>,
-    pub workers: Arc<Progress>,
+    pub workers: Arc<WorkerProgress>,
     /// It is woken whenever something has changed.
     pub control: Arc<Waker>,
     pub bypasses_policy: bool,

@@ -20,7 +20,9 @@ use crate::control::netlink::{
 use crate::control::rib::{
     EXPORT_PROTOCOLS, KernelRoute, Placing, RouteEvent, RouteRank, export_metric,
 };
-use crate::forward::{Device, Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
+use crate::forward::{
+    AssignedAddress, Device, Neighbour, NeighbourState, Object, Target, TargetPath,
+};
 use crate::port::packet::Interface;
 use crate::wire::DropReason;
 
@@ -88,7 +90,7 @@ impl KernelNeighbour {
 #[derive(Debug, PartialEq, Eq)]
 pub(crate) enum Event {
     Link { present: bool, index: u32, link: Link },
-    Address { present: bool, interface: u32, address: OwnAddress },
+    Address { present: bool, interface: u32, address: AssignedAddress },
     Route { present: bool, route: RouteEvent },
     Object { present: bool, id: u32, object: Object },
     Neighbour { key: LinkAddress, protocol: u8, entry: Option<KernelNeighbour> },
@@ -172,7 +174,7 @@ fn address(present: bool, body: &[u8]) -> Option<Event> {
     Some(Event::Address {
         present: present && !has(libc::IFA_F_TENTATIVE),
         interface: field(body, offset_of!(ifaddrmsg, ifa_index)),
-        address: OwnAddress { address, length, deprecated },
+        address: AssignedAddress { address, length, deprecated },
     })
 }
 

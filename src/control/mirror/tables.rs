@@ -13,7 +13,7 @@ use crate::addr::{Family, Prefix};
 use crate::control::rib::{
     Candidate, EXPORT_PROTOCOLS, KernelRoute, Placing, Rib, RouteEvent, RouteRank, export_metric,
 };
-use crate::forward::{Neighbour, NeighbourState, Object, OwnAddress, Target, TargetPath};
+use crate::forward::{AssignedAddress, Neighbour, NeighbourState, Object, Target, TargetPath};
 
 /// How the kernel's copies of our static routes may have changed.
 #[derive(Default)]
@@ -32,7 +32,7 @@ pub(crate) struct Mirror {
     /// The links that have gone since this was cleared. One may have returned under its index.
     pub deleted_links: Vec<u32>,
     /// With their interfaces, primary addresses first.
-    pub addresses: Vec<(u32, OwnAddress)>,
+    pub addresses: Vec<(u32, AssignedAddress)>,
     pub objects: HashMap<u32, Object>,
     pub rib: Rib,
     pub neighbours: HashMap<LinkAddress, KernelNeighbour>,
@@ -201,10 +201,11 @@ impl Mirror {
         });
     }
 
-    fn set_address(&mut self, present: bool, index: u32, assigned: OwnAddress) {
-        let is_same = |&(interface, OwnAddress { address, length, .. }): &(u32, OwnAddress)| {
-            (interface, address, length) == (index, assigned.address, assigned.length)
-        };
+    fn set_address(&mut self, present: bool, index: u32, assigned: AssignedAddress) {
+        let is_same =
+            |&(interface, AssignedAddress { address, length, .. }): &(u32, AssignedAddress)| {
+                (interface, address, length) == (index, assigned.address, assigned.length)
+            };
         match (present, self.addresses.iter().position(is_same)) {
             (true, Some(position)) => return self.addresses[position] = (index, assigned),
             (true, None) => self.addresses.push((index, assigned)),

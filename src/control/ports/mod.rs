@@ -11,7 +11,7 @@ use crate::control::mirror::{Link, Mirror};
 use crate::control::rib::Ignored;
 use crate::control::sysctl::{self, MachineSettings};
 use crate::error::{Result, fail};
-use crate::forward::{IpSettings, Machine, NewIpPort, OwnAddress, PortState};
+use crate::forward::{AssignedAddress, IpSettings, Machine, NewIpPort, PortState};
 use crate::port::{Port, PortId};
 pub(super) use claims::Claims;
 
@@ -186,7 +186,7 @@ impl Ports {
     pub fn refresh(&mut self, mirror: &Mirror, warnings: &mut Vec<String>) {
         let Machine { follows_kernel, settings_serial, .. } = self.machine;
         let mut machine = Machine { follows_kernel, settings_serial, ..Machine::default() };
-        let mut addresses = HashMap::<u32, Vec<OwnAddress>>::default();
+        let mut addresses = HashMap::<u32, Vec<AssignedAddress>>::default();
         for &(index, address) in &mirror.addresses {
             addresses.entry(index).or_default().push(address);
         }
@@ -223,7 +223,7 @@ impl Ports {
             let NewIpPort { addresses, lan } = &managed.newip;
             let complete =
                 |&address| lan.as_ref().and_then(|lan| lan.complete(&address)).unwrap_or(address);
-            machine.own_newip.extend(addresses.iter().map(complete));
+            machine.local_newip.extend(addresses.iter().map(complete));
             // If the kernel has been a router, forwarding is off on this port on purpose.
             let is_disabled = |family: usize| {
                 self.kernel_was_router[family] && !managed.settings.kernel_forwards[family]
@@ -245,7 +245,7 @@ impl Ports {
         machine.addresses.clone_from(&mirror.addresses);
         for (_, assigned) in &machine.addresses {
             if let IpAddr::V4(address) = assigned.address {
-                machine.own_ipv4.insert(address.to_bits());
+                machine.local_ipv4.insert(address.to_bits());
             }
         }
         self.machine = machine;

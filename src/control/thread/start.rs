@@ -238,7 +238,7 @@ impl Control {
             has_predecessor: predecessor.is_some(),
             has_handed_over: false,
             is_starting: true,
-            peer_events: hotplug.opener.news.clone(),
+            peer_events: hotplug.opener.events.clone(),
             hotplug,
             state,
             waker,

@@ -16,10 +16,10 @@ use crate::control::policy::Reason;
 use crate::control::rib::{Origin, RouteSource};
 use crate::control::state::ControlState;
 use crate::error::{Place, Result, fail};
-use crate::forward::{Publisher, Request, Target, Workers};
+use crate::forward::{ControlRequest, Publisher, Target, Workers};
 use crate::incident::Incident;
 use crate::lookup::Fib;
-use crate::port::{PeerNews, Waker, wait_for_input};
+use crate::port::{PeerEvents, Waker, wait_for_input};
 
 /// The longest that [`Control::step`] takes when nothing happens.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
@@ -44,7 +44,7 @@ pub(crate) struct Control {
     /// They are declared first, so that they have ended before the ports go back to the kernel.
     pub workers: Workers,
     pub(super) state: ControlState,
-    pub peer_events: Arc<PeerNews>,
+    pub peer_events: Arc<PeerEvents>,
     /// The supervisor wakes it.
     pub(super) waker: Arc<Waker>,
     pub(super) kernel: Option<KernelSide>,
@@ -185,7 +185,7 @@ impl Control {
         let now = Instant::now();
         for request in self.workers.requests() {
             match request {
-                Request::Resolve((port, address)) => {
+                ControlRequest::Resolve((port, address)) => {
                     let Some(key) = ports.machine.ports[port as usize].interface.zip(address.ip())
                     else {
                         self.discovery.asked((port, address), now);
@@ -193,10 +193,10 @@ impl Control {
                     };
                     self.kernel.iter_mut().for_each(|side| side.sync.resolve(mirror, key));
                 }
-                Request::Send(error) => {
+                ControlRequest::Send(error) => {
                     self.kernel.iter_mut().for_each(|side| side.errors.send(&error))
                 }
-                Request::Heard { neighbour, mac, asked } => {
+                ControlRequest::Heard { neighbour, mac, asked } => {
                     neighbour_changes.extend(self.discovery.heard(neighbour, mac, asked, now));
                 }
             }

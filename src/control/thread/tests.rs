@@ -18,8 +18,8 @@ use crate::control::rib::{KernelRoute, RouteEvent, RouteRank, RouteSource};
 use crate::cpu::allowed_cores;
 use crate::error::Result;
 use crate::forward::{
-    Counters, Device, Neighbour, NeighbourState, NewIpPort, OwnAddress, Request, Rules, Target,
-    WorkerOptions, WorkerSetup,
+    AssignedAddress, ControlRequest, Counters, Device, Neighbour, NeighbourState, NewIpPort,
+    PlaneOptions, Target, WorkerOptions, WorkerSetup,
 };
 use crate::lookup::Engine;
 use crate::pipeline::{Layout, Mode};
@@ -57,7 +57,7 @@ impl Lab {
                 [(format!("198.18.{index}.1"), 24), (format!("2001:db8:{index}::1"), 64)]
             {
                 let address: IpAddr = address.parse().unwrap();
-                let assigned = OwnAddress { address, length, deprecated: false };
+                let assigned = AssignedAddress { address, length, deprecated: false };
                 mirror.follow(Event::Address {
                     present: true,
                     interface: index,
@@ -89,7 +89,10 @@ impl Lab {
                 changes: Vec::new(),
             },
             engine: engine.into(),
-            workers: WorkerSetup::new(options, Rules { live: true, ..Rules::default() }),
+            workers: WorkerSetup::new(
+                options,
+                PlaneOptions { live: true, ..PlaneOptions::default() },
+            ),
             taps: Vec::new(),
             standalone: false,
             bypass_policy: false,
@@ -110,7 +113,7 @@ impl Lab {
     }
 
     fn counters(&mut self) -> &Counters {
-        self.control.workers.harvest().unwrap();
+        self.control.workers.collect_counters().unwrap();
         &self.control.workers.totals
     }
 

@@ -3,7 +3,7 @@
 use std::net::IpAddr;
 
 use super::icmp::ErrorSender;
-use super::neighbours::{NeighbourQueues, Request, is_overdue};
+use super::neighbours::{ControlRequest, NeighbourQueues, is_overdue};
 use super::newip;
 use super::packet::{SlowPacket, packet_type};
 use super::plain_check::{
@@ -13,7 +13,7 @@ use crate::addr::{Address, Family};
 use crate::forward::adjacency::{Adjacency, Rewrite, Unresolved};
 use crate::forward::burst::{Burst, GeneratedFrame, Transit};
 use crate::forward::gate::GuardedTime;
-use crate::forward::tables::{NeighbourKey, NeighbourState, OwnAddress, ReversePath, Tables};
+use crate::forward::tables::{AssignedAddress, NeighbourKey, NeighbourState, ReversePath, Tables};
 use crate::forward::verdict::Verdict;
 use crate::lookup::Lookups;
 use crate::port::{PacketType, PortId};
@@ -41,7 +41,7 @@ pub(in crate::forward) struct SlowPath {
     errors: ErrorSender,
     waiting: NeighbourQueues,
     /// For the worker to pass on.
-    pub requests: Vec<Request>,
+    pub requests: Vec<ControlRequest>,
     now: u64,
     guarded: GuardedTime,
 }
@@ -372,7 +372,7 @@ impl SlowPath {
         generated: &mut Vec<GeneratedFrame>,
     ) {
         if self.waiting.should_ask(key, self.now) {
-            self.requests.push(Request::Resolve(key));
+            self.requests.push(ControlRequest::Resolve(key));
             let frames = newip::solicitations(tables, key).into_iter();
             generated.extend(frames.map(|bytes| GeneratedFrame {
                 cause,
@@ -417,16 +417,16 @@ fn check_source(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<
     let port = tables.port(id);
     let back = &tables.adjacencies[hop as usize];
     let source = ipv4::source(ip);
-    let is_broadcast_of = |assigned: &OwnAddress| match assigned.address {
+    let is_broadcast_of = |assigned: &AssignedAddress| match assigned.address {
         IpAddr::V4(address) if assigned.length < 31 => {
             address.to_bits() | u32::MAX >> assigned.length == source
         }
         _ => false,
     };
-    let is_local = tables.machine.own_ipv4.contains(&source)
+    let is_local = tables.machine.local_ipv4.contains(&source)
         || (back.is_local()
             && !tables.machine.addresses.iter().any(|(_, assigned)| is_broadcast_of(assigned)));
-    if is_local && !port.settings.accepts_own_sources {
+    if is_local && !port.settings.accept_local {
         return Err(DropReason::Martian);
     }
     let mut addresses = port.addresses.iter().map(|assigned| assigned.address);

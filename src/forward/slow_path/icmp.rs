@@ -3,11 +3,11 @@
 use std::cmp::Reverse;
 use std::net::{IpAddr, Ipv4Addr};
 
-use super::neighbours::Request;
+use super::neighbours::ControlRequest;
 use super::newip;
 use super::packet::SlowPacket;
 use crate::addr::{Address, Prefix, common_bits};
-use crate::forward::tables::{OwnAddress, Tables};
+use crate::forward::tables::{AssignedAddress, Tables};
 use crate::port::{PacketType, PortId};
 use crate::wire::icmp::{self, Problem};
 use crate::wire::{Captured, DropReason, ethernet, ip_addresses};
@@ -74,7 +74,7 @@ impl ErrorSender {
         why: DropReason,
         problem: Problem,
         now: u64,
-    ) -> Option<Request> {
+    ) -> Option<ControlRequest> {
         let (kind, start) = ethernet::payload(Captured::whole(packet.bytes)).ok()?;
         if kind == ethernet::NEWIP {
             let allows = |sender| self.limiter.allows(problem, sender, now);
@@ -114,7 +114,7 @@ impl ErrorSender {
         if packet.is_answered_by_kernel || problem == Problem::BeyondScope {
             return None;
         }
-        Some(Request::Send(icmp::error(problem, error_source(tables, id, sender)?, ip)))
+        Some(ControlRequest::Send(icmp::error(problem, error_source(tables, id, sender)?, ip)))
     }
 }
 
@@ -125,10 +125,10 @@ fn error_source(tables: &Tables, port: PortId, sender: IpAddr) -> Option<IpAddr>
     let on_port = &tables.port(port).addresses;
     let anywhere = tables.machine.addresses.iter().map(|(_, assigned)| assigned);
     let candidates = on_port.iter().chain(anywhere.filter(|source| !is_link_local(source.address)));
-    let is_usable = |source: &&OwnAddress| {
+    let is_usable = |source: &&AssignedAddress| {
         source.address.is_ipv4() == sender.is_ipv4() && !source.address.is_loopback()
     };
-    let drawbacks = |source: &&OwnAddress| {
+    let drawbacks = |source: &&AssignedAddress| {
         let shared_bits = common_bits(source.address, sender).min(source.length.into());
         (
             is_link_local(source.address) != is_link_local(sender),

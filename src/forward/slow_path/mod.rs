@@ -15,4 +15,4 @@ mod decide;
 
 pub(super) use decide::SlowPath;
 pub(crate) use icmp::ErrorLimiter;
-pub(crate) use neighbours::Request;
+pub(crate) use neighbours::ControlRequest;

@@ -23,7 +23,7 @@ const MAX_ASKED_PER_SECOND: usize = 2 * MAX_AWAITED_NEIGHBOURS;
 
 /// What the data plane asks of the control thread.
 #[derive(Debug)]
-pub(crate) enum Request {
+pub(crate) enum ControlRequest {
     /// Packets wait for this neighbour, or are going to it while it is stale.
     Resolve(NeighbourKey),
     /// A New IP neighbour gave its MAC address. Only one that `asked` for ours may be new.

@@ -2,7 +2,7 @@
 
 use pnet_base::MacAddr;
 
-use super::neighbours::Request;
+use super::neighbours::ControlRequest;
 use super::packet::SlowPacket;
 use crate::addr::{Address, NewIpAddress};
 use crate::forward::tables::{NeighbourKey, PortState, Tables};
@@ -16,7 +16,7 @@ pub(super) fn consume(
     tables: &Tables,
     packet: &mut SlowPacket,
     start: usize,
-    requests: &mut Vec<Request>,
+    requests: &mut Vec<ControlRequest>,
 ) -> Result<bool, DropReason> {
     let view = View::new(&packet.bytes[start..]).ok_or(DropReason::Malformed)?;
     let id = packet.frame.port;
@@ -25,7 +25,7 @@ pub(super) fn consume(
     let destination = view.destination();
     let is_ours = view.is_broadcast()
         || port.newip.addresses.contains(&destination)
-        || tables.machine.own_newip.contains(&destination);
+        || tables.machine.local_newip.contains(&destination);
     let Some((source, message)) =
         (is_ours && sender.is_unicast()).then(|| view.message()).flatten()
     else {
@@ -34,10 +34,10 @@ pub(super) fn consume(
     let neighbour = (id, Address::NewIp(source));
     match message {
         Message::Advertisement { mac } => {
-            requests.push(Request::Heard { neighbour, mac, asked: false })
+            requests.push(ControlRequest::Heard { neighbour, mac, asked: false })
         }
         Message::Solicitation { wanted } if port.newip.addresses.contains(&wanted) => {
-            requests.push(Request::Heard { neighbour, mac: sender, asked: true });
+            requests.push(ControlRequest::Heard { neighbour, mac: sender, asked: true });
         }
         _ => {}
     }
@@ -85,7 +85,7 @@ pub(super) fn send_error(
     let neighbour = ethernet::source(packet.bytes);
     let port = tables.port(packet.frame.port);
     let view = View::new(&packet.bytes[start..])?;
-    let sender = view.complainant()?;
+    let sender = view.error_recipient()?;
     // Only a host of the LAN knows what the gateway's short address means.
     let lan = port.newip.lan.as_ref().filter(|_| !sender.is_flat());
     let on_port = port
@@ -93,7 +93,7 @@ pub(super) fn send_error(
         .addresses
         .first()
         .map(|local| lan.and_then(|lan| lan.complete(local)).unwrap_or(*local));
-    let source = on_port.or(tables.machine.own_newip.first().copied())?;
+    let source = on_port.or(tables.machine.local_newip.first().copied())?;
     if packet.packet_type == PacketType::Host
         && neighbour.is_unicast()
         && allows(Address::NewIp(sender))

@@ -106,7 +106,7 @@ pub(in crate::forward) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lo
     let newip = &mut transits[Family::NewIp as usize];
     let has_lan = !newip.is_empty() && machine.ports.iter().any(|port| port.newip.lan.is_some());
     for (transit, destination) in newip.iter_mut().zip(&lookups.newip.keys) {
-        transit.exceptional = has_lan || machine.own_newip.contains(destination);
+        transit.exceptional = has_lan || machine.local_newip.contains(destination);
     }
     if !(machine.follows_kernel || *irregular || !frames.arrivals.is_empty()) {
         return;

@@ -12,7 +12,7 @@ use rustix::net::{self, SocketFlags, SocketType};
 use super::fault::DisconnectReason::{PeerLeft, Refused};
 use super::fault::Fault;
 use super::handshake::Handshake;
-use super::link::{PeerNews, PortShared, lock};
+use super::link::{PeerEvents, PortShared, lock};
 use super::message::{Channel, ControlMessage, text};
 use super::queues::{RELAYING_WORKER, queues};
 use super::ring::Role;
@@ -51,7 +51,7 @@ struct Server {
 pub(crate) struct Listeners(HashMap<PathBuf, Weak<Server>>);
 
 impl Listeners {
-    fn get_or_start(&mut self, path: &Path, news: &Arc<PeerNews>) -> Result<Arc<Server>> {
+    fn get_or_start(&mut self, path: &Path, events: &Arc<PeerEvents>) -> Result<Arc<Server>> {
         let whole = if unix::is_abstract(path) {
             path.into()
         } else {
@@ -67,8 +67,8 @@ impl Listeners {
         let socket = server.listener.socket.try_clone().at(path.display())?;
         let socket_path = path.to_owned();
         let links = server.links.clone();
-        let news = news.clone();
-        spawn("memif", move || accept_all(&socket, &socket_path, &links, &news))?;
+        let events = events.clone();
+        spawn("memif", move || accept_all(&socket, &socket_path, &links, &events))?;
         self.0.insert(whole, Arc::downgrade(&server));
         Ok(server)
     }
@@ -93,7 +93,7 @@ fn accept_all(
     socket: &OwnedFd,
     path: &Path,
     links: &Arc<Links>,
-    news: &Arc<PeerNews>,
+    events: &Arc<PeerEvents>,
 ) -> Result<()> {
     let handshakes = Arc::new(());
     loop {
@@ -111,14 +111,14 @@ fn accept_all(
             .then(|| Refused.because("too many handshakes at once"));
         if let Some(fault) = check_trust(path, &channel).err().or(overload) {
             channel.disconnect(&fault);
-            news.log_fault(&place, &fault);
+            events.log_fault(&place, &fault);
             continue;
         }
-        let (links, news, handshake_count) = (links.clone(), news.clone(), handshakes.clone());
+        let (links, events, handshake_count) = (links.clone(), events.clone(), handshakes.clone());
         // Without a thread the socket closes, which tells the peer to try again.
         spawn("memif-peer", move || {
             let Err(fault) = serve(&channel, &links, handshake_count, &mut place);
-            news.log_fault(&place, &fault);
+            events.log_fault(&place, &fault);
             channel.disconnect(&fault);
             Ok(())
         })
@@ -171,7 +171,7 @@ fn keep_connected(link: &PortShared, spec: &MemifSpec) {
             {
                 if !std::mem::replace(&mut is_waiting, true) {
                     let place = spec.socket.display();
-                    link.news.log(format!("{} waits for a server at {place}", link.name));
+                    link.events.log(format!("{} waits for a server at {place}", link.name));
                 }
                 None
             }
@@ -191,7 +191,7 @@ fn keep_connected(link: &PortShared, spec: &MemifSpec) {
                 }
                 let refusal = connected.map(|connection| {
                     let fault = link.hold(connection, || Ok(()));
-                    link.news.log_fault(&link.name, &fault);
+                    link.events.log_fault(&link.name, &fault);
                     channel.disconnect(&fault);
                     last_refusal.clear();
                 });
@@ -202,7 +202,7 @@ fn keep_connected(link: &PortShared, spec: &MemifSpec) {
         if let Some(mut fault) = refusal.filter(|fault| fault.detail != last_refusal) {
             last_refusal.clone_from(&fault.detail);
             fault.reason = if fault.reason == PeerLeft { Refused } else { fault.reason };
-            link.news.log_fault(&link.name, &fault);
+            link.events.log_fault(&link.name, &fault);
         }
         queues = link.wakers.len();
         std::thread::sleep(RETRY_PERIOD);
@@ -222,15 +222,15 @@ impl MemifPort {
         spec: &MemifSpec,
         (workers, twin): (usize, bool),
         listeners: &mut Listeners,
-        news: &Arc<PeerNews>,
+        events: &Arc<PeerEvents>,
     ) -> Result<(Self, Vec<Queues>)> {
         let wakers =
             (0..workers).map(|_| Waker::new().map(Arc::new)).collect::<Result<Vec<_>>>()?;
         let twin = twin.then(|| Twin::open(name, wakers[RELAYING_WORKER].clone())).transpose()?;
-        let link = Arc::new(PortShared::new(name, wakers, twin, news.clone()));
+        let link = Arc::new(PortShared::new(name, wakers, twin, events.clone()));
         let server = match spec.role {
             Role::Server => {
-                let server = listeners.get_or_start(&spec.socket, news)?;
+                let server = listeners.get_or_start(&spec.socket, events)?;
                 let mut links = lock(&server.links);
                 if let Some(other) = links.get(&spec.id).and_then(Weak::upgrade) {
                     fail!(

@@ -19,7 +19,7 @@ pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
 }
 
 /// The coming and going of peers on all ports, for the control thread.
-pub(crate) struct PeerNews {
+pub(crate) struct PeerEvents {
     pub waker: Waker,
     unread: Mutex<Vec<String>>,
     last_refusal: Mutex<String>,
@@ -27,7 +27,7 @@ pub(crate) struct PeerNews {
     disconnects: [AtomicU64; DisconnectReason::ALL.len()],
 }
 
-impl PeerNews {
+impl PeerEvents {
     pub fn new() -> Result<Self> {
         Ok(Self {
             waker: Waker::new()?,
@@ -78,7 +78,7 @@ pub(super) struct PortShared {
     /// One for each worker.
     pub wakers: Vec<Arc<Waker>>,
     pub twin: Option<Twin>,
-    pub news: Arc<PeerNews>,
+    pub events: Arc<PeerEvents>,
     pub closed: AtomicBool,
 }
 
@@ -87,7 +87,7 @@ impl PortShared {
         name: &str,
         wakers: Vec<Arc<Waker>>,
         twin: Option<Twin>,
-        news: Arc<PeerNews>,
+        events: Arc<PeerEvents>,
     ) -> Self {
         Self {
             name: name.into(),
@@ -96,7 +96,7 @@ impl PortShared {
             claim: Default::default(),
             wakers,
             twin,
-            news,
+            events,
             closed: Default::default(),
         }
     }
@@ -143,7 +143,7 @@ impl PortShared {
                 Quoted(&connection.peer).to_string()
             };
             let plural = if queues == 1 { "" } else { "s" };
-            self.news
+            self.events
                 .log(format!("{} is connected to {peer}, with {queues} queue{plural}", self.name));
             connection.wait_for_end()
         });

@@ -36,5 +36,5 @@ mod tests;
 
 pub(crate) use endpoint::{Listeners, MemifPort, MemifSpec};
 pub(crate) use fault::DisconnectReason;
-pub(crate) use link::PeerNews;
+pub(crate) use link::PeerEvents;
 pub(crate) use ring::Role;

@@ -15,7 +15,7 @@ use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
 use super::fuzz::{RingLayout, accept, check, exercise, samples};
 use super::handshake::Handshake;
-use super::link::{PeerNews, PortShared};
+use super::link::{PeerEvents, PortShared};
 use super::message::{AddRegion, Channel, ControlMessage};
 use super::region::Region;
 use super::ring::{DESCRIPTORS, HEAD, Ring, TAIL};
@@ -45,7 +45,7 @@ impl End {
     }
 
     fn disconnects(&self, reason: DisconnectReason) -> u64 {
-        self.opener.news.disconnects()[reason as usize]
+        self.opener.events.disconnects()[reason as usize]
     }
 }
 
@@ -201,7 +201,7 @@ fn eventfds_that_block_hold_up_no_worker_and_no_later_peer() {
 
 #[test]
 fn a_connection_is_released_but_never_by_a_worker() {
-    let link = PortShared::new("m", Vec::new(), None, Arc::new(PeerNews::new().unwrap()));
+    let link = PortShared::new("m", Vec::new(), None, Arc::new(PeerEvents::new().unwrap()));
     let mut held_by_worker = None;
     link.hold(accept(&RingLayout::new().script()).unwrap(), || {
         held_by_worker = link.connection();

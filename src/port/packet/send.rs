@@ -120,10 +120,8 @@ impl SendQueue for PacketSender {
         };
         while let Some(first) = departures.first() {
             let batch = departures.iter().take(SEND_BATCH).map(parts);
-            let count = batch
-                .clone()
-                .take_while(|(offload, frame)| offload.suits_the_kernel(frame))
-                .count();
+            let count =
+                batch.clone().take_while(|(offload, frame)| offload.is_sendable(frame)).count();
             let (sent, refused) = if count == 0 {
                 let (offload, frame) = parts(first);
                 if self.send_repacked(offload, frame) { (1, false) } else { (0, true) }

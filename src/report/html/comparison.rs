@@ -46,7 +46,7 @@ impl Page {
         self.heading("Measured on one core of this machine");
         self.text("These are the engines as software. They say nothing of the hardware.");
         self.text(&comparison.verdict());
-        self.sheet(&comparison.measured());
+        self.table(&comparison.measured());
         let bytes = |bytes: f64| units::bytes(bytes as usize);
         let charts: [(_, chart::Axis, Measure); 3] = [
             ("Lookup rate", ("lookups a second", &units::rate), |result| result.lookups_per_second),
@@ -70,7 +70,7 @@ impl Page {
         if !models.is_empty() {
             self.heading("Modelled as hardware");
             comparison.conclusions().iter().for_each(|sentence| self.text(sentence));
-            self.sheet(&comparison.modelled());
+            self.table(&comparison.modelled());
             self.design_against_design(comparison)?;
         }
         models.into_iter().try_for_each(|model| self.designs(model))?;

@@ -38,7 +38,7 @@ impl Page {
         }
         let sweeps = named().map(|(name, result)| (name, by_load(&result.value)));
         self.latency_by_load("p99 latency against offered load", sweeps)?;
-        self.sheet(&difference.sheet());
+        self.table(&difference.table());
         Ok(())
     }
 
@@ -46,6 +46,6 @@ impl Page {
         self.heading(&repeats.title());
         repeats.warning().iter().for_each(|warning| self.warning(warning));
         self.text("The rest of this page is of the last run.");
-        self.sheet(&repeats.sheet());
+        self.table(&repeats.table());
     }
 }

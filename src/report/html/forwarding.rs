@@ -6,8 +6,8 @@ use super::{Page, whole};
 use crate::error::Result;
 use crate::pipeline::Mode;
 use crate::report::history::Interval;
-use crate::report::window::TimedPipeline;
-use crate::report::{DemoReport, RateSweep, Window, units};
+use crate::report::snapshot::TimedPipeline;
+use crate::report::{DemoReport, RateSweep, RunSnapshot, units};
 
 const PORTS_SHOWN: usize = 16;
 
@@ -25,10 +25,10 @@ impl Page {
         self.pipeline(&timed.title, &timed.stages, &timed.cycles)
     }
 
-    pub fn run(&mut self, window: &Window) -> Result<()> {
+    pub fn run(&mut self, window: &RunSnapshot) -> Result<()> {
         let summary = &window.summary;
-        summary.emptiness().iter().for_each(|warning| self.warning(warning));
-        self.sheet(&summary.facts());
+        summary.no_traffic_warning().iter().for_each(|warning| self.warning(warning));
+        self.table(&summary.facts());
         summary.remarks().iter().for_each(|remark| self.text(remark));
         let title = format!("Latency, {}", summary.latency_from.span());
         self.latency(&title, &summary.latency_ns, &window.histogram()?)?;
@@ -53,7 +53,7 @@ impl Page {
         self.figure("Bit rate over time", chart)?;
         self.counts("Load per port", summary.busiest_ports(PORTS_SHOWN))?;
         let [ports, ..] = summary.details();
-        self.sheet(&ports);
+        self.table(&ports);
         self.counts("Drops by reason", Vec::from_iter(summary.dropped.clone()))?;
         self.heading("The lookup pipeline");
         window.pipelines.iter().try_for_each(|pipeline| self.timed_pipeline(pipeline))
@@ -61,7 +61,7 @@ impl Page {
 
     pub fn demo(&mut self, report: &DemoReport) -> Result<()> {
         self.text(&report.introduction());
-        self.sheet(&report.sheet());
+        self.table(&report.table());
         self.text(&report.verdict());
         let summaries = report.runs.iter().map(|run| &run.summary);
         let rates: Vec<_> = summaries
@@ -84,7 +84,7 @@ impl Page {
             latency: &load.latency_ns,
         });
         self.against_load("", &loads.collect::<Vec<_>>())?;
-        self.sheet(&sweep.sheet());
+        self.table(&sweep.table());
         Ok(())
     }
 }

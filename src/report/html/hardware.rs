@@ -55,7 +55,7 @@ impl Page {
             let title = format!("{}, {family}", model.engine);
             let sheets = model.sheets(costs);
             self.heading(&model.title(family, costs));
-            self.sheet(&sheets[0]);
+            self.table(&sheets[0]);
             match &costs.hardware {
                 HardwareModel::Fpga { cost, .. } => {
                     let bar = |(name, bits): (&str, u64)| (name.to_owned(), bits as f64);
@@ -82,7 +82,7 @@ impl Page {
         self.designs(model)?;
         for (&family, costs) in &model.families {
             self.heading(&format!("{family} in detail"));
-            model.sheets(costs).iter().skip(1).for_each(|sheet| self.sheet(sheet));
+            model.sheets(costs).iter().skip(1).for_each(|table| self.table(table));
         }
         Ok(())
     }

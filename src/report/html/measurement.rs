@@ -16,7 +16,7 @@ impl Page {
         latencies: &Histogram<u64>,
     ) -> Result<()> {
         measured.warning().iter().for_each(|warning| self.warning(warning));
-        self.sheet(&measured.facts());
+        self.table(&measured.facts());
         measured.remark().iter().for_each(|remark| self.text(remark));
         self.latency("Latency, from when a packet was due", &measured.latency_ns, latencies)
     }
@@ -27,7 +27,7 @@ impl Page {
             return Ok(());
         }
         self.heading("Throughput by frame size");
-        self.sheet(&sweep.sheet());
+        self.table(&sweep.table());
         sweep.remarks().iter().for_each(|remark| self.text(remark));
         let label = |name: &str| {
             if name.parse::<u32>().is_ok() { format!("{name} B") } else { name.into() }
@@ -56,7 +56,7 @@ impl Page {
 
         for (name, size) in sweep.sizes.iter() {
             self.heading(&format!("Trials: {}", label(name)));
-            self.sheet(&size.sheet());
+            self.table(&size.table());
             if size.trials.iter().any(|trial| trial.loss_percent() > 0.0) {
                 let loads = size.trials.iter().map(|trial| LoadPoint {
                     offered: trial.offered_per_second,

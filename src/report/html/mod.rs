@@ -14,7 +14,7 @@ use std::path::PathBuf;
 use base64::prelude::{BASE64_STANDARD, Engine as _};
 
 use super::table::Lengths;
-use super::{Sheet, units};
+use super::{TextTable, units};
 use crate::addr::Family;
 use crate::cpu::{Simd, cpu_name};
 use crate::error::{Printable, Result};
@@ -80,7 +80,7 @@ impl Page {
             &format!("<p role=\"alert\"><strong>Warning: {}.</strong></p>\n", escaped(text));
     }
 
-    fn sheet(&mut self, Sheet { header, text_columns, rows }: &Sheet) {
+    fn table(&mut self, TextTable { header, text_columns, rows }: &TextTable) {
         let row = |cells: &[String], is_header: bool| {
             let cells = cells.iter().enumerate().map(|(n, cell)| {
                 let tag = if is_header || (n == 0 && header.is_empty()) { "th" } else { "td" };
@@ -144,8 +144,9 @@ impl Page {
     pub fn commit(mut self) -> Result<()> {
         self.heading("How this was made");
         let machine = [("version", env!("CARGO_PKG_VERSION").into()), ("CPU", cpu_name())];
-        let facts = Sheet::facts(std::mem::take(&mut self.provenance).into_iter().chain(machine));
-        self.sheet(&facts);
+        let facts =
+            TextTable::facts(std::mem::take(&mut self.provenance).into_iter().chain(machine));
+        self.table(&facts);
         let Self { mut file, title, body, .. } = self;
         writeln!(
             file,

@@ -58,7 +58,7 @@ impl<'a> ErrorMessage<'a> {
 impl View<'_> {
     /// The address that gets an error if this packet is dropped. Among control messages only an echo
     /// causes one, so an error never causes another.
-    pub fn complainant(&self) -> Option<NewIpAddress> {
+    pub fn error_recipient(&self) -> Option<NewIpAddress> {
         let kind = self.bytes().get(self.header_len());
         let deserves =
             self.next_header() != CONTROL || matches!(kind, Some(&(ECHO_REQUEST | ECHO_REPLY)));

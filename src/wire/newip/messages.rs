@@ -18,7 +18,7 @@ pub(crate) enum Message<'a> {
     Advertisement { mac: MacAddr },
     Datagram { source_port: u16, destination_port: u16, data: &'a [u8] },
     EchoRequest { body: &'a [u8] },
-    Complaint(ErrorMessage<'a>),
+    Error(ErrorMessage<'a>),
 }
 
 impl<'a> View<'a> {
@@ -37,7 +37,7 @@ impl<'a> View<'a> {
                 data,
             },
             (CONTROL, [ECHO_REQUEST, _, _, _, body @ ..]) => Message::EchoRequest { body },
-            (CONTROL, message) => Message::Complaint(ErrorMessage::read(message)?),
+            (CONTROL, message) => Message::Error(ErrorMessage::read(message)?),
             _ => return None,
         };
         Some((self.source().filter(|source| !source.is_special())?, message))

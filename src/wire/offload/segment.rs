@@ -141,7 +141,7 @@ impl Offload {
 
     /// Whether a packet socket can send the frame as it is.
     #[inline]
-    pub fn suits_the_kernel(&self, frame: &[u8]) -> bool {
+    pub fn is_sendable(&self, frame: &[u8]) -> bool {
         !self.is_segmented()
             || (frame.len() <= MAX_PLAIN_FRAME
                 && SegmentLayout::of(self, frame).is_none_or(|layout| layout.tunnel.is_none()))

@@ -100,10 +100,10 @@ fn every_kind_gives_the_same_segments_finished_here_or_repacked_for_the_kernel()
         assert_eq!(offload.wire_len(&frame), segments[0].len());
         assert_eq!(offload.segments(&frame), segments.len() as u64);
         assert!(finished(offload, &frame) == segments, "{kind:?} {len}");
-        assert_eq!(offload.suits_the_kernel(&frame), kind.tunnel.is_none() && len < 65_000);
+        assert_eq!(offload.is_sendable(&frame), kind.tunnel.is_none() && len < 65_000);
         let mut repacked = Vec::new();
         offload.repack(&frame, |offload, pieces| {
-            assert!(offload.suits_the_kernel(&pieces.concat()));
+            assert!(offload.is_sendable(&pieces.concat()));
             repacked.extend(finished(offload, &pieces.concat()));
         });
         assert!(repacked == segments, "{kind:?} {len}");

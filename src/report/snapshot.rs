@@ -33,7 +33,7 @@ impl TimedPipeline {
 }
 
 #[derive(Serialize, Deserialize)]
-pub(crate) struct Window {
+pub(crate) struct RunSnapshot {
     pub summary: Summary,
     /// Each latency that was seen, in nanoseconds, with its count.
     latencies: Vec<(u64, u64)>,
@@ -41,7 +41,7 @@ pub(crate) struct Window {
     pub(super) pipelines: Vec<TimedPipeline>,
 }
 
-impl Window {
+impl RunSnapshot {
     pub fn new(summary: Summary, counters: &Counters, timeline: Timeline, fib: &Fib) -> Self {
         let seen = counters.latency.histogram.iter_recorded();
         Self {

@@ -7,7 +7,7 @@ use comfy_table::{CellAlignment, Table, presets};
 use crate::error::Printable;
 use crate::lookup::Step;
 
-pub(crate) struct Sheet {
+pub(crate) struct TextTable {
     /// Empty for a list of facts.
     pub(super) header: Vec<String>,
     /// The columns after these hold figures, and are aligned right.
@@ -15,7 +15,7 @@ pub(crate) struct Sheet {
     pub(super) rows: Vec<Vec<String>>,
 }
 
-impl Sheet {
+impl TextTable {
     pub fn new(
         header: &[&str],
         text_columns: usize,
@@ -39,7 +39,7 @@ impl Sheet {
     }
 }
 
-impl fmt::Display for Sheet {
+impl fmt::Display for TextTable {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
         let mut table = Table::new();
         table
