@@ -1,4 +1,4 @@
-//! The one error type, and the rule that text from a file never drives the terminal.
+//! The one error type, which escapes control characters so that a file cannot drive the terminal.
 
 use std::any::Any;
 use std::{fmt, io};
@@ -41,7 +41,7 @@ impl Error {
         #[cfg(feature = "cli")]
         let is_io = is_io || any.is::<rustix::io::Errno>();
         match any.downcast_ref::<Self>() {
-            Some(own) => own.clone(),
+            Some(error) => error.clone(),
             None if is_io => Self { kind: ErrorKind::Io, ..Self::new(cause) },
             None => Self::new(cause),
         }

@@ -204,11 +204,11 @@ impl Prefix {
     /// The first address and the last, unless it is New IP.
     pub(crate) fn ip_range(&self) -> Option<(IpAddr, IpAddr)> {
         match self.0 {
-            AnyPrefix::Ipv4(own) => {
-                Some((Ipv4Addr::from(own.first()).into(), Ipv4Addr::from(own.last()).into()))
+            AnyPrefix::Ipv4(v4) => {
+                Some((IpAddr::V4(v4.first().into()), IpAddr::V4(v4.last().into())))
             }
-            AnyPrefix::Ipv6(own) => {
-                Some((Ipv6Addr::from(own.first()).into(), Ipv6Addr::from(own.last()).into()))
+            AnyPrefix::Ipv6(v6) => {
+                Some((IpAddr::V6(v6.first().into()), IpAddr::V6(v6.last().into())))
             }
             AnyPrefix::NewIp(_) => None,
         }
@@ -217,7 +217,7 @@ impl Prefix {
     /// Whether both are IP prefixes, and this one covers all of `other`.
     pub(crate) fn contains(&self, other: &Self) -> bool {
         let ranges = self.ip_range().zip(other.ip_range());
-        ranges.is_some_and(|(own, other)| own.0 <= other.0 && other.1 <= own.1)
+        ranges.is_some_and(|((first, last), (start, end))| first <= start && end <= last)
     }
 
     /// Whether it is an IP prefix that holds a single address.
@@ -291,7 +291,7 @@ impl_key!(u32, IpPrefix<u32>, Ipv4);
 impl_key!(u128, IpPrefix<u128>, Ipv6);
 impl_key!(NewIpAddress, NewIpPrefix, NewIp);
 
-/// Addresses sorted by family, each family in the order given.
+/// Addresses grouped by family, each family in the order given.
 #[derive(Debug, Default, Clone)]
 pub(crate) struct Keys {
     pub ipv4: Vec<u32>,

@@ -21,8 +21,8 @@ const TWO_SEGMENTS: u8 = 0xf6;
 const THREE_SEGMENTS: u8 = 0xf7;
 const COUNTED_SEGMENTS: u8 = 0xf8;
 
-/// By a number's first byte: its size, and the least that its next two bytes can be if no shorter
-/// coding has its value. The size is 0 where this does not tell it.
+/// Indexed by a number's first byte: its size, and the least value of its next two bytes, below
+/// which a shorter coding exists. The size is 0 if the first byte alone does not give it.
 const CODINGS: [(u8, u16); 256] = {
     let mut table = [(0, 0); 256];
     let mut first = 0;
@@ -139,7 +139,7 @@ impl NewIpAddress {
         (end <= MAX_WIRE_BYTES).then_some((start..end, count))
     }
 
-    /// Takes the address that [`NewIpAddress::locate`] has found in `bytes`. It must be zero before.
+    /// Takes the address that [`NewIpAddress::locate`] has found in `bytes`. `self` must be zeroed.
     #[inline(always)]
     pub(crate) fn fill(&mut self, bytes: &[u8], body: std::ops::Range<usize>, segment_count: u8) {
         self.size = body.len() as u8;
@@ -221,7 +221,7 @@ impl NewIpAddress {
         &self.body[..self.size.into()]
     }
 
-    /// That of the body, in bytes.
+    /// The size of the body, in bytes.
     #[inline]
     pub(crate) fn size(&self) -> usize {
         self.size.into()
@@ -261,7 +261,7 @@ impl NewIpAddress {
     }
 }
 
-/// It tells a New IP address from an IPv4 address with the same numbers.
+/// Tells a New IP address from an IPv4 address with the same numbers.
 pub(super) const NEWIP_TAG: &str = "newip:";
 
 pub(super) fn strip_newip_tag(text: &str) -> Option<&str> {

@@ -116,8 +116,8 @@ mod tests {
         ] {
             let address: Address = text.parse().unwrap();
             assert_eq!((address.family(), address.to_string()), (family, text.into()));
-            if let Address::NewIp(own) = address {
-                assert_eq!(text.parse::<NewIpAddress>().unwrap(), own);
+            if let Address::NewIp(newip) = address {
+                assert_eq!(text.parse::<NewIpAddress>().unwrap(), newip);
             }
         }
     }

@@ -1,5 +1,6 @@
 //! `fibline gen`
 
+use std::fmt::Display;
 use std::io::IsTerminal;
 use std::path::PathBuf;
 use std::sync::atomic::Ordering;
@@ -25,7 +26,7 @@ pub(super) enum Command {
     )]
     Routes {
         #[command(flatten)]
-        common: Common,
+        common: GenArgs,
         /// Derive an IPv6 route from each IPv4 route of this file, as the BPFL paper does
         #[arg(long, value_name = "FILE", conflicts_with_all = ["count", "family"])]
         from_ipv4: Option<PathBuf>,
@@ -39,9 +40,9 @@ pub(super) enum Command {
     )]
     Keys {
         #[command(flatten)]
-        common: Common,
+        common: GenArgs,
         #[command(flatten)]
-        destinations: Destinations,
+        destinations: DestinationArgs,
     },
     /// Announcements and withdrawals for a table
     #[command(
@@ -49,7 +50,7 @@ pub(super) enum Command {
     )]
     Updates {
         #[command(flatten)]
-        common: Common,
+        common: GenArgs,
         /// The table to change; may be repeated
         #[arg(long, value_name = "FILE", required = true)]
         routes: Vec<PathBuf>,
@@ -60,9 +61,9 @@ pub(super) enum Command {
     )]
     Traffic {
         #[command(flatten)]
-        common: Common,
+        common: GenArgs,
         #[command(flatten)]
-        destinations: Destinations,
+        destinations: DestinationArgs,
         /// Bytes in a frame, without its check sequence; IPv6 needs at least 62
         #[arg(long, value_name = "BYTES", default_value_t = 60, value_parser = clap::value_parser!(u16).range(60..))]
         size: u16,
@@ -70,7 +71,7 @@ pub(super) enum Command {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Common {
+pub(super) struct GenArgs {
     /// How many to make
     #[arg(long, value_name = "N", default_value_t = 100_000)]
     count: usize,
@@ -88,7 +89,7 @@ pub(super) struct Common {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Destinations {
+pub(super) struct DestinationArgs {
     /// The table to draw addresses from; may be repeated
     #[arg(long, value_name = "FILE", required_if_eq_any = [("pattern", "routed"), ("pattern", "skewed")])]
     routes: Vec<PathBuf>,
@@ -100,8 +101,8 @@ pub(super) struct Destinations {
     destinations: Option<u64>,
 }
 
-impl Destinations {
-    fn keys(&self, common: &Common) -> CommandResult<KeyMaker> {
+impl DestinationArgs {
+    fn keys(&self, common: &GenArgs) -> CommandResult<KeyMaker> {
         let usual = if self.routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
         let routes = common.reading.load(&self.routes)?;
         let pattern = self.pattern.unwrap_or(usual);
@@ -109,13 +110,13 @@ impl Destinations {
     }
 }
 
-impl Common {
+impl GenArgs {
     fn create(&self, inputs: &[PathBuf]) -> Result<OutputFile> {
         OutputFile::create(&self.out, &Protected::new(inputs))
     }
 
     /// Writes `count` items, with a progress bar. A signal leaves no file behind.
-    fn each<T>(
+    fn for_each<T>(
         &self,
         items: impl Iterator<Item = T>,
         mut write: impl FnMut(u64, T) -> Result<()>,
@@ -135,6 +136,16 @@ impl Common {
         }
         Ok(())
     }
+
+    fn write_lines(
+        &self,
+        inputs: &[PathBuf],
+        lines: impl Iterator<Item: Display>,
+    ) -> CommandResult {
+        let mut out = self.create(inputs)?;
+        self.for_each(lines, |_, line| writeln!(out, "{line}"))?;
+        Ok(out.commit()?)
+    }
 }
 
 pub(super) fn run(command: &Command) -> CommandResult {
@@ -146,20 +157,15 @@ pub(super) fn run(command: &Command) -> CommandResult {
         Command::Updates { common, routes: files } => {
             let routes = common.reading.load(files)?;
             let updates = UpdateMaker::new(&routes, &common.family, common.seed)?;
-            let mut out = common.create(files)?;
-            common.each(updates, |_, update| {
-                match update.hop.and_then(|hop| routes.next_hop(hop)) {
-                    Some(next_hop) => writeln!(out, "A {}", route_line(update.prefix, next_hop)),
-                    None => writeln!(out, "W {}", update.prefix),
-                }
-            })?;
-            Ok(out.commit()?)
+            let lines =
+                updates.map(|update| match update.hop.and_then(|hop| routes.next_hop(hop)) {
+                    Some(next_hop) => format!("A {}", route_line(update.prefix, next_hop)),
+                    None => format!("W {}", update.prefix),
+                });
+            common.write_lines(files, lines)
         }
         Command::Keys { common, destinations } => {
-            let keys = destinations.keys(common)?;
-            let mut out = common.create(&destinations.routes)?;
-            common.each(keys, |_, key| writeln!(out, "{key}"))?;
-            Ok(out.commit()?)
+            common.write_lines(&destinations.routes, destinations.keys(common)?)
         }
         Command::Traffic { common, destinations, size } => {
             traffic(common, destinations, (*size).into())
@@ -167,44 +173,28 @@ pub(super) fn run(command: &Command) -> CommandResult {
     }
 }
 
-fn routes(common: &Common, like: &[PathBuf]) -> CommandResult {
+fn routes(common: &GenArgs, like: &[PathBuf]) -> CommandResult {
     if common.count > MAX_ROUTES {
         return usage(format_args!("--count is past the limit of {MAX_ROUTES} routes"));
     }
     let wanted = |family: &Family| common.family.is_empty() || common.family.contains(family);
     let families: Vec<Family> = Family::ALL.into_iter().filter(wanted).collect();
-    if !like.is_empty() {
-        return grown_routes(common, like, &families);
+    if like.is_empty() {
+        let hops = common.reading.seeded();
+        let prefixes = TableMaker::new(common.seed).prefixes(&families, common.count);
+        let line = |prefix| format!("{prefix} {}", hops.pick(&prefix, common.seed));
+        return common.write_lines(&[], prefixes.map(line));
     }
-    let mut out = common.create(&[])?;
-    let hops = common.reading.seeded();
-    let prefixes = TableMaker::new(common.seed).prefixes(&families, common.count);
-    common.each(prefixes, |_, prefix| {
-        writeln!(out, "{prefix} {}", hops.pick(&prefix, common.seed))
-    })?;
-    Ok(out.commit()?)
-}
-
-fn grown_routes(common: &Common, files: &[PathBuf], families: &[Family]) -> CommandResult {
-    let all = common.reading.load(files)?;
-    let mut out = common.create(files)?;
-    let mut real = all.without_routes();
-    let wanted = all.iter().filter(|route| families.contains(&route.0.family()));
-    wanted.for_each(|(prefix, hop)| _ = real.set(prefix, hop));
+    let loaded = common.reading.load(like)?;
+    let real = loaded.with_routes(loaded.iter().filter(|(prefix, _)| wanted(&prefix.family())));
     if common.count < real.len() {
-        tell(
-            "note",
-            &format!("--count is below the table's {} routes, so this is a sample", real.len()),
-        );
+        let count = real.len();
+        tell("note", &format!("--count is below the table's {count} routes, so this is a sample"));
     }
-    let grown = resized(&real, common.count, common.seed)?;
-    let lines =
-        grown.iter().filter_map(|(prefix, hop)| Some(route_line(prefix, grown.next_hop(hop)?)));
-    common.each(lines, |_, line| writeln!(out, "{line}"))?;
-    Ok(out.commit()?)
+    common.write_lines(like, resized(&real, common.count, common.seed)?.lines())
 }
 
-fn derived_routes(common: &Common, files: &[PathBuf]) -> CommandResult {
+fn derived_routes(common: &GenArgs, files: &[PathBuf]) -> CommandResult {
     let routes = common.reading.load(files)?;
     let mut out = common.create(files)?;
     for (&prefix, next_hop) in
@@ -215,7 +205,7 @@ fn derived_routes(common: &Common, files: &[PathBuf]) -> CommandResult {
     Ok(out.commit()?)
 }
 
-fn traffic(common: &Common, destinations: &Destinations, size: usize) -> CommandResult {
+fn traffic(common: &GenArgs, destinations: &DestinationArgs, size: usize) -> CommandResult {
     if is_standard_stream(&common.out) && std::io::stdout().is_terminal() {
         return usage("a capture is not for a terminal; give --out FILE, or pipe it");
     }
@@ -223,7 +213,7 @@ fn traffic(common: &Common, destinations: &Destinations, size: usize) -> Command
     let mut writer =
         CaptureWriter::single(common.create(&destinations.routes)?, vec!["generated".into()])?;
     let mut frames = Frames::default();
-    common.each(keys, |n, destination| {
+    common.for_each(keys, |n, destination| {
         frames.clear();
         frames.push(Frame::new(n * 1000, 0), &udp_frame(&destination, size, n));
         writer.write(&frames)

@@ -9,7 +9,7 @@ use crate::error::Result;
 use crate::files::{OutputFile, Protected};
 use crate::lookup::prove_equal;
 use crate::report::{TableStats, units};
-use crate::rib::{Routes, route_line};
+use crate::rib::Routes;
 
 /// Describe, convert or aggregate route files
 #[derive(clap::Subcommand)]
@@ -50,30 +50,22 @@ pub(super) struct Rewrite {
     out: PathBuf,
 }
 
-impl TableArgs {
-    fn load(&self) -> CommandResult<Routes> {
-        self.reading.load(&self.files)
-    }
-}
-
 impl Rewrite {
     fn run(&self, change: impl FnOnce(Routes) -> Result<Routes>) -> CommandResult {
         let inputs = Protected::new(&self.table.files);
         inputs.check(&self.out)?;
-        let routes = change(self.table.load()?)?;
+        let routes = change(self.table.reading.load(&self.table.files)?)?;
         let mut out = OutputFile::create(&self.out, &inputs)?;
-        for (prefix, next_hop) in
-            routes.iter().filter_map(|(prefix, hop)| Some((prefix, routes.next_hop(hop)?)))
-        {
-            writeln!(out, "{}", route_line(prefix, next_hop))?;
-        }
+        routes.lines().try_for_each(|line| writeln!(out, "{line}"))?;
         Ok(out.commit()?)
     }
 }
 
 pub(super) fn run(command: &Command) -> CommandResult {
     match command {
-        Command::Stats { table, output } => output.print(&TableStats::of(&table.load()?)),
+        Command::Stats { table, output } => {
+            output.print(&TableStats::of(&table.reading.load(&table.files)?))
+        }
         Command::Convert(rewrite) => rewrite.run(Ok),
         Command::Aggregate(rewrite) => rewrite.run(|routes| {
             let smaller = routes.aggregated();

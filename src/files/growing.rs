@@ -1,4 +1,4 @@
-//! A file of records that can be read while it grows, and whose disk never holds its writer up.
+//! A file of records that can be read while it grows, written by a thread so that the caller never waits.
 
 use std::fs::File;
 use std::io::{self, Write};
@@ -22,18 +22,19 @@ pub(crate) struct GrowingFile {
 }
 
 impl GrowingFile {
-    /// What the file holds goes when the first record comes, unless it is to be `continued`.
+    /// Unless it is `continued`, the file is truncated when the first record comes.
     pub fn open(path: &Path, inputs: &Protected, continued: bool) -> Result<Self> {
         OutputFile::check_name(path, inputs)?;
         let file = File::options().create(true).append(true).open(path).at(path.display())?;
         let (records, queue) = bounded::<Vec<u8>>(QUEUED_RECORDS);
-        let own = path.to_owned();
+        let name = path.to_owned();
         let writer = spawn("file", move || {
-            let is_gzip = own.extension().is_some_and(|text| text == "gz");
+            let is_gzip = name.extension().is_some_and(|extension| extension == "gz");
             for (n, record) in queue.iter().enumerate() {
-                let _a_pipe_has_no_length = (n == 0 && !continued).then(|| file.set_len(0));
+                // This fails on a pipe, which has nothing to truncate.
+                _ = (n == 0 && !continued).then(|| file.set_len(0));
                 if let Err(error) = append(&file, record, is_gzip) {
-                    report_gap(&own, error);
+                    report_gap(&name, error);
                 }
             }
             Ok(())
@@ -65,6 +66,7 @@ fn append(mut file: &File, mut record: Vec<u8>, is_gzip: bool) -> io::Result<()>
         encoder.write_all(&record)?;
         record = encoder.finish()?;
     }
-    let whole = file.metadata()?.len();
-    file.write_all(&record).inspect_err(|_| _ = file.set_len(whole))
+    let size = file.metadata()?.len();
+    // Removes a partial record. If that fails too, the write's error is the one to report.
+    file.write_all(&record).inspect_err(|_| _ = file.set_len(size))
 }

@@ -4,8 +4,11 @@ use std::fs::File;
 use std::io::{self, BufRead, BufReader, Cursor, Read};
 use std::path::Path;
 
-use ruzstd::decoding::errors::{FrameDecoderError, ReadFrameHeaderError};
-use ruzstd::decoding::{BlockDecodingStrategy, FrameDecoder};
+use lzma_rust2::XzReader;
+use ruzstd::decoding::errors::{
+    FrameDecoderError::ReadFrameHeaderError, ReadFrameHeaderError::SkipFrame,
+};
+use ruzstd::decoding::{BlockDecodingStrategy::UptoBlocks, FrameDecoder};
 
 #[cfg(feature = "cli")]
 use super::Progress;
@@ -13,10 +16,10 @@ use crate::error::{Place, Result};
 
 /// The most that xz may use for its window. The zstd decoder has the same limit.
 const MAX_WINDOW_KIB: u32 = 132 * 1024;
-/// Compressed, and then compressed again by a web server or a mail program.
+/// A web server or a mail program may compress a compressed file again.
 const MAX_LAYERS: usize = 2;
 
-type Bytes = Box<dyn Read + Send>;
+type ByteSource = Box<dyn Read + Send>;
 
 pub(crate) fn is_standard_stream(path: &Path) -> bool {
     path == Path::new("-")
@@ -25,7 +28,7 @@ pub(crate) fn is_standard_stream(path: &Path) -> bool {
 /// The plain bytes of a file, and what messages call it.
 pub(crate) struct Input {
     pub name: String,
-    pub bytes: Bytes,
+    pub bytes: ByteSource,
 }
 
 impl Input {
@@ -48,7 +51,7 @@ impl Input {
             #[cfg(feature = "cli")]
             metadata if show_progress && metadata.is_file() => {
                 let progress = Progress::new(&format!("reading {name}"), Some(metadata.len()));
-                Self::from_reader(&name, Watched { file, done: 0, progress })
+                Self::from_reader(&name, ProgressReader { file, done: 0, progress })
             }
             _ => Self::from_reader(&name, file),
         }
@@ -57,33 +60,26 @@ impl Input {
     pub fn from_reader(name: &str, raw: impl Read + Send + 'static) -> Result<Self> {
         let mut input = Self { name: name.to_owned(), bytes: Box::new(raw) };
         for _ in 0..MAX_LAYERS {
-            // Only what may be a magic number is waited for, since a person may be typing.
-            let start = input.peek(2)?;
-            let start = if let [b'B' | 0x28 | 0x50..=0x5f, b'Z' | 0xb5 | 0x2a] = start[..] {
-                input.peek(4)?
-            } else {
-                start
-            };
-            let raw = std::mem::replace(&mut input.bytes, Box::new(io::empty()));
-            input.bytes = match start[..] {
-                [0x1f, 0x8b] => Box::new(Unpacked("gzip", flate2::read::MultiGzDecoder::new(raw))),
-                [b'B', b'Z', b'h', _] => {
-                    Box::new(Unpacked("bzip2", bzip2::read::MultiBzDecoder::new(raw)))
-                }
-                [0xfd, b'7'] => Box::new(Unpacked(
+            // A person may be typing, so two more bytes are awaited only if they could be magic.
+            let mut magic = input.peek(2)?;
+            if let [b'B' | 0x28 | 0x50..=0x5f, b'Z' | 0xb5 | 0x2a] = magic[..] {
+                magic = input.peek(4)?;
+            }
+            let raw = input.bytes;
+            let (format, decoder): (_, ByteSource) = match magic[..] {
+                [0x1f, 0x8b] => ("gzip", Box::new(flate2::read::MultiGzDecoder::new(raw))),
+                [b'B', b'Z', b'h', _] => ("bzip2", Box::new(bzip2::read::MultiBzDecoder::new(raw))),
+                [0xfd, b'7'] => (
                     "xz",
-                    lzma_rust2::XzReader::new_mem_limit(BufReader::new(raw), true, MAX_WINDOW_KIB),
-                )),
-                [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => Box::new(Unpacked(
-                    "zstd",
-                    Zstd {
-                        source: BufReader::new(raw),
-                        frame: FrameDecoder::new(),
-                        in_frame: false,
-                    },
-                )),
+                    Box::new(XzReader::new_mem_limit(BufReader::new(raw), true, MAX_WINDOW_KIB)),
+                ),
+                [0x28, 0xb5, 0x2f, 0xfd] | [0x50..=0x5f, 0x2a, 0x4d, 0x18] => {
+                    let (source, frame) = (BufReader::new(raw), FrameDecoder::new());
+                    ("zstd", Box::new(ZstdFrames { source, frame, in_frame: false }))
+                }
                 _ => return Ok(Self { bytes: raw, ..input }),
             };
+            input.bytes = Box::new(Decompressor { format, decoder });
         }
         Ok(input)
     }
@@ -99,14 +95,14 @@ impl Input {
 }
 
 #[cfg(feature = "cli")]
-struct Watched {
+struct ProgressReader {
     file: File,
     done: u64,
     progress: Progress,
 }
 
 #[cfg(feature = "cli")]
-impl Read for Watched {
+impl Read for ProgressReader {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         let size = self.file.read(buffer)?;
         self.done += size as u64;
@@ -115,43 +111,44 @@ impl Read for Watched {
     }
 }
 
-/// Says that a failure is the compression's, which the decoder's own words do not.
-struct Unpacked<R>(&'static str, R);
+/// Adds the format's name to a decoder's errors, which do not say that decompression failed.
+struct Decompressor {
+    format: &'static str,
+    decoder: ByteSource,
+}
 
-impl<R: Read> Read for Unpacked<R> {
+impl Read for Decompressor {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        self.1.read(buffer).map_err(|error| match error.kind() {
+        let format = self.format;
+        self.decoder.read(buffer).map_err(|error| match error.kind() {
             io::ErrorKind::Interrupted => error,
             _ => io::Error::other(format!(
-                "the {} data is cut short, damaged or past a limit ({error})",
-                self.0
+                "the {format} data is cut short, damaged or past a limit ({error})"
             )),
         })
     }
 }
 
-/// The decoder takes one frame and checks nothing; this goes through them all, and checks each.
-struct Zstd {
-    source: BufReader<Bytes>,
+/// Reads every frame and verifies its checksum. The crate's own reader does neither.
+struct ZstdFrames {
+    source: BufReader<ByteSource>,
     frame: FrameDecoder,
     in_frame: bool,
 }
 
-impl Read for Zstd {
+impl Read for ZstdFrames {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
         loop {
+            let checksum = self.frame.get_checksum_from_data();
             if !self.in_frame {
                 if self.source.fill_buf()?.is_empty() {
                     return Ok(0);
                 }
                 match self.frame.reset(&mut self.source) {
                     Ok(()) => self.in_frame = true,
-                    Err(FrameDecoderError::ReadFrameHeaderError(
-                        ReadFrameHeaderError::SkipFrame { length, .. },
-                    )) => {
-                        if io::copy(&mut self.source.by_ref().take(length.into()), &mut io::sink())?
-                            < length.into()
-                        {
+                    Err(ReadFrameHeaderError(SkipFrame { length, .. })) => {
+                        let mut skipped = self.source.by_ref().take(length.into());
+                        if io::copy(&mut skipped, &mut io::sink())? < length.into() {
                             return Err(io::ErrorKind::UnexpectedEof.into());
                         }
                     }
@@ -161,13 +158,9 @@ impl Read for Zstd {
                 return self.frame.read(buffer);
             } else if !self.frame.is_finished() {
                 self.frame
-                    .decode_blocks(&mut self.source, BlockDecodingStrategy::UptoBlocks(1))
+                    .decode_blocks(&mut self.source, UptoBlocks(1))
                     .map_err(io::Error::other)?;
-            } else if self
-                .frame
-                .get_checksum_from_data()
-                .is_some_and(|given| Some(given) != self.frame.get_calculated_checksum())
-            {
+            } else if checksum.is_some() && checksum != self.frame.get_calculated_checksum() {
                 return Err(io::Error::other("the checksum is wrong"));
             } else {
                 self.in_frame = false;

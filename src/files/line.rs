@@ -1,9 +1,11 @@
 //! One line of text, and how it is cut into words.
 
-/// A line that has at least one word, without its comment.
+use crate::error::{Result, fail};
+
+/// A line that has at least one word.
 pub(crate) struct Line<'a> {
-    pub(super) file: &'a str,
     pub number: u64,
+    /// Without its comment.
     pub text: &'a str,
     /// With any `#` and what follows it, which in a table's cell is no comment.
     pub whole: &'a str,
@@ -38,7 +40,16 @@ impl<'a> Line<'a> {
                 && first.contains(['~', '/']))
     }
 
-    pub fn place(&self) -> String {
-        format!("{}:{}", self.file, self.number)
+    /// Refuses U+FFFD, which the decoder puts for bytes that are not text, and NUL, which is half of
+    /// UTF-16 that lacks a byte-order mark.
+    #[inline]
+    pub fn check_text(text: &str) -> Result<()> {
+        let is_plain = text.bytes().fold(true, |is_plain, byte| is_plain & matches!(byte, 1..0x80));
+        if !is_plain && text.contains(['\0', '\u{fffd}']) {
+            fail!(
+                "this is not UTF-8 text; convert the file from its encoding, as in `iconv -f WINDOWS-1252 -t UTF-8` or `iconv -f UTF-16LE -t UTF-8`"
+            );
+        }
+        Ok(())
     }
 }

@@ -3,190 +3,174 @@
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 
-use encoding_rs::{UTF_16BE, UTF_16LE, WINDOWS_1252};
-use encoding_rs_io::DecodeReaderBytesBuilder;
-
-use super::Input;
-use super::line::Line;
+use super::{Input, Line};
 use crate::error::{Error, Result, fail};
 
 const MAX_LINE_BYTES: usize = 64 * 1024;
 /// Blank lines and comments, with no other line between them.
-const MAX_IDLE_BYTES: usize = 16 << 20;
+const MAX_IDLE_BYTES: u64 = 16 << 20;
 const SAMPLE_LINES: usize = 64;
 const MAX_TEXT_BYTES: u64 = 16 << 30;
 
-fn uncommented(line: &str) -> &str {
-    &line[..memchr::memchr(b'#', line.as_bytes()).unwrap_or(line.len())]
+#[derive(Default)]
+struct StoredLine {
+    number: u64,
+    whole: String,
+    comment_start: usize,
 }
-
-/// What reading a line came to: a failure of the file, its end, a line that is not text, or a line.
-type Next<T> = Result<Option<Result<T>>>;
 
 pub(crate) struct Lines {
     name: String,
-    reader: BufReader<Box<dyn Read + Send>>,
-    raw: Vec<u8>,
+    source: BufReader<Box<dyn Read + Send>>,
+    /// It reads UTF-8, or what a byte-order mark says, and puts U+FFFD for bytes that are not text.
+    /// `None` at the end of the file.
+    decoder: Option<Box<encoding_rs::Decoder>>,
     text: String,
-    number: u64,
-    bytes: u64,
+    /// Where the unread part of `text` starts.
+    position: usize,
+    current: StoredLine,
+    peeked: VecDeque<StoredLine>,
+    lines_read: u64,
+    bytes_read: u64,
     after_carriage_return: bool,
-    /// Read for [`Lines::peek`], with their numbers.
-    ahead: VecDeque<Next<(u64, String)>>,
 }
 
 impl Lines {
-    pub fn new(mut input: Input) -> Result<Self> {
-        // UTF-16 shows by its byte-order mark, or by the zero beside its first character. Nothing
-        // else goes through the decoder, which would keep a short first line waiting for more.
-        let utf16 =
-            |encoding, bytes| DecodeReaderBytesBuilder::new().encoding(Some(encoding)).build(bytes);
-        let decoded: Box<dyn Read + Send> = match input.peek(2)?[..] {
-            [0xff, 0xfe] | [1..0x80, 0] => Box::new(utf16(UTF_16LE, input.bytes)),
-            [0xfe, 0xff] | [0, 1..0x80] => Box::new(utf16(UTF_16BE, input.bytes)),
-            _ => input.bytes,
-        };
-        Ok(Self {
+    pub fn new(input: Input) -> Self {
+        Self {
             name: input.name,
-            reader: BufReader::with_capacity(64 * 1024, decoded),
-            raw: Vec::new(),
+            source: BufReader::with_capacity(64 * 1024, input.bytes),
+            decoder: Some(Box::new(encoding_rs::UTF_8.new_decoder())),
             text: String::new(),
-            number: 0,
-            bytes: 0,
+            position: 0,
+            current: StoredLine::default(),
+            peeked: VecDeque::new(),
+            lines_read: 0,
+            bytes_read: 0,
             after_carriage_return: false,
-            ahead: VecDeque::new(),
-        })
+        }
     }
 
     pub fn name(&self) -> &str {
         &self.name
     }
 
-    /// The whole of it as UTF-8, for a format that is not made of lines. None may have been read.
-    pub fn into_text(self) -> impl BufRead {
-        self.reader
+    /// The unread text: at least `size` bytes of it, unless the file ends sooner.
+    pub fn unread(&mut self, size: usize) -> Result<&[u8]> {
+        while self.text.len() - self.position < size
+            && let Some(decoder) = &mut self.decoder
+        {
+            let bytes = match self.source.fill_buf() {
+                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
+                result => result.map_err(Error::of)?,
+            };
+            let is_end = bytes.is_empty();
+            self.text.drain(..std::mem::take(&mut self.position));
+            self.text.reserve(decoder.max_utf8_buffer_length(bytes.len()).unwrap_or(0));
+            let (_, read, _) = decoder.decode_to_string(bytes, &mut self.text, is_end);
+            self.source.consume(read);
+            self.decoder.take_if(|_| is_end);
+        }
+        Ok(&self.text.as_bytes()[self.position..])
+    }
+
+    /// Skips that much of [`Lines::unread`], for a format that is not read by lines at all.
+    pub fn consume(&mut self, size: usize) {
+        self.position += size;
     }
 
     /// Whether the next line might have to wait for the writer of a pipe.
     pub fn may_block(&self) -> bool {
-        let ahead = self.reader.buffer().trim_ascii_start();
+        let ahead = self.text.as_bytes()[self.position..].trim_ascii_start();
         let is_plain =
             ahead.first().is_some_and(|&byte| byte.is_ascii_alphanumeric() || byte == b':');
         !is_plain || memchr::memchr2(b'\n', b'\r', ahead).is_none()
     }
 
-    /// The line after the next `skipped`, if it and those are there. One that is not text is empty.
-    pub fn peek(&mut self, skipped: usize) -> Option<&str> {
-        while self.ahead.len() <= skipped && matches!(self.ahead.back(), None | Some(Ok(Some(_)))) {
-            let next = self
-                .advance()
-                .map(|next| next.map(|line| line.map(|()| (self.number, self.text.clone()))));
-            self.ahead.push_back(next);
+    /// The line after the next `skipped`, without its comment.
+    pub fn peek(&mut self, skipped: usize) -> Result<Option<&str>> {
+        while self.peeked.len() <= skipped {
+            let Some(line) = self.read_line(String::new())? else { break };
+            self.peeked.push_back(line);
         }
-        Some(
-            self.ahead
-                .get(skipped)?
-                .as_ref()
-                .ok()?
-                .as_ref()?
-                .as_ref()
-                .map_or("", |line| uncommented(&line.1)),
-        )
+        Ok(self.peeked.get(skipped).map(|line| &line.whole[..line.comment_start]))
     }
 
-    /// The next lines, as many as it takes to tell a file's format.
-    pub fn sample(&mut self) -> Vec<String> {
-        (0..SAMPLE_LINES).map_while(|skipped| self.peek(skipped).map(String::from)).collect()
+    /// Peeks at as many lines as it takes to tell a file's format.
+    pub fn sample(&mut self) -> Result<Vec<String>> {
+        (0..SAMPLE_LINES)
+            .map_while(|n| self.peek(n).map(|text| text.map(String::from)).transpose())
+            .collect()
     }
 
     /// Where a line that has been peeked at stands.
     pub fn place_ahead(&self, skipped: usize) -> String {
-        match self.ahead.get(skipped) {
-            Some(Ok(Some(Ok((number, _))))) => format!("{}:{number}", self.name),
-            _ => self.name.clone(),
-        }
+        let line = self.peeked.get(skipped);
+        line.map_or(self.name.clone(), |line| format!("{}:{}", self.name, line.number))
     }
 
-    pub fn skip_peeked(&mut self, lines: usize) {
-        self.ahead.drain(..lines);
+    /// Goes to the next line that has a word. Returns false at the end of the file.
+    pub fn advance(&mut self) -> Result<bool> {
+        let buffer = std::mem::take(&mut self.current).whole;
+        let next = self
+            .peeked
+            .pop_front()
+            .map_or_else(|| self.read_line(buffer), |line| Ok(Some(line)))?;
+        Ok(next.map(|line| self.current = line).is_some())
     }
 
-    pub fn next(&mut self) -> Next<Line<'_>> {
-        let number = match self.ahead.pop_front() {
-            Some(peeked) => peeked?.map(|line| {
-                line.map(|(number, text)| {
-                    self.text = text;
-                    number
-                })
-            }),
-            None => self.advance()?.map(|line| line.map(|()| self.number)),
-        };
-        let file = &*self.name;
-        let text = uncommented(&self.text);
-        let whole = &*self.text;
-        Ok(number.map(|number| number.map(|number| Line { file, number, text, whole })))
+    pub fn current(&self) -> Line<'_> {
+        let StoredLine { number, ref whole, comment_start } = self.current;
+        Line { number, text: &whole[..comment_start], whole }
     }
 
-    /// Leaves the next line that has a word in `text`.
-    fn advance(&mut self) -> Next<()> {
-        let mut idle = 0;
+    /// `whole` is only a buffer to reuse.
+    fn read_line(&mut self, mut whole: String) -> Result<Option<StoredLine>> {
+        let start = self.bytes_read;
         loop {
-            self.number += 1;
-            let place = |lines: &Self| format!("{}:{}", lines.name, lines.number);
-            if !self.read_raw(idle).map_err(|error| error.at(place(self)))? {
+            self.lines_read += 1;
+            let number = self.lines_read;
+            let read = self.read_any_line(&mut whole, self.bytes_read - start);
+            if !read.map_err(|error| error.at(format_args!("{}:{number}", self.name)))? {
                 return Ok(None);
             }
-            idle += self.raw.len() + 1;
-            // No other encoding that the manual names can hold bytes that are not UTF-8.
-            let whole = str::from_utf8(&self.raw)
-                .map_or_else(|_| WINDOWS_1252.decode_without_bom_handling(&self.raw).0, Into::into);
-            let text = uncommented(&whole);
-            if text.contains('\0') {
-                let error = Error::new("this is not UTF-8 or UTF-16 text");
-                return Ok(Some(Err(error.at(place(self)))));
-            }
+            let comment_start = memchr::memchr(b'#', whole.as_bytes()).unwrap_or(whole.len());
+            let text = whole[..comment_start].trim_start_matches('\u{feff}').trim_start();
             // With no blank after it, a semicolon ends an empty cell.
-            let start = text.trim_start_matches('\u{feff}').trim_start();
             let is_comment =
-                start.starts_with(';') && start.trim_start_matches(';').starts_with([' ', '\t']);
-            if !is_comment && Line::split(text).next().is_some() {
-                (*whole).clone_into(&mut self.text);
-                return Ok(Some(Ok(())));
+                text.starts_with(';') && text.trim_start_matches(';').starts_with([' ', '\t']);
+            if !is_comment && !text.chars().all(Line::is_separator) {
+                return Ok(Some(StoredLine { number, whole, comment_start }));
             }
         }
     }
 
     /// Reads up to LF, CRLF or a lone CR. Returns false at the end of the file.
-    fn read_raw(&mut self, idle: usize) -> Result<bool> {
-        self.bytes += self.raw.len() as u64;
-        self.raw.clear();
-        if idle > MAX_IDLE_BYTES {
+    fn read_any_line(&mut self, line: &mut String, idle_bytes: u64) -> Result<bool> {
+        if idle_bytes > MAX_IDLE_BYTES {
             fail!("blank lines and comments are past the limit of {MAX_IDLE_BYTES} bytes in a row");
         }
-        if self.bytes > MAX_TEXT_BYTES {
+        if self.bytes_read > MAX_TEXT_BYTES {
             fail!("the text is past the limit of {MAX_TEXT_BYTES} bytes");
         }
+        if self.after_carriage_return && self.unread(1)?.starts_with(b"\n") {
+            self.position += 1;
+        }
+        line.clear();
         loop {
-            let buffer = match self.reader.fill_buf() {
-                Ok([]) => return Ok(!self.raw.is_empty()),
-                Ok(buffer) => buffer,
-                Err(error) if error.kind() == ErrorKind::Interrupted => continue,
-                Err(error) => return Err(Error::of(error)),
-            };
-            if std::mem::take(&mut self.after_carriage_return) && buffer[0] == b'\n' {
-                self.reader.consume(1);
-                continue;
-            }
-            let end = memchr::memchr2(b'\n', b'\r', buffer);
-            let size = end.unwrap_or(buffer.len());
-            self.raw.extend(&buffer[..size]);
-            self.after_carriage_return = buffer.get(size) == Some(&b'\r');
-            self.reader.consume(size + usize::from(end.is_some()));
-            if self.raw.len() > MAX_LINE_BYTES {
+            self.unread(1)?;
+            let text = &self.text[self.position..];
+            let end = memchr::memchr2(b'\n', b'\r', text.as_bytes());
+            let size = end.map_or(text.len(), |end| end + 1);
+            line.push_str(&text[..end.unwrap_or(size)]);
+            self.after_carriage_return = text[..size].ends_with('\r');
+            self.position += size;
+            self.bytes_read += size as u64;
+            if line.len() > MAX_LINE_BYTES {
                 fail!("the line is longer than the limit of {MAX_LINE_BYTES} bytes");
             }
-            if end.is_some() {
-                return Ok(true);
+            if end.is_some() || size == 0 {
+                return Ok(end.is_some() || !line.is_empty());
             }
         }
     }
@@ -199,16 +183,14 @@ mod tests {
     use super::*;
 
     fn read(bytes: &[u8]) -> Result<Vec<String>> {
-        let mut lines = Lines::new(Input::from_reader("f", Cursor::new(bytes.to_vec()))?)?;
-        let mut all = Vec::new();
-        while let Some(line) = lines.next()?.transpose()? {
-            all.push(format!(
-                "{}:{}",
-                line.number,
-                Line::split(line.text).collect::<Vec<_>>().join(" ")
-            ));
+        let mut lines = Lines::new(Input::from_reader("f", Cursor::new(bytes.to_vec()))?);
+        let mut read = Vec::new();
+        while lines.advance()? {
+            let Line { number, text, .. } = lines.current();
+            Line::check_text(text).map_err(|error| error.at(format_args!("f:{number}")))?;
+            read.push(format!("{number}:{}", Line::split(text).collect::<Vec<_>>().join(" ")));
         }
-        Ok(all)
+        Ok(read)
     }
 
     fn gzip(bytes: &[u8]) -> Vec<u8> {

@@ -70,17 +70,14 @@ impl OutputFile {
     }
 
     pub fn names_other_compression(path: &Path) -> bool {
-        path.extension().is_some_and(|own| ["bz2", "xz", "zst"].iter().any(|other| own == *other))
+        path.extension().is_some_and(|ending| ending == "bz2" || ending == "xz" || ending == "zst")
     }
 
     pub fn stdout() -> Result<Self> {
         let name = "standard output";
         let file = File::from(io::stdout().as_fd().try_clone_to_owned().at(name)?);
-        Ok(Self {
-            path: name.into(),
-            writer: BufWriter::with_capacity(64 * 1024, Sink::Stdout(file)),
-            staged: None,
-        })
+        let writer = BufWriter::with_capacity(64 * 1024, Sink::Stdout(file));
+        Ok(Self { path: name.into(), writer, staged: None })
     }
 
     /// Lets `writeln!` give an error that names the file.
@@ -112,11 +109,7 @@ impl OutputFile {
             true => Sink::Gzip(Box::new(GzEncoder::new(file, flate2::Compression::default()))),
             false => Sink::Plain(file),
         };
-        Ok(Self {
-            path: path.to_owned(),
-            writer: BufWriter::with_capacity(256 * 1024, sink),
-            staged,
-        })
+        Ok(Self { path: path.into(), writer: BufWriter::with_capacity(256 * 1024, sink), staged })
     }
 
     pub fn path(&self) -> &Path {

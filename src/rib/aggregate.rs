@@ -23,8 +23,8 @@ pub(crate) fn entries<'a, K: IpKey>(
 pub(crate) fn eliminate_overlaps<K: IpKey>(routes: &[Entry<K>], outer: u32) -> Vec<Entry<K>> {
     let mut open: Vec<Entry<K>> = Vec::new();
     let needed = routes.iter().filter(|&&(prefix, hop)| {
-        while open.pop_if(|parent| parent.0.last() < prefix.first()).is_some() {}
-        let inherited = open.last().map_or(outer, |parent| parent.1);
+        while open.pop_if(|(parent, _)| parent.last() < prefix.first()).is_some() {}
+        let inherited = open.last().map_or(outer, |&(_, hop)| hop);
         open.push((prefix, hop));
         hop != inherited
     });
@@ -60,10 +60,11 @@ struct Ortc {
     holes: Holes,
 }
 
-/// The answer at a node, and its two halves with their routes, unless it has none below it.
+/// A node's two children, each with the routes in it. `None` if no route is below the node.
 type Halves<'a, K> = Option<[(IpPrefix<K>, &'a [Entry<K>]); 2]>;
 
-fn open<K: IpKey>(node: IpPrefix<K>, routes: &[Entry<K>], outer: u32) -> (u32, Halves<'_, K>) {
+/// The next hop at a node, and its children.
+fn split<K: IpKey>(node: IpPrefix<K>, routes: &[Entry<K>], outer: u32) -> (u32, Halves<'_, K>) {
     let (hop, below) = match routes {
         [(prefix, hop), rest @ ..] if *prefix == node => (*hop, rest),
         _ => (outer, routes),
@@ -71,7 +72,7 @@ fn open<K: IpKey>(node: IpPrefix<K>, routes: &[Entry<K>], outer: u32) -> (u32, H
     let halves = (!below.is_empty()).then(|| {
         let [low, high] =
             [node.first(), node.last()].map(|end| IpPrefix::new(end, node.length() + 1));
-        let (left, right) = below.split_at(below.partition_point(|route| route.0 < high));
+        let (left, right) = below.split_at(below.partition_point(|&(prefix, _)| prefix < high));
         [(low, left), (high, right)]
     });
     (hop, halves)
@@ -85,7 +86,7 @@ impl Ortc {
         routes: &[Entry<K>],
         outer: u32,
     ) -> Range<usize> {
-        let (hop, halves) = open(node, routes, outer);
+        let (hop, halves) = split(node, routes, outer);
         let Some(halves) = halves else {
             self.hops.push(hop);
             return self.hops.len() - 1..self.hops.len();
@@ -130,7 +131,7 @@ impl Ortc {
         (outer, mut installed): (u32, u32),
         chosen: &mut Vec<Entry<K>>,
     ) {
-        let (hop, halves) = open(node, routes, outer);
+        let (hop, halves) = split(node, routes, outer);
         let best = match halves {
             None => &[hop],
             Some(_) => {
@@ -153,17 +154,13 @@ impl Routes {
     /// The smallest table that gives every address the same answer.
     pub(crate) fn aggregated(&self) -> Self {
         fn family<K: IpKey>(routes: &RouteMap<K>) -> RouteMap<K> {
-            let best = optimal(
-                IpPrefix::new(K::ZERO, 0),
-                &entries(routes),
-                (MISS, MISS),
-                Holes::Forbidden,
-            );
-            best.into_iter()
+            let root = IpPrefix::new(K::ZERO, 0);
+            optimal(root, &entries(routes), (MISS, MISS), Holes::Forbidden)
+                .into_iter()
                 .filter_map(|(prefix, hop)| Some((prefix, HopId::from_word(hop)?)))
                 .collect()
         }
-        // A New IP prefix has no end of children, so none can be made of others: only a route
+        // A New IP prefix has unboundedly many children, so siblings never merge. Only a route
         // that repeats its parent can go.
         let parent = |prefix: &NewIpPrefix| {
             std::iter::successors(prefix.parent(), NewIpPrefix::parent)
@@ -190,7 +187,7 @@ mod tests {
             "10.0.0.0/9 a\n10.128.0.0/9 a\n10.1.0.0/16 a\n12.0.0.0/8 b\n13.0.0.0/8 b\n14.0.0.0/8 b\n5.* c\n5.6.* c\n5.6.7 d",
         );
         let listed: Vec<String> =
-            table.aggregated().iter().map(|route| route.0.to_string()).collect();
+            table.aggregated().iter().map(|(prefix, _)| prefix.to_string()).collect();
         assert_eq!(listed, ["10.0.0.0/8", "12.0.0.0/7", "14.0.0.0/8", "5.*", "5.6.7"]);
     }
 
@@ -199,13 +196,8 @@ mod tests {
         /// The fewest prefixes for these answers, given the one from above.
         fn fewest(answers: &[u32], above: u32) -> usize {
             let under = |hop: u32| match answers {
-                [only] => {
-                    if *only == hop {
-                        0
-                    } else {
-                        99
-                    }
-                }
+                [only] if *only == hop => 0,
+                [_] => 99,
                 _ => answers.chunks(answers.len() / 2).map(|half| fewest(half, hop)).sum(),
             };
             (0..4).map(|hop| under(hop) + usize::from(hop != above)).min().unwrap()

@@ -23,7 +23,7 @@ pub(crate) use read::{
 };
 
 pub(crate) const MAX_ROUTES: usize = 50_000_000;
-/// How many routes are taken between two looks at the memory that is left.
+/// How many routes are taken between two checks of free memory.
 const ROUTES_PER_CHECK: usize = 1 << 16;
 /// Enough for the list of those that have been read to double, and then be sorted into a table.
 const READING_BYTES_PER_ROUTE: usize = 256;
@@ -58,7 +58,7 @@ impl Routes {
     /// Reads a route file of any format, as `--routes` does. It needs the feature `files`.
     #[cfg(feature = "files")]
     pub fn load(path: impl AsRef<std::path::Path>) -> Result<Self, Error> {
-        Ok(load_files(&[path.as_ref().into()], &ReadOptions::default())?.0)
+        load_files(&[path.as_ref().into()], &ReadOptions::default()).map(|(routes, _)| routes)
     }
 
     /// Adds a route or replaces the one for `prefix`. Returns the id that lookups give for it.
@@ -132,12 +132,17 @@ impl Routes {
 
     /// Every route: IPv4, then IPv6, then New IP.
     pub fn iter(&self) -> impl Iterator<Item = (Prefix, HopId)> + '_ {
-        fn family<K: Key>(routes: &RouteMap<K>) -> impl Iterator<Item = (Prefix, HopId)> + '_ {
-            routes.iter().map(|(prefix, &hop)| (K::to_prefix(prefix.clone()), hop))
-        }
-        family::<u32>(&self.ipv4)
-            .chain(family::<u128>(&self.ipv6))
-            .chain(family::<NewIpAddress>(&self.newip))
+        let ip = untyped::<u32>(self.ipv4.iter()).chain(untyped::<u128>(self.ipv6.iter()));
+        ip.chain(untyped::<NewIpAddress>(self.newip.iter()))
+    }
+
+    pub(crate) fn with_next_hops(&self) -> impl Iterator<Item = (Prefix, &NextHop)> {
+        self.iter().filter_map(|(prefix, hop)| Some((prefix, self.next_hop(hop)?)))
+    }
+
+    /// The table as a route file.
+    pub(crate) fn lines(&self) -> impl Iterator<Item = String> {
+        self.with_next_hops().map(|(prefix, next_hop)| route_line(prefix, next_hop))
     }
 
     /// The routes from `start` on, in the same order.
@@ -159,19 +164,10 @@ impl Routes {
             Some(AnyPrefix::Ipv6(first)) => (None, Some(start.map(|_| first)), Unbounded),
             Some(AnyPrefix::NewIp(first)) => (None, None, start.map(|_| first)),
         };
-        fn family<'a, K: Key>(
-            routes: &'a RouteMap<K>,
-            start: Option<std::ops::Bound<&K::Prefix>>,
-        ) -> impl Iterator<Item = (Prefix, HopId)> + use<'a, K> {
-            let range = start.map(|start| routes.range((start, Unbounded)));
-            range.into_iter().flatten().map(|(prefix, &hop)| (K::to_prefix(prefix.clone()), hop))
-        }
-        family::<u32>(&self.ipv4, ipv4).chain(family::<u128>(&self.ipv6, ipv6)).chain(family::<
-            NewIpAddress,
-        >(
-            &self.newip,
-            Some(newip),
-        ))
+        let ipv4 = ipv4.map(|start| self.ipv4.range((start, Unbounded))).unwrap_or_default();
+        let ipv6 = ipv6.map(|start| self.ipv6.range((start, Unbounded))).unwrap_or_default();
+        let newip = untyped::<NewIpAddress>(self.newip.range((newip, Unbounded)));
+        untyped::<u32>(ipv4).chain(untyped::<u128>(ipv6)).chain(newip)
     }
 
     /// An empty table that has the same next hops.
@@ -181,22 +177,27 @@ impl Routes {
 
     /// The routes of one family.
     pub(crate) fn only(&self, family: Family) -> Self {
-        let mut own = self.without_routes();
+        let mut table = self.without_routes();
         match family {
-            Family::Ipv4 => own.ipv4.clone_from(&self.ipv4),
-            Family::Ipv6 => own.ipv6.clone_from(&self.ipv6),
-            Family::NewIp => own.newip.clone_from(&self.newip),
+            Family::Ipv4 => table.ipv4.clone_from(&self.ipv4),
+            Family::Ipv6 => table.ipv6.clone_from(&self.ipv6),
+            Family::NewIp => table.newip.clone_from(&self.newip),
         }
-        own
+        table
     }
 
     /// `count` of the routes. Any larger sample has them too.
     pub(crate) fn sample(&self, count: usize) -> Self {
-        let mut all: Vec<_> = self.iter().collect();
-        all.sort_by_cached_key(|route| route.0.stable_hash());
-        let mut some = self.without_routes();
-        all.into_iter().take(count).for_each(|(prefix, hop)| _ = some.set(prefix, hop));
-        some
+        let mut routes: Vec<_> = self.iter().collect();
+        routes.sort_by_cached_key(|(prefix, _)| prefix.stable_hash());
+        self.with_routes(routes.into_iter().take(count))
+    }
+
+    /// A table of these routes, whose ids are from this one.
+    pub(crate) fn with_routes(&self, routes: impl Iterator<Item = (Prefix, HopId)>) -> Self {
+        let mut table = self.without_routes();
+        routes.for_each(|(prefix, hop)| _ = table.set(prefix, hop));
+        table
     }
 
     /// The route that `address` takes.
@@ -218,6 +219,12 @@ impl Routes {
         }
         self.hops.iter().filter(move |(id, _)| used[id.index()])
     }
+}
+
+fn untyped<'a, K: Key>(
+    routes: impl Iterator<Item = (&'a K::Prefix, &'a HopId)>,
+) -> impl Iterator<Item = (Prefix, HopId)> {
+    routes.map(|(prefix, &hop)| (K::to_prefix(prefix.clone()), hop))
 }
 
 fn check_room(routes: usize) -> Result<()> {

@@ -1,9 +1,9 @@
 //! Growing a real table as the Internet grows: by splitting routes, and by new blocks beside them.
 //!
-//! Each new route stands to a random route as a random real route stands to the one before it in
-//! address order. If that one is inside its predecessor, the new route splits a route of the
-//! predecessor's length. Otherwise it is a new block that parts from such a route at the same bit.
-//! So lengths, nesting and clustering are the table's own, and nothing is fitted.
+//! Each pair of neighbours in address order is a pattern: the second route is inside the first, or
+//! differs from it at some bit. A new route applies a random pattern to a random route that has the
+//! length of the pattern's first. So lengths, nesting and clustering follow the real table, and no
+//! parameter is fitted.
 
 use fastrand::Rng;
 
@@ -16,10 +16,10 @@ use crate::rib::{HopId, RouteMap, Routes};
 /// A route in the table and in the lists that routes are drawn from.
 const BYTES_PER_ROUTE: usize = 128;
 /// After this many draws in a row that were no new route, the table's patterns are used up.
-const PATIENCE: usize = 10_000;
+const MAX_FAILED_DRAWS: usize = 10_000;
 
-/// How a route stands to the one before it.
-struct Pattern<K> {
+/// How a route relates to the one before it.
+struct NeighbourPair<K> {
     route: IpPrefix<K>,
     hop: HopId,
     other_length: u32,
@@ -28,7 +28,7 @@ struct Pattern<K> {
     has_same_hop: bool,
 }
 
-impl<K: IpKey> Pattern<K> {
+impl<K: IpKey> NeighbourPair<K> {
     fn of(
         (other, other_hop): (&IpPrefix<K>, &HopId),
         (&route, &hop): (&IpPrefix<K>, &HopId),
@@ -38,7 +38,7 @@ impl<K: IpKey> Pattern<K> {
         Self { route, hop, other_length: other.length(), shared, has_same_hop: hop == *other_hop }
     }
 
-    /// The route that stands so to `other`.
+    /// The route that relates to `other` in the same way.
     fn beside(&self, other: IpPrefix<K>) -> IpPrefix<K> {
         let kept = if self.shared == self.other_length { self.shared } else { self.shared + 1 };
         let parting = K::host_mask(self.shared) ^ K::host_mask(kept);
@@ -57,28 +57,30 @@ fn is_unicast<K: IpKey>(prefix: IpPrefix<K>) -> bool {
 
 fn grow<K: IpKey>(routes: &mut RouteMap<K>, count: usize, random: &mut Rng) -> Result<()> {
     let pairs = routes.iter().zip(routes.iter().skip(1));
-    let patterns: Vec<Pattern<K>> = pairs.map(|(other, route)| Pattern::of(other, route)).collect();
+    let patterns: Vec<NeighbourPair<K>> =
+        pairs.map(|(other, route)| NeighbourPair::of(other, route)).collect();
     let mut by_length = vec![Vec::new(); K::BITS as usize + 1];
-    routes
-        .iter()
-        .for_each(|(&prefix, &hop)| by_length[prefix.length() as usize].push((prefix, hop)));
+    for (&prefix, &hop) in routes.iter() {
+        by_length[prefix.length() as usize].push((prefix, hop));
+    }
     // A table in private or documentation space may grow wherever its patterns lead.
-    let is_public = routes.keys().filter(|&&own| is_unicast(own)).count() * 2 > routes.len();
+    let is_public = routes.keys().filter(|&&prefix| is_unicast(prefix)).count() * 2 > routes.len();
     let mut failures = 0;
     while routes.len() < count {
         let drawn = random.choice(&patterns).and_then(|pattern| {
             let &(other, hop) = random.choice(&by_length[pattern.other_length as usize])?;
             Some((pattern.beside(other), if pattern.has_same_hop { hop } else { pattern.hop }))
         });
-        match drawn.filter(|own| !routes.contains_key(&own.0) && (!is_public || is_unicast(own.0)))
-        {
-            Some((prefix, hop)) => {
+        match drawn {
+            Some((prefix, hop))
+                if !routes.contains_key(&prefix) && (!is_public || is_unicast(prefix)) =>
+            {
                 routes.insert(prefix, hop);
                 by_length[prefix.length() as usize].push((prefix, hop));
                 failures = 0;
             }
-            None if failures < PATIENCE => failures += 1,
-            None => fail!(
+            _ if failures < MAX_FAILED_DRAWS => failures += 1,
+            _ => fail!(
                 "the {} routes are too few or too alike to grow past {}; start from a larger table",
                 K::FAMILY,
                 routes.len()
@@ -89,7 +91,7 @@ fn grow<K: IpKey>(routes: &mut RouteMap<K>, count: usize, random: &mut Rng) -> R
 }
 
 /// The table with `count` routes: a sample of it, or all of it and more. Families keep their shares.
-/// New IP has no Internet to be like, so it gains prefixes as `gen routes` makes them.
+/// There is no real New IP table to imitate, so that family grows as in `gen routes`.
 pub(crate) fn resized(routes: &Routes, count: usize, seed: u64) -> Result<Routes> {
     if count <= routes.len() {
         return Ok(routes.sample(count));
@@ -98,7 +100,7 @@ pub(crate) fn resized(routes: &Routes, count: usize, seed: u64) -> Result<Routes
         fail!("a table without routes cannot be grown");
     }
     check_memory(count * BYTES_PER_ROUTE)?;
-    let mut shares = routes.counts().map(|own| own * count / routes.len());
+    let mut shares = routes.counts().map(|present| present * count / routes.len());
     let rest = count - shares.iter().sum::<usize>();
     shares.iter_mut().max().into_iter().for_each(|largest| *largest += rest);
 

@@ -72,29 +72,19 @@ impl KeyMaker {
             Family::Ipv6 => u128::to_prefix(IpPrefix::new(1 << 125, 3)),
             _ => Prefix::everything(family),
         };
-        let prefixes: Vec<Prefix> = match pattern {
-            Pattern::Uniform => {
-                Family::ALL.into_iter().filter(|&family| wanted(family)).map(whole).collect()
-            }
-            _ => routes
-                .iter()
-                .map(|route| route.0)
-                .filter(|prefix| wanted(prefix.family()))
-                .collect(),
+        let mut prefixes: Vec<Prefix> = match pattern {
+            Pattern::Uniform => Family::ALL.map(whole).into(),
+            Pattern::Routed | Pattern::Skewed => routes.iter().map(|(prefix, _)| prefix).collect(),
         };
+        prefixes.retain(|prefix| wanted(prefix.family()));
         if prefixes.is_empty() {
             fail!(
                 "routed and skewed addresses are drawn from --routes, which has no route in the families asked for"
             );
         }
         let skewed = pattern == Pattern::Skewed;
-        Ok(Self {
-            prefixes,
-            skewed,
-            destinations: destinations.or(skewed.then_some(SKEWED_DESTINATIONS)),
-            seed,
-            random: Rng::with_seed(seed),
-        })
+        let destinations = destinations.or(skewed.then_some(SKEWED_DESTINATIONS));
+        Ok(Self { prefixes, skewed, destinations, seed, random: Rng::with_seed(seed) })
     }
 }
 

@@ -58,11 +58,11 @@ impl TableMaker {
         let total: usize = families.iter().map(weight).sum();
         let mut shares: Vec<_> =
             families.iter().map(|family| (*family, count * weight(family) / total)).collect();
-        let rest = count - shares.iter().map(|share| share.1).sum::<usize>();
-        shares.iter_mut().take(1).for_each(|first| first.1 += rest);
-        let each =
+        let rest = count - shares.iter().map(|(_, share)| share).sum::<usize>();
+        shares.iter_mut().take(1).for_each(|(_, share)| *share += rest);
+        let sequence =
             shares.into_iter().flat_map(|(family, share)| std::iter::repeat_n(family, share));
-        each.map(move |family| self.prefix(family))
+        sequence.map(move |family| self.prefix(family))
     }
 
     pub(super) fn prefix(&mut self, family: Family) -> Prefix {
@@ -89,13 +89,13 @@ impl TableMaker {
     }
 
     fn weighted(&mut self, weights: &[(u32, u32)]) -> u32 {
-        let mut point = self.random.u32(..weights.iter().map(|entry| entry.1).sum::<u32>());
+        let mut point = self.random.u32(..weights.iter().map(|(_, weight)| weight).sum::<u32>());
         let chosen = weights.iter().find(|(_, weight)| {
             let inside = point < *weight;
             point = point.saturating_sub(*weight);
             inside
         });
-        chosen.map_or(0, |entry| entry.0)
+        chosen.map_or(0, |&(length, _)| length)
     }
 
     fn ipv4(&mut self, length: u32, crowded: bool) -> Prefix {

@@ -22,26 +22,20 @@ pub(crate) struct UpdateMaker {
 impl UpdateMaker {
     /// For the routes of `families`, or if none is given, for all.
     pub fn new(routes: &Routes, families: &[Family], seed: u64) -> Result<Self> {
-        let wanted =
-            |route: &(Prefix, HopId)| families.is_empty() || families.contains(&route.0.family());
-        let present: Vec<_> = routes.iter().filter(wanted).collect();
+        let wanted = |family| families.is_empty() || families.contains(&family);
+        let present: Vec<_> = routes.iter().filter(|(prefix, _)| wanted(prefix.family())).collect();
         if present.is_empty() {
             fail!("updates are drawn from --routes, which has no route in the families asked for");
         }
         let hops = Family::ALL.map(|family| {
-            let own = present.iter().filter(|route| route.0.family() == family);
-            let mut hops: Vec<_> = own.map(|route| route.1).collect();
-            hops.sort_unstable_by_key(|hop| hop.word());
+            let routes = present.iter().filter(|(prefix, _)| prefix.family() == family);
+            let mut hops: Vec<_> = routes.map(|&(_, hop)| hop).collect();
+            hops.sort_unstable();
             hops.dedup();
             hops
         });
-        Ok(Self {
-            present,
-            withdrawn: Vec::new(),
-            hops,
-            fresh: TableMaker::new(mix(seed)),
-            random: Rng::with_seed(seed),
-        })
+        let (fresh, random) = (TableMaker::new(mix(seed)), Rng::with_seed(seed));
+        Ok(Self { present, withdrawn: Vec::new(), hops, fresh, random })
     }
 
     fn pick(&mut self, count: usize) -> usize {
@@ -54,17 +48,16 @@ impl Iterator for UpdateMaker {
 
     fn next(&mut self) -> Option<Update> {
         let route = self.pick(self.present.len());
-        let family = self.present[route].0.family();
+        let (prefix, _) = &self.present[route];
+        let family = prefix.family();
         let choice = self.pick(self.hops[family as usize].len());
-        let [hop, other] = [choice, choice + 1].map(|n| {
-            let hops = &self.hops[family as usize];
-            hops[n % hops.len()]
-        });
+        let hops = &self.hops[family as usize];
+        let (hop, other) = (hops[choice], hops[(choice + 1) % hops.len()]);
         let (prefix, hop) = match self.random.u32(..10) {
             0..2 if self.present.len() > 1 => {
-                let gone = self.present.swap_remove(route);
-                self.withdrawn.push(gone.clone());
-                return Some(Update { prefix: gone.0, hop: None });
+                let (prefix, hop) = self.present.swap_remove(route);
+                self.withdrawn.push((prefix.clone(), hop));
+                return Some(Update { prefix, hop: None });
             }
             2 if !self.withdrawn.is_empty() => {
                 let back = self.pick(self.withdrawn.len());

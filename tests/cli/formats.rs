@@ -145,3 +145,105 @@ fn lenient_reading_counts_what_it_skips_and_prints_no_control_character() {
     assert!(ran.err.contains("r:2") && !ran.err.contains('\x1b'), "{}", ran.err);
     assert!(ran.ok().ends_with("10.0.0.0/8 a\n12.0.0.0/8 d\n"));
 }
+
+/// Converts each file, and compares what is printed.
+fn assert_read(cases: &[(&[u8], &str, &str)]) {
+    let scratch = Scratch::new();
+    for (file, flags, routes) in cases {
+        scratch.write("r", file);
+        assert_eq!(scratch.run(&format!("fibline table convert r {flags}")).ok().trim(), *routes);
+    }
+}
+
+fn assert_refused(cases: &[(&[u8], &str)]) {
+    let scratch = Scratch::new();
+    for (file, message) in cases {
+        scratch.write("r", file);
+        scratch.run("fibline table convert r").fails(1, message);
+    }
+}
+
+#[test]
+fn a_table_aligned_by_spaces_is_read_by_the_positions_of_its_headings() {
+    assert_read(&[
+        (
+            b"Source address  Network     Gateway   Iface  Metric\n\
+              10.9.9.9        10.0.0.0/8  10.1.1.1  a          20\n\
+              10.9.9.8        10.0.0.0/8  10.1.1.2  b          10\n",
+            "",
+            "10.0.0.0/8 via 10.1.1.2 dev b",
+        ),
+        (
+            b"Network     Note       Gateway   Iface\n\
+              10.0.0.0/8  two words            a\n",
+            "",
+            "10.0.0.0/8 dev a",
+        ),
+        (b"Network  Gateway  Iface\n1::/16 fe80::1 a\n", "", "1::/16 via fe80::1 dev a"),
+    ]);
+}
+
+#[test]
+fn a_row_that_does_not_line_up_is_refused() {
+    assert_refused(&[
+        (
+            b"Network     Gateway   Iface\n10.0.0.0/8  10.1.1.1  a\n            10.1.1.2  b\n",
+            "r:3: the prefix is missing",
+        ),
+        (b"Network Gateway Iface\n10.1.1.2 b\n", "r:2: the row does not line up"),
+        (b"Network\t\tGateway\t\tIface\n10.0.0.0/8\t10.1.1.1\ta\n", "r:2: `10.1.1.1` is under no"),
+    ]);
+}
+
+#[test]
+fn a_number_may_be_written_as_a_spreadsheet_saves_it() {
+    assert_read(&[
+        (b"prefix,hop,metric\n1::/16,a,9.0\n1::/16,b,1.0E+01\n", "", "1::/16 a"),
+        (b"prefix;hop;metric\n1::/16;a;999,00\n1::/16;b;1 200\n", "", "1::/16 a"),
+        (b"network,length,asn\n10.0.0.0,8.0,64500.0\n", "", "10.0.0.0/8 64500"),
+        (b"first,last,hop\n\"167,772,160\",1.67772415E+08,a\n", "", "10.0.0.0/24 a"),
+        (b"prefix,hop\n10.0.0.0/8,192.168.100.200\n", "", "10.0.0.0/8 192.168.100.200"),
+        (b"prefix,hop\n53.17.*,53.0\n", "", "53.17.* 53.0"),
+    ]);
+    assert_refused(&[
+        (b"prefix,hop,metric\n1::/16,a,1.200\n", "r:2: metric `1.200` could have thousands"),
+        (b"prefix,hop,metric\n1::/16,a,1.5\n", "r:2: metric `1.5` is not a number"),
+        (b"first,last,hop\n1.68E+08,1.69E+08,a\n", "r:2: `1.68E+08` may have been rounded"),
+        (b"network,length,hop\n10.0.0.0,,a\n", "r:2: the length of 10.0.0.0 is missing"),
+    ]);
+}
+
+#[test]
+fn an_ambiguous_file_is_refused_and_the_flag_that_it_names_settles_it() {
+    for (file, flag, routes) in [
+        ("10.0.0.0/8 11.0.0.0/8", "--format fibline", "10.0.0.0/8 11.0.0.0/8"),
+        ("10.0.0.8 10.0.0.15", "--format ranges", "10.0.0.8/29 0"),
+        ("10.0.0.0/8 ; R1", "--columns prefix=1", "10.0.0.0/8 0"),
+        ("10.0.0.0,8", "prefix=1,length=2", "10.0.0.0/8 0"),
+        ("10.1.* a\n1::/16 b", "--format fibline", "1::/16 b\n10.1.* a"),
+        ("10.0.0.0\t10.0.0.255\t24", "--columns first=1,last=2", "10.0.0.0/24 0"),
+        ("BIRD 9.0 ready.\n1::/16 blackhole [s 1:00] * (1)", "--format bird", "blackhole 1::/16"),
+    ] {
+        assert_refused(&[(file.as_bytes(), "r:1: "), (file.as_bytes(), flag)]);
+        let columns = if flag.starts_with("--") { "" } else { "--columns" };
+        assert_read(&[(file.as_bytes(), &format!("--hops 1 {columns} {flag}"), routes)]);
+    }
+    assert_refused(&[
+        (b"TABLE_DUMP3|1|B|10.1.1.1|1|1::/16|1|IGP|1::1|0|0||", "r:1: `TABLE_DUMP3` is not"),
+        (b"prefix,note,hop\n1::/16,\"x,a\n2::/16,y\",b\n", "r:2: a quoted cell goes on"),
+    ]);
+}
+
+#[test]
+fn bytes_that_are_not_text_matter_only_where_they_are_read() {
+    assert_read(&[
+        (b"# caf\xe9\n10.0.0.0/8 a # \0\xff\n", "", "10.0.0.0/8 a"),
+        (b"prefix,note,hop\n10.0.0.0/8,caf\xe9\0,a\n", "", "10.0.0.0/8 a"),
+        (b"10.0.0.0,10.0.0.255,AS7 Caf\xe9\n", "", "10.0.0.0/24 AS7"),
+    ]);
+    assert_refused(&[
+        (b"10.0.0.0/8 a\n11.0.0.0/8 caf\xe9\n", "r:2: this is not UTF-8 text; convert"),
+        (b"prefix,hop\n10.0.0.0/8,caf\xe9\n", "r:2: this is not UTF-8 text; convert"),
+        (b"1\0:\0:\0 \0a\0\n\0", "iconv -f UTF-16LE"),
+    ]);
+}

@@ -90,17 +90,13 @@ impl RouteArgs {
 
     pub fn load_updates(&self, path: &Path, routes: &mut Routes) -> Result<Vec<Update>> {
         let mut notices = Vec::new();
-        let updates = read_updates(
-            Input::open_showing_progress(path)?,
-            routes,
-            &self.reading.options(),
-            &mut notices,
-        )?;
+        let input = Input::open_showing_progress(path)?;
+        let updates = read_updates(input, routes, &self.reading.options(), &mut notices)?;
         note_all(&notices);
         Ok(updates)
     }
 
-    /// Those of the file, or else this many seeded ones.
+    /// The updates of the file, or else this many seeded ones.
     pub fn updates_or(
         &self,
         path: Option<&PathBuf>,
@@ -130,15 +126,18 @@ impl KeyArgs {
         self.keys.as_ref().or(self.capture.as_ref())
     }
 
-    /// Those of the file, or else this many routed ones.
+    /// The keys of the file, or else this many routed ones.
     pub fn keys_or(&self, count: usize, routes: &Routes, reading: &ReadArgs) -> Result<Keys> {
-        let Some(path) = self.file() else { return routed_keys(routes, count) };
+        let Some(path) = self.file() else {
+            let pattern = if routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
+            return Ok(KeyMaker::new(routes, &[], pattern, None, 1)?.take(count).collect());
+        };
         let mut keys = Keys::default();
         if self.capture.is_some() {
             warn_of(&Captures::check(std::slice::from_ref(path))?.read(|packet| {
-                packet
-                    .and_then(|packet| frame_ends(packet.bytes))
-                    .inspect(|ends| keys.push(&ends.1));
+                if let Some((_, destination)) = packet.and_then(|packet| frame_ends(packet.bytes)) {
+                    keys.push(&destination);
+                }
                 keys.len() <= MAX_ROUTES
             })?);
         } else {
@@ -165,29 +164,14 @@ impl KeyArgs {
         let mut keys =
             if self.file().is_some() { self.keys_or(0, routes, reading)? } else { Keys::default() };
         let given = [keys.ipv4.len(), keys.ipv6.len(), keys.newip.len()];
-        for family in Family::ALL
-            .into_iter()
-            .filter(|&family| routes.count(family) > 0 && given[family as usize] == 0)
-        {
-            note_all(
-                self.file()
-                    .map(|file| {
-                        format!(
-                            "{} has no {family} address, so routed ones are used",
-                            file.display()
-                        )
-                    })
-                    .as_slice(),
-            );
-            KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?
-                .take(count)
-                .for_each(|key| keys.push(&key));
+        let lacks_keys = |&family: &Family| routes.count(family) > 0 && given[family as usize] == 0;
+        for family in Family::ALL.into_iter().filter(lacks_keys) {
+            if let Some(file) = self.file().map(|file| file.display()) {
+                note_all(&[format!("{file} has no {family} address, so routed ones are used")]);
+            }
+            let routed = KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?;
+            routed.take(count).for_each(|key| keys.push(&key));
         }
         Ok(keys)
     }
-}
-
-fn routed_keys(routes: &Routes, count: usize) -> Result<Keys> {
-    let pattern = if routes.is_empty() { Pattern::Uniform } else { Pattern::Routed };
-    Ok(KeyMaker::new(routes, &[], pattern, None, 1)?.take(count).collect())
 }

@@ -1,17 +1,14 @@
 //! BGP dumps and streams, as MRT or as bgpdump's text.
 
-use std::collections::BTreeMap;
 use std::net::IpAddr;
 
-use foldhash::HashMap;
-
+use super::bgp_rib::{BgpPath, BgpPeer, BgpRib, OnChange};
+use super::diagnostics::Diagnostics;
 use super::mrt;
 use super::options::ReadOptions;
-use super::paths::{Listener, Path, Paths, Peer, best};
-use super::sightings::BadLines;
-use super::source::Source;
+use super::recognise::Source;
 use crate::addr::Prefix;
-use crate::error::{Quoted, Result, fail};
+use crate::error::{Place, Quoted, Result, fail};
 use crate::files::{Line, Lines};
 use crate::rib::{Action, NextHop};
 
@@ -26,81 +23,62 @@ pub(super) fn next_hop(gateway: IpAddr) -> NextHop {
 pub(super) fn read(
     source: Source,
     options: &ReadOptions,
-    notices: &mut Vec<String>,
-    listener: Listener,
+    log: &mut Diagnostics,
+    on_change: OnChange,
 ) -> Result<Vec<(Prefix, IpAddr)>> {
-    let mut paths = Paths {
-        wanted: options.peer.clone(),
-        peers: BTreeMap::new(),
-        by_prefix: HashMap::default(),
-        events: 0,
-        listener,
-        bad_lines: BadLines::new(options.lenient),
-        notices: Vec::new(),
-    };
-    let file = match source {
-        Source::Mrt(input) => mrt::read(input, &mut paths)?,
-        Source::Text(_, lines) => read_bgpdump(lines, &mut paths)?,
-    };
-    let peers = paths.peers.len();
+    let mut rib = BgpRib::new(options.peer.clone(), on_change);
+    match source {
+        Source::Mrt(input) => mrt::read(input, &mut rib, log)?,
+        Source::Text(_, lines) => read_bgpdump(lines, &mut rib, log)?,
+    }
+    let (file, peers) = (&log.name, rib.peers());
+    let count = peers.len();
     match &options.peer {
-        Some(wanted) if !paths.peers.keys().any(|&peer| paths.is_wanted(peer)) => {
-            let named: Vec<_> = paths
-                .peers
-                .keys()
-                .take(PEERS_NAMED)
-                .map(|(address, number)| format!("{address} (AS{number})"))
-                .collect();
+        Some(name) if !peers.iter().any(|peer| peer.is_named(name)) => {
+            let shown = peers.iter().take(PEERS_NAMED);
+            let shown: Vec<_> =
+                shown.map(|peer| format!("{} (AS{})", peer.address, peer.asn)).collect();
             fail!(
-                "{file} has no peer {}; among its {peers} are {}",
-                Quoted(wanted),
-                named.join(", ")
+                "{file} has no peer {}; among its {count} are {}",
+                Quoted(name),
+                shown.join(", ")
             );
         }
-        None if peers > 1 => notices.push(format!(
-            "{file} has {peers} peers, so each prefix takes its best path (see --peer)"
+        None if count > 1 => log.notices.push(format!(
+            "{file} has {count} peers, so each prefix takes its best path (see --peer)"
         )),
         _ => {}
     }
-    notices.extend(paths.notices.into_iter().chain(paths.bad_lines.notice()));
-    let mut routes: Vec<_> = paths
-        .by_prefix
-        .into_iter()
-        .filter_map(|(prefix, paths)| Some((prefix, best(&paths)?)))
-        .collect();
-    routes.sort_unstable();
-    Ok(routes)
+    Ok(rib.into_routes())
 }
 
 pub(super) fn is_bgpdump(text: &str) -> bool {
-    let kind = Line::trim(text).split_once('|').unwrap_or_default().0.to_ascii_uppercase();
+    let kind = Line::trim(text)
+        .split_once('|')
+        .map_or(String::new(), |(kind, _)| kind.to_ascii_uppercase());
     kind.starts_with("TABLE_DUMP") || kind.starts_with("BGP4MP")
 }
 
-/// Returns the file's name.
-fn read_bgpdump(mut lines: Lines, paths: &mut Paths) -> Result<String> {
-    while let Some(line) = lines.next()? {
-        match line.and_then(|line| parse_bgpdump(line.text).map_err(|error| error.at(line.place()))) {
-            Ok(Event::Path(peer, prefix, id, path)) => paths.set(peer, prefix, id, path),
-            Ok(Event::SessionEnds(peer)) => paths.drop_peer(peer),
-            Ok(Event::Nothing) => paths.count_event(),
-            Err(error) => {
-                paths.bad_lines.note(error)?;
-                continue;
-            }
-        }
-        .map_err(|error| error.at(lines.name()))?;
+fn read_bgpdump(mut lines: Lines, rib: &mut BgpRib, log: &mut Diagnostics) -> Result<()> {
+    while let Some(line) = log.next_line(&mut lines)? {
+        let applied = match log.check(parse_bgpdump(line.text), line.number)? {
+            Some(BgpEvent::Path { peer, prefix, id, path }) => rib.set(peer, prefix, id, path),
+            Some(BgpEvent::SessionEnds(peer)) => rib.drop_peer(peer),
+            Some(BgpEvent::Nothing) => rib.count_event(),
+            None => continue,
+        };
+        applied.at(&log.name)?;
     }
-    Ok(lines.name().into())
+    Ok(())
 }
 
-enum Event {
-    Path(Peer, Prefix, u32, Option<Path>),
-    SessionEnds(Peer),
+enum BgpEvent {
+    Path { peer: BgpPeer, prefix: Prefix, id: u32, path: Option<BgpPath> },
+    SessionEnds(BgpPeer),
     Nothing,
 }
 
-fn parse_bgpdump(text: &str) -> Result<Event> {
+fn parse_bgpdump(text: &str) -> Result<BgpEvent> {
     fn parse<T: std::str::FromStr>(field: Option<&str>, what: &str) -> Result<T> {
         match field.map(|text| (text, text.parse())) {
             Some((_, Ok(value))) => Ok(value),
@@ -109,29 +87,37 @@ fn parse_bgpdump(text: &str) -> Result<Event> {
         }
     }
     let mut fields = text.split('|').map(Line::trim);
-    let has_path_id = fields.next().is_some_and(|kind| kind.to_ascii_uppercase().ends_with("_AP"));
+    let kind = fields.next().unwrap_or_default().to_ascii_uppercase();
+    let version =
+        ["_AP", "_LOCAL", "_ET"].iter().fold(&*kind, |kind, end| kind.trim_end_matches(end));
+    if !["TABLE_DUMP", "TABLE_DUMP2", "TABLE_DUMP_V2", "BGP4MP"].contains(&version) {
+        fail!(
+            "{} is not TABLE_DUMP, TABLE_DUMP2 or BGP4MP, the versions that are read",
+            Quoted(&kind)
+        );
+    }
     let action = fields.nth(1).unwrap_or_default().to_ascii_uppercase();
-    let peer = (parse(fields.next(), "a peer's address")?, parse(fields.next(), "an AS number")?);
+    let address = parse(fields.next(), "a peer's address")?;
+    let peer = BgpPeer { address, asn: parse(fields.next(), "an AS number")? };
     if action == "STATE" {
         let ends = fields.next() == Some(ESTABLISHED) && fields.next() != Some(ESTABLISHED);
-        return Ok(if ends { Event::SessionEnds(peer) } else { Event::Nothing });
+        return Ok(if ends { BgpEvent::SessionEnds(peer) } else { BgpEvent::Nothing });
     }
     let prefix: Prefix = fields.next().unwrap_or_default().parse()?;
-    let id = if has_path_id { parse(fields.next(), "a path id")? } else { 0 };
+    let id = if kind.ends_with("_AP") { parse(fields.next(), "a path id")? } else { 0 };
     match &*action {
-        "W" => return Ok(Event::Path(peer, prefix, id, None)),
+        "W" => return Ok(BgpEvent::Path { peer, prefix, id, path: None }),
         "A" | "B" => {}
         other => fail!("{} is not A, B, W or STATE", Quoted(other)),
     }
     // A set counts as one AS, and the parts of a confederation, in brackets, as none.
     let outside = fields.next().unwrap_or_default().split(['(', ')', '[', ']']).step_by(2);
     let as_path_len = outside.flat_map(str::split_whitespace).count();
-    let origin = fields.next().and_then(|origin| {
-        ["IGP", "EGP"].iter().position(|known| origin.eq_ignore_ascii_case(known))
-    });
+    let origin = fields.next().unwrap_or_default();
+    let origin = ["IGP", "EGP"].iter().position(|name| origin.eq_ignore_ascii_case(name));
     let gateway = parse(fields.next(), "a next hop")?;
     // `bgpdump` prints 0 for a path that has none, so a true 0 cannot be told from that.
-    let preference = Some(parse(fields.next(), "a local preference")?).filter(|&own| own > 0);
-    let path = Path::new(preference, as_path_len, origin.unwrap_or(2) as u8, gateway);
-    Ok(Event::Path(peer, prefix, id, Some(path)))
+    let local_pref = Some(parse(fields.next(), "a local preference")?).filter(|&pref| pref > 0);
+    let path = Some(BgpPath::new(local_pref, as_path_len, origin.unwrap_or(2) as u8, gateway));
+    Ok(BgpEvent::Path { peer, prefix, id, path })
 }

@@ -1,16 +1,15 @@
 //! BIRD 2's `show route`, with or without `all`. The route that counts is the starred one.
 
-use super::collect::File;
-use super::gather::Gatherer;
-use super::route::{NOT_PLAIN, NOT_SELECTED, RouteText, Way, after, weight};
-use crate::error::{Error, Result};
+use super::loader::{PendingRoute, RouteFile};
+use super::route::{ListedPath, NOT_PLAIN, NOT_SELECTED, RouteText, after, weight};
+use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Lines;
 use crate::rib::Special;
 
 const OTHER_TABLE: &str = "skipped a route of another table than the first of its family";
 
 /// What a route's first line holds.
-struct Heading<'a> {
+struct RouteLine<'a> {
     /// Empty for a further route to the prefix above.
     network: Vec<&'a str>,
     kind: &'a str,
@@ -18,27 +17,25 @@ struct Heading<'a> {
 }
 
 /// The line is `NETWORK KIND [PROTOCOL TIME] * (PREFERENCE)`.
-fn heading(text: &str) -> Option<Heading<'_>> {
+fn route_line(text: &str) -> Option<RouteLine<'_>> {
     let (start, rest) = text.split_once(" [")?;
     let mut network: Vec<&str> = start.split_whitespace().collect();
     let kind = network.pop()?;
-    let is_primary = rest.split_once(']')?.1.trim_start().starts_with(['*', '!']);
-    ["unicast", "blackhole", "unreachable", "prohibited"].contains(&kind).then_some(Heading {
-        network,
-        kind,
-        is_primary,
-    })
+    let (_protocol, flags) = rest.split_once(']')?;
+    let is_primary = flags.trim_start().starts_with(['*', '!']);
+    let is_route = ["unicast", "blackhole", "unreachable", "prohibited"].contains(&kind);
+    is_route.then_some(RouteLine { network, kind, is_primary })
 }
 
-pub(super) fn is_sign(text: &str) -> bool {
-    heading(text).is_some_and(|heading| heading.network.len() == 1 && text.contains(" ("))
+pub(super) fn is_signature(text: &str) -> bool {
+    route_line(text).is_some_and(|first| first.network.len() == 1 && text.contains(" ("))
         || (text.starts_with("BIRD ") && !text.starts_with("BIRD 1."))
 }
 
-fn parse_path(words: &[&str]) -> Result<Way> {
+fn parse_path(words: &[&str]) -> Result<ListedPath> {
     match words.contains(&"mpls") {
-        true => Ok(Way::PassedOver(NOT_PLAIN)),
-        false => Way::path(
+        true => Ok(ListedPath::Skipped(NOT_PLAIN)),
+        false => ListedPath::new(
             after(words, "via"),
             after(words, "on").or(after(words, "dev")),
             weight(after(words, "weight"))?,
@@ -47,47 +44,56 @@ fn parse_path(words: &[&str]) -> Result<Way> {
 }
 
 #[derive(Default)]
-struct Listing {
+struct BirdListing {
     table: String,
     /// By family, the first table that had a route of it.
     followed: [Option<String>; 3],
     network: Vec<String>,
 }
 
-impl Listing {
-    fn route(&mut self, heading: Heading) -> Result<RouteText> {
-        if !heading.network.is_empty() {
-            self.network = heading.network.into_iter().map(String::from).collect();
+impl BirdListing {
+    fn route(&mut self, first: RouteLine) -> Result<RouteText> {
+        if !first.network.is_empty() {
+            self.network = first.network.into_iter().map(String::from).collect();
         }
         let [prefix] = &self.network[..] else { return Ok(RouteText::skipped(NOT_PLAIN)) };
         let route = RouteText::to(prefix)?;
         let followed = &mut self.followed[route.family().map_or(0, |family| family as usize)];
-        Ok(match heading.kind {
+        Ok(match first.kind {
             _ if *followed.get_or_insert_with(|| self.table.clone()) != self.table => {
                 RouteText::skipped(OTHER_TABLE)
             }
-            _ if !heading.is_primary => RouteText::skipped(NOT_SELECTED),
-            "blackhole" => route.doing(Special::Blackhole),
-            "unreachable" => route.doing(Special::Unreachable),
-            "prohibited" => route.doing(Special::Prohibit),
+            _ if !first.is_primary => RouteText::skipped(NOT_SELECTED),
+            "blackhole" => route.with_special(Special::Blackhole),
+            "unreachable" => route.with_special(Special::Unreachable),
+            "prohibited" => route.with_special(Special::Prohibit),
             _ => route,
         })
     }
 }
 
-pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
-    let mut routes = Gatherer::default();
-    let mut listing = Listing::default();
-    while let Some(line) = lines.next()? {
-        let Some(line) = file.if_text(line)? else { continue };
+/// `any_version` is the user's word that the listing is like BIRD 2's.
+pub(super) fn read(mut lines: Lines, any_version: bool, file: &mut RouteFile) -> Result<()> {
+    let mut routes = PendingRoute::default();
+    let mut listing = BirdListing::default();
+    while let Some(line) = file.log.next_line(&mut lines)? {
         let text = line.text.trim_start_matches('\u{feff}');
-        if let Some(heading) = heading(text) {
-            routes.start(listing.route(heading), line.number, file)?;
+        if let Some(first) = route_line(text) {
+            routes.start(listing.route(first), line.number, file)?;
             continue;
         }
         match text.split_whitespace().collect::<Vec<_>>()[..] {
             ref words @ ["via" | "dev", ..] => routes.add(parse_path(words), line.number),
             ["Table", name] => listing.table = name.into(),
+            ["BIRD", version, ..]
+                if !any_version && !version.trim_start_matches('v').starts_with("2.") =>
+            {
+                fail!(
+                    "{}: this is from BIRD {}, and only version 2 is known; `--format bird` reads it as that",
+                    file.log.place(line.number),
+                    Quoted(version)
+                )
+            }
             ["BIRD" | "bird>" | "Total:", ..] | [_, "of", _, "routes", ..] => {}
             ["Access", "restricted"] => {}
             // The attributes that `all` adds are indented.

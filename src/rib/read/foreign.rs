@@ -3,8 +3,8 @@
 
 use crate::files::Line;
 
-/// What the line is a sign of, and what can be done about it.
-fn sign(text: &str) -> Option<&'static str> {
+/// The format that the line belongs to, and what can be done about it.
+fn format_name(text: &str) -> Option<&'static str> {
     let words: Vec<&str> = text.split_whitespace().take(8).collect();
     let cells: Vec<&str> = text.split('|').take(16).map(Line::trim).collect();
     let is_prefix = |word: &str| word.contains('/') && word.parse::<crate::Prefix>().is_ok();
@@ -61,6 +61,6 @@ pub(super) fn recognise(sample: &[String]) -> Option<(usize, &'static str)> {
     let is_cef = sample.iter().any(|text| words(text) == ["Prefix", "Next", "Hop", "Interface"]);
     sample.iter().enumerate().find_map(|(position, text)| match words(text)[..] {
         [_, "attached" | "receive", ..] if is_cef => Some((position, "Cisco's `show ip cef`")),
-        _ => Some((position, sign(text.trim_start_matches('\u{feff}'))?)),
+        _ => Some((position, format_name(text.trim_start_matches('\u{feff}'))?)),
     })
 }

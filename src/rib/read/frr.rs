@@ -3,10 +3,9 @@
 
 use serde_json::Value;
 
-use super::collect::File;
-use super::gather::Gatherer;
-use super::json::{self, text_of};
-use super::route::{NOT_PLAIN, NOT_SELECTED, RouteText, Way, after, weight};
+use super::json;
+use super::loader::{PendingRoute, RouteFile};
+use super::route::{ListedPath, NOT_PLAIN, NOT_SELECTED, RouteText, after, weight};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::{Line, Lines};
 use crate::rib::Special;
@@ -18,7 +17,8 @@ const OTHER_VRF: &str = "skipped a route of another VRF than the default";
 fn first_line(text: &str) -> Option<(&str, &str, &str)> {
     let (letter, rest) = text.split_at_checked(1)?;
     // A protocol that runs several times has the number of the instance.
-    let rest = rest.strip_prefix('[').and_then(|rest| rest.split_once(']')).map_or(rest, |r| r.1);
+    let rest =
+        rest.strip_prefix('[').and_then(|rest| rest.split_once(']')).map_or(rest, |(_, rest)| rest);
     let (flags, rest) = rest.split_at_checked(2)?;
     let (prefix, rest) = rest.strip_prefix(' ')?.split_once(' ')?;
     let fits = letter.starts_with(char::is_alphabetic) && flags.starts_with(['>', ' ']);
@@ -26,12 +26,12 @@ fn first_line(text: &str) -> Option<(&str, &str, &str)> {
         .then(|| (&text[..text.len() - rest.len() - prefix.len() - 2], prefix, rest))
 }
 
-pub(super) fn is_sign(text: &str) -> bool {
+pub(super) fn is_signature(text: &str) -> bool {
     text.starts_with("Codes: K - kernel route")
         || first_line(text).is_some_and(|(code, ..)| code.ends_with(">*"))
 }
 
-fn parse_path(text: &str) -> Result<Way> {
+fn parse_path(text: &str) -> Result<ListedPath> {
     let words: Vec<&str> = Line::split(text).collect();
     let has = |word| words.contains(&word);
     let device = text.split(", ").nth(1).and_then(|part| part.split(' ').next());
@@ -39,23 +39,22 @@ fn parse_path(text: &str) -> Result<Way> {
     let weight = weight(after(&words, "weight"))?;
     Ok(match after(&words, "via") {
         _ if after(&words, "label").is_some_and(|label| label != "implicit-null") => {
-            Way::PassedOver(NOT_PLAIN)
+            ListedPath::Skipped(NOT_PLAIN)
         }
-        _ if has("seg6") || has("seg6local") => Way::PassedOver(NOT_PLAIN),
-        Some(gateway) => Way::path(Some(gateway), device, weight)?,
-        None if has("connected") => Way::path(None, device, weight)?,
-        None if has("admin-prohibited)") => Way::Special(Special::Prohibit),
-        None if has("(ICMP") => Way::Special(Special::Unreachable),
-        None if has("unreachable") => Way::Special(Special::Blackhole),
+        _ if has("seg6") || has("seg6local") => ListedPath::Skipped(NOT_PLAIN),
+        Some(gateway) => ListedPath::new(Some(gateway), device, weight)?,
+        None if has("connected") => ListedPath::new(None, device, weight)?,
+        None if has("admin-prohibited)") => ListedPath::Special(Special::Prohibit),
+        None if has("(ICMP") => ListedPath::Special(Special::Unreachable),
+        None if has("unreachable") => ListedPath::Special(Special::Blackhole),
         None => fail!("{} is not a path of FRR's `show ip route`", Quoted(text.trim())),
     })
 }
 
-pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
-    let mut routes = Gatherer::default();
+pub(super) fn read(mut lines: Lines, file: &mut RouteFile) -> Result<()> {
+    let mut routes = PendingRoute::default();
     let mut in_other_vrf = false;
-    while let Some(line) = lines.next()? {
-        let Some(line) = file.if_text(line)? else { continue };
+    while let Some(line) = file.log.next_line(&mut lines)? {
         let text = line.text.trim_start_matches('\u{feff}');
         let is_prompt = line.whole != line.text && !text.contains(' ');
         let (flags, path) = if let Some((code, prefix, rest)) = first_line(text) {
@@ -63,7 +62,7 @@ pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
                 _ if in_other_vrf => Ok(RouteText::skipped(OTHER_VRF)),
                 _ if !code.contains('>') => Ok(RouteText::skipped(NOT_SELECTED)),
                 _ if rest.starts_with("from ") => Ok(RouteText::skipped(NOT_PLAIN)),
-                Ok(route) if code.starts_with('L') => Ok(route.doing(Special::Local)),
+                Ok(route) if code.starts_with('L') => Ok(route.with_special(Special::Local)),
                 route => route,
             };
             routes.start(route, line.number, file)?;
@@ -88,20 +87,22 @@ pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
     routes.finish(file)
 }
 
-fn json_path(path: &Value) -> Result<Way> {
+fn json_path(path: &Value) -> Result<ListedPath> {
     let is = |key| path[key] == true;
     // Label 3 is the implicit null of RFC 3032, which puts nothing on the packet.
     let labels = path["labels"].as_array().into_iter().flatten();
     let encapsulates = labels.into_iter().any(|label| label != 3) || !path["seg6"].is_null();
     Ok(match () {
-        _ if encapsulates => Way::PassedOver(NOT_PLAIN),
-        _ if is("admin-prohibited") || is("adminProhibited") => Way::Special(Special::Prohibit),
-        _ if is("reject") => Way::Special(Special::Unreachable),
-        _ if is("unreachable") => Way::Special(Special::Blackhole),
-        _ => Way::path(
+        _ if encapsulates => ListedPath::Skipped(NOT_PLAIN),
+        _ if is("admin-prohibited") || is("adminProhibited") => {
+            ListedPath::Special(Special::Prohibit)
+        }
+        _ if is("reject") => ListedPath::Special(Special::Unreachable),
+        _ if is("unreachable") => ListedPath::Special(Special::Blackhole),
+        _ => ListedPath::new(
             path["ip"].as_str(),
             path["interfaceName"].as_str(),
-            weight(text_of(&path["weight"]).as_deref())?,
+            json::weight(path)?,
         )?,
     })
 }
@@ -120,14 +121,15 @@ fn json_route(route: &Value) -> Result<RouteText> {
             RouteText::skipped(OTHER_VRF)
         }
         _ if prefix.contains(" from ") => RouteText::skipped(NOT_PLAIN),
-        _ if route["protocol"] == "local" => RouteText::to(prefix)?.doing(Special::Local),
-        _ => RouteText::to(prefix)?.by(installed.map(json_path).collect::<Result<Vec<_>>>()?)?,
+        _ if route["protocol"] == "local" => RouteText::to(prefix)?.with_special(Special::Local),
+        _ => RouteText::to(prefix)?
+            .with_paths(installed.map(json_path).collect::<Result<Vec<_>>>()?)?,
     })
 }
 
-pub(super) fn read_json(lines: Lines, file: &mut File) -> Result<()> {
-    let name = file.name.clone();
-    json::read_items(lines, &name, |routes, number| {
+pub(super) fn read_json(lines: Lines, file: &mut RouteFile) -> Result<()> {
+    let name = file.log.name.clone();
+    json::read_items(lines, |routes, number| {
         let Some(routes) = routes.as_array() else { return Err(json::of_another_kind().at(&name)) };
         routes.iter().try_for_each(|route| file.accept(json_route(route), number))
     })

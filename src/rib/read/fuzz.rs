@@ -1,10 +1,10 @@
 //! What the readers must do with any file, however damaged.
 
-use super::options::ReadOptions;
+use super::options::{Format, ReadOptions};
 use super::samples::{LISTINGS, SAMPLES};
 use super::{KeyReader, Loader, read_updates};
 use crate::error::Result;
-use crate::rib::{Routes, route_line};
+use crate::rib::Routes;
 use crate::testing::{input, unhex};
 
 /// A TABLE_DUMP record for 1.0.0.0/8, with an origin and a next hop.
@@ -13,9 +13,9 @@ const MRT: &str = "00000001 000c 0001 00000021 0000 0000 01000000 08 01 00000001
 
 /// A file of each format.
 pub fn samples() -> Vec<Vec<u8>> {
-    let ours: Vec<_> = include_str!("../../../pcap/mixed.routes").lines().take(8).collect();
-    let others = SAMPLES.iter().chain(LISTINGS).map(|sample| sample.0.into());
-    others.chain([ours.join("\n").into(), unhex(MRT)]).collect()
+    let native: Vec<_> = include_str!("../../../pcap/mixed.routes").lines().take(8).collect();
+    let others = SAMPLES.iter().chain(LISTINGS).map(|&(text, _)| text.into());
+    others.chain([native.join("\n").into(), unhex(MRT)]).collect()
 }
 
 /// The routes in our syntax, and the notices.
@@ -23,21 +23,21 @@ pub(super) fn load_with(bytes: &[u8], options: &ReadOptions) -> Result<(Vec<Stri
     let mut loader = Loader::new(options);
     loader.read(input(bytes))?;
     let (routes, notices) = loader.finish();
-    let listed =
-        routes.iter().map(|(prefix, hop)| route_line(prefix, routes.next_hop(hop).unwrap()));
-    Ok((listed.collect(), notices.join("\n")))
+    Ok((routes.lines().collect(), notices.join("\n")))
 }
 
 /// Reads the bytes as updates, as keys and as routes. Returns whether they were routes, and panics
 /// unless those, once written in our syntax, read back the same.
 pub fn check(bytes: &[u8]) -> bool {
     let options = ReadOptions::default();
-    let _may_be_refused = read_updates(input(bytes), &mut Routes::new(), &options, &mut Vec::new());
+    // A refusal is as good as a result here; only a panic is not.
+    _ = read_updates(input(bytes), &mut Routes::new(), &options, &mut Vec::new());
     if let Ok(mut keys) = KeyReader::new(input(bytes), true) {
         while let Ok(Some(_)) = keys.next() {}
     }
     let Ok((routes, _)) = load_with(bytes, &options) else { return false };
-    let again = load_with(routes.join("\n").as_bytes(), &options).map(|again| again.0);
+    let literal = ReadOptions { format: Format::Fibline, ..options };
+    let again = load_with(routes.join("\n").as_bytes(), &literal).map(|(routes, _)| routes);
     assert_eq!(again, Ok(routes), "{:?}", String::from_utf8_lossy(bytes));
     true
 }

@@ -2,15 +2,15 @@
 
 use serde_json::Value;
 
-use super::collect::File;
 use super::json::{self, text_of};
-use super::objects::Object;
+use super::loader::RouteFile;
+use super::objects::{GroupMember, NextHopObject};
 use super::route::{
-    MULTICAST, NOT_PLAIN, OTHER_TABLE, Preference, RouteText, Way, metric, number, parse_id, weight,
+    ListedPath, MULTICAST, NOT_PLAIN, OTHER_TABLE, Preference, RouteText, metric, mtu, parse_id,
 };
-use super::syntax::{Kind, is_followed_table};
+use super::syntax::{RouteType, is_followed_table};
 use crate::addr::Family;
-use crate::error::{Quoted, Result, fail};
+use crate::error::{Place, Quoted, Result, fail};
 use crate::files::Lines;
 use crate::rib::Special;
 
@@ -22,23 +22,23 @@ fn has(item: &Value, key: &str) -> bool {
     item.get(key).is_some()
 }
 
-fn way(path: &Value) -> Result<Way> {
+fn listed_path(path: &Value) -> Result<ListedPath> {
     if has(path, "encap") {
-        return Ok(Way::PassedOver(NOT_PLAIN));
+        return Ok(ListedPath::Skipped(NOT_PLAIN));
     }
     let gateway = path["gateway"].as_str().or(path["via"]["host"].as_str());
-    Way::path(gateway, path["dev"].as_str(), weight(text_of(&path["weight"]).as_deref())?)
+    ListedPath::new(gateway, path["dev"].as_str(), json::weight(path)?)
 }
 
-fn object(item: &Value) -> Result<(u32, Object)> {
+fn object(item: &Value) -> Result<(u32, NextHopObject)> {
     let id = |item: &Value| parse_id(&text_of(&item["id"]).unwrap_or_default());
-    let member = |item: &Value| Ok((id(item)?, weight(text_of(&item["weight"]).as_deref())?));
+    let member = |item: &Value| Ok(GroupMember { id: id(item)?, weight: json::weight(item)? });
     let object = if has(item, "group") {
-        Object::Group(items(&item["group"]).map(member).collect::<Result<_>>()?)
+        NextHopObject::Group(items(&item["group"]).map(member).collect::<Result<_>>()?)
     } else if has(item, "blackhole") {
-        Object::One(Way::Special(Special::Blackhole))
+        NextHopObject::One(ListedPath::Special(Special::Blackhole))
     } else {
-        Object::One(way(item)?)
+        NextHopObject::One(listed_path(item)?)
     };
     Ok((id(item)?, object))
 }
@@ -53,44 +53,45 @@ fn route(item: &Value) -> Result<RouteText> {
     }
     let paths: Vec<&Value> = match has(item, "nexthops") {
         true => items(&item["nexthops"]).collect(),
-        false => [item].into_iter().filter(|own| has(own, "dev") || has(own, "gateway")).collect(),
+        false => {
+            [item].into_iter().filter(|path| has(path, "dev") || has(path, "gateway")).collect()
+        }
     };
     let mut route = RouteText::to(destination)?;
     // The kernel gives every IPv6 route a preference. A gateway of another family is called `via`.
     let has_ipv6_gateway =
-        paths.iter().any(|path| path["gateway"].as_str().is_some_and(|own| own.contains(':')));
+        paths.iter().any(|path| path["gateway"].as_str().is_some_and(|text| text.contains(':')));
     let is_ipv6 = has(item, "pref") || has_ipv6_gateway;
-    route.in_family(Some(if is_ipv6 { Family::Ipv6 } else { Family::Ipv4 }));
+    route.set_default_family(Some(if is_ipv6 { Family::Ipv6 } else { Family::Ipv4 }));
     route.preference = Preference::named(&text_of(&item["pref"]).unwrap_or_default());
     route.metric = text_of(&item["metric"]).map_or(Ok(0), |word| metric(&word))?;
-    if let Some(mtu) = items(&item["metrics"]).find_map(|metrics| text_of(&metrics["mtu"])) {
-        route.mtu = Some(number("mtu", &mtu, 0, u32::MAX)?).filter(|&mtu| mtu > 0);
+    if let Some(word) = items(&item["metrics"]).find_map(|metrics| text_of(&metrics["mtu"])) {
+        route.mtu = mtu(&word)?;
     }
     let kind = text_of(&item["type"]).unwrap_or("unicast".into());
-    match Kind::named(&kind).or(Kind::numbered(&kind)) {
+    match RouteType::named(&kind).or(RouteType::numbered(&kind)) {
         None => fail!("{} is not a type of route", Quoted(&kind)),
-        Some(Kind::Multicast) => Ok(RouteText::skipped(MULTICAST)),
-        Some(Kind::Special(special)) => Ok(route.doing(special)),
-        Some(Kind::Unicast) if paths.is_empty() => match text_of(&item["nhid"]) {
-            Some(id) => Ok(RouteText { object: Some(parse_id(&id)?), ..route }),
-            None => Ok(route),
-        },
-        Some(Kind::Unicast) => {
+        Some(RouteType::Multicast) => Ok(RouteText::skipped(MULTICAST)),
+        Some(RouteType::Special(special)) => Ok(route.with_special(special)),
+        Some(RouteType::Unicast) if paths.is_empty() => {
+            route.object = text_of(&item["nhid"]).as_deref().map(parse_id).transpose()?;
+            Ok(route)
+        }
+        Some(RouteType::Unicast) => {
             let alive = paths.into_iter().filter(|path| items(&path["flags"]).all(|f| f != "dead"));
-            route.by(alive.map(way).collect::<Result<Vec<_>>>()?)
+            route.with_paths(alive.map(listed_path).collect::<Result<Vec<_>>>()?)
         }
     }
 }
 
-pub(super) fn read(lines: Lines, file: &mut File) -> Result<()> {
-    let name = file.name.clone();
-    json::read_items(lines, &name, |item, number| {
+pub(super) fn read(lines: Lines, file: &mut RouteFile) -> Result<()> {
+    json::read_items(lines, |item, number| {
         if has(item, "id") && !has(item, "dst") {
             return file.accept_object(object(item), number);
         }
-        if let Some(own) = item.get("nh_info") {
-            file.accept_object(object(own), number)?;
+        if let Some(info) = item.get("nh_info") {
+            file.accept_object(object(info), number)?;
         }
-        file.accept(route(item).map_err(|error| error.at(format_args!("route {number}"))), number)
+        file.accept(route(item).at(format_args!("route {number}")), number)
     })
 }

@@ -1,7 +1,7 @@
 //! Goes through a JSON listing one item at a time, so that no file can fill the memory.
 
 use std::cell::Cell;
-use std::io::{self, BufRead, Read};
+use std::io::{self, Read};
 
 use serde::de::{Deserializer as _, Error as _, IgnoredAny, MapAccess, SeqAccess, Visitor};
 use serde_json::Value;
@@ -26,29 +26,32 @@ pub(super) fn text_of(value: &Value) -> Option<String> {
     }
 }
 
-/// Fails once one item has taken too many bytes.
-struct Metered<'a, R> {
-    source: R,
-    spent: &'a Cell<usize>,
+pub(super) fn weight(path: &Value) -> Result<u32> {
+    super::route::weight(text_of(&path["weight"]).as_deref())
 }
 
-impl<R: Read> Read for Metered<'_, R> {
+/// Fails once one item has taken too many bytes.
+struct ItemReader<'a> {
+    lines: &'a mut Lines,
+    item_bytes: &'a Cell<usize>,
+}
+
+impl Read for ItemReader<'_> {
     fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        let size = self.source.read(buffer)?;
-        self.spent.set(self.spent.get() + size);
-        match self.spent.get() {
-            ..=MAX_ITEM_BYTES => Ok(size),
-            _ => Err(io::Error::other(format!(
-                "a route is past the limit of {MAX_ITEM_BYTES} bytes"
-            ))),
+        let size = self.lines.unread(1).map_err(io::Error::other)?.read(buffer)?;
+        self.lines.consume(size);
+        if self.item_bytes.replace(self.item_bytes.get() + size) > MAX_ITEM_BYTES {
+            let cause = format!("a route is past the limit of {MAX_ITEM_BYTES} bytes");
+            return Err(io::Error::other(cause));
         }
+        Ok(size)
     }
 }
 
 /// Takes each element of a list, or each value of an object, as it is read.
-struct Each<'a>(&'a mut dyn FnMut(Value) -> Result<()>);
+struct ItemVisitor<'a>(&'a mut dyn FnMut(Value) -> Result<()>);
 
-impl<'de> Visitor<'de> for Each<'_> {
+impl<'de> Visitor<'de> for ItemVisitor<'_> {
     type Value = ();
 
     fn expecting(&self, f: &mut std::fmt::Formatter) -> std::fmt::Result {
@@ -72,34 +75,34 @@ impl<'de> Visitor<'de> for Each<'_> {
 
 /// Listings may follow each other, as when both families are saved. Items are numbered like lines.
 pub(super) fn read_items(
-    lines: Lines,
-    name: &str,
+    mut lines: Lines,
     mut take: impl FnMut(&Value, u64) -> Result<()>,
 ) -> Result<()> {
-    let mut text = lines.into_text();
-    let spent = Cell::new(0);
+    let name = &lines.name().to_owned();
+    let item_bytes = Cell::new(0);
     let mut number = 0;
     let mut failure = None;
     loop {
-        match text.fill_buf().at(name)?.first() {
+        // Blanks and byte-order marks stand between listings.
+        match lines.unread(1).at(name)?.first() {
             None => return Ok(()),
-            // Blanks and byte-order marks stand between listings.
             Some(b' ' | b'\t' | b'\r' | b'\n' | 0xef | 0xbb | 0xbf)
-                if spent.get() < MAX_ITEM_BYTES =>
+                if item_bytes.get() < MAX_ITEM_BYTES =>
             {
-                spent.set(spent.get() + 1);
-                text.consume(1);
+                item_bytes.set(item_bytes.get() + 1);
+                lines.consume(1);
                 continue;
             }
             Some(_) => {}
         }
-        let mut each = |item: Value| {
+        let mut visit = |item: Value| {
             number += 1;
-            spent.set(0);
+            item_bytes.set(0);
             take(&item, number).inspect_err(|error| failure = Some(error.clone()))
         };
-        let source = Metered { source: &mut text, spent: &spent };
-        let read = serde_json::Deserializer::from_reader(source).deserialize_any(Each(&mut each));
+        let source = ItemReader { lines: &mut lines, item_bytes: &item_bytes };
+        let read =
+            serde_json::Deserializer::from_reader(source).deserialize_any(ItemVisitor(&mut visit));
         read.map_err(|error| failure.take().unwrap_or_else(|| Error::new(error).at(name)))?;
     }
 }

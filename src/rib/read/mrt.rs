@@ -1,18 +1,18 @@
 //! MRT (RFC 6396): table dumps of both versions and BGP4MP streams, with add-path (RFC 8050).
 
-use std::collections::BTreeMap;
 use std::io::{BufReader, Read};
 use std::net::IpAddr;
 
 use bgpkit_parser::error::BgpValidationWarning;
 use bgpkit_parser::models::{
     AttrType, Attributes, Bgp4MpEnum, BgpMessage, BgpState, BgpUpdateMessage, MrtMessage,
-    NetworkPrefix, Nlri, PeerIndexTable, RibAfiEntries, Safi, TableDumpMessage, TableDumpV2Message,
+    NetworkPrefix, Nlri, PeerIndexTable, RibAfiEntries, Safi, TableDumpMessage,
+    TableDumpV2Message as V2,
 };
 use bgpkit_parser::{ParserError, parse_mrt_record};
 
-use super::paths::{Path, Paths, Peer};
-use super::sightings::Sightings;
+use super::bgp_rib::{BgpPath, BgpPeer, BgpRib};
+use super::diagnostics::Diagnostics;
 use crate::addr::Prefix;
 use crate::error::{Error, Result, fail};
 use crate::files::Input;
@@ -46,39 +46,35 @@ fn is_unicast(header: &[u8]) -> Result<bool> {
     })
 }
 
-/// Returns the file's name.
-pub(super) fn read(input: Input, paths: &mut Paths) -> Result<String> {
+pub(super) fn read(input: Input, rib: &mut BgpRib, log: &mut Diagnostics) -> Result<()> {
+    log.counts_records = true;
     let mut source = BufReader::new(input.bytes);
-    let mut dump = Dump { paths, peers: None, number: 0, passed_over: BTreeMap::new() };
+    let mut reader = MrtReader { rib, log, peers: None, number: 0 };
     let mut record = Vec::new();
     let mut offset = 0;
     for number in 1.. {
         offset += record.len();
-        dump.number = number;
+        reader.number = number;
         let place =
             |error: Error| error.at(format_args!("{}: byte {offset}, record {number}", input.name));
         if !read_record(&mut source, &mut record).map_err(place)? {
             break;
         }
-        dump.paths.count_event().map_err(place)?;
+        reader.rib.count_event().map_err(place)?;
         if !is_unicast(&record).map_err(place)? {
-            dump.pass_over(NOT_UNICAST);
+            reader.skip(NOT_UNICAST);
             continue;
         }
         match parse_mrt_record(&mut &record[..]).map_err(|failure| failure.error) {
-            Ok(parsed) => match dump.check(&parsed.message) {
-                Ok(()) => dump.take(parsed.message).map_err(place)?,
-                Err(error) => dump.paths.bad_lines.note(place(error))?,
+            Ok(parsed) => match reader.check(&parsed.message) {
+                Ok(()) => reader.take(parsed.message).map_err(place)?,
+                Err(error) => reader.log.bad_line(place(error))?,
             },
-            Err(ParserError::Unsupported(_)) => dump.pass_over(NOT_UNICAST),
-            Err(error) => dump.paths.bad_lines.note(place(Error::new(error)))?,
+            Err(ParserError::Unsupported(_)) => reader.skip(NOT_UNICAST),
+            Err(error) => reader.log.bad_line(place(Error::new(error)))?,
         }
     }
-    let records = format!("{}: record", input.name);
-    let notices =
-        dump.passed_over.iter().filter_map(|(what, seen)| seen.notice_at(&records, ' ', what));
-    dump.paths.notices.extend(notices);
-    Ok(input.name)
+    Ok(())
 }
 
 /// Returns false at the end of the file.
@@ -106,14 +102,14 @@ fn reach_next_hop(attributes: &Attributes) -> Option<IpAddr> {
 }
 
 /// A route that the dumping router itself originates has no next hop, so it gets the peer.
-fn path(attributes: &Attributes, gateway: Option<IpAddr>, peer: Peer) -> Path {
+fn path(attributes: &Attributes, gateway: Option<IpAddr>, peer: BgpPeer) -> BgpPath {
     let as_path_len = match attributes.as4_path() {
         Some(_) => attributes.effective_as_path().map(|path| path.route_len()),
         None => attributes.as_path().map(|path| path.route_len()),
     };
     let preference = attributes.local_preference();
     let origin = attributes.origin().into();
-    Path::new(preference, as_path_len.unwrap_or(0), origin, gateway.unwrap_or(peer.0))
+    BgpPath::new(preference, as_path_len.unwrap_or(0), origin, gateway.unwrap_or(peer.address))
 }
 
 fn loses_prefixes(warning: &BgpValidationWarning) -> bool {
@@ -127,23 +123,23 @@ fn loses_prefixes(warning: &BgpValidationWarning) -> bool {
     }
 }
 
-struct Dump<'p, 'a> {
-    paths: &'p mut Paths<'a>,
+struct MrtReader<'p, 'a> {
+    rib: &'p mut BgpRib<'a>,
+    log: &'p mut Diagnostics,
     peers: Option<PeerIndexTable>,
     /// Of the record being read.
     number: u64,
-    passed_over: BTreeMap<&'static str, Sightings>,
 }
 
-impl Dump<'_, '_> {
-    fn pass_over(&mut self, why: &'static str) {
-        self.passed_over.entry(why).or_default().note(self.number);
+impl MrtReader<'_, '_> {
+    fn skip(&mut self, reason: &str) {
+        self.log.note(reason, self.number);
     }
 
-    fn peer(&self, index: u16) -> Result<Peer> {
+    fn peer(&self, index: u16) -> Result<BgpPeer> {
         let Some(table) = &self.peers else { fail!("routes come before the table of peers") };
         match table.id_peer_map.get(&index) {
-            Some(peer) => Ok((peer.peer_ip, peer.peer_asn.into())),
+            Some(peer) => Ok(BgpPeer::new(peer.peer_ip, peer.peer_asn)),
             None => fail!(
                 "peer index {index} is past the {} peers of the dump",
                 table.id_peer_map.len()
@@ -154,29 +150,38 @@ impl Dump<'_, '_> {
     /// A record is checked whole, so that skipping it leaves no part of it behind.
     fn check(&self, message: &MrtMessage) -> Result<()> {
         match message {
-            MrtMessage::TableDumpV2Message(TableDumpV2Message::RibAfi(rib)) => {
+            MrtMessage::TableDumpV2Message(V2::RibAfi(rib)) => {
                 rib.rib_entries.iter().try_for_each(|entry| self.peer(entry.peer_index).map(drop))
             }
             _ => Ok(()),
         }
     }
 
-    fn set(&mut self, peer: Peer, network: &NetworkPrefix, path: Option<Path>) -> Result<()> {
+    fn set(&mut self, peer: BgpPeer, network: &NetworkPrefix, path: Option<BgpPath>) -> Result<()> {
         let prefix = Prefix::of_ip(network.prefix.addr(), network.prefix.prefix_len());
-        self.paths.set(peer, prefix, network.path_id.unwrap_or(0), path)
+        self.rib.set(peer, prefix, network.path_id.unwrap_or(0), path)
     }
 
-    /// RFC 4760 section 3: NEXT_HOP is for IPv4, and another family has its own in MP_REACH_NLRI.
-    fn take_entry(&mut self, peer: Peer, network: &NetworkPrefix, own: &Attributes) -> Result<()> {
+    /// RFC 4760 section 3: NEXT_HOP is for IPv4, and another family has its next hop in MP_REACH_NLRI.
+    fn take_entry(
+        &mut self,
+        peer: BgpPeer,
+        network: &NetworkPrefix,
+        attrs: &Attributes,
+    ) -> Result<()> {
         let gateway = match network.prefix.addr() {
-            IpAddr::V4(_) => own.next_hop().or_else(|| reach_next_hop(own)),
-            IpAddr::V6(_) => reach_next_hop(own).or_else(|| own.next_hop()),
+            IpAddr::V4(_) => attrs.next_hop().or_else(|| reach_next_hop(attrs)),
+            IpAddr::V6(_) => reach_next_hop(attrs).or_else(|| attrs.next_hop()),
         };
-        self.set(peer, network, Some(path(own, gateway, peer)))
+        self.set(peer, network, Some(path(attrs, gateway, peer)))
     }
 
     fn take_old_entry(&mut self, entry: &TableDumpMessage) -> Result<()> {
-        self.take_entry((entry.peer_ip, entry.peer_asn.into()), &entry.prefix, &entry.attributes)
+        self.take_entry(
+            BgpPeer::new(entry.peer_ip, entry.peer_asn),
+            &entry.prefix,
+            &entry.attributes,
+        )
     }
 
     fn take_rib(&mut self, rib: &RibAfiEntries) -> Result<()> {
@@ -192,24 +197,27 @@ impl Dump<'_, '_> {
                 &nlri.prefixes
             }
             Some(_) => {
-                self.pass_over(OTHER_SAFI);
+                self.skip(OTHER_SAFI);
                 &[]
             }
             None => &[],
         }
     }
 
-    fn take_update(&mut self, peer: Peer, update: &BgpUpdateMessage) -> Result<()> {
-        let own = &update.attributes;
-        if own.validation_warnings().iter().any(loses_prefixes) {
-            self.pass_over(DAMAGED);
+    fn take_update(&mut self, peer: BgpPeer, update: &BgpUpdateMessage) -> Result<()> {
+        let attrs = &update.attributes;
+        if attrs.validation_warnings().iter().any(loses_prefixes) {
+            self.skip(DAMAGED);
         }
         // RFC 4271 section 4.3: a prefix that one message both withdraws and announces is announced.
         for (networks, path) in [
             (&update.withdrawn_prefixes[..], None),
-            (self.unicast(own.get_unreachable_nlri()), None),
-            (&update.announced_prefixes[..], Some(path(own, own.next_hop(), peer))),
-            (self.unicast(own.get_reachable_nlri()), Some(path(own, reach_next_hop(own), peer))),
+            (self.unicast(attrs.get_unreachable_nlri()), None),
+            (&update.announced_prefixes[..], Some(path(attrs, attrs.next_hop(), peer))),
+            (
+                self.unicast(attrs.get_reachable_nlri()),
+                Some(path(attrs, reach_next_hop(attrs), peer)),
+            ),
         ] {
             networks.iter().try_for_each(|network| self.set(peer, network, path))?;
         }
@@ -222,28 +230,24 @@ impl Dump<'_, '_> {
             MrtMessage::TableDumpMessageBatch(entries) => {
                 entries.iter().try_for_each(|entry| self.take_old_entry(entry))?;
             }
-            MrtMessage::TableDumpV2Message(TableDumpV2Message::PeerIndexTable(table)) => {
+            MrtMessage::TableDumpV2Message(V2::PeerIndexTable(table)) => {
                 self.peers = Some(table);
             }
-            MrtMessage::TableDumpV2Message(TableDumpV2Message::RibAfi(rib)) => {
-                self.take_rib(&rib)?
-            }
+            MrtMessage::TableDumpV2Message(V2::RibAfi(rib)) => self.take_rib(&rib)?,
             MrtMessage::Bgp4Mp(Bgp4MpEnum::StateChange(change)) => {
                 let established = BgpState::Established;
                 if change.old_state == established && change.new_state != established {
-                    self.paths.drop_peer((change.peer_ip, change.peer_asn.into()))?;
+                    self.rib.drop_peer(BgpPeer::new(change.peer_ip, change.peer_asn))?;
                 }
             }
             // RFC 6396 section 4.4.6.
-            MrtMessage::Bgp4Mp(Bgp4MpEnum::Message(sent)) if sent.is_local() => {
-                self.pass_over(SENT)
-            }
+            MrtMessage::Bgp4Mp(Bgp4MpEnum::Message(sent)) if sent.is_local() => self.skip(SENT),
             MrtMessage::Bgp4Mp(Bgp4MpEnum::Message(received)) => {
                 if let BgpMessage::Update(update) = &received.bgp_message {
-                    self.take_update((received.peer_ip, received.peer_asn.into()), update)?;
+                    self.take_update(BgpPeer::new(received.peer_ip, received.peer_asn), update)?;
                 }
             }
-            _ => self.pass_over(NOT_UNICAST),
+            _ => self.skip(NOT_UNICAST),
         }
         Ok(())
     }

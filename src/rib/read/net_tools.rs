@@ -2,16 +2,15 @@
 
 use std::net::IpAddr;
 
-use super::collect::File;
-use super::gather::Gatherer;
-use super::route::{MULTICAST, RouteText, Way, is_no_gateway, metric};
+use super::loader::{PendingRoute, RouteFile};
+use super::route::{ListedPath, MULTICAST, RouteText, is_no_gateway, metric};
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Line, Lines};
 use crate::rib::Special;
 
-/// Where a header puts the columns. The first two are the destination and the gateway.
+/// The first two columns are the destination and the gateway.
 #[derive(Clone, Copy)]
-struct Layout {
+struct ColumnPositions {
     /// Only IPv4 has one.
     netmask: Option<usize>,
     flags: usize,
@@ -19,18 +18,18 @@ struct Layout {
     device: usize,
 }
 
-fn layout(text: &str) -> Option<Layout> {
+fn layout(text: &str) -> Option<ColumnPositions> {
     let words: Vec<String> = text.split_whitespace().take(16).map(str::to_lowercase).collect();
     let words: Vec<&str> = words.iter().map(String::as_str).collect();
     match words[..] {
-        [_, _, "genmask", _, _, _, _, "iface", ..] => Some(Layout {
+        [_, _, "genmask", _, _, _, _, "iface", ..] => Some(ColumnPositions {
             netmask: Some(2),
             flags: 3,
             metric: words.iter().position(|word| word.starts_with("metri")),
             device: 7,
         }),
         [_, "next", "hop", _, _, _, _, "if" | "iface"] => {
-            Some(Layout { netmask: None, flags: 2, metric: Some(3), device: 6 })
+            Some(ColumnPositions { netmask: None, flags: 2, metric: Some(3), device: 6 })
         }
         _ => None,
     }
@@ -41,7 +40,7 @@ pub(super) fn is_header(text: &str) -> bool {
 }
 
 /// The route, and its path unless it needs none.
-fn parse(words: &[&str], layout: Layout) -> Result<(RouteText, Option<Way>)> {
+fn parse(words: &[&str], layout: ColumnPositions) -> Result<(RouteText, Option<ListedPath>)> {
     if words.len() <= layout.device {
         fail!("the line has {} columns, fewer than its header", words.len());
     }
@@ -52,8 +51,8 @@ fn parse(words: &[&str], layout: Layout) -> Result<(RouteText, Option<Way>)> {
         (prefix, None) => prefix.replace(['[', ']'], ""),
     };
     let gateway = Some(words[1]).filter(|gateway| !is_no_gateway(gateway));
-    let addresses = destination.split('/').take(1).chain(gateway);
-    if let Some(name) = addresses.into_iter().find(|word| word.parse::<IpAddr>().is_err()) {
+    let mut addresses = destination.split('/').take(1).chain(gateway);
+    if let Some(name) = addresses.find(|word| word.parse::<IpAddr>().is_err()) {
         fail!("{} is a name, not an address; list the routes with -n", Quoted(name));
     }
     let mut route = RouteText::to(&destination)?;
@@ -66,22 +65,21 @@ fn parse(words: &[&str], layout: Layout) -> Result<(RouteText, Option<Way>)> {
     }
     Ok(match device {
         _ if destination == "ff00::/8" => (RouteText::skipped(MULTICAST), None),
-        _ if flags.contains('!') => (route.doing(Special::Unreachable), None),
-        "*" => (route.doing(Special::Blackhole), None),
-        // The kernel marks its own IPv6 addresses as having no next hop.
-        _ if flags.contains('n') => (route.doing(Special::Local), None),
-        _ => (route, Some(Way::path(gateway, Some(device), 1)?)),
+        _ if flags.contains('!') => (route.with_special(Special::Unreachable), None),
+        "*" => (route.with_special(Special::Blackhole), None),
+        // The kernel marks its local IPv6 addresses as having no next hop.
+        _ if flags.contains('n') => (route.with_special(Special::Local), None),
+        _ => (route, Some(ListedPath::new(gateway, Some(device), 1)?)),
     })
 }
 
-pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
+pub(super) fn read(mut lines: Lines, file: &mut RouteFile) -> Result<()> {
     let mut current = None;
-    let mut routes = Gatherer::default();
-    let mut shared = None;
-    while let Some(line) = lines.next()? {
-        let Some(line) = file.if_text(line)? else { continue };
+    let mut routes = PendingRoute::default();
+    let mut previous = None;
+    while let Some(line) = file.log.next_line(&mut lines)? {
         if Line::is_prompt(line.text) {
-            file.remark(super::text::PROMPT, line.number);
+            file.log.note(super::text::PROMPT, line.number);
             continue;
         }
         let words: Vec<&str> = line.text.split_whitespace().collect();
@@ -93,22 +91,22 @@ pub(super) fn read(mut lines: Lines, file: &mut File) -> Result<()> {
         let is_title = !line.text.contains(['.', ':']);
         let Some(layout) = current.filter(|_| !is_title) else {
             if !is_title {
-                file.remark("skipped a line above the header", line.number);
+                file.log.note("skipped a line above the header", line.number);
             }
             continue;
         };
-        let Some((route, way)) = file.if_good(parse(&words, layout), line.number)? else {
+        let Some((route, path)) = file.log.check(parse(&words, layout), line.number)? else {
             continue;
         };
         // IPv6 lists each path of a route. Routes learnt from advertisements never share flows.
         let flags = words[layout.flags];
         let can_share = layout.netmask.is_none() && flags.contains('G') && !flags.contains('A');
         let identity = can_share.then(|| (route.prefix.clone(), route.metric));
-        if identity.is_none() || identity != shared {
+        if identity.is_none() || identity != previous {
             routes.start(Ok(route), line.number, file)?;
         }
-        shared = identity;
-        way.into_iter().for_each(|way| routes.add(Ok(way), line.number));
+        previous = identity;
+        path.into_iter().for_each(|path| routes.add(Ok(path), line.number));
     }
     routes.finish(file)
 }

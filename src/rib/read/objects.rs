@@ -2,14 +2,19 @@
 
 use foldhash::HashMap;
 
-use super::route::{MAX_PATHS, NOT_PLAIN, RouteText, Way, after, parse_id, weight};
+use self::NextHopObject::{Group, One};
+use super::route::{ListedPath, MAX_PATHS, NOT_PLAIN, RouteText, after, parse_id, weight};
 use crate::error::{Result, fail};
 use crate::rib::{Path, Special, check_room};
 
-pub(super) enum Object {
-    One(Way),
-    /// The ids of its members, with their weights.
-    Group(Vec<(u32, u32)>),
+pub(super) enum NextHopObject {
+    One(ListedPath),
+    Group(Vec<GroupMember>),
+}
+
+pub(super) struct GroupMember {
+    pub id: u32,
+    pub weight: u32,
 }
 
 /// Whether the line is one of `ip nexthop`.
@@ -18,40 +23,43 @@ pub(super) fn starts(text: &str) -> bool {
 }
 
 /// The words from `id` on.
-pub(super) fn parse(text: &str) -> Result<(u32, Object)> {
+pub(super) fn parse(text: &str) -> Result<(u32, NextHopObject)> {
     let words: Vec<&str> =
         text.split_whitespace().filter(|word| !["inet", "inet6"].contains(word)).collect();
     let member = |text: &str| {
         let mut parts = text.splitn(2, ',');
-        Ok((parse_id(parts.next().unwrap_or_default())?, weight(parts.next())?))
+        let id = parse_id(parts.next().unwrap_or_default())?;
+        Ok(GroupMember { id, weight: weight(parts.next())? })
     };
     let object = match after(&words, "group") {
-        Some(members) => Object::Group(members.split('/').map(member).collect::<Result<_>>()?),
-        None if words.contains(&"encap") => Object::One(Way::PassedOver(NOT_PLAIN)),
-        None if words.contains(&"blackhole") => Object::One(Way::Special(Special::Blackhole)),
-        None => Object::One(Way::path(after(&words, "via"), after(&words, "dev"), 1)?),
+        Some(members) => Group(members.split('/').map(member).collect::<Result<_>>()?),
+        None if words.contains(&"encap") => One(ListedPath::Skipped(NOT_PLAIN)),
+        None if words.contains(&"blackhole") => One(ListedPath::Special(Special::Blackhole)),
+        None => One(ListedPath::new(after(&words, "via"), after(&words, "dev"), 1)?),
     };
     Ok((parse_id(after(&words, "id").unwrap_or_default())?, object))
 }
 
 #[derive(Default)]
-pub(super) struct Objects(HashMap<u32, Object>);
+pub(super) struct NextHopObjects(HashMap<u32, NextHopObject>);
 
-impl Objects {
-    pub fn insert(&mut self, id: u32, object: Object) -> Result<()> {
+impl NextHopObjects {
+    pub fn insert(&mut self, id: u32, object: NextHopObject) -> Result<()> {
         check_room(self.0.len())?;
-        if matches!(&object, Object::Group(members) if members.len() > MAX_PATHS) {
+        if matches!(&object, Group(members) if members.len() > MAX_PATHS) {
             fail!("a group has at most {MAX_PATHS} members");
         }
         self.0.insert(id, object);
         Ok(())
     }
 
-    fn way(&self, id: u32, weight: u32) -> Result<Way> {
+    fn path(&self, id: u32, weight: u32) -> Result<ListedPath> {
         match self.0.get(&id) {
-            Some(Object::One(Way::Path(path))) => Ok(Way::Path(Path { weight, ..path.clone() })),
-            Some(Object::One(other)) => Ok(other.clone()),
-            Some(Object::Group(_)) => fail!("next hop {id} is a group inside a group"),
+            Some(One(ListedPath::Forward(path))) => {
+                Ok(ListedPath::Forward(Path { weight, ..path.clone() }))
+            }
+            Some(One(other)) => Ok(other.clone()),
+            Some(Group(_)) => fail!("next hop {id} is a group inside a group"),
             None => fail!(
                 "`nhid` hides the paths of next hop {id}; add the output of `ip nexthop` to this file, or give it as an earlier one"
             ),
@@ -61,12 +69,13 @@ impl Objects {
     /// The route with the paths of its object.
     pub fn resolve(&self, mut route: RouteText) -> Result<RouteText> {
         let Some(id) = route.object.take() else { return Ok(route) };
-        let ways = match self.0.get(&id) {
-            Some(Object::Group(members)) => {
-                members.iter().map(|&(id, weight)| self.way(id, weight)).collect::<Result<_>>()?
-            }
-            _ => vec![self.way(id, 1)?],
+        let paths = match self.0.get(&id) {
+            Some(Group(members)) => members
+                .iter()
+                .map(|member| self.path(member.id, member.weight))
+                .collect::<Result<_>>()?,
+            _ => vec![self.path(id, 1)?],
         };
-        route.by(ways)
+        route.with_paths(paths)
     }
 }

@@ -66,6 +66,12 @@ pub(crate) struct ReadOptions {
 }
 
 impl ReadOptions {
+    /// Whether the user has said what each word of a line means, so that none is ambiguous.
+    pub fn is_literal(&self) -> bool {
+        matches!(self.format, Format::Fibline | Format::IpRoute | Format::Ranges)
+            || self.columns.is_some()
+    }
+
     pub fn seeded_hops(&self) -> SeededHops {
         self.hops.map_or(SeededHops::default(), |count| SeededHops { count })
     }

@@ -2,21 +2,27 @@
 
 use std::net::IpAddr;
 
-use super::headings::{self, Columns, MAX_TITLE_LINES};
+use super::columns::{self, MAX_TITLE_LINES};
 use super::options::{Format, ReadOptions};
-use super::source::Source;
+use super::rows::{delimiter, is_data};
 use super::syntax::parse_line;
 use super::{bgp, bird, foreign, frr, json, mrt, net_tools, objects, ranges, text};
-use crate::error::{Error, Result, fail};
+use crate::error::{Error, Place, Result, fail};
 use crate::files::{Input, Line, Lines};
 
-/// Enough for JSON's first key, in UTF-16 and indented.
-const START_BYTES: u64 = 256;
+/// Enough for the header of an MRT record, and for JSON's first key if it is indented.
+const START_BYTES: usize = 256;
 const FORMATS: &str = "The formats are fibline's own, ip route, route -n, FRR, BIRD 2, MRT, bgpdump, pfx2as, pyasn, l3fwd, prefixes, ranges and CSV. Any other table can be read by naming its columns, as in --columns prefix=1,next-hop=2";
+
+/// A file whose format is known.
+pub(super) enum Source {
+    Mrt(Input),
+    Text(Format, Lines),
+}
 
 impl Source {
     pub fn recognise(mut input: Input, options: &ReadOptions) -> Result<Self> {
-        let start = input.peek(START_BYTES)?;
+        let start = input.peek(START_BYTES as u64)?;
         if options.format == Format::Mrt || (options.format == Format::Auto && mrt::starts(&start))
         {
             return Ok(Self::Mrt(input));
@@ -27,9 +33,10 @@ impl Source {
         {
             fail!("{}: this is a capture, not a file of routes", input.name);
         }
-        let mut lines = Lines::new(input)?;
+        let mut lines = Lines::new(input);
         let format = match options.format {
-            Format::Auto => match json_format(&start).map_err(|error| error.at(lines.name()))? {
+            Format::Auto => match lines.unread(START_BYTES).and_then(json_format).at(lines.name())?
+            {
                 Some(format) => format,
                 None if options.columns.is_some() => Format::Csv,
                 None => text_format(&mut lines, options.lenient)?,
@@ -41,8 +48,7 @@ impl Source {
 }
 
 fn json_format(start: &[u8]) -> Result<Option<Format>> {
-    let visible: String =
-        start.iter().filter(|byte| byte.is_ascii_graphic()).map(|&byte| char::from(byte)).collect();
+    let visible: String = String::from_utf8_lossy(start).split_whitespace().collect();
     let first_key = visible.strip_prefix("{\"").and_then(|rest| rest.split('"').next());
     Ok(match first_key {
         _ if visible.starts_with("[{") || visible.starts_with("[]") => Some(Format::IpJson),
@@ -55,13 +61,13 @@ fn json_format(start: &[u8]) -> Result<Option<Format>> {
 }
 
 /// Whether a line can only be of one format.
-type Sign = fn(&str) -> bool;
+type Signature = fn(&str) -> bool;
 
-const SIGNS: [(Format, &str, Sign); 4] = [
+const SIGNATURES: [(Format, &str, Signature); 4] = [
     (Format::Bgpdump, "bgpdump's output", bgp::is_bgpdump),
     (Format::NetTools, "the output of `route -n`", net_tools::is_header),
-    (Format::Frr, "FRR's `show ip route`", frr::is_sign),
-    (Format::Bird, "BIRD's `show route`", bird::is_sign),
+    (Format::Frr, "FRR's `show ip route`", frr::is_signature),
+    (Format::Bird, "BIRD's `show route`", bird::is_signature),
 ];
 
 /// The format of which this could be the first line.
@@ -73,7 +79,7 @@ fn format_of_line(text: &str) -> Option<Format> {
         ["A" | "a" | "W" | "w", _, ..] => Format::Updates,
         [rule, ..]
             if rule.starts_with(['R', 'r'])
-                && rule[1..].split_once('/').is_some_and(|rule| is_address(rule.0)) =>
+                && rule[1..].split_once('/').is_some_and(|(address, _)| is_address(address)) =>
         {
             Format::L3fwd
         }
@@ -82,8 +88,8 @@ fn format_of_line(text: &str) -> Option<Format> {
         {
             Format::Pfx2as
         }
-        _ if headings::is_update_header(text) => Format::Updates,
-        _ if Columns::from_header(text).is_some() || text::lacks_only_keywords(text) => Format::Csv,
+        _ if columns::is_update_header(text) => Format::Updates,
+        _ if columns::is_header(text) || text::gateway_and_device(text).is_some() => Format::Csv,
         _ if objects::starts(text) || text.contains("\\\t") || text.contains(" \\ ") => {
             Format::IpRoute
         }
@@ -92,14 +98,14 @@ fn format_of_line(text: &str) -> Option<Format> {
 }
 
 fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
-    let sample = lines.sample();
+    let sample = lines.sample()?;
     let refusal = |position: usize, cause: String| {
         Err(Error::new(format_args!("{cause}. {FORMATS}")).at(lines.place_ahead(position)))
     };
-    let mut signs = SIGNS.iter().filter_map(|&(format, name, is_sign)| {
-        Some((format, name, sample.iter().position(|text| is_sign(text))?))
+    let mut matches = SIGNATURES.iter().filter_map(|&(format, name, is_signature)| {
+        Some((format, name, sample.iter().position(|text| is_signature(text))?))
     });
-    match (signs.next(), signs.next(), foreign::recognise(&sample)) {
+    match (matches.next(), matches.next(), foreign::recognise(&sample)) {
         (Some((_, one, position)), Some((_, other, _)), _) => {
             return refusal(
                 position,
@@ -114,25 +120,34 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
         (None, _, None) => {}
     }
     let first = sample.iter().find(|text| !Line::is_prompt(text)).map_or("", String::as_str);
-    let cells = headings::delimiter(first).map_or(1, |own| first.split(char::from(own)).count());
-    let found = sample.iter().take(MAX_TITLE_LINES + 1).find_map(|text| format_of_line(text));
-    let is_own = matches!(found, None | Some(Format::Fibline));
+    let cells = delimiter(first).map_or(1, |byte| first.split(char::from(byte)).count());
+    let format = sample.iter().take(MAX_TITLE_LINES + 1).find_map(|text| format_of_line(text));
+    let is_route_syntax = matches!(format, None | Some(Format::Fibline));
     match parse_line(first) {
-        // A line that is not text has an error of its own, and a mistake in a route needs no advice.
-        Err(error) if is_own && !lenient && !first.is_empty() => match found {
-            _ if cells > 2 => {
-                refusal(0, format!("{error}; this looks like a table of {cells} columns"))
+        // Advice on formats would not help with a mistake in a route, or bytes that are not text.
+        Err(error)
+            if is_route_syntax
+                && !lenient
+                && !first.is_empty()
+                && Line::check_text(first).is_ok() =>
+        {
+            match format {
+                _ if cells > 2 => {
+                    refusal(0, format!("{error}; this looks like a table of {cells} columns"))
+                }
+                None if !is_data(first) => {
+                    refusal(0, format!("{error}; this does not look like a list of routes"))
+                }
+                _ => Ok(Format::Fibline),
             }
-            None if !headings::is_data(first) => {
-                refusal(0, format!("{error}; this does not look like a list of routes"))
-            }
-            _ => Ok(Format::Fibline),
-        },
-        _ if is_own
-            && sample.iter().any(|text| parse_line(text).is_ok_and(|own| own.is_listed)) =>
+        }
+        _ if is_route_syntax
+            && sample
+                .iter()
+                .any(|text| parse_line(text).is_ok_and(|route| route.is_from_kernel)) =>
         {
             Ok(Format::IpRoute)
         }
-        _ => Ok(found.unwrap_or(Format::Fibline)),
+        _ => Ok(format.unwrap_or(Format::Fibline)),
     }
 }

@@ -1,133 +1,123 @@
-//! The rows of a table, as cells: CSV with any delimiter, or words.
+//! The rows of a table, as cells.
 
-use std::collections::VecDeque;
-use std::io::{self, Read};
-
-use csv::StringRecord;
-
-use crate::error::{Error, Result};
+use super::aligned::{self, Span};
+use crate::error::{Result, fail};
 use crate::files::{Line, Lines};
 
 const MAX_ROW_BYTES: usize = 1 << 20;
 
-/// Gives the CSV reader one line at a time, so that each row's place is known.
-struct Feed {
-    lines: Lines,
+/// The commonest of the delimiters that the line has.
+pub(super) fn delimiter(text: &str) -> Option<u8> {
+    let count = |delimiter: &u8| text.bytes().filter(|byte| byte == delimiter).count();
+    b"\t;,|".iter().copied().max_by_key(count).filter(|delimiter| count(delimiter) > 0)
+}
+
+/// Whether one of the first two words is an address, so that the line is no title or header.
+pub(super) fn is_data(text: &str) -> bool {
+    let is_address =
+        |word: &str| word.contains(['.', ':']) && word.parse::<crate::Address>().is_ok();
+    Line::split(text)
+        .take(2)
+        .filter_map(|word| word.split(['/', '*']).next())
+        .any(|word| is_address(word.trim_end_matches('.')))
+}
+
+/// A table's rows have an address or a long number in some column, and its header has none.
+pub(super) fn is_row(text: &str) -> bool {
+    text.split(|c| c == '|' || Line::is_separator(c))
+        .any(|cell| is_data(cell) || cell.parse::<u128>().is_ok_and(|n| n >= 0xff_ffff))
+}
+
+/// One CSV record. It takes a line at a time, so that each row's line number is known.
+pub(super) struct CsvRecord {
+    parser: Box<csv_core::Reader>,
     delimiter: char,
-    unread: VecDeque<u8>,
-    /// The first and last line of the row being read.
-    span: Option<(u64, u64)>,
-    row_bytes: usize,
-    /// Why it gave no more within this row.
-    stop: Option<Stop>,
+    input: String,
+    bytes: Vec<u8>,
+    ends: Vec<usize>,
 }
 
-enum Stop {
-    End,
-    Failure(Error),
-}
-
-impl Feed {
-    fn push(&mut self, number: u64, text: &str) {
-        // People put a blank between a delimiter and a quote, which CSV takes for the cell's start.
-        let mut after_delimiter = true;
-        for part in text.trim_start_matches('\u{feff}').split_inclusive(self.delimiter) {
-            let is_quoted = after_delimiter && part.trim_start().starts_with('"');
-            self.unread.extend(if is_quoted { part.trim_start() } else { part }.as_bytes());
-            after_delimiter = part.ends_with(self.delimiter);
-        }
-        self.unread.push_back(b'\n');
-        self.row_bytes += text.len();
-        self.span = Some((self.span.map_or(number, |span| span.0), number));
-    }
-}
-
-impl Read for Feed {
-    /// With nothing unread, it is called only from inside a quoted cell.
-    fn read(&mut self, buffer: &mut [u8]) -> io::Result<usize> {
-        if self.unread.is_empty() {
-            match self.lines.next().and_then(Option::transpose) {
-                Ok(Some(line)) if self.row_bytes < MAX_ROW_BYTES => {
-                    let number = line.number;
-                    let text = line.whole.to_owned();
-                    self.push(number, &text);
-                }
-                Ok(_) => self.stop = Some(Stop::End),
-                Err(error) => self.stop = Some(Stop::Failure(error)),
-            }
-        }
-        self.unread.read(buffer)
-    }
-}
-
-pub(super) struct Row<'a> {
-    pub number: u64,
-    pub cells: Vec<&'a str>,
-    pub spans_lines: bool,
-}
-
-pub(super) struct Rows {
-    reader: csv::Reader<Feed>,
-    has_delimiter: bool,
-    record: StringRecord,
-    text: String,
-}
-
-impl Rows {
-    /// Without a delimiter, the cells are words.
-    pub fn new(lines: Lines, delimiter: Option<u8>) -> Self {
-        let byte = delimiter.unwrap_or(b',');
-        let feed = Feed {
-            lines,
-            delimiter: byte.into(),
-            unread: VecDeque::new(),
-            span: None,
-            row_bytes: 0,
-            stop: None,
-        };
-        let mut builder = csv::ReaderBuilder::new();
-        builder.delimiter(byte).has_headers(false).flexible(true);
+impl CsvRecord {
+    pub fn new(delimiter: u8) -> Self {
+        let parser = Box::new(csv_core::ReaderBuilder::new().delimiter(delimiter).build());
         Self {
-            reader: builder.from_reader(feed),
-            has_delimiter: delimiter.is_some(),
-            record: StringRecord::new(),
-            text: String::new(),
+            parser,
+            delimiter: delimiter.into(),
+            input: String::new(),
+            bytes: vec![],
+            ends: vec![],
         }
     }
 
-    pub fn lines(&self) -> &Lines {
-        &self.reader.get_ref().lines
+    /// Returns false if the line ends inside a quoted cell.
+    pub fn push(&mut self, line: &str) -> bool {
+        self.input.clear();
+        // People put a blank between a delimiter and a quote, which CSV takes for the cell's start.
+        for part in line.trim_start_matches('\u{feff}').split_inclusive(self.delimiter) {
+            self.input += if part.trim_start().starts_with('"') { part.trim_start() } else { part };
+        }
+        self.input.push('\n');
+        let (size, count) = (self.bytes.len(), self.ends.len());
+        self.bytes.resize(size + self.input.len(), 0);
+        self.ends.resize(count + self.input.len(), 0);
+        let (bytes, ends) = (&mut self.bytes[size..], &mut self.ends[count..]);
+        let (state, _, written, ended) =
+            self.parser.read_record(self.input.as_bytes(), bytes, ends);
+        self.bytes.truncate(size + written);
+        self.ends.truncate(count + ended);
+        state == csv_core::ReadRecordResult::Record
     }
 
-    /// As [`Lines::next`].
-    pub fn next(&mut self) -> Result<Option<Result<Row<'_>>>> {
-        let feed = self.reader.get_mut();
-        let line = match feed.lines.next()? {
-            Some(Ok(line)) => line,
-            Some(Err(not_text)) => return Ok(Some(Err(not_text))),
-            None => return Ok(None),
-        };
-        let number = line.number;
-        if !self.has_delimiter {
-            line.text.clone_into(&mut self.text);
-            let cells = Line::split(&self.text).collect();
-            return Ok(Some(Ok(Row { number, cells, spans_lines: false })));
+    pub fn cells(&self) -> Vec<&str> {
+        // The parser takes only ASCII out of a line, so the rest is still UTF-8.
+        let text = str::from_utf8(&self.bytes).unwrap_or_default();
+        let bounds = [0].iter().chain(&self.ends).zip(&self.ends);
+        bounds.map(|(&start, &end)| Line::trim(text.get(start..end).unwrap_or_default())).collect()
+    }
+}
+
+/// How lines are cut into cells.
+pub(super) enum Splitter {
+    Words,
+    Aligned(Vec<Span>),
+    Csv(CsvRecord),
+}
+
+pub(super) struct TableRow<'a> {
+    pub number: u64,
+    /// Its last line, without any comment.
+    pub text: &'a str,
+    pub cells: Result<Vec<&'a str>>,
+    /// A quoted cell goes on over a line that looks like a row, as happens after a stray quote.
+    pub quotes_a_row: bool,
+}
+
+impl Splitter {
+    pub fn without_header(delimiter: Option<u8>) -> Self {
+        delimiter.map_or(Self::Words, |delimiter| Self::Csv(CsvRecord::new(delimiter)))
+    }
+
+    pub fn next_row<'a>(&'a mut self, lines: &'a mut Lines) -> Result<Option<TableRow<'a>>> {
+        if !lines.advance()? {
+            return Ok(None);
         }
-        line.whole.clone_into(&mut self.text);
-        (feed.span, feed.row_bytes) = (None, 0);
-        feed.push(number, &self.text);
-        let read = self.reader.read_record(&mut self.record);
-        let feed = self.reader.get_mut();
-        let cause = match (feed.stop.take(), read) {
-            (Some(Stop::Failure(error)), _) => return Err(error),
-            (Some(Stop::End), _) => Error::new("a quote is not closed"),
-            (None, Err(error)) => Error::new(error),
-            (None, Ok(_)) => {
-                let cells = self.record.iter().map(Line::trim).collect();
-                let spans_lines = feed.span.is_some_and(|span| span.1 != number);
-                return Ok(Some(Ok(Row { number, cells, spans_lines })));
+        let number = lines.current().number;
+        let mut quotes_a_row = false;
+        let cells = match self {
+            Self::Words => Ok(Line::split(lines.current().text).collect()),
+            Self::Aligned(headings) => aligned::cells(headings, lines.current().whole),
+            Self::Csv(record) => {
+                record.bytes.clear();
+                record.ends.clear();
+                while !record.push(lines.current().whole) {
+                    if record.bytes.len() > MAX_ROW_BYTES || !lines.advance()? {
+                        fail!("{}:{number}: a quote is not closed", lines.name());
+                    }
+                    quotes_a_row |= is_row(lines.current().text);
+                }
+                Ok(record.cells())
             }
         };
-        Err(cause.at(format_args!("{}:{number}", feed.lines.name())))
+        Ok(Some(TableRow { number, text: lines.current().text, cells, quotes_a_row }))
     }
 }

@@ -1,30 +1,16 @@
 //! Update files: `A ROUTE` announces and `W PREFIX` withdraws. A BGP stream does the same.
 
-use super::collect::{HOST_BITS_CLEARED, default_families};
-use super::objects::Objects;
+use super::diagnostics::Diagnostics;
+use super::loader::{HOST_BITS_CLEARED, default_families};
+use super::objects::NextHopObjects;
 use super::options::{Format, ReadOptions};
-use super::route::RouteText;
-use super::sightings::{BadLines, Sightings};
-use super::source::Source;
+use super::recognise::Source;
 use super::syntax::parse_line;
-use super::{bgp, headings};
+use super::{ambiguity, bgp, columns};
 use crate::addr::{Family, Prefix};
 use crate::error::{Quoted, Result, fail};
 use crate::files::{Input, Line, Lines};
 use crate::rib::{MAX_ROUTES, NextHop, Routes, Update};
-
-/// Whether the line announces, and its route.
-fn parse_update(text: &str) -> Result<(bool, RouteText)> {
-    let action = Line::split(text).next().unwrap_or_default();
-    let route = || parse_line(text.split_once(action).unwrap_or_default().1);
-    match action {
-        "A" | "a" => Ok((true, Objects::default().resolve(route()?)?)),
-        "W" | "w" => Ok((false, route()?)),
-        other => {
-            fail!("an update is `A ROUTE` or `W PREFIX`, but this starts with {}", Quoted(other))
-        }
-    }
-}
 
 fn push(
     updates: &mut Vec<Update>,
@@ -35,10 +21,8 @@ fn push(
     if updates.len() >= MAX_ROUTES {
         fail!("the file is past the limit of {MAX_ROUTES} updates");
     }
-    updates.push(Update {
-        prefix,
-        hop: next_hop.map(|next_hop| routes.hops.intern(next_hop)).transpose()?,
-    });
+    let hop = next_hop.map(|next_hop| routes.hops.intern(next_hop)).transpose()?;
+    updates.push(Update { prefix, hop });
     Ok(())
 }
 
@@ -49,84 +33,80 @@ pub(crate) fn read_updates(
     options: &ReadOptions,
     notices: &mut Vec<String>,
 ) -> Result<Vec<Update>> {
-    // Whatever text is not BGP's is taken for updates, and then says what an update looks like.
+    let mut log = Diagnostics::new(&input.name, options.lenient);
+    // Any text that is not BGP's is read as updates, whose errors say what an update looks like.
     let any_text = ReadOptions { lenient: true, ..ReadOptions::default() };
+    let mut updates = Vec::new();
     match Source::recognise(input, &any_text)? {
         Source::Text(format, lines) if format != Format::Bgpdump => {
-            read_lines(lines, routes, options, notices)
+            updates = read_lines(lines, routes, options, &mut log)?;
         }
         stream => {
-            let mut updates = Vec::new();
-            let mut changed = |prefix, gateway: Option<_>| {
+            let mut on_change = |prefix, gateway: Option<_>| {
                 push(&mut updates, routes, prefix, gateway.map(bgp::next_hop))
             };
-            bgp::read(stream, options, notices, Some(&mut changed))?;
-            Ok(updates)
+            bgp::read(stream, options, &mut log, Some(&mut on_change))?;
         }
     }
+    notices.extend(log.finish([]));
+    Ok(updates)
 }
 
 pub(super) fn read_lines(
     mut lines: Lines,
     routes: &mut Routes,
     options: &ReadOptions,
-    notices: &mut Vec<String>,
+    log: &mut Diagnostics,
 ) -> Result<Vec<Update>> {
-    headings::take_heading(&mut lines, notices, |text| {
-        headings::is_update_header(text).then_some(())
-    });
+    columns::take_header(&mut lines, log, columns::is_update_header)?;
     let mut updates = Vec::new();
-    let mut bad_lines = BadLines::new(options.lenient);
     let seeded = options.seeded_hops();
+    let bare = format!("no next hop, so given one of {} seeded ones (see --hops)", seeded.count);
     let mut families = Family::ALL.map(|family| routes.count(family) > 0);
-    let [mut bare, mut host_bits, mut defaults, mut passed_over]: [Sightings; 4] =
-        Default::default();
-    let mut decision = String::new();
-    while let Some(line) = lines.next()? {
-        let parsed = line.and_then(|line| {
-            Ok((parse_update(line.text).map_err(|error| error.at(line.place()))?, line))
-        });
-        let ((announce, route), line) = match parsed {
-            Ok(parsed) => parsed,
-            Err(error) => {
-                bad_lines.note(error)?;
-                continue;
+    while let Some(Line { text, number, .. }) = log.next_line(&mut lines)? {
+        let action = Line::split(text).next().unwrap_or_default();
+        let (_, rest) = text.split_once(action).unwrap_or_default();
+        let announces = action.eq_ignore_ascii_case("A");
+        let parse = || {
+            let route = match action {
+                "A" | "a" => NextHopObjects::default().resolve(parse_line(rest)?)?,
+                "W" | "w" => parse_line(rest)?,
+                _ => fail!(
+                    "an update is `A ROUTE` or `W PREFIX`, but this starts with {}",
+                    Quoted(action)
+                ),
+            };
+            if !options.is_literal() {
+                ambiguity::check_next_hop(&route)?;
             }
+            Ok(route)
         };
-        if route.passed_over.is_some() {
-            passed_over.note(line.number);
+        let Some(route) = log.check(parse(), number)? else { continue };
+        if route.skip_reason.is_some() {
+            log.note("skipped a route that is not a plain one of the main table", number);
             continue;
         }
         if route.had_host_bits {
-            host_bits.note(line.number);
+            log.note(HOST_BITS_CLEARED, number);
         }
-        if announce && route.next_hop.is_none() {
-            bare.note(line.number);
+        if announces && route.next_hop.is_none() {
+            log.note(&bare, number);
         }
         let mut add = |prefix: Prefix| {
             // Salted by position, so that a repeated announcement changes something.
             let seeded_hop = || seeded.pick(&prefix, updates.len() as u64 + 1);
-            let next_hop = announce.then(|| route.next_hop.clone().unwrap_or_else(seeded_hop));
-            push(&mut updates, routes, prefix, next_hop).map_err(|error| error.at(line.place()))
+            let next_hop = announces.then(|| route.next_hop.clone().unwrap_or_else(seeded_hop));
+            push(&mut updates, routes, prefix, next_hop)
         };
-        if let Some(prefix) = route.prefix.clone() {
+        let added = if let Some(prefix) = route.prefix.clone() {
             families[prefix.family() as usize] = true;
-            add(prefix)?;
+            add(prefix)
         } else {
-            defaults.note(line.number);
-            let taken;
-            (taken, decision) = default_families(families);
-            taken.into_iter().map(Prefix::everything).try_for_each(add)?;
-        }
+            let (taken, note) = default_families(families);
+            log.note(&note, number);
+            taken.into_iter().map(Prefix::everything).try_for_each(add)
+        };
+        added.map_err(|error| error.at(log.place(number)))?;
     }
-    let file = lines.name();
-    let seeded = format!("no next hop, so given one of {} seeded ones (see --hops)", seeded.count);
-    notices.extend(bare.notice(file, &seeded));
-    notices.extend(host_bits.notice(file, HOST_BITS_CLEARED));
-    notices.extend(defaults.notice(file, &decision));
-    notices.extend(
-        passed_over.notice(file, "skipped a route that is not a plain one of the main table"),
-    );
-    notices.extend(bad_lines.notice());
     Ok(updates)
 }

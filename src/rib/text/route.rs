@@ -1,12 +1,13 @@
 //! One route as a file gives it, whatever the format.
 
+use super::spreadsheet::plain_number;
 use crate::addr::{Address, Family, Prefix, parse_prefix};
-use crate::error::{Quoted, Result, fail};
+use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Line;
 use crate::rib::{Action, NextHop, Path, Special};
 
 pub(in crate::rib) const MAX_PATHS: usize = 256;
-pub(in crate::rib) const MAX_WEIGHT: u32 = 65_536;
+const MAX_WEIGHT: u32 = 65_536;
 pub(in crate::rib) const PATH_KEYWORDS: &[&str] =
     &["via", "dev", "lladdr", "weight", "nexthop", "metric"];
 
@@ -38,21 +39,21 @@ impl Preference {
 
 /// What one path of a listing does.
 #[derive(Clone)]
-pub(in crate::rib) enum Way {
-    Path(Path),
+pub(in crate::rib) enum ListedPath {
+    Forward(Path),
     Special(Special),
     /// It makes its route one that we do not follow, for this reason.
-    PassedOver(&'static str),
+    Skipped(&'static str),
 }
 
-impl Way {
-    pub fn path(gateway: Option<&str>, device: Option<&str>, weight: u32) -> Result<Self> {
+impl ListedPath {
+    pub fn new(gateway: Option<&str>, device: Option<&str>, weight: u32) -> Result<Self> {
         if gateway.is_none() && device.is_none() {
             fail!("a path needs a gateway or a device");
         }
         let gateway = gateway.map(str::parse).transpose()?;
         let device = device.map(port_name).transpose()?;
-        Ok(Self::Path(Path { gateway, device, weight, ..Path::default() }))
+        Ok(Self::Forward(Path { gateway, device, weight, ..Path::default() }))
     }
 }
 
@@ -62,9 +63,9 @@ pub(in crate::rib) struct RouteText {
     pub prefix: Option<Prefix>,
     pub had_host_bits: bool,
     /// It is an address without a length, and no keyword says that a gateway follows.
-    pub may_start_range: bool,
-    /// What to say if it is New IP, but may have been meant as IPv4.
-    pub like_ipv4: Option<&'static str>,
+    pub is_bare_address: bool,
+    /// It is New IP, but could be mistyped IPv4.
+    pub is_like_ipv4: bool,
     /// `None` for a bare prefix.
     pub next_hop: Option<NextHop>,
     /// The kernel's next-hop object that holds its paths, if the listing does not.
@@ -73,9 +74,9 @@ pub(in crate::rib) struct RouteText {
     pub metric: u32,
     pub preference: Preference,
     /// It has words that only `ip route` writes.
-    pub is_listed: bool,
+    pub is_from_kernel: bool,
     /// Why it is left out, if it is.
-    pub passed_over: Option<&'static str>,
+    pub skip_reason: Option<&'static str>,
 }
 
 impl RouteText {
@@ -88,18 +89,19 @@ impl RouteText {
         if text.eq_ignore_ascii_case("default") {
             return Ok(Self::default());
         }
-        let parsed = parse_prefix(text)?;
+        let parsed =
+            parse_prefix(text).map_err(|error| Line::check_text(text).err().unwrap_or(error))?;
         let is_newip = parsed.prefix.family() == Family::NewIp;
         Ok(Self {
             had_host_bits: parsed.had_host_bits,
-            may_start_range: !text.contains('/'),
-            like_ipv4: is_newip.then(|| super::lookalikes::like_ipv4(text)).flatten(),
+            is_bare_address: !text.contains('/'),
+            is_like_ipv4: is_newip && is_like_ipv4(text),
             ..Self::of(parsed.prefix, None)
         })
     }
 
-    pub fn skipped(why: &'static str) -> Self {
-        Self { passed_over: Some(why), ..Self::default() }
+    pub fn skipped(reason: &'static str) -> Self {
+        Self { skip_reason: Some(reason), ..Self::default() }
     }
 
     pub fn family(&self) -> Option<Family> {
@@ -107,21 +109,21 @@ impl RouteText {
     }
 
     /// Gives a `default` its family. A prefix keeps its own.
-    pub fn in_family(&mut self, family: Option<Family>) {
+    pub fn set_default_family(&mut self, family: Option<Family>) {
         if self.prefix.is_none() {
             self.prefix = family.map(Prefix::everything);
-            self.like_ipv4 = (family == Some(Family::NewIp)).then_some(super::lookalikes::NOT_IPV4);
+            self.is_like_ipv4 = family == Some(Family::NewIp);
         }
     }
 
     /// The route with these paths. One that does not forward decides for them all.
-    pub fn by(mut self, ways: impl IntoIterator<Item = Way>) -> Result<Self> {
+    pub fn with_paths(mut self, listed: impl IntoIterator<Item = ListedPath>) -> Result<Self> {
         let mut paths = Vec::new();
-        for way in ways {
-            match way {
-                Way::Path(path) => paths.push(Path { mtu: self.mtu, ..path }),
-                Way::Special(special) => return Ok(self.doing(special)),
-                Way::PassedOver(why) => return Ok(Self::skipped(why)),
+        for path in listed {
+            match path {
+                ListedPath::Forward(path) => paths.push(Path { mtu: self.mtu, ..path }),
+                ListedPath::Special(special) => return Ok(self.with_special(special)),
+                ListedPath::Skipped(reason) => return Ok(Self::skipped(reason)),
             }
         }
         match &mut paths[..] {
@@ -131,32 +133,28 @@ impl RouteText {
             _ => {}
         }
         let mut gateways = paths.iter().filter_map(|path| path.gateway);
-        self.in_family(gateways.clone().next().as_ref().map(Address::family));
+        self.set_default_family(gateways.clone().next().as_ref().map(Address::family));
         if let Some(gateway) = gateways.find(|gateway| gateway.ip().is_none()) {
             if self.family() != Some(Family::NewIp) {
                 fail!("the gateway {gateway} is a New IP address, which an IP route cannot use");
             }
             // Nobody mistypes both a prefix and its gateway.
-            if self.prefix.as_ref().is_some_and(|prefix| prefix.length() > 0) {
-                self.like_ipv4 = None;
-            }
+            self.is_like_ipv4 &= self.prefix.as_ref().is_none_or(|prefix| prefix.length() == 0);
         }
         Ok(Self { next_hop: Some(NextHop(Action::Paths(paths.into()))), ..self })
     }
 
-    pub fn doing(self, special: Special) -> Self {
+    pub fn with_special(self, special: Special) -> Self {
         Self { next_hop: Some(NextHop(Action::Special(special))), ..self }
     }
 
     /// The route with a next hop of one word.
-    pub fn by_word(mut self, word: &str) -> Result<Self> {
+    pub fn with_word(mut self, word: &str) -> Result<Self> {
         if word == "-" {
             fail!("`-` cannot name a next hop, since it stands for a miss");
         }
-        // A set of AS numbers is the one word that may hold commas.
-        let is_set = || word.split([',', '_']).all(|part| part.parse::<u32>().is_ok());
-        if word.contains(|c: char| c == '#' || c.is_control() || Line::is_separator(c)) && !is_set()
-        {
+        if !is_one_word(word) && !is_as_set(word) {
+            Line::check_text(word)?;
             fail!("{} cannot name a next hop", Quoted(word));
         }
         if PATH_KEYWORDS.iter().any(|keyword| word.eq_ignore_ascii_case(keyword)) {
@@ -164,24 +162,45 @@ impl RouteText {
         }
         // A plain number is a port, though it would also read as a flat New IP address.
         if self.prefix.is_none() && word.contains(['.', ':']) {
-            self.in_family(word.parse().ok().as_ref().map(Address::family));
+            self.set_default_family(word.parse().ok().as_ref().map(Address::family));
         }
         Ok(match Special::meant_by(word) {
-            Some(special) => self.doing(special),
+            Some(special) => self.with_special(special),
             None => Self { next_hop: Some(NextHop(Action::Word(word.into()))), ..self },
         })
     }
 }
 
+/// Whether this text of a New IP prefix could be a mistake for IPv4, such as `10.1.*` or `10.1.256`.
+fn is_like_ipv4(text: &str) -> bool {
+    match text.strip_suffix(".*") {
+        Some(stem) => {
+            stem.split('.').enumerate().all(|(n, byte)| n < 3 && byte.parse::<u8>().is_ok())
+        }
+        None => text.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit()),
+    }
+}
+
+/// Whether a route file could hold it as one word.
+fn is_one_word(text: &str) -> bool {
+    !text.contains(|c| matches!(c, '#' | '\u{fffd}') || c.is_control() || Line::is_separator(c))
+}
+
+/// A set of AS numbers is the one next hop that may hold commas.
+pub(super) fn is_as_set(word: &str) -> bool {
+    word.split([',', '_']).all(|part| part.parse::<u32>().is_ok())
+}
+
 pub(in crate::rib) fn port_name(name: &str) -> Result<Box<str>> {
-    if name.is_empty() || name.contains(|c| Line::is_separator(c) || c == '#' || c.is_control()) {
+    if name.is_empty() || !is_one_word(name) {
+        Line::check_text(name)?;
         fail!("{} cannot name a port", Quoted(name));
     }
     Ok(name.into())
 }
 
-pub(in crate::rib) fn number(what: &str, word: &str, least: u32, most: u32) -> Result<u32> {
-    match word.parse() {
+fn number(what: &str, word: &str, least: u32, most: u32) -> Result<u32> {
+    match plain_number(word).map_err(|error| Error::new(format_args!("{what} {error}")))?.parse() {
         Ok(value) if (least..=most).contains(&value) => Ok(value),
         _ => fail!("{what} {} is not a number from {least} to {most}", Quoted(word)),
     }
@@ -193,6 +212,11 @@ pub(in crate::rib) fn parse_id(word: &str) -> Result<u32> {
 
 pub(in crate::rib) fn metric(word: &str) -> Result<u32> {
     number("metric", word, 0, u32::MAX)
+}
+
+/// Zero stands for none.
+pub(in crate::rib) fn mtu(word: &str) -> Result<Option<u32>> {
+    Ok(Some(number("mtu", word, 0, u32::MAX)?).filter(|&mtu| mtu > 0))
 }
 
 pub(in crate::rib) fn weight(word: Option<&str>) -> Result<u32> {

@@ -5,57 +5,14 @@ use std::str::FromStr;
 
 use pnet_base::MacAddr;
 
-use super::lookalikes::{is_inverse_mask, is_netmask};
 use super::route::{
-    MAX_PATHS, MULTICAST, NO_LIVE_PATH, NOT_PLAIN, OTHER_TABLE, PATH_KEYWORDS, Preference,
-    RouteText, Way, metric, number, parse_id, port_name, weight,
+    ListedPath, MAX_PATHS, MULTICAST, NO_LIVE_PATH, NOT_PLAIN, OTHER_TABLE, PATH_KEYWORDS,
+    Preference, RouteText, is_as_set, metric, mtu, parse_id, port_name, weight,
 };
 use crate::addr::{Address, Family};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Line;
 use crate::rib::{Action, NextHop, Path, Special};
-
-/// What `ip route` prints that has no bearing on where a packet goes.
-const IGNORED_FLAGS: &[&str] = &[
-    "onlink",
-    "linkdown",
-    "pervasive",
-    "offload",
-    "rt_offload",
-    "trap",
-    "rt_trap",
-    "notify",
-    "rt_offload_failed",
-    "unresolved",
-];
-const IGNORED_SETTINGS: &[&str] = &[
-    "proto",
-    "scope",
-    "src",
-    "pref",
-    "expires",
-    "error",
-    "realm",
-    "realms",
-    "nhid",
-    "advmss",
-    "hoplimit",
-    "initcwnd",
-    "initrwnd",
-    "window",
-    "rtt",
-    "rttvar",
-    "rto_min",
-    "congctl",
-    "features",
-    "quickack",
-    "ssthresh",
-    "cwnd",
-    "reordering",
-    "fastopen_no_cookie",
-];
-/// Words that make a route one that we do not follow, whatever else it says.
-const SELECTORS: &[&str] = &["table", "from", "tos", "dsfield", "encap"];
 
 fn is_one_of(word: &str, keywords: &[&str]) -> bool {
     keywords.iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
@@ -75,13 +32,13 @@ pub(in crate::rib) fn is_followed_table(name: &str) -> bool {
 
 /// The kernel's types of route, as far as they differ here.
 #[derive(Clone, Copy)]
-pub(in crate::rib) enum Kind {
+pub(in crate::rib) enum RouteType {
     Unicast,
     Multicast,
     Special(Special),
 }
 
-impl Kind {
+impl RouteType {
     /// In the order of the kernel's `RTN_` numbers, from 1.
     const ALL: [(&str, Self); 9] = [
         ("unicast", Self::Unicast),
@@ -96,18 +53,18 @@ impl Kind {
     ];
 
     pub fn named(word: &str) -> Option<Self> {
-        Self::ALL.iter().find(|kind| word.eq_ignore_ascii_case(kind.0)).map(|kind| kind.1)
+        Self::ALL.iter().find_map(|&(name, kind)| word.eq_ignore_ascii_case(name).then_some(kind))
     }
 
     /// As `ip -N` writes it.
     pub fn numbered(word: &str) -> Option<Self> {
         let &[digit @ b'1'..=b'9'] = word.as_bytes() else { return None };
-        Some(Self::ALL[usize::from(digit - b'1')].1)
+        Self::ALL.get(usize::from(digit - b'1')).map(|&(_, kind)| kind)
     }
 }
 
-/// Commas part words, except in a set of AS numbers that is a route's whole next hop.
-fn parse(text: &str, is_listing: bool) -> Result<RouteText> {
+/// `is_listing` says that the file is known to be the kernel's.
+pub(in crate::rib) fn parse_route(text: &str, is_listing: bool) -> Result<RouteText> {
     // The lines of large tables are a prefix and perhaps a number or an address, and nothing else.
     let is_plain = |word: &str| word.bytes().all(|byte| matches!(byte, b'.'..=b':' | b'a'..=b'f'));
     let (first, rest) =
@@ -115,36 +72,31 @@ fn parse(text: &str, is_listing: bool) -> Result<RouteText> {
     if is_plain(first) && first.bytes().any(|byte| byte == b'/') {
         match rest.strip_prefix([' ', '\t']) {
             Some(word) if !word.is_empty() && is_plain(word) => {
-                return RouteText::to(first)?.by_word(word);
+                return RouteText::to(first)?.with_word(word);
             }
             None if rest.is_empty() => return RouteText::to(first),
             _ => {}
         }
     }
-    let is_set = |word: &str| word.split([',', '_']).all(|part| part.parse::<u32>().is_ok());
+    // Commas part words, except in a set of AS numbers that is a route's whole next hop.
     let mut words = text.split_ascii_whitespace();
     match text.contains(',').then(|| (words.next(), words.next(), words.next())) {
-        Some((Some(prefix), Some(set), None)) if is_set(set) && !prefix.contains(',') => {
-            RouteText::to(prefix)?.by_word(set)
+        Some((Some(prefix), Some(set), None)) if is_as_set(set) && !prefix.contains(',') => {
+            RouteText::to(prefix)?.with_word(set)
         }
         _ => parse_words(Line::split(text), is_listing),
     }
 }
 
 pub(in crate::rib) fn parse_line(text: &str) -> Result<RouteText> {
-    parse(text, false)
-}
-
-/// A line of a file that is known to be the kernel's.
-pub(in crate::rib) fn parse_listed(text: &str) -> Result<RouteText> {
-    parse(text, true)
+    parse_route(text, false)
 }
 
 /// Gives a route the next hop of these words.
 pub(in crate::rib) fn with_next_hop(route: RouteText, text: &str) -> Result<RouteText> {
     match text.contains(char::is_whitespace) {
-        true => Tail::parse(route, Line::split(text))?.finish(),
-        false => route.by_word(text),
+        true => RouteParser::parse(route, Line::split(text))?.finish(),
+        false => route.with_word(text),
     }
 }
 
@@ -153,6 +105,17 @@ pub(in crate::rib) fn parse_mac(word: &str) -> Result<MacAddr> {
         Ok(mac) => Ok(mac),
         Err(_) => fail!("{} is not a MAC address such as 02:00:00:00:00:01", Quoted(word)),
     }
+}
+
+/// Ones and then zeros, with at least one one.
+pub(in crate::rib) fn is_netmask(address: Ipv4Addr) -> bool {
+    let bits = address.to_bits();
+    bits != 0 && bits.leading_ones() == bits.count_ones()
+}
+
+/// Zeros and then ones, as access lists have them, with a first byte that no gateway has.
+pub(in crate::rib) fn is_inverse_mask(address: Ipv4Addr) -> bool {
+    is_netmask(!address) && address.octets()[0] == 0 && !address.is_unspecified()
 }
 
 /// The netmask that the word after a bare IPv4 address stands for, as in `10.1.0.0 255.255.0.0`
@@ -173,14 +136,14 @@ fn parse_words<'a>(
 ) -> Result<RouteText> {
     let mut word = value_after("the line", &mut words, "a prefix")?;
     // A digit is also a New IP address, but then no prefix follows it.
-    let numbered = Kind::numbered(word).filter(|_| {
+    let numbered = RouteType::numbered(word).filter(|_| {
         let mut rest = words.clone();
         let next = rest.next().unwrap_or_default();
-        let is_ip = next.split('/').next().is_some_and(|own| own.parse::<IpAddr>().is_ok());
+        let is_ip = next.split('/').next().is_some_and(|address| address.parse::<IpAddr>().is_ok());
         (is_ip || next == "default")
             && (is_listing || next.contains('/') || rest.next() == Some("dev"))
     });
-    let kind = numbered.or_else(|| Kind::named(word));
+    let kind = numbered.or_else(|| RouteType::named(word));
     if kind.is_some() {
         word = value_after(word, &mut words, "a prefix")?;
     }
@@ -194,11 +157,14 @@ fn parse_words<'a>(
     } else {
         RouteText::to(word)?
     };
-    let tail = Tail::parse(RouteText { is_listed: numbered.is_some(), ..route }, words)?;
+    let parser =
+        RouteParser::parse(RouteText { is_from_kernel: numbered.is_some(), ..route }, words)?;
     match kind {
-        Some(Kind::Multicast) => Ok(RouteText::skipped(MULTICAST)),
-        Some(Kind::Special(special)) if tail.route.passed_over.is_none() => tail.finish_as(special),
-        _ => tail.finish(),
+        Some(RouteType::Multicast) => Ok(RouteText::skipped(MULTICAST)),
+        Some(RouteType::Special(special)) if parser.route.skip_reason.is_none() => {
+            parser.finish_as(special)
+        }
+        _ => parser.finish(),
     }
 }
 
@@ -214,9 +180,9 @@ fn value_after<'a>(
     }
 }
 
-/// A route, while all that follows its prefix is read.
+/// Reads the words that follow a prefix.
 #[derive(Default)]
-struct Tail<'a> {
+struct RouteParser<'a> {
     route: RouteText,
     /// A next hop of one word.
     single: Option<&'a str>,
@@ -229,26 +195,22 @@ struct Tail<'a> {
     dead: Vec<usize>,
 }
 
-impl<'a> Tail<'a> {
+impl<'a> RouteParser<'a> {
     fn parse(route: RouteText, words: impl Iterator<Item = &'a str>) -> Result<Self> {
-        let mut tail = Self { route, ..Self::default() };
+        let mut parser = Self { route, ..Self::default() };
         let mut words = words.peekable();
         if words.peek().is_some_and(|word| !is_one_of(word, PATH_KEYWORDS)) {
             let word = value_after("the prefix", &mut words, "a next hop")?;
-            let is_known = || {
-                [IGNORED_SETTINGS, IGNORED_FLAGS, SELECTORS].iter().any(|all| is_one_of(word, all))
-            };
-            if words.peek().is_some() && is_known() {
-                tail.take(word, &mut words)?;
-            } else {
-                tail.single = Some(word);
+            // A last word is a next hop even if `ip route` has a keyword like it.
+            if words.peek().is_none() || !parser.take_attribute(word, &mut words)? {
+                parser.single = Some(word);
             }
         }
-        while let Some(keyword) = words.next().filter(|_| tail.route.passed_over.is_none()) {
-            tail.take(keyword, &mut words)?;
+        while let Some(keyword) = words.next().filter(|_| parser.route.skip_reason.is_none()) {
+            parser.take(keyword, &mut words)?;
         }
-        tail.route.is_listed |= tail.listed_family.is_some();
-        Ok(tail)
+        parser.route.is_from_kernel |= parser.listed_family.is_some();
+        Ok(parser)
     }
 
     fn path(&mut self) -> &mut Path {
@@ -257,88 +219,85 @@ impl<'a> Tail<'a> {
         &mut self.paths[last]
     }
 
+    /// Takes a word that only `ip route` writes, with its value. Returns false for any other word.
+    fn take_attribute(
+        &mut self,
+        keyword: &str,
+        words: &mut impl Iterator<Item = &'a str>,
+    ) -> Result<bool> {
+        let mut value = |wanted| value_after(keyword, words, wanted);
+        match keyword.to_ascii_lowercase().as_str() {
+            "table" if is_followed_table(value("a table")?) => {}
+            "table" => self.route.skip_reason = Some(OTHER_TABLE),
+            "from" | "tos" | "dsfield" | "encap" => self.route.skip_reason = Some(NOT_PLAIN),
+            "pref" => {
+                self.route.preference = Preference::named(value("a value")?);
+                self.listed_family = Some(Family::Ipv6);
+            }
+            name @ ("proto" | "scope" | "nhid") => {
+                let word = value("a value")?;
+                if name == "nhid" {
+                    self.route.object = Some(parse_id(word)?);
+                }
+                self.listed_family.get_or_insert(Family::Ipv4);
+            }
+            // The rest have no bearing on where a packet goes.
+            "onlink" | "linkdown" | "pervasive" | "offload" | "rt_offload" | "trap" | "rt_trap"
+            | "notify" | "rt_offload_failed" | "unresolved" => {}
+            "src" | "expires" | "error" | "realm" | "realms" | "advmss" | "hoplimit"
+            | "initcwnd" | "initrwnd" | "window" | "rtt" | "rttvar" | "rto_min" | "congctl"
+            | "features" | "quickack" | "ssthresh" | "cwnd" | "reordering"
+            | "fastopen_no_cookie" => {
+                if value("a value")? == "lock" {
+                    value("a value")?;
+                }
+            }
+            _ => return Ok(false),
+        }
+        Ok(true)
+    }
+
     fn take(&mut self, keyword: &str, words: &mut impl Iterator<Item = &'a str>) -> Result<()> {
         let mut value = |wanted| value_after(keyword, words, wanted);
-        let repeated = match keyword.to_ascii_lowercase().as_str() {
+        let mut is_repeat = false;
+        match keyword.to_ascii_lowercase().as_str() {
             "nexthop" if self.paths.len() == MAX_PATHS => {
                 fail!("a route has at most {MAX_PATHS} paths")
             }
-            "nexthop" => {
-                self.paths.push(Path::default());
-                false
-            }
+            "nexthop" => self.paths.push(Path::default()),
             "via" => {
                 let mut word = value("a gateway address")?;
                 // `ip route` names the gateway's family only when it is not the route's.
-                let foreign = is_one_of(word, &["inet6"]).then_some(Family::Ipv4);
+                let route_family = is_one_of(word, &["inet6"]).then_some(Family::Ipv4);
                 if is_one_of(word, &["inet", "inet6"]) {
                     word = value("a gateway address")?;
                 }
                 let gateway: Address = word.parse()?;
-                self.route.may_start_range = false;
-                self.gateway_family.get_or_insert(foreign.unwrap_or(gateway.family()));
-                self.path().gateway.replace(gateway).is_some()
+                self.route.is_bare_address = false;
+                self.gateway_family.get_or_insert(route_family.unwrap_or(gateway.family()));
+                is_repeat = self.path().gateway.replace(gateway).is_some();
             }
             "dev" => {
-                let name = port_name(value("a port name")?)?;
-                self.path().device.replace(name).is_some()
-            }
-            "table" => {
-                let is_followed = is_followed_table(value("a table")?);
-                self.route.passed_over = (!is_followed).then_some(OTHER_TABLE);
-                false
-            }
-            other if SELECTORS.contains(&other) => {
-                self.route.passed_over = Some(NOT_PLAIN);
-                false
-            }
-            "dead" => {
-                self.dead.push(self.paths.len().saturating_sub(1));
-                false
+                is_repeat = self.path().device.replace(port_name(value("a port name")?)?).is_some()
             }
             "lladdr" => {
-                let mac = parse_mac(value("a MAC address")?)?;
-                self.path().lladdr.replace(mac).is_some()
+                is_repeat =
+                    self.path().lladdr.replace(parse_mac(value("a MAC address")?)?).is_some()
             }
-            "weight" => {
-                self.path().weight = weight(Some(value("a number")?))?;
-                false
-            }
+            "dead" => self.dead.push(self.paths.len().saturating_sub(1)),
+            "weight" => self.path().weight = weight(Some(value("a number")?))?,
+            "metric" => self.route.metric = metric(value("a number")?)?,
             "mtu" => {
                 let word = value("a number")?;
-                let word = if word == "lock" { value("a number")? } else { word };
-                self.route.mtu = Some(number("mtu", word, 0, u32::MAX)?).filter(|&mtu| mtu > 0);
-                false
+                self.route.mtu = mtu(if word == "lock" { value("a number")? } else { word })?;
             }
-            "metric" => {
-                self.route.metric = metric(value("a number")?)?;
-                false
-            }
-            other if IGNORED_FLAGS.contains(&other) => false,
-            other if IGNORED_SETTINGS.contains(&other) => {
-                let word = value("a value")?;
-                match other {
-                    "pref" => {
-                        self.listed_family = Some(Family::Ipv6);
-                        self.route.preference = Preference::named(word);
-                    }
-                    "proto" | "scope" | "nhid" => {
-                        self.listed_family.get_or_insert(Family::Ipv4);
-                    }
-                    _ if word == "lock" => _ = value("a value")?,
-                    _ => {}
-                }
-                if other == "nhid" {
-                    self.route.object = Some(parse_id(word)?);
-                }
-                false
-            }
+            _ if self.take_attribute(keyword, words)? => {}
             _ => fail!(
                 "unexpected {}: a next hop is one word, or `via ADDRESS dev PORT`",
                 Quoted(keyword)
             ),
-        };
-        if repeated {
+        }
+        if is_repeat {
             fail!("{} appears twice; start each path with `nexthop`", Quoted(keyword));
         }
         Ok(())
@@ -349,13 +308,13 @@ impl<'a> Tail<'a> {
         if self.gateway_family.is_some() || self.single.is_some() {
             fail!("a {} route takes no next hop", special.keyword());
         }
-        self.route.in_family(self.listed_family);
-        Ok(RouteText { object: None, ..self.route.doing(special) })
+        self.route.set_default_family(self.listed_family);
+        Ok(RouteText { object: None, ..self.route.with_special(special) })
     }
 
     fn finish(self) -> Result<RouteText> {
         let Self { mut route, single, paths, dead, .. } = self;
-        if route.passed_over.is_some() {
+        if route.skip_reason.is_some() {
             return Ok(route);
         }
         if let Some(word) = single {
@@ -364,9 +323,9 @@ impl<'a> Tail<'a> {
                     "a one-word next hop stands alone; write `via ADDRESS dev PORT` to give both"
                 );
             }
-            route = RouteText { object: None, ..route.by_word(word)? };
+            route = RouteText { object: None, ..route.with_word(word)? };
         }
-        route.in_family(self.gateway_family.or(self.listed_family));
+        route.set_default_family(self.gateway_family.or(self.listed_family));
         if paths.is_empty() {
             return Ok(route);
         }
@@ -374,7 +333,8 @@ impl<'a> Tail<'a> {
             fail!("a path needs `via ADDRESS` or `dev PORT`");
         }
         let alive = paths.into_iter().enumerate().filter(|(position, _)| !dead.contains(position));
-        RouteText { object: None, ..route }.by(alive.map(|(_, path)| Way::Path(path)))
+        RouteText { object: None, ..route }
+            .with_paths(alive.map(|(_, path)| ListedPath::Forward(path)))
     }
 }
 
@@ -384,9 +344,9 @@ impl FromStr for NextHop {
     fn from_str(text: &str) -> Result<Self> {
         // A New IP route can have gateways of any family.
         let any = RouteText::of(crate::Prefix::everything(Family::NewIp), None);
-        match Tail::parse(any, Line::split(text))?.finish()? {
+        match RouteParser::parse(any, Line::split(text))?.finish()? {
             RouteText { next_hop: Some(next_hop), .. } => Ok(next_hop),
-            RouteText { passed_over: Some(NO_LIVE_PATH), .. } => {
+            RouteText { skip_reason: Some(NO_LIVE_PATH), .. } => {
                 Ok(Self(Action::Special(Special::Unreachable)))
             }
             _ => fail!("the next hop is missing"),

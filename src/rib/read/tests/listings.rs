@@ -9,7 +9,9 @@ fn each_listing_gives_its_table() {
             let (mut routes, notices) =
                 load(&saved).unwrap_or_else(|error| panic!("{text}: {error}"));
             if notices.contains("seeded") {
-                routes.iter_mut().for_each(|own| own.replace_range(own.find(' ').unwrap().., " *"));
+                routes
+                    .iter_mut()
+                    .for_each(|line| line.replace_range(line.find(' ').unwrap().., " *"));
             }
             assert_eq!(routes, *expected, "{text}");
         }
@@ -60,7 +62,7 @@ fn other_formats_are_refused_by_name() {
         ("prefix,gw,dev,metric\n10.0.0.0/8,10.1.1.1,a,\"2,000\"", "metric `2,000`"),
         (r#"[{"dst":"10.0.0.0/8","nhid":4}]"#, "`ip nexthop`"),
         ("10.0.0.0,10.0.0.255,7,A\n10.0.1.0,10.0.1.255,,B", "line 2 has no next hop"),
-        ("10.0.0.0;10.0.0.255;64 500", "`64 500` cannot name a next hop"),
+        ("10.0.0.0;10.0.0.255;64 50", "`64 50` cannot name a next hop"),
         ("10.0.0.0/8 ; two words", "may be a comment"),
     ] {
         let error = load(text).map(|loaded| loaded.0).unwrap_err().to_string();
@@ -69,24 +71,26 @@ fn other_formats_are_refused_by_name() {
 }
 
 #[test]
-fn no_implausible_reading_is_silent() {
-    for (text, doubt) in [
+fn an_ambiguous_reading_is_refused_with_the_flag_that_settles_it() {
+    for (text, cause) in [
         ("10.0.0.0/8 255.0.0.0", "test:1: the next hop looks like a netmask"),
         ("10.0.0.0/8 via 0.255.255.255", "an inverse mask"),
         ("10.0.0.0/8 11.0.0.0/8", "looks like a prefix"),
         ("10.0.0.8 10.0.0.15", "the end of a range"),
-        ("11.0.0.0/8 a\n10.1.* b", "test:2: a starred address is taken as New IP"),
+        ("10.1.* b\n11.0.0.0/8 a", "test:1: an address is not IPv4"),
         ("10.0.0.1-10.0.0.9 a\n10.0.0.0-10.0.0.3 b", "test:2: the range overlaps that of line 1"),
-        ("10.0.0.0 192.168.1.255", "read as a range"),
+        ("10.0.0.0 192.168.1.255", "could be a range"),
+        ("10.0.1.0\t10.0.1.255\t24\t7\n10.0.4.0\t10.0.5.255\t23\t9", "is its length"),
         ("10.0.0.0/8 ; R1", "may be a comment"),
         (
             "network,country\n10.0.0.0/8,ZZ",
             "test:1: these columns are not used: `country`; if one is",
         ),
     ] {
-        let notices = load(text).unwrap().1;
-        assert!(notices.contains(doubt), "{text}: {notices}");
+        let error = load(text).unwrap_err().to_string();
+        assert!(error.contains(cause) && error.contains("--"), "{text}: {error}");
     }
+    assert!(load("11.0.0.0/8 a\n10.1.* b").unwrap().1.contains("test:2: an address is not IPv4"));
     assert_eq!(load("10.0.0.0/8 10.1.1.1\n10.0.0.9 10.1.1.1\n53.17.* via 53.1").unwrap().1, "");
     let notices = |table_has_newip| {
         let mut keys = KeyReader::new(input(b"10.0.0.1\n10.0.0.256\n10.1"), false).unwrap();

@@ -46,26 +46,22 @@ fn seeded_next_hops_do_not_depend_on_order_or_release() {
 }
 
 #[test]
-fn a_mistyped_ipv4_address_is_pointed_out_unless_the_file_is_about_new_ip() {
-    assert!(
-        load("1.0.0.0/8 a\ndefault via 192.168.1")
-            .unwrap()
-            .1
-            .starts_with("test:2: an address is not IPv4")
-    );
+fn a_mistyped_ipv4_address_is_refused_unless_the_file_is_about_new_ip() {
+    let error = load("1.0.0.0/8 a\ndefault via 192.168.1").unwrap_err().to_string();
+    assert!(error.starts_with("test:2: an address is not IPv4"), "{error}");
     assert_eq!(load("53.300.* a\n10.0.0.256 b").unwrap().1, "");
 }
 
 #[test]
-fn what_could_be_misread_is_refused_or_pointed_out() {
+fn what_could_be_misread_is_refused() {
     for (text, cause) in [
         ("prefix,nexthop\n1.0.0.0/8,a#b", "`a#b` cannot name a next hop"),
         ("prefix,note,nexthop\n1.0.0.0/8,\"x\ny,a", "test:2: a quote is not closed"),
         ("1.0.0.0/8 nhid 3 proto bgp", "`nhid` hides the paths"),
+        ("1.0.0.0,8\n2.0.0.0,16", "only host routes"),
     ] {
         assert!(load(text).unwrap_err().to_string().contains(cause), "{text}");
     }
-    assert!(load("1.0.0.0,8\n2.0.0.0,16").unwrap().1.contains("only host routes"));
 }
 
 #[test]
