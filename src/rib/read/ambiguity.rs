@@ -12,7 +12,7 @@ use crate::error::{Result, fail};
 use crate::rib::{Action, NextHop};
 
 pub(super) const AS_WRITTEN: &str = "`--format fibline` reads it as written";
-const LIKE_IPV4: &str = "an address is not IPv4, so the route is taken as New IP; IPv4 is written like 198.18.1.0/24, without a star";
+const LIKE_IPV4: &str = "an address is not IPv4, so the route is taken as New IP, as every starred one is; IPv4 is written like 198.18.1.0/24";
 
 /// Refuses a next hop that looks like a part of the destination.
 pub(super) fn check_next_hop(route: &RouteText) -> Result<()> {
@@ -32,6 +32,7 @@ pub(super) fn check_next_hop(route: &RouteText) -> Result<()> {
         // Tables that come from bgpdump have the broadcast address for a missing next hop.
         IpAddr::V4(mask) if is_netmask(mask) && !mask.is_broadcast() => "a netmask",
         IpAddr::V4(mask) if is_inverse_mask(mask) => "an inverse mask",
+        IpAddr::V6(gateway) if gateway.is_unicast_link_local() => return Ok(()),
         _ if route.is_bare_address && aligned_bits(first, gateway) >= Some(2) => {
             "the end of a range, which `--format ranges` reads"
         }

@@ -52,14 +52,9 @@ fn role_of(heading: &str) -> Option<ColumnRole> {
         "lladdr" | "mac" | "macaddress" => Mac,
         "metric" | "cost" | "routemetric" => Metric,
         "type" | "kind" => Type,
-        "asn"
-        | "as"
-        | "origin"
-        | "originas"
-        | "originasn"
-        | "asnumber"
-        | "autonomoussystemnumber"
-        | "geonameid" => Origin,
+        "asn" | "as" | "origin" | "originas" | "originasn" | "asnumber" => Origin,
+        // GeoLite's headings.
+        "autonomoussystemnumber" | "geonameid" => Origin,
         "registeredcountrygeonameid" => Fallback,
         "action" | "op" | "operation" | "update" | "change" | "event" => Action,
         _ => return None,
@@ -175,8 +170,8 @@ impl Columns {
     fn at_header(lines: &mut Lines) -> Result<(Self, Splitter)> {
         let header = lines.current().text.to_owned();
         // Reading ahead would hold up a pipe of keys, so it is done only where it helps.
-        let is_padded = header.trim().contains("  ");
-        Ok(Self::by_headings(&header, &if is_padded { lines.sample()? } else { Vec::new() }))
+        let needs_rows = delimiter(&header).is_none() && Line::split(&header).count() > 1;
+        Ok(Self::by_headings(&header, &if needs_rows { lines.sample()? } else { Vec::new() }))
     }
 
     /// Takes the header, if there is one.

@@ -33,10 +33,9 @@ impl Source {
         {
             fail!("{}: this is a capture, not a file of routes", input.name);
         }
-        let mut lines = Lines::new(input);
+        let (name, mut lines) = (input.name.clone(), Lines::new(input));
         let format = match options.format {
-            Format::Auto => match lines.unread(START_BYTES).and_then(json_format).at(lines.name())?
-            {
+            Format::Auto => match lines.unread(START_BYTES).and_then(json_format).at(&name)? {
                 Some(format) => format,
                 None if options.columns.is_some() => Format::Csv,
                 None => text_format(&mut lines, options.lenient)?,

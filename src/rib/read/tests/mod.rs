@@ -41,7 +41,7 @@ fn the_lowest_metric_wins_then_the_last_line_or_the_kernels_first() {
 fn seeded_next_hops_do_not_depend_on_order_or_release() {
     let (routes, notices) = load("1.0.0.0/8\n2::/16\n3.*").unwrap();
     assert_eq!(routes, ["1.0.0.0/8 14", "2::/16 11", "3.* 7"]);
-    assert_eq!(routes, table("3.*\n2::/16\n1.0.0.0/8"));
+    assert_eq!(routes, table("2::/16\n1.0.0.0/8\n3.*"));
     assert!(notices.contains("16 seeded"));
 }
 
