@@ -6,7 +6,7 @@ use crate::files::Line;
 
 /// One word or several of a line.
 #[derive(Clone, Copy, Default)]
-pub(super) struct Span {
+pub(super) struct TextSpan {
     /// In characters, as an editor shows them.
     start: usize,
     end: usize,
@@ -14,7 +14,7 @@ pub(super) struct Span {
     end_byte: usize,
 }
 
-impl Span {
+impl TextSpan {
     pub fn text(self, line: &str) -> &str {
         Line::trim(&line[self.start_byte..self.end_byte])
     }
@@ -28,11 +28,11 @@ impl Span {
     }
 }
 
-fn words(line: &str) -> Vec<Span> {
-    let mut words: Vec<Span> = Vec::new();
+fn words(line: &str) -> Vec<TextSpan> {
+    let mut words: Vec<TextSpan> = Vec::new();
     for (start, (start_byte, c)) in line.char_indices().enumerate() {
         let letter =
-            Span { start, end: start + 1, start_byte, end_byte: start_byte + c.len_utf8() };
+            TextSpan { start, end: start + 1, start_byte, end_byte: start_byte + c.len_utf8() };
         match words.last_mut() {
             _ if c.is_whitespace() => {}
             Some(word) if word.end == start => *word = word.through(letter),
@@ -42,17 +42,17 @@ fn words(line: &str) -> Vec<Span> {
     words
 }
 
-fn is_padded(spans: &[Span]) -> bool {
+fn is_padded(spans: &[TextSpan]) -> bool {
     spans.windows(2).any(|pair| !pair[0].is_one_space_before(pair[1]))
 }
 
 /// Words one space apart are one heading if they are known as one, or if a cell runs under both.
-pub(super) fn headings(header: &str, rows: &[String], is_known: fn(&str) -> bool) -> Vec<Span> {
+pub(super) fn headings(header: &str, rows: &[String], is_known: fn(&str) -> bool) -> Vec<TextSpan> {
     let mut headings = words(header);
     let rows = if is_padded(&headings) { rows } else { &[] };
-    let cells: Vec<Span> = rows.iter().flat_map(|row| words(row)).collect();
+    let cells: Vec<TextSpan> = rows.iter().flat_map(|row| words(row)).collect();
     headings.dedup_by(|&mut next, heading| {
-        let is_known = |span: Span| is_known(span.text(header));
+        let is_known = |span: TextSpan| is_known(span.text(header));
         let shares_cell =
             cells.iter().any(|cell| cell.start < heading.end && cell.end > heading.end);
         let is_one = heading.is_one_space_before(next)
@@ -67,13 +67,13 @@ pub(super) fn headings(header: &str, rows: &[String], is_known: fn(&str) -> bool
 }
 
 /// `None` unless each cell starts or ends with its heading, and stops short of the next one.
-fn by_position(headings: &[Span], words: &[Span]) -> Option<Vec<Span>> {
-    let mut cells: Vec<Span> = Vec::new();
+fn by_position(headings: &[TextSpan], words: &[TextSpan]) -> Option<Vec<TextSpan>> {
+    let mut cells: Vec<TextSpan> = Vec::new();
     for &word in words {
         let mut later = headings[cells.len()..].iter();
         match later.position(|heading| heading.start == word.start || heading.end == word.end) {
             Some(empty) => {
-                cells.extend(std::iter::repeat_n(Span::default(), empty).chain([word]));
+                cells.extend(std::iter::repeat_n(TextSpan::default(), empty).chain([word]));
             }
             None => {
                 let cell = cells.last_mut().filter(|cell| cell.is_one_space_before(word))?;
@@ -89,7 +89,7 @@ fn by_position(headings: &[Span], words: &[Span]) -> Option<Vec<Span>> {
 
 /// A row that does not line up is read only if it has a word for each heading, and no gap that
 /// could be an empty cell.
-pub(super) fn cells<'a>(headings: &[Span], line: &'a str) -> Result<Vec<&'a str>> {
+pub(super) fn cells<'a>(headings: &[TextSpan], line: &'a str) -> Result<Vec<&'a str>> {
     let is_aligned = is_padded(headings);
     let last_start = headings.last().filter(|_| is_aligned).map_or(usize::MAX, |last| last.start);
     let mut words = words(line);
@@ -98,7 +98,7 @@ pub(super) fn cells<'a>(headings: &[Span], line: &'a str) -> Result<Vec<&'a str>
     });
     words.truncate(comment.unwrap_or(words.len()));
     let has_empty_cell = || {
-        let is_blank = |heading: &Span| {
+        let is_blank = |heading: &TextSpan| {
             words.iter().all(|word| word.end <= heading.start || word.start >= heading.end)
         };
         is_aligned && is_padded(&words) && headings.iter().any(is_blank)

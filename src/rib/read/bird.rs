@@ -9,7 +9,7 @@ use crate::rib::Special;
 const OTHER_TABLE: &str = "skipped a route of another table than the first of its family";
 
 /// What a route's first line holds.
-struct RouteLine<'a> {
+struct BirdRoute<'a> {
     /// Empty for a further route to the prefix above.
     network: Vec<&'a str>,
     kind: &'a str,
@@ -17,14 +17,14 @@ struct RouteLine<'a> {
 }
 
 /// The line is `NETWORK KIND [PROTOCOL TIME] * (PREFERENCE)`.
-fn route_line(text: &str) -> Option<RouteLine<'_>> {
+fn route_line(text: &str) -> Option<BirdRoute<'_>> {
     let (start, rest) = text.split_once(" [")?;
     let mut network: Vec<&str> = start.split_whitespace().collect();
     let kind = network.pop()?;
     let (_protocol, flags) = rest.split_once(']')?;
     let is_primary = flags.trim_start().starts_with(['*', '!']);
     let is_route = ["unicast", "blackhole", "unreachable", "prohibited"].contains(&kind);
-    is_route.then_some(RouteLine { network, kind, is_primary })
+    is_route.then_some(BirdRoute { network, kind, is_primary })
 }
 
 pub(super) fn is_signature(text: &str) -> bool {
@@ -52,7 +52,7 @@ struct BirdListing {
 }
 
 impl BirdListing {
-    fn route(&mut self, first: RouteLine) -> Result<RouteText> {
+    fn route(&mut self, first: BirdRoute) -> Result<RouteText> {
         if !first.network.is_empty() {
             self.network = first.network.into_iter().map(String::from).collect();
         }

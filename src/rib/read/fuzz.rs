@@ -50,7 +50,8 @@ mod tests {
     fn damaged_files_are_refused_or_convert_to_the_same_table() {
         let (routes, _) = load_with(&unhex(MRT), &ReadOptions::default()).unwrap();
         assert_eq!(routes, ["1.0.0.0/8 198.18.0.1"]);
-        assert!(check(b"newip:6 ::/0"));
+        let literal = ReadOptions { format: Format::Fibline, ..ReadOptions::default() };
+        assert_eq!(load_with(b"newip:6 ::/0", &literal).unwrap().0, ["newip:6 ::/0"]);
         let mut read = 0;
         crate::testing::fuzz(&samples(), 30_000, |bytes| read += u32::from(check(bytes)));
         assert!(read > 3000);

@@ -1,6 +1,6 @@
 //! The rows of a table, as cells.
 
-use super::aligned::{self, Span};
+use super::aligned::{self, TextSpan};
 use crate::error::{Result, fail};
 use crate::files::{Line, Lines};
 
@@ -79,7 +79,7 @@ impl CsvRecord {
 /// How lines are cut into cells.
 pub(super) enum Splitter {
     Words,
-    Aligned(Vec<Span>),
+    Aligned(Vec<TextSpan>),
     Csv(CsvRecord),
 }
 
