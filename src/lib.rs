@@ -60,7 +60,7 @@ mod map;
 mod port;
 
 #[cfg(feature = "cli")]
-mod synth;
+mod generate;
 
 #[cfg(feature = "cli")]
 mod study;

@@ -4,7 +4,7 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use super::args::{DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, seconds};
-use super::notices::tell;
+use super::notices::print_notice;
 use super::outcome::{CommandResult, require_agreement};
 use crate::cpu::{Simd, SimdChoice};
 use crate::lookup::Engine;
@@ -59,7 +59,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let for_cam_alone = options.polp.stages.take_if(too_few);
     if let Some(stages) = for_cam_alone.filter(|_| engines.contains(&Engine::Polp)) {
         let note = format!("--stages {stages} is taken for cam alone, since polp needs {needed}");
-        tell("note", &note);
+        print_notice("note", &note);
     }
     let inputs = ModelOptions {
         routes: &routes,

@@ -9,7 +9,7 @@ use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 
 use super::args::{FilterArgs, Outputs, ReadArgs, RequireArgs, RequirementCheck, seconds, up_to};
-use super::notices::{note_all, tell};
+use super::notices::{print_notes, print_notice};
 use super::outcome::CommandResult;
 use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
 use crate::error::{Error, Place, Printable, Result, fail};
@@ -235,7 +235,7 @@ impl CtlSession<'_> {
         if let Some(result) = self.ask::<Value>(&request)? {
             print_notices(&result);
             let count = result["routes"].as_u64().unwrap_or(0);
-            tell("note", &format!("loaded {}", units::count_of(count, "route")));
+            print_notice("note", &format!("loaded {}", units::count_of(count, "route")));
         }
         Ok(())
     }
@@ -279,7 +279,11 @@ impl CtlSession<'_> {
         let mut page = Page::new(outputs.create("ctl report", page)?, "ctl report", []);
         let hgrm = outputs.text("--hgrm", hgrm)?;
         let window: RunSnapshot = self.client.ask(&Request::Report {})?;
-        window.summary.no_traffic_warning().iter().for_each(|warning| tell("warning", warning));
+        window
+            .summary
+            .no_traffic_warning()
+            .iter()
+            .for_each(|warning| print_notice("warning", warning));
         page.run(&window)?;
         page.commit()?;
         hgrm.map_or(Ok(()), |file| write_hgrm(&window.histogram()?, file))?;
@@ -304,13 +308,15 @@ impl CtlSession<'_> {
             self.out.flush()
         })?;
         let traced = units::count_of(end.traced, "packet");
-        tell("note", &format!("traced {traced}, and missed {}", end.missed));
+        print_notice("note", &format!("traced {traced}, and missed {}", end.missed));
         Ok(())
     }
 }
 
 fn print_notices(result: &Value) {
-    note_all(&serde_json::from_value::<Vec<String>>(result["notices"].clone()).unwrap_or_default());
+    print_notes(
+        &serde_json::from_value::<Vec<String>>(result["notices"].clone()).unwrap_or_default(),
+    );
 }
 
 /// The forwarder cannot read our pipes, so it gets a temporary file. It may be another user with a

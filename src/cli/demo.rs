@@ -10,6 +10,7 @@ use crate::cpu::{Simd, SimdChoice, allowed_cores};
 use crate::error::Result;
 use crate::files::Progress;
 use crate::forward::{PlaneOptions, Replay, Tables, WorkerOptions, WorkerSetup, replay_tables};
+use crate::generate::{KeyMaker, Pattern, table, udp_frame};
 use crate::lookup::{BuildOptions, Engine, Fib, Resolver};
 use crate::pipeline::{Layout, Mode};
 use crate::port::Frame;
@@ -18,7 +19,6 @@ use crate::report::{
     DemoReport, DemoRun, LatencyFrom, Summary, SummarySetup, TableStats, TimedPipeline,
 };
 use crate::rib::{Routes, SeededHops};
-use crate::synth::{KeyMaker, Pattern, table, udp_frame};
 
 const ROUTES: usize = 300_000;
 const ROUTED_PACKETS: usize = 62_000;

@@ -6,16 +6,18 @@ use std::path::PathBuf;
 use std::sync::atomic::Ordering;
 
 use super::args::{ReadArgs, up_to};
-use super::notices::tell;
+use super::notices::print_notice;
 use super::outcome::{CommandResult, usage};
 use super::signals::stop_on_signal;
 use crate::addr::Family;
 use crate::error::{Result, fail};
 use crate::files::{OutputFile, Progress, Protected, is_standard_stream};
+use crate::generate::{
+    KeyMaker, Pattern, TableMaker, UpdateMaker, derive_ipv6, resized, udp_frame,
+};
 use crate::port::capture::CaptureWriter;
 use crate::port::{Frame, Frames};
 use crate::rib::{MAX_ROUTES, route_line};
-use crate::synth::{KeyMaker, Pattern, TableMaker, UpdateMaker, derive_ipv6, resized, udp_frame};
 
 /// Generate seeded routes, keys, traffic or updates
 #[derive(clap::Subcommand)]
@@ -189,7 +191,10 @@ fn routes(common: &GenArgs, like: &[PathBuf]) -> CommandResult {
     let real = loaded.with_routes(loaded.iter().filter(|(prefix, _)| wanted(&prefix.family())));
     if common.count < real.len() {
         let count = real.len();
-        tell("note", &format!("--count is below the table's {count} routes, so this is a sample"));
+        print_notice(
+            "note",
+            &format!("--count is below the table's {count} routes, so this is a sample"),
+        );
     }
     common.write_lines(like, resized(&real, common.count, common.seed)?.lines())
 }

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::args::{Design, DesignArgs, KeyArgs, Outputs, PrintArgs, RouteArgs, percentage};
-use super::notices::tell;
+use super::notices::print_notice;
 use super::outcome::{CommandResult, usage};
 use crate::addr::Family;
 use crate::cpu::Simd;
@@ -83,12 +83,12 @@ pub(super) fn run(args: &Args) -> CommandResult {
         return usage(format_args!("{engine} is for IPv4 and IPv6; `hdl cam` builds New IP"));
     }
     if routes.count(family) == 0 {
-        tell("note", &format!("the table has no {family} route"));
+        print_notice("note", &format!("the table has no {family} route"));
     }
     let others = all_updates.iter().filter(|update| update.prefix.family() != family).count();
     if others > 0 {
         let note = format!("the updates of other families than {family} are left out: {others}");
-        tell("note", &note);
+        print_notice("note", &note);
     }
 
     let mut hdl = HdlOptions::new(&routes, family, updates.as_deref(), options)?;

@@ -4,7 +4,7 @@ use std::time::{Duration, Instant};
 
 use crossbeam::channel::{Sender, bounded};
 
-use super::notices::tell;
+use super::notices::print_notice;
 use crate::cpu::{Thread, spawn};
 use crate::error::Result;
 use crate::incident::Incident;
@@ -25,13 +25,13 @@ impl Log {
     pub fn start() -> Result<Self> {
         let (lines, queue) = bounded::<LogLine>(QUEUED_LINES);
         let writer = spawn("log", move || {
-            queue.iter().for_each(|LogLine { kind, text }| tell(kind, &text));
+            queue.iter().for_each(|LogLine { kind, text }| print_notice(kind, &text));
             Ok(())
         })?;
         Ok(Self(Some((lines, writer))))
     }
 
-    pub fn tell(&self, kind: &'static str, texts: impl IntoIterator<Item = String>) {
+    pub fn print_notice(&self, kind: &'static str, texts: impl IntoIterator<Item = String>) {
         let Some((lines, _)) = &self.0 else { return };
         for _ in texts.into_iter().filter_map(|text| lines.try_send(LogLine { kind, text }).err()) {
             Incident::LogFull.report("standard error was not read, so lines are missing");

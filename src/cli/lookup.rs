@@ -6,7 +6,7 @@ use std::sync::Arc;
 use super::args::{
     EngineArgs, PipelineArgs, RequireArgs, RequirementCheck, RouteArgs, check_one_stdin,
 };
-use super::notices::note_all;
+use super::notices::print_notes;
 use super::outcome::CommandResult;
 use crate::addr::{Address, Family};
 use crate::error::{Error, Quoted, Result};
@@ -119,7 +119,7 @@ impl LookupPrinter<'_> {
                 self.answer()?;
             }
         }
-        note_all(&keys.notices(table_has_newip));
+        print_notes(&keys.notices(table_has_newip));
         Ok(())
     }
 }
@@ -149,7 +149,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
 
     let stray =
         given.iter().find(|(_, address)| !has_newip && matches!(address, Address::NewIp(_)));
-    note_all(stray.map(|(text, _)| format!("{}: {STRAY_NEWIP}", Quoted(text))).as_slice());
+    print_notes(stray.map(|(text, _)| format!("{}: {STRAY_NEWIP}", Quoted(text))).as_slice());
 
     let fib = Arc::new(fib);
     let mut printer = LookupPrinter {

@@ -7,7 +7,7 @@ use std::time::Duration;
 use pnet_base::MacAddr;
 
 use super::args::{Outputs, ReadArgs, RepeatArgs, ResultArgs, per_second, seconds, speed, up_to};
-use super::notices::{note_all, tell, warn_of};
+use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::{CommandResult, failed, usage};
 use super::signals::stop_on_signal;
 use crate::addr::{Address, Family, Prefix};
@@ -15,6 +15,7 @@ use crate::control::kernel_path;
 use crate::cpu::{CoreList, pin_to};
 use crate::error::Result;
 use crate::files::{OutputFile, Progress};
+use crate::generate::{KeyMaker, Pattern};
 use crate::measure::{
     FlowDestinations, FrameSize, Generator, Pace, Plan, RFC_2544_SIZES, SizeSweep, TRIALS_PER_SIZE,
     Templates, TestPorts, Tester, find_router, from_captures,
@@ -22,7 +23,6 @@ use crate::measure::{
 use crate::port::PortSpec;
 use crate::port::capture::Captures;
 use crate::report::{MeasuredSweep, Measurement, Page, Repeated, core_share_lost, write_hgrm};
-use crate::synth::{KeyMaker, Pattern};
 use crate::wire::ethernet;
 
 const RUN_TIME: Duration = Duration::from_secs(5);
@@ -175,7 +175,7 @@ impl Args {
     fn traffic(&self, sources: &[Address], longest: usize) -> CommandResult<Vec<NamedTemplates>> {
         if !self.capture.is_empty() {
             let (templates, warnings) = from_captures(&Captures::check(&self.capture)?, longest)?;
-            warn_of(&warnings);
+            print_warnings(&warnings);
             return Ok(vec![NamedTemplates { name: "capture".into(), templates }]);
         }
         let flows =
@@ -199,7 +199,7 @@ impl Args {
             if is_lengthened && !self.size.is_empty() {
                 let note =
                     format!("the headers and the tag make frames of {mean:.0} bytes, not {size}");
-                tell("note", &note);
+                print_notice("note", &note);
             }
             Ok(NamedTemplates { name: size.to_string(), templates })
         });
@@ -243,7 +243,7 @@ impl Args {
             Ok((measured, share_lost))
         };
         let (measured, repeats) = self.repeats.measure(|| stop.load(Ordering::Relaxed), run)?;
-        measured.warning().iter().for_each(|warning| tell("warning", warning));
+        measured.warning().iter().for_each(|warning| print_notice("warning", warning));
         hgrm.zip(latencies.as_ref())
             .map_or(Ok(()), |(file, latencies)| write_hgrm(latencies, file))?;
         if let Some((mut page, latencies)) = page.zip(latencies) {
@@ -320,7 +320,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         Some(given) => (given, None),
         None => find_router(&mut test_ports, &sources, gateway, args.to.first().copied())?,
     };
-    note_all(note.as_slice());
+    print_notes(note.as_slice());
 
     args.cores.iter().flat_map(|cores| &cores.0).try_for_each(|&core| pin_to(core))?;
     let mut tester = Tester::new(test_ports, router, stop);

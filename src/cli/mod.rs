@@ -27,7 +27,7 @@ use std::process::ExitCode;
 use clap::{CommandFactory, Parser, Subcommand};
 
 use crate::files::stdout_was_closed;
-use notices::tell;
+use notices::print_notice;
 use outcome::Failure;
 
 /// A userspace packet forwarder for IPv4, IPv6 and New IP
@@ -92,16 +92,16 @@ pub fn run_command_line() -> ExitCode {
     match outcome {
         Ok(()) => ExitCode::SUCCESS,
         Err(Failure::Unmet(failures)) => {
-            failures.iter().for_each(|failure| tell("error", failure));
+            failures.iter().for_each(|failure| print_notice("error", failure));
             ExitCode::FAILURE
         }
         Err(_) if stdout_was_closed() => ExitCode::SUCCESS,
         Err(Failure::Failed(error)) => {
-            tell("error", &error.to_string());
+            print_notice("error", &error.to_string());
             ExitCode::FAILURE
         }
         Err(Failure::Usage(message)) => {
-            tell("error", &message);
+            print_notice("error", &message);
             ExitCode::from(2)
         }
     }

@@ -8,7 +8,7 @@ use serde_json::Value;
 use super::args::{
     Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, up_to,
 };
-use super::notices::{note_all, tell, warn_of};
+use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::{CommandResult, usage};
 use crate::addr::Keys;
 use crate::cpu::Simd;
@@ -95,7 +95,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
     outputs.check(&args.result)?;
     let mut routes = args.routes.load()?;
     if engine != Engine::Cam && !std::mem::take(&mut routes.newip).is_empty() {
-        tell("note", &format!("under {engine}, New IP goes through cam; `model cam` costs it"));
+        print_notice(
+            "note",
+            &format!("under {engine}, New IP goes through cam; `model cam` costs it"),
+        );
     }
     let keys = match (engine, args.keys.file()) {
         (Engine::Cam, _) => {
@@ -108,7 +111,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let others = updates.iter().filter(|update| routes.count(update.prefix.family()) == 0).count();
     if others > 0 {
         let note = format!("the updates of families that the table lacks are left out: {others}");
-        tell("note", &note);
+        print_notice("note", &note);
     }
     let shares = engine == Engine::Polp && args.sweep.is_empty();
     let inputs = ModelOptions {
@@ -122,8 +125,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let finish = |page: Page| page.finish(&TableStats::of(&routes).lengths, inputs.options.simd);
     if !args.sweep.is_empty() {
         let swept = sweep(&inputs, &args.sweep)?;
-        note_all(&swept.notes);
-        warn_of(&swept.warnings);
+        print_notes(&swept.notes);
+        print_warnings(&swept.warnings);
         if swept.rows.is_empty() {
             let names = swept.names.join(" and ");
             return Err(Error::new(format_args!("no value of {names} could be built")).into());

@@ -10,7 +10,7 @@ use super::args::{
     EngineArgs, FilterArgs, Outputs, RepeatArgs, RouteArgs, RunReportArgs, WorkerArgs, per_second,
     seconds, speed, up_to,
 };
-use super::notices::warn_of;
+use super::notices::print_warnings;
 use super::outcome::{CommandResult, failed, usage};
 use super::signals::stop_on_signal;
 use crate::addr::Address;
@@ -228,7 +228,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut packets = None;
     if passes.is_some() || is_read_again {
         let (loaded, warnings) = Preloaded::load(&captures, workers.cores.len())?;
-        warn_of(&warnings);
+        print_warnings(&warnings);
         packets = Some(Arc::new(loaded));
     }
     let stop = stop_on_signal()?;
@@ -282,7 +282,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
             observer: Some(&mut observe),
         };
         let replayed = replay.run()?;
-        warn_of(&replayed.warnings);
+        print_warnings(&replayed.warnings);
         let routes = routes.counts();
         let fib = &replayed.tables.fib;
         let shape = SummarySetup {

@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 
 use super::args::{PrintArgs, ReadArgs};
-use super::notices::tell;
+use super::notices::print_notice;
 use super::outcome::CommandResult;
 use crate::error::Result;
 use crate::files::{OutputFile, Protected};
@@ -72,7 +72,7 @@ pub(super) fn run(command: &Command) -> CommandResult {
             prove_equal(&smaller, &routes)?;
             let before = units::count_of(routes.len(), "route");
             let after = units::count(smaller.len());
-            tell(
+            print_notice(
                 "note",
                 &format!("{before} became {after}, proved to forward every address the same"),
             );

@@ -7,8 +7,8 @@ use super::tables::{
 };
 use super::target::{HopResolver, Target};
 use crate::addr::NewIpPrefix;
+use crate::generate::udp_frame;
 use crate::lookup::{Engine, Fib};
-use crate::synth::udp_frame;
 use crate::testing::{routes, unhex};
 use crate::wire::icmp::Problem;
 use crate::wire::{ipv4, newip};

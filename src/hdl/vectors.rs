@@ -5,9 +5,9 @@ use super::manifest::TestBenchCounts;
 use super::options::HdlOptions;
 use crate::addr::{Address, Family};
 use crate::error::{Place, Result, fail};
+use crate::generate::{KeyMaker, Pattern};
 use crate::lookup::{Compiled, Engine, Fib, Write, edge_keys};
 use crate::rib::{Routes, Update};
-use crate::synth::{KeyMaker, Pattern};
 
 /// The usual keys are the edges of this many routes, and as many again of two random kinds.
 const SAMPLE: usize = 300;

@@ -6,8 +6,8 @@ use std::str::FromStr;
 use super::templates::Templates;
 use crate::addr::Address;
 use crate::error::{Error, Result, fail};
+use crate::generate::udp_frame_from;
 use crate::port::capture::Captures;
-use crate::synth::udp_frame_from;
 use crate::wire::ethernet;
 
 /// Seven small frames, four middling and one large, spread evenly.

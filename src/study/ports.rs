@@ -8,8 +8,8 @@ use serde::Serialize;
 use super::options::ModelOptions;
 use crate::addr::{Address, Family};
 use crate::error::Result;
+use crate::generate::{KeyMaker, Pattern};
 use crate::lookup::{Circuit, Engine, HardwareFib, bits_for, with_table};
-use crate::synth::{KeyMaker, Pattern};
 
 const QUEUE_DEPTHS: [usize; 4] = [1, 4, 16, 64];
 /// Fewer keys are offered again and again, up to this many.

@@ -7,12 +7,12 @@ use serde_json::{Map, Value, json};
 
 use super::{HardwareModel, ModelOptions};
 use crate::error::{Error, Quoted, Result, fail};
+use crate::generate::resized;
 use crate::lookup::{
     BuildOptions, Engine, MAX_PIPELINES, MAX_SUBTREE_DEPTH, MAX_TREE_DEPTH, MAX_TREES,
     SELECTOR_BITS, Split,
 };
 use crate::rib::{MAX_ROUTES, Routes};
-use crate::synth::resized;
 
 const MAX_VALUES: usize = 1000;
 

@@ -156,7 +156,7 @@ pub(crate) fn classify_batch<I: Isa>(
 mod tests {
     use super::*;
     use crate::cpu::{Simd, with_isa};
-    use crate::synth::udp_frame;
+    use crate::generate::udp_frame;
     use crate::wire::Captured;
 
     #[test]

@@ -4,16 +4,16 @@ use std::path::{Path, PathBuf};
 
 use super::up_to;
 use crate::addr::{Family, Keys};
-use crate::cli::notices::{note_all, warn_of};
+use crate::cli::notices::{print_notes, print_warnings};
 use crate::cli::outcome::{CommandResult, usage};
 use crate::error::{Result, fail};
 use crate::files::{Input, is_standard_stream};
+use crate::generate::{KeyMaker, Pattern, UpdateMaker};
 use crate::port::capture::Captures;
 use crate::rib::{
     ColumnChoice, Format, KeyReader, MAX_NEXT_HOPS, MAX_ROUTES, ReadOptions, Routes, SeededHops,
     Update, load_files, read_updates,
 };
-use crate::synth::{KeyMaker, Pattern, UpdateMaker};
 use crate::wire::frame_ends;
 
 /// Standard input can be read only once.
@@ -69,7 +69,7 @@ impl ReadArgs {
     pub fn load(&self, paths: &[PathBuf]) -> CommandResult<Routes> {
         check_one_stdin(paths)?;
         let (routes, notices) = load_files(paths, &self.options())?;
-        note_all(&notices);
+        print_notes(&notices);
         Ok(routes)
     }
 }
@@ -92,7 +92,7 @@ impl RouteArgs {
         let mut notices = Vec::new();
         let input = Input::open_showing_progress(path)?;
         let updates = read_updates(input, routes, &self.reading.options(), &mut notices)?;
-        note_all(&notices);
+        print_notes(&notices);
         Ok(updates)
     }
 
@@ -134,7 +134,7 @@ impl KeyArgs {
         };
         let mut keys = Keys::default();
         if self.capture.is_some() {
-            warn_of(&Captures::check(std::slice::from_ref(path))?.read(|packet| {
+            print_warnings(&Captures::check(std::slice::from_ref(path))?.read(|packet| {
                 if let Some((_, destination)) = packet.and_then(|packet| frame_ends(packet.bytes)) {
                     keys.push(&destination);
                 }
@@ -145,7 +145,7 @@ impl KeyArgs {
             while let Some((_, address)) = reader.next()?.filter(|_| keys.len() <= MAX_ROUTES) {
                 keys.push(&address);
             }
-            note_all(&reader.notices(routes.count(Family::NewIp) > 0));
+            print_notes(&reader.notices(routes.count(Family::NewIp) > 0));
         }
         match keys.len() {
             0 => fail!("{}: the file has no addresses", path.display()),
@@ -167,7 +167,7 @@ impl KeyArgs {
         let lacks_keys = |&family: &Family| routes.count(family) > 0 && given[family as usize] == 0;
         for family in Family::ALL.into_iter().filter(lacks_keys) {
             if let Some(file) = self.file().map(|file| file.display()) {
-                note_all(&[format!("{file} has no {family} address, so routed ones are used")]);
+                print_notes(&[format!("{file} has no {family} address, so routed ones are used")]);
             }
             let routed = KeyMaker::new(routes, &[family], Pattern::Routed, None, 1)?;
             routed.take(count).for_each(|key| keys.push(&key));

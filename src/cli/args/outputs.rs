@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::PrintArgs;
 use super::drops::DropsFile;
 use crate::addr::Prefix;
-use crate::cli::notices::tell;
+use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, usage};
 use crate::cpu::Thread;
 use crate::error::Result;
@@ -207,13 +207,13 @@ impl RunReport {
         (summary, counters): (&Summary, &Counters),
         (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
     ) -> CommandResult {
-        summary.no_traffic_warning().iter().for_each(|warning| tell("warning", warning));
+        summary.no_traffic_warning().iter().for_each(|warning| print_notice("warning", warning));
         let write_files = || -> CommandResult {
             if let Some((writer, missed)) = self.drops.take().map(Thread::join).transpose()? {
                 writer.finish()?;
                 if missed > 0 {
                     let missed = units::count(missed);
-                    tell("warning", &format!("{missed} drops came too fast to be kept"));
+                    print_notice("warning", &format!("{missed} drops came too fast to be kept"));
                 }
             }
             self.hgrm

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::up_to;
-use crate::cli::notices::tell;
+use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, Failure};
 use crate::error::Error;
 use crate::files::OutputFile;
@@ -107,7 +107,7 @@ impl RepeatArgs {
                 last = result;
             }
         }
-        repeats.warning().iter().for_each(|warning| tell("warning", warning));
+        repeats.warning().iter().for_each(|warning| print_notice("warning", warning));
         Ok((last, Some(repeats)))
     }
 }

@@ -10,7 +10,7 @@ use std::time::{Duration, Instant};
 use serde::Serialize;
 
 use super::args::{PrintArgs, seconds, up_to};
-use super::notices::tell;
+use super::notices::print_notice;
 use super::outcome::{CommandResult, failed};
 use super::signals::stop_on_signal;
 use crate::addr::{Family, NewIpAddress, Prefix};
@@ -151,7 +151,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         let interface = &args.interface;
         return failed(format_args!("the MTU of {interface} leaves room for a --size of {room}"));
     }
-    tell("ready", &ready);
+    print_notice("ready", &ready);
     let mut pinger =
         args.ping.map(|to| Pinger::new(to, args.count, args.interval, args.size.into()));
     let mut tracer = args.traceroute.map(Tracer::new);

@@ -6,7 +6,7 @@ use std::time::Duration;
 
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cli::args::{EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
-use crate::cli::notices::tell;
+use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, usage};
 use crate::error::{Result, fail};
 use crate::forward::NewIpPort;
@@ -141,7 +141,9 @@ impl Args {
         match &self.socket {
             Some(path) => listen_for_control(path).map(Some),
             None => Ok(listen_for_control(&default_socket())
-                .inspect_err(|error| tell("warning", &format!("no control socket: {error}")))
+                .inspect_err(|error| {
+                    print_notice("warning", &format!("no control socket: {error}"))
+                })
                 .ok()),
         }
     }

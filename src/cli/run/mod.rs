@@ -16,7 +16,7 @@ use signal_hook::iterator::Signals;
 
 use super::args::{Outputs, RunKind, RunReport};
 use super::log::Log;
-use super::notices::{note_all, tell};
+use super::notices::{print_notes, print_notice};
 use super::outcome::{CommandResult, usage};
 use super::signals::stop_on_signal;
 use crate::control::{Control, FirstRoutes, RouteSource, RouterSetup};
@@ -48,16 +48,18 @@ fn reload_on(args: &Args, mut signals: Signals, handle: RouterHandle) -> Result<
                 continue;
             }
             if files.is_empty() {
-                tell("note", "there are no --routes files to read again");
+                print_notice("note", "there are no --routes files to read again");
                 continue;
             }
             match handle.load_routes(&files, &options, RouteSource::Files) {
                 Ok((routes, mut notices)) => {
                     let count = units::count_of(routes, "route");
                     notices.push(format!("read {count} from the files again"));
-                    note_all(&notices);
+                    print_notes(&notices);
                 }
-                Err(error) => tell("warning", &format!("{error}; the routes stay as they were")),
+                Err(error) => {
+                    print_notice("warning", &format!("{error}; the routes stay as they were"))
+                }
             }
         }
         Ok(())
@@ -71,9 +73,9 @@ fn close_interval(router: &mut Router, history: &mut History) -> Result<()> {
 }
 
 fn report_events(router: &mut Router, log: &Log, report: &RunReport) {
-    log.tell("note", router.control.take_notes());
-    log.tell("warning", router.control.take_warnings());
-    log.tell("warning", Incident::take_warnings());
+    log.print_notice("note", router.control.take_notes());
+    log.print_notice("warning", router.control.take_warnings());
+    log.print_notice("warning", Incident::take_warnings());
     *report.port_names.lock().unwrap_or_else(PoisonError::into_inner) = router.control.port_names();
 }
 
@@ -171,7 +173,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     // After a take-over the old router has gone, so a failure to listen must not stop this one.
     let (socket, metrics) = listeners.unwrap_or_else(|| {
         args.listen()
-            .inspect_err(|error| log.tell("warning", [error.to_string()]))
+            .inspect_err(|error| log.print_notice("warning", [error.to_string()]))
             .unwrap_or_default()
     });
     socket.iter().try_for_each(|socket| serve(socket, handle.clone()))?;
@@ -181,7 +183,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     report_events(&mut router, &log, &report);
     let mut manager = ServiceManager::new();
     if router.control.is_forwarding() {
-        log.tell("ready", [ready_line(args, &router.control, engine.engine)]);
+        log.print_notice("ready", [ready_line(args, &router.control, engine.engine)]);
         manager.announce_ready(&router.control);
     }
 
@@ -207,11 +209,14 @@ pub(super) fn run(args: &Args) -> CommandResult {
     }
     manager.announce_stopping();
     router.control.stop()?;
-    log.tell("note", router.control.has_handed_over.then(|| "a new router has taken over".into()));
+    log.print_notice(
+        "note",
+        router.control.has_handed_over.then(|| "a new router has taken over".into()),
+    );
     drop(log);
     close_interval(&mut router, &mut report.history)?;
     if warm_up.is_some() {
-        tell("warning", "the run ended during its warm-up, so the result includes that");
+        print_notice("warning", "the run ended during its warm-up, so the result includes that");
     }
     let (mut summary, counters) = router.result();
     summary.interrupted = stop.load(Ordering::Relaxed);

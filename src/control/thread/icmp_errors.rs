@@ -77,7 +77,7 @@ impl IcmpErrors {
 #[cfg(test)]
 mod tests {
     use super::*;
-    use crate::synth::udp_frame;
+    use crate::generate::udp_frame;
     use crate::wire::{ethernet, icmp};
 
     #[test]

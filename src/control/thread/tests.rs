@@ -21,12 +21,12 @@ use crate::forward::{
     AssignedAddress, ControlRequest, Counters, Device, Neighbour, NeighbourState, NewIpPort,
     PlaneOptions, Target, WorkerOptions, WorkerSetup,
 };
+use crate::generate::udp_frame;
 use crate::lookup::Engine;
 use crate::pipeline::{Layout, Mode};
 use crate::port::memory::MemoryPeer;
 use crate::port::packet::Interface;
 use crate::port::{Port, PortOpener};
-use crate::synth::udp_frame;
 use crate::testing::{routes, unhex, wait_until};
 use crate::wire::offload::Offload;
 use crate::wire::{DropReason, TCP, UDP, checksum, ipv4};
@@ -138,7 +138,7 @@ impl Lab {
         let mut sent = None;
         wait_until("an error is to be sent", || {
             sent = self.control.workers.requests().find_map(|request| match request {
-                Request::Send(error) => Some(error),
+                ControlRequest::Send(error) => Some(error),
                 _ => None,
             });
             sent.is_some()

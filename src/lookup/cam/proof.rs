@@ -156,7 +156,7 @@ mod tests {
 
     #[test]
     fn one_wrong_bit_gets_a_real_counterexample() {
-        let routes = crate::synth::table(&Family::ALL, 600, SeededHops { count: 3 }, 1).unwrap();
+        let routes = crate::generate::table(&Family::ALL, 600, SeededHops { count: 3 }, 1).unwrap();
         catches_a_wrong_bit::<u32>(&routes.ipv4);
         catches_a_wrong_bit::<u128>(&routes.ipv6);
         assert_eq!(prove_equal(&routes.aggregated(), &routes), Ok(()));

@@ -9,9 +9,9 @@ use fastrand::Rng;
 use super::*;
 use crate::addr::{Address, Family, Keys, Prefix};
 use crate::cpu::{LANES, Simd, allowed_cores};
+use crate::generate::{self, random_address_in};
 use crate::pipeline::{Layout, Mode, Stages};
 use crate::rib::{Routes, SeededHops};
-use crate::synth::{self, random_address_in};
 use crate::testing::{real_data, routes};
 
 /// The edges of each prefix, and a random address inside.
@@ -237,7 +237,8 @@ fn the_states_of_a_key_show_nothing_of_the_key_before() {
 
 #[test]
 fn every_engine_equals_the_reference_with_100_000_next_hops() {
-    let routes = synth::table(&Family::ALL, 105_000, SeededHops { count: 16_000_000 }, 7).unwrap();
+    let routes =
+        generate::table(&Family::ALL, 105_000, SeededHops { count: 16_000_000 }, 7).unwrap();
     assert!(routes.hops_in_use().count() >= 100_000);
     check_everything(&routes);
 }
@@ -267,7 +268,7 @@ fn variants() -> Vec<BuildOptions> {
 #[test]
 fn the_default_subtree_depth_takes_nearly_the_fewest_blocks() {
     let routes =
-        synth::table(&[Family::Ipv4, Family::Ipv6], 20_000, SeededHops::default(), 2).unwrap();
+        generate::table(&[Family::Ipv4, Family::Ipv6], 20_000, SeededHops::default(), 2).unwrap();
     let blocks = |subtree_depth| {
         let bpfl = BpflOptions { subtree_depth, ..BpflOptions::default() };
         let fib =

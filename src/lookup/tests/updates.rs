@@ -103,7 +103,7 @@ fn every_length_on_one_address_can_be_removed_in_either_order() {
 
 #[test]
 fn a_table_can_be_grown_from_nothing_and_emptied_again() {
-    let full = synth::table(&Family::ALL, 24_000, SeededHops::default(), 3).unwrap();
+    let full = generate::table(&Family::ALL, 24_000, SeededHops::default(), 3).unwrap();
     let mut updates: Vec<_> =
         full.iter().map(|(prefix, hop)| Update { prefix, hop: Some(hop) }).collect();
     updates.extend(withdrawals(prefixes(&full)));
@@ -188,7 +188,7 @@ fn every_engine_equals_the_reference_after_a_real_day_of_updates() {
 #[ignore = "takes a minute"]
 fn cam_equals_the_reference_on_a_million_new_ip_prefixes() {
     let routes =
-        synth::table(&[Family::NewIp], 1_000_000, SeededHops { count: 60_000 }, 1).unwrap();
+        generate::table(&[Family::NewIp], 1_000_000, SeededHops { count: 60_000 }, 1).unwrap();
     // One of the eight first segments goes and comes back, which crosses a label width both ways.
     let under_7: Vec<_> =
         routes.iter().filter(|route| route.0.to_string().starts_with("7.")).collect();
