@@ -288,8 +288,13 @@ impl Rib {
             let later = self.entries.range(prefix..).map(|(inner, _)| inner);
             let within: Vec<_> =
                 later.take_while(|inner| prefix.contains(inner)).cloned().collect();
-            within.iter().for_each(|inner| self.edit(inner, |_| {}));
+            within.iter().for_each(|inner| self.select_again(inner));
         }
+    }
+
+    /// A closure within `edit` itself would instantiate that without end.
+    fn select_again(&mut self, prefix: &Prefix) {
+        self.edit(prefix, |_| {});
     }
 
     /// Makes `route` the shared copy of itself.
