@@ -3,11 +3,14 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 use std::time::{Duration, Instant};
 
+use strum::{IntoStaticStr, VariantArray};
+
 /// Each kind is warned of at most once in this time, and counted always.
 const QUIET_TIME: Duration = Duration::from_secs(10);
-const KINDS: usize = Incident::ALL.len();
+const KINDS: usize = Incident::VARIANTS.len();
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Incident {
     WriteFailed,
     LogFull,
@@ -34,32 +37,6 @@ fn incident_log() -> MutexGuard<'static, IncidentLog> {
 }
 
 impl Incident {
-    pub const ALL: [Self; 9] = [
-        Self::WriteFailed,
-        Self::LogFull,
-        Self::ClientEvicted,
-        Self::AcceptFailed,
-        Self::NeighbourFlood,
-        Self::RouteRefused,
-        Self::PortFailed,
-        Self::ExportFailed,
-        Self::WorkerStalled,
-    ];
-
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::WriteFailed => "write_failed",
-            Self::LogFull => "log_full",
-            Self::ClientEvicted => "client_evicted",
-            Self::AcceptFailed => "accept_failed",
-            Self::NeighbourFlood => "neighbour_flood",
-            Self::RouteRefused => "route_refused",
-            Self::PortFailed => "port_failed",
-            Self::ExportFailed => "export_failed",
-            Self::WorkerStalled => "worker_stalled",
-        }
-    }
-
     pub fn report(self, warning: impl std::fmt::Display) {
         let mut log = incident_log();
         let kind = self as usize;

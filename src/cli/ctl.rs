@@ -5,16 +5,20 @@ use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
 use std::time::Duration;
 
+use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
+use tempfile::NamedTempFile;
 
 use super::args::{FilterArgs, Outputs, ReadArgs, RequireArgs, RequirementCheck, seconds, up_to};
-use super::notices::{print_notes, print_notice};
+use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::CommandResult;
 use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
 use crate::error::{Error, Place, Printable, Result, fail};
 use crate::files::{Input, OutputFile};
-use crate::operate::{Client, MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
+use crate::operate::{
+    Client, MAX_TRACE_SECONDS, MAX_TRACED, NewIpSetting, Request, RouteLine, TraceEnd,
+};
 use crate::report::{Page, RunSnapshot, Summary, TextTable, Trace, units, write_hgrm};
 
 /// Ask or change a running forwarder
@@ -96,7 +100,7 @@ enum PortCommand {
     List,
 }
 
-#[derive(Clone, clap::Subcommand)]
+#[derive(clap::Subcommand)]
 enum NewIpCommand {
     /// Give a port addresses, or make it the gateway of a LAN
     #[command(after_help = "Example:\n  fibline ctl newip add r0 1 --lan 53.17")]
@@ -107,16 +111,6 @@ enum NewIpCommand {
     /// Show them for each port that has any
     #[command(alias = "show", after_help = "Example:\n  fibline ctl newip list")]
     List,
-}
-
-#[derive(Clone, clap::Args)]
-struct NewIpSetting {
-    port: String,
-    #[arg(value_name = "ADDRESS", required_unless_present = "lan")]
-    addresses: Vec<String>,
-    /// What the addresses of the port's LAN start with
-    #[arg(long, value_name = "PREFIX")]
-    lan: Option<String>,
 }
 
 #[derive(clap::Subcommand)]
@@ -188,14 +182,11 @@ impl CtlSession<'_> {
     ) -> Result<()> {
         let Some(mut result) = self.ask::<Value>(request)? else { return Ok(()) };
         let items: Vec<T> = serde_json::from_value(result[key].take()).map_err(Error::of)?;
-        writeln!(
-            self.out,
-            "{}",
-            TextTable::new(headings, headings.len(), items.into_iter().map(row))
-        )
+        let table = TextTable::new(headings, headings.len(), items.into_iter().map(row));
+        writeln!(self.out, "{table}")
     }
 
-    fn route(&mut self, command: &RouteCommand) -> Result<()> {
+    fn route(&mut self, command: RouteCommand) -> Result<()> {
         match command {
             RouteCommand::Add { route } => {
                 self.change(&Request::RouteAdd { route: route.join(" ") })
@@ -204,7 +195,7 @@ impl CtlSession<'_> {
                 self.change(&Request::RouteDel { prefix: prefix.join(" ") })
             }
             RouteCommand::Get { address } => {
-                let request = Request::RouteGet { address: address.clone() };
+                let request = Request::RouteGet { address };
                 let Some(mut result) = self.ask::<Value>(&request)? else { return Ok(()) };
                 let route = serde_json::from_value::<RouteLine>(result["route"].take());
                 let line = route.map_or("-".into(), |route| route.to_string());
@@ -221,7 +212,7 @@ impl CtlSession<'_> {
                 })?;
                 write!(self.out, "{text}")
             }
-            RouteCommand::Load { files, reading } => self.load(files, reading),
+            RouteCommand::Load { files, reading } => self.load(&files, &reading),
         }
     }
 
@@ -240,10 +231,10 @@ impl CtlSession<'_> {
         Ok(())
     }
 
-    fn port(&mut self, command: &PortCommand) -> Result<()> {
+    fn port(&mut self, command: PortCommand) -> Result<()> {
         match command {
-            PortCommand::Add { port } => self.change(&Request::PortAdd { port: port.clone() }),
-            PortCommand::Del { port } => self.change(&Request::PortDel { port: port.clone() }),
+            PortCommand::Add { port } => self.change(&Request::PortAdd { port }),
+            PortCommand::Del { port } => self.change(&Request::PortDel { port }),
             PortCommand::List => {
                 let row = |port: ListedPort| vec![port.name, port.kind, port.state];
                 self.list(&Request::PortList {}, "ports", &["port", "kind", "state"], row)
@@ -256,12 +247,8 @@ impl CtlSession<'_> {
             vec![port, addresses.join(" "), lan.unwrap_or_default()]
         };
         match command {
-            NewIpCommand::Add(NewIpSetting { port, addresses, lan }) => {
-                self.change(&Request::NewIpAdd { port, addresses, lan })
-            }
-            NewIpCommand::Del(NewIpSetting { port, addresses, lan }) => {
-                self.change(&Request::NewIpDel { port, addresses, lan })
-            }
+            NewIpCommand::Add(setting) => self.change(&Request::NewIpAdd(setting)),
+            NewIpCommand::Del(setting) => self.change(&Request::NewIpDel(setting)),
             NewIpCommand::List => {
                 self.list(&Request::NewIpList {}, "ports", &["port", "addresses", "LAN"], row)
             }
@@ -279,11 +266,7 @@ impl CtlSession<'_> {
         let mut page = Page::new(outputs.create("ctl report", page)?, "ctl report", []);
         let hgrm = outputs.text("--hgrm", hgrm)?;
         let window: RunSnapshot = self.client.ask(&Request::Report {})?;
-        window
-            .summary
-            .no_traffic_warning()
-            .iter()
-            .for_each(|warning| print_notice("warning", warning));
+        print_warnings(window.summary.no_traffic_warning().as_slice());
         page.run(&window)?;
         page.commit()?;
         hgrm.map_or(Ok(()), |file| write_hgrm(&window.histogram()?, file))?;
@@ -314,22 +297,17 @@ impl CtlSession<'_> {
 }
 
 fn print_notices(result: &Value) {
-    print_notes(
-        &serde_json::from_value::<Vec<String>>(result["notices"].clone()).unwrap_or_default(),
-    );
+    let notices = Vec::<String>::deserialize(&result["notices"]);
+    print_notes(&notices.unwrap_or_default());
 }
 
 /// The forwarder cannot read our pipes, so it gets a temporary file. It may be another user with a
 /// `/tmp` of its own, so the file is beside its socket and belongs to it.
-fn copy_of(
-    pipe: &Path,
-    socket: &Path,
-    copies: &mut Vec<tempfile::NamedTempFile>,
-) -> Result<PathBuf> {
+fn copy_of(pipe: &Path, socket: &Path, copies: &mut Vec<NamedTempFile>) -> Result<PathBuf> {
     const MAX_BYTES: u64 = 4 << 30;
     let input = Input::open(pipe)?;
     let handed_over = socket.canonicalize().and_then(|socket| {
-        let copy = tempfile::NamedTempFile::new_in(socket.parent().unwrap_or(&socket))?;
+        let copy = NamedTempFile::new_in(socket.parent().unwrap_or(&socket))?;
         fchown(&copy, Some(socket.metadata()?.uid()), None).map(|()| copy)
     });
     let mut copy = handed_over.at("cannot make a temporary file beside the socket")?;
@@ -343,25 +321,25 @@ fn copy_of(
     Ok(path)
 }
 
-pub(super) fn run(args: &Args) -> CommandResult {
+pub(super) fn run(args: Args) -> CommandResult {
     let mut session = CtlSession {
         client: Client::find(args.socket.as_deref())?,
         out: OutputFile::stdout()?,
         json: args.json,
         gate: args.requirements.gate(),
     };
-    match &args.command {
+    match args.command {
         Command::Route(command) => session.route(command),
         Command::Port(command) => session.port(command),
-        Command::NewIp(command) => session.newip(command.clone()),
-        Command::Stats { reset } => session.stats(*reset),
-        Command::Report { page, hgrm } => Ok(session.report(page, hgrm.as_ref())?),
+        Command::NewIp(command) => session.newip(command),
+        Command::Stats { reset } => session.stats(reset),
+        Command::Report { page, hgrm } => Ok(session.report(&page, hgrm.as_ref())?),
         Command::Neighbors => session.neighbours(),
         Command::Trace { count, duration, filter } => session.trace(&Request::Trace {
-            count: Some(*count),
+            count: Some(count),
             seconds: Some(duration.as_secs_f64().min(MAX_TRACE_SECONDS)),
             prefix: filter.trace_prefix.as_ref().map(ToString::to_string),
-            reason: filter.trace_reason.clone(),
+            reason: filter.trace_reason,
         }),
     }?;
     let printed = session.out.commit();

@@ -150,7 +150,7 @@ impl Args {
         if let Some(source) = self.from.iter().find(is_unused) {
             return usage(format_args!("--from {source} is {}, and no --to is", source.family()));
         }
-        match self.cores.as_ref().map(|cores| cores.0.len()) {
+        match self.cores.as_ref().map(|CoreList(cores)| cores.len()) {
             Some(2..) => usage("the tester is one thread, so --cores takes one core"),
             _ => Ok(()),
         }
@@ -161,9 +161,8 @@ impl Args {
         let mut sources = self.from.clone();
         let mut gateway = self.via;
         let hosts = self.to.iter().chain(&self.via).filter_map(Address::ip);
-        for path in
-            hosts.filter_map(|host| Some(kernel_path(host, test_ports.sending_interface()?)))
-        {
+        let path_to = |host| Some(kernel_path(host, test_ports.sending_interface()?));
+        for path in hosts.filter_map(path_to) {
             sources.extend(path.source.map(Address::from));
             gateway = gateway.or(path.gateway.map(Address::from));
         }
@@ -322,7 +321,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     };
     print_notes(note.as_slice());
 
-    args.cores.iter().flat_map(|cores| &cores.0).try_for_each(|&core| pin_to(core))?;
+    args.cores.iter().flat_map(|CoreList(cores)| cores).try_for_each(|&core| pin_to(core))?;
     let mut tester = Tester::new(test_ports, router, stop);
     let Some(NamedTemplates { templates: first, .. }) = traffic.first_mut() else {
         return usage("no frame size fits the sending port");

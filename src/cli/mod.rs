@@ -54,15 +54,11 @@ enum Command {
     Model(model::Args),
     Hdl(hdl::Args),
     Compare(compare::Args),
-    #[command(
-        subcommand,
-        after_help = "Example:\n  fibline gen keys --routes pcap/mixed.routes --count 10"
-    )]
+    #[command(subcommand)]
+    #[command(after_help = "Example:\n  fibline gen keys --routes pcap/mixed.routes --count 10")]
     Gen(generate::Command),
-    #[command(
-        subcommand,
-        after_help = "Example:\n  fibline bench lookup --routes pcap/mixed.routes"
-    )]
+    #[command(subcommand)]
+    #[command(after_help = "Example:\n  fibline bench lookup --routes pcap/mixed.routes")]
     Bench(bench::Command),
     #[command(subcommand, after_help = "Example:\n  fibline manual completions bash")]
     Manual(manual::Command),
@@ -75,7 +71,7 @@ pub fn run_command_line() -> ExitCode {
         Command::Demo(args) => demo::run(&args),
         Command::Replay(args) => replay::run(&args),
         Command::Run(args) => run::run(&args),
-        Command::Ctl(args) => ctl::run(&args),
+        Command::Ctl(args) => ctl::run(args),
         Command::Top(args) => top::run(&args),
         Command::Measure(args) => measure::run(&args),
         Command::Diff(args) => diff::run(&args),

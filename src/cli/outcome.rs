@@ -30,9 +30,8 @@ pub(super) fn failed<T>(message: impl Display) -> CommandResult<T> {
 }
 
 pub(super) fn require_agreement(agreed: bool) -> CommandResult {
-    if agreed {
-        Ok(())
-    } else {
-        failed("the engines disagree; please report this, with the inputs")
+    match agreed {
+        true => Ok(()),
+        false => failed("the engines disagree; please report this, with the inputs"),
     }
 }

@@ -7,8 +7,8 @@ use std::sync::atomic::Ordering;
 use std::time::Duration;
 
 use super::args::{
-    EngineArgs, FilterArgs, Outputs, RepeatArgs, RouteArgs, RunReportArgs, WorkerArgs, per_second,
-    seconds, speed, up_to,
+    EngineArgs, FilterArgs, Outputs, RepeatArgs, RouteArgs, RunKind, RunReportArgs, WorkerArgs,
+    per_second, seconds, speed, up_to,
 };
 use super::notices::print_warnings;
 use super::outcome::{CommandResult, failed, usage};
@@ -114,10 +114,7 @@ impl fmt::Display for ReplayResult {
 }
 
 /// Adds `tap` to `taps`. The thread has its records once the workers have ended.
-fn collect(
-    (tap, reader): (Tap, TapReader),
-    taps: &mut Vec<Tap>,
-) -> Result<Thread<Vec<TraceRecord>>> {
+fn collect(tap: Tap, reader: TapReader, taps: &mut Vec<Tap>) -> Result<Thread<Vec<TraceRecord>>> {
     taps.push(tap);
     spawn("trace", move || Ok(reader.queue.iter().collect()))
 }
@@ -213,7 +210,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     args.check(&workers)?;
     let mut captures = Captures::check(&args.captures)?;
     let arrival_ports = PortNames::default();
-    captures.port_names = args.report.keeps_drops().then(|| arrival_ports.clone());
+    captures.port_names = args.report.drops.is_some().then(|| arrival_ports.clone());
     let mut routes = args.routes.load()?;
     let (tables, churn) = args.tables(&mut routes, &options)?;
     let ports = tables.active.port_names();
@@ -240,19 +237,16 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let create = |path: &PathBuf| CaptureWriter::create(path, ports.clone(), &outputs.protected);
     let mut writer = args.out.as_ref().map(create).transpose()?;
     let vcd = outputs.text("--vcd", args.vcd.as_ref())?;
-    let mut report = args.report.prepare(
-        "replay",
-        &mut outputs,
-        super::args::RunKind::Replay(&arrival_ports),
-    )?;
+    let mut report =
+        args.report.prepare("replay", &mut outputs, RunKind::Replay(&arrival_ports))?;
     let mut taps = std::mem::take(&mut report.taps);
     let filter = args.filter.filter()?;
     let trace_tap = args.trace.map(|count| Tap::new(filter, count, true));
-    let tracer = trace_tap.map(|tap| collect(tap, &mut taps)).transpose()?;
+    let tracer = trace_tap.map(|(tap, reader)| collect(tap, reader, &mut taps)).transpose()?;
     let waveform_thread = vcd.as_ref().map(|_| {
         let (mut tap, reader) = Tap::new(Filter::default(), args.vcd_packets as u64, true);
         tap.follows_stages = true;
-        collect((tap, reader), &mut taps)
+        collect(tap, reader, &mut taps)
     });
     let waveform_thread = waveform_thread.transpose()?;
     packets.iter().try_for_each(|packets| args.warm_up(&setup, &tables.active, packets))?;
@@ -285,14 +279,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
         print_warnings(&replayed.warnings);
         let routes = routes.counts();
         let fib = &replayed.tables.fib;
-        let shape = SummarySetup {
-            routes,
-            fib,
-            workers: &workers,
-            ports: &ports,
-            latency_from,
-            live: false,
-        };
+        let (workers, ports) = (&workers, &ports);
+        let shape = SummarySetup { routes, fib, workers, ports, latency_from, live: false };
         let mut summary =
             Summary::new(shape, &replayed.totals, &replayed.by_worker, replayed.elapsed);
         summary.accepts_offloaded = args.accept_offloaded;

@@ -55,9 +55,10 @@ impl Screen {
 
     /// Returns whether the user asked to quit.
     fn wait(&self, time: Duration) -> io::Result<bool> {
-        Ok(event::poll(time)?
-            && matches!(event::read()?, Event::Key(key) if matches!(key.code, KeyCode::Char('q') | KeyCode::Esc)
-                || (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL)))
+        let event = event::poll(time)?.then(event::read).transpose()?;
+        let Some(Event::Key(key)) = event else { return Ok(false) };
+        let is_ctrl_c = (key.code, key.modifiers) == (KeyCode::Char('c'), KeyModifiers::CONTROL);
+        Ok(is_ctrl_c || matches!(key.code, KeyCode::Char('q') | KeyCode::Esc))
     }
 }
 
@@ -74,14 +75,12 @@ fn pause(screen: Option<&Screen>, time: Duration, stop: &AtomicBool) -> io::Resu
     let begun = Instant::now();
     while let Some(left) = time.checked_sub(begun.elapsed()) {
         let left = left.min(Duration::from_millis(100));
-        let quit = match screen {
-            Some(screen) => screen.wait(left)?,
-            None => {
-                std::thread::sleep(left);
-                false
-            }
-        };
-        if quit || stop.load(Ordering::Relaxed) {
+        match screen {
+            Some(screen) if screen.wait(left)? => return Ok(false),
+            Some(_) => {}
+            None => std::thread::sleep(left),
+        }
+        if stop.load(Ordering::Relaxed) {
             return Ok(false);
         }
     }

@@ -2,7 +2,7 @@
 
 use std::net::IpAddr;
 
-use super::peers::{Version, version_of};
+use super::peers::IpVersion;
 use crate::wire::icmp::{ICMP, ICMPV6};
 use crate::wire::newip::{CONTROL, ECHO_REPLY, ECHO_REQUEST, checksum_offset};
 use crate::wire::{TCP, UDP, checksum, ip_addresses, ipv4, ipv6};
@@ -30,8 +30,8 @@ fn with_octets<T>(address: IpAddr, take: impl FnOnce(&[u8]) -> T) -> T {
 }
 
 /// The New IP type of an ICMP echo.
-pub(super) fn echo_type(icmp_type: u8, version: Version) -> Option<u8> {
-    ECHO_TYPES.iter().find(|(_, icmp)| icmp[version] == icmp_type).map(|&(newip, _)| newip)
+pub(super) fn echo_type(icmp_type: u8, version: IpVersion) -> Option<u8> {
+    ECHO_TYPES.iter().find(|(_, icmp)| icmp[version as usize] == icmp_type).map(|&(newip, _)| newip)
 }
 
 impl<'a> IpPacket<'a> {
@@ -48,10 +48,6 @@ impl<'a> IpPacket<'a> {
         };
         let (source, destination) = ip_addresses(bytes);
         Some(Self { source, destination, ttl, protocol, message })
-    }
-
-    pub fn version(&self) -> Version {
-        version_of(self.source)
     }
 
     /// The sum of the pseudo-header for a message of `len` bytes. IPv4's ICMP has none.
@@ -75,20 +71,20 @@ impl<'a> IpPacket<'a> {
         next_header: u8,
         message: &'a [u8],
     ) -> Option<Self> {
-        let protocol = match (next_header, message) {
-            (TCP | UDP, [_, _, _, _, _, _, _, _, ..]) => next_header,
-            (CONTROL, [ECHO_REQUEST | ECHO_REPLY, _, _, _, _, _, _, _, ..]) => {
-                ICMP_OF[version_of(source)]
-            }
+        let version = IpVersion::of(source);
+        // The headers of UDP and of an echo have eight bytes, and that of TCP has more.
+        let protocol = match (next_header, message.first_chunk::<8>()?) {
+            (TCP | UDP, _) => next_header,
+            (CONTROL, [ECHO_REQUEST | ECHO_REPLY, ..]) => ICMP_OF[version as usize],
             _ => return None,
         };
-        let fits = message.len() + HEADER[version_of(source)] <= u16::MAX.into();
+        let fits = message.len() + HEADER[version as usize] <= u16::MAX.into();
         fits.then_some(Self { source, destination, ttl, protocol, message })
     }
 
     /// Replaces `out` by the packet. An echo has the New IP type in `message`, and gets ICMP's.
     pub fn write(&self, out: &mut Vec<u8>) {
-        let version = self.version();
+        let version = IpVersion::of(self.source);
         let len = self.message.len();
         out.clear();
         if self.source.is_ipv4() {
@@ -105,12 +101,11 @@ impl<'a> IpPacket<'a> {
         }
         out.extend_from_slice(self.message);
 
-        let message = &mut out[HEADER[version]..];
-        let is_echo = self.protocol == ICMP_OF[version];
-        if let Some((_, icmp)) =
-            ECHO_TYPES.iter().find(|&&(newip, _)| is_echo && newip == message[0])
-        {
-            message[0] = icmp[version];
+        let message = &mut out[HEADER[version as usize]..];
+        let is_echo = self.protocol == ICMP_OF[version as usize];
+        let types = ECHO_TYPES.iter().find(|&&(newip, _)| is_echo && newip == message[0]);
+        if let Some((_, icmp)) = types {
+            message[0] = icmp[version as usize];
         }
         let field = checksum_offset(if is_echo { CONTROL } else { self.protocol }).unwrap_or(len);
         checksum::seal(message, field, self.pseudo_sum(len));

@@ -210,13 +210,21 @@ impl Host {
         let address = self.io.link.address;
         (view.is_broadcast() || view.destination() == address).then_some(())?;
         // The host itself handles only echoes and control messages, so nothing else is verified twice.
-        let ports =
-            view.bytes().get(view.header_len()..).and_then(|message| message.first_chunk::<4>());
-        let is_echo = view.next_header() == UDP
-            && ports
-                .is_some_and(|ports| ports.chunks(2).any(|port| port == ECHO_PORT.to_be_bytes()));
+        let ports = view.bytes().get(view.header_len()..).and_then(<[u8]>::first_chunk::<4>);
+        let has_echo_port =
+            |ports: &[u8; 4]| ports.chunks(2).any(|port| port == ECHO_PORT.to_be_bytes());
+        let is_echo = view.next_header() == UDP && ports.is_some_and(has_echo_port);
         let message =
             (is_echo || view.next_header() == newip::CONTROL).then(|| view.message()).flatten();
+        let answer = |link: &mut HostLink| {
+            view.answer(&[address], link.mac)
+                .map(|packet| link.send_to(ethernet::source(frame), &packet))
+        };
+        let is_ping = |message: &Message| match message {
+            Message::Datagram { destination_port, .. } => *destination_port == ECHO_PORT,
+            // Behind a tun, the kernel answers the echoes that stand for ICMP's.
+            other => matches!(other, Message::EchoRequest { .. }) && self.programs.is_none(),
+        };
         match message {
             Some((from, Message::Advertisement { mac })) => {
                 self.io.link.learn(&from, mac, self.io.now)
@@ -227,29 +235,13 @@ impl Host {
                 let outcome = PingOutcome::Echo { ttl: view.ttl() };
                 return Some(PingResult { from, outcome, data: data.into() });
             }
-            Some((from, Message::Error(error_message)))
-                if self.quoted_ping(&error_message).is_some() =>
-            {
-                let data = self.quoted_ping(&error_message)?;
-                return Some(PingResult {
-                    from,
-                    outcome: PingOutcome::Dropped(error_message.problem),
-                    data,
-                });
+            Some((from, Message::Error(error))) if self.quoted_ping(&error).is_some() => {
+                let outcome = PingOutcome::Dropped(error.problem);
+                return Some(PingResult { from, outcome, data: self.quoted_ping(&error)? });
             }
-            Some((_, Message::Solicitation { .. })) => self
-                .io
-                .link
-                .send_to(ethernet::source(frame), &view.answer(&[address], self.io.link.mac)?),
-            // Behind a tun, the kernel answers the echoes that stand for ICMP's.
-            Some((_, message))
-                if matches!(message, Message::Datagram { destination_port: ECHO_PORT, .. })
-                    || (matches!(message, Message::EchoRequest { .. })
-                        && self.programs.is_none()) =>
-            {
-                self.io
-                    .link
-                    .send_to(ethernet::source(frame), &view.answer(&[address], self.io.link.mac)?);
+            Some((_, Message::Solicitation { .. })) => answer(&mut self.io.link)?,
+            Some((_, message)) if is_ping(&message) => {
+                answer(&mut self.io.link)?;
                 self.answered += 1;
             }
             _ => {

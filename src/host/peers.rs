@@ -15,11 +15,17 @@ const USUAL_POOLS: [(IpAddr, u8); 2] = [
     (IpAddr::V6(Ipv6Addr::new(0xfd00, 0xeadd, 0, 0, 0, 0, 0, 0)), 112),
 ];
 
-/// 0 for IPv4 and 1 for IPv6, to index arrays by.
-pub(super) type Version = usize;
+/// Arrays of two are indexed by it.
+#[derive(Clone, Copy, PartialEq, Eq)]
+pub(super) enum IpVersion {
+    V4,
+    V6,
+}
 
-pub(super) fn version_of(address: IpAddr) -> Version {
-    address.is_ipv6().into()
+impl IpVersion {
+    pub fn of(address: IpAddr) -> Self {
+        if address.is_ipv4() { Self::V4 } else { Self::V6 }
+    }
 }
 
 pub(crate) struct AddressMaps {
@@ -49,13 +55,7 @@ pub(super) struct PathLimit {
 struct PeerIps {
     by_version: [Option<IpAddr>; 2],
     /// The IP version in which the peer's new flows reach the programs.
-    preferred: Version,
-}
-
-impl PeerIps {
-    fn new(preferred: Version) -> Self {
-        Self { by_version: [None; 2], preferred }
-    }
+    preferred: IpVersion,
 }
 
 pub(super) struct MappedPeer {
@@ -69,7 +69,7 @@ pub(super) struct Peers {
     /// The tun's addresses.
     pub local: [Option<IpAddr>; 2],
     /// The preferred version of unnamed peers: that of the host's first map.
-    usual: Version,
+    usual: IpVersion,
     by_ip: HashMap<IpAddr, MappedPeer>,
     by_address: HashMap<NewIpAddress, PeerIps>,
     pools: [Pool; 2],
@@ -95,18 +95,16 @@ impl Pool {
 }
 
 impl Peers {
-    pub fn new(
-        host: &NewIpAddress,
-        AddressMaps { maps, pools, expiry }: &AddressMaps,
-    ) -> Result<Self> {
+    pub fn new(host: &NewIpAddress, address_maps: &AddressMaps) -> Result<Self> {
+        let AddressMaps { maps, pools, expiry } = address_maps;
         let (mut by_ip, mut by_address) = (HashMap::default(), HashMap::default());
         for &(ip, address) in maps {
-            let ips =
-                &mut by_address.entry(address).or_insert(PeerIps::new(version_of(ip))).by_version;
+            let unmapped = PeerIps { by_version: [None; 2], preferred: IpVersion::of(ip) };
+            let ips = &mut by_address.entry(address).or_insert(unmapped).by_version;
             if by_ip.insert(ip, MappedPeer { address, leased: None, limit: None }).is_some() {
                 fail!("{ip} is mapped twice");
             }
-            if let Some(other) = ips[version_of(ip)].replace(ip) {
+            if let Some(other) = ips[IpVersion::of(ip) as usize].replace(ip) {
                 fail!(
                     "{address} is mapped to both {other} and {ip}; it can have one address of each IP version"
                 );
@@ -116,14 +114,17 @@ impl Peers {
             fail!("the tun needs an IP address: add --map IP={host} for the host's own address");
         };
         by_ip.retain(|_, peer| peer.address != *host);
-        if let Some((ip, _)) = maps.iter().find(|&&(ip, _)| local[version_of(ip)].is_none()) {
+        if let Some((ip, _)) =
+            maps.iter().find(|&&(ip, _)| local[IpVersion::of(ip) as usize].is_none())
+        {
             fail!("{ip} is mapped, but the host's own address has no map of that IP version");
         }
-        let pool = |version: Version| {
-            let mut given = pools.iter().filter(|pool| pool.family() as usize == version).cloned();
-            let (network, length) = USUAL_POOLS[version];
+        let pool = |version: IpVersion| {
+            let mut given =
+                pools.iter().filter(|pool| pool.family() as usize == version as usize).cloned();
+            let (network, length) = USUAL_POOLS[version as usize];
             match (given.next(), given.next()) {
-                (Some(_), None) if local[version].is_none() => {
+                (Some(_), None) if local[version as usize].is_none() => {
                     fail!("a pool needs the host to have a map of its IP version")
                 }
                 (prefix, None) => {
@@ -132,14 +133,19 @@ impl Peers {
                 _ => fail!("there can be one pool of each IP version"),
             }
         };
-        Ok(Self { local, usual, by_ip, by_address, pools: [pool(0)?, pool(1)?], expiry: *expiry })
+        let pools = [pool(IpVersion::V4)?, pool(IpVersion::V6)?];
+        Ok(Self { local, usual, by_ip, by_address, pools, expiry: *expiry })
     }
 
     /// What must be routed to the tun: each prefix, with the tun's address of its version.
     pub fn routes(&self) -> impl Iterator<Item = (Prefix, IpAddr)> {
-        let named = self.by_ip.keys().map(|&ip| (Prefix::from(Address::from(ip)), version_of(ip)));
-        let pools = self.pools.iter().map(|pool| pool.prefix.clone()).zip(0..);
-        named.chain(pools).filter_map(|(prefix, version)| Some((prefix, self.local[version]?)))
+        let named =
+            self.by_ip.keys().map(|&ip| (Prefix::from(Address::from(ip)), IpVersion::of(ip)));
+        let pools =
+            self.pools.iter().map(|pool| pool.prefix.clone()).zip([IpVersion::V4, IpVersion::V6]);
+        named
+            .chain(pools)
+            .filter_map(|(prefix, version)| Some((prefix, self.local[version as usize]?)))
     }
 
     pub fn addresses(&self) -> impl Iterator<Item = &NewIpAddress> {
@@ -154,41 +160,41 @@ impl Peers {
     }
 
     /// The IP version in which a peer's new flows reach the programs.
-    pub fn preferred_version(&self, address: &NewIpAddress) -> Version {
+    pub fn preferred_version(&self, address: &NewIpAddress) -> IpVersion {
         self.by_address.get(address).map_or(self.usual, |ips| ips.preferred)
     }
 
-    pub fn ip_of(&self, address: &NewIpAddress, version: Version) -> Option<IpAddr> {
-        self.by_address.get(address)?.by_version[version]
+    pub fn ip_of(&self, address: &NewIpAddress, version: IpVersion) -> Option<IpAddr> {
+        self.by_address.get(address)?.by_version[version as usize]
     }
 
     /// The IP address of a peer, which is lent one if it has none. `None` if the pool is full.
     pub fn lend(
         &mut self,
         address: &NewIpAddress,
-        version: Version,
+        version: IpVersion,
         now: Instant,
     ) -> Option<IpAddr> {
         if let Some(ip) = self.ip_of(address, version) {
             return self.get(ip, now).and(Some(ip));
         }
-        let ip = self.pools[version].fresh.pop().or_else(|| self.reclaim(version, now))?;
+        let ip = self.pools[version as usize].fresh.pop().or_else(|| self.reclaim(version, now))?;
         self.by_ip.insert(ip, MappedPeer { address: *address, leased: Some(now), limit: None });
-        let ips = self.by_address.entry(*address).or_insert(PeerIps::new(self.usual));
-        ips.by_version[version] = Some(ip);
+        let unmapped = PeerIps { by_version: [None; 2], preferred: self.usual };
+        self.by_address.entry(*address).or_insert(unmapped).by_version[version as usize] = Some(ip);
         Some(ip)
     }
 
     /// Takes back the lease that was unused longest, if it has expired.
-    fn reclaim(&mut self, version: Version, now: Instant) -> Option<IpAddr> {
-        let pool = &mut self.pools[version];
+    fn reclaim(&mut self, version: IpVersion, now: Instant) -> Option<IpAddr> {
+        let pool = &mut self.pools[version as usize];
         pool.full_until.is_none_or(|until| now >= until).then_some(())?;
-        let leases = self.by_ip.iter().filter(|&(&ip, _)| version_of(ip) == version);
+        let leases = self.by_ip.iter().filter(|&(&ip, _)| IpVersion::of(ip) == version);
         let (used, ip) = leases.filter_map(|(&ip, peer)| Some((peer.leased?, ip))).min()?;
         pool.full_until = Some(used + self.expiry);
         let address = (now >= used + self.expiry).then(|| self.by_ip.remove(&ip))??.address;
         let ips = &mut self.by_address.get_mut(&address)?.by_version;
-        ips[version] = None;
+        ips[version as usize] = None;
         if *ips == [None; 2] {
             self.by_address.remove(&address);
         }

@@ -112,10 +112,8 @@ fn a_pool_is_bounded_and_takes_back_only_what_has_expired() {
     let mut call = |peer: u8, seconds| {
         let ends = [peer.to_string(), "5".into()].map(|address| address.parse().unwrap());
         let call = datagram((&ends[0], &ends[1]), (1, 2), 9, b"");
-        receive(&mut near, &call, start + Duration::from_secs(seconds))
-            .programs
-            .pop()
-            .map(|packet| packet[15])
+        let now = start + Duration::from_secs(seconds);
+        receive(&mut near, &call, now).programs.pop().map(|packet| packet[15])
     };
     let calls = [(10, 0), (11, 1), (12, 2), (13, 3), (10, 50), (13, 60), (13, 61), (11, 61)];
     let expected = [Some(1), Some(2), Some(3), None, Some(1), None, Some(2), None];

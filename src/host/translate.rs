@@ -7,15 +7,17 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 use serde::Serialize;
+use strum::Display;
 
 use super::ip::{HEADER, ICMP_OF, IpPacket, echo_type};
-use super::peers::{PathLimit, Peers, Version};
+use super::peers::{IpVersion, PathLimit, Peers};
 use crate::addr::{Address, NewIpAddress};
 use crate::forward::ErrorLimiter;
 use crate::wire::icmp::{self, Problem};
 use crate::wire::newip::{self, CONTROL, ErrorMessage, View, emit, header_len};
 use crate::wire::offload::Offload;
-use crate::wire::{TCP, TCP_HEADER, UDP, segment_flags};
+use crate::wire::{TCP, TCP_HEADER, UDP, ipv4, ipv6, segment_flags};
+use Refusal::Untranslatable;
 
 /// By version: the least MTU that Linux believes of a path (RFC 8201 section 4, and `min_pmtu`).
 const LEAST_MTU: [usize; 2] = [552, 1280];
@@ -27,8 +29,9 @@ const LIMIT_LIFETIME: Duration = Duration::from_secs(600);
 const FLOWS_A_GENERATION: usize = 16_384;
 
 /// Why a packet was not translated. The names are JSON keys.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize)]
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, Serialize, Display)]
 #[serde(rename_all = "snake_case")]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Refusal {
     /// No New IP address stands for the destination, or the source is not the tun's.
     UnknownPeer,
@@ -114,9 +117,8 @@ impl Translator {
         let headers = peers.map(|peer| header_len((&self.address, peer), TCP));
         let message = self.link_mtu.saturating_sub(headers.max().unwrap_or(0));
         let [has_ipv4, has_ipv6] = self.peers.local.map(|ip| ip.is_some());
-        (message + HEADER[usize::from(!has_ipv4)])
-            .min(self.link_mtu)
-            .max(LEAST_MTU[usize::from(has_ipv6)])
+        let header = if has_ipv4 { ipv4::HEADER } else { ipv6::HEADER };
+        (message + header).min(self.link_mtu).max(LEAST_MTU[usize::from(has_ipv6)])
     }
 
     pub fn refuse(&mut self, refusal: Refusal, count: u64) {
@@ -127,15 +129,19 @@ impl Translator {
 
     fn count_header(&mut self, bytes: usize) {
         self.counts.header_bytes += bytes as u64;
-        self.counts.ipv6_header_bytes += HEADER[1] as u64;
+        self.counts.ipv6_header_bytes += ipv6::HEADER as u64;
     }
 
-    fn version_of(&self, flow: &FlowKey) -> Version {
+    fn flow_version(&self, flow: &FlowKey) -> IpVersion {
         let is_other = self.other_version.iter().any(|flows| flows.contains(flow));
-        self.peers.preferred_version(&flow.peer) ^ usize::from(is_other)
+        match self.peers.preferred_version(&flow.peer) {
+            IpVersion::V4 if is_other => IpVersion::V6,
+            IpVersion::V6 if is_other => IpVersion::V4,
+            preferred => preferred,
+        }
     }
 
-    fn remember(&mut self, flow: FlowKey, version: Version) {
+    fn remember(&mut self, flow: FlowKey, version: IpVersion) {
         if self.peers.local.contains(&None) {
             return;
         }
@@ -156,21 +162,21 @@ impl Translator {
     }
 
     fn translate_ip(&mut self, offload: Offload, bytes: &[u8], io: &mut impl HostIo) -> Handled {
-        let packet = IpPacket::read(bytes).ok_or(Refusal::Untranslatable)?;
-        let version = packet.version();
+        let packet = IpPacket::read(bytes).ok_or(Untranslatable)?;
+        let version = IpVersion::of(packet.source);
         let message = packet.message;
         if packet.destination.is_multicast() {
             return Err(Refusal::Multicast);
         }
-        let is_local = self.peers.local[version] == Some(packet.source);
+        let is_local = self.peers.local[version as usize] == Some(packet.source);
         let Some(peer) = self.peers.get(packet.destination, io.now()).filter(|_| is_local) else {
             tell_program(Problem::NoNeighbour, packet.destination, bytes, io);
             return Err(Refusal::UnknownPeer);
         };
         let address = peer.address;
         let learnt = peer.limit.filter(|limit| io.now() - limit.learnt < LIMIT_LIFETIME);
-        if ![TCP, UDP, ICMP_OF[version]].contains(&packet.protocol) {
-            return Err(Refusal::Untranslatable);
+        if ![TCP, UDP, ICMP_OF[version as usize]].contains(&packet.protocol) {
+            return Err(Untranslatable);
         }
         if !offload.is_pending() && !packet.has_right_checksum() {
             return Err(Refusal::BadChecksum);
@@ -182,13 +188,13 @@ impl Translator {
             {
                 (UDP, first)
             }
-            (protocol, Some(&[kind, ..])) if protocol == ICMP_OF[version] => {
+            (protocol, Some(&[kind, ..])) if protocol == ICMP_OF[version as usize] => {
                 match echo_type(kind, version) {
                     Some(kind) => (CONTROL, kind),
                     None => return self.pass_error(&packet, bytes, &address, io),
                 }
             }
-            _ => return Err(Refusal::Untranslatable),
+            _ => return Err(Untranslatable),
         };
         self.remember(flow(&address, next_header, message, true), version);
 
@@ -199,7 +205,7 @@ impl Translator {
             return self.send_segments(&packet, &address, offload.segment_payload(), limit, io);
         }
         if message.len() > limit {
-            let mtu = (limit + HEADER[version]) as u32;
+            let mtu = (limit + HEADER[version as usize]) as u32;
             tell_program(Problem::TooBig { mtu }, packet.destination, bytes, io);
             return Err(Refusal::TooBig);
         }
@@ -233,9 +239,8 @@ impl Translator {
         io: &mut impl HostIo,
     ) -> Handled {
         let parts = packet.message.split_at_checked(usize::from(packet.message[12] >> 4) * 4);
-        let (header, data) = parts
-            .filter(|(header, _)| header.len() >= TCP_HEADER)
-            .ok_or(Refusal::Untranslatable)?;
+        let (header, data) =
+            parts.filter(|(header, _)| header.len() >= TCP_HEADER).ok_or(Untranslatable)?;
         let size = limit.saturating_sub(header.len()).min(asked.unwrap_or(usize::MAX));
         let size = Some(size).filter(|&size| size > 0).ok_or(Refusal::TooBig)?;
         let first = u32::from_be_bytes([header[4], header[5], header[6], header[7]]);
@@ -259,12 +264,10 @@ impl Translator {
         io: &mut impl HostIo,
     ) -> Handled {
         let is_wanted = |quoted: &IpPacket| {
-            quoted.protocol == UDP && Problem::NoPort.opens(error.message, error.version() == 1)
+            quoted.protocol == UDP && Problem::NoPort.opens(error.message, error.source.is_ipv6())
         };
-        let quoted = icmp::quoted(bytes)
-            .and_then(IpPacket::read)
-            .filter(is_wanted)
-            .ok_or(Refusal::Untranslatable)?;
+        let quoted = icmp::quoted(bytes).and_then(IpPacket::read).filter(is_wanted);
+        let quoted = quoted.ok_or(Untranslatable)?;
         let nanos = (io.now() - self.started).as_nanos() as u64;
         if self.limiter.allows(Problem::NoPort, Address::NewIp(*to), nanos) {
             self.buffer.clear();
@@ -288,25 +291,21 @@ impl Translator {
 
     fn translate_newip(&mut self, view: &View, io: &mut impl HostIo) -> Handled {
         let source = view.source().filter(|source| !source.is_special() && *source != self.address);
-        let source = source.ok_or(Refusal::Untranslatable)?;
+        let source = source.ok_or(Untranslatable)?;
         let next_header = view.next_header();
-        newip::checksum_offset(next_header).ok_or(Refusal::Untranslatable)?;
+        newip::checksum_offset(next_header).ok_or(Untranslatable)?;
         let message = view.verified().ok_or(Refusal::BadChecksum)?;
-        if let Some(error_message) = ErrorMessage::read(message).filter(|_| next_header == CONTROL)
-        {
-            return self.deliver_error(&source, &error_message, io);
+        if let Some(error) = ErrorMessage::read(message).filter(|_| next_header == CONTROL) {
+            return self.deliver_error(&source, &error, io);
         }
         // The message is tried first, so that only one that can be delivered takes a lease.
-        let carrying = |ends| {
-            IpPacket::carrying(ends, view.ttl(), next_header, message)
-                .ok_or(Refusal::Untranslatable)
-        };
-        let any = self.peers.local.into_iter().flatten().last().ok_or(Refusal::Untranslatable)?;
-        carrying((any, any))?;
-        let version = self.version_of(&flow(&source, next_header, message, false));
-        let local = self.peers.local[version].ok_or(Refusal::Untranslatable)?;
+        let carrying = |ends| IpPacket::carrying(ends, view.ttl(), next_header, message);
+        let any = self.peers.local.into_iter().flatten().last().ok_or(Untranslatable)?;
+        carrying((any, any)).ok_or(Untranslatable)?;
+        let version = self.flow_version(&flow(&source, next_header, message, false));
+        let local = self.peers.local[version as usize].ok_or(Untranslatable)?;
         let peer = self.peers.lend(&source, version, io.now()).ok_or(Refusal::PoolFull)?;
-        carrying((peer, local))?.write(&mut self.buffer);
+        carrying((peer, local)).ok_or(Untranslatable)?.write(&mut self.buffer);
         io.to_programs(&self.buffer);
         Ok(())
     }
@@ -320,22 +319,21 @@ impl Translator {
     ) -> Handled {
         // A host in a LAN quotes its own address short, while its gateway makes the source whole.
         let address = if *problem == Problem::NoPort { reporter } else { &quote.destination };
-        let version = self.version_of(&flow(address, quote.next_header, quote.message, true));
-        let local = self.peers.local[version].ok_or(Refusal::UnknownPeer)?;
+        let version = self.flow_version(&flow(address, quote.next_header, quote.message, true));
+        let local = self.peers.local[version as usize].ok_or(Refusal::UnknownPeer)?;
         let remote = self.peers.ip_of(address, version).ok_or(Refusal::UnknownPeer)?;
         let quoted = IpPacket::carrying((local, remote), 1, quote.next_header, quote.message)
-            .ok_or(Refusal::Untranslatable)?;
+            .ok_or(Untranslatable)?;
         let mut problem = *problem;
         if let (Problem::TooBig { mtu }, Some(peer)) =
             (&mut problem, self.peers.get(remote, io.now()))
         {
             // Other protocols have a longer header than UDP, so the limit is kept for those.
             let header = quote.header_len + if quote.next_header == UDP { 2 } else { 0 };
-            let limit = (*mtu as usize)
-                .saturating_sub(header)
-                .clamp(LEAST_MESSAGE, self.link_mtu.max(LEAST_MESSAGE));
+            let longest = self.link_mtu.max(LEAST_MESSAGE);
+            let limit = (*mtu as usize).saturating_sub(header).clamp(LEAST_MESSAGE, longest);
             peer.limit = Some(PathLimit { message_len: limit, learnt: io.now() });
-            *mtu = (limit + HEADER[version]).max(LEAST_MTU[version]) as u32;
+            *mtu = (limit + HEADER[version as usize]).max(LEAST_MTU[version as usize]) as u32;
         }
         // With the pool full, the error seems to come from the peer, which is better than none.
         let from = self.peers.lend(reporter, version, io.now()).unwrap_or(remote);

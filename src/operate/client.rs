@@ -1,6 +1,7 @@
 //! Talking to a running forwarder.
 
-use std::io::{BufRead, BufReader, ErrorKind, Write};
+use std::io::ErrorKind::{ConnectionRefused, NotFound, WouldBlock};
+use std::io::{BufRead, BufReader, Write};
 use std::os::unix::net::UnixStream;
 use std::path::{Path, PathBuf};
 use std::time::Duration;
@@ -36,23 +37,18 @@ impl Client {
     pub fn connect(given: Option<&Path>) -> Result<Self> {
         let path = given.map_or_else(default_socket, Path::to_owned);
         let name = path.display().to_string();
-        match UnixStream::connect(&path) {
-            // The default may be in a folder where anyone can make a socket.
-            Ok(stream) if given.is_none() && !is_trusted(&stream) => {
-                fail!("{name}: this socket is another user's")
-            }
-            Ok(stream) => {
-                Ok(Self { path, name, timeout: REPLY_TIMEOUT, stream: BufReader::new(stream) })
-            }
-            Err(error)
-                if matches!(error.kind(), ErrorKind::NotFound | ErrorKind::ConnectionRefused) =>
-            {
-                fail!(
-                    "{name}: no forwarder is listening; run this as the user and in the network namespace of `fibline run`, or give --socket"
-                )
-            }
+        let stream = match UnixStream::connect(&path) {
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => fail!(
+                "{name}: no forwarder is listening; run this as the user and in the network namespace of `fibline run`, or give --socket"
+            ),
             Err(error) => fail!("{name}: {error}"),
+            Ok(stream) => stream,
+        };
+        // The default may be in a folder where anyone can make a socket.
+        if given.is_none() && !is_trusted(&stream) {
+            fail!("{name}: this socket is another user's");
         }
+        Ok(Self { path, name, timeout: REPLY_TIMEOUT, stream: BufReader::new(stream) })
     }
 
     /// Whether the forwarder has ended. It does not wait.
@@ -79,7 +75,7 @@ impl Client {
         stream.set_read_timeout(Some(timeout)).at(&self.name)?;
         stream.write_all(format!("{line}\n").as_bytes()).at(&self.name)?;
         for line in (&mut self.stream).lines() {
-            if line.as_ref().is_err_and(|error| error.kind() == ErrorKind::WouldBlock) {
+            if line.as_ref().is_err_and(|error| error.kind() == WouldBlock) {
                 fail!("{}: the forwarder does not answer; it may be stopped", self.name);
             }
             match serde_json::from_str::<Reply<T>>(&line.at(&self.name)?).at(&self.name)? {

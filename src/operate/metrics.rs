@@ -11,6 +11,7 @@ use prometheus_client::metrics::counter::ConstCounter;
 use prometheus_client::metrics::gauge::ConstGauge;
 use prometheus_client::metrics::{MetricType, TypedMetric};
 use prometheus_client::registry::Registry;
+use strum::VariantArray;
 
 use super::{Router, RouterHandle};
 use crate::addr::Family;
@@ -30,12 +31,8 @@ pub(crate) fn metrics_address(text: &str) -> Result<SocketAddr> {
     let on_loopback =
         text.trim_start_matches(':').parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
     let address = on_loopback.ok().or_else(|| text.to_socket_addrs().ok()?.next());
-    address.ok_or_else(|| {
-        Error::new(format_args!(
-            "{} is not a port, or an address and a port such as [::]:9100",
-            Quoted(text)
-        ))
-    })
+    let expected = "a port, or an address and a port such as [::]:9100";
+    address.ok_or_else(|| Error::new(format_args!("{} is not {expected}", Quoted(text))))
 }
 
 #[derive(Debug)]
@@ -88,9 +85,8 @@ fn family<'a, M: EncodeMetric + TypedMetric>(
     samples: impl IntoIterator<Item = (Labels<'a>, M)>,
 ) -> fmt::Result {
     let mut metric = out.encode_descriptor(name, help, None, M::TYPE)?;
-    samples
-        .into_iter()
-        .try_for_each(|(labels, sample)| sample.encode(metric.encode_family(&labels)?))
+    let mut samples = samples.into_iter();
+    samples.try_for_each(|(labels, sample)| sample.encode(metric.encode_family(&labels)?))
 }
 
 impl Collector for Snapshot {
@@ -141,12 +137,13 @@ impl Collector for Snapshot {
             (vec![("reason", reason.name())], counter(summary.disconnects.get(reason.name())))
         });
         family(out, "disconnects", "Peers of memif ports that went, by reason.", disconnects)?;
-        let incidents = Incident::ALL
-            .map(|kind| (vec![("kind", kind.name())], ConstCounter::new(kind.count())));
+        let incidents = Incident::VARIANTS
+            .iter()
+            .map(|kind| (vec![("kind", kind.into())], ConstCounter::new(kind.count())));
         family(out, "incidents", "Failures beside the data plane, by kind.", incidents)?;
-        let causes = Cause::ALL.map(|cause| {
-            let applies = self.standing_aside.contains(&cause);
-            (vec![("cause", cause.name())], ConstGauge::new(i64::from(applies)))
+        let causes = Cause::VARIANTS.iter().map(|cause| {
+            let applies = self.standing_aside.contains(cause);
+            (vec![("cause", cause.into())], ConstGauge::new(i64::from(applies)))
         });
         let help = "1 while the kernel has all transit traffic for this cause.";
         family(out, "standing_aside", help, causes)?;
@@ -173,12 +170,12 @@ pub(super) fn page(handle: &RouterHandle, openmetrics: bool) -> Result<String> {
     let mut registry = Registry::with_prefix("fibline");
     let mut page = String::new();
     registry.register_collector(Box::new(handle.ask(Snapshot::take)?));
-    // In the older format the closing line is a comment, and it shows that nothing is missing.
-    let encoded = match openmetrics {
-        true => text::encode(&mut page, &registry),
-        false => {
-            prometheus_text::encode(&mut page, &registry).and_then(|()| text::encode_eof(&mut page))
-        }
-    };
-    encoded.map(|()| page).map_err(Error::of)
+    if openmetrics {
+        text::encode(&mut page, &registry).map_err(Error::of)?;
+    } else {
+        prometheus_text::encode(&mut page, &registry).map_err(Error::of)?;
+        // In the older format the closing line is a comment, and it shows that nothing is missing.
+        text::encode_eof(&mut page).map_err(Error::of)?;
+    }
+    Ok(page)
 }

@@ -15,6 +15,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
+use strum::VariantArray;
 
 use crate::control::{Control, ControlThread};
 use crate::error::{Error, Result};
@@ -25,7 +26,9 @@ use crate::report::{LatencyFrom, RunSnapshot, Summary, SummarySetup, Timeline};
 pub(crate) use client::Client;
 pub(crate) use http::{listen_for_metrics, serve_metrics};
 pub(crate) use metrics::metrics_address;
-pub(crate) use protocol::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, TraceEnd};
+pub(crate) use protocol::{
+    MAX_TRACE_SECONDS, MAX_TRACED, NewIpSetting, Request, RouteLine, TraceEnd,
+};
 pub(crate) use server::{check_next_hops, serve};
 pub(crate) use socket::{default_socket, listen_for_control};
 
@@ -86,11 +89,8 @@ impl Router {
         let workers = WorkerOptions { cores: control.cores.clone(), ..workers };
         let (sender, jobs) = unbounded();
         let now = Instant::now();
-        let handle = RouterHandle {
-            jobs: sender,
-            waker: control.workers.waker().clone(),
-            load_turn: Arc::default(),
-        };
+        let waker = control.workers.waker().clone();
+        let handle = RouterHandle { jobs: sender, waker, load_turn: Arc::default() };
         let router = Self {
             measuring_since: now,
             timeline: Timeline::default(),
@@ -127,8 +127,9 @@ impl Router {
             Summary::new(setup, counters, &self.control.workers.by_worker, since.elapsed());
         summary.standing_aside =
             Some(self.control.standing_aside().iter().map(ToString::to_string).collect());
-        let incidents = Incident::ALL.map(|kind| (kind.name().into(), kind.count()));
-        summary.incidents = incidents.into_iter().filter(|&(_, count)| count > 0).collect();
+        let incidents =
+            Incident::VARIANTS.iter().map(|kind| (<&str>::from(kind).into(), kind.count()));
+        summary.incidents = incidents.filter(|&(_, count)| count > 0).collect();
         let disconnects = self.control.peer_events.disconnects();
         for (reason, count) in DisconnectReason::ALL.into_iter().zip(disconnects) {
             let count = count - earlier[reason as usize];

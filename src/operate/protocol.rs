@@ -5,8 +5,10 @@ use std::path::PathBuf;
 use serde::{Deserialize, Serialize};
 use serde_json::Value;
 
+use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::control::{ListedRoute, Origin};
 use crate::error::{Error, Result, fail};
+use crate::forward::NewIpPort;
 use crate::rib::{ReadOptions, route_line};
 
 pub(super) const VERSION: u64 = 1;
@@ -38,19 +40,9 @@ pub(crate) enum Request {
     #[serde(rename = "port list")]
     PortList {},
     #[serde(rename = "newip add")]
-    NewIpAdd {
-        port: String,
-        #[serde(default)]
-        addresses: Vec<String>,
-        lan: Option<String>,
-    },
+    NewIpAdd(NewIpSetting),
     #[serde(rename = "newip del")]
-    NewIpDel {
-        port: String,
-        #[serde(default)]
-        addresses: Vec<String>,
-        lan: Option<String>,
-    },
+    NewIpDel(NewIpSetting),
     #[serde(rename = "newip list")]
     NewIpList {},
     #[serde(rename = "hand over")]
@@ -75,6 +67,28 @@ pub(crate) enum Request {
         prefix: Option<String>,
         reason: Option<String>,
     },
+}
+
+#[derive(Debug, Serialize, Deserialize, clap::Args)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct NewIpSetting {
+    pub(super) port: String,
+    #[arg(value_name = "ADDRESS", required_unless_present = "lan")]
+    #[serde(default)]
+    addresses: Vec<String>,
+    /// What the addresses of the port's LAN start with
+    #[arg(long, value_name = "PREFIX")]
+    lan: Option<String>,
+}
+
+impl NewIpSetting {
+    pub(super) fn parse(&self) -> Result<NewIpPort> {
+        let addresses = self.addresses.iter().map(|text| NewIpAddress::of_interface(text));
+        Ok(NewIpPort {
+            addresses: addresses.collect::<Result<_>>()?,
+            lan: self.lan.as_deref().map(NewIpPrefix::of_lan).transpose()?,
+        })
+    }
 }
 
 impl Request {

@@ -13,13 +13,13 @@ use serde_json::{Value, json};
 use super::clients::serve_clients;
 use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
 use super::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, RouterHandle, TraceEnd};
-use crate::addr::{Address, NewIpAddress, NewIpPrefix};
+use crate::addr::Address;
 use crate::control::{
-    ControlThread, ExportCompletion, RouteSource, check_gateways, list_routes, load_routes,
+    Control, ControlThread, ExportCompletion, RouteSource, check_gateways, list_routes, load_routes,
 };
 use crate::cpu::{check_memory, lower_priority};
 use crate::error::{Error, Place, Result, fail};
-use crate::forward::{Filter, NewIpPort, Tap};
+use crate::forward::{Filter, Tap};
 use crate::incident::Incident;
 use crate::port::PortSpec;
 use crate::port::unix::{Listener, has_hung_up, is_trusted};
@@ -96,6 +96,10 @@ pub(crate) fn check_next_hops(routes: &Routes, options: &ReadOptions) -> Result<
 }
 
 impl RouterHandle {
+    fn read<R: Send + 'static>(&self, getter: fn(&Control) -> R) -> Result<R> {
+        self.run(move |control| Ok(getter(control)))
+    }
+
     /// Reads the files and swaps their routes in. Returns the count and any notices.
     pub fn load_routes(
         &self,
@@ -103,16 +107,16 @@ impl RouterHandle {
         options: &ReadOptions,
         source: RouteSource,
     ) -> Result<(usize, Vec<String>)> {
-        if let Some(odd) =
-            files.iter().find(|file| !file.is_file() && (file.exists() || file.as_os_str() == "-"))
-        {
-            fail!("{}: a running forwarder reads only regular files", odd.display());
+        let is_special =
+            |file: &&PathBuf| !file.is_file() && (file.exists() || file.as_os_str() == "-");
+        if let Some(file) = files.iter().find(is_special) {
+            fail!("{}: a running forwarder reads only regular files", file.display());
         }
         let _turn = self.load_turn.lock().unwrap_or_else(PoisonError::into_inner);
         check_memory(0)?;
         lower_priority();
         let (routes, mut notices) = load_files(files, options)?;
-        if self.run(|control| Ok(control.follows_kernel()))? {
+        if self.read(Control::follows_kernel)? {
             check_next_hops(&routes, options)?;
         }
         let count = routes.len();
@@ -151,7 +155,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::RouteList {} => {
             lower_priority();
-            let state = handle.run(|control| Ok(control.static_state()))?;
+            let state = handle.read(Control::static_state)?;
             let mut count = 0;
             list_routes(handle, |route| {
                 count += 1;
@@ -170,20 +174,18 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         Request::PortDel { port } => {
             handle.run(move |control| control.delete_port(&port)).map(|()| json!({}))?
         }
-        Request::PortList {} => {
-            json!({"ports": handle.run(|control| Ok(control.list_ports()))?})
+        Request::PortList {} => json!({"ports": handle.read(Control::list_ports)?}),
+        Request::NewIpAdd(setting) => {
+            let more = setting.parse()?;
+            handle.run(move |control| control.add_newip(&setting.port, more)).map(|()| json!({}))?
         }
-        Request::NewIpAdd { port, addresses, lan } => {
-            let more = newip_port(&addresses, lan.as_deref())?;
-            handle.run(move |control| control.add_newip(&port, more)).map(|()| json!({}))?
+        Request::NewIpDel(setting) => {
+            let gone = setting.parse()?;
+            handle
+                .run(move |control| control.delete_newip(&setting.port, gone))
+                .map(|()| json!({}))?
         }
-        Request::NewIpDel { port, addresses, lan } => {
-            let gone = newip_port(&addresses, lan.as_deref())?;
-            handle.run(move |control| control.delete_newip(&port, gone)).map(|()| json!({}))?
-        }
-        Request::NewIpList {} => {
-            json!({"ports": handle.run(|control| Ok(control.list_newip()))?})
-        }
+        Request::NewIpList {} => json!({"ports": handle.read(Control::list_newip)?}),
         // A request that has waited while we were stopped may come from a router that has given up.
         Request::HandOver { .. } if has_hung_up(replies.0.get_ref()) => {
             fail!("the new router has gone")
@@ -193,9 +195,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::Stats { reset } => json!(handle.ask(move |router| router.stats(reset))?),
         Request::Report {} => json!(handle.ask(super::Router::window)?),
-        Request::Neighbors {} => {
-            json!({"neighbors": handle.run(|control| Ok(control.list_neighbours()))?})
-        }
+        Request::Neighbors {} => json!({"neighbors": handle.read(Control::list_neighbours)?}),
         Request::Trace { count, seconds, prefix, reason } => {
             let count = count.unwrap_or(10);
             let seconds = seconds.unwrap_or(10.0);
@@ -243,12 +243,4 @@ fn trace(
         replies.flush()?;
     }
     Ok(TraceEnd { traced, missed: reader.missed() })
-}
-
-fn newip_port(addresses: &[String], lan: Option<&str>) -> Result<NewIpPort> {
-    let addresses = addresses.iter().map(|text| NewIpAddress::of_interface(text));
-    Ok(NewIpPort {
-        addresses: addresses.collect::<Result<_>>()?,
-        lan: lan.map(NewIpPrefix::of_lan).transpose()?,
-    })
 }

@@ -163,9 +163,9 @@ impl PipelineArgs {
             return usage("--stage-cores needs --pipeline lockstep");
         }
         self.cores.iter().chain(&self.stage_cores).try_for_each(CoreList::check_allowed)?;
-        let listed = self.cores.as_ref().map(|list| &list.0[..]);
+        let listed = self.cores.as_ref().map(|CoreList(cores)| &cores[..]);
         let workers = workers.or(listed.map(<[usize]>::len)).unwrap_or(1);
-        let stage_cores = self.stage_cores.clone().unwrap_or_default().0;
+        let CoreList(stage_cores) = self.stage_cores.clone().unwrap_or_default();
         if workers.max(stage_cores.len()) as u64 > MAX_WORKERS {
             return usage(format_args!("a list of cores has at most {MAX_WORKERS}"));
         }

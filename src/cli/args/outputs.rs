@@ -6,7 +6,7 @@ use std::time::Duration;
 use super::PrintArgs;
 use super::drops::DropsFile;
 use crate::addr::Prefix;
-use crate::cli::notices::print_notice;
+use crate::cli::notices::{print_notice, print_warnings};
 use crate::cli::outcome::{CommandResult, usage};
 use crate::cpu::Thread;
 use crate::error::Result;
@@ -125,7 +125,7 @@ pub(in crate::cli) struct RunReportArgs {
     hlog: Option<PathBuf>,
     /// Keep the dropped packets, each with its reason and its port of arrival
     #[arg(long, value_name = "FILE.pcapng")]
-    drops: Option<PathBuf>,
+    pub drops: Option<PathBuf>,
 }
 
 /// What a forwarder's run is reported to.
@@ -149,10 +149,6 @@ pub(in crate::cli) enum RunKind<'a> {
 }
 
 impl RunReportArgs {
-    pub fn keeps_drops(&self) -> bool {
-        self.drops.is_some()
-    }
-
     pub fn prepare(
         &self,
         command: &str,
@@ -207,7 +203,7 @@ impl RunReport {
         (summary, counters): (&Summary, &Counters),
         (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
     ) -> CommandResult {
-        summary.no_traffic_warning().iter().for_each(|warning| print_notice("warning", warning));
+        print_warnings(summary.no_traffic_warning().as_slice());
         let write_files = || -> CommandResult {
             if let Some((writer, missed)) = self.drops.take().map(Thread::join).transpose()? {
                 writer.finish()?;
@@ -216,9 +212,9 @@ impl RunReport {
                     print_notice("warning", &format!("{missed} drops came too fast to be kept"));
                 }
             }
-            self.hgrm
-                .take()
-                .map_or(Ok(()), |file| write_hgrm(&counters.latency.histogram, file))?;
+            if let Some(file) = self.hgrm.take() {
+                write_hgrm(&counters.latency.histogram, file)?;
+            }
             self.history.commit_log()?;
             if let Some(mut page) = self.page.take() {
                 let timeline = std::mem::take(&mut self.history.timeline);

@@ -6,7 +6,7 @@ use serde::Serialize;
 use serde_json::Value;
 
 use super::up_to;
-use crate::cli::notices::print_notice;
+use crate::cli::notices::print_warnings;
 use crate::cli::outcome::{CommandResult, Failure};
 use crate::error::Error;
 use crate::files::OutputFile;
@@ -67,11 +67,11 @@ impl PrintArgs {
     /// Prints a result to standard output, and checks it against the requirements.
     pub fn print<R: Serialize + Display>(&self, result: &R) -> CommandResult {
         let printed = OutputFile::stdout().and_then(|mut out| {
-            let json = || serde_json::to_string_pretty(result).map_err(Error::of);
-            if self.json {
-                writeln!(out, "{}", json()?)?
-            } else {
-                write!(out, "{result}")?
+            match self.json {
+                true => {
+                    writeln!(out, "{}", serde_json::to_string_pretty(result).map_err(Error::of)?)?
+                }
+                false => write!(out, "{result}")?,
             }
             out.commit()
         });
@@ -107,7 +107,7 @@ impl RepeatArgs {
                 last = result;
             }
         }
-        repeats.warning().iter().for_each(|warning| print_notice("warning", warning));
+        print_warnings(repeats.warning().as_slice());
         Ok((last, Some(repeats)))
     }
 }

@@ -29,16 +29,10 @@ pub(in crate::cli) struct SettingArgs {
 
 impl SettingArgs {
     pub fn setting(&self) -> Setting {
-        Setting {
-            device: self.device.clone(),
-            clock: self.clock,
-            headroom: self.headroom.unwrap_or(0),
-            energy: Energy {
-                sram: self.sram_energy,
-                external: self.external_energy,
-                cam: self.cam_energy,
-            },
-        }
+        let energy =
+            Energy { sram: self.sram_energy, external: self.external_energy, cam: self.cam_energy };
+        let headroom = self.headroom.unwrap_or(0);
+        Setting { device: self.device.clone(), clock: self.clock, headroom, energy }
     }
 }
 

@@ -116,9 +116,7 @@ impl fmt::Display for Totals {
                 "their New IP headers took {newip} bytes on this link, where IPv6's take {ipv6}"
             )?;
             for (refusal, &count) in &counts.dropped {
-                let key = serde_json::json!(refusal);
-                let name = key.as_str().unwrap_or_default();
-                writeln!(f, "{} dropped as {name}", units::count(count))?;
+                writeln!(f, "{} dropped as {refusal}", units::count(count))?;
             }
         }
         let PingCounts { sent, received, duplicates, errors } = self.pings;
@@ -138,12 +136,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let mut host = Host::new(link);
     let mut ready = format!("New IP host {} on {}", args.address, args.interface);
     if let Some(name) = &args.tun {
-        let address_maps = AddressMaps {
-            maps: args.map.clone(),
-            pools: args.pool.clone(),
-            expiry: args.pool_expiry,
-        };
-        let mtu = host.open_tun(name, &address_maps)?;
+        let (maps, pools) = (args.map.clone(), args.pool.clone());
+        let mtu = host.open_tun(name, &AddressMaps { maps, pools, expiry: args.pool_expiry })?;
         ready += &format!(", for programs through {name} with an MTU of {mtu}");
     }
     let room = args.ping.map(|to| host.ping_room(&to));
@@ -181,11 +175,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let pings = pinger.as_ref().map(|pinger| pinger.counts).unwrap_or_default();
     let failure = pinger.and_then(Pinger::failure).or(tracer.as_ref().and_then(Tracer::failure));
     let hops = tracer.map(|tracer| tracer.hops);
-    args.output.print(&Totals {
-        pings,
-        answered: host.answered,
-        hops,
-        translated: host.translated(),
-    })?;
+    let totals = Totals { pings, answered: host.answered, hops, translated: host.translated() };
+    args.output.print(&totals)?;
     failure.map_or(Ok(()), failed)
 }

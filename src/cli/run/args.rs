@@ -8,7 +8,7 @@ use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cli::args::{EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
 use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, usage};
-use crate::error::{Result, fail};
+use crate::error::{Error, Result, fail};
 use crate::forward::NewIpPort;
 use crate::operate::{default_socket, listen_for_control, listen_for_metrics, metrics_address};
 use crate::port::PortSpec;
@@ -138,13 +138,10 @@ impl Args {
 
     /// A second forwarder in one namespace goes without the default socket.
     fn control_socket(&self) -> Result<Option<Listener>> {
+        let warn = |error: &Error| print_notice("warning", &format!("no control socket: {error}"));
         match &self.socket {
             Some(path) => listen_for_control(path).map(Some),
-            None => Ok(listen_for_control(&default_socket())
-                .inspect_err(|error| {
-                    print_notice("warning", &format!("no control socket: {error}"))
-                })
-                .ok()),
+            None => Ok(listen_for_control(&default_socket()).inspect_err(warn).ok()),
         }
     }
 }

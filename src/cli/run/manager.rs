@@ -2,6 +2,7 @@
 
 use std::time::{Duration, Instant};
 
+use itertools::Itertools;
 use sd_notify::NotifyState;
 
 use crate::control::Control;
@@ -20,10 +21,9 @@ fn notify(states: &[NotifyState]) {
 }
 
 fn status(control: &Control) -> String {
-    let reasons: Vec<_> = control.standing_aside().iter().map(ToString::to_string).collect();
-    match reasons.is_empty() {
-        true => "forwarding".into(),
-        false => format!("standing aside ({})", Printable(&reasons.join("; "))),
+    match &control.standing_aside()[..] {
+        [] => "forwarding".into(),
+        reasons => format!("standing aside ({})", Printable(&reasons.iter().join("; "))),
     }
 }
 

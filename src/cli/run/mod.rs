@@ -43,10 +43,7 @@ fn reload_on(args: &Args, mut signals: Signals, handle: RouterHandle) -> Result<
     let files = args.routes.clone();
     let options = args.reading().options();
     let reload = move || {
-        for signal in signals.forever() {
-            if signal != SIGHUP {
-                continue;
-            }
+        for _ in signals.forever().filter(|&signal| signal == SIGHUP) {
             if files.is_empty() {
                 print_notice("note", "there are no --routes files to read again");
                 continue;
@@ -146,6 +143,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let taps = std::mem::take(&mut report.taps);
     let ecmp_seed = args.workers.ecmp_seed.unwrap_or_else(ecmp_seed_of_this_router);
     let rules = PlaneOptions { live: true, accept_offloaded: false, ecmp_seed };
+    let mut worker_setup = WorkerSetup::new(workers.clone(), rules);
+    worker_setup.busy_poll = args.busy_poll;
     let setup = RouterSetup {
         ports: ports.into_iter().zip(newip).collect(),
         wanted: args.ports.clone(),
@@ -154,10 +153,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         any_cores: !args.workers.names_cores(),
         routes,
         engine: engine.clone(),
-        workers: WorkerSetup {
-            busy_poll: args.busy_poll,
-            ..WorkerSetup::new(workers.clone(), rules)
-        },
+        workers: worker_setup,
         taps,
         standalone: args.standalone,
         bypass_policy: args.bypass_kernel_policy,
@@ -209,10 +205,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
     }
     manager.announce_stopping();
     router.control.stop()?;
-    log.print_notice(
-        "note",
-        router.control.has_handed_over.then(|| "a new router has taken over".into()),
-    );
+    if router.control.has_handed_over {
+        log.print_notice("note", ["a new router has taken over".into()]);
+    }
     drop(log);
     close_interval(&mut router, &mut report.history)?;
     if warm_up.is_some() {
@@ -222,9 +217,6 @@ pub(super) fn run(args: &Args) -> CommandResult {
     summary.interrupted = stop.load(Ordering::Relaxed);
     let control = &router.control;
     let lengths = || count_lengths(control.routes_from(Bound::Unbounded).map(|route| route.prefix));
-    report.finish(
-        (&summary, &args.report.result.output),
-        (&summary, counters),
-        (control.fib(), lengths),
-    )
+    let output = &args.report.result.output;
+    report.finish((&summary, output), (&summary, counters), (control.fib(), lengths))
 }

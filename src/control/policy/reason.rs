@@ -2,7 +2,11 @@
 
 use std::fmt;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord)]
+use strum::{IntoStaticStr, VariantArray};
+
+/// Its name is its label in the metrics, and the start of a reason's text.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, PartialOrd, Ord, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum Cause {
     Nftables,
     Iptables,
@@ -20,41 +24,6 @@ pub(crate) enum Cause {
 }
 
 impl Cause {
-    pub const ALL: [Self; 13] = [
-        Self::Nftables,
-        Self::Iptables,
-        Self::Ipsec,
-        Self::Rule,
-        Self::Route,
-        Self::Tc,
-        Self::Ipvs,
-        Self::Bpf,
-        Self::Sysctl,
-        Self::Master,
-        Self::Guard,
-        Self::Table,
-        Self::Stall,
-    ];
-
-    /// Its label in the metrics, and the start of a reason's text.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Nftables => "nftables",
-            Self::Iptables => "iptables",
-            Self::Ipsec => "ipsec",
-            Self::Rule => "rule",
-            Self::Route => "route",
-            Self::Tc => "tc",
-            Self::Ipvs => "ipvs",
-            Self::Bpf => "bpf",
-            Self::Sysctl => "sysctl",
-            Self::Master => "master",
-            Self::Guard => "guard",
-            Self::Table => "table",
-            Self::Stall => "stall",
-        }
-    }
-
     /// Whether it is the kernel's policy, which can be bypassed, and no failure of our own.
     pub(in crate::control) fn is_policy(self) -> bool {
         !matches!(self, Self::Guard | Self::Table | Self::Stall)
@@ -73,7 +42,7 @@ pub(crate) struct Reason {
 
 impl fmt::Display for Reason {
     fn fmt(&self, f: &mut fmt::Formatter<'_>) -> fmt::Result {
-        write!(f, "{}: {}", self.cause.name(), self.detail)
+        write!(f, "{}: {}", <&str>::from(self.cause), self.detail)
     }
 }
 
