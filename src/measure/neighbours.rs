@@ -103,11 +103,9 @@ pub(crate) fn find_router(
         None if wanted.is_empty() => fail!(
             "the router on {name} is not known: give its address with --via, or its MAC with --lladdr"
         ),
-        None => {
-            let asked = wanted.iter().format(" or ");
-            fail!(
-                "nothing on {name} answers for {asked}: check that the link is up, and give the router's address with --via or its MAC with --lladdr"
-            )
-        }
+        None => fail!(
+            "nothing on {name} answers for {}: check that the link is up, and give the router's address with --via or its MAC with --lladdr",
+            wanted.iter().format(" or ")
+        ),
     }
 }

@@ -28,10 +28,6 @@ struct Delays {
 }
 
 impl Delays {
-    fn new() -> Result<Self> {
-        Ok(Self { latency: Latencies::new()?, jitter: Latencies::new()?, latest: 0, streak: 0 })
-    }
-
     #[inline(always)]
     fn record(&mut self, latency: u64) {
         if latency != self.latest {
@@ -105,6 +101,8 @@ impl<'a> PacketTracker<'a> {
         slots: &'a mut [u64; WINDOW],
         ports: usize,
     ) -> Result<Self> {
+        let (latency, jitter) = (Latencies::new()?, Latencies::new()?);
+        let by_port = vec![PortCount::default(); ports];
         Ok(Self {
             highest: vec![0; templates.flows()],
             templates,
@@ -113,11 +111,8 @@ impl<'a> PacketTracker<'a> {
             next: 0,
             expected: 0,
             marked: 0,
-            counts: ReturnCounts {
-                by_port: vec![PortCount::default(); ports],
-                ..ReturnCounts::default()
-            },
-            delays: Delays::new()?,
+            counts: ReturnCounts { by_port, ..ReturnCounts::default() },
+            delays: Delays { latency, jitter, latest: 0, streak: 0 },
             arrivals: None,
         })
     }
@@ -197,9 +192,8 @@ impl<'a> PacketTracker<'a> {
                 None => other(bytes),
                 Some((_, false)) => {
                     self.counts.damaged += 1;
-                    self.counts.fragmented += u64::from(
-                        ParsedFrame::of(bytes).is_some_and(|parsed| parsed.is_fragment()),
-                    );
+                    let is_fragment = ParsedFrame::of(bytes).is_some_and(|ip| ip.is_fragment());
+                    self.counts.fragmented += u64::from(is_fragment);
                 }
                 Some((index, true)) => {
                     self.record_arrivals(port, index, frames, position..position + 1)

@@ -46,10 +46,10 @@ pub(crate) fn describe_headers(frame: &[u8]) -> Vec<String> {
     let source = source.map_or("-".into(), |source| source.to_string());
     lines.push(format!("{} {source} > {destination}, TTL {ttl}", destination.family()));
     lines.extend(flow.filter(|flow| flow.transport != 0).map(|Flow { transport, .. }| {
-        let protocol = IpNextHeaderProtocol((transport >> 32) as u8);
-        let name = protocol.to_string().to_uppercase();
+        let protocol = (transport >> 32) as u8;
+        let name = IpNextHeaderProtocol(protocol).to_string().to_uppercase();
         match transport as u32 {
-            0 => format!("protocol {} ({name})", protocol.0),
+            0 => format!("protocol {protocol} ({name})"),
             ports => format!("{name} {} > {}", ports >> 16, ports & 0xffff),
         }
     }));

@@ -19,11 +19,6 @@ macro_rules! drop_reasons {
                 }
             }
 
-            /// Whether the packet got as far as the route lookup.
-            pub fn follows_lookup(self) -> bool {
-                self as u32 >= Self::NoRoute as u32 && self != Self::OtherHost
-            }
-
             pub fn meaning(self) -> &'static str {
                 match self {
                     $(Self::$variant => $meaning,)*
@@ -59,6 +54,11 @@ drop_reasons! {
 }
 
 impl DropReason {
+    /// Whether the packet got as far as the route lookup.
+    pub fn follows_lookup(self) -> bool {
+        self as u32 >= Self::NoRoute as u32 && self != Self::OtherHost
+    }
+
     /// The reason with this name, or all of them for `any`.
     pub fn named(name: &str) -> Result<&'static [Self]> {
         match Self::ALL.iter().find(|reason| reason.name() == name.replace('-', "_")) {

@@ -51,7 +51,7 @@ pub(crate) fn is_tagged(frame: &[u8]) -> bool {
 
 /// Whether all the tags before the payload at `start` are for VLAN 0, and of a type that Linux knows.
 pub(crate) fn has_only_priority_tags(frame: &[u8], start: usize) -> bool {
-    let tags = frame[size_of::<MacPair>()..start - 2].as_chunks::<VLAN_TAG>().0;
+    let (tags, _) = frame[size_of::<MacPair>()..start - 2].as_chunks::<VLAN_TAG>();
     tags.iter()
         .all(|tag| matches!(u32::from_be_bytes(*tag) & 0xffff_0fff, 0x8100_0000 | 0x88a8_0000))
 }

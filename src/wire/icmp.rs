@@ -61,17 +61,19 @@ pub(crate) fn deserves_error(packet: &[u8]) -> bool {
 
 /// The start of the packet that an error is about, if `packet` is one. It takes any bytes.
 pub(crate) fn quoted(packet: &[u8]) -> Option<&[u8]> {
-    let message = match packet.first_chunk::<{ ipv4::HEADER }>()? {
+    let (protocol, message) = match packet.first_chunk::<{ ipv4::HEADER }>()? {
         [0x60..0x70, ..] => {
-            ipv6::upper_layer(packet).filter(|upper| matches!(upper, (ICMPV6, [1..=4, ..])))?.1
+            ipv6::upper_layer(packet).filter(|&(protocol, _)| protocol == ICMPV6)?
         }
         // Only a packet that is no fragment counts, so that all pieces of one take the same path.
-        &[_, _, _, _, _, _, 0 | 0x40, 0, _, ICMP, ..] => packet
-            .get(ipv4::header_len(packet)..)
-            .filter(|message| matches!(message, [3 | 5 | 11 | 12, ..]))?,
+        [_, _, _, _, _, _, 0 | 0x40, 0, _, ICMP, ..] => {
+            (ICMP, packet.get(ipv4::header_len(packet)..)?)
+        }
         _ => return None,
     };
-    message.get(ICMP_HEADER..)
+    let is_error =
+        matches!((protocol, message), (ICMPV6, [1..=4, ..]) | (ICMP, [3 | 5 | 11 | 12, ..]));
+    message.get(ICMP_HEADER..).filter(|_| is_error)
 }
 
 /// The IP packet that tells the sender of `packet` about `problem`. `from` is of the same family.
@@ -104,10 +106,7 @@ pub(super) fn in_ipv6(
     mut message: Vec<u8>,
 ) -> Vec<u8> {
     let len = (message.len() as u16).to_be_bytes();
-    checksum::seal(
-        &mut message,
-        2,
-        checksum::sum_joined(&[source, destination, &len, &[0, ICMPV6]]),
-    );
+    let pseudo_sum = checksum::sum_joined(&[source, destination, &len, &[0, ICMPV6]]);
+    checksum::seal(&mut message, 2, pseudo_sum);
     [&[0x60, 0, 0, 0][..], &len, &[ICMPV6, hop_limit], source, destination, &message].concat()
 }

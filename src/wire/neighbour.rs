@@ -5,7 +5,7 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 use pnet_base::MacAddr;
 
 use super::ethernet::{self, MacPair};
-use super::newip::{self, View};
+use super::newip::{self, Message, View};
 use super::transport::ICMPV6;
 use super::{icmp, ipv6};
 use crate::addr::Address;
@@ -37,39 +37,35 @@ impl NeighbourMessage {
     /// It takes any bytes.
     pub fn of(frame: &[u8]) -> Option<Self> {
         let (header, packet) = frame.split_first_chunk::<{ ethernet::HEADER }>()?;
-        let mac = ethernet::source(header);
+        let solicitation = |asker, wanted| Some(Self::Solicitation { asker, wanted });
+        let advertisement = |address, mac| Some(Self::Advertisement { address, mac });
         match u16::from_be_bytes([header[12], header[13]]) {
             ethernet::ARP => match *packet.strip_prefix(&ARP_PREAMBLE)? {
-                [0, ARP_REQUEST, ..] => Some(Self::Solicitation {
-                    asker: ip::<4>(packet, 14)?,
-                    wanted: ip::<4>(packet, 24)?,
-                }),
-                [0, ARP_REPLY, a, b, c, d, e, f, ..] => Some(Self::Advertisement {
-                    address: ip::<4>(packet, 14)?,
-                    mac: MacAddr(a, b, c, d, e, f),
-                }),
+                [0, ARP_REQUEST, ..] => solicitation(ip::<4>(packet, 14)?, ip::<4>(packet, 24)?),
+                [0, ARP_REPLY, a, b, c, d, e, f, ..] => {
+                    advertisement(ip::<4>(packet, 14)?, MacAddr(a, b, c, d, e, f))
+                }
                 _ => None,
             },
             ethernet::IPV6 => {
                 let target = ip::<16>(packet, ipv6::HEADER + 8)?;
                 match (packet[6], packet[ipv6::HEADER]) {
-                    (ICMPV6, SOLICITATION) => {
-                        Some(Self::Solicitation { asker: ip::<16>(packet, 8)?, wanted: target })
-                    }
-                    (ICMPV6, ADVERTISEMENT) => Some(Self::Advertisement { address: target, mac }),
+                    (ICMPV6, SOLICITATION) => solicitation(ip::<16>(packet, 8)?, target),
+                    (ICMPV6, ADVERTISEMENT) => advertisement(target, ethernet::source(header)),
                     _ => None,
                 }
             }
-            ethernet::NEWIP => match View::new(packet)?.message()? {
-                (asker, newip::Message::Solicitation { wanted }) => Some(Self::Solicitation {
-                    asker: Address::NewIp(asker),
-                    wanted: Address::NewIp(wanted),
-                }),
-                (source, newip::Message::Advertisement { mac }) => {
-                    Some(Self::Advertisement { address: Address::NewIp(source), mac })
+            ethernet::NEWIP => {
+                let (source, message) = View::new(packet)?.message()?;
+                let source = Address::NewIp(source);
+                match message {
+                    Message::Solicitation { wanted } => {
+                        solicitation(source, Address::NewIp(wanted))
+                    }
+                    Message::Advertisement { mac } => advertisement(source, mac),
+                    _ => None,
                 }
-                _ => None,
-            },
+            }
             _ => None,
         }
     }

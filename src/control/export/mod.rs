@@ -121,11 +121,8 @@ impl Export {
         if !(self.is_in_use || routes.has_ip_routes()) {
             return ExportCompletion::default();
         }
-        self.submit(Task::All {
-            routes: routes.clone(),
-            targets: self.targets.clone(),
-            removes_others,
-        })
+        let (routes, targets) = (routes.clone(), self.targets.clone());
+        self.submit(Task::All { routes, targets, removes_others })
     }
 
     /// Has the static route to `prefix` put first in the kernel's table, or taken out of it.
@@ -147,7 +144,8 @@ impl Export {
         }
         let uses = |&index: &u32| self.targets.values().any(|target| target.uses_interface(index));
         let is_outdated = || {
-            let current = kernel_targets(routes_to_export(state).0, state);
+            let (routes, _) = routes_to_export(state);
+            let current = kernel_targets(routes, state);
             current.iter().any(|(id, target)| self.targets.get(id) != Some(target))
         };
         let now = Instant::now();

@@ -237,12 +237,9 @@ impl Writer {
                 let Some(Event::Route { route: event, .. }) = decode(message) else { return };
                 most_ipv6_paths = most_ipv6_paths.max(event.routes.len());
                 let metric = export_metric(event.prefix.family());
+                let spare = RouteRank::Main(metric + MetricSlot::Spare as u32);
                 let target = match &event.routes[..] {
-                    [first, ..]
-                        if first.rank == RouteRank::Main(metric + MetricSlot::Spare as u32) =>
-                    {
-                        return spares.push(event.prefix);
-                    }
+                    [first, ..] if first.rank == spare => return spares.push(event.prefix),
                     [only] => only.target.clone(),
                     paths => Arc::new(Target::Paths(
                         paths.iter().flat_map(|route| route.target.paths()).cloned().collect(),

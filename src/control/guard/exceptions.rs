@@ -133,12 +133,10 @@ impl Exceptions {
 
 /// The address that is `step` away, if the family has one.
 fn offset_by(address: IpAddr, step: i32) -> Option<IpAddr> {
-    match address {
-        IpAddr::V4(ip) => Some(Ipv4Addr::from(ip.to_bits().checked_add_signed(step)?).into()),
-        IpAddr::V6(ip) => {
-            Some(Ipv6Addr::from(ip.to_bits().checked_add_signed(step.into())?).into())
-        }
-    }
+    Some(match address {
+        IpAddr::V4(ip) => Ipv4Addr::from(ip.to_bits().checked_add_signed(step)?).into(),
+        IpAddr::V6(ip) => Ipv6Addr::from(ip.to_bits().checked_add_signed(step.into())?).into(),
+    })
 }
 
 /// Adds the addresses of `outer` whose longest route is one of the `excepted`.
@@ -155,10 +153,8 @@ fn add_ranges_within(
         return ranges.extend(outer.ip_range());
     }
     // Between two of these addresses, the longest route stays the same.
-    let edges = routes
-        .iter()
-        .filter_map(Prefix::ip_range)
-        .flat_map(|(first, last)| [Some(first), offset_by(last, 1)]);
+    let inner = routes.iter().filter_map(Prefix::ip_range);
+    let edges = inner.flat_map(|(first, last)| [Some(first), offset_by(last, 1)]);
     let Some((_, end)) = outer.ip_range() else { return };
     let starts: BTreeSet<IpAddr> = edges.flatten().filter(|&start| start <= end).collect();
     let ends = starts.iter().skip(1).filter_map(|&next| offset_by(next, -1)).chain([end]);

@@ -1,5 +1,6 @@
 //! Changes to one nftables table, which the kernel carries out together or not at all.
 
+use std::ffi::c_int;
 use std::io;
 use std::time::Duration;
 
@@ -25,7 +26,7 @@ pub(super) struct KeyType {
 
 pub(super) struct Element {
     pub key: Encoded,
-    pub flags: libc::c_int,
+    pub flags: c_int,
 }
 
 pub(super) struct Transaction<'a> {
@@ -51,7 +52,7 @@ impl<'a> Transaction<'a> {
         Self { table, messages: Vec::new() }
     }
 
-    fn add(&mut self, kind: libc::c_int, flags: libc::c_int, more: &[(u16, &[u8])]) {
+    fn add(&mut self, kind: c_int, flags: c_int, more: &[(u16, &[u8])]) {
         self.messages.extend(request(message_kind(kind), flags, &message_body(self.table, more)));
     }
 
@@ -62,7 +63,7 @@ impl<'a> Transaction<'a> {
     }
 
     /// A chain with a hook comes before every other there.
-    pub fn add_chain(&mut self, name: &str, hook: Option<libc::c_int>) {
+    pub fn add_chain(&mut self, name: &str, hook: Option<c_int>) {
         let (name, kind) = (text(name), text("filter"));
         let hook = hook.map(|hook| {
             let priority = i32::MIN.to_be_bytes();
@@ -85,13 +86,7 @@ impl<'a> Transaction<'a> {
         }
     }
 
-    pub fn add_set(
-        &mut self,
-        name: &str,
-        flags: libc::c_int,
-        key: KeyType,
-        timeout: Option<Duration>,
-    ) {
+    pub fn add_set(&mut self, name: &str, flags: c_int, key: KeyType, timeout: Option<Duration>) {
         let mut set = attributes(&[
             (NFTA_SET_NAME, &text(name)),
             (NFTA_SET_FLAGS, &flags.to_be_bytes()),

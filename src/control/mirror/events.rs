@@ -142,10 +142,7 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
     let flags = field::<i32>(body, offset_of!(ifinfomsg, ifi_flags));
     let info = attributes.nested(libc::IFLA_LINKINFO);
     let kind = info.text(libc::IFLA_INFO_KIND);
-    let vlan_id = info
-        .nested(libc::IFLA_INFO_DATA)
-        .get(IFLA_VLAN_ID as u16)
-        .filter(|_| kind == Some(b"vlan"));
+    let vlan_id = info.nested(libc::IFLA_INFO_DATA).get(IFLA_VLAN_ID as u16);
     let is_in_this_namespace = attributes.get(libc::IFLA_LINK_NETNSID).is_none();
     let link = Link {
         name: attributes.text(libc::IFLA_IFNAME)?.to_vec(),
@@ -156,7 +153,7 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
         master: attributes.number(libc::IFLA_MASTER),
         parent: attributes.number(libc::IFLA_LINK).filter(|_| is_in_this_namespace),
         kind: kind.unwrap_or_default().to_vec(),
-        vlan_id: vlan_id.map(|id| field(id, 0)),
+        vlan_id: vlan_id.filter(|_| kind == Some(b"vlan")).map(|id| field(id, 0)),
         is_noarp: flags & libc::IFF_NOARP != 0,
         can_be_port: Interface::is_usable(field(body, offset_of!(ifinfomsg, ifi_type))),
     };
@@ -236,13 +233,13 @@ fn route(message: NetlinkMessage) -> Option<Event> {
         _ => return None,
     };
     let mtu = attributes.nested(libc::RTA_METRICS).number(RTAX_MTU as u16);
-    let (mut targets, mut dead, mut unflagged) = (Vec::new(), Vec::new(), Vec::new());
-    match (kind, attributes.number(RTA_NH_ID as u16)) {
+    let (mut dead, mut unflagged) = (Vec::new(), Vec::new());
+    let targets = match (kind, attributes.number(RTA_NH_ID as u16)) {
         (libc::RTN_LOCAL | libc::RTN_BROADCAST | libc::RTN_ANYCAST, _) => {
-            targets.push(Target::Local)
+            vec![Target::Local]
         }
         (libc::RTN_UNICAST | libc::RTN_BLACKHOLE, Some(id)) => {
-            targets.push(Target::Object { id, mtu })
+            vec![Target::Object { id, mtu }]
         }
         (libc::RTN_UNICAST, None) => {
             let paths = paths(attributes, flags, mtu, anywhere.is_ipv4());
@@ -253,17 +250,17 @@ fn route(message: NetlinkMessage) -> Option<Event> {
             }
             let paths = paths.into_iter().map(|flagged| flagged.path);
             match anywhere {
-                IpAddr::V4(_) => targets.push(Target::Paths(paths.collect())),
+                IpAddr::V4(_) => vec![Target::Paths(paths.collect())],
                 // To the kernel, each path of an IPv6 route is a route that comes and goes by itself.
-                IpAddr::V6(_) => targets.extend(paths.map(|path| Target::Paths([path].into()))),
+                IpAddr::V6(_) => paths.map(|path| Target::Paths([path].into())).collect(),
             }
         }
-        (libc::RTN_BLACKHOLE, None) => targets.push(Target::Drop(DropReason::Blackhole)),
-        (libc::RTN_UNREACHABLE, _) => targets.push(Target::Drop(DropReason::Unreachable)),
-        (libc::RTN_PROHIBIT, _) => targets.push(Target::Drop(DropReason::Prohibit)),
-        (libc::RTN_THROW, _) => targets.push(Target::Drop(DropReason::NoRoute)),
+        (libc::RTN_BLACKHOLE, None) => vec![Target::Drop(DropReason::Blackhole)],
+        (libc::RTN_UNREACHABLE, _) => vec![Target::Drop(DropReason::Unreachable)],
+        (libc::RTN_PROHIBIT, _) => vec![Target::Drop(DropReason::Prohibit)],
+        (libc::RTN_THROW, _) => vec![Target::Drop(DropReason::NoRoute)],
         _ => return None,
-    }
+    };
     // An address that is on two interfaces has a local route for each.
     let interface = attributes.number(libc::RTA_OIF);
     let holder = interface.filter(|_| kind == libc::RTN_LOCAL);
@@ -346,11 +343,8 @@ fn neighbour(present: bool, body: &[u8]) -> Option<Event> {
         external: flags & libc::NTF_EXT_LEARNED != 0,
         managed: attributes.number(NDA_FLAGS_EXT as u16).is_some_and(|flags| flags != 0),
     };
-    Some(Event::Neighbour {
-        key: (interface, address),
-        protocol,
-        entry: present.then_some(neighbour),
-    })
+    let entry = present.then_some(neighbour);
+    Some(Event::Neighbour { key: (interface, address), protocol, entry })
 }
 
 #[cfg(test)]
@@ -359,16 +353,11 @@ mod tests {
     use crate::control::netlink::body;
 
     fn sample() -> Vec<u8> {
-        let header = [
-            [libc::AF_INET as u8, 15, 0, 0],
-            [libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST],
-            [0; 4],
-        ];
+        let kind = [libc::RT_TABLE_MAIN, 0, 0, libc::RTN_UNICAST];
+        let header = [[libc::AF_INET as u8, 15, 0, 0], kind, [0; 4]];
         let device = [7u32.to_ne_bytes(), [0xee; 4]].concat();
-        body(
-            header.as_flattened(),
-            &[(999, b"odd"), (libc::RTA_DST, &[198, 18, 0, 0]), (libc::RTA_OIF, &device)],
-        )
+        let destination = (libc::RTA_DST, &[198, 18, 0, 0][..]);
+        body(header.as_flattened(), &[(999, b"odd"), destination, (libc::RTA_OIF, &device)])
     }
 
     #[test]

@@ -25,32 +25,19 @@ pub fn samples() -> Vec<Vec<u8>> {
     let object =
         |attributes: &[(u16, &[u8])]| message(RTM_NEWNEXTHOP as u16, &[[0; 4]; 2], attributes);
     // An `rtnexthop` of 16 bytes, which has a gateway.
-    let path = body(
-        &[&16u16.to_ne_bytes()[..], &[0, 2], &INDEX].concat(),
-        &[(libc::RTA_GATEWAY, &GATEWAY)],
-    );
+    let path_header = [&16u16.to_ne_bytes()[..], &[0, 2], &INDEX].concat();
+    let path = body(&path_header, &[(libc::RTA_GATEWAY, &GATEWAY)]);
     let metrics = body(&[], &[(RTAX_MTU as u16, &number(1400))]);
     let reachable = number(libc::NUD_REACHABLE.into());
+    let (up, mtu) = (number((libc::IFF_UP | libc::IFF_LOWER_UP) as u32), number(1500));
+    let name = (libc::IFLA_IFNAME, &b"eth0\0"[..]);
+    let link = [name, (libc::IFLA_MTU, &mtu), (libc::IFLA_ADDRESS, &MAC)];
+    let address = [(libc::IFA_LOCAL, &[198, 18, 0, 1][..])];
+    let neighbour = [(libc::NDA_DST, &GATEWAY[..]), (libc::NDA_LLADDR, &MAC)];
     let mut samples = vec![
-        message(
-            libc::RTM_NEWLINK,
-            &[[0, 0, 1, 0], INDEX, number((libc::IFF_UP | libc::IFF_LOWER_UP) as u32), [0; 4]],
-            &[
-                (libc::IFLA_IFNAME, b"eth0\0"),
-                (libc::IFLA_MTU, &number(1500)),
-                (libc::IFLA_ADDRESS, &MAC),
-            ],
-        ),
-        message(
-            libc::RTM_NEWADDR,
-            &[[ipv4, 24, 0, 0], INDEX],
-            &[(libc::IFA_LOCAL, &[198, 18, 0, 1])],
-        ),
-        message(
-            libc::RTM_NEWNEIGH,
-            &[[ipv4, 0, 0, 0], INDEX, reachable],
-            &[(libc::NDA_DST, &GATEWAY), (libc::NDA_LLADDR, &MAC)],
-        ),
+        message(libc::RTM_NEWLINK, &[[0, 0, 1, 0], INDEX, up, [0; 4]], &link),
+        message(libc::RTM_NEWADDR, &[[ipv4, 24, 0, 0], INDEX], &address),
+        message(libc::RTM_NEWNEIGH, &[[ipv4, 0, 0, 0], INDEX, reachable], &neighbour),
         object(&[(NHA_ID, &number(1)), (NHA_OIF, &INDEX), (NHA_GATEWAY, &GATEWAY)]),
         object(&[(NHA_ID, &number(2)), (NHA_GROUP, [number(1), [0; 4]].as_flattened())]),
         route(ipv4, &[(libc::RTA_DST, &[198, 18, 0, 0]), (libc::RTA_MULTIPATH, &path.repeat(2))]),

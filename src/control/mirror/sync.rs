@@ -59,7 +59,7 @@ pub(crate) struct KernelSync {
     /// By IP family: its routes have not been dumped since then.
     missed: [bool; 2],
     /// The last look at the events left some unread.
-    has_backlog: bool,
+    pub has_backlog: bool,
     export_batches: Arc<AtomicU64>,
     dump: Option<RouteDump>,
     /// When the next dump may begin. Dumps of a large table take at most half the time.
@@ -123,10 +123,6 @@ impl KernelSync {
         self.overflowed || self.missed.contains(&true)
     }
 
-    pub fn has_backlog(&self) -> bool {
-        self.has_backlog
-    }
-
     /// How long [`KernelSync::update`] can wait if no event comes.
     pub fn timeout(&self, mirror: &Mirror) -> Duration {
         let due = self.next_dump.filter(|_| self.overflowed || mirror.needs_resync != [false; 2]);
@@ -141,10 +137,9 @@ impl KernelSync {
         self.read_events(mirror)?;
         let now = Instant::now();
         let expiry = mirror.rib.next_expiry;
-        if expiry.is_some_and(|end| {
-            end <= now + EXPIRY_NOTICE
-                && self.expiry_checked.is_none_or(|last| end > last + EXPIRY_NOTICE / 2)
-        }) {
+        let is_unchecked =
+            |end| self.expiry_checked.is_none_or(|last| end > last + EXPIRY_NOTICE / 2);
+        if expiry.is_some_and(|end| end <= now + EXPIRY_NOTICE && is_unchecked(end)) {
             self.expiry_checked = expiry;
             mirror.needs_resync[Family::Ipv6 as usize] = true;
         }
@@ -211,7 +206,7 @@ impl KernelSync {
                 Err(_) if kind == RTM_GETNEXTHOP as u16 => {}
                 Err(error) => return Err(error),
             }
-            self.overflowed |= self.requests.was_interrupted();
+            self.overflowed |= self.requests.was_interrupted;
         }
         mirror.replace(events);
         Ok(())
@@ -270,7 +265,7 @@ impl KernelSync {
             }
         }
         // A datagram that was made before a link went may have brought its routes back.
-        let is_unsure = !is_exact || mirror.purged || self.dumps.was_interrupted();
+        let is_unsure = !is_exact || mirror.purged || self.dumps.was_interrupted;
         self.agreeing_dumps =
             if dump.found_changes || !is_unsure { 0 } else { self.agreeing_dumps + 1 };
         mirror.needs_resync[dump.family as usize] |=

@@ -116,9 +116,8 @@ impl Mirror {
     }
 
     fn has_ipv4(&self, interface: u32) -> bool {
-        self.addresses
-            .iter()
-            .any(|(index, assigned)| *index == interface && assigned.address.is_ipv4())
+        let mut addresses = self.addresses.iter();
+        addresses.any(|(index, assigned)| *index == interface && assigned.address.is_ipv4())
     }
 
     /// The kernel's flags leave open whether a path is dead or only lacks a carrier. It is dead while
@@ -202,10 +201,9 @@ impl Mirror {
     }
 
     fn set_address(&mut self, present: bool, index: u32, assigned: AssignedAddress) {
-        let is_same =
-            |&(interface, AssignedAddress { address, length, .. }): &(u32, AssignedAddress)| {
-                (interface, address, length) == (index, assigned.address, assigned.length)
-            };
+        let is_same = |&(interface, other): &(u32, AssignedAddress)| {
+            (interface, other.address, other.length) == (index, assigned.address, assigned.length)
+        };
         match (present, self.addresses.iter().position(is_same)) {
             (true, Some(position)) => return self.addresses[position] = (index, assigned),
             (true, None) => self.addresses.push((index, assigned)),
@@ -234,7 +232,7 @@ impl Mirror {
     fn set_paths_alive(&mut self, index: u32, alive: bool, families: &[Family]) {
         let is_affected = |route: &KernelRoute| match alive {
             true => route.dead.contains(&index),
-            false => route.target.uses_interface(index) || route.interface == Some(index),
+            false => route.uses_interface(index),
         };
         let Self { rib, needs_resync, purged, .. } = self;
         rib.edit_matching(is_affected, |candidates, family| {
@@ -289,9 +287,8 @@ impl Mirror {
         };
         let usable = entry.and_then(|entry| entry.usable);
         let has_failed = |entry: Option<_>| entry.is_some_and(KernelNeighbour::has_failed);
-        if before.and_then(|entry| entry.usable) != usable
-            || has_failed(before) != has_failed(entry)
-        {
+        let was_usable = before.and_then(|entry| entry.usable);
+        if was_usable != usable || has_failed(before) != has_failed(entry) {
             self.neighbour_changes.push((key, usable));
         }
     }

@@ -18,7 +18,8 @@ const EVENT_BUFFER_BYTES: usize = 32 << 20;
 pub(crate) struct Netlink {
     socket: OwnedFd,
     buffer: Vec<u8>,
-    interrupted: bool,
+    /// The kernel said that a change has disturbed the last dump.
+    pub was_interrupted: bool,
 }
 
 impl AsFd for Netlink {
@@ -49,7 +50,7 @@ impl Netlink {
         net::bind(&socket, &SocketAddrNetlink::new(0, group_mask))?;
         sockopt::set_socket_recv_buffer_size_force(&socket, EVENT_BUFFER_BYTES)
             .or_else(|_| sockopt::set_socket_recv_buffer_size(&socket, EVENT_BUFFER_BYTES))?;
-        Ok(Self { socket, buffer: vec![0; 256 * 1024], interrupted: false })
+        Ok(Self { socket, buffer: vec![0; 256 * 1024], was_interrupted: false })
     }
 
     fn receive(
@@ -147,7 +148,7 @@ impl Netlink {
     }
 
     pub fn begin_dump(&mut self, kind: u16, header: &[u8]) -> io::Result<()> {
-        self.interrupted = false;
+        self.was_interrupted = false;
         self.send(&request(kind, libc::NLM_F_DUMP, header))
     }
 
@@ -163,19 +164,13 @@ impl Netlink {
         for _ in 0..DUMP_ATTEMPTS {
             entries.clear();
             self.begin_dump(kind, header)?;
-            while self.read_answer(|message| entries.extend(read(message)))?
-                == AnswerState::Unfinished
-            {}
-            if !self.interrupted {
+            let mut take = |message: NetlinkMessage| entries.extend(read(message));
+            while self.read_answer(&mut take)? == AnswerState::Unfinished {}
+            if !self.was_interrupted {
                 break;
             }
         }
         Ok(entries)
-    }
-
-    /// Whether the kernel said that a change has disturbed the last dump.
-    pub fn was_interrupted(&self) -> bool {
-        self.interrupted
     }
 
     fn send(&self, bytes: &[u8]) -> io::Result<()> {
@@ -194,7 +189,7 @@ impl Netlink {
                 ended => end = ended,
             }
         }
-        self.interrupted |= interrupted;
+        self.was_interrupted |= interrupted;
         Ok(end.transpose()?.map_or(AnswerState::Unfinished, |()| AnswerState::Finished))
     }
 

@@ -24,12 +24,13 @@ pub(crate) fn add_route(
     source: IpAddr,
 ) -> io::Result<()> {
     let (family, bytes) = family_and_bytes(network);
+    let (_, source) = family_and_bytes(source);
     let kind = [libc::RT_TABLE_MAIN, libc::RTPROT_STATIC, libc::RT_SCOPE_LINK, libc::RTN_UNICAST];
     let header = [[family, length as u8, 0, 0], kind, [0; 4]];
     let attributes = [
         (libc::RTA_DST, &*bytes),
         (libc::RTA_OIF, &interface.to_ne_bytes()),
-        (libc::RTA_PREFSRC, &family_and_bytes(source).1),
+        (libc::RTA_PREFSRC, &source),
     ];
     let message = body(header.as_flattened(), &attributes);
     Netlink::open(&[])?.request(libc::RTM_NEWROUTE, NEW_ONLY, &message)

@@ -8,6 +8,7 @@ use std::os::fd::{AsFd, BorrowedFd, OwnedFd};
 
 use linux_raw_sys::netlink::{TCM_IFINDEX_MAGIC_BLOCK, tcmsg};
 use rustix::fs::inotify;
+use rustix::io::Errno;
 use rustix::net::netlink::{NETFILTER, XFRM};
 
 use super::ipsec;
@@ -67,9 +68,7 @@ impl Announcements {
             inotify::init(inotify::CreateFlags::CLOEXEC | inotify::CreateFlags::NONBLOCK)?;
         match inotify::add_watch(&xtables, XTABLES_FOLDER, inotify::WatchFlags::CLOSE) {
             // Without the folder, iptables cannot take its lock, and so changes nothing.
-            Ok(_) | Err(rustix::io::Errno::NOENT) => {
-                Ok(Self { netfilter, ipsec, routing, xtables })
-            }
+            Ok(_) | Err(Errno::NOENT) => Ok(Self { netfilter, ipsec, routing, xtables }),
             Err(error) => Err(error.into()),
         }
     }

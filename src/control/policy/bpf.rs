@@ -131,16 +131,13 @@ fn hooks_have_program(netfilter: &mut Netlink) -> io::Result<bool> {
     Ok(false)
 }
 
+#[derive(Default)]
 pub(super) struct ProgramScanner {
     /// Asking a kernel that cannot list its hooks makes it look for a module each time.
-    can_list_hooks: bool,
+    cannot_list_hooks: bool,
 }
 
 impl ProgramScanner {
-    pub fn new() -> Self {
-        Self { can_list_hooks: true }
-    }
-
     pub fn scan(&mut self, netfilter: &mut Netlink, ports: &[WatchedPort]) -> Vec<String> {
         let mut reasons = Vec::new();
         for port in ports {
@@ -150,8 +147,9 @@ impl ProgramScanner {
                 reasons.push(format!("{} has a tcx program at {hook}", port.display_name()));
             }
         }
-        let listed = self.can_list_hooks.then(|| hooks_have_program(netfilter).ok()).flatten();
-        self.can_list_hooks = listed.is_some();
+        let listed =
+            (!self.cannot_list_hooks).then(|| hooks_have_program(netfilter).ok()).flatten();
+        self.cannot_list_hooks = listed.is_none();
         let is_on_transit_hook = |(_, link): (u32, LinkInfo)| {
             link.kind == BPF_LINK_TYPE_NETFILTER
                 && TRANSIT_HOOKS.contains(&(link.hook as libc::c_int))

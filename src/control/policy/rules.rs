@@ -15,10 +15,9 @@ use crate::port::packet::Interface;
 enum Rule {
     /// It looks every packet up in this table.
     Plain(u32),
-    Other {
-        priority: u32,
-        is_vrf: bool,
-    },
+    Vrf,
+    /// Any other, with its priority.
+    Other(u32),
 }
 
 /// `None` for a rule that no transit packet from a port can match.
@@ -50,16 +49,12 @@ fn read_rule(message: NetlinkMessage, ports: &[WatchedPort]) -> Option<Rule> {
             false => !is_label(kind),
         });
     let table = attributes.number(FRA_TABLE as u16).unwrap_or(table.into());
-    let is_usual = matches!(
-        table.try_into(),
-        Ok(libc::RT_TABLE_LOCAL | libc::RT_TABLE_MAIN | libc::RT_TABLE_DEFAULT)
-    );
+    let usual_tables = [libc::RT_TABLE_LOCAL, libc::RT_TABLE_MAIN, libc::RT_TABLE_DEFAULT];
+    let is_usual = usual_tables.map(u32::from).contains(&table);
     Some(match action == FR_ACT_TO_TBL as u8 && is_usual && !selects && !inverted && tos == 0 {
         true => Rule::Plain(table),
-        false => Rule::Other {
-            priority: attributes.number(FRA_PRIORITY as u16).unwrap_or(0),
-            is_vrf: attributes.get(FRA_L3MDEV as u16).is_some(),
-        },
+        false if attributes.get(FRA_L3MDEV as u16).is_some() => Rule::Vrf,
+        false => Rule::Other(attributes.number(FRA_PRIORITY as u16).unwrap_or(0)),
     })
 }
 
@@ -78,8 +73,8 @@ pub(super) fn scan(netlink: &mut Netlink, ports: &[WatchedPort]) -> io::Result<V
         for rule in rules? {
             match rule {
                 Rule::Plain(table) => tables.push(table),
-                Rule::Other { is_vrf: true, .. } => reasons.push(format!("{name} has VRFs")),
-                Rule::Other { priority, .. } => reasons
+                Rule::Vrf => reasons.push(format!("{name} has VRFs")),
+                Rule::Other(priority) => reasons
                     .push(format!("the {name} policy rule at priority {priority} (`ip rule`)")),
             }
         }

@@ -29,7 +29,7 @@ impl PolicyScanner {
             netfilter: Netlink::open_protocol(Some(NETFILTER), &[])?,
             ipsec: has_ipsec.then(|| Netlink::open_protocol(Some(XFRM), &[])).transpose()?,
             routing: Netlink::open(&[])?,
-            programs: ProgramScanner::new(),
+            programs: ProgramScanner::default(),
             ports: Vec::new(),
             findings: BTreeMap::new(),
         })

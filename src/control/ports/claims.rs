@@ -36,10 +36,6 @@ fn protocol_claim(protocol: u8) -> String {
 }
 
 impl Claims {
-    pub fn new(inherited: Option<Vec<String>>) -> Self {
-        Self { inherited, ..Self::default() }
-    }
-
     /// Fails if another fibline has the port, unless that is the one whose place we take. An
     /// interface may have several names, so its index is claimed too.
     pub fn claim_port(&mut self, Port { name, interface, .. }: &Port) -> Result<()> {

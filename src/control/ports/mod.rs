@@ -48,6 +48,7 @@ pub(super) struct ManagedPort {
     last_interface: Option<u32>,
 }
 
+#[derive(Default)]
 pub(super) struct Ports {
     /// By id.
     pub all: Vec<ManagedPort>,
@@ -81,17 +82,9 @@ impl Ports {
         follows_kernel: bool,
     ) -> Result<Self> {
         ports.iter().try_for_each(|(port, _)| check_master(port, mirror))?;
-        Ok(Self {
-            all: ports.into_iter().map(|(port, newip)| ManagedPort::new(port, newip)).collect(),
-            held_by_predecessor: false,
-            kernel_is_router: [false; 2],
-            kernel_was_router: [false; 2],
-            forwards_by_path_mtu: false,
-            loses_udp_gso: false,
-            ignored: Ignored::default(),
-            last_polled: 0,
-            machine: Machine { follows_kernel, ..Machine::default() },
-        })
+        let all = ports.into_iter().map(|(port, newip)| ManagedPort::new(port, newip)).collect();
+        let machine = Machine { follows_kernel, ..Machine::default() };
+        Ok(Self { all, machine, ..Self::default() })
     }
 
     /// Whether the kernel's forwarding is on for either IP family.
@@ -210,11 +203,7 @@ impl Ports {
                     ..PortState::made_up(&managed.port.name)
                 },
                 _ => PortState {
-                    mtu: managed
-                        .port
-                        .interface
-                        .as_ref()
-                        .map_or(u32::MAX, |interface| interface.mtu),
+                    mtu: managed.port.interface.as_ref().map_or(u32::MAX, |link| link.mtu),
                     running: managed.port.has_peer().unwrap_or(managed.port.is_open),
                     ..PortState::made_up(&managed.port.name)
                 },

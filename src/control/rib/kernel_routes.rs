@@ -135,6 +135,10 @@ pub(crate) struct Candidate {
     pub seen: u32,
 }
 
+fn position(routes: &[Candidate], route: &KernelRoute, family: Family) -> Option<usize> {
+    routes.iter().position(|other| other.route.is_same(route, family))
+}
+
 /// Adds the routes of one event to those of its prefix, which are in the kernel's order. An event
 /// that is heard again after a dump changes nothing.
 pub(crate) fn add(
@@ -148,9 +152,7 @@ pub(crate) fn add(
         routes.partition_point(|other| other.route.rank < first.rank)
             ..routes.partition_point(|other| other.route.rank <= first.rank)
     };
-    let find = |routes: &[Candidate], route: &KernelRoute| {
-        routes.iter().position(|other| other.route.is_same(route, family))
-    };
+
     let mut place = match placing {
         Placing::First => of_rank(routes).start,
         Placing::Dumped => of_rank(routes)
@@ -158,7 +160,9 @@ pub(crate) fn add(
             .map_or(of_rank(routes).start, |n| n + 1),
         _ => of_rank(routes).end,
     };
-    if placing == Placing::Replace && (first.shares_flows || find(routes, &first).is_none()) {
+    if placing == Placing::Replace
+        && (first.shares_flows || position(routes, &first, family).is_none())
+    {
         // IPv6 prefers to replace a route of the same sort, and takes all its paths with it.
         let replaceable = of_rank(routes).filter(|&n| {
             !matches!(first.rank, RouteRank::Unfollowed(_))
@@ -177,7 +181,7 @@ pub(crate) fn add(
     // The announcement of a new IPv6 path lists the older ones with the new one's attributes.
     let lists_siblings = placing == Placing::Last && new.len() > 1;
     for (n, mut candidate) in new.into_iter().enumerate() {
-        match find(routes, &candidate.route) {
+        match position(routes, &candidate.route, family) {
             Some(at) if placing == Placing::Dumped && at >= place => {
                 let before = routes.remove(at).route;
                 // A dump gives every path the attributes of the first.
@@ -200,10 +204,9 @@ pub(crate) fn add(
 
 pub(crate) fn remove(routes: &mut Vec<Candidate>, gone: &[KernelRoute], family: Family) {
     for route in gone {
-        routes
-            .iter()
-            .position(|other| other.route.is_same(route, family))
-            .map(|at| routes.remove(at));
+        if let Some(at) = position(routes, route, family) {
+            routes.remove(at);
+        }
     }
 }
 

@@ -134,7 +134,7 @@ fn winner<'a>(
         (_, Some(hop)) => Some((Origin::Static, hop)),
         // The route of a New IP LAN is kept as a connected one, but no kernel has given it.
         (Some((_, hop)), None) if prefix.family() == Family::NewIp => Some((Origin::Static, hop)),
-        (best, None) => Some((Origin::Kernel, best?.1)),
+        (best, None) => best.map(|(_, hop)| (Origin::Kernel, hop)),
     }
 }
 
@@ -343,11 +343,8 @@ impl Rib {
         }
     }
 
-    pub fn follow(
-        &mut self,
-        present: bool,
-        RouteEvent { prefix, routes, placing, .. }: RouteEvent,
-    ) {
+    pub fn follow(&mut self, present: bool, event: RouteEvent) {
+        let RouteEvent { prefix, routes, placing, .. } = event;
         let family = prefix.family();
         let seen = self.dump;
         self.edit(&prefix, |candidates| match present {
@@ -399,10 +396,9 @@ impl Rib {
         let changed = by_family.flat_map(|(new, old)| new ^ old).collect_vec();
         self.ignored = ignored;
         if !changed.is_empty() {
-            self.edit_matching(
-                |route| changed.iter().any(|&id| route.uses_interface(id)),
-                |_, _| {},
-            );
+            let is_affected =
+                |route: &KernelRoute| changed.iter().any(|&id| route.uses_interface(id));
+            self.edit_matching(is_affected, |_, _| {});
         }
     }
 

@@ -22,6 +22,7 @@ use portless::portless_prefixes;
 
 const MAX_PORTLESS_WARNINGS: usize = 5;
 
+#[derive(Default)]
 pub(super) struct ControlState {
     pub mirror: Mirror,
     pub ports: Ports,
@@ -46,27 +47,16 @@ impl ControlState {
         let lans =
             (0..).zip(&ports.all).filter_map(|(id, port)| Some((id, port.newip.lan.clone()?)));
         let lans: Vec<_> = lans.collect();
-        let mut state = Self {
-            mirror,
-            ports,
-            neighbours: Neighbours::default(),
-            failed: HashSet::default(),
-            neighbour_changes: Vec::new(),
-            ip_neighbours: BTreeSet::new(),
-            portless_warnings: 0,
-            awaits_ports: false,
-            notes: Vec::new(),
-            warnings: Vec::new(),
-        };
+        let mut state = Self { mirror, ports, ..Self::default() };
         lans.into_iter().for_each(|(port, lan)| state.set_lan_route(true, port, lan));
         state
     }
 
     /// A name that no port has may be that of another of the kernel's interfaces.
-    pub fn target_of(&self, next_hop: &NextHop) -> Target {
+    pub fn target_of(&self, next_hop @ NextHop(action): &NextHop) -> Target {
         let mut target =
             Target::of_file(next_hop, self.ports.all.len(), |name| self.ports.named(name));
-        let names: Vec<Option<&str>> = match &next_hop.0 {
+        let names: Vec<Option<&str>> = match action {
             Action::Word(word) => vec![Some(word)],
             Action::Paths(paths) => paths.iter().map(|path| path.device.as_deref()).collect(),
             Action::Special(_) => Vec::new(),
@@ -255,19 +245,15 @@ impl ControlState {
         for prefix in prefixes.iter().take(MAX_PORTLESS_WARNINGS - self.portless_warnings) {
             self.portless_warnings += 1;
             let follows_kernel = self.ports.machine.follows_kernel;
-            let cause = if follows_kernel {
-                "is encapsulated or leaves by no port"
-            } else {
-                "leaves by no port"
-            };
+            let cause = if follows_kernel { "is encapsulated or leaves" } else { "leaves" };
             let advice = match kernel_is_router {
                 _ if !follows_kernel => &format!("the ports are {}", self.ports.names().join(", ")),
                 true => "give it an interface that exists, or a gateway on a connected network",
                 false => "name its interface as a port, or turn the kernel's forwarding on",
             };
             self.warnings.push(format!(
-                "the route to {prefix} {cause}, so packets from a port that take it, or one with \
-                 its next hop, are dropped as not_a_port; {advice}"
+                "the route to {prefix} {cause} by no port, so packets from a port that take it, or \
+                 one with its next hop, are dropped as not_a_port; {advice}"
             ));
         }
     }

@@ -82,7 +82,7 @@ pub(crate) fn check_gateways(routes: &Routes) -> Result<()> {
 impl Control {
     pub fn add_port(&mut self, spec: PortSpec) -> Result<()> {
         self.workers.check_progress()?;
-        if !self.state.ports.machine.follows_kernel {
+        if !self.follows_kernel() {
             spec.check_standalone()?;
         }
         if self.state.ports.is_open(&spec.name) {
@@ -110,10 +110,8 @@ impl Control {
     pub fn list_ports(&self) -> Vec<ListedPort> {
         let ports = self.state.ports.all.iter().zip(&self.state.ports.machine.ports);
         let ports = ports.filter_map(|(ManagedPort { port, .. }, state)| {
-            let spec = self
-                .hotplug
-                .spec_of(&port.name)
-                .filter(|spec| port.is_open || !spec.is_pattern())?;
+            let spec = self.hotplug.spec_of(&port.name);
+            let spec = spec.filter(|spec| port.is_open || !spec.is_pattern())?;
             let kind = if state.is_tun { "tun" } else { "interface" };
             let kind = if spec.is_memif() { "memif" } else { kind };
             let idle = if port.is_open { "down" } else { "absent" };

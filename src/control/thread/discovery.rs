@@ -35,11 +35,8 @@ impl NewIpNeighbours {
         now: Instant,
     ) -> Option<&mut NeighbourEntry> {
         if may_create && self.entries.len() < MAX_NEIGHBOURS {
-            self.entries.entry(key).or_insert(NeighbourEntry {
-                neighbour: None,
-                heard: now,
-                asked: None,
-            });
+            let unresolved = NeighbourEntry { neighbour: None, heard: now, asked: None };
+            self.entries.entry(key).or_insert(unresolved);
         }
         self.entries.get_mut(&key)
     }

@@ -73,7 +73,7 @@ impl Hotplug {
         next_hops: impl Iterator<Item = &'a NextHop>,
         state: &ControlState,
     ) -> BTreeSet<String> {
-        let paths = next_hops.flat_map(|next_hop| match &next_hop.0 {
+        let paths = next_hops.flat_map(|NextHop(action)| match action {
             Action::Paths(paths) => &paths[..],
             _ => &[],
         });
@@ -121,9 +121,8 @@ impl Hotplug {
             self.opening.extract_if(.., |port| port.thread.is_finished()).collect();
         for Opening { name, index, is_stale, thread } in opened {
             let link = context.state.mirror.links.get(&index);
-            if !is_stale
-                && link.is_some_and(|link| link.name == name.as_bytes() && self.wants(link))
-            {
+            let is_wanted = |link: &Link| link.name == name.as_bytes() && self.wants(link);
+            if !is_stale && link.is_some_and(is_wanted) {
                 let port = thread.join();
                 let is_same = |port: &Port| port.interface.iter().all(|new| new.index == index);
                 if port.as_ref().map_or(true, is_same) {

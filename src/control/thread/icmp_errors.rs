@@ -93,9 +93,8 @@ mod tests {
         let mut allowed = |problem, router: &str| {
             let packet = &udp_frame(&router.parse().unwrap(), 80, 0)[ethernet::HEADER..];
             let error = icmp::error(problem, router.parse().unwrap(), packet);
-            (0..200)
-                .filter(|n| errors.allows(&error, start + Duration::from_millis(10 * n)))
-                .count()
+            let times = (0..200).map(|n| start + Duration::from_millis(10 * n));
+            times.filter(|&now| errors.allows(&error, now)).count()
         };
         assert_eq!(allowed(Problem::TooBig { mtu: 1280 }, "198.18.0.1"), 200);
         assert_eq!(allowed(Problem::TooBig { mtu: 1280 }, "2001:db8::1"), 200);

@@ -101,7 +101,8 @@ impl Leftovers {
 impl KernelAccess {
     fn open(mirror: &mut Mirror, setup: &RouterSetup) -> Result<Self> {
         let predecessor = setup.predecessor.as_ref();
-        let mut claims = Claims::new(predecessor.map(|last| last.ports.clone()));
+        let mut claims = Claims::default();
+        claims.inherited = predecessor.map(|last| last.ports.clone());
         let inherited = predecessor.and_then(|last| last.protocol);
         if let Some(protocol) = inherited.filter(|protocol| EXPORT_PROTOCOLS.contains(protocol)) {
             claims.inherit_protocol(protocol);
@@ -109,9 +110,8 @@ impl KernelAccess {
         }
         let highest = claims.claim_protocol(EXPORT_PROTOCOLS.rev())?;
         let mut access = Self::read_kernel(mirror, claims, highest)?;
-        let ranked = EXPORT_PROTOCOLS
-            .rev()
-            .sorted_by_key(|&protocol| Leftovers::of(protocol, mirror, setup));
+        let leftovers = |&protocol: &u8| Leftovers::of(protocol, mirror, setup);
+        let ranked = EXPORT_PROTOCOLS.rev().sorted_by_key(leftovers);
         match access.claims.claim_protocol(ranked)? {
             best if best == highest => Ok(access),
             best => Self::read_kernel(mirror, access.claims, best),

@@ -143,10 +143,8 @@ impl Control {
 
     pub(super) fn hotplug_context(&mut self) -> (&mut Hotplug, PortContext<'_>) {
         let claims = self.kernel.as_mut().map(|side| &mut side.handover.claims);
-        (
-            &mut self.hotplug,
-            PortContext { state: &mut self.state, workers: &mut self.workers, claims },
-        )
+        let context = PortContext { state: &mut self.state, workers: &mut self.workers, claims };
+        (&mut self.hotplug, context)
     }
 
     pub(super) fn follow_kernel(&mut self) -> Result<()> {
@@ -260,7 +258,7 @@ impl Control {
             && !self.is_starting
         {
             let is_current =
-                !(sync.has_backlog() || self.state.mirror.changed) && rib.edits.is_empty();
+                !(sync.has_backlog || self.state.mirror.changed) && rib.edits.is_empty();
             handover.settle(&mut self.workers, is_current);
         }
     }

@@ -58,18 +58,12 @@ impl Lab {
             {
                 let address: IpAddr = address.parse().unwrap();
                 let assigned = AssignedAddress { address, length, deprecated: false };
-                mirror.follow(Event::Address {
-                    present: true,
-                    interface: index,
-                    address: assigned,
-                });
+                let interface = index;
+                mirror.follow(Event::Address { present: true, interface, address: assigned });
                 let on_link = Target::single(Device::Interface(index), None);
                 mirror.follow(route(Prefix::of_ip(address, length), RouteRank::Main(0), on_link));
-                mirror.follow(route(
-                    Address::from(address).into(),
-                    RouteRank::Local(0),
-                    Target::Local,
-                ));
+                let host = Address::from(address).into();
+                mirror.follow(route(host, RouteRank::Local(0), Target::Local));
             }
             let interface = Interface { name: name.into(), index, mac, mtu, is_tun: false };
             ports.push((Port::in_memory(name, Some(interface), queues), NewIpPort::default()));
@@ -77,6 +71,7 @@ impl Lab {
         });
         let layout = Layout { mode, ..Layout::default() };
         let options = WorkerOptions { cores: vec![allowed_cores()[0]], layout, burst: 256 };
+        let live = PlaneOptions { live: true, ..PlaneOptions::default() };
         let setup = RouterSetup {
             ports,
             wanted: Vec::new(),
@@ -89,10 +84,7 @@ impl Lab {
                 changes: Vec::new(),
             },
             engine: engine.into(),
-            workers: WorkerSetup::new(
-                options,
-                PlaneOptions { live: true, ..PlaneOptions::default() },
-            ),
+            workers: WorkerSetup::new(options, live),
             taps: Vec::new(),
             standalone: false,
             bypass_policy: false,
@@ -219,10 +211,8 @@ fn packets_follow_their_neighbour_and_leave_without_a_trailer() {
             B.iter().for_each(|address| lab.learn(address, Some(host)));
             for destination in [B[0], B[1], "198.19.0.1"] {
                 let frame = to(destination, 100);
-                assert_eq!(
-                    lab.send([&frame[..], &[0xee; 9]].concat()),
-                    [vec![], vec![forwarded(frame, host)]]
-                );
+                let with_trailer = [&frame[..], &[0xee; 9]].concat();
+                assert_eq!(lab.send(with_trailer), [vec![], vec![forwarded(frame, host)]]);
             }
         }
         // A neighbour's own route yields to a longer one than its network's, and returns after it.
@@ -304,10 +294,8 @@ fn only_plain_packets_are_forwarded() {
         ] {
             assert_eq!(lab.send(frame.clone()).concat().len(), 0, "{frame:02x?}");
         }
-        assert_eq!(
-            (lab.counters().forwarded(), lab.counters().dropped(DropReason::Options)),
-            (1, 2)
-        );
+        let counters = lab.counters();
+        assert_eq!((counters.forwarded(), counters.dropped(DropReason::Options)), (1, 2));
     });
 }
 
@@ -320,10 +308,8 @@ fn reassemble(fragments: &[Vec<u8>]) -> Vec<u8> {
     let mut data = Vec::new();
     for (n, fragment) in fragments.iter().enumerate() {
         let view = Ipv4Packet::new(&fragment[14..]).unwrap();
-        assert!(
-            fragment.len() <= 14 + 1280
-                && usize::from(view.get_total_length()) == fragment.len() - 14
-        );
+        assert!(fragment.len() <= 14 + 1280);
+        assert_eq!(usize::from(view.get_total_length()), fragment.len() - 14);
         assert_eq!(view.get_checksum(), pnet_packet::ipv4::checksum(&view));
         assert_eq!(usize::from(view.get_fragment_offset()) * 8, data.len());
         assert_eq!(view.get_flags() == 1, n + 1 < fragments.len());

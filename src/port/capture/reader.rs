@@ -167,10 +167,8 @@ impl ReadState {
 #[inline(always)]
 fn as_ethernet<'a>(record: &Record<'a>, recast: &'a mut Vec<u8>) -> CapturedPacket<'a> {
     let Some((size, kind)) = record.link.header(record.bytes) else {
-        return CapturedPacket {
-            frame: Frame::new(record.time, record.wire_len),
-            bytes: record.bytes,
-        };
+        let frame = Frame::new(record.time, record.wire_len);
+        return CapturedPacket { frame, bytes: record.bytes };
     };
     recast.clear();
     recast.extend([0; 12].iter().chain(&kind.to_be_bytes()));

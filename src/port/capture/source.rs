@@ -132,15 +132,15 @@ impl CaptureSource {
             }
             Traffic::Looped(packets, passes) => {
                 schedule.first_stamp.get_or_init(|| packets.first_stamp);
-                let packets = || packets.clone();
-                let looped = |worker| Chunks::Looped {
-                    packets: packets(),
+                let copies = std::iter::repeat_n(packets, workers).enumerate();
+                let looped = |(worker, packets)| Chunks::Looped {
+                    packets,
                     worker,
                     chunk: 0,
                     pass: 0,
                     passes,
                 };
-                ((0..workers).map(looped).map(source).collect(), None)
+                (copies.map(looped).map(source).collect(), None)
             }
         })
     }

@@ -52,7 +52,7 @@ impl CaptureWriter {
     /// One file: pcapng if its name says so, else pcap.
     pub fn single(mut file: OutputFile, ports: Vec<String>) -> Result<Self> {
         let path = file.path().to_owned();
-        let kind = if has_extension(&path, "pcapng") {
+        let kind = if Self::is_pcapng_name(&path) {
             let writer =
                 PcapNgWriter::with_endianness(file, Endianness::Little).at(path.display())?;
             CaptureFormat::PcapNg(writer, vec![None; ports.len()])
@@ -109,11 +109,10 @@ impl CaptureWriter {
         };
         let port = frame.port as usize;
         let described = interfaces[port].map_or_else(|| describe(writer, &self.ports[port]), Ok);
-        described
-            .and_then(|id| {
-                write_pcapng(writer, *interfaces[port].insert(id), frame, bytes, comments)
-            })
-            .map_err(|error| error.at(writer.get_ref().path().display()))
+        let written = described.and_then(|id| {
+            write_pcapng(writer, *interfaces[port].insert(id), frame, bytes, comments)
+        });
+        written.map_err(|error| error.at(writer.get_ref().path().display()))
     }
 
     /// Adds those of `ports` that come after the ones it has. It is for a single file only.

@@ -45,8 +45,9 @@ impl<'a> ErrorMessage<'a> {
             _ => return None,
         };
         let header = NewIpHeader::parse(packet)?;
+        let (destination, _) = NewIpAddress::from_wire(&packet[header.destination])?;
         let quote = Quote {
-            destination: NewIpAddress::from_wire(&packet[header.destination])?.0,
+            destination,
             next_header: header.next_header,
             header_len: header.payload,
             message: packet.get(header.payload..).filter(|message| message.len() >= 8)?,

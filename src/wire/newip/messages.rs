@@ -26,7 +26,7 @@ impl<'a> View<'a> {
     pub fn message(&self) -> Option<(NewIpAddress, Message<'a>)> {
         let message = match (self.next_header(), self.verified()?) {
             (CONTROL, [SOLICITATION, _, _, _, body @ ..]) => {
-                Message::Solicitation { wanted: NewIpAddress::from_wire(body)?.0 }
+                NewIpAddress::from_wire(body).map(|(wanted, _)| Message::Solicitation { wanted })?
             }
             (CONTROL, [ADVERTISEMENT, _, _, _, 6, mac @ ..]) => Message::Advertisement {
                 mac: Some(MacAddr::from(*mac.first_chunk()?)).filter(MacAddr::is_unicast)?,

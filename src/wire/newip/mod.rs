@@ -78,11 +78,11 @@ impl NewIpHeader {
         at += 1;
         let (body, segments) = NewIpAddress::locate(&bytes[at..])?;
         let destination = at..at + body.end;
-        let source_len = match first & bit::SOURCE {
-            0 => 0,
-            _ => NewIpAddress::locate(&bytes[destination.end..])?.0.end,
+        let (source_body, _) = match first & bit::SOURCE {
+            0 => (0..0, 0),
+            _ => NewIpAddress::locate(&bytes[destination.end..])?,
         };
-        let source = destination.end..destination.end + source_len;
+        let source = destination.end..destination.end + source_body.end;
         let payload = match second {
             0 => source.end,
             _ if second & bit::HEADER_LENGTH == 0 => return None,
@@ -300,8 +300,10 @@ mod tests {
             let address =
                 |at: &Range<usize>| NewIpAddress::from_wire(&bytes[at.clone()]).unwrap().0;
             let mut message = bytes[header.payload..len].to_vec();
-            let field = [(6, 16), (17, 6), (CONTROL, 2)].iter().find(|f| f.0 == header.next_header);
-            message[field.unwrap().1..][..2].fill(0);
+            let fields = [(6, 16), (17, 6), (CONTROL, 2)];
+            let (_, field) =
+                fields.into_iter().find(|&(next, _)| next == header.next_header).unwrap();
+            message[field..][..2].fill(0);
             let mut rebuilt = Vec::new();
             let ends = (&address(&header.source), &address(&header.destination));
             emit(&mut rebuilt, ends, (bytes[header.ttl], header.next_header), &[&message]);
