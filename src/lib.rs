@@ -33,6 +33,7 @@
 // Each module uses only those above it.
 mod error;
 
+#[cfg(feature = "files")]
 mod hash;
 
 #[cfg(feature = "cli")]

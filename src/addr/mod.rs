@@ -2,6 +2,8 @@
 
 mod ip;
 mod ipnets;
+#[cfg(feature = "cli")]
+mod keys;
 pub(crate) mod newip;
 mod text;
 
@@ -11,8 +13,11 @@ use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use crate::error::{Error, fail};
 pub(crate) use ip::{IpKey, IpPrefix};
+#[cfg(feature = "cli")]
+pub(crate) use keys::Keys;
 pub use newip::NewIpAddress;
 pub(crate) use newip::NewIpPrefix;
+#[cfg(feature = "files")]
 pub(crate) use text::parse_prefix;
 
 /// An address family.
@@ -30,6 +35,7 @@ impl Family {
     pub const ALL: [Self; 3] = [Self::Ipv4, Self::Ipv6, Self::NewIp];
 
     /// Its name in JSON and on the command line.
+    #[cfg(feature = "cli")]
     pub fn key(self) -> &'static str {
         ["ipv4", "ipv6", "newip"][self as usize]
     }
@@ -69,6 +75,7 @@ impl Address {
     }
 
     /// Every prefix that covers this address, the longest first.
+    #[cfg(feature = "cli")]
     pub(crate) fn covering(&self) -> impl Iterator<Item = Prefix> + use<> {
         let ip = |address: IpAddr, bits| {
             (0..=bits).rev().map(|length| Prefix::of_ip(address, length)).collect()
@@ -123,6 +130,7 @@ impl From<NewIpAddress> for Address {
 }
 
 /// How many leading bits two addresses share. Of different families, none.
+#[cfg(feature = "cli")]
 pub(crate) fn common_bits(a: IpAddr, b: IpAddr) -> u32 {
     match (a, b) {
         (IpAddr::V4(a), IpAddr::V4(b)) => (a.to_bits() ^ b.to_bits()).leading_zeros(),
@@ -194,6 +202,7 @@ impl Prefix {
         }
     }
 
+    #[cfg(feature = "cli")]
     pub(crate) fn covers(&self, address: &Address) -> bool {
         match address.ip() {
             Some(address) => *self == Self::of_ip(address, self.length() as u8),
@@ -215,17 +224,20 @@ impl Prefix {
     }
 
     /// Whether both are IP prefixes, and this one covers all of `other`.
+    #[cfg(feature = "cli")]
     pub(crate) fn contains(&self, other: &Self) -> bool {
         let ranges = self.ip_range().zip(other.ip_range());
         ranges.is_some_and(|((first, last), (start, end))| first <= start && end <= last)
     }
 
     /// Whether it is an IP prefix that holds a single address.
+    #[cfg(feature = "files")]
     pub(crate) fn is_host(&self) -> bool {
         self.ip_range().is_some_and(|(first, last)| first == last)
     }
 
     /// Within fe80::/10, which every interface has a route to and no router forwards.
+    #[cfg(feature = "cli")]
     pub(crate) fn is_link_local(&self) -> bool {
         matches!(self.0, AnyPrefix::Ipv6(prefix) if Ipv6Addr::from(prefix.first()).is_unicast_link_local())
     }
@@ -240,6 +252,7 @@ impl Prefix {
     }
 
     /// A hash that is the same on every machine and in every release.
+    #[cfg(feature = "files")]
     pub(crate) fn stable_hash(&self) -> u64 {
         use crate::hash::{hash_bytes, mix};
         let length = u64::from(self.length());
@@ -290,44 +303,3 @@ macro_rules! impl_key {
 impl_key!(u32, IpPrefix<u32>, Ipv4);
 impl_key!(u128, IpPrefix<u128>, Ipv6);
 impl_key!(NewIpAddress, NewIpPrefix, NewIp);
-
-/// Addresses grouped by family, each family in the order given.
-#[derive(Debug, Default, Clone)]
-pub(crate) struct Keys {
-    pub ipv4: Vec<u32>,
-    pub ipv6: Vec<u128>,
-    pub newip: Vec<NewIpAddress>,
-}
-
-impl Keys {
-    pub fn push(&mut self, address: &Address) {
-        match *address {
-            Address::Ipv4(address) => self.ipv4.push(address.into()),
-            Address::Ipv6(address) => self.ipv6.push(address.into()),
-            Address::NewIp(address) => self.newip.push(address),
-        }
-    }
-
-    pub fn of(&self, family: Family) -> Vec<Address> {
-        fn addresses<K: Key>(keys: &[K]) -> Vec<Address> {
-            keys.iter().map(|key| key.to_address()).collect()
-        }
-        match family {
-            Family::Ipv4 => addresses(&self.ipv4),
-            Family::Ipv6 => addresses(&self.ipv6),
-            Family::NewIp => addresses(&self.newip),
-        }
-    }
-
-    pub fn len(&self) -> usize {
-        self.ipv4.len() + self.ipv6.len() + self.newip.len()
-    }
-}
-
-impl FromIterator<Address> for Keys {
-    fn from_iter<I: IntoIterator<Item = Address>>(addresses: I) -> Self {
-        let mut keys = Self::default();
-        addresses.into_iter().for_each(|address| keys.push(&address));
-        keys
-    }
-}

@@ -114,9 +114,6 @@ pub struct NewIpAddress {
 }
 
 impl NewIpAddress {
-    /// The flat address 0.
-    pub(crate) const ZERO: Self = Self { size: 1, segment_count: 1, body: [0; MAX_BODY_BYTES] };
-
     /// Reads the address that starts `wire`. Also gives the bytes that it takes.
     #[inline]
     pub(crate) fn from_wire(wire: &[u8]) -> Option<(Self, usize)> {
@@ -139,6 +136,70 @@ impl NewIpAddress {
         (end <= MAX_WIRE_BYTES).then_some((start..end, count))
     }
 
+    /// The address with these coded segments, if it has some and is within the limits.
+    pub(crate) fn from_body(body: &[u8]) -> Option<Self> {
+        let count = segments_of(body).count();
+        let fits = (1..=MAX_SEGMENTS).contains(&count) && body.len() <= MAX_BODY_BYTES;
+        fits.then(|| Self::new(body, count as u8))
+    }
+
+    #[inline]
+    fn new(coded: &[u8], segment_count: u8) -> Self {
+        let mut body = [0; MAX_BODY_BYTES];
+        body[..coded.len()].copy_from_slice(coded);
+        Self { size: coded.len() as u8, segment_count, body }
+    }
+
+    #[inline]
+    pub(crate) fn body(&self) -> &[u8] {
+        &self.body[..self.size.into()]
+    }
+
+    /// The size of the body, in bytes.
+    #[inline]
+    pub(crate) fn size(&self) -> usize {
+        self.size.into()
+    }
+
+    /// The first 16 bytes of the body, the first in the lowest bits, zero past its end.
+    #[inline]
+    pub(crate) fn head(&self) -> u128 {
+        self.body.first_chunk().map_or(0, |&b| u128::from_le_bytes(b))
+    }
+
+    pub(crate) fn segments(&self) -> impl Iterator<Item = &[u8]> {
+        segments_of(self.body())
+    }
+
+    /// Whether the bare text would be read as IPv4.
+    pub(crate) fn looks_like_ipv4(&self) -> bool {
+        self.segment_count == 4 && self.segments().all(|s| decode_number(s).byte_len() <= 1)
+    }
+
+    fn parse_opaque(text: &str, hex: &str) -> Result<Self> {
+        let value = u64::from_str_radix(hex, 16).ok();
+        let wire = match (value, hex.len()) {
+            (Some(value), 4) => (value as u16).to_be_bytes().to_vec(),
+            (Some(value), 16) => value.to_be_bytes().to_vec(),
+            _ => Vec::new(),
+        };
+        match Self::from_wire(&wire) {
+            Some((address, size)) if size == wire.len() && address.segment_count == 0 => {
+                Ok(address)
+            }
+            _ => fail!(
+                "{} is not an opaque New IP address: only 0xffXX and 0xfe00 with six more bytes are",
+                Quoted(text)
+            ),
+        }
+    }
+}
+
+#[cfg(feature = "cli")]
+impl NewIpAddress {
+    /// The flat address 0.
+    pub(crate) const ZERO: Self = Self { size: 1, segment_count: 1, body: [0; MAX_BODY_BYTES] };
+
     /// Takes the address that [`NewIpAddress::locate`] has found in `bytes`. `self` must be zeroed.
     #[inline(always)]
     pub(crate) fn fill(&mut self, bytes: &[u8], body: std::ops::Range<usize>, segment_count: u8) {
@@ -152,20 +213,6 @@ impl NewIpAddress {
             }
             _ => self.body[..body.len()].copy_from_slice(&bytes[body]),
         }
-    }
-
-    /// The address with these coded segments, if it has some and is within the limits.
-    pub(crate) fn from_body(body: &[u8]) -> Option<Self> {
-        let count = segments_of(body).count();
-        let fits = (1..=MAX_SEGMENTS).contains(&count) && body.len() <= MAX_BODY_BYTES;
-        fits.then(|| Self::new(body, count as u8))
-    }
-
-    #[inline]
-    fn new(coded: &[u8], segment_count: u8) -> Self {
-        let mut body = [0; MAX_BODY_BYTES];
-        body[..coded.len()].copy_from_slice(coded);
-        Self { size: coded.len() as u8, segment_count, body }
     }
 
     /// Appends its wire form.
@@ -214,50 +261,6 @@ impl NewIpAddress {
     /// An `0xffXX` address, which no interface may have.
     pub(crate) fn is_special(&self) -> bool {
         self.body[0] == 0xff
-    }
-
-    #[inline]
-    pub(crate) fn body(&self) -> &[u8] {
-        &self.body[..self.size.into()]
-    }
-
-    /// The size of the body, in bytes.
-    #[inline]
-    pub(crate) fn size(&self) -> usize {
-        self.size.into()
-    }
-
-    /// The first 16 bytes of the body, the first in the lowest bits, zero past its end.
-    #[inline]
-    pub(crate) fn head(&self) -> u128 {
-        self.body.first_chunk().map_or(0, |&b| u128::from_le_bytes(b))
-    }
-
-    pub(crate) fn segments(&self) -> impl Iterator<Item = &[u8]> {
-        segments_of(self.body())
-    }
-
-    /// Whether the bare text would be read as IPv4.
-    pub(crate) fn looks_like_ipv4(&self) -> bool {
-        self.segment_count == 4 && self.segments().all(|s| decode_number(s).byte_len() <= 1)
-    }
-
-    fn parse_opaque(text: &str, hex: &str) -> Result<Self> {
-        let value = u64::from_str_radix(hex, 16).ok();
-        let wire = match (value, hex.len()) {
-            (Some(value), 4) => (value as u16).to_be_bytes().to_vec(),
-            (Some(value), 16) => value.to_be_bytes().to_vec(),
-            _ => Vec::new(),
-        };
-        match Self::from_wire(&wire) {
-            Some((address, size)) if size == wire.len() && address.segment_count == 0 => {
-                Ok(address)
-            }
-            _ => fail!(
-                "{} is not an opaque New IP address: only 0xffXX and 0xfe00 with six more bytes are",
-                Quoted(text)
-            ),
-        }
     }
 }
 
@@ -345,6 +348,15 @@ impl NewIpPrefix {
         segments_of(&self.body)
     }
 
+    /// The address that is written before the `.*`, or the exact one. `*` has none.
+    pub fn stem(&self) -> Option<NewIpAddress> {
+        let count = self.segments().count() as u8;
+        (!self.body.is_empty()).then(|| NewIpAddress::new(&self.body, count))
+    }
+}
+
+#[cfg(feature = "cli")]
+impl NewIpPrefix {
     /// The next shorter prefix that covers this one. `*` has none.
     pub fn parent(&self) -> Option<Self> {
         let last = self.segments().last().map_or(self.body.len(), <[u8]>::len);
@@ -372,12 +384,6 @@ impl NewIpPrefix {
     pub fn shorten(&self, address: &NewIpAddress) -> Option<NewIpAddress> {
         NewIpAddress::from_body(address.body().strip_prefix(&*self.body)?)
             .filter(NewIpAddress::is_flat)
-    }
-
-    /// The address that is written before the `.*`, or the exact one. `*` has none.
-    pub fn stem(&self) -> Option<NewIpAddress> {
-        let count = self.segments().count() as u8;
-        (!self.body.is_empty()).then(|| NewIpAddress::new(&self.body, count))
     }
 }
 

@@ -41,11 +41,16 @@ impl fmt::Display for Address {
 pub(crate) struct ParsedPrefix {
     pub prefix: Prefix,
     /// The text had bits set past its length, which were cleared.
+    #[cfg(feature = "files")]
     pub had_host_bits: bool,
 }
 
 pub(crate) fn parse_prefix(text: &str) -> Result<ParsedPrefix> {
-    let clean = |prefix| ParsedPrefix { prefix, had_host_bits: false };
+    let clean = |prefix| ParsedPrefix {
+        prefix,
+        #[cfg(feature = "files")]
+        had_host_bits: false,
+    };
     if let Some((address, length)) = text.split_once('/') {
         return match address.parse()? {
             Address::Ipv4(address) => ip_prefix(text, u32::from(address), length),
@@ -78,7 +83,11 @@ fn ip_prefix<K: IpKey>(text: &str, address: K, length: &str) -> Result<ParsedPre
         _ => fail!("{} needs a prefix length from 0 to {}", Quoted(text), K::BITS),
     };
     let prefix = IpPrefix::new(address, length);
-    Ok(ParsedPrefix { prefix: K::to_prefix(prefix), had_host_bits: prefix.first() != address })
+    Ok(ParsedPrefix {
+        prefix: K::to_prefix(prefix),
+        #[cfg(feature = "files")]
+        had_host_bits: prefix.first() != address,
+    })
 }
 
 /// Bits past the length are cleared.

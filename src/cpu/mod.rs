@@ -21,15 +21,16 @@ pub(crate) use cores::{
     CoreList, Idle, allowed_cores, cpu_name, kept_waiting, least_used_cores, pin_to,
 };
 pub(crate) use memory::check_memory;
-pub(crate) use pages::{HugeVec, huge_page_bytes};
+pub(crate) use pages::HugeVec;
+#[cfg(feature = "cli")]
+pub(crate) use pages::huge_page_bytes;
 pub(crate) use reads::{
     BATCH, FEW, pick_in_place, prefetch_each, read_few_in_place, read_in_place, read_into,
     read_line,
 };
-pub(crate) use simd::{
-    CacheLine, Isa, LANES, Simd, SimdChoice, Words, prefetch, prefetch_for_later, prefetch_to_read,
-    prefetch_to_write, with_isa,
-};
+pub(crate) use simd::{CacheLine, Isa, LANES, Simd, Words, prefetch, with_isa};
+#[cfg(feature = "cli")]
+pub(crate) use simd::{SimdChoice, prefetch_for_later, prefetch_to_read, prefetch_to_write};
 #[cfg(feature = "cli")]
 pub(crate) use threads::{Thread, drop_elsewhere, lower_priority, spawn};
 

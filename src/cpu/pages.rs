@@ -93,6 +93,7 @@ impl<T: Pod> DerefMut for HugeVec<T> {
 }
 
 /// How much of this process the kernel has really put on huge pages.
+#[cfg(feature = "cli")]
 pub(crate) fn huge_page_bytes() -> u64 {
     let rollup = std::fs::read_to_string("/proc/self/smaps_rollup").unwrap_or_default();
     let kilobytes = rollup.lines().find_map(|line| {

@@ -33,28 +33,24 @@ pub(crate) struct Input {
 
 impl Input {
     pub fn open(path: &Path) -> Result<Self> {
-        Self::open_with(path, false)
-    }
-
-    /// As [`Input::open`], with a progress bar if the file takes long.
-    pub fn open_showing_progress(path: &Path) -> Result<Self> {
-        Self::open_with(path, true)
-    }
-
-    fn open_with(path: &Path, show_progress: bool) -> Result<Self> {
         if is_standard_stream(path) {
             return Self::from_reader("standard input", io::stdin());
         }
         let name = path.display().to_string();
-        let file = File::open(path).at(&name)?;
-        match file.metadata().at(&name)? {
-            #[cfg(feature = "cli")]
-            metadata if show_progress && metadata.is_file() => {
-                let progress = Progress::new(&format!("reading {name}"), Some(metadata.len()));
-                Self::from_reader(&name, ProgressReader { file, done: 0, progress })
-            }
-            _ => Self::from_reader(&name, file),
+        Self::from_reader(&name, File::open(path).at(&name)?)
+    }
+
+    /// As [`Input::open`]. The command shows a progress bar if a regular file takes long.
+    pub fn open_showing_progress(path: &Path) -> Result<Self> {
+        #[cfg(feature = "cli")]
+        if !is_standard_stream(path) && path.is_file() {
+            let name = path.display().to_string();
+            let file = File::open(path).at(&name)?;
+            let len = file.metadata().at(&name)?.len();
+            let progress = Progress::new(&format!("reading {name}"), Some(len));
+            return Self::from_reader(&name, ProgressReader { file, done: 0, progress });
         }
+        Self::open(path)
     }
 
     pub fn from_reader(name: &str, raw: impl Read + Send + 'static) -> Result<Self> {

@@ -3,7 +3,8 @@
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 
-use super::{Input, Line};
+use super::tokens;
+use super::{Input};
 use crate::error::{Error, Result, fail};
 
 const MAX_LINE_BYTES: usize = 64 * 1024;
@@ -11,6 +12,15 @@ const MAX_LINE_BYTES: usize = 64 * 1024;
 const MAX_IDLE_BYTES: u64 = 16 << 20;
 const SAMPLE_LINES: usize = 64;
 const MAX_TEXT_BYTES: u64 = 16 << 30;
+
+/// A line that has at least one word.
+pub(crate) struct Line<'a> {
+    pub number: u64,
+    /// Without its comment.
+    pub text: &'a str,
+    /// With any `#` and what follows it, which in a table's cell is no comment.
+    pub whole: &'a str,
+}
 
 #[derive(Default)]
 struct StoredLine {
@@ -80,6 +90,7 @@ impl Lines {
     }
 
     /// Whether the next line might have to wait for the writer of a pipe.
+    #[cfg(feature = "cli")]
     pub fn may_block(&self) -> bool {
         let ahead = self.text.as_bytes()[self.position..].trim_ascii_start();
         let is_plain =
@@ -139,7 +150,7 @@ impl Lines {
             // With no blank after it, a semicolon ends an empty cell.
             let is_comment =
                 text.starts_with(';') && text.trim_start_matches(';').starts_with([' ', '\t']);
-            if !is_comment && !text.chars().all(Line::is_separator) {
+            if !is_comment && !text.chars().all(tokens::is_separator) {
                 return Ok(Some(StoredLine { number, whole, comment_start }));
             }
         }
@@ -187,8 +198,8 @@ mod tests {
         let mut read = Vec::new();
         while lines.advance()? {
             let Line { number, text, .. } = lines.current();
-            Line::check_text(text).map_err(|error| error.at(format_args!("f:{number}")))?;
-            read.push(format!("{number}:{}", Line::split(text).collect::<Vec<_>>().join(" ")));
+            tokens::check_text(text).map_err(|error| error.at(format_args!("f:{number}")))?;
+            read.push(format!("{number}:{}", tokens::split(text).collect::<Vec<_>>().join(" ")));
         }
         Ok(read)
     }

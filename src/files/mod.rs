@@ -4,21 +4,22 @@
 mod growing;
 #[cfg(feature = "files")]
 mod input;
-mod line;
 #[cfg(feature = "files")]
 mod lines;
 #[cfg(feature = "cli")]
 mod output;
 #[cfg(feature = "cli")]
 mod progress;
+pub(crate) mod tokens;
 
 #[cfg(feature = "cli")]
 pub(crate) use growing::GrowingFile;
 #[cfg(feature = "files")]
-pub(crate) use input::{Input, is_standard_stream};
-pub(crate) use line::Line;
+pub(crate) use input::Input;
+#[cfg(feature = "cli")]
+pub(crate) use input::is_standard_stream;
 #[cfg(feature = "files")]
-pub(crate) use lines::Lines;
+pub(crate) use lines::{Line, Lines};
 #[cfg(feature = "cli")]
 pub(crate) use output::{OutputFile, Protected, stdout_was_closed};
 #[cfg(feature = "cli")]

@@ -4,24 +4,31 @@
 use std::cmp::Ordering;
 use std::ops::Range;
 
-use super::{HopId, RouteMap, Routes};
-use crate::addr::{IpKey, IpPrefix, NewIpPrefix};
+use super::HopId;
+#[cfg(feature = "cli")]
+use super::{RouteMap, Routes};
+#[cfg(feature = "cli")]
+use crate::addr::NewIpPrefix;
+use crate::addr::{IpKey, IpPrefix};
 
 /// A prefix, and the word of its next hop. Lists of them are sorted.
-pub(crate) type Entry<K> = (IpPrefix<K>, u32);
+pub(crate) type PrefixHop<K> = (IpPrefix<K>, u32);
 
 /// The word for no route.
 const MISS: u32 = 0;
 
 pub(crate) fn entries<'a, K: IpKey>(
     routes: impl IntoIterator<Item = (&'a IpPrefix<K>, &'a HopId)>,
-) -> Vec<Entry<K>> {
+) -> Vec<PrefixHop<K>> {
     routes.into_iter().map(|(&prefix, hop)| (prefix, hop.word())).collect()
 }
 
 /// Leaves out each route whose parent has the same next hop. `outer` is the answer around them all.
-pub(crate) fn eliminate_overlaps<K: IpKey>(routes: &[Entry<K>], outer: u32) -> Vec<Entry<K>> {
-    let mut open: Vec<Entry<K>> = Vec::new();
+pub(crate) fn eliminate_overlaps<K: IpKey>(
+    routes: &[PrefixHop<K>],
+    outer: u32,
+) -> Vec<PrefixHop<K>> {
+    let mut open: Vec<PrefixHop<K>> = Vec::new();
     let needed = routes.iter().filter(|&&(prefix, hop)| {
         while open.pop_if(|(parent, _)| parent.last() < prefix.first()).is_some() {}
         let inherited = open.last().map_or(outer, |&(_, hop)| hop);
@@ -42,10 +49,10 @@ pub(crate) enum Holes {
 /// `routes` matches the answer is `outer`; where none of the result does it will be `installed`.
 pub(crate) fn optimal<K: IpKey>(
     region: IpPrefix<K>,
-    routes: &[Entry<K>],
+    routes: &[PrefixHop<K>],
     (outer, installed): (u32, u32),
     holes: Holes,
-) -> Vec<Entry<K>> {
+) -> Vec<PrefixHop<K>> {
     let mut ortc = Ortc { hops: Vec::new(), sets: Vec::new(), holes };
     ortc.gather(region, routes, outer);
     let mut chosen = Vec::new();
@@ -61,10 +68,10 @@ struct Ortc {
 }
 
 /// A node's two children, each with the routes in it. `None` if no route is below the node.
-type Halves<'a, K> = Option<[(IpPrefix<K>, &'a [Entry<K>]); 2]>;
+type Halves<'a, K> = Option<[(IpPrefix<K>, &'a [PrefixHop<K>]); 2]>;
 
 /// The next hop at a node, and its children.
-fn split<K: IpKey>(node: IpPrefix<K>, routes: &[Entry<K>], outer: u32) -> (u32, Halves<'_, K>) {
+fn split<K: IpKey>(node: IpPrefix<K>, routes: &[PrefixHop<K>], outer: u32) -> (u32, Halves<'_, K>) {
     let (hop, below) = match routes {
         [(prefix, hop), rest @ ..] if *prefix == node => (*hop, rest),
         _ => (outer, routes),
@@ -83,7 +90,7 @@ impl Ortc {
     fn gather<K: IpKey>(
         &mut self,
         node: IpPrefix<K>,
-        routes: &[Entry<K>],
+        routes: &[PrefixHop<K>],
         outer: u32,
     ) -> Range<usize> {
         let (hop, halves) = split(node, routes, outer);
@@ -127,9 +134,9 @@ impl Ortc {
         &self,
         next_set: &mut usize,
         node: IpPrefix<K>,
-        routes: &[Entry<K>],
+        routes: &[PrefixHop<K>],
         (outer, mut installed): (u32, u32),
-        chosen: &mut Vec<Entry<K>>,
+        chosen: &mut Vec<PrefixHop<K>>,
     ) {
         let (hop, halves) = split(node, routes, outer);
         let best = match halves {
@@ -150,6 +157,7 @@ impl Ortc {
     }
 }
 
+#[cfg(feature = "cli")]
 impl Routes {
     /// The smallest table that gives every address the same answer.
     pub(crate) fn aggregated(&self) -> Self {

@@ -8,19 +8,24 @@ mod text;
 
 use std::collections::BTreeMap;
 
-use crate::addr::{Address, AnyPrefix, Family, Key, NewIpAddress, Prefix};
+#[cfg(feature = "cli")]
+use crate::addr::Address;
+use crate::addr::{AnyPrefix, Family, Key, NewIpAddress, Prefix};
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};
 
-pub(crate) use next_hop::{Action, MAX_NEXT_HOPS, NextHops, Path, SeededHops, Special, route_line};
+#[cfg(feature = "files")]
+pub(crate) use next_hop::SeededHops;
+pub(crate) use next_hop::{Action, NextHops, Path, Special};
 pub use next_hop::{HopId, NextHop};
+#[cfg(feature = "cli")]
+pub(crate) use next_hop::{MAX_NEXT_HOPS, route_line};
 #[cfg(any(test, fuzzing))]
 pub(crate) use read::Loader;
+#[cfg(feature = "cli")]
+pub(crate) use read::{ColumnChoice, Format, KeyReader, STRAY_NEWIP, read_one_route, read_updates};
 #[cfg(feature = "files")]
-pub(crate) use read::{
-    ColumnChoice, Format, KeyReader, ReadOptions, STRAY_NEWIP, load_files, read_one_route,
-    read_updates,
-};
+pub(crate) use read::{ReadOptions, load_files};
 
 pub(crate) const MAX_ROUTES: usize = 50_000_000;
 /// How many routes are taken between two checks of free memory.
@@ -31,6 +36,7 @@ const READING_BYTES_PER_ROUTE: usize = 256;
 /// One family's routes, each prefix just before those that it covers.
 pub(crate) type RouteMap<K> = BTreeMap<<K as Key>::Prefix, HopId>;
 
+#[cfg(feature = "files")]
 #[derive(Debug, Clone, PartialEq, Eq)]
 pub(crate) struct Update {
     pub prefix: Prefix,
@@ -46,6 +52,7 @@ pub struct Routes {
     pub(crate) newip: RouteMap<NewIpAddress>,
     pub(crate) hops: NextHops,
     /// Whether some routes came without next hops, and were given seeded ones.
+    #[cfg(feature = "files")]
     pub(crate) has_seeded_hops: bool,
 }
 
@@ -77,15 +84,7 @@ impl Routes {
         }
     }
 
-    /// The next hop of the route for exactly `prefix`.
-    pub(crate) fn get(&self, prefix: &Prefix) -> Option<HopId> {
-        match &prefix.0 {
-            AnyPrefix::Ipv4(prefix) => self.ipv4.get(prefix).copied(),
-            AnyPrefix::Ipv6(prefix) => self.ipv6.get(prefix).copied(),
-            AnyPrefix::NewIp(prefix) => self.newip.get(prefix).copied(),
-        }
-    }
-
+    #[cfg(feature = "files")]
     pub(crate) fn apply(&mut self, update: &Update) {
         match update.hop {
             Some(hop) => self.set(update.prefix.clone(), hop),
@@ -136,8 +135,21 @@ impl Routes {
         ip.chain(untyped::<NewIpAddress>(self.newip.iter()))
     }
 
+    #[cfg(feature = "files")]
     pub(crate) fn with_next_hops(&self) -> impl Iterator<Item = (Prefix, &NextHop)> {
         self.iter().filter_map(|(prefix, hop)| Some((prefix, self.next_hop(hop)?)))
+    }
+}
+
+#[cfg(feature = "cli")]
+impl Routes {
+    /// The next hop of the route for exactly `prefix`.
+    pub(crate) fn get(&self, prefix: &Prefix) -> Option<HopId> {
+        match &prefix.0 {
+            AnyPrefix::Ipv4(prefix) => self.ipv4.get(prefix).copied(),
+            AnyPrefix::Ipv6(prefix) => self.ipv6.get(prefix).copied(),
+            AnyPrefix::NewIp(prefix) => self.newip.get(prefix).copied(),
+        }
     }
 
     /// The table as a route file.
@@ -146,7 +158,6 @@ impl Routes {
     }
 
     /// The routes from `start` on, in the same order.
-    #[cfg(feature = "cli")]
     pub(crate) fn iter_from<'a>(
         &'a self,
         start: std::ops::Bound<&Prefix>,

@@ -7,8 +7,11 @@ use std::sync::Arc;
 use foldhash::HashMap;
 use pnet_base::MacAddr;
 
-use crate::addr::{Address, Prefix};
+use crate::addr::Address;
+#[cfg(feature = "files")]
+use crate::addr::Prefix;
 use crate::error::{Error, Result};
+#[cfg(feature = "files")]
 use crate::hash::{mix, scale};
 
 pub(crate) const MAX_NEXT_HOPS: usize = 16_000_000;
@@ -87,6 +90,7 @@ impl Special {
 }
 
 /// A line of a route file.
+#[cfg(feature = "cli")]
 pub(crate) fn route_line(prefix: impl fmt::Display, next_hop: impl fmt::Display) -> String {
     let next_hop = next_hop.to_string();
     if Special::named(&next_hop).is_some() {
@@ -100,11 +104,13 @@ pub(crate) fn route_line(prefix: impl fmt::Display, next_hop: impl fmt::Display)
 }
 
 /// Next hops `0` to `count - 1` for routes that come without one.
+#[cfg(feature = "files")]
 #[derive(Debug, Clone, Copy)]
 pub(crate) struct SeededHops {
     pub count: u32,
 }
 
+#[cfg(feature = "files")]
 impl SeededHops {
     /// Depends on the prefix and `salt` alone, so not on the order of a file's lines.
     pub fn pick(self, prefix: &Prefix, salt: u64) -> NextHop {
@@ -113,6 +119,7 @@ impl SeededHops {
     }
 }
 
+#[cfg(feature = "files")]
 impl Default for SeededHops {
     fn default() -> Self {
         Self { count: 16 }
@@ -190,10 +197,12 @@ impl NextHops {
         self.by_id.get(id.index() - 1).map(Arc::as_ref)
     }
 
+    #[cfg(feature = "cli")]
     pub fn len(&self) -> usize {
         self.by_id.len()
     }
 
+    #[cfg(feature = "cli")]
     pub fn iter(&self) -> impl Iterator<Item = (HopId, &NextHop)> {
         (1..).filter_map(HopId::from_word).zip(self.by_id.iter().map(Arc::as_ref))
     }

@@ -11,6 +11,7 @@ use std::fmt;
 
 use bytemuck::{Pod, Zeroable};
 
+#[cfg(feature = "cli")]
 use crate::error::{Result, fail};
 use words::PlainWords;
 pub(crate) use words::{LANES, Words};
@@ -63,6 +64,7 @@ pub(crate) trait Isa: Copy {
     }
 
     /// Turns sixteen rows of eight little-endian words into eight vectors, one for each column.
+    #[cfg(feature = "cli")]
     #[inline(always)]
     fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
         let word = |row: usize, column: usize| u32::from_le_bytes(rows[row].as_chunks().0[column]);
@@ -143,8 +145,8 @@ macro_rules! with_isa {
 }
 pub(crate) use with_isa;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq)]
-#[cfg_attr(feature = "cli", derive(clap::ValueEnum))]
+#[cfg(feature = "cli")]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, clap::ValueEnum)]
 pub(crate) enum SimdChoice {
     #[default]
     Auto,
@@ -172,6 +174,7 @@ impl Simd {
         Self::available().pop().unwrap_or(Self::SCALAR)
     }
 
+    #[cfg(feature = "cli")]
     pub fn choose(choice: SimdChoice) -> Result<Self> {
         let name = match choice {
             SimdChoice::Auto => return Ok(Self::best()),
@@ -209,6 +212,7 @@ pub(crate) fn prefetch<T>(table: &[T], index: usize) {
 }
 
 /// Starts taking a cache line from any other core, to write it. Any address is harmless.
+#[cfg(feature = "cli")]
 #[inline(always)]
 pub(crate) fn prefetch_to_write<T>(address: *const T) {
     #[cfg(target_arch = "x86_64")]
@@ -234,6 +238,7 @@ pub(crate) fn prefetch_to_read<T>(address: *const T) {
 
 /// Starts loading a cache line that is needed only after other work, which it should not push out
 /// of the first-level cache. Any address is harmless.
+#[cfg(feature = "cli")]
 #[inline(always)]
 pub(crate) fn prefetch_for_later(address: usize) {
     #[cfg(target_arch = "x86_64")]

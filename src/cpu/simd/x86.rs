@@ -42,6 +42,7 @@ macro_rules! halves {
 /// # Safety
 ///
 /// The CPU must have AVX2.
+#[cfg(feature = "cli")]
 #[inline(always)]
 unsafe fn transposed(rows: &[&[u8; 32]; LANES], first: usize) -> [__m256i; 8] {
     // SAFETY: the caller vouches for the features, and no memory is touched through a pointer.
@@ -113,6 +114,7 @@ impl Isa for Avx2 {
         }
     }
 
+    #[cfg(feature = "cli")]
     #[inline(always)]
     fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
         // SAFETY: `self` proves the features.
@@ -169,6 +171,7 @@ impl Isa for Avx512 {
         }
     }
 
+    #[cfg(feature = "cli")]
     #[inline(always)]
     fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
         // SAFETY: `self` proves the features.

@@ -9,7 +9,7 @@ use super::cube::{Cube, ones, only_bit};
 use crate::addr::{Address, IpKey, IpPrefix, NewIpAddress, NewIpPrefix};
 use crate::error::{Result, fail};
 use crate::lookup::MISS;
-use crate::rib::aggregate::{Entry, entries};
+use crate::rib::aggregate::{PrefixHop, entries};
 use crate::rib::{HopId, RouteMap, Routes};
 
 /// The rows that overlap the parts being looked at, in order of priority, the innermost part's last.
@@ -53,7 +53,7 @@ impl<K: IpKey> Proof<K> {
     fn under_prefix(
         &mut self,
         part: IpPrefix<K>,
-        mut routes: &[Entry<K>],
+        mut routes: &[PrefixHop<K>],
         mut hop: u32,
         from: usize,
     ) -> Result<(), K> {

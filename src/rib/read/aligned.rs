@@ -2,7 +2,7 @@
 //! cell may be empty, so counting words is not enough to find a row's cells.
 
 use crate::error::{Result, fail};
-use crate::files::Line;
+use crate::files::tokens;
 
 /// One word or several of a line.
 #[derive(Clone, Copy, Default)]
@@ -16,7 +16,7 @@ pub(super) struct TextSpan {
 
 impl TextSpan {
     pub fn text(self, line: &str) -> &str {
-        Line::trim(&line[self.start_byte..self.end_byte])
+        tokens::trim(&line[self.start_byte..self.end_byte])
     }
 
     fn through(self, last: Self) -> Self {

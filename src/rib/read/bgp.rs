@@ -9,7 +9,7 @@ use super::options::ReadOptions;
 use super::recognise::Source;
 use crate::addr::Prefix;
 use crate::error::{Place, Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 use crate::rib::{Action, NextHop};
 
 const ESTABLISHED: &str = "6";
@@ -53,7 +53,7 @@ pub(super) fn read(
 }
 
 pub(super) fn is_bgpdump(text: &str) -> bool {
-    let kind = Line::trim(text)
+    let kind = tokens::trim(text)
         .split_once('|')
         .map_or(String::new(), |(kind, _)| kind.to_ascii_uppercase());
     kind.starts_with("TABLE_DUMP") || kind.starts_with("BGP4MP")
@@ -86,7 +86,7 @@ fn parse_bgpdump(text: &str) -> Result<BgpEvent> {
             None => fail!("the line ends before {what}"),
         }
     }
-    let mut fields = text.split('|').map(Line::trim);
+    let mut fields = text.split('|').map(tokens::trim);
     let kind = fields.next().unwrap_or_default().to_ascii_uppercase();
     let version =
         ["_AP", "_LOCAL", "_ET"].iter().fold(&*kind, |kind, end| kind.trim_end_matches(end));

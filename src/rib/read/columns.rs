@@ -7,7 +7,7 @@ use super::aligned;
 use super::diagnostics::Diagnostics;
 use super::rows::{CsvRecord, Splitter, delimiter, is_data, is_row};
 use crate::error::{Error, Place, Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 
 /// How many lines may stand above a header.
 pub(super) const MAX_TITLE_LINES: usize = 8;
@@ -74,7 +74,7 @@ pub(super) fn is_header(text: &str) -> bool {
 }
 
 pub(super) fn is_update_header(text: &str) -> bool {
-    Line::split(text).take(2).map(role_of).eq([Some(Action), Some(Prefix)])
+    tokens::split(text).take(2).map(role_of).eq([Some(Action), Some(Prefix)])
 }
 
 /// Advances to the header, if one of the first lines is one. Returns whether it is.
@@ -170,7 +170,7 @@ impl Columns {
     fn at_header(lines: &mut Lines) -> Result<(Self, Splitter)> {
         let header = lines.current().text.to_owned();
         // Reading ahead would hold up a pipe of keys, so it is done only where it helps.
-        let needs_rows = delimiter(&header).is_none() && Line::split(&header).count() > 1;
+        let needs_rows = delimiter(&header).is_none() && tokens::split(&header).count() > 1;
         Ok(Self::by_headings(&header, &if needs_rows { lines.sample()? } else { Vec::new() }))
     }
 
@@ -204,7 +204,7 @@ impl Columns {
             let delimiter = sample.first().and_then(|text| delimiter(text));
             let width = |text: &String| match delimiter {
                 Some(byte) => text.split(char::from(byte)).count(),
-                None => Line::split(text).count(),
+                None => tokens::split(text).count(),
             };
             let roles = vec![None; sample.iter().map(width).max().unwrap_or(MAX_COLUMNS)];
             (Self { roles, ..Self::default() }, Splitter::without_header(delimiter))
@@ -290,12 +290,12 @@ impl Columns {
             (start == 0 || cell[..start].ends_with([' ', '\t'])).then_some((position, start))
         });
         if let Some((position, start)) = comment {
-            cells[position] = Line::trim(&cells[position][..start]);
+            cells[position] = tokens::trim(&cells[position][..start]);
             cells.truncate(position + 1);
         }
         for (position, cell) in cells.iter().enumerate().filter(|(_, cell)| !cell.is_empty()) {
             match (self.roles.get(position), self.names.get(position)) {
-                (Some(Some(_)), _) => Line::check_text(cell)?,
+                (Some(Some(_)), _) => tokens::check_text(cell)?,
                 (_, None) if !self.names.is_empty() => {
                     fail!("{} is past the {} columns of the header", Quoted(cell), self.names.len())
                 }

@@ -3,7 +3,7 @@
 use std::collections::BTreeMap;
 
 use crate::error::{Error, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Line, Lines, tokens};
 
 /// Past this many, the file is not of the format that it was taken for.
 const MAX_BAD_LINES: u64 = 1_000_000;
@@ -84,7 +84,7 @@ impl Diagnostics {
     pub fn next_line<'a>(&mut self, lines: &'a mut Lines) -> Result<Option<Line<'a>>> {
         while lines.advance()? {
             let line = lines.current();
-            if self.check(Line::check_text(line.text), line.number)?.is_some() {
+            if self.check(tokens::check_text(line.text), line.number)?.is_some() {
                 return Ok(Some(lines.current()));
             }
         }

@@ -1,12 +1,12 @@
 //! Files that hold routes in a form that is not read. They are refused by name, since some of their
 //! lines would pass for routes with another meaning.
 
-use crate::files::Line;
+use crate::files::tokens;
 
 /// The format that the line belongs to, and what can be done about it.
 fn format_name(text: &str) -> Option<&'static str> {
     let words: Vec<&str> = text.split_whitespace().take(8).collect();
-    let cells: Vec<&str> = text.split('|').take(16).map(Line::trim).collect();
+    let cells: Vec<&str> = text.split('|').take(16).map(tokens::trim).collect();
     let is_prefix = |word: &str| word.contains('/') && word.parse::<crate::Prefix>().is_ok();
     let is_number = |word: &str| word.parse::<f64>().is_ok();
     Some(match (&words[..], &cells[..]) {
@@ -56,7 +56,7 @@ fn format_name(text: &str) -> Option<&'static str> {
 
 /// What the file looks like, and the position of the line that shows it.
 pub(super) fn recognise(sample: &[String]) -> Option<(usize, &'static str)> {
-    let words = |text| Line::split(text).take(4).collect::<Vec<_>>();
+    let words = |text| tokens::split(text).take(4).collect::<Vec<_>>();
     // Its header alone is that of an ordinary table.
     let is_cef = sample.iter().any(|text| words(text) == ["Prefix", "Next", "Hop", "Interface"]);
     sample.iter().enumerate().find_map(|(position, text)| match words(text)[..] {

@@ -7,7 +7,7 @@ use super::json;
 use super::loader::{PendingRoute, RouteFile};
 use super::route::{ListedPath, NOT_PLAIN, NOT_SELECTED, RouteText, after, weight};
 use crate::error::{Error, Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 use crate::rib::Special;
 
 const OTHER_VRF: &str = "skipped a route of another VRF than the default";
@@ -32,7 +32,7 @@ pub(super) fn is_signature(text: &str) -> bool {
 }
 
 fn parse_path(text: &str) -> Result<ListedPath> {
-    let words: Vec<&str> = Line::split(text).collect();
+    let words: Vec<&str> = tokens::split(text).collect();
     let has = |word| words.contains(&word);
     let device = text.split(", ").nth(1).and_then(|part| part.split(' ').next());
     let device = device.filter(|&name| name != "weight" && !name.contains(':'));

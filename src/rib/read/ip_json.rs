@@ -2,13 +2,14 @@
 
 use serde_json::Value;
 
+use super::attributes::is_followed_table;
 use super::json::{self, text_of};
 use super::loader::RouteFile;
 use super::objects::{GroupMember, NextHopObject};
 use super::route::{
     ListedPath, MULTICAST, NOT_PLAIN, OTHER_TABLE, Preference, RouteText, metric, mtu, parse_id,
 };
-use super::syntax::{RouteType, is_followed_table};
+use super::syntax::RouteType;
 use crate::addr::Family;
 use crate::error::{Place, Quoted, Result, fail};
 use crate::files::Lines;

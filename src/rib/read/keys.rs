@@ -5,7 +5,7 @@ use super::diagnostics::{Diagnostics, Occurrences};
 use super::rows::Splitter;
 use crate::addr::Address;
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Input, Line, Lines};
+use crate::files::{Input, Lines, tokens};
 
 /// A note and no refusal, since `gen keys` writes New IP addresses for any table.
 pub(crate) const STRAY_NEWIP: &str =
@@ -26,7 +26,7 @@ impl KeyReader {
         let mut lines = Lines::new(input);
         // Looking further for a header would keep someone who types waiting.
         let is_plain =
-            lines.peek(0)?.is_none_or(|text| Line::trim(text).parse::<Address>().is_ok());
+            lines.peek(0)?.is_none_or(|text| tokens::trim(text).parse::<Address>().is_ok());
         let header = if is_plain { None } else { Columns::from_header(&mut lines, &mut log)? };
         let (columns, splitter) = header.unzip();
         let splitter = splitter.unwrap_or(Splitter::Words);
@@ -48,11 +48,11 @@ impl KeyReader {
                     columns.trim_row(&mut cells)?;
                     columns.cell(&cells, ColumnRole::Prefix)
                 } else {
-                    Line::check_text(row.text)?;
+                    tokens::check_text(row.text)?;
                     if let Some(extra) = cells.get(1) {
                         fail!("unexpected {}: a line holds one address", Quoted(extra));
                     }
-                    Line::trim(row.text)
+                    tokens::trim(row.text)
                 };
                 cell.clone_into(&mut self.text);
                 cell.parse::<Address>()

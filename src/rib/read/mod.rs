@@ -13,6 +13,7 @@ mod frr;
 pub mod fuzz;
 mod ip_json;
 mod json;
+#[cfg(feature = "cli")]
 mod keys;
 mod loader;
 mod mrt;
@@ -33,15 +34,20 @@ mod updates;
 use std::path::PathBuf;
 
 use super::Routes;
-use super::text::{route, spreadsheet, syntax};
-use crate::error::{Place, Result, fail};
+use super::text::{attributes, route, spreadsheet, syntax};
+#[cfg(feature = "cli")]
+use crate::error::fail;
+use crate::error::{Place, Result};
 use crate::files::Input;
+#[cfg(feature = "cli")]
 pub(crate) use columns::ColumnChoice;
+#[cfg(feature = "cli")]
 pub(crate) use keys::{KeyReader, STRAY_NEWIP};
 pub(crate) use loader::Loader;
 pub(crate) use options::{Format, ReadOptions};
 use recognise::Source;
 use route::RouteText;
+#[cfg(feature = "cli")]
 pub(crate) use updates::read_updates;
 
 impl Loader<'_> {
@@ -109,6 +115,7 @@ pub(crate) fn load_files(
 }
 
 /// One line in our syntax. A bare `default` gives two routes.
+#[cfg(feature = "cli")]
 pub(crate) fn read_one_route(text: &str, needs_next_hop: bool) -> Result<Routes> {
     let route = syntax::parse_line(text)?;
     if let Some(reason) = route.skip_reason {

@@ -5,7 +5,7 @@ use std::net::IpAddr;
 use super::loader::{PendingRoute, RouteFile};
 use super::route::{ListedPath, MULTICAST, RouteText, is_no_gateway, metric};
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 use crate::rib::Special;
 
 /// The first two columns are the destination and the gateway.
@@ -78,7 +78,7 @@ pub(super) fn read(mut lines: Lines, file: &mut RouteFile) -> Result<()> {
     let mut routes = PendingRoute::default();
     let mut previous = None;
     while let Some(line) = file.log.next_line(&mut lines)? {
-        if Line::is_prompt(line.text) {
+        if tokens::is_prompt(line.text) {
             file.log.note(super::text::PROMPT, line.number);
             continue;
         }

@@ -7,7 +7,7 @@ use ipnet::{IpSubnets, Ipv4Subnets, Ipv6Subnets};
 use super::spreadsheet::plain_number;
 use crate::addr::Prefix;
 use crate::error::{Quoted, Result, fail};
-use crate::files::Line;
+use crate::files::tokens;
 
 fn bits(address: IpAddr) -> u128 {
     match address {
@@ -35,7 +35,7 @@ impl IpRange {
         let address = |text: &str, side: &str| match text.parse() {
             Ok(address) => Ok(address),
             Err(_) => {
-                Line::check_text(text)?;
+                tokens::check_text(text)?;
                 fail!("{} is not the IP address that {side} a range", Quoted(text))
             }
         };
@@ -109,7 +109,7 @@ impl<'a> RangeRow<'a> {
 /// Two addresses on a line could also be a host route and its gateway, and two numbers a New IP
 /// address and a port. So without a dash, some range must be made of whole blocks.
 pub(super) fn fits(sample: &[String]) -> bool {
-    let rows: Vec<_> = sample.iter().map(|text| RangeRow::parse(Line::split(text))).collect();
+    let rows: Vec<_> = sample.iter().map(|text| RangeRow::parse(tokens::split(text))).collect();
     // A few bad lines are allowed, so that each gets the error of a range.
     matches!(rows[..], [Ok(_), ..])
         && rows.iter().flatten().count() * 3 >= sample.len() * 2

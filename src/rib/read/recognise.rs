@@ -8,7 +8,7 @@ use super::rows::{delimiter, is_data};
 use super::syntax::parse_line;
 use super::{bgp, bird, foreign, frr, json, mrt, net_tools, objects, ranges, text};
 use crate::error::{Error, Place, Result, fail};
-use crate::files::{Input, Line, Lines};
+use crate::files::{Input, Lines, tokens};
 
 /// Enough for the header of an MRT record, and for JSON's first key if it is indented.
 const START_BYTES: usize = 256;
@@ -71,7 +71,7 @@ const SIGNATURES: [(Format, &str, Signature); 4] = [
 
 /// The format of which this could be the first line.
 fn format_of_line(text: &str) -> Option<Format> {
-    let words: Vec<&str> = Line::split(text).take(4).collect();
+    let words: Vec<&str> = tokens::split(text).take(4).collect();
     let is_address = |word: &str| word.parse::<IpAddr>().is_ok();
     let is_route = || parse_line(text).is_ok();
     Some(match words[..] {
@@ -118,7 +118,7 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
         (None, _, None) if ranges::fits(&sample) => return Ok(Format::Ranges),
         (None, _, None) => {}
     }
-    let first = sample.iter().find(|text| !Line::is_prompt(text)).map_or("", String::as_str);
+    let first = sample.iter().find(|text| !tokens::is_prompt(text)).map_or("", String::as_str);
     let cells = delimiter(first).map_or(1, |byte| first.split(char::from(byte)).count());
     let format = sample.iter().take(MAX_TITLE_LINES + 1).find_map(|text| format_of_line(text));
     let is_route_syntax = matches!(format, None | Some(Format::Fibline));
@@ -128,7 +128,7 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
             if is_route_syntax
                 && !lenient
                 && !first.is_empty()
-                && Line::check_text(first).is_ok() =>
+                && tokens::check_text(first).is_ok() =>
         {
             match format {
                 _ if cells > 2 => {

@@ -2,7 +2,7 @@
 
 use super::aligned::{self, TextSpan};
 use crate::error::{Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 
 const MAX_ROW_BYTES: usize = 1 << 20;
 
@@ -16,7 +16,7 @@ pub(super) fn delimiter(text: &str) -> Option<u8> {
 pub(super) fn is_data(text: &str) -> bool {
     let is_address =
         |word: &str| word.contains(['.', ':']) && word.parse::<crate::Address>().is_ok();
-    Line::split(text)
+    tokens::split(text)
         .take(2)
         .filter_map(|word| word.split(['/', '*']).next())
         .any(|word| is_address(word.trim_end_matches('.')))
@@ -24,7 +24,7 @@ pub(super) fn is_data(text: &str) -> bool {
 
 /// A table's rows have an address or a long number in some column, and its header has none.
 pub(super) fn is_row(text: &str) -> bool {
-    text.split(|c| c == '|' || Line::is_separator(c))
+    text.split(|c| c == '|' || tokens::is_separator(c))
         .any(|cell| is_data(cell) || cell.parse::<u128>().is_ok_and(|n| n >= 0xff_ffff))
 }
 
@@ -72,7 +72,9 @@ impl CsvRecord {
         // The parser takes only ASCII out of a line, so the rest is still UTF-8.
         let text = str::from_utf8(&self.bytes).unwrap_or_default();
         let bounds = [0].iter().chain(&self.ends).zip(&self.ends);
-        bounds.map(|(&start, &end)| Line::trim(text.get(start..end).unwrap_or_default())).collect()
+        bounds
+            .map(|(&start, &end)| tokens::trim(text.get(start..end).unwrap_or_default()))
+            .collect()
     }
 }
 
@@ -104,7 +106,7 @@ impl Splitter {
         let number = lines.current().number;
         let mut quotes_a_row = false;
         let cells = match self {
-            Self::Words => Ok(Line::split(lines.current().text).collect()),
+            Self::Words => Ok(tokens::split(lines.current().text).collect()),
             Self::Aligned(headings) => aligned::cells(headings, lines.current().whole),
             Self::Csv(record) => {
                 record.bytes.clear();

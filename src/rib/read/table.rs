@@ -4,6 +4,7 @@ use std::borrow::Cow;
 use std::net::IpAddr;
 
 use super::ambiguity::AS_WRITTEN;
+use super::attributes::parse_mac;
 use super::columns::{ColumnChoice, ColumnRole, Columns};
 use super::loader::RouteFile;
 use super::options::Format;
@@ -11,11 +12,11 @@ use super::ranges::{IpRange, RangeRow};
 use super::route::{ListedPath, RouteText, is_no_gateway, metric, port_name};
 use super::rows::{Splitter, delimiter};
 use super::spreadsheet::plain_number;
-use super::syntax::{parse_line, parse_mac, with_next_hop};
+use super::syntax::{parse_line, with_next_hop};
 use super::text;
 use crate::addr::{Address, Family};
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 use crate::rib::{Action, NextHop, Path, Special};
 
 /// A next hop is often a number, such as a port's or an AS's, which a spreadsheet may respell.
@@ -159,7 +160,7 @@ pub(super) fn read_ranges(mut lines: Lines, file: &mut RouteFile) -> Result<()> 
     let is_literal = file.ambiguity.is_none();
     let sample = lines.sample()?;
     let repeats_length =
-        |text: &String| RangeRow::parse(Line::split(text)).is_ok_and(|row| row.repeats_length());
+        |text: &String| RangeRow::parse(tokens::split(text)).is_ok_and(|row| row.repeats_length());
     if !is_literal && sample.iter().all(repeats_length) {
         fail!(
             "{}: the cell after each range is its length; `--columns first=1,last=2` leaves it out, and `--format ranges` takes it for the next hop",

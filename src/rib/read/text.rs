@@ -10,7 +10,7 @@ use super::options::Format;
 use super::route::{ListedPath, RouteText, is_no_gateway};
 use super::syntax::{is_continuation, parse_line, parse_route};
 use crate::error::{Error, Result, fail};
-use crate::files::{Line, Lines};
+use crate::files::{Lines, tokens};
 
 pub(super) const REPEATED_HEADER: &str = "skipped a repeat of the header";
 pub(super) const PROMPT: &str = "skipped a line that looks like a shell's prompt";
@@ -38,11 +38,11 @@ pub(super) fn read(
         let may_be_prompt = memchr::memchr2(b'$', b'@', route.as_bytes()).is_some();
         match format {
             _ if route.is_empty() => {}
-            _ if may_be_prompt && Line::is_prompt(&route) => file.log.note(PROMPT, number),
+            _ if may_be_prompt && tokens::is_prompt(&route) => file.log.note(PROMPT, number),
             _ if header.is_some_and(|header| header.is_header(&route)) => {
                 file.log.note(REPEATED_HEADER, number);
             }
-            _ if file.log.check(Line::check_text(&route), number)?.is_none() => {}
+            _ if file.log.check(tokens::check_text(&route), number)?.is_none() => {}
             Format::Csv => file.accept(route_without_header(&route), number)?,
             Format::Pfx2as => file.accept(pfx2as(&route), number)?,
             Format::L3fwd => {
@@ -73,7 +73,7 @@ fn take_route(text: &str, line: u64, file: &mut RouteFile) -> Result<()> {
         text.replace_range(start..end, "");
     }
     let has_remark = text.split_once(';').is_some_and(|(before, after)| {
-        before.ends_with([' ', '\t']) && !Line::trim(after).is_empty()
+        before.ends_with([' ', '\t']) && !tokens::trim(after).is_empty()
     });
     if has_remark && file.ambiguity.is_some() {
         let error = Error::new(format_args!(
@@ -86,7 +86,7 @@ fn take_route(text: &str, line: u64, file: &mut RouteFile) -> Result<()> {
 
 /// A prefix, a gateway and a device, in that order.
 pub(super) fn gateway_and_device(text: &str) -> Option<[&str; 3]> {
-    let words: [&str; 3] = Line::split(text).collect::<Vec<_>>().try_into().ok()?;
+    let words: [&str; 3] = tokens::split(text).collect::<Vec<_>>().try_into().ok()?;
     (words[1].parse::<IpAddr>().is_ok()
         && text.contains([',', ';', '\t'])
         && parse_line(text).is_err())
@@ -101,7 +101,7 @@ fn route_without_header(text: &str) -> Result<RouteText> {
 
 /// An address, a length, and the origin: several are joined by `_`, and a set by commas.
 fn pfx2as(text: &str) -> Result<RouteText> {
-    match Line::split(text).collect::<Vec<_>>()[..] {
+    match tokens::split(text).collect::<Vec<_>>()[..] {
         [address, length, ref set @ ..] if !set.is_empty() => {
             RouteText::to(&format!("{address}/{length}"))?.with_word(&set.join(","))
         }

@@ -1,15 +1,23 @@
 //! Update files: `A ROUTE` announces and `W PREFIX` withdraws. A BGP stream does the same.
 
+#[cfg(feature = "cli")]
+use super::bgp;
 use super::diagnostics::Diagnostics;
 use super::loader::{HOST_BITS_CLEARED, default_families};
 use super::objects::NextHopObjects;
-use super::options::{Format, ReadOptions};
+#[cfg(feature = "cli")]
+use super::options::Format;
+use super::options::ReadOptions;
+#[cfg(feature = "cli")]
 use super::recognise::Source;
 use super::syntax::parse_line;
-use super::{ambiguity, bgp, columns};
+use super::{ambiguity, columns};
 use crate::addr::{Family, Prefix};
 use crate::error::{Quoted, Result, fail};
-use crate::files::{Input, Line, Lines};
+#[cfg(feature = "cli")]
+use crate::files::Input;
+use crate::files::tokens;
+use crate::files::{Line, Lines};
 use crate::rib::{MAX_ROUTES, NextHop, Routes, Update};
 
 fn push(
@@ -27,6 +35,7 @@ fn push(
 }
 
 /// Reads a whole file, giving its next hops ids in `routes` but changing no route.
+#[cfg(feature = "cli")]
 pub(crate) fn read_updates(
     input: Input,
     routes: &mut Routes,
@@ -64,7 +73,7 @@ pub(super) fn read_lines(
     let bare = format!("no next hop, so given one of {} seeded ones (see --hops)", seeded.count);
     let mut families = Family::ALL.map(|family| routes.count(family) > 0);
     while let Some(Line { text, number, .. }) = log.next_line(&mut lines)? {
-        let action = Line::split(text).next().unwrap_or_default();
+        let action = tokens::split(text).next().unwrap_or_default();
         let (_, rest) = text.split_once(action).unwrap_or_default();
         let announces = action.eq_ignore_ascii_case("A");
         let parse = || {

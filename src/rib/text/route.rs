@@ -1,9 +1,11 @@
 //! One route as a file gives it, whatever the format.
 
 use super::spreadsheet::plain_number;
-use crate::addr::{Address, Family, Prefix, parse_prefix};
+#[cfg(feature = "files")]
+use crate::addr::parse_prefix;
+use crate::addr::{Address, Family, Prefix};
 use crate::error::{Error, Quoted, Result, fail};
-use crate::files::Line;
+use crate::files::tokens;
 use crate::rib::{Action, NextHop, Path, Special};
 
 pub(in crate::rib) const MAX_PATHS: usize = 256;
@@ -14,8 +16,10 @@ pub(in crate::rib) const PATH_KEYWORDS: &[&str] =
 pub(in crate::rib) const OTHER_TABLE: &str = "skipped a route of another table than main and local";
 pub(in crate::rib) const NOT_PLAIN: &str =
     "skipped a route that encapsulates, or selects by source or type of service";
+#[cfg(feature = "files")]
 pub(in crate::rib) const MULTICAST: &str = "skipped a multicast route";
 pub(in crate::rib) const NO_LIVE_PATH: &str = "skipped a route that has no live path";
+#[cfg(feature = "files")]
 pub(in crate::rib) const NOT_SELECTED: &str = "skipped a route that the router did not select";
 
 /// Among IPv6 routes of one metric, the least wins (RFC 4191).
@@ -41,12 +45,15 @@ impl Preference {
 #[derive(Clone)]
 pub(in crate::rib) enum ListedPath {
     Forward(Path),
+    #[cfg(feature = "files")]
     Special(Special),
     /// It makes its route one that we do not follow, for this reason.
+    #[cfg(feature = "files")]
     Skipped(&'static str),
 }
 
 impl ListedPath {
+    #[cfg(feature = "files")]
     pub fn new(gateway: Option<&str>, device: Option<&str>, weight: u32) -> Result<Self> {
         if gateway.is_none() && device.is_none() {
             fail!("a path needs a gateway or a device");
@@ -61,6 +68,7 @@ impl ListedPath {
 pub(in crate::rib) struct RouteText {
     /// `None` is a `default` whose family the line does not tell.
     pub prefix: Option<Prefix>,
+    #[cfg(feature = "files")]
     pub had_host_bits: bool,
     /// It is an address without a length, and no keyword says that a gateway follows.
     pub is_bare_address: bool,
@@ -85,12 +93,13 @@ impl RouteText {
     }
 
     /// A route to a prefix or to `default`, as yet without a next hop.
+    #[cfg(feature = "files")]
     pub fn to(text: &str) -> Result<Self> {
         if text.eq_ignore_ascii_case("default") {
             return Ok(Self::default());
         }
         let parsed =
-            parse_prefix(text).map_err(|error| Line::check_text(text).err().unwrap_or(error))?;
+            parse_prefix(text).map_err(|error| tokens::check_text(text).err().unwrap_or(error))?;
         let is_newip = parsed.prefix.family() == Family::NewIp;
         Ok(Self {
             had_host_bits: parsed.had_host_bits,
@@ -122,7 +131,9 @@ impl RouteText {
         for path in listed {
             match path {
                 ListedPath::Forward(path) => paths.push(Path { mtu: self.mtu, ..path }),
+                #[cfg(feature = "files")]
                 ListedPath::Special(special) => return Ok(self.with_special(special)),
+                #[cfg(feature = "files")]
                 ListedPath::Skipped(reason) => return Ok(Self::skipped(reason)),
             }
         }
@@ -154,7 +165,7 @@ impl RouteText {
             fail!("`-` cannot name a next hop, since it stands for a miss");
         }
         if !is_one_word(word) && !is_as_set(word) {
-            Line::check_text(word)?;
+            tokens::check_text(word)?;
             fail!("{} cannot name a next hop", Quoted(word));
         }
         if PATH_KEYWORDS.iter().any(|keyword| word.eq_ignore_ascii_case(keyword)) {
@@ -172,6 +183,7 @@ impl RouteText {
 }
 
 /// Whether this text of a New IP prefix could be a mistake for IPv4, such as `10.1.*` or `10.1.256`.
+#[cfg(feature = "files")]
 fn is_like_ipv4(text: &str) -> bool {
     match text.strip_suffix(".*") {
         Some(stem) => {
@@ -183,7 +195,7 @@ fn is_like_ipv4(text: &str) -> bool {
 
 /// Whether a route file could hold it as one word.
 fn is_one_word(text: &str) -> bool {
-    !text.contains(|c| matches!(c, '#' | '\u{fffd}') || c.is_control() || Line::is_separator(c))
+    !text.contains(|c| matches!(c, '#' | '\u{fffd}') || c.is_control() || tokens::is_separator(c))
 }
 
 /// A set of AS numbers is the one next hop that may hold commas.
@@ -193,7 +205,7 @@ pub(super) fn is_as_set(word: &str) -> bool {
 
 pub(in crate::rib) fn port_name(name: &str) -> Result<Box<str>> {
     if name.is_empty() || !is_one_word(name) {
-        Line::check_text(name)?;
+        tokens::check_text(name)?;
         fail!("{} cannot name a port", Quoted(name));
     }
     Ok(name.into())
@@ -224,11 +236,13 @@ pub(in crate::rib) fn weight(word: Option<&str>) -> Result<u32> {
 }
 
 /// The word that follows `keyword`.
+#[cfg(feature = "files")]
 pub(in crate::rib) fn after<'a>(words: &[&'a str], keyword: &str) -> Option<&'a str> {
     words.iter().skip_while(|word| **word != keyword).nth(1).copied()
 }
 
 /// What tables put in a gateway's place when there is none.
+#[cfg(feature = "files")]
 pub(in crate::rib) fn is_no_gateway(cell: &str) -> bool {
     ["", "*", "-", "0.0.0.0", "::", "[::]"].contains(&cell) || cell.eq_ignore_ascii_case("on-link")
 }

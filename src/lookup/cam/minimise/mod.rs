@@ -18,7 +18,7 @@ use crate::addr::{IpKey, IpPrefix};
 use crate::cpu::core_count;
 use crate::lookup::{FirstStep, MISS, Method};
 use crate::rib::RouteMap;
-use crate::rib::aggregate::{Entry, Holes, eliminate_overlaps, entries, optimal};
+use crate::rib::aggregate::{Holes, PrefixHop, eliminate_overlaps, entries, optimal};
 use trie::{Partition, Trie};
 
 /// Under `best`, the ports of one height take this many levels, so that the rows of the earlier
@@ -42,7 +42,7 @@ pub(super) struct Minimiser<K: IpKey> {
 type Covering<K> = (TcamRow<K>, Box<[IpPrefix<K>]>);
 
 /// Classes of about as many prefixes each, with the busiest ports last, where they gain most.
-fn port_classes<K>(prefixes: &[Entry<K>]) -> HashMap<u32, u32> {
+fn port_classes<K>(prefixes: &[PrefixHop<K>]) -> HashMap<u32, u32> {
     let mut counts: HashMap<u32, usize> = HashMap::default();
     prefixes.iter().for_each(|&(_, hop)| *counts.entry(hop).or_default() += 1);
     let mut ports: Vec<(usize, u32)> =
@@ -182,9 +182,9 @@ impl FirstStep {
     fn reduce<K: IpKey>(
         self,
         region: IpPrefix<K>,
-        routes: &[Entry<K>],
+        routes: &[PrefixHop<K>],
         around: (u32, u32),
-    ) -> Vec<Entry<K>> {
+    ) -> Vec<PrefixHop<K>> {
         match self {
             Self::None => routes.to_vec(),
             Self::OverlapElimination => eliminate_overlaps(routes, around.0),
