@@ -23,11 +23,8 @@ pub(crate) fn allowed_cores() -> &'static [usize] {
 pub(crate) fn cpu_name() -> String {
     let info = std::fs::read_to_string("/proc/cpuinfo").unwrap_or_default();
     let name = info.lines().find_map(|line| line.strip_prefix("model name")?.split_once(':'));
-    format!(
-        "{}, {} cores available",
-        name.map_or(std::env::consts::ARCH, |name| name.1.trim()),
-        allowed_cores().len()
-    )
+    let name = name.map_or(std::env::consts::ARCH, |(_, name)| name.trim());
+    format!("{name}, {} cores available", allowed_cores().len())
 }
 
 /// So many cores for workers, those first that have the fewest workers of other routers.

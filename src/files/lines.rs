@@ -3,8 +3,8 @@
 use std::collections::VecDeque;
 use std::io::{BufRead, BufReader, ErrorKind, Read};
 
+use super::Input;
 use super::tokens;
-use super::{Input};
 use crate::error::{Error, Result, fail};
 
 const MAX_LINE_BYTES: usize = 64 * 1024;

@@ -68,6 +68,16 @@ pub(super) struct GeneratedFrame {
     pub bytes: Vec<u8>,
 }
 
+impl GeneratedFrame {
+    pub fn beside(cause: usize, port: PortId, bytes: Vec<u8>) -> Self {
+        Self { cause, replaces_cause: false, port, bytes }
+    }
+
+    pub fn replacing(cause: usize, port: PortId, bytes: Vec<u8>) -> Self {
+        Self { cause, replaces_cause: true, port, bytes }
+    }
+}
+
 #[derive(Default)]
 pub(super) struct Burst {
     pub frames: Frames,

@@ -20,13 +20,8 @@ pub(super) struct Egress {
 pub(super) struct Absent;
 
 impl SendQueue for Absent {
-    fn send(
-        &mut self,
-        _: &Frames,
-        departures: &[Departure],
-        refusals: &mut Refusals,
-    ) -> Result<()> {
-        refusals.extend(departures.iter().map(|departure| (departure.frame, DropReason::LinkDown)));
+    fn send(&mut self, _: &Frames, leaving: &[Departure], refusals: &mut Refusals) -> Result<()> {
+        refusals.extend(leaving.iter().map(|departure| (departure.frame, DropReason::LinkDown)));
         Ok(())
     }
 }

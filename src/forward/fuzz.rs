@@ -179,11 +179,8 @@ impl FuzzedRouter {
         };
         let mut happened = Vec::new();
         for (n, &verdict) in burst.verdicts.iter().enumerate() {
-            let replacements: Vec<_> = burst
-                .generated
-                .iter()
-                .filter(|frame| frame.cause == n && frame.replaces_cause)
-                .collect();
+            let caused = burst.generated.iter().filter(|frame| frame.cause == n);
+            let replacements: Vec<_> = caused.filter(|frame| frame.replaces_cause).collect();
             replacements.iter().for_each(|frame| check_size(frame.port, &frame.bytes));
             if let (Verdict::Forward(port), []) = (verdict, &replacements[..]) {
                 let offload = burst.frames.arrival(n).offload;
@@ -233,10 +230,8 @@ mod tests {
             frames.push((frame.to_vec(), [0, 0, 0, 1, 1000][fed % 5]));
             if fed % 250 == 0 {
                 let verdicts = check_replay(&std::mem::take(&mut frames), fed % 500 == 0);
-                forwarded += verdicts
-                    .iter()
-                    .filter(|verdict| matches!(verdict, Verdict::Forward(_)))
-                    .count();
+                let has_left = |verdict: &&Verdict| matches!(verdict, Verdict::Forward(_));
+                forwarded += verdicts.iter().filter(has_left).count();
             }
         });
         assert!(forwarded > fed / 10 && forwarded < fed - fed / 10);

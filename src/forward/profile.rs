@@ -71,10 +71,8 @@ impl Profile {
         {
             if !hops.is_empty() {
                 let packets = hops.len() as u64;
-                add_each(
-                    stages,
-                    readings.cycles.iter().map(|&cycles| CycleCount { cycles, packets }),
-                );
+                let counts = readings.cycles.iter().map(|&cycles| CycleCount { cycles, packets });
+                add_each(stages, counts);
             }
         }
     }
@@ -82,10 +80,9 @@ impl Profile {
     pub fn add(&mut self, other: &Self) {
         self.before_lookup.add(other.before_lookup);
         self.after_lookup.add(other.after_lookup);
-        self.stages
-            .iter_mut()
-            .zip(&other.stages)
-            .for_each(|(ours, theirs)| add_each(ours, theirs.iter().copied()));
+        for (sums, more) in self.stages.iter_mut().zip(&other.stages) {
+            add_each(sums, more.iter().copied());
+        }
     }
 }
 

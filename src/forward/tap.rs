@@ -106,10 +106,8 @@ impl Tap {
     pub fn new(filter: Filter, count: u64, blocks: bool) -> (Self, TapReader) {
         let (out, queue) = bounded(QUEUED_RECORDS);
         let counts = Arc::new(TapCounts { wanted: count.into(), ..TapCounts::default() });
-        (
-            Self { filter, counts: counts.clone(), out, blocks, follows_stages: false },
-            TapReader { queue, counts },
-        )
+        let reader = TapReader { queue, counts: counts.clone() };
+        (Self { filter, counts, out, blocks, follows_stages: false }, reader)
     }
 
     /// Returns whether it wants more.

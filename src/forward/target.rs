@@ -13,7 +13,7 @@ use crate::addr::{Address, Family, Prefix};
 use crate::hash::hash_bytes;
 use crate::lookup::Fib;
 use crate::port::PortId;
-use crate::rib::{Action, NextHop, Routes, Special};
+use crate::rib::{Action, NextHop, Path, Routes, Special};
 use crate::wire::DropReason;
 use crate::wire::ethernet::mac_pair;
 
@@ -94,6 +94,13 @@ impl Target {
         mut named: impl FnMut(&str) -> Option<PortId>,
     ) -> Self {
         let numbered = |word: &str| word.parse().ok().filter(|&port| (port as usize) < ports);
+        let mut device_of = |path: &Path| match &path.device {
+            Some(name) => named(name).or(numbered(name)).map_or(Device::Unknown, Device::Port),
+            None => {
+                let port = path.gateway.and_then(|gateway| named(&gateway.to_string()));
+                port.map_or(Device::OfGateway, Device::Port)
+            }
+        };
         match &next_hop.0 {
             Action::Special(Special::Local) => Self::Local,
             Action::Special(Special::Blackhole) => Self::Drop(DropReason::Blackhole),
@@ -107,26 +114,16 @@ impl Target {
                     None => Self::single(Device::Unknown, None),
                 },
             },
-            Action::Paths(paths) => Self::Paths(
-                paths
-                    .iter()
-                    .map(|path| TargetPath {
-                        device: match &path.device {
-                            Some(name) => {
-                                named(name).or(numbered(name)).map_or(Device::Unknown, Device::Port)
-                            }
-                            None => path
-                                .gateway
-                                .and_then(|gateway| named(&gateway.to_string()))
-                                .map_or(Device::OfGateway, Device::Port),
-                        },
-                        gateway: path.gateway,
-                        lladdr: path.lladdr,
-                        weight: path.weight,
-                        mtu: path.mtu,
-                    })
-                    .collect(),
-            ),
+            Action::Paths(paths) => {
+                let convert = |path @ &Path { gateway, lladdr, weight, mtu, .. }| TargetPath {
+                    device: device_of(path),
+                    gateway,
+                    lladdr,
+                    weight,
+                    mtu,
+                };
+                Self::Paths(paths.iter().map(convert).collect())
+            }
         }
     }
 }

@@ -2,15 +2,13 @@
 
 use std::collections::BTreeMap;
 
-use pnet_base::MacAddr;
-
 use super::burst::Burst;
 use super::egress::Egress;
 use super::fixtures::{
     TABLE, live_tables, newip_datagram, newip_error, newip_frame, tagged, to, with,
 };
 use super::plane::{DataPlane, PlaneOptions};
-use super::{Counters, Device, HopResolver, Tables, Target, TargetPath, Verdict, replay_tables};
+use super::{Counters, HopResolver, Tables, Target, Verdict, replay_tables};
 use crate::lookup::{Engine, Fib, Lookups};
 use crate::pipeline::Stages;
 use crate::port::{Departure, Frame, Frames, Refusals, SendQueue};
@@ -253,14 +251,7 @@ fn the_gateway_allocates_nothing() {
 #[test]
 fn forwarding_and_counting_ip_packets_allocates_nothing() {
     let mut tables = live_tables();
-    let gateway = Target::Paths(
-        [TargetPath {
-            device: Device::Port(0),
-            lladdr: Some(MacAddr::broadcast()),
-            ..TargetPath::default()
-        }]
-        .into(),
-    );
+    let gateway = Target::of_file(&"dev 0 lladdr 02:00:00:00:00:99".parse().unwrap(), 2, |_| None);
     let (objects, neighbours, failed) = Default::default();
     let resolver = HopResolver {
         machine: &tables.machine,

@@ -439,11 +439,8 @@ impl<'a> Worker<'a> {
         let mut more = self.plane.slow_path.waiting_packets() > 0;
         while more {
             let mut job = self.empty_job(self.shared.progress.clock.nanos());
-            self.plane.slow_path.release(
-                &self.tables,
-                &mut job.payload,
-                self.shared.setup.options.burst,
-            );
+            let limit = self.shared.setup.options.burst;
+            self.plane.slow_path.release(&self.tables, &mut job.payload, limit);
             more = !job.payload.frames.is_empty();
             self.plane.parse(&self.tables, &mut job.payload, &mut job.slot);
             job.slot.probe = Probe::Off;

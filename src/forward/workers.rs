@@ -236,10 +236,8 @@ impl Workers {
                 handle.owes_counters &= matches!(received, Ok(None));
                 let Ok(Some(mut counted)) = received else { break };
                 counted.flush();
-                [&mut self.totals, &mut self.interval, &mut self.by_worker[index]]
-                    .into_iter()
-                    .chain(&mut self.measured)
-                    .try_for_each(|sum| sum.add(&counted))?;
+                let sums = [&mut self.totals, &mut self.interval, &mut self.by_worker[index]];
+                sums.into_iter().chain(&mut self.measured).try_for_each(|sum| sum.add(&counted))?;
                 self.spares.push(counted.emptied());
             }
             let is_given_up =

@@ -133,9 +133,10 @@ impl Collector for Snapshot {
         let reasons = DropReason::ALL.iter().map(|reason| reason.name());
         let reasons = reasons.map(|name| (vec![("reason", name)], counter(dropped.get(name))));
         family(out, "dropped_packets", "Packets dropped, by reason.", reasons)?;
-        let disconnects = DisconnectReason::ALL.map(|reason| {
-            (vec![("reason", reason.name())], counter(summary.disconnects.get(reason.name())))
-        });
+        let disconnects = DisconnectReason::VARIANTS
+            .iter()
+            .map(<&str>::from)
+            .map(|reason| (vec![("reason", reason)], counter(summary.disconnects.get(reason))));
         family(out, "disconnects", "Peers of memif ports that went, by reason.", disconnects)?;
         let incidents = Incident::VARIANTS
             .iter()

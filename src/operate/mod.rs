@@ -15,7 +15,7 @@ use std::sync::{Arc, Mutex};
 use std::time::Instant;
 
 use crossbeam::channel::{Receiver, Sender, bounded, unbounded};
-use strum::VariantArray;
+use strum::{EnumCount, VariantArray};
 
 use crate::control::{Control, ControlThread};
 use crate::error::{Error, Result};
@@ -32,7 +32,7 @@ pub(crate) use protocol::{
 pub(crate) use server::{check_next_hops, serve};
 pub(crate) use socket::{default_socket, listen_for_control};
 
-type Disconnects = [u64; DisconnectReason::ALL.len()];
+type Disconnects = [u64; DisconnectReason::COUNT];
 type RouterJob = Box<dyn FnOnce(&mut Router) + Send>;
 
 /// What the control thread has.
@@ -131,9 +131,9 @@ impl Router {
             Incident::VARIANTS.iter().map(|kind| (<&str>::from(kind).into(), kind.count()));
         summary.incidents = incidents.filter(|&(_, count)| count > 0).collect();
         let disconnects = self.control.peer_events.disconnects();
-        for (reason, count) in DisconnectReason::ALL.into_iter().zip(disconnects) {
+        for (&reason, count) in DisconnectReason::VARIANTS.iter().zip(disconnects) {
             let count = count - earlier[reason as usize];
-            summary.disconnects.extend((count > 0).then(|| (reason.name().into(), count)));
+            summary.disconnects.extend((count > 0).then(|| (reason.to_string(), count)));
         }
         summary
     }

@@ -6,6 +6,9 @@ pub(crate) mod ring;
 
 use std::sync::Arc;
 
+use clap::ValueEnum;
+use serde::{Deserialize, Serialize};
+
 use crate::error::Result;
 pub(crate) use jobs::{Job, Pipeline};
 use lockstep::Lockstep;
@@ -29,17 +32,7 @@ pub(crate) trait Stages: Send + Sync + 'static {
 /// A burst or a bubble.
 pub(crate) type Token<S> = Option<Box<<S as Stages>::Slot>>;
 
-#[derive(
-    Debug,
-    Clone,
-    Copy,
-    Default,
-    PartialEq,
-    Eq,
-    clap::ValueEnum,
-    serde::Serialize,
-    serde::Deserialize,
-)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum Mode {
     /// Call the stages in a row

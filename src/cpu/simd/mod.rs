@@ -267,12 +267,8 @@ mod tests {
         let read = [a.min(b), picked, isa.load(&bits), isa.count_ones(a), even, odd];
         let rows: [[u8; 32]; 4] = bytemuck::cast([a.to_array(), b.to_array()]);
         let columns = isa.columns(&std::array::from_fn(|n| &rows[n * n / 3 % 4]));
-        all.into_iter()
-            .chain(read)
-            .chain(columns)
-            .chain([either.select(a, b)])
-            .map(Words::to_array)
-            .collect()
+        let results = all.into_iter().chain(read).chain(columns).chain([either.select(a, b)]);
+        results.map(Words::to_array).collect()
     }
 
     #[test]

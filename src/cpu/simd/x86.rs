@@ -164,10 +164,8 @@ impl Isa for Avx512 {
         unsafe {
             let above =
                 _mm512_xor_si512(numbers, _mm512_sub_epi16(_mm512_setzero_si512(), numbers));
-            _mm512_testn_epi16_mask(
-                _mm512_xor_si512(numbers, _mm512_set1_epi16(bits as i16)),
-                above,
-            )
+            let differing = _mm512_xor_si512(numbers, _mm512_set1_epi16(bits as i16));
+            _mm512_testn_epi16_mask(differing, above)
         }
     }
 

@@ -204,11 +204,11 @@ impl SlowPath {
         verdict
     }
 
-    /// The path of a packet that was looked up, or why it has none.
+    /// The path of a packet that was looked up. If it has none, its sender is told where that is due.
     fn path<'t>(
-        &self,
+        &mut self,
         tables: &'t Tables,
-        packet: &SlowPacket,
+        packet: &mut SlowPacket,
         hop: u32,
     ) -> Result<&'t Rewrite, Verdict> {
         let path = tables.adjacencies[hop as usize].choose(packet.bytes, self.ecmp_seed);
@@ -217,7 +217,7 @@ impl SlowPath {
             // RFC 1812 section 5.3.4.
             (_, PacketType::Broadcast) => Err(DropReason::Broadcast.into()),
             (_, PacketType::Multicast) => Err(DropReason::Multicast.into()),
-            _ => path,
+            _ => path.map_err(|verdict| self.refuse(tables, packet, verdict)),
         }
     }
 
@@ -236,9 +236,7 @@ impl SlowPath {
         if tables.adjacencies[hop as usize].is_unicast() {
             check_source(tables, packet, routed)?;
         }
-        let path = self
-            .path(tables, packet, hop)
-            .map_err(|verdict| self.refuse(tables, packet, verdict))?;
+        let path = self.path(tables, packet, hop)?;
         let port = path.port;
         if transit.expires(family, packet.bytes) {
             self.answer(tables, packet, DropReason::TtlExpired, Problem::TimeExceeded);
@@ -258,12 +256,7 @@ impl SlowPath {
             offload.finish(packet.bytes, |segment| {
                 ipv4::fragment(&segment[offset..], mtu, |header, data| {
                     let bytes = [&segment[..offset], header, data].concat();
-                    packet.generated.push(GeneratedFrame {
-                        cause: packet.position,
-                        replaces_cause: true,
-                        port,
-                        bytes,
-                    });
+                    packet.generated.push(GeneratedFrame::replacing(packet.position, port, bytes));
                 });
             });
         }
@@ -278,9 +271,7 @@ impl SlowPath {
         start: usize,
         routed: Routed,
     ) -> Decision {
-        let path = self
-            .path(tables, packet, routed.hop)
-            .map_err(|verdict| self.refuse(tables, packet, verdict))?;
+        let path = self.path(tables, packet, routed.hop)?;
         let port = path.port;
         let len = routed.transit.len as usize;
         let mut bytes = packet.spare.pop().unwrap_or_default();
@@ -296,12 +287,7 @@ impl SlowPath {
         let header = self.header(tables, packet, path, Address::NewIp(destination))?;
         routed.transit.rewrite(Family::NewIp, &mut bytes, &header);
         bytes.resize(bytes.len().max(ethernet::MIN_FRAME), 0);
-        packet.generated.push(GeneratedFrame {
-            cause: packet.position,
-            replaces_cause: true,
-            port,
-            bytes,
-        });
+        packet.generated.push(GeneratedFrame::replacing(packet.position, port, bytes));
         Ok(port)
     }
 
@@ -374,12 +360,8 @@ impl SlowPath {
         if self.waiting.should_ask(key, self.now) {
             self.requests.push(ControlRequest::Resolve(key));
             let frames = newip::solicitations(tables, key).into_iter();
-            generated.extend(frames.map(|bytes| GeneratedFrame {
-                cause,
-                replaces_cause: false,
-                port: key.0,
-                bytes,
-            }));
+            let (port, _) = key;
+            generated.extend(frames.map(|bytes| GeneratedFrame::beside(cause, port, bytes)));
         }
     }
 }
@@ -452,8 +434,6 @@ fn problem_of(reason: DropReason) -> Option<Problem> {
 /// A program on this machine may listen for frames that no router forwards, such as DHCP or LLDP.
 fn concerns_the_kernel(verdict: Verdict) -> bool {
     use DropReason::{Broadcast, LinkLocal, Martian, Multicast, NotIp};
-    matches!(
-        verdict,
-        Verdict::Local | Verdict::Drop(NotIp | Multicast | Broadcast | LinkLocal | Martian)
-    )
+    let Verdict::Drop(reason) = verdict else { return verdict == Verdict::Local };
+    matches!(reason, NotIp | Multicast | Broadcast | LinkLocal | Martian)
 }

@@ -151,10 +151,8 @@ mod tests {
         let mut limiter = ErrorLimiter::default();
         let flooder = "198.18.0.1".parse().unwrap();
         let second = (0..100_000).map(|n| n * 10_000);
-        assert_eq!(
-            second.filter(|&now| limiter.allows(Problem::TimeExceeded, flooder, now)).count(),
-            149
-        );
+        let allowed = second.filter(|&now| limiter.allows(Problem::TimeExceeded, flooder, now));
+        assert_eq!(allowed.count(), 149);
         assert!(limiter.allows(Problem::TooBig { mtu: 1280 }, flooder, 999_999_999));
         assert!(limiter.allows(Problem::TimeExceeded, "198.18.0.2".parse().unwrap(), 999_999_999));
     }

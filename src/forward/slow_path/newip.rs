@@ -88,11 +88,9 @@ pub(super) fn send_error(
     let sender = view.error_recipient()?;
     // Only a host of the LAN knows what the gateway's short address means.
     let lan = port.newip.lan.as_ref().filter(|_| !sender.is_flat());
-    let on_port = port
-        .newip
-        .addresses
-        .first()
-        .map(|local| lan.and_then(|lan| lan.complete(local)).unwrap_or(*local));
+    let completed =
+        |local: &NewIpAddress| lan.and_then(|lan| lan.complete(local)).unwrap_or(*local);
+    let on_port = port.newip.addresses.first().map(completed);
     let source = on_port.or(tables.machine.local_newip.first().copied())?;
     if packet.packet_type == PacketType::Host
         && neighbour.is_unicast()

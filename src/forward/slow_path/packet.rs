@@ -35,13 +35,7 @@ impl SlowPacket<'_> {
     pub fn reply(&mut self, mac: MacAddr, start: usize, payload: &[u8]) {
         let macs = ethernet::mac_pair(ethernet::source(self.bytes), mac);
         let bytes = ethernet::frame(&macs, &self.bytes[size_of::<MacPair>()..start], payload);
-        let port = self.frame.port;
-        self.generated.push(GeneratedFrame {
-            cause: self.position,
-            replaces_cause: false,
-            port,
-            bytes,
-        });
+        self.generated.push(GeneratedFrame::beside(self.position, self.frame.port, bytes));
     }
 }
 

@@ -48,10 +48,8 @@ impl Connection {
 
     /// Returns when the peer leaves or speaks, or somebody finds a fault.
     pub fn wait_for_end(&self) -> Fault {
-        let end = self
-            .channel
-            .receive(None)
-            .map_or_else(|fault| fault, |(message, _)| message.out_of_turn());
+        let received = self.channel.receive(None);
+        let end = received.map_or_else(|fault| fault, |(message, _)| message.out_of_turn());
         self.fault.get_or_init(|| end).clone()
     }
 }

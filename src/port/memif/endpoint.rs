@@ -1,5 +1,6 @@
 //! A memif port's threads: a server's, which wait for peers, and a client's, which seeks one.
 
+use std::io::ErrorKind::{ConnectionRefused, NotFound, WouldBlock};
 use std::os::fd::OwnedFd;
 use std::path::{Path, PathBuf};
 use std::sync::atomic::Ordering;
@@ -163,21 +164,17 @@ fn keep_connected(link: &PortShared, spec: &MemifSpec) {
         let attempt = unix::connect(&spec.socket, SocketType::SEQPACKET)
             .map(|socket| Arc::new(Channel(socket)));
         let refusal = match attempt {
-            Err(error)
-                if matches!(
-                    error.kind(),
-                    std::io::ErrorKind::NotFound | std::io::ErrorKind::ConnectionRefused
-                ) =>
-            {
+            Err(error) if matches!(error.kind(), NotFound | ConnectionRefused) => {
                 if !std::mem::replace(&mut is_waiting, true) {
                     let place = spec.socket.display();
                     link.events.log(format!("{} waits for a server at {place}", link.name));
                 }
                 None
             }
-            Err(error) if error.kind() == std::io::ErrorKind::WouldBlock => Some(Refused.because(
-                format_args!("the server at {} accepts no connection", spec.socket.display()),
-            )),
+            Err(error) if error.kind() == WouldBlock => Some(Refused.because(format_args!(
+                "the server at {} accepts no connection",
+                spec.socket.display()
+            ))),
             Err(error) => Some(Refused.because(format_args!("{}: {error}", spec.socket.display()))),
             Ok(channel) => {
                 let mut handshake = Handshake::new(channel.clone());
@@ -233,12 +230,8 @@ impl MemifPort {
                 let server = listeners.get_or_start(&spec.socket, events)?;
                 let mut links = lock(&server.links);
                 if let Some(other) = links.get(&spec.id).and_then(Weak::upgrade) {
-                    fail!(
-                        "{name} and {} both serve id {} on {}",
-                        other.name,
-                        spec.id,
-                        spec.socket.display()
-                    );
+                    let socket = spec.socket.display();
+                    fail!("{name} and {} both serve id {} on {socket}", other.name, spec.id);
                 }
                 links.insert(spec.id, Arc::downgrade(&link));
                 Some((server.clone(), spec.id))

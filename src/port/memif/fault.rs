@@ -1,8 +1,11 @@
-//! Why a peer is disconnected.
+//! Why a peer is disconnected. A reason prints as its key in JSON reports.
 
 use std::fmt;
 
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+use strum::{Display, EnumCount, IntoStaticStr, VariantArray};
+
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, EnumCount, IntoStaticStr, VariantArray)]
+#[strum(serialize_all = "snake_case")]
 pub(crate) enum DisconnectReason {
     /// The peer said goodbye, or died.
     PeerLeft,
@@ -16,29 +19,6 @@ pub(crate) enum DisconnectReason {
 }
 
 impl DisconnectReason {
-    pub const ALL: [Self; 7] = [
-        Self::PeerLeft,
-        Self::Refused,
-        Self::BadMessage,
-        Self::BadRegion,
-        Self::BadRing,
-        Self::BadRingIndex,
-        Self::BadDescriptor,
-    ];
-
-    /// The key in JSON reports.
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::PeerLeft => "peer_left",
-            Self::Refused => "refused",
-            Self::BadMessage => "bad_message",
-            Self::BadRegion => "bad_region",
-            Self::BadRing => "bad_ring",
-            Self::BadRingIndex => "bad_ring_index",
-            Self::BadDescriptor => "bad_descriptor",
-        }
-    }
-
     #[cold]
     pub(super) fn because(self, detail: impl fmt::Display) -> Fault {
         Fault { reason: self, detail: detail.to_string() }
@@ -46,7 +26,7 @@ impl DisconnectReason {
 }
 
 #[derive(Debug, Clone, thiserror::Error)]
-#[error("{}: {detail}", .reason.name())]
+#[error("{reason}: {detail}")]
 pub(super) struct Fault {
     pub reason: DisconnectReason,
     pub detail: String,

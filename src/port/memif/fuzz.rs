@@ -115,10 +115,8 @@ impl RingLayout {
             (
                 ControlMessage::Init(Init {
                     version: VERSION,
-                    id: 0,
-                    mode: 0,
-                    secret: [0; 24],
                     name: text("a"),
+                    ..bytemuck::Zeroable::zeroed()
                 }),
                 None,
             ),

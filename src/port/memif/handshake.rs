@@ -112,11 +112,12 @@ impl Handshake {
                             "a ring is out of order, one too many, or has private headers",
                         ));
                     }
+                    let interrupt = Interrupt::adopt(interrupt)?;
                     rings.push(Ring::new(
                         ring.region,
                         ring.offset,
                         ring.log2_slots,
-                        Interrupt::adopt(interrupt)?,
+                        interrupt,
                         None,
                     ));
                 }
@@ -169,10 +170,9 @@ impl Handshake {
             })?;
         let regions = vec![region];
         use_huge_pages(&regions);
-        sending
-            .iter()
-            .chain(&receiving)
-            .try_for_each(|ring| ring.view(&regions).map(|view| view.initialise()))?;
+        for ring in sending.iter().chain(&receiving) {
+            ring.view(&regions)?.initialise();
+        }
         sending.truncate(queues);
         receiving.truncate(queues);
 
@@ -213,13 +213,8 @@ fn lay_out(queues: usize, log2_slots: u8) -> std::io::Result<(Region, OwnedFd, [
     let (region, file) = Region::create(buffers + 2 * queues * buffer_bytes)?;
     let ring = |n: usize| {
         let interrupt = Interrupt::new()?;
-        Ok(Ring::new(
-            0,
-            (n * ring_bytes) as u32,
-            log2_slots,
-            interrupt,
-            Some(buffers + n * buffer_bytes),
-        ))
+        let first_buffer = buffers + n * buffer_bytes;
+        Ok(Ring::new(0, (n * ring_bytes) as u32, log2_slots, interrupt, Some(first_buffer)))
     };
     let rings = |first: usize| (first..first + queues).map(ring).collect::<std::io::Result<_>>();
     Ok((region, file, [rings(0)?, rings(queues)?]))

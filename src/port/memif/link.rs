@@ -3,6 +3,8 @@
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
 use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
+use strum::EnumCount;
+
 use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
 use super::signaller::Signaller;
@@ -24,7 +26,7 @@ pub(crate) struct PeerEvents {
     unread: Mutex<Vec<String>>,
     last_refusal: Mutex<String>,
     /// By reason.
-    disconnects: [AtomicU64; DisconnectReason::ALL.len()],
+    disconnects: [AtomicU64; DisconnectReason::COUNT],
 }
 
 impl PeerEvents {
@@ -43,7 +45,7 @@ impl PeerEvents {
         std::mem::take(&mut lock(&self.unread))
     }
 
-    pub fn disconnects(&self) -> [u64; DisconnectReason::ALL.len()] {
+    pub fn disconnects(&self) -> [u64; DisconnectReason::COUNT] {
         self.disconnects.each_ref().map(|count| count.load(Ordering::Relaxed))
     }
 

@@ -172,12 +172,8 @@ impl Channel {
             [MaybeUninit::uninit(); rustix::cmsg_space!(ScmRights(1), ScmCredentials(1))];
         let mut control = RecvAncillaryBuffer::new(&mut space);
         let received = rustix::io::retry_on_intr(|| {
-            net::recvmsg(
-                &self.0,
-                &mut [IoSliceMut::new(&mut bytes)],
-                &mut control,
-                RecvFlags::CMSG_CLOEXEC,
-            )
+            let buffers = &mut [IoSliceMut::new(&mut bytes)];
+            net::recvmsg(&self.0, buffers, &mut control, RecvFlags::CMSG_CLOEXEC)
         });
         let file = control.drain().find_map(|extra| match extra {
             RecvAncillaryMessage::ScmRights(mut files) => files.next(),

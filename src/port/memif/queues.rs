@@ -100,11 +100,8 @@ impl ReceiveQueue for MemifReceiver {
     }
 
     fn capacity(&self) -> Option<usize> {
-        let rings = share_of(
-            &self.attached.connection.as_ref()?.receiving,
-            &self.attached.link,
-            self.worker,
-        );
+        let Attachment { link, connection, .. } = &self.attached;
+        let rings = share_of(&connection.as_ref()?.receiving, link, self.worker);
         rings.map(|ring| 1 << ring.log2_slots).min()
     }
 

@@ -96,10 +96,8 @@ fn a_full_ring_refuses_whole_frames_and_recovers() {
     for _ in 0..2 {
         let [from, to] = ends.each_mut().map(|end| &mut end.port.queues[0]);
         assert_eq!(send(from, &vec![vec![1; 60]; 1022]), []);
-        assert_eq!(
-            send(from, &[vec![2; 9000], vec![3; 4000], vec![4; 60]]),
-            [DropReason::SendFailed; 2]
-        );
+        let refusals = send(from, &[vec![2; 9000], vec![3; 4000], vec![4; 60]]);
+        assert_eq!(refusals, [DropReason::SendFailed; 2]);
         assert_eq!(receive(to)[1021..], [vec![1; 60], vec![3; 4000]]);
         assert_eq!(send(from, &[vec![2; 9000]]), []);
         assert_eq!(receive(to), [vec![2; 9000]]);
@@ -257,16 +255,12 @@ fn the_socket_is_private_and_an_unknown_or_taken_id_is_refused() {
     use std::os::unix::fs::PermissionsExt;
     let folder = TempDir::new().unwrap();
     let [server, _client] = pair(&folder, [1, 1]);
-    assert_eq!(
-        folder.path().join("socket").metadata().unwrap().permissions().mode() & 0o777,
-        0o600
-    );
+    let mode = folder.path().join("socket").metadata().unwrap().permissions().mode();
+    assert_eq!(mode & 0o777, 0o600);
     assert!(connect(&folder, 8).err().unwrap().detail.contains("no port has id 8"));
     assert!(connect(&folder, 7).err().unwrap().detail.contains("has a peer already"));
-    assert_eq!(
-        (server.disconnects(DisconnectReason::Refused), server.port.has_peer()),
-        (2, Some(true))
-    );
+    assert_eq!(server.disconnects(DisconnectReason::Refused), 2);
+    assert_eq!(server.port.has_peer(), Some(true));
 }
 
 fn set_index(region: &Region, ring: &Ring, field: usize, value: u16) {
@@ -293,10 +287,8 @@ fn each_bad_index_or_descriptor_disconnects_with_its_reason() {
             let rogue = connect(&folder, 0).unwrap();
             let region = &rogue.regions[0];
             let ring = &[&rogue.sending, &rogue.receiving][way][0];
-            region
-                .bytes()
-                .write(ring.offset as usize + DESCRIPTORS, bytemuck::bytes_of(&descriptor))
-                .unwrap();
+            let offset = ring.offset as usize + DESCRIPTORS;
+            region.bytes().write(offset, bytemuck::bytes_of(&descriptor)).unwrap();
             set_index(region, ring, HEAD, head);
             assert_eq!(receive(&mut server.port.queues[0]), Vec::<Vec<u8>>::new());
             assert_eq!(send(&mut server.port.queues[0], &[vec![0; 60]]).len(), 1);
@@ -351,7 +343,7 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
             script[position].0.resize(if round % 50 == 0 { round % 200 + 1 } else { 128 }, 0);
             layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
             let ended = accept(&script).and_then(|connection| exercise(&connection));
-            seen.insert(ended.map_or_else(|fault| fault.reason.name(), |_| "connected"));
+            seen.insert(ended.map_or_else(|fault| fault.reason.into(), |_| "connected"));
         });
     }
     let expected = ["bad_message", "bad_region", "bad_ring", "connected", "refused"];
@@ -365,7 +357,9 @@ fn damaged_rings_give_only_bytes_of_the_region() {
     fuzz(&[RingLayout::rings()], 20_000, |rings| {
         layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
         let connection = accept(&layout.script()).unwrap();
-        seen.extend(layout.check_rings(&connection, rings).err().map(|fault| fault.reason.name()));
+        seen.extend(
+            layout.check_rings(&connection, rings).err().map(|fault| <&str>::from(fault.reason)),
+        );
     });
     assert!(seen.into_iter().eq(["bad_descriptor", "bad_ring_index"]));
 }
@@ -402,12 +396,8 @@ fn a_peer_that_rewrites_its_rings_meanwhile_harms_only_itself() {
                     let tail =
                         &layout.region.words::<AtomicU16>(ring.offset as usize + TAIL, 1).unwrap()
                             [0];
-                    set_index(
-                        &layout.region,
-                        ring,
-                        HEAD,
-                        tail.load(Ordering::Relaxed).wrapping_add(8),
-                    );
+                    let head = tail.load(Ordering::Relaxed).wrapping_add(8);
+                    set_index(&layout.region, ring, HEAD, head);
                 }
                 faults += u32::from(exercise(&connection).is_err());
             }

@@ -30,8 +30,6 @@ pub(crate) fn open(
             if interface.is_tun { Box::new(tun::TunSender(sender)) } else { Box::new(sender) };
         Ok(Queues { receive: Box::new(receiver), send: Some(send) })
     };
-    receive::PacketReceiver::open_group(interface, workers, ring_frames)?
-        .into_iter()
-        .map(pair)
-        .collect()
+    let receivers = receive::PacketReceiver::open_group(interface, workers, ring_frames)?;
+    receivers.into_iter().map(pair).collect()
 }

@@ -89,11 +89,8 @@ impl PacketReceiver {
         };
         socket.set(libc::PACKET_COPY_THRESH, 1)?;
         set_filter(&socket, &REFUSE_ALL)?;
-        let ring = ReceiveRing::new(
-            socket,
-            slot_bytes,
-            (frames * MAX_BYTES_PER_FRAME).div_ceil(slot_bytes).min(frames),
-        )?;
+        let slots = (frames * MAX_BYTES_PER_FRAME).div_ceil(slot_bytes).min(frames);
+        let ring = ReceiveRing::new(socket, slot_bytes, slots)?;
         ring.socket.bind(interface.index, libc::ETH_P_ALL as u16)?;
         Ok(Self {
             ring,
@@ -109,10 +106,8 @@ impl PacketReceiver {
         let socket = &self.ring.socket;
         let unique = if group.is_none() { libc::PACKET_FANOUT_FLAG_UNIQUEID } else { 0 };
         let join = |flags: u32| {
-            socket.set(
-                libc::PACKET_FANOUT,
-                (libc::PACKET_FANOUT_CBPF | unique | flags) << 16 | u32::from(group.unwrap_or(0)),
-            )
+            let mode = libc::PACKET_FANOUT_CBPF | unique | flags;
+            socket.set(libc::PACKET_FANOUT, mode << 16 | u32::from(group.unwrap_or(0)))
         };
         // The flag, from Linux 6.2 on, spares the kernel a clone of each frame that we send.
         join(libc::PACKET_FANOUT_FLAG_IGNORE_OUTGOING).or_else(|_| join(0))?;
@@ -150,10 +145,8 @@ impl ReceiveQueue for PacketReceiver {
     }
 
     fn take_drops(&mut self) -> u64 {
-        self.ring
-            .socket
-            .get::<[u32; 2]>(libc::PACKET_STATISTICS)
-            .map_or(0, |[_, drops]| drops.into())
+        let statistics = self.ring.socket.get::<[u32; 2]>(libc::PACKET_STATISTICS);
+        statistics.map_or(0, |[_, drops]| drops.into())
     }
 
     fn prepare_to_sleep<'a>(&'a mut self, _now: u64, wakers: &mut Vec<BorrowedFd<'a>>) -> Duration {

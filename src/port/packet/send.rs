@@ -35,11 +35,8 @@ fn open_socket(interface: u32) -> Result<Socket> {
     sockopt::set_socket_send_buffer_size_force(&socket, SEND_BUFFER_BYTES)
         .or_else(|_| sockopt::set_socket_send_buffer_size(&socket, SEND_BUFFER_BYTES))
         .ok();
-    socket
-        .set(libc::PACKET_VNET_HDR, 1)
-        .and_then(|()| socket.bind(interface, 0))
-        .at("a packet socket")?;
-    Ok(socket)
+    let bound = socket.set(libc::PACKET_VNET_HDR, 1).and_then(|()| socket.bind(interface, 0));
+    bound.map(|()| socket).at("a packet socket")
 }
 
 impl PacketSender {
@@ -113,10 +110,8 @@ impl SendQueue for PacketSender {
         refusals: &mut Refusals,
     ) -> Result<()> {
         let parts = |departure: &Departure| {
-            (
-                frames.arrival(departure.frame as usize).offload,
-                frames.bytes(departure.frame as usize),
-            )
+            let position = departure.frame as usize;
+            (frames.arrival(position).offload, frames.bytes(position))
         };
         while let Some(first) = departures.first() {
             let batch = departures.iter().take(SEND_BATCH).map(parts);

@@ -219,10 +219,8 @@ impl ReceiveRing {
         let blocks = slots.div_ceil(per_block);
         socket.set(libc::PACKET_VERSION, libc::tpacket_versions::TPACKET_V2 as c_int)?;
         socket.set(libc::PACKET_VNET_HDR, 1)?;
-        socket.set(
-            libc::PACKET_RX_RING,
-            [BLOCK_BYTES, blocks, slot_bytes, blocks * per_block].map(|n| n as u32),
-        )?;
+        let request = [BLOCK_BYTES, blocks, slot_bytes, blocks * per_block].map(|n| n as u32);
+        socket.set(libc::PACKET_RX_RING, request)?;
         let map = MmapOptions::new().len(blocks * BLOCK_BYTES).map_raw(socket.0.as_raw_fd())?;
         let offsets = (0..blocks * per_block)
             .map(|n| n / per_block * BLOCK_BYTES + n % per_block * slot_bytes);
