@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::args::{DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, seconds};
+use super::args::{DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, CostTargetArgs, seconds};
 use super::notices::print_notice;
 use super::outcome::{CommandResult, require_agreement};
 use crate::cpu::{Simd, SimdChoice};
@@ -39,7 +39,7 @@ pub(super) struct Args {
     #[command(flatten)]
     result: ResultArgs,
     #[command(flatten)]
-    setting: SettingArgs,
+    setting: CostTargetArgs,
     #[command(flatten)]
     parameters: DesignArgs,
 }

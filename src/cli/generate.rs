@@ -190,11 +190,9 @@ fn routes(common: &GenArgs, like: &[PathBuf]) -> CommandResult {
     let loaded = common.reading.load(like)?;
     let real = loaded.with_routes(loaded.iter().filter(|(prefix, _)| wanted(&prefix.family())));
     if common.count < real.len() {
-        let count = real.len();
-        print_notice(
-            "note",
-            &format!("--count is below the table's {count} routes, so this is a sample"),
-        );
+        let note =
+            format!("--count is below the table's {} routes, so this is a sample", real.len());
+        print_notice("note", &note);
     }
     common.write_lines(like, resized(&real, common.count, common.seed)?.lines())
 }
@@ -202,9 +200,8 @@ fn routes(common: &GenArgs, like: &[PathBuf]) -> CommandResult {
 fn derived_routes(common: &GenArgs, files: &[PathBuf]) -> CommandResult {
     let routes = common.reading.load(files)?;
     let mut out = common.create(files)?;
-    for (&prefix, next_hop) in
-        routes.ipv4.iter().filter_map(|(prefix, &hop)| Some((prefix, routes.next_hop(hop)?)))
-    {
+    for (&prefix, &hop) in &routes.ipv4 {
+        let Some(next_hop) = routes.next_hop(hop) else { continue };
         writeln!(out, "{}", route_line(derive_ipv6(prefix, common.seed), next_hop))?;
     }
     Ok(out.commit()?)

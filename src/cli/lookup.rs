@@ -54,9 +54,8 @@ struct LookupPrinter<'a> {
     resolver: Resolver,
     /// If each answer is to be explained.
     explainer: Option<Arc<Fib>>,
-    show_prefix: bool,
-    json: bool,
-    gate: RequirementCheck<'a>,
+    args: &'a Args,
+    requirements: RequirementCheck<'a>,
     out: OutputFile,
     texts: Vec<String>,
     addresses: Vec<Address>,
@@ -75,12 +74,12 @@ impl LookupPrinter<'_> {
             let next_hop = next_hop.filter(|hop| **hop != NextHop(Action::Special(Special::Throw)));
             let explain = |fib: &Fib| (self.routes.line_for(address), fib.explain(address));
             let explained = self.explainer.as_deref().map(explain);
-            let shown = next_hop.filter(|_| self.show_prefix);
+            let shown = next_hop.filter(|_| self.args.show_prefix);
             let matched = shown.and_then(|_| self.routes.longest_match(address));
             let matched = matched.map(|(prefix, _)| prefix.to_string());
             let as_json = || {
                 let mut answer = serde_json::json!({"address": text, "next_hop": next_hop.map(ToString::to_string)});
-                if self.show_prefix {
+                if self.args.show_prefix {
                     answer["prefix"] = matched.clone().into();
                 }
                 if let Some((route, stages)) = &explained {
@@ -89,8 +88,8 @@ impl LookupPrinter<'_> {
                 }
                 answer
             };
-            self.gate.check(as_json);
-            if self.json {
+            self.requirements.check(as_json);
+            if self.args.json {
                 writeln!(self.out, "{}", as_json())?;
                 continue;
             }
@@ -98,7 +97,7 @@ impl LookupPrinter<'_> {
                 Some(next_hop) => write!(self.out, "{text}\t{next_hop}")?,
                 None => write!(self.out, "{text}\t-")?,
             }
-            match self.show_prefix {
+            match self.args.show_prefix {
                 true => writeln!(self.out, "\t{}", matched.as_deref().unwrap_or("-"))?,
                 false => writeln!(self.out)?,
             }
@@ -156,9 +155,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
         routes: &routes,
         explainer: args.explain.then(|| fib.clone()),
         resolver: Resolver::start(fib, &workers.layout, workers.burst, workers.cores[0])?,
-        show_prefix: args.show_prefix,
-        json: args.json,
-        gate: args.requirements.gate(),
+        args,
+        requirements: args.requirements.gate(),
         out: OutputFile::stdout()?,
         texts: Vec::new(),
         addresses: Vec::new(),
@@ -174,5 +172,5 @@ pub(super) fn run(args: &Args) -> CommandResult {
     // The lines before a bad one still get their answers.
     printer.answer()?;
     read?;
-    printer.gate.verdict()
+    printer.requirements.verdict()
 }

@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde_json::Value;
 
 use super::args::{
-    Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, SettingArgs, up_to,
+    Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, CostTargetArgs, up_to,
 };
 use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::{CommandResult, usage};
@@ -46,7 +46,7 @@ pub(super) struct Args {
     #[command(flatten)]
     result: ResultArgs,
     #[command(flatten)]
-    setting: SettingArgs,
+    setting: CostTargetArgs,
     #[command(flatten)]
     parameters: DesignArgs,
 }
@@ -95,10 +95,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     outputs.check(&args.result)?;
     let mut routes = args.routes.load()?;
     if engine != Engine::Cam && !std::mem::take(&mut routes.newip).is_empty() {
-        print_notice(
-            "note",
-            &format!("under {engine}, New IP goes through cam; `model cam` costs it"),
-        );
+        let note = format!("under {engine}, New IP goes through cam; `model cam` costs it");
+        print_notice("note", &note);
     }
     let keys = match (engine, args.keys.file()) {
         (Engine::Cam, _) => {

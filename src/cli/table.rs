@@ -26,10 +26,10 @@ pub(super) enum Command {
     #[command(
         after_help = "Example:\n  fibline table convert pcap/mixed.routes --out table.routes.gz"
     )]
-    Convert(Rewrite),
+    Convert(ConvertArgs),
     /// Print the smallest table that forwards the same, and prove that it does
     #[command(after_help = "Example:\n  fibline table aggregate pcap/ipv4.routes")]
-    Aggregate(Rewrite),
+    Aggregate(ConvertArgs),
 }
 
 #[derive(clap::Args)]
@@ -42,7 +42,7 @@ pub(super) struct TableArgs {
 }
 
 #[derive(clap::Args)]
-pub(super) struct Rewrite {
+pub(super) struct ConvertArgs {
     #[command(flatten)]
     table: TableArgs,
     /// The file to write; - is standard output
@@ -50,7 +50,7 @@ pub(super) struct Rewrite {
     out: PathBuf,
 }
 
-impl Rewrite {
+impl ConvertArgs {
     fn run(&self, change: impl FnOnce(Routes) -> Result<Routes>) -> CommandResult {
         let inputs = Protected::new(&self.table.files);
         inputs.check(&self.out)?;
@@ -72,10 +72,8 @@ pub(super) fn run(command: &Command) -> CommandResult {
             prove_equal(&smaller, &routes)?;
             let before = units::count_of(routes.len(), "route");
             let after = units::count(smaller.len());
-            print_notice(
-                "note",
-                &format!("{before} became {after}, proved to forward every address the same"),
-            );
+            let note = format!("{before} became {after}, proved to forward every address the same");
+            print_notice("note", &note);
             Ok(smaller)
         }),
     }

@@ -6,6 +6,7 @@
 //! parameter is fitted.
 
 use fastrand::Rng;
+use itertools::Itertools;
 
 use super::TableMaker;
 use crate::addr::{AnyPrefix, Family, IpKey, IpPrefix};
@@ -56,9 +57,8 @@ fn is_unicast<K: IpKey>(prefix: IpPrefix<K>) -> bool {
 }
 
 fn grow<K: IpKey>(routes: &mut RouteMap<K>, count: usize, random: &mut Rng) -> Result<()> {
-    let pairs = routes.iter().zip(routes.iter().skip(1));
-    let patterns: Vec<NeighbourPair<K>> =
-        pairs.map(|(other, route)| NeighbourPair::of(other, route)).collect();
+    let pairs = routes.iter().tuple_windows();
+    let patterns = pairs.map(|(other, route)| NeighbourPair::of(other, route)).collect_vec();
     let mut by_length = vec![Vec::new(); K::BITS as usize + 1];
     for (&prefix, &hop) in routes.iter() {
         by_length[prefix.length() as usize].push((prefix, hop));

@@ -36,9 +36,8 @@ pub(crate) fn random_address_in(prefix: &Prefix, random: &mut Rng) -> Address {
 fn extend(prefix: &NewIpPrefix, more: u32, random: &mut Rng) -> NewIpAddress {
     let mut body = prefix.body().to_vec();
     let mut address = prefix.stem();
-    for position in
-        (prefix.segments().count()..).take(if prefix.is_exact() { 0 } else { more as usize })
-    {
+    let more = if prefix.is_exact() { 0 } else { more as usize };
+    for position in (prefix.segments().count()..).take(more) {
         push_newip_segment(&mut body, position, random);
         address = NewIpAddress::from_body(&body).or(address);
     }
@@ -109,7 +108,7 @@ impl Iterator for KeyMaker {
 
 #[cfg(test)]
 mod tests {
-    use std::collections::HashMap;
+    use itertools::Itertools;
 
     use super::*;
     use crate::testing::routes;
@@ -118,9 +117,8 @@ mod tests {
     fn skewed_keys_repeat_and_routed_ones_do_not() {
         let table = routes("2001:db8::/32 a");
         let commonest = |pattern, destinations| {
-            let mut counts = HashMap::new();
-            let keys = KeyMaker::new(&table, &[], pattern, destinations, 1).unwrap().take(20_000);
-            keys.for_each(|key| *counts.entry(key).or_insert(0) += 1);
+            let keys = KeyMaker::new(&table, &[], pattern, destinations, 1).unwrap();
+            let counts = keys.take(20_000).counts();
             assert!(counts.keys().all(|key| key.to_string().starts_with("2001:db8:")));
             (counts.len(), counts.into_values().max().unwrap())
         };

@@ -1,6 +1,7 @@
 //! Update streams, and the IPv6 tables that the BPFL paper derives from IPv4 ones.
 
 use fastrand::Rng;
+use itertools::Itertools;
 
 use super::TableMaker;
 use crate::addr::{Family, IpKey, IpPrefix, Key, Prefix};
@@ -29,10 +30,7 @@ impl UpdateMaker {
         }
         let hops = Family::ALL.map(|family| {
             let routes = present.iter().filter(|(prefix, _)| prefix.family() == family);
-            let mut hops: Vec<_> = routes.map(|&(_, hop)| hop).collect();
-            hops.sort_unstable();
-            hops.dedup();
-            hops
+            routes.map(|&(_, hop)| hop).sorted_unstable().dedup().collect()
         });
         let (fresh, random) = (TableMaker::new(mix(seed)), Rng::with_seed(seed));
         Ok(Self { present, withdrawn: Vec::new(), hops, fresh, random })

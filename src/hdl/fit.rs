@@ -14,10 +14,9 @@ impl HdlOptions {
     fn shortage(&self, circuit: &Circuit) -> Option<String> {
         let banks = circuit.memories.iter().filter(|memory| memory.storage == Storage::Registers);
         let rows = banks.map(|memory| memory.words).max().unwrap_or(0);
-        self.device.as_ref().and_then(|device| device.shortage(circuit)).or_else(|| {
-            (rows > MAX_CAM_ROWS)
-                .then(|| format!("{rows} CAM rows, and the limit is {MAX_CAM_ROWS}"))
-        })
+        let too_many = || format!("{rows} CAM rows, and the limit is {MAX_CAM_ROWS}");
+        let on_device = self.device.as_ref().and_then(|device| device.shortage(circuit));
+        on_device.or_else(|| (rows > MAX_CAM_ROWS).then(too_many))
     }
 
     /// The size of the largest sample of the table that fits, if any does.

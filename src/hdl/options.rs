@@ -39,15 +39,13 @@ impl HdlOptions {
             routes.apply(&Update { prefix, hop });
         }
         let table_hops = routes.hops.len();
-        let updates = updates.map(|updates| {
-            let updates = updates.iter().filter(|update| update.prefix.family() == family);
-            updates
-                .map(|update| {
-                    Ok(Update { hop: renumber(&mut routes, update.hop)?, ..update.clone() })
-                })
-                .collect::<Result<_>>()
-        });
-        let updates = updates.transpose()?;
+        let mut updates = updates.map(<[Update]>::to_vec);
+        if let Some(updates) = &mut updates {
+            updates.retain(|update| update.prefix.family() == family);
+            for update in updates {
+                update.hop = renumber(&mut routes, update.hop)?;
+            }
+        }
         Ok(Self {
             family,
             routes,
@@ -68,10 +66,10 @@ impl HdlOptions {
     pub(super) fn compile(&self, routes: &Routes, percent: u32) -> Result<Compiled> {
         let announced = self.updates().iter().filter(|update| update.hop.is_some());
         let expected: Vec<Prefix> = announced.map(|update| update.prefix.clone()).collect();
-        let room = Room { percent, expected: &expected };
+        let mut room = Room { percent, expected: &expected, ..Room::default() };
         let hops = room.few(self.table_hops).max(self.routes.hops.len());
-        let hop_bits = bits_for(hops + 1).max(1) as u32;
-        Compiled::new(routes, self.family, &self.options, room, hop_bits).at(self.family)
+        room.hop_bits = bits_for(hops + 1).max(1) as u32;
+        Compiled::new(routes, self.family, &self.options, room).at(self.family)
     }
 
     /// The circuit that is written when there are no updates and no headroom.

@@ -70,7 +70,7 @@ pub(super) fn write(
 ) -> Result<TestBenchCounts> {
     let keys =
         options.keys.clone().map_or_else(|| usual_keys(&options.routes, options.family), Ok)?;
-    let word_bits = compiled.circuit.write_address_bits().1;
+    let (_, word_bits) = compiled.circuit.write_address_bits();
     let mut script = Script {
         compiled,
         reference: Fib::new(&options.routes, Engine::Reference)?,

@@ -8,25 +8,16 @@ use super::cam::newip::hardware::MappedNewIpCam;
 use super::circuit::{Circuit, Images, MappedDesign, Room, Signal, Write};
 use super::polp::hardware::MappedPolp;
 use super::{BuildOptions, Engine, MISS};
-use crate::addr::{Address, AnyPrefix, Family, IpKey, NewIpAddress};
+use crate::addr::{Address, AnyPrefix, Family, IpKey, Key, NewIpAddress};
 use crate::error::{Result, fail};
 use crate::rib::{HopId, RouteMap, Routes, Update};
 
-enum AnyDesign {
-    Ipv4(Box<dyn MappedDesign<u32>>),
-    Ipv6(Box<dyn MappedDesign<u128>>),
-    NewIp(Box<dyn MappedDesign<NewIpAddress>>),
-}
+type Mapped<K> = Box<dyn MappedDesign<K>>;
 
-/// Evaluates `$body` with `$design` bound to the design, and `$routes` to its family's routes.
-macro_rules! with_design {
-    ($any:expr, $all:expr, |$design:ident, $routes:ident| $body:expr) => {
-        match ($any, $all) {
-            (AnyDesign::Ipv4($design), Routes { ipv4: $routes, .. }) => $body,
-            (AnyDesign::Ipv6($design), Routes { ipv6: $routes, .. }) => $body,
-            (AnyDesign::NewIp($design), Routes { newip: $routes, .. }) => $body,
-        }
-    };
+enum AnyDesign {
+    Ipv4(Mapped<u32>),
+    Ipv6(Mapped<u128>),
+    NewIp(Mapped<NewIpAddress>),
 }
 
 /// Evaluates `$body` with the design and the address as its key, if their families are the same.
@@ -41,16 +32,11 @@ macro_rules! with_key {
     };
 }
 
-fn ip_design<K: IpKey>(
-    routes: &RouteMap<K>,
-    options: &BuildOptions,
-    room: Room,
-    hop_bits: u32,
-) -> Result<Box<dyn MappedDesign<K>>> {
+fn map_ip<K: IpKey>(routes: &RouteMap<K>, options: &BuildOptions, room: Room) -> Result<Mapped<K>> {
     Ok(match options.engine {
-        Engine::Bpfl => Box::new(MappedBpfl::new(routes, options, room, hop_bits)?),
-        Engine::Polp => Box::new(MappedPolp::new(routes, options, room, hop_bits)?),
-        Engine::Cam => Box::new(MappedIpCam::new(routes, &options.cam, room, hop_bits)),
+        Engine::Bpfl => Box::new(MappedBpfl::new(routes, options, room)?),
+        Engine::Polp => Box::new(MappedPolp::new(routes, options, room)?),
+        Engine::Cam => Box::new(MappedIpCam::new(routes, &options.cam, room)),
         engine @ (Engine::Native | Engine::Reference) => fail!("{engine} is not a hardware design"),
     })
 }
@@ -63,27 +49,29 @@ pub(crate) struct Compiled {
 }
 
 impl Compiled {
-    /// A next hop's word is its id, which must fit `hop_bits`.
+    /// A next hop's word is its id, which must fit `room.hop_bits`.
     pub fn new(
         routes: &Routes,
         family: Family,
         options: &BuildOptions,
         room: Room,
-        hop_bits: u32,
     ) -> Result<Self> {
-        let mut design = match family {
-            Family::Ipv4 => AnyDesign::Ipv4(ip_design(&routes.ipv4, options, room, hop_bits)?),
-            Family::Ipv6 => AnyDesign::Ipv6(ip_design(&routes.ipv6, options, room, hop_bits)?),
+        match family {
+            Family::Ipv4 => Self::of(map_ip(&routes.ipv4, options, room)?, AnyDesign::Ipv4),
+            Family::Ipv6 => Self::of(map_ip(&routes.ipv6, options, room)?, AnyDesign::Ipv6),
             Family::NewIp => {
-                let design = MappedNewIpCam::new(&routes.newip, &options.cam, room, hop_bits);
-                AnyDesign::NewIp(Box::new(design))
+                let design = MappedNewIpCam::new(&routes.newip, &options.cam, room);
+                Self::of(Box::new(design), AnyDesign::NewIp)
             }
-        };
-        let circuit = with_design!(&design, routes, |design, _routes| design.circuit().clone());
+        }
+    }
+
+    fn of<K: Key>(mut design: Mapped<K>, variant: fn(Mapped<K>) -> AnyDesign) -> Result<Self> {
+        let circuit = design.circuit().clone();
         let mut images = Images::new(&circuit)?;
-        with_design!(&mut design, routes, |design, _routes| design.write_all(&mut images))?;
+        design.write_all(&mut images)?;
         images.take_writes();
-        Ok(Self { design, circuit, images })
+        Ok(Self { design: variant(design), circuit, images })
     }
 
     /// An address as a key, and the emulator's answer. `None` is for another family.
@@ -118,10 +106,11 @@ impl Compiled {
 
     /// The writes that lay these routes out afresh in the same memories.
     pub fn rebuild(&mut self, routes: &Routes) -> Result<Vec<Write>> {
-        with_design!(&mut self.design, routes, |design, routes| {
-            design.rebuild(routes)?;
-            design.write_all(&mut self.images)?;
-        });
+        match &mut self.design {
+            AnyDesign::Ipv4(ip) => ip.rebuild(&routes.ipv4, &mut self.images)?,
+            AnyDesign::Ipv6(ip) => ip.rebuild(&routes.ipv6, &mut self.images)?,
+            AnyDesign::NewIp(cam) => cam.rebuild(&routes.newip, &mut self.images)?,
+        }
         Ok(self.images.take_writes())
     }
 }

@@ -71,12 +71,12 @@ impl<K: IpKey, T: Table<K>> Table<K> for WithDefaultRoute<T> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
         if self.hop == MISS || stage + 1 < self.depth() || self.others.lookup(key) != MISS {
-            return self.others.narrate(stage, key, before, after);
+            return self.others.explain(stage, key, before, after);
         }
         let missed = State { hop: MISS, ..after.clone() };
-        let mut steps = self.others.narrate(stage, key, before, &missed);
+        let mut steps = self.others.explain(stage, key, before, &missed);
         steps.push(Step::answer("default route", None, self.hop));
         steps
     }
@@ -89,8 +89,8 @@ impl<K: IpKey, T: Table<K>> Table<K> for WithDefaultRoute<T> {
 
 #[cfg(feature = "cli")]
 impl<K: IpKey, T: HardwareDesign<K>> HardwareDesign<K> for WithDefaultRoute<T> {
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
-        self.others.circuit(room, hop_bits)
+    fn circuit(&self, room: Room) -> Circuit {
+        self.others.circuit(room)
     }
 
     fn cost(&self, circuit: &Circuit, keys: &[K]) -> Result<DesignCost> {

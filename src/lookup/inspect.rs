@@ -68,7 +68,7 @@ pub(super) fn explain<K: Key>(table: &dyn Table<K>, key: K) -> Vec<Step> {
     let mut steps = Vec::new();
     let mut before = State::default();
     for (stage, after) in states(table, key).enumerate() {
-        let told = table.narrate(stage, key, &before, &after);
+        let told = table.explain(stage, key, &before, &after);
         steps.extend(told.into_iter().map(|step| Step { stage, ..step }));
         before = after;
     }

@@ -1,13 +1,10 @@
 //! The places in a table that an update touched, for the hardware that mirrors the table.
 
 /// It keeps nothing until it is first taken, so a table that only forwards pays one test a write.
+#[derive(Default)]
 pub(in crate::lookup) struct Journal<T>(Option<Vec<T>>);
 
 impl<T> Journal<T> {
-    pub fn disabled() -> Self {
-        Self(None)
-    }
-
     #[inline]
     pub fn note(&mut self, place: T) {
         if let Some(places) = &mut self.0 {

@@ -137,7 +137,7 @@ pub(crate) trait Table<K: Key>: Send + Sync {
 
     /// What a stage did, told from the registers of a burst of one key on both sides of it.
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step>;
+    fn explain(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step>;
 
     /// Panics if the structure breaks one of its invariants.
     #[cfg(test)]

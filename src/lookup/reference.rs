@@ -84,7 +84,7 @@ impl<K: CoveringPrefixes> Table<K> for Reference<K> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, _: usize, key: K, _: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, _: usize, key: K, _: &State, after: &State) -> Vec<Step> {
         let absent =
             key.candidates(&self.lengths).take_while(|prefix| !self.routes.contains_key(prefix));
         let absent =

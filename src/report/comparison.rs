@@ -46,7 +46,7 @@ fn winner<'a>(
 ) -> Option<String> {
     let mut figures: Vec<_> =
         designs.iter().filter_map(|&result| Some((figure(result)?, result.design))).collect();
-    figures.sort_by(|a, b| a.0.total_cmp(&b.0));
+    figures.sort_by(|(a, _), (b, _)| a.total_cmp(b));
     let [(least, first), (next, second), ..] = figures[..] else { return None };
     Some(match next / least {
         ratio if ratio.is_finite() && ratio >= 1.05 => {
@@ -133,14 +133,12 @@ impl Comparison {
 
     pub(super) fn measured(&self) -> TextTable {
         let row = |result: &EngineResult| {
-            vec![
-                result.engine.clone(),
-                units::seconds(result.build_seconds),
-                units::rate(result.lookups_per_second),
-                units::rate(result.updates_per_second),
-                units::bytes(result.table_bytes),
-                if result.wrong_answers == 0 { "agree" } else { "DIFFER" }.into(),
-            ]
+            let build = units::seconds(result.build_seconds);
+            let [lookups, updates] =
+                [result.lookups_per_second, result.updates_per_second].map(units::rate);
+            let memory = units::bytes(result.table_bytes);
+            let answers = if result.wrong_answers == 0 { "agree" } else { "DIFFER" }.into();
+            vec![result.engine.clone(), build, lookups, updates, memory, answers]
         };
         let header = ["engine", "build", "lookups", "updates", "process memory", "answers"];
         TextTable::new(&header, 1, self.engines.iter().map(row))
@@ -157,12 +155,8 @@ impl fmt::Display for Comparison {
             writeln!(f, "Modelled as hardware\n\n{}\n", self.modelled())?;
             self.conclusions().iter().try_for_each(|sentence| writeln!(f, "{sentence}\n"))?;
         }
-        let measured = self.measured();
-        writeln!(
-            f,
-            "Measured on one core of this machine ({}), which says nothing of the hardware\n",
-            self.simd
-        )?;
-        writeln!(f, "{measured}\n\n{}", self.verdict())
+        let machine = format!("one core of this machine ({})", self.simd);
+        writeln!(f, "Measured on {machine}, which says nothing of the hardware\n")?;
+        writeln!(f, "{}\n\n{}", self.measured(), self.verdict())
     }
 }

@@ -49,15 +49,11 @@ impl DemoReport {
     pub(super) fn table(&self) -> TextTable {
         let rows = self.runs.iter().map(|run @ DemoRun { summary, .. }| {
             let [p50, p99, ..] = summary.latency_ns.cells();
-            vec![
-                summary.engine.clone(),
-                summary.pipeline.name().into(),
-                units::packet_rate(summary.packets_per_second),
-                p50,
-                p99,
-                units::bytes(summary.table_bytes),
-                if run.agrees() { "agree" } else { "DIFFER" }.into(),
-            ]
+            let rate = units::packet_rate(summary.packets_per_second);
+            let memory = units::bytes(summary.table_bytes);
+            let answers = if run.agrees() { "agree" } else { "DIFFER" }.into();
+            let pipeline = summary.pipeline.name().into();
+            vec![summary.engine.clone(), pipeline, rate, p50, p99, memory, answers]
         });
         let header = ["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"];
         TextTable::new(&header, 2, rows)

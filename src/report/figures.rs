@@ -1,5 +1,6 @@
 //! The figures of any JSON result, each addressed by its path of keys.
 
+use itertools::Itertools;
 use serde_json::Value;
 
 use super::units;
@@ -34,8 +35,7 @@ pub(super) fn leaves(value: &Value) -> Vec<KeyPath> {
 
 /// The leaves of all the results, each once, in the order in which they first appear.
 pub(super) fn all_leaves<'a>(results: impl IntoIterator<Item = &'a Value>) -> Vec<KeyPath> {
-    let mut seen = foldhash::HashSet::default();
-    results.into_iter().flat_map(leaves).filter(|path| seen.insert(path.clone())).collect()
+    results.into_iter().flat_map(leaves).unique().collect()
 }
 
 pub(super) fn at<'a>(value: &'a Value, path: &[String]) -> Option<&'a Value> {

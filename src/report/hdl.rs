@@ -31,12 +31,7 @@ impl fmt::Display for Manifest {
         }
         let routes = units::count_of(self.routes, "route");
         let hops = units::next_hops(self.next_hops.len(), self.seeded_next_hops);
-        writeln!(
-            f,
-            "{}, {}: {routes}, {hops}\n\n{}",
-            self.engine,
-            self.family,
-            TextTable::facts(facts)
-        )
+        writeln!(f, "{}, {}: {routes}, {hops}\n", self.engine, self.family)?;
+        writeln!(f, "{}", TextTable::facts(facts))
     }
 }

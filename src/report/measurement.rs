@@ -237,15 +237,11 @@ impl MeasuredSweep {
     pub(super) fn table(&self) -> TextTable {
         let rows = self.sizes.iter().map(|(name, size)| {
             let [p50, p99, ..] = size.latency_ns.as_ref().map(Latency::cells).unwrap_or_default();
-            vec![
-                name.clone(),
-                units::packet_rate(size.lossless_per_second),
-                units::bit_rate(size.lossless_bits_per_second),
-                p50,
-                p99,
-                units::packet_rate(size.unpaced_per_second),
-                size.limit.map_or("router", limit_name).into(),
-            ]
+            let lossless = units::packet_rate(size.lossless_per_second);
+            let bits = units::bit_rate(size.lossless_bits_per_second);
+            let flat_out = units::packet_rate(size.unpaced_per_second);
+            let limit = size.limit.map_or("router", limit_name).into();
+            vec![name.clone(), lossless, bits, p50, p99, flat_out, limit]
         });
         let header = [
             "frame bytes",

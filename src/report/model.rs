@@ -118,23 +118,15 @@ fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<TextTable>
     let splits =
         best.iter().map(|power| ("best", power)).chain(equal.iter().map(|power| ("equal", power)));
     let splits = splits.map(|(kind, power)| {
-        vec![
-            format!("{} {kind}", power.stage_widths.len()),
-            widths(&power.stage_widths),
-            meps(power.meps),
-            percent(power.pof_enabling),
-            percent(power.pof_total),
-        ]
+        let stages = format!("{} {kind}", power.stage_widths.len());
+        let [enabling, total] = [power.pof_enabling, power.pof_total].map(percent);
+        vec![stages, widths(&power.stage_widths), meps(power.meps), enabling, total]
     });
     let baselines = cost.baselines.iter().map(|baseline| {
-        let counts =
+        let [rows, partitions, largest] =
             [baseline.rows, baseline.partitions, baseline.largest_partition].map(units::count);
-        [
-            [baseline.name.into()].as_slice(),
-            &counts,
-            &[meps(baseline.meps), percent(baseline.pof_total)],
-        ]
-        .concat()
+        let total = percent(baseline.pof_total);
+        vec![baseline.name.into(), rows, partitions, largest, meps(baseline.meps), total]
     });
     let mut sheets =
         vec![TextTable::new(&["stages", "widths", "MEPS", "POF enabling", "POF total"], 2, splits)];
@@ -145,15 +137,11 @@ fn cam_sheets(cost: &CamCost, best: &[Power], equal: &[Power]) -> Vec<TextTable>
 
 fn sharing_sheet(sharing: &Sharing) -> TextTable {
     let rows = sharing.runs.iter().map(|run| {
-        vec![
-            run.traffic.into(),
-            run.queue_depth.to_string(),
-            format!("{:.2}", run.stats.lookups_per_clock),
-            format!("{:.1} / {}", run.stats.mean_queue, run.stats.max_queue),
-            units::bits(run.queue_bits),
-            units::bits(run.on_chip_bits_per_port),
-            units::bits(sharing.bpfl_on_chip_bits_per_port),
-        ]
+        let rate = format!("{:.2}", run.stats.lookups_per_clock);
+        let queued = format!("{:.1} / {}", run.stats.mean_queue, run.stats.max_queue);
+        let [queues, per_port] = [run.queue_bits, run.on_chip_bits_per_port].map(units::bits);
+        let bpfl = units::bits(sharing.bpfl_on_chip_bits_per_port);
+        vec![run.traffic.into(), run.queue_depth.to_string(), rate, queued, queues, per_port, bpfl]
     });
     let traffic = format!("traffic of {}", units::count_of(sharing.ports, "port"));
     let header = [
@@ -221,9 +209,8 @@ impl Model {
                 if self.headroom > 0 {
                     facts.push(("headroom", format!("{}%", self.headroom)));
                 }
-                facts.extend(
-                    self.on_device(model.memory_blocks, *chips).map(|text| ("chips", text)),
-                );
+                let placed = self.on_device(model.memory_blocks, *chips);
+                facts.extend(placed.map(|text| ("chips", text)));
                 facts.extend(best.iter().map(|best| {
                     let chips = units::count_of(best.chips, "chip");
                     let pipelines = units::count_of(best.pipelines, "pipeline");

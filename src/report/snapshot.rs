@@ -44,14 +44,9 @@ pub(crate) struct RunSnapshot {
 impl RunSnapshot {
     pub fn new(summary: Summary, counters: &Counters, timeline: Timeline, fib: &Fib) -> Self {
         let seen = counters.latency.histogram.iter_recorded();
-        Self {
-            latencies: seen
-                .map(|bucket| (bucket.value_iterated_to(), bucket.count_at_value()))
-                .collect(),
-            pipelines: TimedPipeline::all(&summary, fib),
-            summary,
-            timeline,
-        }
+        let latencies = seen.map(|bucket| (bucket.value_iterated_to(), bucket.count_at_value()));
+        let pipelines = TimedPipeline::all(&summary, fib);
+        Self { summary, latencies: latencies.collect(), timeline, pipelines }
     }
 
     pub fn histogram(&self) -> Result<Histogram<u64>> {

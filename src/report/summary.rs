@@ -150,21 +150,13 @@ fn stage_cycles(profile: &Profile, fib: &Fib) -> Vec<StageCycles> {
 
 /// In a replay no port receives, and the ports that sent nothing are left out.
 fn port_shares(ports: &[String], counters: &Counters, live: bool) -> BTreeMap<String, PortTotals> {
-    let shares = ports.iter().zip(&counters.sent).enumerate();
-    let shares =
-        shares.filter(|(_, (_, sent))| live || sent.packets > 0).map(|(id, (name, sent))| {
-            let share = PortTotals {
-                packets: sent.packets,
-                bytes: sent.bytes,
-                drops: counters
-                    .ingress
-                    .get(id)
-                    .filter(|_| live)
-                    .map_or(0, |ingress| ingress.dropped),
-                latency: sent.latency.as_deref().map(Latency::without_curve),
-            };
-            (name.clone(), share)
-        });
+    let sent = ports.iter().zip(&counters.sent).enumerate();
+    let listed = sent.filter(|(_, (_, sent))| live || sent.packets > 0);
+    let shares = listed.map(|(id, (name, sent))| {
+        let drops = counters.ingress.get(id).filter(|_| live).map_or(0, |ingress| ingress.dropped);
+        let latency = sent.latency.as_deref().map(Latency::without_curve);
+        (name.clone(), PortTotals { packets: sent.packets, bytes: sent.bytes, drops, latency })
+    });
     shares.collect()
 }
 
@@ -313,26 +305,19 @@ impl Summary {
             (segments, "packets were forwarded, if each GSO packet counts as its segments".into()),
             (self.generated, "errors, answers and solicitations were sent".into()),
         ]);
-        remarks
-            .filter(|&(count, _)| count > 0)
-            .map(|(count, what)| format!("{} {what}", units::count(count)))
-            .collect()
+        let counted = remarks.filter(|&(count, _)| count > 0);
+        counted.map(|(count, what)| format!("{} {what}", units::count(count))).collect()
     }
 
     /// By port, by worker and by stage.
     pub fn details(&self) -> [TextTable; 3] {
         let ports = self.per_port.iter().take(PORTS_LISTED).map(|(port, share)| {
             let [p50, p99, ..] = share.latency.as_ref().map(Latency::cells).unwrap_or_default();
-            vec![
-                port.clone(),
-                units::count(count_for(&self.received, port)),
-                units::count(share.drops),
-                units::count(count_for(&self.ring_drops, port)),
-                units::count(share.packets),
-                units::bytes(share.bytes as usize),
-                p50,
-                p99,
-            ]
+            let [received, ring_drops] = [&self.received, &self.ring_drops]
+                .map(|counts| units::count(count_for(counts, port)));
+            let [dropped, sent] = [share.drops, share.packets].map(units::count);
+            let bytes = units::bytes(share.bytes as usize);
+            vec![port.clone(), received, dropped, ring_drops, sent, bytes, p50, p99]
         });
         let workers = self.per_worker.iter().enumerate().map(|(n, share)| {
             let [packets, forwarded] = [share.packets, share.forwarded].map(units::count);

@@ -19,13 +19,11 @@ use crate::pipeline::Stages;
 use crate::rib::Routes;
 use crate::wire::frame_ends;
 
+type Vcd<'a> = Writer<&'a mut OutputFile>;
+
 /// `None` if the packet was not looked up.
 fn destination(record: &TraceRecord) -> Option<Address> {
     frame_ends(&record.bytes).filter(|_| !record.stages.states.is_empty()).map(|(_, to)| to)
-}
-
-fn signal(name: String, bits: u32, clock: usize, value: impl Into<BigUint>) -> Signal {
-    Signal { name, bits, clock, value: Some(value.into()) }
 }
 
 /// The words that a software engine's stages handed on for a packet.
@@ -36,12 +34,11 @@ fn stage_signals(fib: &Fib, number: usize, record: &TraceRecord, to: Address) ->
         Address::NewIp(address) => (address.head().swap_bytes(), 128),
     };
     let mut signals = Vec::new();
-    for (clock, (stage, state)) in
-        fib.stages(to.family()).iter().zip(&record.stages.states).enumerate()
-    {
+    let stages = fib.stages(to.family());
+    for (clock, (stage, state)) in stages.iter().zip(&record.stages.states).enumerate() {
         let scope = stage.name.replace(|c: char| !c.is_ascii_alphanumeric(), "_");
         let mut add = |name: &str, bits, value: u128| {
-            signals.push(signal(format!("s{clock:02}_{scope}.{name}"), bits, clock, value))
+            signals.push(Signal::known(&format!("s{clock:02}_{scope}.{name}"), bits, clock, value))
         };
         add("valid", 1, 1);
         add("packet", 32, number as u128);
@@ -57,7 +54,8 @@ fn stage_signals(fib: &Fib, number: usize, record: &TraceRecord, to: Address) ->
 /// A signal of the dump.
 struct Wire {
     /// Its family, or none for the output, and its place among that one's signals.
-    source: (Option<Family>, usize),
+    family: Option<Family>,
+    index: usize,
     /// As the first packet had it.
     signal: Signal,
     id: IdCode,
@@ -65,7 +63,7 @@ struct Wire {
 }
 
 /// Declares wires by their names from here down, and the scopes that those name.
-fn declare(out: &mut Writer<&mut OutputFile>, wires: Vec<(String, &mut Wire)>) -> io::Result<()> {
+fn declare(out: &mut Vcd, wires: Vec<(String, &mut Wire)>) -> io::Result<()> {
     let mut scopes: Vec<(String, Vec<_>)> = Vec::new();
     for (name, wire) in wires {
         let Some((scope, rest)) = name.split_once('.') else {
@@ -85,11 +83,7 @@ fn declare(out: &mut Writer<&mut OutputFile>, wires: Vec<(String, &mut Wire)>) -
 }
 
 impl Wire {
-    fn show(
-        &mut self,
-        value: Option<BigUint>,
-        out: &mut Writer<&mut OutputFile>,
-    ) -> io::Result<()> {
+    fn show(&mut self, value: Option<BigUint>, out: &mut Vcd) -> io::Result<()> {
         if self.last.as_ref() == Some(&value) {
             return Ok(());
         }
@@ -125,7 +119,7 @@ impl Waveform<'_> {
         let output =
             [("valid", 1, 1), ("packet", 32, number), ("next_hop", 32, record.stages.hop as usize)];
         let output =
-            output.map(|(name, bits, value)| signal(name.into(), bits, self.latency(), value));
+            output.map(|(name, bits, value)| Signal::known(name, bits, self.latency(), value));
         let engine = destination(record).map(|to| match self.circuits.get(&to.family()) {
             Some(compiled) => (Some(to.family()), compiled.signals(&to)),
             None => (Some(to.family()), stage_signals(self.fib, number, record, to)),
@@ -138,26 +132,23 @@ impl Waveform<'_> {
         let family_of = |&index: &usize| destination(&self.records[index]).map(|to| to.family());
         let firsts = (0..self.records.len()).unique_by(family_of);
         let by_family: BTreeMap<_, _> = firsts.flat_map(|index| self.signals(index)).collect();
-        let wires = by_family.into_iter().flat_map(|(family, signals)| {
-            let wire = move |(n, signal)| Wire {
-                source: (family, n),
-                signal,
-                id: IdCode::FIRST,
-                last: None,
-            };
-            signals.into_iter().enumerate().map(wire)
-        });
-        wires.collect()
+        let mut wires = Vec::new();
+        for (family, signals) in by_family {
+            for (index, signal) in signals.into_iter().enumerate() {
+                wires.push(Wire { family, index, signal, id: IdCode::FIRST, last: None });
+            }
+        }
+        wires
     }
 
-    fn dump(&self, out: &mut Writer<&mut OutputFile>) -> io::Result<()> {
+    fn dump(&self, out: &mut Vcd) -> io::Result<()> {
         out.comment("Emulated clocks, two time units each. The unit says nothing about speed.")?;
         out.timescale(1, TimescaleUnit::NS)?;
         out.add_module("fibline")?;
         let clock = out.add_wire(1, "clock")?;
         let mut wires = self.wires();
         let named = wires.iter_mut().map(|wire| {
-            (format!("{}.{}", wire.source.0.map_or("output", Family::key), wire.signal.name), wire)
+            (format!("{}.{}", wire.family.map_or("output", Family::key), wire.signal.name), wire)
         });
         declare(out, named.collect())?;
         out.upscope()?;
@@ -172,11 +163,10 @@ impl Waveform<'_> {
             out.timestamp(2 * tick)?;
             out.change_scalar(clock, true)?;
             for wire in &mut wires {
-                let (family, n) = wire.source;
-                let here = tick
-                    .checked_sub(wire.signal.clock as u64)
-                    .and_then(|entered| under_way.get(&entered));
-                let value = match here.and_then(|packet| packet.get(&family)?.get(n)) {
+                let entered = tick.checked_sub(wire.signal.clock as u64);
+                let here = entered.and_then(|entered| under_way.get(&entered));
+                let value = match here.and_then(|packet| packet.get(&wire.family)?.get(wire.index))
+                {
                     Some(signal) => signal.value.clone(),
                     None => wire.signal.name.ends_with("valid").then_some(BigUint::ZERO),
                 };
@@ -202,8 +192,7 @@ pub(crate) fn write_waveform(
             circuits.insert(family, hdl.compile_without_headroom()?);
         }
     }
-    Waveform { records, fib, circuits }
-        .dump(&mut Writer::new(&mut file))
-        .at(file.path().display())?;
+    let waveform = Waveform { records, fib, circuits };
+    waveform.dump(&mut Writer::new(&mut file)).at(file.path().display())?;
     file.commit()
 }

@@ -3,6 +3,7 @@
 use std::cmp::Reverse;
 use std::str::FromStr;
 
+use itertools::Itertools;
 use serde::Serialize;
 
 use crate::error::{Error, Quoted, Result, fail};
@@ -51,7 +52,7 @@ pub(crate) struct Packing {
     pub blocks: Option<u64>,
 }
 
-#[derive(Debug, Clone, Serialize)]
+#[derive(Debug, Clone, Default, Serialize)]
 pub(crate) struct FpgaDevice {
     pub name: String,
     pub bits: u64,
@@ -99,13 +100,8 @@ impl FpgaDevice {
 
     /// The chip with these memories too, if it has room. From the largest down, each takes the
     /// kind of block of which it needs the smallest share, among those with enough left.
-    fn place(
-        &self,
-        chip: &ChipUsage,
-        memories: &[RamShape],
-        with_images: bool,
-    ) -> Option<ChipUsage> {
-        let mut chip = chip.clone();
+    fn place(&self, chip: &[u64], memories: &[RamShape], with_images: bool) -> Option<ChipUsage> {
+        let mut chip = chip.to_vec();
         for &shape in memories {
             if self.blocks.is_empty() {
                 chip[0] += bits(&shape);
@@ -129,13 +125,13 @@ impl FpgaDevice {
             memory.storage == Storage::Blocks
                 || (memory.storage == Storage::Luts && self.blocks.is_empty())
         };
-        let modules = circuits
-            .iter()
-            .flat_map(|circuit| circuit.memories.chunk_by(|a, b| a.module == b.module));
-        let mut modules: Vec<Vec<RamShape>> = modules
-            .map(|rams| rams.iter().filter(counts).map(|ram| (ram.words, ram.word_bits)).collect())
-            .collect();
-        modules.iter_mut().for_each(|module| module.sort_by_key(|shape| Reverse(bits(shape))));
+        let mut modules = Vec::new();
+        for circuit in circuits {
+            for rams in circuit.memories.chunk_by(|a, b| a.module == b.module) {
+                let shapes = rams.iter().filter(counts).map(|ram| (ram.words, ram.word_bits));
+                modules.push(shapes.sorted_by_key(|shape| Reverse(bits(shape))).collect_vec());
+            }
+        }
         modules.sort_by_cached_key(|module| Reverse(module.iter().map(bits).sum::<u64>()));
         modules
     }
@@ -236,18 +232,12 @@ impl FromStr for FpgaDevice {
         let split = |(suffix, unit): (char, f64)| Some((number.strip_suffix(suffix)?, unit));
         let mut units = [('k', 1e3), ('m', 1e6), ('g', 1e9)].into_iter();
         let (digits, unit) = units.find_map(split).unwrap_or((number, 1.0));
-        match digits.parse::<f64>().map(|value| value * unit) {
-            Ok(bits) if (1.0..1e15).contains(&bits) => Ok(Self {
-                name: text.into(),
-                bits: bits as u64,
-                blocks: &[],
-                registers: None,
-                synthesis: None,
-            }),
-            _ => fail!(
+        let Ok(bits @ 1.0..1e15) = digits.parse::<f64>().map(|value| value * unit) else {
+            fail!(
                 "{} is not ep2s180, ecp5-85f, vu13p, or a number of bits such as 50M",
                 Quoted(text)
-            ),
-        }
+            );
+        };
+        Ok(Self { name: text.into(), bits: bits as u64, ..Self::default() })
     }
 }

@@ -146,13 +146,11 @@ impl ModelOptions<'_> {
             DesignCost::Fpga(cost) => HardwareModel::Fpga { cost, chips, best: None },
             DesignCost::Cam(cost) => self.cam_hardware(cost, pipeline.len()),
         };
-        let compared = match &hardware {
-            HardwareModel::Fpga { .. } => circuit.bits_in(Storage::Registers) as f64,
-            HardwareModel::Cam { power, .. } => power.meps,
-        };
-        let read = match &hardware {
-            HardwareModel::Fpga { cost, .. } => cost.read_bits,
-            HardwareModel::Cam { .. } => circuit.parts.iter().map(|part| part.read_bits).sum(),
+        let in_registers = circuit.bits_in(Storage::Registers) as f64;
+        let in_rams = circuit.parts.iter().map(|part| part.read_bits).sum();
+        let (read, compared) = match &hardware {
+            HardwareModel::Fpga { cost, .. } => (cost.read_bits, in_registers),
+            HardwareModel::Cam { power, .. } => (in_rams, power.meps),
         };
         let hop_bits = circuit.next_hops().word_bits;
         let sharing = self.ports.map(|ports| self.share(fib, family, circuit, ports));
@@ -208,11 +206,8 @@ impl ModelOptions<'_> {
             options.polp.pipelines = pipelines;
             let Ok(fib) = HardwareFib::build(self.routes, &options) else { continue };
             for (&family, model) in &mut model.families {
-                let (Some(circuit), HardwareModel::Fpga { best, .. }) =
-                    (self.circuit(&fib, family), &mut model.hardware)
-                else {
-                    continue;
-                };
+                let Some(circuit) = self.circuit(&fib, family) else { continue };
+                let HardwareModel::Fpga { best, .. } = &mut model.hardware else { continue };
                 let Packing { chips, is_cut, .. } = device.pack(&[&circuit]);
                 if ranks.get(&family).is_none_or(|earlier| (chips, is_cut) < *earlier) {
                     ranks.insert(family, (chips, is_cut));

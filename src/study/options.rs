@@ -14,14 +14,14 @@ pub(crate) struct ModelOptions<'a> {
     pub options: BuildOptions,
     pub keys: &'a Keys,
     pub updates: &'a [Update],
-    pub setting: Setting,
+    pub setting: CostTarget,
     /// For POLP: simulate this many ports that share its pipelines.
     pub ports: Option<usize>,
 }
 
 /// What a design is costed for.
 #[derive(Clone)]
-pub(crate) struct Setting {
+pub(crate) struct CostTarget {
     pub device: Option<FpgaDevice>,
     /// In MHz.
     pub clock: Option<f64>,
@@ -33,15 +33,15 @@ pub(crate) struct Setting {
 impl ModelOptions<'_> {
     pub(super) fn room(&self) -> Room<'static> {
         let percent = if self.options.engine == Engine::Cam { 0 } else { self.setting.headroom };
-        Room { percent, expected: &[] }
+        let room = Room { percent, ..Room::default() };
+        Room { hop_bits: bits_for(room.few(self.routes.hops_in_use().count()) + 1) as u32, ..room }
     }
 
     /// Under BPFL and POLP, New IP has none: it is costed with the CAMs.
     pub(super) fn circuit(&self, fib: &HardwareFib, family: Family) -> Option<Circuit> {
         let is_costed = family != Family::NewIp || self.options.engine == Engine::Cam;
-        let hop_bits = bits_for(self.room().few(self.routes.hops_in_use().count()) + 1) as u32;
         (is_costed && self.routes.count(family) > 0)
-            .then(|| with_table!(fib, family, |table| table.circuit(self.room(), hop_bits)))
+            .then(|| with_table!(fib, family, |table| table.circuit(self.room())))
     }
 
     /// A CAM is not put on an FPGA's blocks.

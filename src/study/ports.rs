@@ -49,17 +49,11 @@ fn simulate(keys: &[Option<usize>], ports: usize, pipelines: usize, depth: usize
     let (mut held, mut queues) = (vec![None; ports], vec![0; pipelines]);
     let (mut clocks, mut done, mut waiting, mut max_queue) = (0, 0, 0, 0);
     // The run ends when a port finds no key, so that draining does not count.
-    loop {
+    'run: loop {
         // The ports take turns to go first.
         for port in (0..ports).map(|n| (n + clocks) % ports) {
             let Some(key) = held[port].take().or_else(|| offered.next().copied()) else {
-                let clocks = clocks.max(1) as f64;
-                let mean_queue = waiting as f64 / clocks / pipelines as f64;
-                return QueueStats {
-                    lookups_per_clock: done as f64 / clocks,
-                    mean_queue,
-                    max_queue,
-                };
+                break 'run;
             };
             match key {
                 None => done += 1,
@@ -73,6 +67,9 @@ fn simulate(keys: &[Option<usize>], ports: usize, pipelines: usize, depth: usize
         }
         clocks += 1;
     }
+    let clocks = clocks.max(1) as f64;
+    let mean_queue = waiting as f64 / clocks / pipelines as f64;
+    QueueStats { lookups_per_clock: done as f64 / clocks, mean_queue, max_queue }
 }
 
 impl ModelOptions<'_> {
@@ -119,7 +116,7 @@ impl ModelOptions<'_> {
             }));
         }
         let bpfl = HardwareFib::build(&self.routes.only(family), &Engine::Bpfl.into())?;
-        let bpfl = with_table!(bpfl, family, |table| table.circuit(self.room(), 1));
+        let bpfl = with_table!(bpfl, family, |table| table.circuit(self.room()));
         Ok(Sharing { ports, bpfl_on_chip_bits_per_port: bpfl.on_chip_bits(), runs })
     }
 }

@@ -113,22 +113,20 @@ impl Sweep {
 
     /// The default sizes stop at the size of the table. Only sizes that the user named make it grow.
     fn values_for(&self, routes: &Routes, notes: &mut Vec<String>) -> Vec<usize> {
-        let mut values = self.values.clone();
         let size = routes.len();
-        if self.name() == "routes" && values.iter().any(|&value| value > size) {
-            if self.is_given {
-                notes.push(format!(
-                    "past its {size} routes, the table is grown as by `gen routes --like`"
-                ));
-            } else {
-                notes.push(format!(
-                    "the sweep stops at the table's {size} routes; name larger sizes to grow it"
-                ));
-                values.retain(|&value| value < size);
-                values.push(size);
-            }
+        if self.name() != "routes" || self.values.iter().all(|&value| value <= size) {
+            return self.values.clone();
         }
-        values
+        if self.is_given {
+            notes.push(format!(
+                "past its {size} routes, the table is grown as by `gen routes --like`"
+            ));
+            return self.values.clone();
+        }
+        notes.push(format!(
+            "the sweep stops at the table's {size} routes; name larger sizes to grow it"
+        ));
+        self.values.iter().copied().filter(|&value| value < size).chain([size]).collect()
     }
 }
 

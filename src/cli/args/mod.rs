@@ -16,7 +16,7 @@ pub(super) use engine::{DEFAULT_BURST, Design, DesignArgs, EngineArgs, PipelineA
 pub(super) use inputs::{KeyArgs, ReadArgs, RouteArgs, check_one_stdin};
 pub(super) use outputs::{FilterArgs, Outputs, ResultArgs, RunKind, RunReport, RunReportArgs};
 pub(super) use results::{PrintArgs, RepeatArgs, RequireArgs, RequirementCheck};
-pub(super) use setting::{SettingArgs, percentage};
+pub(super) use setting::{CostTargetArgs, percentage};
 
 pub(super) fn up_to<T: TryFrom<u64>>(most: u64) -> RangedU64ValueParser<T> {
     RangedU64ValueParser::new().range(1..=most)

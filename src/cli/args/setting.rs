@@ -2,11 +2,11 @@
 
 use crate::error::{Result, fail};
 use crate::hdl::MAX_HEADROOM;
-use crate::study::{Energy, FpgaDevice, Setting};
+use crate::study::{Energy, FpgaDevice, CostTarget};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Costing")]
-pub(in crate::cli) struct SettingArgs {
+pub(in crate::cli) struct CostTargetArgs {
     /// bpfl and polp: count memory blocks and chips of an ep2s180, ecp5-85f or vu13p, or chips of so many bits, such as 50M
     #[arg(long)]
     pub device: Option<FpgaDevice>,
@@ -27,12 +27,12 @@ pub(in crate::cli) struct SettingArgs {
     cam_energy: f64,
 }
 
-impl SettingArgs {
-    pub fn setting(&self) -> Setting {
+impl CostTargetArgs {
+    pub fn setting(&self) -> CostTarget {
         let energy =
             Energy { sram: self.sram_energy, external: self.external_energy, cam: self.cam_energy };
         let headroom = self.headroom.unwrap_or(0);
-        Setting { device: self.device.clone(), clock: self.clock, headroom, energy }
+        CostTarget { device: self.device.clone(), clock: self.clock, headroom, energy }
     }
 }
 

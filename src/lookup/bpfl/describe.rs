@@ -14,13 +14,8 @@ impl<K: IpKey> Bpfl<K> {
         level.start / self.subtree_depth + 1
     }
 
-    pub(super) fn explain_stage(
-        &self,
-        block: BpflStage,
-        key: K,
-        before: &State,
-        after: &State,
-    ) -> Vec<Step> {
+    pub(super) fn explain_stage(&self, stage: usize, key: K, states: [&State; 2]) -> Vec<Step> {
+        let (block, [before, after]) = (self.block(stage), states);
         let register = |state: &State, level: usize, n: usize| {
             state.registers.get(level * LEVEL_REGISTERS + n).copied().unwrap_or(0)
         };
@@ -35,11 +30,10 @@ impl<K: IpKey> Bpfl<K> {
             return vec![Step::new("final selector", None, "", decision)];
         }
         let steps = self.levels.iter().enumerate().filter_map(|(n, level)| {
-            let [before, after] =
-                [before, after].map(|state| [0, 1, 2].map(|r| register(state, n, r)));
+            let [before, after] = states.map(|state| [0, 1, 2].map(|r| register(state, n, r)));
             let step = match block {
-                BpflStage::BitmapProcessor => level.prefixes.narrate(level.start, before, after[0]),
-                _ => level.subtrees.narrate(block, key, before[0], after),
+                BpflStage::BitmapProcessor => level.prefixes.explain(level.start, before, after[0]),
+                _ => level.subtrees.explain(block, key, before[0], after),
             }?;
             Some(Step { memory: format!("level {} {}", self.number(level), step.memory), ..step })
         });
@@ -48,8 +42,8 @@ impl<K: IpKey> Bpfl<K> {
 }
 
 impl<K: IpKey> HardwareDesign<K> for Bpfl<K> {
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
-        self.layout(room, hop_bits).circuit
+    fn circuit(&self, room: Room) -> Circuit {
+        self.layout(room).circuit
     }
 
     fn writes(&self) -> u64 {
@@ -75,15 +69,15 @@ impl<K: IpKey> HardwareDesign<K> for Bpfl<K> {
         let fullest = self.levels.iter().max_by_key(|level| level.subtrees.geometry().nodes());
         let geometry =
             fullest.map_or(Geometry { trees: 0, depth: 0 }, |level| level.subtrees.geometry());
+        let parameters = [
+            ("subtree_depth", depth as usize),
+            ("threshold", threshold as usize),
+            ("subtrees", self.levels.iter().map(|level| level.subtrees.len()).sum()),
+            ("trees", geometry.trees),
+            ("tree_depth", geometry.depth),
+        ];
         Ok(DesignCost::Fpga(FpgaCost {
-            parameters: [
-                ("subtree_depth", depth as usize),
-                ("threshold", threshold as usize),
-                ("subtrees", self.levels.iter().map(|level| level.subtrees.len()).sum()),
-                ("trees", geometry.trees),
-                ("tree_depth", geometry.depth),
-            ]
-            .into(),
+            parameters: parameters.into(),
             on_chip_bits: circuit.on_chip_bits(),
             external_bits: circuit.next_hops().bits(),
             read_bits: circuit.parts.iter().map(|part| part.read_bits).sum(),

@@ -92,22 +92,18 @@ impl BpflOptions {
         let wanted = (subtrees + subtrees / 16).max(1);
         let trees = self.trees.map(|trees| trees.min(wanted));
         let depth = self.tree_depth.map(|depth| depth.min(depth_for(wanted, trees.unwrap_or(1))));
-        let geometry = match (trees, depth) {
-            (Some(trees), Some(depth)) => Geometry { trees, depth },
-            (Some(trees), None) => Geometry { trees, depth: depth_for(wanted, trees) },
-            (None, Some(depth)) => {
-                Geometry { trees: trees_for(wanted, depth).min(MAX_TREES), depth }
-            }
+        let (trees, depth) = match (trees, depth) {
+            (Some(trees), Some(depth)) => (trees, depth),
+            (Some(trees), None) => (trees, depth_for(wanted, trees)),
+            (None, Some(depth)) => (trees_for(wanted, depth).min(MAX_TREES), depth),
             (None, None) => {
                 let depths = depth_for(wanted, USUAL_TREES)..=depth_for(wanted, 1);
-                let geometries =
-                    depths.map(|depth| Geometry { trees: trees_for(wanted, depth), depth });
-                geometries
-                    .min_by_key(|geometry| (geometry.nodes(), geometry.trees))
-                    .unwrap_or(Geometry { trees: 1, depth: 1 })
+                let cost = |&(trees, depth): &_| (Geometry { trees, depth }.nodes(), trees);
+                let shapes = depths.map(|depth| (trees_for(wanted, depth), depth));
+                shapes.min_by_key(cost).unwrap_or((1, 1))
             }
         };
-        let Geometry { trees, depth } = geometry;
+        let geometry = Geometry { trees, depth };
         if geometry.nodes() < subtrees {
             let least_depth = depth_for(subtrees, trees);
             let least_trees = trees_for(subtrees, depth);

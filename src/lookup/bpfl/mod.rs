@@ -103,12 +103,22 @@ impl<K: IpKey> Bpfl<K> {
     fn level(&mut self, start: u32, routes: &[(K, u16, u32)]) -> Result<Level<K>> {
         let depth = self.subtree_depth;
         let mut prefixes = PrefixSearch::new(depth, self.options.threshold(depth));
-        let subtrees = routes.chunk_by(|a, b| a.0 == b.0).map(|routes| {
+        let subtrees = routes.chunk_by(|(a, ..), (b, ..)| a == b).map(|routes| {
+            let (root, ..) = routes[0];
             let nodes = routes.iter().map(|&(_, node, hop)| (node, hop)).collect();
-            (routes[0].0, prefixes.store(nodes, &mut self.next_hops))
+            (root, prefixes.store(nodes, &mut self.next_hops))
         });
         let subtrees = subtree_search::build(start, subtrees.collect(), self.options, self.simd)?;
         Ok(Level { start, subtrees, prefixes })
+    }
+
+    /// The index of the level with this start, which is added if it is missing.
+    fn ensure_level(&mut self, start: u32) -> Result<usize> {
+        self.levels.binary_search_by_key(&start, |level| level.start).or_else(|index| {
+            let level = self.level(start, &[])?;
+            self.levels.insert(index, level);
+            Ok(index)
+        })
     }
 
     /// Where a prefix belongs: its level's start, its subtree's prefix, and its node in that subtree.
@@ -179,11 +189,7 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
             self.writes += 1;
             return Ok(());
         };
-        let index = self.levels.partition_point(|level| level.start < start);
-        if self.levels.get(index).is_none_or(|level| level.start != start) {
-            let level = self.level(start, &[])?;
-            self.levels.insert(index, level);
-        }
+        let index = self.ensure_level(start)?;
         let Level { subtrees, prefixes, .. } = &mut self.levels[index];
         let old = subtrees.get(root).unwrap_or(Subtree::EMPTY);
         if old == Subtree::EMPTY && hop != MISS {
@@ -238,8 +244,8 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
-        self.explain_stage(self.block(stage), key, before, after)
+    fn explain(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+        self.explain_stage(stage, key, [before, after])
     }
 
     #[cfg(test)]

@@ -1,30 +1,25 @@
 //! The designs that the TCAM paper's Table 3 compares its own with, worked out for a table.
 
+use itertools::Itertools;
+
 use crate::addr::{IpKey, IpPrefix};
 use crate::lookup::MISS;
 use crate::lookup::circuit::Baseline;
 use crate::rib::RouteMap;
 use crate::rib::aggregate::{eliminate_overlaps, entries};
-use foldhash::HashMap;
 
 /// Bit selection has eight buckets.
 const SELECTED_BITS: usize = 3;
 
-impl Baseline {
-    fn new<K: IpKey>(
-        name: &'static str,
-        routes: usize,
-        partitions: &[usize],
-        searched: f64,
-    ) -> Self {
-        Self {
-            name,
-            rows: partitions.iter().sum(),
-            partitions: partitions.len(),
-            largest_partition: partitions.iter().copied().max().unwrap_or(0),
-            meps: searched * f64::from(K::BITS),
-            pof_total: if routes == 0 { 0.0 } else { 100.0 * (1.0 - searched / routes as f64) },
-        }
+/// `parts` are the rows of each partition, and a lookup searches `searched` of them on average.
+fn cost<K: IpKey>(name: &'static str, routes: usize, parts: &[usize], searched: f64) -> Baseline {
+    Baseline {
+        name,
+        rows: parts.iter().sum(),
+        partitions: parts.len(),
+        largest_partition: parts.iter().copied().max().unwrap_or(0),
+        meps: searched * f64::from(K::BITS),
+        pof_total: if routes == 0 { 0.0 } else { 100.0 * (1.0 - searched / routes as f64) },
     }
 }
 
@@ -54,17 +49,15 @@ fn bit_selection<K: IpKey>(routes: &RouteMap<K>, keys: &[K]) -> Baseline {
     let in_buckets: usize = keys.iter().map(|&key| sizes[bucket(&bits, key)]).sum();
     let searched = always as f64 + in_buckets as f64 / keys.len().max(1) as f64;
     sizes.push(always);
-    Baseline::new::<K>("bit selection", routes.len(), &sizes, searched)
+    cost::<K>("bit selection", routes.len(), &sizes, searched)
 }
 
 /// Akhbarizadeh and Nourani: a table for each port, all searched at once. A route whose nearest
 /// cover has the same port needs no row.
 fn partition_by_port<K: IpKey>(routes: &RouteMap<K>) -> Baseline {
     let rows: Vec<(IpPrefix<K>, u32)> = eliminate_overlaps(&entries(routes), MISS);
-    let mut ports = HashMap::<u32, usize>::default();
-    rows.iter().for_each(|&(_, hop)| *ports.entry(hop).or_default() += 1);
-    let sizes: Vec<_> = ports.into_values().collect();
-    Baseline::new::<K>("IFPLUT", routes.len(), &sizes, rows.len() as f64)
+    let sizes = rows.iter().counts_by(|&(_, hop)| hop).into_values().collect_vec();
+    cost::<K>("IFPLUT", routes.len(), &sizes, rows.len() as f64)
 }
 
 pub(super) fn baselines<K: IpKey>(routes: &RouteMap<K>, keys: &[K]) -> Vec<Baseline> {

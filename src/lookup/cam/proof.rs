@@ -63,8 +63,8 @@ impl<K: IpKey> Proof<K> {
         if routes.is_empty() {
             return self.all_give(hop, part.into(), from);
         }
-        let (low, high) =
-            routes.split_at(routes.partition_point(|route| !route.0.first().bit(part.length())));
+        let middle = routes.partition_point(|(prefix, _)| !prefix.first().bit(part.length()));
+        let (low, high) = routes.split_at(middle);
         [(part.first(), low), (part.last(), high)].into_iter().try_for_each(|(end, routes)| {
             let half = IpPrefix::new(end, part.length() + 1);
             self.within(half.into(), from, |proof, from| {
@@ -132,7 +132,7 @@ mod tests {
         let rows: Vec<_> = tcam.rows().map(|row| (row.cube, row.hop)).collect();
         assert_eq!(counterexample(rows.iter().copied(), routes), None);
         let answer = |rows: &[(Cube<K>, u32)], key| {
-            rows.iter().find(|row| row.0.matches(key)).map_or(MISS, |row| row.1)
+            rows.iter().find(|(cube, _)| cube.matches(key)).map_or(MISS, |&(_, hop)| hop)
         };
         let mut caught = 0;
         for (n, bit) in itertools::iproduct!((0..rows.len()).step_by(9), (0..K::BITS).step_by(3)) {

@@ -15,8 +15,8 @@ pub(crate) enum DesignCost {
 
 /// What `model` and `compare` ask of a hardware design, beyond its lookups.
 pub(crate) trait HardwareDesign<K: Key>: Table<K> {
-    /// The circuit that would hold the table, given the width of a next hop.
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit;
+    /// The circuit that would hold the table.
+    fn circuit(&self, room: Room) -> Circuit;
 
     /// A CAM is searched with `keys`, and fails if its minimised rows cannot be proved right.
     fn cost(&self, circuit: &Circuit, keys: &[K]) -> Result<DesignCost>;
@@ -54,8 +54,8 @@ pub(in crate::lookup) trait MappedDesign<K: Key> {
     /// failure, only [`MappedDesign::rebuild`] makes the design whole again.
     fn update(&mut self, prefix: &K::Prefix, hop: u32, images: &mut Images) -> Result<()>;
 
-    /// Builds the emulator afresh in the same shape, which closes the gaps that updates have left.
-    fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()>;
+    /// Builds and writes the table afresh in the same shape, which closes the gaps that updates left.
+    fn rebuild(&mut self, routes: &RouteMap<K>, images: &mut Images) -> Result<()>;
 
     /// What `in_key` is given for an address. A New IP design has a format of its own.
     fn key(&self, address: K) -> BigUint {

@@ -70,7 +70,7 @@ pub(crate) enum VerilogParameter {
     List(Vec<usize>),
 }
 
-#[derive(Debug, Clone)]
+#[derive(Debug, Clone, Default)]
 pub(crate) struct Circuit {
     /// The Verilog module.
     pub engine: &'static str,
@@ -87,16 +87,9 @@ pub(crate) struct Circuit {
 
 impl Circuit {
     pub(super) fn new(engine: &'static str, key_bits: u32, next_hops: RamShape) -> Self {
-        let mut circuit = Self {
-            engine,
-            parameters: Vec::new(),
-            key_bits,
-            key_format: "The key is the address, with its first bit as the most significant."
-                .into(),
-            engine_clocks: 0,
-            memories: Vec::new(),
-            parts: Vec::new(),
-        };
+        let key_format =
+            "The key is the address, with its first bit as the most significant.".into();
+        let mut circuit = Self { engine, key_bits, key_format, ..Self::default() };
         circuit.add(("", "next hops"), "next_hop", [next_hops], |_| Storage::External);
         circuit
     }

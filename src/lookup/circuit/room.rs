@@ -1,4 +1,4 @@
-//! The room that a circuit leaves for its table to grow.
+//! The room that a circuit leaves for its table to grow, and for its next hops.
 
 use crate::addr::{AnyPrefix, Family, NewIpPrefix, Prefix};
 
@@ -7,6 +7,8 @@ pub(crate) struct Room<'a> {
     pub percent: u32,
     /// Routes that will come. Their lengths get levels, stages or positions, but no memory.
     pub expected: &'a [Prefix],
+    /// The width of a word of next-hop memory.
+    pub hop_bits: u32,
 }
 
 impl Room<'_> {

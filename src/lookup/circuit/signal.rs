@@ -16,6 +16,12 @@ pub(crate) struct Signal {
     pub value: Option<BigUint>,
 }
 
+impl Signal {
+    pub fn known(name: &str, bits: u32, clock: usize, value: impl Into<BigUint>) -> Self {
+        Self { name: name.into(), bits, clock, value: Some(value.into()) }
+    }
+}
+
 /// Gathers the signals of one lookup. Every key must give the same ones, in the same order.
 #[derive(Default)]
 pub(in crate::lookup) struct Signals(pub Vec<Signal>);
@@ -43,18 +49,12 @@ impl Signals {
     pub fn with_ports(self, circuit: &Circuit, key: BigUint, hop: u32) -> Vec<Signal> {
         let (latency, hop_bits) = (circuit.latency(), circuit.next_hops().word_bits);
         let ports = [
-            ("in_valid", 1, 0, true.into()),
-            ("in_key", circuit.key_bits, 0, key),
-            ("out_valid", 1, latency, true.into()),
-            ("out_hit", 1, latency, (hop != MISS).into()),
-            ("out_hop", hop_bits, latency, hop.saturating_sub(1).into()),
+            Signal::known("in_valid", 1, 0, true),
+            Signal::known("in_key", circuit.key_bits, 0, key),
+            Signal::known("out_valid", 1, latency, true),
+            Signal::known("out_hit", 1, latency, hop != MISS),
+            Signal::known("out_hop", hop_bits, latency, hop.saturating_sub(1)),
         ];
-        let ports = ports.map(|(name, bits, clock, value)| Signal {
-            name: name.into(),
-            bits,
-            clock,
-            value: Some(value),
-        });
         ports.into_iter().chain(self.0).collect()
     }
 }

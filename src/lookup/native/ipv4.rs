@@ -336,7 +336,7 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: u32, _before: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: u32, _before: &State, after: &State) -> Vec<Step> {
         let word = self.table.directory[(key >> WORD_SHIFT) as usize];
         let leaf = word.leaf_index(key >> CELL_BITS);
         if stage == 0 {

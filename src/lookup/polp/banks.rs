@@ -5,8 +5,7 @@
 
 use std::ops::{Index, IndexMut};
 
-use super::node::MAX_STAGES;
-use super::node::{INDEX, NodeAddr, stage_of};
+use super::node::{INDEX, MAX_STAGES, NodeAddr, stage_of};
 use crate::cpu::{HugeVec, LANES};
 
 const BANKS: usize = MAX_STAGES + 1;

@@ -9,31 +9,23 @@ use crate::lookup::{State, Step, Table, bits_for};
 
 impl<K: IpKey> Polp<K> {
     fn where_is(&self, place: NodeAddr) -> String {
-        match (stage_of(place), self.memories.split(place)) {
-            (0, _) => format!("short prefix {}", place & INDEX),
-            (stage, (pipeline, location)) => {
-                format!("pipeline {pipeline}, stage {stage}, location {location}")
-            }
+        let (pipeline, location) = self.memories.split(place);
+        match stage_of(place) {
+            0 => format!("short prefix {}", place & INDEX),
+            stage => format!("pipeline {pipeline}, stage {stage}, location {location}"),
         }
     }
 
-    pub(super) fn explain_stage(
-        &self,
-        stage: usize,
-        key: K,
-        before: &State,
-        after: &State,
-    ) -> Vec<Step> {
-        let onward = match after.registers[0] {
-            0 => "stop".into(),
-            next => {
-                format!("to stage {}, location {}", stage_of(next), self.memories.split(next).1)
-            }
+    pub(super) fn explain_stage(&self, stage: usize, key: K, states: [&State; 2]) -> Vec<Step> {
+        let [before, after] = states;
+        let next = after.registers[0];
+        let onward = match self.memories.split(next) {
+            _ if next == 0 => "stop".into(),
+            (_, location) => format!("to stage {}, location {location}", stage_of(next)),
         };
         let step = match stage.checked_sub(self.memories.stages.len()) {
             None if stage == 0 => {
-                let root = Some(after.registers[0]).filter(|&root| root != 0);
-                let entry = root.map_or("no subtree".into(), |root| self.where_is(root));
+                let entry = if next == 0 { "no subtree".into() } else { self.where_is(next) };
                 let short = if after.hop != 0 { "a short prefix matches; " } else { "" };
                 let index = self.selector.subtree(key) as u32;
                 Step::new("pipeline selector", Some(index), entry, format!("{short}{onward}"))
@@ -63,8 +55,8 @@ impl<K: IpKey> Polp<K> {
 }
 
 impl<K: IpKey> HardwareDesign<K> for Polp<K> {
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
-        self.layout(room, hop_bits).circuit
+    fn circuit(&self, room: Room) -> Circuit {
+        self.layout(room).circuit
     }
 
     fn writes(&self) -> u64 {
@@ -73,7 +65,7 @@ impl<K: IpKey> HardwareDesign<K> for Polp<K> {
 
     fn pipeline_of(&self, key: K) -> Option<usize> {
         let root = self.selector.roots[self.selector.subtree(key)];
-        (root != 0).then(|| self.memories.split(root).0)
+        (root != 0).then(|| self.memories.pipeline_of(root))
     }
 
     fn cost(&self, circuit: &Circuit, _: &[K]) -> Result<DesignCost> {

@@ -4,20 +4,19 @@ use std::cmp::Reverse;
 
 use super::Polp;
 use super::node::{NEXT_HOP, NodeAddr, side};
-use crate::addr::{IpKey, IpPrefix};
+use crate::addr::IpKey;
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};
+use crate::rib::aggregate::Entry;
 
 /// A node and its next hop, in arrays that grow and are then packed.
 const BUILD_BYTES_PER_NODE: usize = 48;
 const FEW_NODES: usize = 100_000;
 
-type RouteEntry<K> = (IpPrefix<K>, u32);
-
 /// A root, or the children of one node, waiting for a stage.
 struct Siblings<'a, K> {
     /// The routes at and under each of them, sorted.
-    routes: [&'a [RouteEntry<K>]; 2],
+    routes: [&'a [Entry<K>]; 2],
     /// The length of their prefixes.
     depth: u32,
     /// The node that points to them, or 0 for the selector.
@@ -33,9 +32,9 @@ impl<K: IpKey> Siblings<'_, K> {
 }
 
 /// The nodes of the trie of these routes from depth `top` down.
-fn count_nodes<K: IpKey>(routes: &[RouteEntry<K>], top: u32) -> u32 {
+fn count_nodes<K: IpKey>(routes: &[Entry<K>], top: u32) -> u32 {
     let branches = routes.windows(2).map(|pair| {
-        let [earlier, later] = [pair[0].0, pair[1].0];
+        let ((earlier, _), (later, _)) = (pair[0], pair[1]);
         let shared = (earlier.first() ^ later.first()).left_aligned().leading_zeros();
         later.length() - shared.min(earlier.length())
     });
@@ -44,11 +43,10 @@ fn count_nodes<K: IpKey>(routes: &[RouteEntry<K>], top: u32) -> u32 {
 
 impl<K: IpKey> Polp<K> {
     /// `routes` are sorted, and none is shorter than the selector's bits.
-    pub(super) fn map(&mut self, routes: &[RouteEntry<K>]) -> Result<()> {
-        let selector = &self.selector;
+    pub(super) fn map(&mut self, routes: &[Entry<K>]) -> Result<()> {
+        let subtree_of = |(prefix, _): &Entry<K>| self.selector.subtree(prefix.first());
         let top = self.selector.bits;
-        let subtrees =
-            routes.chunk_by(|a, b| selector.subtree(a.0.first()) == selector.subtree(b.0.first()));
+        let subtrees = routes.chunk_by(|a, b| subtree_of(a) == subtree_of(b));
         let mut subtrees: Vec<_> =
             subtrees.map(|routes| (count_nodes(routes, top), routes)).collect();
         subtrees.sort_by_key(|&(size, _)| Reverse(size));
@@ -60,7 +58,7 @@ impl<K: IpKey> Polp<K> {
         // The largest subtree that is left goes to the pipeline with the fewest nodes.
         let mut pipelines: Vec<_> = (0..self.options.pipelines).map(|_| (0, Vec::new())).collect();
         for (size, routes) in subtrees {
-            self.sizes[selector.subtree(routes[0].0.first())] = size;
+            self.sizes[subtree_of(&routes[0])] = size;
             if let Some((load, roots)) = pipelines.iter_mut().min_by_key(|(load, _)| *load) {
                 *load += size as usize;
                 roots.push(Siblings { routes: [routes, &[]], depth: top, parent: 0 });
@@ -112,12 +110,13 @@ impl<K: IpKey> Polp<K> {
         let count = nodes.clone().count();
         let first = self.memories.take(pipeline, stage, count as u32);
         for (place, mut routes) in (first..).zip(nodes) {
+            let (outermost, hop) = routes[0];
             if place == first {
-                self.point(parent, routes[0].0, first);
+                self.point(parent, outermost, first);
             }
             let mut node = 0;
-            if routes[0].0.length() == depth {
-                self.memories.set_next_hop(place, routes[0].1);
+            if outermost.length() == depth {
+                self.memories.set_next_hop(place, hop);
                 (node, routes) = (NEXT_HOP, &routes[1..]);
             }
             if !routes.is_empty() {

@@ -82,7 +82,7 @@ impl Memories {
             loads: vec![0; pipelines],
             largest: 0,
             writes: 0,
-            changed: Journal::disabled(),
+            changed: Journal::default(),
         };
         memories.lengthen(stages);
         memories
@@ -106,6 +106,11 @@ impl Memories {
             self.stages.get(stage_of(place)).and_then(|stage| stage.owners.get(index / BLOCK));
         let &(pipeline, before) = owner.unwrap_or(&(0, 0));
         (pipeline.into(), before as usize * BLOCK + index % BLOCK)
+    }
+
+    pub fn pipeline_of(&self, place: NodeAddr) -> usize {
+        let (pipeline, _) = self.split(place);
+        pipeline
     }
 
     /// The most nodes in one memory that a pointer can tell apart.
@@ -151,7 +156,7 @@ impl Memories {
 
     /// Hardware need not clear a node that nothing points to, so this counts no write.
     pub fn give_back(&mut self, place: NodeAddr) {
-        let pipeline = self.split(place).0;
+        let pipeline = self.pipeline_of(place);
         let index = place & INDEX;
         (self.nodes[place], self.next_hops[place]) = (0, 0);
         self.loads[pipeline] -= 1;

@@ -147,23 +147,19 @@ impl<K: IpKey> Table<K> for Polp<K> {
 
     fn stages(&self) -> Vec<StageInfo> {
         let word = size_of::<u32>();
-        let stages = (1..).zip(&self.memories.stages[1..]);
-        let stages =
-            stages.map(|(n, stage)| StageInfo::new(format!("stage {n}"), stage.size() * word));
-        let nodes: usize = self.memories.stages[1..].iter().map(|stage| stage.size()).sum();
+        let sizes = self.memories.stages[1..].iter().map(|stage| stage.size() * word);
+        let next_hops = sizes.clone().sum::<usize>() + self.selector.short_addresses() * word;
         let mut infos = vec![StageInfo::new("pipeline selector", self.selector.bytes())];
-        infos.extend(stages);
+        infos
+            .extend((1..).zip(sizes).map(|(n, bytes)| StageInfo::new(format!("stage {n}"), bytes)));
         infos.push(StageInfo::new("final selector", 0));
-        infos.push(StageInfo::new(
-            "next-hop memory",
-            (nodes + self.selector.short_addresses()) * word,
-        ));
+        infos.push(StageInfo::new("next-hop memory", next_hops));
         infos
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
-        self.explain_stage(stage, key, before, after)
+    fn explain(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+        self.explain_stage(stage, key, [before, after])
     }
 
     #[cfg(test)]
@@ -178,7 +174,7 @@ impl<K: IpKey> Table<K> for Polp<K> {
             let children = (0..node::child_count(node)).map(|n| (node & POINTER) + n);
             let below = children.map(|child| {
                 assert!(stage_of(child) > stage_of(place));
-                assert_eq!(memories.split(child).0, memories.split(place).0);
+                assert_eq!(memories.pipeline_of(child), memories.pipeline_of(place));
                 walk(memories, child)
             });
             1 + below.sum::<usize>()
@@ -187,7 +183,7 @@ impl<K: IpKey> Table<K> for Polp<K> {
         for (&root, &size) in self.selector.roots.iter().zip(&self.sizes) {
             let nodes = if root == 0 { 0 } else { walk(&self.memories, root) };
             assert_eq!(nodes, size as usize);
-            loads[self.memories.split(root).0] += nodes;
+            loads[self.memories.pipeline_of(root)] += nodes;
         }
         assert_eq!(loads, self.memories.loads);
     }

@@ -82,7 +82,7 @@ impl<K: IpKey> Polp<K> {
 
     /// Adds the nodes that `path` lacks, down to `below_root` levels under the root.
     fn extend(&mut self, prefix: IpPrefix<K>, path: &mut Vec<NodeAddr>, below_root: usize) {
-        let pipeline = path.first().map(|&root| self.memories.split(root).0);
+        let pipeline = path.first().map(|&root| self.memories.pipeline_of(root));
         let pipeline = pipeline.unwrap_or_else(|| self.lightest_pipeline());
         self.sizes[self.selector.subtree(prefix.first())] += (below_root + 1 - path.len()) as u32;
         for level in 0..=below_root {
@@ -113,11 +113,10 @@ impl<K: IpKey> Polp<K> {
                 let place = self.memories.take(pipeline, stage, 1);
                 (place, place)
             };
+            let flags = self.memories.nodes[parent] & !POINTER;
             match parent {
                 0 => self.point(0, prefix, first),
-                _ => self
-                    .memories
-                    .set_node(parent, self.memories.nodes[parent] & !POINTER | side(right) | first),
+                _ => self.memories.set_node(parent, flags | side(right) | first),
             }
             path.push(place);
         }
@@ -154,11 +153,11 @@ impl<K: IpKey> Polp<K> {
 
     /// Moves the prefix's subtree to the lightest pipeline, if its own is too heavy and that helps.
     fn balance(&mut self, prefix: IpPrefix<K>) {
-        let root = self.children(0, prefix).0;
+        let (root, _) = self.children(0, prefix);
         let size = self.sizes[self.selector.subtree(prefix.first())] as usize;
         let lightest = self.lightest_pipeline();
-        let [load, least] =
-            [self.memories.split(root).0, lightest].map(|pipeline| self.memories.loads[pipeline]);
+        let [load, least] = [self.memories.pipeline_of(root), lightest]
+            .map(|pipeline| self.memories.loads[pipeline]);
         if load > least + least / 8 + TOLERATED_NODES
             && 2 * size <= load - least
             && self.memories.has_room(size)

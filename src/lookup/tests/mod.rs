@@ -2,6 +2,7 @@
 
 mod updates;
 
+use std::io::Write as _;
 use std::sync::Arc;
 
 use fastrand::Rng;
@@ -132,13 +133,12 @@ fn awkward_table(size: usize, random: &mut Rng) -> Routes {
 fn the_reference_equals_a_scan_of_the_routes_as_text() {
     // Segments for New IP, bits for IP: a route covers an address whose units start with its own.
     fn units(address: &str) -> Vec<String> {
-        match address.parse().unwrap() {
-            Address::Ipv4(a) => format!("{:032b}", a.to_bits()).chars().map(String::from).collect(),
-            Address::Ipv6(a) => {
-                format!("{:0128b}", a.to_bits()).chars().map(String::from).collect()
-            }
-            Address::NewIp(a) => a.to_string().split('.').map(String::from).collect(),
-        }
+        let bits = match address.parse().unwrap() {
+            Address::Ipv4(a) => format!("{:032b}", a.to_bits()),
+            Address::Ipv6(a) => format!("{:0128b}", a.to_bits()),
+            Address::NewIp(a) => return a.to_string().split('.').map(String::from).collect(),
+        };
+        bits.chars().map(String::from).collect()
     }
     let routes = awkward_table(400, &mut Rng::with_seed(1));
     let listed = routes.iter().map(|(prefix, hop)| {
@@ -162,7 +162,7 @@ fn the_reference_equals_a_scan_of_the_routes_as_text() {
             let size_fits = star.is_none_or(|star| star == (address_units.len() > stem.len()));
             *family == address.family() && address_units.starts_with(stem) && size_fits
         });
-        covering.max_by_key(|route| route.1.len()).map_or(MISS, |route| route.3)
+        covering.max_by_key(|(_, stem, ..)| stem.len()).map_or(MISS, |&(.., hop)| hop)
     });
     assert_same(&reference(&routes, &keys), &scanned.collect::<Vec<_>>(), &keys, &"reference");
 }
@@ -185,11 +185,7 @@ fn every_engine_equals_the_reference_on_awkward_tables() {
     let names: Vec<&str> = Simd::available().into_iter().map(Simd::name).collect();
     for missing in ["avx2", "avx512"].into_iter().filter(|name| !names.contains(name)) {
         // Past the test harness's capture, so that it shows in a passing run.
-        std::io::Write::write_all(
-            &mut std::io::stderr(),
-            format!("not run on this CPU: {missing}\n").as_bytes(),
-        )
-        .unwrap();
+        writeln!(std::io::stderr(), "not run on this CPU: {missing}").unwrap();
     }
     check_everything(&Routes::new());
     check_everything(&routes("0.0.0.0/0 a\n::/0 b\n* c"));
@@ -273,7 +269,7 @@ fn the_default_subtree_depth_takes_nearly_the_fewest_blocks() {
         let bpfl = BpflOptions { subtree_depth, ..BpflOptions::default() };
         let fib =
             HardwareFib::build(&routes, &BuildOptions { bpfl, ..Engine::Bpfl.into() }).unwrap();
-        let circuits = [fib.ipv4.circuit(Room::default(), 5), fib.ipv6.circuit(Room::default(), 5)];
+        let circuits = [fib.ipv4.circuit(Room::default()), fib.ipv6.circuit(Room::default())];
         circuits.map(|circuit| {
             let memories = circuit.memories.into_iter();
             let rams = memories.filter(|memory| memory.storage == Storage::Blocks);
@@ -294,7 +290,7 @@ fn an_explanation_ends_in_the_answer() {
     for options in variants().into_iter().chain([Engine::Reference.into()]) {
         let fib = Fib::build(&routes, &options).unwrap();
         for address in (0..keys.len()).step_by(7).map(|n| address_at(&keys, n)) {
-            let hop = routes.longest_match(&address).map(|route| route.1);
+            let hop = routes.longest_match(&address).map(|(_, hop)| hop);
             assert_eq!(fib.lookup(&address), hop);
             let expected = hop.map_or("empty".into(), |hop| format!("next hop #{}", hop.word()));
             assert_eq!(fib.explain(&address).pop().unwrap().entry, expected, "{options:?}");

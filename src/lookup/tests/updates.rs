@@ -6,12 +6,6 @@ use super::*;
 use crate::files::Input;
 use crate::rib::{ReadOptions, Update, read_updates};
 
-fn check_structure(fib: &Fib) {
-    fib.ipv4.check();
-    fib.ipv6.check();
-    fib.newip.check();
-}
-
 /// Applies `updates` to each table, and checks it after each `stride` of them.
 fn check_updates(
     variants: &[BuildOptions],
@@ -28,7 +22,9 @@ fn check_updates(
         for fib in &mut fibs {
             chunk.iter().for_each(|update| Arc::get_mut(fib).unwrap().apply(update).unwrap());
             assert_same(&inline(fib, &keys), &expected, &keys, &(fib.options(), chunk.last()));
-            check_structure(fib);
+            Family::ALL
+                .into_iter()
+                .for_each(|family| with_table!(fib, family, |table| table.check()));
         }
     }
     fibs
@@ -62,6 +58,11 @@ fn distinct_prefixes(updates: &[Update]) -> std::collections::BTreeSet<Prefix> {
     updates.iter().map(|update| update.prefix.clone()).collect()
 }
 
+/// Each prefix gets a next hop of its own.
+fn announcements(prefixes: &[Prefix]) -> impl Iterator<Item = Update> {
+    (1..).zip(prefixes.to_vec()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) })
+}
+
 fn withdrawals(prefixes: impl IntoIterator<Item = Prefix>) -> impl Iterator<Item = Update> {
     prefixes.into_iter().map(|prefix| Update { prefix, hop: None })
 }
@@ -91,13 +92,8 @@ fn every_length_on_one_address_can_be_removed_in_either_order() {
     let ipv4 = (0..=32).map(|length| u32::to_prefix(IpPrefix::new(0xc612_3456, length)));
     let ipv6 = (0..=128).map(|length| u128::to_prefix(IpPrefix::new(u128::MAX / 7, length)));
     let nested: Vec<Prefix> = ipv4.chain(ipv6).collect();
-    let announce =
-        || (1..).zip(nested.clone()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) });
-    let outermost_first = announce().chain(withdrawals(nested.clone()));
-    let updates: Vec<_> = outermost_first
-        .chain(announce())
-        .chain(withdrawals(nested.iter().rev().cloned()))
-        .collect();
+    let mut updates: Vec<_> = announcements(&nested).chain(withdrawals(nested.clone())).collect();
+    updates.extend(announcements(&nested).chain(withdrawals(nested.iter().rev().cloned())));
     check_updates(&defaults(), Routes::new(), &updates, 1);
 }
 
@@ -123,13 +119,11 @@ fn dense_tables_with_few_next_hops_stay_right_under_every_variant() {
         let length = random.u32(17..=24).max(random.u32(17..=24));
         let bits = 0xc612_0000 | random.u32(..1 << 16);
         let hop = HopId::from_word(random.u32(..4));
-        match random.bool() {
-            true => Update { prefix: u32::to_prefix(IpPrefix::new(bits, length)), hop },
-            false => Update {
-                prefix: u128::to_prefix(IpPrefix::new(u128::from(bits) << 70, length + 26)),
-                hop,
-            },
-        }
+        let prefix = match random.bool() {
+            true => u32::to_prefix(IpPrefix::new(bits, length)),
+            false => u128::to_prefix(IpPrefix::new(u128::from(bits) << 70, length + 26)),
+        };
+        Update { prefix, hop }
     };
     let mut start = Routes::new();
     (0..600).for_each(|_| start.apply(&route()));
@@ -143,15 +137,13 @@ fn labels_grow_and_shrink_and_no_hash_collision_misroutes() {
     let texts =
         (0..40).flat_map(|n| [format!("{n}.{largest}.{n}.*"), long(n), format!("{}.*", n + 100)]);
     let all: Vec<Prefix> = texts.map(|text| text.parse().unwrap()).collect();
-    let announce =
-        (1..).zip(all.clone()).map(|(n, prefix)| Update { prefix, hop: HopId::from_word(n) });
-    let updates: Vec<_> = announce.chain(withdrawals(all[6..].to_vec())).collect();
+    let updates: Vec<_> = announcements(&all).chain(withdrawals(all[6..].to_vec())).collect();
     let cams: Vec<_> =
         variants().into_iter().filter(|options| options.engine == Engine::Cam).collect();
     for (count, widths) in [(all.len(), [7, 3, 6]), (updates.len(), [3, 2, 2])] {
         for fib in check_updates(&cams, Routes::new(), &updates[..count], 1) {
             let design = updated_design(&Routes::new(), fib.options(), &updates[..count]).newip;
-            let cost = design.cost(&design.circuit(Room::default(), 1), &[]).unwrap();
+            let cost = design.cost(&design.circuit(Room::default()), &[]).unwrap();
             let DesignCost::Cam(cost) = cost else { panic!("not a CAM") };
             assert_eq!(cost.newip.unwrap().label_widths[..3], widths);
             // Each head is in some route, but not with this tail; or it is in none.
@@ -190,12 +182,10 @@ fn cam_equals_the_reference_on_a_million_new_ip_prefixes() {
     let routes =
         generate::table(&[Family::NewIp], 1_000_000, SeededHops { count: 60_000 }, 1).unwrap();
     // One of the eight first segments goes and comes back, which crosses a label width both ways.
-    let under_7: Vec<_> =
-        routes.iter().filter(|route| route.0.to_string().starts_with("7.")).collect();
-    let mut updates: Vec<_> = withdrawals(under_7.iter().map(|route| route.0.clone())).collect();
-    updates.extend(
-        under_7.iter().map(|(prefix, hop)| Update { prefix: prefix.clone(), hop: Some(*hop) }),
-    );
+    let under_7 = routes.iter().filter(|(prefix, _)| prefix.to_string().starts_with("7."));
+    let under_7: Vec<_> = under_7.map(|(prefix, hop)| Update { prefix, hop: Some(hop) }).collect();
+    let mut updates: Vec<_> = withdrawals(under_7.iter().map(|back| back.prefix.clone())).collect();
+    updates.extend_from_slice(&under_7);
     let design = updated_design(&routes, &Engine::Cam.into(), &updates);
     check_updates(&[Engine::Cam.into()], routes, &updates, under_7.len());
     assert!(design.newip.writes() > 1_800_000, "every row was written again, twice");

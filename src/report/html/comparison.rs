@@ -14,18 +14,15 @@ type Measure = fn(&EngineResult) -> f64;
 impl Page {
     fn design_against_design(&mut self, comparison: &Comparison) -> Result<()> {
         let mean = |mean: f64| format!("{mean:.1}");
+        let blocks: Figure = |design| design.model.memory_blocks.map(|n| n as f64);
+        let energy: Figure = |design| Some(design.model.energy_pj);
+        let writes: Figure = |design| design.update_writes();
         let charts: [(&str, chart::Axis, Figure); 5] = [
             ("On-chip SRAM", ("on-chip SRAM", &bits), |design| design.sram_bits()),
-            ("Memory blocks", ("memory blocks", &whole), |design| {
-                design.model.memory_blocks.map(|n| n as f64)
-            }),
-            ("Energy", ("energy of a lookup", &units::energy), |design| {
-                Some(design.model.energy_pj)
-            }),
+            ("Memory blocks", ("memory blocks", &whole), blocks),
+            ("Energy", ("energy of a lookup", &units::energy), energy),
             ("Latency", ("clocks", &whole), |design| Some(design.model.clocks as f64)),
-            ("Updates", ("words or rows written by an update", &mean), |design| {
-                design.update_writes()
-            }),
+            ("Updates", ("words or rows written by an update", &mean), writes),
         ];
         for (title, axis, figure) in charts {
             let bars = Family::ALL.into_iter().flat_map(|family| {

@@ -62,17 +62,16 @@ impl Page {
                     let bars: Vec<_> = cost.modules().into_iter().map(bar).collect();
                     let chart = chart::bars(("on-chip memory", &bits), &bars);
                     self.figure(&format!("{title}: on-chip memory"), chart)?;
+                    if model.engine == Engine::Bpfl.to_string() {
+                        self.levels(&title, cost)?;
+                        continue;
+                    }
                 }
                 HardwareModel::Cam { cost, equal_splits, .. } => {
                     self.power(&title, cost, equal_splits)?
                 }
             }
-            match &costs.hardware {
-                HardwareModel::Fpga { cost, .. } if model.engine == Engine::Bpfl.to_string() => {
-                    self.levels(&title, cost)?
-                }
-                _ => self.pipeline(&title, &costs.pipeline, &[])?,
-            }
+            self.pipeline(&title, &costs.pipeline, &[])?;
         }
         Ok(())
     }

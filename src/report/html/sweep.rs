@@ -53,10 +53,10 @@ impl Page {
             ("update_accesses_mean", ("writes an update", &|mean| format!("{mean:.1}"))),
         ];
         for family in Family::ALL {
-            for (column, axis) in columns {
+            for (column, axis @ (title, _)) in columns {
                 for series in lines(swept, family, first, column).chunks(LINES_A_CHART) {
                     let chart = chart::lines((first, &whole), axis, true, series);
-                    self.figure(&format!("{family}: {} against {first}", axis.0), chart)?;
+                    self.figure(&format!("{family}: {title} against {first}"), chart)?;
                 }
             }
         }

@@ -43,13 +43,11 @@ impl<K: IpKey> Bpfl<K> {
     /// The geometry that a level's trees would have with this room. Fixed ones keep theirs.
     fn geometry_with(&self, level: &Level<K>, room: Room) -> Geometry {
         let wanted = room.words(level.subtrees.len()).min(self.options.most_subtrees());
-        let grown = self.options.geometry(wanted).ok();
-        grown
-            .filter(|_| room.percent > 0 && !level.subtrees.is_fixed())
-            .unwrap_or(level.subtrees.geometry())
+        let may_grow = room.percent > 0 && !level.subtrees.is_fixed();
+        self.options.geometry(wanted).ok().filter(|_| may_grow).unwrap_or(level.subtrees.geometry())
     }
 
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> BpflLayout {
+    pub(super) fn layout(&self, room: Room) -> BpflLayout {
         let depth = self.subtree_depth;
         let threshold = self.options.threshold(depth) as usize;
         let grown = |level: &Level<K>| {
@@ -59,7 +57,7 @@ impl<K: IpKey> Bpfl<K> {
         let hops = |(indices, bitmaps): (usize, usize)| indices + (bitmaps << (depth + 1));
         let spare =
             self.levels.iter().map(|level| hops(grown(level)) - hops(level.prefixes.sizes()));
-        let next_hops = (self.next_hops.len() + spare.sum::<usize>(), hop_bits);
+        let next_hops = (self.next_hops.len() + spare.sum::<usize>(), room.hop_bits);
         let mut circuit = Circuit::new("bpfl_engine", K::BITS, next_hops);
         let length_bits = bits_for(threshold + 1) as u32;
 
@@ -116,15 +114,6 @@ impl<K: IpKey> Bpfl<K> {
         set_list("FIRST_ID", |level| level.bounds_at);
         BpflLayout { circuit, levels, length_bits }
     }
-
-    /// Ensures that there is a level with this start.
-    fn keep_level(&mut self, start: u32) -> Result<()> {
-        if let Err(index) = self.levels.binary_search_by_key(&start, |level| level.start) {
-            let level = self.level(start, &[])?;
-            self.levels.insert(index, level);
-        }
-        Ok(())
-    }
 }
 
 pub(in crate::lookup) struct MappedBpfl<K> {
@@ -133,24 +122,18 @@ pub(in crate::lookup) struct MappedBpfl<K> {
 }
 
 impl<K: IpKey> MappedBpfl<K> {
-    pub fn new(
-        routes: &RouteMap<K>,
-        options: &BuildOptions,
-        room: Room,
-        hop_bits: u32,
-    ) -> Result<Self> {
+    pub fn new(routes: &RouteMap<K>, options: &BuildOptions, room: Room) -> Result<Self> {
         let mut table = Bpfl::build(routes, options.bpfl, options.simd)?;
-        let depth = table.subtree_depth;
-        for below in room.expected_of(K::FAMILY).filter_map(|prefix| prefix.length().checked_sub(1))
-        {
-            table.keep_level(below / depth * depth)?;
+        for prefix in room.expected_of(K::FAMILY).filter(|prefix| prefix.length() > 0) {
+            table
+                .ensure_level((prefix.length() - 1) / table.subtree_depth * table.subtree_depth)?;
         }
         for level in 0..table.levels.len() {
             let geometry = table.geometry_with(&table.levels[level], room);
             table.levels[level].subtrees.fix(geometry);
         }
         table.settle();
-        Ok(Self { layout: table.layout(room, hop_bits), table })
+        Ok(Self { layout: table.layout(room), table })
     }
 
     /// Writes a subtree's list or bitmap, and its next hops.
@@ -231,9 +214,8 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
     fn write_all(&mut self, images: &mut Images) -> Result<()> {
         for level in 0..self.table.levels.len() {
             let nodes = self.table.levels[level].subtrees.take_changed();
-            for (_, subtree) in
-                nodes.iter().filter_map(|&n| self.table.levels[level].subtrees.node(n))
-            {
+            let subtrees = &self.table.levels[level].subtrees;
+            for (_, subtree) in nodes.iter().filter_map(|&n| subtrees.node(n)) {
                 self.write_prefixes(level, subtree, images)?;
             }
             self.write_trees(level, &nodes, images)?;
@@ -260,25 +242,26 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
         self.write_trees(level, &nodes, images)
     }
 
-    fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()> {
+    fn rebuild(&mut self, routes: &RouteMap<K>, images: &mut Images) -> Result<()> {
         let mut options = self.table.options;
         options.subtree_depth = Some(self.table.subtree_depth);
         let mut table = Bpfl::build(routes, options, self.table.simd)?;
-        self.layout.levels.iter().try_for_each(|level| table.keep_level(level.start))?;
+        self.layout
+            .levels
+            .iter()
+            .try_for_each(|level| table.ensure_level(level.start).map(drop))?;
         if table.levels.len() > self.layout.levels.len() {
             return Err(Error::table_full("the routes need a level that the circuit lacks"));
         }
-        for (level, LevelLayout { geometry, .. }) in
-            table.levels.iter_mut().zip(&self.layout.levels)
-        {
-            if level.subtrees.len() > geometry.nodes() {
-                return Err(geometry.too_small(level.start));
+        for (level, layout) in table.levels.iter_mut().zip(&self.layout.levels) {
+            if level.subtrees.len() > layout.geometry.nodes() {
+                return Err(layout.geometry.too_small(level.start));
             }
-            level.subtrees.fix(*geometry);
+            level.subtrees.fix(layout.geometry);
         }
         table.settle();
         self.table = table;
-        Ok(())
+        self.write_all(images)
     }
 
     fn signals(&self, address: K) -> Signals {

@@ -6,8 +6,7 @@ use crate::lookup::bpfl::LEVEL_REGISTERS;
 use crate::lookup::bpfl::prefix_search::NO_MATCH;
 use crate::lookup::bpfl::subtree_search::FOUND;
 use crate::lookup::circuit::{Signals, address_bits};
-use crate::lookup::inspect::State;
-use crate::lookup::inspect::states;
+use crate::lookup::inspect::{State, states};
 
 impl<K: IpKey> MappedBpfl<K> {
     pub(super) fn signals_for(&self, address: K) -> Signals {

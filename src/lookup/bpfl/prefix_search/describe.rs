@@ -15,14 +15,10 @@ pub(in crate::lookup::bpfl) struct SubtreeRecord {
 impl PrefixSearch {
     /// A subtree as hardware has it.
     pub fn stored(&self, subtree: Subtree) -> SubtreeRecord {
-        let first_hop = subtree.external as usize;
-        let internal = subtree.internal as usize;
-        match subtree.routes > self.threshold {
-            true => {
-                SubtreeRecord { first_hop, internal: internal / self.bitmap_words(), list: None }
-            }
-            false => SubtreeRecord { first_hop, internal, list: Some(subtree.routes as usize) },
-        }
+        let list = (subtree.routes <= self.threshold).then_some(subtree.routes as usize);
+        let unit = if list.is_some() { 1 } else { self.bitmap_words() };
+        let internal = subtree.internal as usize / unit;
+        SubtreeRecord { first_hop: subtree.external as usize, internal, list }
     }
 
     /// All the lists, end to end, and then at least 64 indices that belong to none.
@@ -31,23 +27,19 @@ impl PrefixSearch {
     }
 
     /// What the bitmap processor made of a subtree with these fields.
-    pub fn narrate(&self, start: u32, fields: [u32; 3], result: u32) -> Option<Step> {
+    pub fn explain(&self, start: u32, fields: [u32; 3], result: u32) -> Option<Step> {
         let subtree: Subtree = bytemuck::cast(fields);
         let offset = (result != NO_MATCH).then(|| (result - subtree.external) as usize);
-        let (memory, index, node) = match subtree.routes {
-            0 => return None,
-            routes if routes > self.threshold => {
-                ("bitmaps", subtree.internal as usize / self.bitmap_words(), offset)
-            }
-            _ => {
-                let node = offset.map(|offset| self.list(subtree)[offset].into());
-                ("index lists", subtree.internal as usize, node)
-            }
+        let SubtreeRecord { internal, list, .. } = self.stored(subtree);
+        let (memory, node) = match list {
+            Some(0) => return None,
+            Some(_) => ("index lists", offset.map(|offset| self.list(subtree)[offset].into())),
+            None => ("bitmaps", offset),
         };
         let decision = node.map_or("no match".into(), |node| {
             format!("/{} matches, next hop at {result}", start + self.depth - node.trailing_zeros())
         });
         let entry = node.map_or(String::new(), |node| format!("node {node}"));
-        Some(Step::new(memory, Some(index as u32), entry, decision))
+        Some(Step::new(memory, Some(internal as u32), entry, decision))
     }
 }

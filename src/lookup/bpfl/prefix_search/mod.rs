@@ -119,17 +119,12 @@ impl PrefixSearch {
         if routes <= self.threshold {
             nodes.sort_unstable_by_key(|&(node, _)| (node.trailing_zeros(), node));
             let (list, hops): (Vec<u16>, Vec<u32>) = nodes.into_iter().unzip();
-            return Subtree {
-                external: next_hops.store(&hops),
-                internal: self.lists.store(&list),
-                routes,
-            };
+            let (external, internal) = (next_hops.store(&hops), self.lists.store(&list));
+            return Subtree { external, internal, routes };
         }
-        let subtree = Subtree {
-            external: next_hops.take(self.indices()),
-            internal: self.bitmaps.store(&vec![0; self.bitmap_words()]),
-            routes,
-        };
+        let external = next_hops.take(self.indices());
+        let internal = self.bitmaps.store(&vec![0; self.bitmap_words()]);
+        let subtree = Subtree { external, internal, routes };
         for (node, hop) in nodes {
             self.flip_bit(subtree, node);
             next_hops[subtree.external as usize + usize::from(node)] = hop;

@@ -65,7 +65,7 @@ pub(super) trait SubtreeSearch<K>: Send + Sync {
     fn loads(&self) -> &[usize];
     fn bytes(&self, block: BpflStage) -> usize;
     #[cfg(feature = "cli")]
-    fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step>;
+    fn explain(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step>;
     /// Panics unless the trees are ordered, within their depth and in their ranges. Returns their subtrees.
     #[cfg(test)]
     fn check(&self) -> Vec<Subtree>;
@@ -366,7 +366,7 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
         match block {
             BpflStage::TreeSelector => size_of_val(&self.bounds[..]),
             BpflStage::TreeDepth(depth) if depth < self.geometry.depth => {
-                size_of_val(self.memory(depth).0)
+                (self.geometry.trees << depth) * size_of::<W>()
             }
             BpflStage::SubtreeMemory => self.subtrees.bytes(),
             _ => 0,
@@ -374,7 +374,7 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step> {
+    fn explain(&self, block: BpflStage, key: K, node: u32, after: [u32; 3]) -> Option<Step> {
         let bits = self.mask.left_aligned().count_ones();
         let text = |word: W| match word == W::EMPTY {
             true => "empty".into(),
@@ -398,8 +398,8 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
                     _ => "found",
                 };
                 let memory = format!("depth {}", depth + 1);
-                let index = node - self.memory(depth).1;
-                Some(Step::new(memory, Some(index), text(stored), decision))
+                let (_, first) = self.memory(depth);
+                Some(Step::new(memory, Some(node - first), text(stored), decision))
             }
             BpflStage::SubtreeMemory if node & FOUND != 0 => {
                 let entry = format!("{} routes, next hops from {}", after[2], after[0]);
@@ -413,14 +413,14 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
     #[cfg(test)]
     fn check(&self) -> Vec<Subtree> {
         let entries = self.all_entries();
-        assert!(entries.len() == self.len && entries.is_sorted_by(|a, b| a.0 < b.0));
+        assert!(entries.len() == self.len && entries.is_sorted_by(|(a, _), (b, _)| a < b));
         assert_eq!(self.nodes.iter().filter(|&&node| node != W::EMPTY).count(), self.len);
         for tree in 0..self.geometry.trees {
             let in_tree = self.read_tree(tree);
             assert_eq!(in_tree.len(), self.loads[tree]);
-            assert!(in_tree.iter().all(|entry| self.tree_for(entry.0) == tree));
-            assert!(in_tree.iter().all(|entry| self.find(entry.0).is_some()));
+            assert!(in_tree.iter().all(|&(prefix, _)| self.tree_for(prefix) == tree));
+            assert!(in_tree.iter().all(|&(prefix, _)| self.find(prefix).is_some()));
         }
-        entries.into_iter().map(|entry| entry.1).collect()
+        entries.into_iter().map(|(_, subtree)| subtree).collect()
     }
 }

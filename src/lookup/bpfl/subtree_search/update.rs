@@ -30,7 +30,7 @@ impl<W: PrefixWord> Trees<W> {
             loads: vec![0; trees],
             len: entries.len(),
             writes: trees as u64 - 1,
-            changed: Journal::disabled(),
+            changed: Journal::default(),
             is_fixed: false,
             options,
             simd,

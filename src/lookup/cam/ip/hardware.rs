@@ -7,7 +7,7 @@ use crate::lookup::cam::baselines::baselines;
 use crate::lookup::cam::proof::{counterexample, disproved};
 use crate::lookup::cam::tcam::hardware::TcamLayout;
 use crate::lookup::circuit::{
-    Activity, CamCost, Circuit, DesignCost, HardwareDesign, Images, MappedDesign, Room, Signals,
+    CamCost, Circuit, DesignCost, HardwareDesign, Images, MappedDesign, Room, Signals,
 };
 use crate::lookup::{CamOptions, Table};
 use crate::rib::RouteMap;
@@ -18,9 +18,9 @@ pub(super) struct IpCamLayout {
 }
 
 impl<K: IpKey> IpCam<K> {
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> IpCamLayout {
+    pub(super) fn layout(&self, room: Room) -> IpCamLayout {
         let rows = room.words(self.tcam.extent());
-        let mut circuit = Circuit::new("multistage_tcam", K::BITS, (rows, hop_bits));
+        let mut circuit = Circuit::new("multistage_tcam", K::BITS, (rows, room.hop_bits));
         let tcam = TcamLayout::new(&mut circuit, "TCAM", (rows, 0), &self.tcam.widths());
         circuit.engine_clocks = tcam.clocks();
         circuit.set("ROWS", rows);
@@ -32,8 +32,8 @@ impl<K: IpKey> IpCam<K> {
 }
 
 impl<K: IpKey> HardwareDesign<K> for IpCam<K> {
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
-        self.layout(room, hop_bits).circuit
+    fn circuit(&self, room: Room) -> Circuit {
+        self.layout(room).circuit
     }
 
     fn writes(&self) -> u64 {
@@ -63,7 +63,7 @@ impl<K: IpKey> HardwareDesign<K> for IpCam<K> {
             keys: keys.len(),
             baselines: baselines(&self.minimiser.routes, keys),
             newip: None,
-            activity: vec![Activity::measure(&self.tcam, K::BITS, keys.to_vec())],
+            activity: vec![self.tcam.activity(K::BITS, keys.to_vec())],
         }))
     }
 }
@@ -75,9 +75,9 @@ pub(in crate::lookup) struct MappedIpCam<K: IpKey> {
 }
 
 impl<K: IpKey> MappedIpCam<K> {
-    pub fn new(routes: &RouteMap<K>, options: &CamOptions, room: Room, hop_bits: u32) -> Self {
+    pub fn new(routes: &RouteMap<K>, options: &CamOptions, room: Room) -> Self {
         let table = IpCam::build(routes, options);
-        Self { layout: table.layout(room, hop_bits), table, options: options.clone() }
+        Self { layout: table.layout(room), table, options: options.clone() }
     }
 }
 
@@ -99,9 +99,9 @@ impl<K: IpKey> MappedDesign<K> for MappedIpCam<K> {
         self.table.tcam.write_changes(&self.layout.tcam, images)
     }
 
-    fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()> {
+    fn rebuild(&mut self, routes: &RouteMap<K>, images: &mut Images) -> Result<()> {
         self.table = IpCam::build(routes, &self.options);
-        Ok(())
+        self.write_all(images)
     }
 
     fn signals(&self, address: K) -> Signals {

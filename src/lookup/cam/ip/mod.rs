@@ -60,7 +60,7 @@ impl<K: IpKey> Table<K> for IpCam<K> {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: K, before: &State, after: &State) -> Vec<Step> {
         let registers = [&*before.registers, &*after.registers];
         let mut steps = Vec::from_iter(self.tcam.explain_stage("TCAM", stage, key, registers));
         if stage + 1 == self.depth() {

@@ -97,8 +97,8 @@ impl<K: IpKey> Minimiser<K> {
             reduced.into_iter().rev().map(|(prefix, hop)| (unit.place(prefix, hop, 0), prefix));
         let placed = placed.collect();
         let mut tcam = Tcam::new(widths);
-        for covering in unit.minimise(placed) {
-            unit.write(&mut tcam, covering);
+        for (row, prefixes) in unit.minimise(placed) {
+            unit.remember(tcam.insert(row), prefixes);
         }
         (unit, tcam)
     }
@@ -128,7 +128,7 @@ impl<K: IpKey> Minimiser<K> {
         const WORTH_THREADS: usize = 4096;
         prefixes.sort_unstable();
         prefixes.dedup();
-        let mut partitions: Vec<_> = prefixes.chunk_by(|a, b| a.0 == b.0).collect();
+        let mut partitions: Vec<_> = prefixes.chunk_by(|(a, _), (b, _)| a == b).collect();
         partitions.sort_by_key(|partition| std::cmp::Reverse(partition.len()));
         let next = AtomicUsize::new(0);
         let unit = || {
@@ -151,7 +151,7 @@ impl<K: IpKey> Minimiser<K> {
     }
 
     fn cover(&self, members: &[(Partition, IpPrefix<K>)]) -> Vec<Covering<K>> {
-        let partition @ Partition { level, hop } = members[0].0;
+        let (partition @ Partition { level, hop }, _) = members[0];
         let prefixes: Vec<IpPrefix<K>> = members.iter().map(|&(_, prefix)| prefix).collect();
         let covers = espresso::minimise(&prefixes, |cube, size| self.allows(cube, partition, size));
         let rows = covers.into_iter().map(|cover| {
@@ -164,10 +164,6 @@ impl<K: IpKey> Minimiser<K> {
     fn allows(&self, cube: super::cube::Cube<K>, partition: Partition, prefixes: usize) -> bool {
         self.method != Method::None
             && self.reduced.allows(cube, partition, self.method == Method::Best, prefixes)
-    }
-
-    fn write(&mut self, tcam: &mut Tcam<K>, (row, prefixes): Covering<K>) {
-        self.remember(tcam.insert(row), prefixes);
     }
 
     fn remember(&mut self, id: RowId, prefixes: Box<[IpPrefix<K>]>) {
@@ -183,11 +179,11 @@ impl FirstStep {
         self,
         region: IpPrefix<K>,
         routes: &[PrefixHop<K>],
-        around: (u32, u32),
+        around @ (outer, _): (u32, u32),
     ) -> Vec<PrefixHop<K>> {
         match self {
             Self::None => routes.to_vec(),
-            Self::OverlapElimination => eliminate_overlaps(routes, around.0),
+            Self::OverlapElimination => eliminate_overlaps(routes, outer),
             Self::Ortc => optimal(region, routes, around, Holes::Allowed),
         }
     }

@@ -16,7 +16,7 @@ const NO_PREFIX: Partition = Partition { level: u32::MAX, hop: MISS };
 /// The root is nobody's child.
 const NO_CHILD: u32 = 0;
 
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, PartialEq)]
 struct Node {
     children: [u32; 2],
     partition: Partition,
@@ -102,14 +102,13 @@ impl Trie {
     /// The prefix must be there.
     pub fn remove<K: IpKey>(&mut self, prefix: IpPrefix<K>) {
         let path: Vec<_> = self.path(prefix).collect();
-        self.nodes[path[path.len() - 1].1 as usize].partition = NO_PREFIX;
+        let (_, last) = path[path.len() - 1];
+        self.nodes[last as usize].partition = NO_PREFIX;
         for pair in path.windows(2).rev() {
             let ((depth, parent), (_, child)) = (pair[0], pair[1]);
-            let Node { children: [NO_CHILD, NO_CHILD], partition: NO_PREFIX } =
-                self.nodes[child as usize]
-            else {
+            if self.nodes[child as usize] != EMPTY {
                 return;
-            };
+            }
             self.nodes[parent as usize].children[usize::from(prefix.first().bit(depth))] = NO_CHILD;
             self.free.push(child);
         }

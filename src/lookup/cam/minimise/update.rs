@@ -122,11 +122,8 @@ impl<K: IpKey> Minimiser<K> {
         }
         let kept: Vec<_> = new.iter().map(|(row, _)| old.remove(row)).collect();
         old.into_values().collect::<BTreeSet<_>>().into_iter().for_each(|id| tcam.remove(id));
-        for (covering, kept) in new.into_iter().zip(kept) {
-            match kept {
-                Some(id) => self.remember(id, covering.1),
-                None => self.write(tcam, covering),
-            }
+        for ((row, prefixes), kept) in new.into_iter().zip(kept) {
+            self.remember(kept.unwrap_or_else(|| tcam.insert(row)), prefixes);
         }
     }
 }

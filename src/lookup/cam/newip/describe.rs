@@ -5,7 +5,7 @@ use super::{CamRegisters, HEAD_REGISTERS, NO_WAY, NewIpCam, head_in};
 use crate::addr::NewIpAddress;
 use crate::addr::newip::decode_number;
 use crate::error::Result;
-use crate::lookup::circuit::{Activity, CamCost, Circuit, DesignCost, HardwareDesign, NewIpCost};
+use crate::lookup::circuit::{CamCost, Circuit, DesignCost, HardwareDesign, NewIpCost};
 use crate::lookup::inspect::{State, Step, states};
 use crate::lookup::{FirstStep, Memory, Room, Table};
 
@@ -58,10 +58,8 @@ impl NewIpCam {
         let mut steps: Vec<_> = short.into_iter().chain(long).collect();
         if stage + 1 == self.depth() {
             steps.push(self.tcam1.explain_match("TCAM1", after.tcam1));
-            if way != NO_WAY {
-                steps
-                    .push(with_tcam!(&self.tcam2, |tcam| tcam.explain_match("TCAM2", after.tcam2)));
-            }
+            let long = || with_tcam!(&self.tcam2, |tcam| tcam.explain_match("TCAM2", after.tcam2));
+            steps.extend((way != NO_WAY).then(long));
             if self.exact.contains_key(key.body()) {
                 steps.push(Step::new("exact BCAM", None, key, "wins"));
             }
@@ -78,8 +76,8 @@ impl NewIpCam {
 }
 
 impl HardwareDesign<NewIpAddress> for NewIpCam {
-    fn circuit(&self, room: Room, hop_bits: u32) -> Circuit {
-        self.layout(room, hop_bits).circuit
+    fn circuit(&self, room: Room) -> Circuit {
+        self.layout(room).circuit
     }
 
     fn writes(&self) -> u64 {
@@ -96,7 +94,7 @@ impl HardwareDesign<NewIpAddress> for NewIpCam {
         let width = self.tcam1_width();
         let tcam2_rows = self.tcam2.len();
         let tcam2_width = if tcam2_rows > 0 { self.tcam2_width() } else { 0 };
-        let memories = self.layout(Room::default(), 1).circuit.memories;
+        let memories = self.layout(Room::default()).circuit.memories;
         let bits = |stem| memories.iter().filter(move |ram| ram.stem == stem).map(Memory::bits);
         // A position's BCAM is searched if a segment follows it, and that of exact routes always.
         let bcam_enabled = |key: &NewIpAddress| {
@@ -126,10 +124,10 @@ impl HardwareDesign<NewIpAddress> for NewIpCam {
                 head_bits: bits("head").sum(),
             }),
             activity: vec![
-                Activity::measure(&self.tcam1, width, heads),
+                self.tcam1.activity(width, heads),
                 with_tcam!(&self.tcam2, |tcam| {
                     let keys = labelled.iter().filter_map(|registers| self.long_key(registers));
-                    Activity::measure(tcam, tcam2_width, keys.collect())
+                    tcam.activity(tcam2_width, keys.collect())
                 }),
             ],
         }))

@@ -83,7 +83,7 @@ impl Heads {
     /// Each head, with its way.
     #[cfg(feature = "cli")]
     pub fn iter(&self) -> impl Iterator<Item = (u128, u32)> {
-        self.ways.iter().map(|(&head, entry)| (head, entry.0))
+        self.ways.iter().map(|(&head, &(way, _))| (head, way))
     }
 
     /// The hash of `newip_head_hash.v`. It has only exclusive ors, so hardware needs one clock.
@@ -95,7 +95,7 @@ impl Heads {
     }
 
     pub fn way(&self, head: u128) -> Option<u32> {
-        self.ways.get(&head).map(|entry| entry.0)
+        self.ways.get(&head).map(|&(way, _)| way)
     }
 
     /// What stands for a head in TCAM2.
@@ -106,22 +106,19 @@ impl Heads {
     /// It may widen the ways.
     pub fn acquire(&mut self, head: u128) {
         let (given, free) = self.lists.entry(self.hash(head)).or_default();
-        let new = || {
+        let (_, uses) = self.ways.entry(head).or_insert_with(|| {
             let way = free.pop().unwrap_or(*given);
             *given = (way + 1).max(*given);
             (way, 0)
-        };
-        self.ways.entry(head).or_insert_with(new).1 += 1;
+        });
+        *uses += 1;
         self.way_bits = self.way_bits.max(bits_for(*given as usize) as u32);
     }
 
     pub fn release(&mut self, head: u128) {
         let hash = self.hash(head);
-        let (Some((way, uses)), Some((given, free))) =
-            (self.ways.get_mut(&head), self.lists.get_mut(&hash))
-        else {
-            return;
-        };
+        let Some((way, uses)) = self.ways.get_mut(&head) else { return };
+        let Some((given, free)) = self.lists.get_mut(&hash) else { return };
         *uses -= 1;
         if *uses == 0 {
             free.push(*way);

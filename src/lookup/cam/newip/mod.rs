@@ -221,7 +221,7 @@ impl Table<NewIpAddress> for NewIpCam {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: NewIpAddress, before: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: NewIpAddress, before: &State, after: &State) -> Vec<Step> {
         self.explain_stage(stage, &key, [before, after])
     }
 

@@ -88,9 +88,10 @@ impl NewIpCam {
         let mut prefixes = std::mem::take(&mut self.prefixes);
         let mut rows: Vec<_> =
             prefixes.iter_mut().map(|(prefix, entry)| (self.labels(prefix), entry)).collect();
-        rows.sort_unstable_by(|a, b| (b.0.len(), &a.0).cmp(&(a.0.len(), &b.0)));
+        rows.sort_unstable_by(|(a, _), (b, _)| b.len().cmp(&a.len()).then_with(|| a.cmp(b)));
         let mut heads = Heads::new(self.options.hash_bits, self.least_way_bits);
-        rows.iter().filter_map(|row| self.long_head(&row.0)).for_each(|head| heads.acquire(head));
+        let long_heads = rows.iter().filter_map(|(labels, _)| self.long_head(labels));
+        long_heads.for_each(|head| heads.acquire(head));
         self.heads = heads;
         self.tcam1 = Tcam::new(&self.options.split.of(self.tcam1_width().max(1)));
         self.tcam2 = LongTcam::new(&self.options.split.of(self.tcam2_width()));

@@ -24,9 +24,9 @@ impl<W: TcamWord> Tcam<W> {
         [before, after]: [&[u32]; 2],
     ) -> Option<Step> {
         let bits = self.stages().nth(stage)?;
-        let enabled =
-            stage.checked_sub(1).map_or(self.len(), |last| self.enabled_rows(last, before));
-        let decision = format!("{enabled} rows enabled, {} match", self.enabled_rows(stage, after));
+        let rows_after = |stage, registers| self.index.enabled_rows(stage, registers);
+        let enabled = stage.checked_sub(1).map_or(self.len(), |last| rows_after(last, before));
+        let decision = format!("{enabled} rows enabled, {} match", rows_after(stage, after));
         let key = ternary(Cube::new(key, !W::zeroed()), bits);
         Some(Step::new(format!("{name} stage {}", stage + 1), None, key, decision))
     }

@@ -33,6 +33,12 @@ pub(super) struct TcamRow<W> {
     pub hop: u32,
 }
 
+/// The rows of one level, which lie before the position `end`.
+struct LevelGroup {
+    level: u32,
+    end: u32,
+}
+
 pub(super) struct Tcam<W> {
     /// By id, as are the next two.
     rows: Vec<TcamRow<W>>,
@@ -42,8 +48,7 @@ pub(super) struct Tcam<W> {
     /// By position.
     order: Vec<RowId>,
     empty_positions: BTreeSet<u32>,
-    /// Each level, and the position after its group.
-    groups: Vec<(u32, u32)>,
+    groups: Vec<LevelGroup>,
     index: Index<W>,
     /// The positions that were written or emptied.
     changed: Journal<u32>,
@@ -66,8 +71,8 @@ impl<W: TcamWord> Tcam<W> {
             empty_positions: BTreeSet::new(),
             groups: Vec::new(),
             index: Index::new(widths),
-            changed: Journal::disabled(),
-            ports_written: Journal::disabled(),
+            changed: Journal::default(),
+            ports_written: Journal::default(),
             rows_written: 0,
             rows_moved: 0,
         }
@@ -124,7 +129,7 @@ impl<W: TcamWord> Tcam<W> {
         self.rows_written += 1;
         if self.len() == 0 {
             *self = Self {
-                ports_written: std::mem::replace(&mut self.ports_written, Journal::disabled()),
+                ports_written: std::mem::take(&mut self.ports_written),
                 rows_written: self.rows_written,
                 rows_moved: self.rows_moved,
                 ..Self::new(&self.widths())
@@ -140,26 +145,26 @@ impl<W: TcamWord> Tcam<W> {
     /// An empty position in the level's group. The nearest one further down is brought up, by
     /// moving the first row of each group between to that group's end.
     fn make_room(&mut self, level: u32) -> u32 {
-        let group = self.groups.partition_point(|group| group.0 < level);
-        let start = group.checked_sub(1).map_or(0, |before| self.groups[before].1);
-        if self.groups.get(group).is_none_or(|group| group.0 != level) {
-            self.groups.insert(group, (level, start));
+        let group = self.groups.partition_point(|group| group.level < level);
+        let start = group.checked_sub(1).map_or(0, |before| self.groups[before].end);
+        if self.groups.get(group).is_none_or(|group| group.level != level) {
+            self.groups.insert(group, LevelGroup { level, end: start });
         }
         let mut empty = self.empty_positions.range(start..).next().copied().unwrap_or_else(|| {
             self.order.push(NO_ROW);
             let last = self.groups.len() - 1;
-            self.groups[last].1 += 1;
+            self.groups[last].end += 1;
             self.order.len() as u32 - 1
         });
         self.empty_positions.remove(&empty);
-        let holder = self.groups.partition_point(|group| group.1 <= empty);
+        let holder = self.groups.partition_point(|group| group.end <= empty);
         for before in (group..holder).rev() {
-            let first = self.groups[before].1;
+            let first = self.groups[before].end;
             if first != empty {
                 self.settle(self.order[first as usize], empty);
                 self.rows_moved += 1;
             }
-            (empty, self.groups[before].1) = (first, first + 1);
+            (empty, self.groups[before].end) = (first, first + 1);
         }
         empty
     }
@@ -200,12 +205,6 @@ impl<W: TcamWord> Tcam<W> {
         Index::<W>::first_matches(1, registers).next().unwrap_or(NO_ROW)
     }
 
-    /// How many rows are enabled for a burst of one key after this stage, which leaves `registers`.
-    #[cfg(feature = "cli")]
-    pub fn enabled_rows(&self, stage: usize, registers: &[u32]) -> usize {
-        self.index.enabled_rows(stage, registers)
-    }
-
     /// The meaning of a TCAM with stages of these widths: each row is tried, a stage being
     /// enabled only if the one before it matched. Gives the first match and the bits enabled.
     #[cfg(test)]
@@ -236,7 +235,6 @@ impl<W: TcamWord> Tcam<W> {
 mod tests {
     use super::*;
     use crate::lookup::cam::cube::Wide;
-    use crate::lookup::circuit::Activity;
 
     /// Rows with dashes anywhere come and go. The index and the activity count must equal the scan.
     fn follows_the_scan<W: TcamWord>(stages: &[u32], rounds: usize) {
@@ -285,15 +283,14 @@ mod tests {
             for (stage, bits) in tcam.stages().enumerate() {
                 counted += rows * bits.len();
                 tcam.compare(stage, &[noisy(key, bits)], &mut state);
-                rows = tcam.enabled_rows(stage, &state);
+                rows = tcam.index.enabled_rows(stage, &state);
             }
-            assert!(
-                first != NO_ROW && tcam.first_match(&state) == first && hop == tcam.row(first).hop
-            );
+            assert!(first != NO_ROW && tcam.first_match(&state) == first);
+            assert_eq!(hop, tcam.row(first).hop);
             assert_eq!(counted as u64, scanned);
             enabled += scanned;
         }
-        assert_eq!(Activity::measure(&tcam, width, keys).enabled(stages), enabled);
+        assert_eq!(tcam.activity(width, keys).enabled(stages), enabled);
         ids.into_iter().for_each(|id| tcam.remove(id));
         assert_eq!(tcam.bytes(), Tcam::<W>::new(stages).bytes());
     }

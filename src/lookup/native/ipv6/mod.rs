@@ -247,7 +247,7 @@ impl Table<u128> for NativeIpv6 {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: u128, before: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: u128, before: &State, after: &State) -> Vec<Step> {
         let mut steps = Vec::new();
         if stage == 0 {
             self.cells.walk_tables(key, |index, word, length| {

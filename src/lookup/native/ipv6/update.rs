@@ -57,12 +57,12 @@ fn cut(first: u128, last: u128, length: u32) -> impl Iterator<Item = (u128, u128
     std::iter::from_fn(move || {
         let first = next?;
         let (start, end) = bounds(first, length);
-        let piece = match bounds(last, length) {
+        let piece @ (_, reached, _) = match bounds(last, length) {
             _ if start < first || last < end => (first, end.min(last), false),
             (last_start, last_end) if last < last_end => (first, last_start - 1, true),
             _ => (first, last, true),
         };
-        next = (piece.1 < last).then(|| piece.1 + 1);
+        next = (reached < last).then(|| reached + 1);
         Some(piece)
     })
 }
@@ -91,9 +91,10 @@ impl Cells {
     ) {
         loop {
             *spans = &spans[spans.iter().take_while(|span| span.last < first).count()..];
+            let cell @ (_, cell_end) = bounds(first, length);
             let (end, word) = match cut(first, spans[0].last.min(last), length).next() {
                 Some((_, end, true)) => (end, spans[0].hop),
-                _ => (bounds(first, length).1, self.link(spans, bounds(first, length), length)),
+                _ => (cell_end, self.link(spans, cell, length)),
             };
             report(self, first, end, word);
             if end == last {
@@ -242,7 +243,7 @@ impl Cells {
         }
         let base = first;
         for run in self.forest.free_tree(word) {
-            let end = bounds(base | run.last.left_aligned() >> length, length + TREE_BITS).1;
+            let (_, end) = bounds(base | run.last.left_aligned() >> length, length + TREE_BITS);
             self.free_tree(run.value, (first, end), length + TREE_BITS, spans);
             first = end.wrapping_add(1);
         }

@@ -289,7 +289,7 @@ impl Table<NewIpAddress> for NativeNewIp {
     }
 
     #[cfg(feature = "cli")]
-    fn narrate(&self, stage: usize, key: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
+    fn explain(&self, stage: usize, key: NewIpAddress, _: &State, after: &State) -> Vec<Step> {
         if self.search_long(key.body()).is_some() {
             return Vec::from_iter(
                 (stage == 1).then(|| Step::answer("long routes", None, after.hop)),

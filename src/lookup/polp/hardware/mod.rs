@@ -29,7 +29,7 @@ pub(super) struct PolpLayout {
 }
 
 impl<K: IpKey> Polp<K> {
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> PolpLayout {
+    pub(super) fn layout(&self, room: Room) -> PolpLayout {
         let stages = &self.memories.stages[1..];
         let pipelines = self.options.pipelines;
         let sizes =
@@ -53,7 +53,7 @@ impl<K: IpKey> Polp<K> {
         let node_bits = 3 + stage_bits + location_bits;
         // One more pipeline number stands for no subtree.
         let root_bits = bits_for(pipelines + 1) as u32 + stage_bits + location_bits;
-        let mut circuit = Circuit::new("polp_engine", K::BITS, (hops, hop_bits));
+        let mut circuit = Circuit::new("polp_engine", K::BITS, (hops, room.hop_bits));
         let roots_at =
             circuit.add_rams(("selector", "roots"), ("root", root_bits), [(1 << bits, root_bits)]);
         let short = (0..bits).map(|length| (1 << length, 1));
@@ -83,12 +83,7 @@ pub(in crate::lookup) struct MappedPolp<K> {
 }
 
 impl<K: IpKey> MappedPolp<K> {
-    pub fn new(
-        routes: &RouteMap<K>,
-        options: &BuildOptions,
-        room: Room,
-        hop_bits: u32,
-    ) -> Result<Self> {
+    pub fn new(routes: &RouteMap<K>, options: &BuildOptions, room: Room) -> Result<Self> {
         let mut polp = options.polp;
         if polp.stages.is_none() {
             let expected = room.expected_of(K::FAMILY).map(|prefix| prefix.length());
@@ -96,21 +91,19 @@ impl<K: IpKey> MappedPolp<K> {
             polp.stages = Some(polp.stages_for::<K>(longest.unwrap_or(0))?);
         }
         let table = Polp::build(routes, polp, options.simd)?;
-        Ok(Self { layout: table.layout(room, hop_bits), table })
+        Ok(Self { layout: table.layout(room), table })
     }
 
     /// A word that ends in a pointer to `place`, or in zeros for place 0.
     fn with_pointer(&self, front: usize, place: NodeAddr) -> BigUint {
-        let (stage, location) = match place {
-            0 => (0, 0),
-            _ => (stage_of(place) - 1, self.table.memories.split(place).1),
-        };
+        let (_, location) = if place == 0 { (0, 0) } else { self.table.memories.split(place) };
+        let stage = stage_of(place).saturating_sub(1);
         pack([(front, 0), (stage, self.layout.stage_bits), (location, self.layout.location_bits)])
     }
 
     fn write_root(&self, subtree: usize, images: &mut Images) -> Result<()> {
         let root = self.table.selector.roots[subtree];
-        let pipeline = if root == 0 { 0 } else { self.table.memories.split(root).0 + 1 };
+        let pipeline = if root == 0 { 0 } else { self.table.memories.pipeline_of(root) + 1 };
         images.put(self.layout.roots_at, subtree, self.with_pointer(pipeline, root))
     }
 
@@ -183,9 +176,9 @@ impl<K: IpKey> MappedDesign<K> for MappedPolp<K> {
         self.write_root(self.table.selector.subtree(prefix.first()), images)
     }
 
-    fn rebuild(&mut self, routes: &RouteMap<K>) -> Result<()> {
+    fn rebuild(&mut self, routes: &RouteMap<K>, images: &mut Images) -> Result<()> {
         self.table = Polp::build(routes, self.table.options, self.table.simd)?;
-        Ok(())
+        self.write_all(images)
     }
 
     fn signals(&self, address: K) -> Signals {

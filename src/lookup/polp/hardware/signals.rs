@@ -5,8 +5,7 @@ use num_bigint::BigUint;
 use super::MappedPolp;
 use crate::addr::IpKey;
 use crate::lookup::circuit::Signals;
-use crate::lookup::inspect::State;
-use crate::lookup::inspect::states;
+use crate::lookup::inspect::{State, states};
 use crate::lookup::polp::node::{NodeAddr, stage_of};
 
 impl<K: IpKey> MappedPolp<K> {
@@ -38,7 +37,7 @@ impl<K: IpKey> MappedPolp<K> {
         let pointer = |place| self.with_pointer(0, place);
 
         let root = next_node(&states[0]);
-        let active = root.map(|root| self.table.memories.split(root).0);
+        let active = root.map(|root| self.table.memories.pipeline_of(root));
         let activated = active.map_or(BigUint::ZERO, |number| BigUint::from(1_u8) << number);
         let short = self.short_hop_address(address, states[0].hop);
         signals.add("pipeline_selector.activated", (pipelines as u32, 4), Some(activated));

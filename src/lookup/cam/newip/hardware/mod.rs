@@ -3,8 +3,9 @@
 mod key;
 mod signals;
 
-use std::collections::BTreeMap;
+use std::collections::{BTreeMap, HashMap};
 
+use itertools::Itertools;
 use num_bigint::BigUint;
 
 use super::NewIpCam;
@@ -24,19 +25,25 @@ use key::KeyFormat;
 const BCAM_CLOCKS: usize = 3;
 const HEAD_CLOCKS: usize = 5;
 
+type HeadWay = (u128, u32);
+
 pub(super) struct NewIpLayout {
     pub circuit: Circuit,
     key: KeyFormat,
     label_widths: Vec<u32>,
-    way_bits: u32,
+    heads: HeadsLayout,
     tcam1: TcamLayout,
     tcam2: TcamLayout,
-    /// The first bits of a head's hash address a bucket, which has a word in each slot's memory.
-    bucket_bits: u32,
-    slots: usize,
     /// The number of the first memory of each kind.
     bcams_at: usize,
     exact_at: usize,
+}
+
+/// The first bits of a head's hash address a bucket, which has a word in each slot's memory.
+struct HeadsLayout {
+    way_bits: u32,
+    bucket_bits: u32,
+    slots: usize,
     slots_at: usize,
 }
 
@@ -46,24 +53,20 @@ impl NewIpCam {
     }
 
     /// The heads of each bucket that has any, with their ways, in order.
-    fn buckets(&self, bucket_bits: u32) -> BTreeMap<usize, Vec<(u128, u32)>> {
-        let mut buckets = BTreeMap::<_, Vec<_>>::new();
-        for (head, way) in self.heads.iter() {
-            buckets.entry(self.bucket_of(head, bucket_bits)).or_default().push((head, way));
-        }
-        buckets.values_mut().for_each(|bucket| bucket.sort_unstable());
-        buckets
+    fn buckets(&self, bucket_bits: u32) -> HashMap<usize, Vec<HeadWay>> {
+        let heads = self.heads.iter().sorted_unstable();
+        heads.into_group_map_by(|&(head, _)| self.bucket_of(head, bucket_bits))
     }
 
     /// Labels and ways keep the widths that they have, and all else gets room.
-    pub(super) fn layout(&self, room: Room, hop_bits: u32) -> NewIpLayout {
+    pub(super) fn layout(&self, room: Room) -> NewIpLayout {
         let prefixes = self.prefixes.keys().chain(room.expected_newip()).map(NewIpPrefix::body);
         let key = KeyFormat::of(prefixes.chain(self.exact.keys().map(|body| &**body)));
         let has_tail = self.bcams.len() > self.head_segments;
         let short_rows = room.words(self.tcam1.extent());
         let long_rows = if has_tail { room.words(self.tcam2.len()) } else { 0 };
         let exact_rows = room.words(self.exact.len());
-        let next_hops = (short_rows + long_rows + exact_rows, hop_bits);
+        let next_hops = (short_rows + long_rows + exact_rows, room.hop_bits);
         let mut circuit = Circuit::new("newip_engine", key.bits(), next_hops);
         circuit.key_format = key.describe();
 
@@ -108,19 +111,8 @@ impl NewIpCam {
         circuit.set_list("LABEL_CUTS", cuts(label_widths.iter().copied()));
         circuit.set_list("TCAM1_CUTS", tcam1.cuts.iter().copied());
         circuit.set_list("TCAM2_CUTS", tcam2.cuts.iter().copied());
-        NewIpLayout {
-            circuit,
-            key,
-            label_widths,
-            way_bits,
-            tcam1,
-            tcam2,
-            bucket_bits,
-            slots,
-            bcams_at,
-            exact_at,
-            slots_at,
-        }
+        let heads = HeadsLayout { way_bits, bucket_bits, slots, slots_at };
+        NewIpLayout { circuit, key, label_widths, heads, tcam1, tcam2, bcams_at, exact_at }
     }
 
     /// From now on, labels and ways have at least these widths.
@@ -140,12 +132,7 @@ pub(in crate::lookup) struct MappedNewIpCam {
 }
 
 impl MappedNewIpCam {
-    pub fn new(
-        routes: &RouteMap<NewIpAddress>,
-        options: &CamOptions,
-        room: Room,
-        hop_bits: u32,
-    ) -> Self {
+    pub fn new(routes: &RouteMap<NewIpAddress>, options: &CamOptions, room: Room) -> Self {
         let mut table = NewIpCam::build(routes, options);
         let expected = room.expected_newip().filter(|prefix| !prefix.is_exact());
         let positions =
@@ -156,12 +143,12 @@ impl MappedNewIpCam {
         table.widen(&labels, 0);
         let ways = table.heads.iter().map(|(_, way)| way as usize + 1).max().unwrap_or(0);
         table.widen(&labels, bits_for(room.few(ways)) as u32);
-        Self { layout: table.layout(room, hop_bits), table, exact: Bcam::default() }
+        Self { layout: table.layout(room), table, exact: Bcam::default() }
     }
 
     /// The emulator widens a label or a way that it outgrows, which hardware cannot do.
     fn check_widths(&self, images: &Images) -> Result<()> {
-        let NewIpLayout { label_widths, way_bits, bcams_at, .. } = &self.layout;
+        let NewIpLayout { label_widths, heads, bcams_at, .. } = &self.layout;
         for (n, bcam) in self.table.bcams.iter().enumerate() {
             match label_widths.get(n) {
                 None => return Err(Error::table_full(format_args!("there is no BCAM {}", n + 1))),
@@ -169,7 +156,7 @@ impl MappedNewIpCam {
                 Some(_) => {}
             }
         }
-        match self.table.heads.way_bits == *way_bits {
+        match self.table.heads.way_bits == heads.way_bits {
             true => Ok(()),
             false => Err(Error::table_full("no room in TCAM2 for one more head with this hash")),
         }
@@ -185,13 +172,8 @@ impl MappedNewIpCam {
         images.put(self.layout.bcams_at + position, row, self.layout.key.segment(position, segment))
     }
 
-    fn write_bucket(
-        &self,
-        bucket: usize,
-        heads: &[(u128, u32)],
-        images: &mut Images,
-    ) -> Result<()> {
-        let NewIpLayout { slots, slots_at, way_bits, .. } = self.layout;
+    fn write_bucket(&self, bucket: usize, heads: &[HeadWay], images: &mut Images) -> Result<()> {
+        let HeadsLayout { slots, slots_at, way_bits, .. } = self.layout.heads;
         if heads.len() > slots {
             return Err(Error::table_full(format_args!(
                 "no room in the list of heads, whose buckets have {slots} slots"
@@ -224,7 +206,7 @@ impl MappedNewIpCam {
     fn bucket_for(&self, prefix: &NewIpPrefix) -> Option<usize> {
         self.table.prefixes.get(prefix)?;
         let head = self.table.long_head(&self.table.labels(prefix))?;
-        Some(self.table.bucket_of(head, self.layout.bucket_bits))
+        Some(self.table.bucket_of(head, self.layout.heads.bucket_bits))
     }
 }
 
@@ -250,8 +232,8 @@ impl MappedDesign<NewIpAddress> for MappedNewIpCam {
         let exact: BTreeMap<_, _> = self.table.exact.clone().into_iter().collect();
         exact.iter().try_for_each(|(body, &hop)| self.set_exact(body, hop, images))?;
         self.write_tcams(images)?;
-        let buckets = self.table.buckets(self.layout.bucket_bits);
-        (0..1 << self.layout.bucket_bits).try_for_each(|bucket| {
+        let buckets = self.table.buckets(self.layout.heads.bucket_bits);
+        (0..1 << self.layout.heads.bucket_bits).try_for_each(|bucket| {
             self.write_bucket(bucket, buckets.get(&bucket).map_or(&[], |heads| heads), images)
         })
     }
@@ -263,9 +245,8 @@ impl MappedDesign<NewIpAddress> for MappedNewIpCam {
         }
         // The update may free its labels or give them other rows. Those that stay are written back.
         let old_bucket = self.bucket_for(prefix);
-        let bcams = self.table.bcams.iter();
-        for ((memory, bcam), segment) in (self.layout.bcams_at..).zip(bcams).zip(prefix.segments())
-        {
+        let bcams = (self.layout.bcams_at..).zip(&self.table.bcams);
+        for ((memory, bcam), segment) in bcams.zip(prefix.segments()) {
             bcam.row(segment).map_or(Ok(()), |row| images.put(memory, row, 0_u8))?;
         }
         self.table.update(prefix, hop);
@@ -275,19 +256,18 @@ impl MappedDesign<NewIpAddress> for MappedNewIpCam {
         }
         self.write_tcams(images)?;
         for bucket in [old_bucket, self.bucket_for(prefix)].into_iter().flatten() {
-            let is_here = |head| self.table.bucket_of(head, self.layout.bucket_bits) == bucket;
-            let mut heads: Vec<_> =
-                self.table.heads.iter().filter(|&(head, _)| is_here(head)).collect();
-            heads.sort_unstable();
+            let bits = self.layout.heads.bucket_bits;
+            let is_here = |&(head, _): &HeadWay| self.table.bucket_of(head, bits) == bucket;
+            let heads = self.table.heads.iter().filter(is_here).sorted_unstable().collect_vec();
             self.write_bucket(bucket, &heads, images)?;
         }
         Ok(())
     }
 
-    fn rebuild(&mut self, routes: &RouteMap<NewIpAddress>) -> Result<()> {
+    fn rebuild(&mut self, routes: &RouteMap<NewIpAddress>, images: &mut Images) -> Result<()> {
         self.table = NewIpCam::build(routes, &self.table.options);
-        self.table.widen(&self.layout.label_widths, self.layout.way_bits);
-        Ok(())
+        self.table.widen(&self.layout.label_widths, self.layout.heads.way_bits);
+        self.write_all(images)
     }
 
     fn key(&self, address: NewIpAddress) -> BigUint {

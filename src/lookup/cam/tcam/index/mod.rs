@@ -152,7 +152,7 @@ impl<W: TcamWord> Index<W> {
 
     /// The bits that each stage compares.
     pub fn stages(&self) -> impl ExactSizeIterator<Item = Range<u32>> {
-        self.stages.iter().map(|stage| stage.0.clone())
+        self.stages.iter().map(|(bits, _)| bits.clone())
     }
 
     #[inline(always)]

@@ -238,8 +238,8 @@ impl<W: TcamWord> Index<W> {
         let search: Search = bytemuck::cast_slice(search)[0];
         let others: &[IndexLink] = bytemuck::cast_slice(others);
         let links = || others[..search.others as usize].iter().copied().chain([search.open]);
-        let nodes =
-            links().filter(|link| link.is_node()).map(|link| (link, self.stages[stage].1.end));
+        let (_, fields) = &self.stages[stage];
+        let nodes = links().filter(|link| link.is_node()).map(|link| (link, fields.end));
         let listed = links().filter(|link| !link.is_node()).map(|list| {
             (0..self.list(list).len()).filter(|n| list.kind >> LENGTH_BITS >> n & 1 == 0).count()
         });
