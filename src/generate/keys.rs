@@ -123,7 +123,7 @@ mod tests {
             (counts.len(), counts.into_values().max().unwrap())
         };
         assert_eq!(commonest(Pattern::Routed, None), (20_000, 1));
-        assert_eq!(commonest(Pattern::Routed, Some(100)).0, 100);
-        assert!((800..1200).contains(&commonest(Pattern::Skewed, None).1));
+        assert!(matches!(commonest(Pattern::Routed, Some(100)), (100, _)));
+        assert!(matches!(commonest(Pattern::Skewed, None), (_, 800..1200)));
     }
 }

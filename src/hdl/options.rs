@@ -46,16 +46,8 @@ impl HdlOptions {
                 update.hop = renumber(&mut routes, update.hop)?;
             }
         }
-        Ok(Self {
-            family,
-            routes,
-            table_hops,
-            updates,
-            options,
-            headroom: None,
-            device: None,
-            keys: None,
-        })
+        let (headroom, device, keys) = (None, None, None);
+        Ok(Self { family, routes, table_hops, updates, options, headroom, device, keys })
     }
 
     pub(super) fn updates(&self) -> &[Update] {

@@ -16,7 +16,7 @@ const MAX_BARS: u32 = 10;
 const STEPS_PER_NINE: f64 = 8.0;
 
 /// In nanoseconds. Without samples there are no figures.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Latency {
     pub p50: Option<u64>,
     pub p99: Option<u64>,

@@ -21,9 +21,10 @@ const PORTS_SHOWN: usize = 8;
 const PORTS_LISTED: usize = 1024;
 
 /// The moment from which a packet's latency counts.
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Serialize, Deserialize)]
+#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, Serialize, Deserialize)]
 #[serde(rename_all = "lowercase")]
 pub(crate) enum LatencyFrom {
+    #[default]
     Receive,
     Due,
     Kernel,
@@ -77,7 +78,7 @@ pub(crate) struct SummarySetup<'a> {
 }
 
 /// Field names are the JSON keys.
-#[derive(Debug, Clone, Serialize, Deserialize)]
+#[derive(Debug, Clone, Default, Serialize, Deserialize)]
 pub(crate) struct Summary {
     pub engine: String,
     /// The engine that served New IP, if the table has such routes.
@@ -209,14 +210,9 @@ impl Summary {
             ports: sent.map(|(name, sent)| (name.clone(), sent.packets)).collect(),
             received: ingress().map(|(port, ingress)| (port, ingress.received)).collect(),
             ring_drops: ingress().map(|(port, ingress)| (port, ingress.ring_drops)).collect(),
-            disconnects: BTreeMap::new(),
-            standing_aside: None,
-            incidents: BTreeMap::new(),
             generated: counters.generated,
             cut_short: counters.cut_short,
             offloaded: counters.offloaded,
-            accepts_offloaded: false,
-            updates: None,
             seconds,
             packets_per_second: units::per_second(counters.received, seconds),
             bits_per_second: 8.0 * units::per_second(counters.bytes(), seconds),
@@ -225,7 +221,7 @@ impl Summary {
             latency_from,
             per_worker: workers.cores.iter().zip(by_worker).map(share).collect(),
             stage_cycles: stage_cycles(&counters.profile, fib),
-            interrupted: false,
+            ..Self::default()
         }
     }
 

@@ -22,12 +22,12 @@ pub(crate) struct UpdateCost {
     pub refused: usize,
     /// For an IP TCAM.
     #[serde(skip_serializing_if = "Vec::is_empty")]
-    pub units: Vec<Units>,
+    pub units: Vec<UpdateUnits>,
 }
 
 /// Update units that each work on another port's rows, as in section 4.2 of the TCAM paper.
 #[derive(Debug, Clone, Serialize)]
-pub(crate) struct Units {
+pub(crate) struct UpdateUnits {
     pub units: usize,
     /// Over one unit.
     pub speedup: f64,
@@ -96,8 +96,8 @@ impl ModelOptions<'_> {
         let updates = writes.len();
         let alone = steps(&ports, 1);
         let units = UNITS.into_iter().filter(|_| alone > 0);
-        let units =
-            units.map(|units| Units { units, speedup: alone as f64 / steps(&ports, units) as f64 });
+        let speedup = |units| alone as f64 / steps(&ports, units) as f64;
+        let units = units.map(|units| UpdateUnits { units, speedup: speedup(units) });
         Some(UpdateCost {
             updates,
             mean: writes.iter().sum::<u64>() as f64 / updates as f64,

@@ -95,7 +95,7 @@ impl<K: IpKey> Bpfl<K> {
                 table.levels.push(level);
             }
         }
-        table.settle();
+        table.fit_levels();
         Ok(table)
     }
 
@@ -130,7 +130,7 @@ impl<K: IpKey> Bpfl<K> {
     }
 
     /// Drops the empty levels, and sets the pipeline to the deepest tree.
-    fn settle(&mut self) {
+    fn fit_levels(&mut self) {
         self.levels.retain(|level| level.subtrees.len() > 0 || level.subtrees.is_fixed());
         let depths = self.levels.iter().map(|level| level.subtrees.geometry().depth);
         self.tree_stages = depths.max().unwrap_or(0);
@@ -200,7 +200,7 @@ impl<K: IpKey> Table<K> for Bpfl<K> {
         if new != old {
             self.writes += subtrees.set(root, new);
         }
-        self.settle();
+        self.fit_levels();
         Ok(())
     }
 

@@ -8,7 +8,7 @@ use crate::lookup::circuit::{Circuit, DesignCost, FpgaCost, HardwareDesign, Room
 use crate::lookup::{State, Step, Table, bits_for};
 
 impl<K: IpKey> Polp<K> {
-    fn where_is(&self, place: NodeAddr) -> String {
+    fn place_name(&self, place: NodeAddr) -> String {
         let (pipeline, location) = self.memories.split(place);
         match stage_of(place) {
             0 => format!("short prefix {}", place & INDEX),
@@ -25,7 +25,7 @@ impl<K: IpKey> Polp<K> {
         };
         let step = match stage.checked_sub(self.memories.stages.len()) {
             None if stage == 0 => {
-                let entry = if next == 0 { "no subtree".into() } else { self.where_is(next) };
+                let entry = if next == 0 { "no subtree".into() } else { self.place_name(next) };
                 let short = if after.hop != 0 { "a short prefix matches; " } else { "" };
                 let index = self.selector.subtree(key) as u32;
                 Step::new("pipeline selector", Some(index), entry, format!("{short}{onward}"))
@@ -47,7 +47,7 @@ impl<K: IpKey> Polp<K> {
                 )
             }
             Some(0) if after.hop == 0 => Step::new("final selector", None, "", "no match"),
-            Some(0) => Step::new("final selector", None, "", self.where_is(before.hop)),
+            Some(0) => Step::new("final selector", None, "", self.place_name(before.hop)),
             Some(_) => Step::answer("next-hop memory", Some(before.hop), after.hop),
         };
         vec![step]

@@ -63,16 +63,16 @@ impl<K: IpKey> Polp<K> {
         best: &mut [u32],
     ) {
         let [places, bits, nodes, loaded, words] = registers;
-        let inlets =
+        let inputs =
             [StageInput::of(&self.memories, stage), StageInput::of(&self.memories, stage + 1)];
         let mut signals = [places, &mut *bits, nodes, words, best];
         // With a constant size, the compiler drops the handling of partial vectors.
         let whole = keys.len() - keys.len() % PART;
         for first in (0..whole).step_by(PART) {
-            advance(isa, inlets, &mut signals, first, PART);
+            advance(isa, inputs, &mut signals, first, PART);
         }
         if whole < keys.len() {
-            advance(isa, inlets, &mut signals, whole, keys.len() - whole);
+            advance(isa, inputs, &mut signals, whole, keys.len() - whole);
         }
         if K::BITS > 32 && stage >= 31 {
             // The keys that have used up their 31 address bits load the next ones.

@@ -156,8 +156,8 @@ impl<K: IpKey> Polp<K> {
         let (root, _) = self.children(0, prefix);
         let size = self.sizes[self.selector.subtree(prefix.first())] as usize;
         let lightest = self.lightest_pipeline();
-        let [load, least] = [self.memories.pipeline_of(root), lightest]
-            .map(|pipeline| self.memories.loads[pipeline]);
+        let load = self.memories.loads[self.memories.pipeline_of(root)];
+        let least = self.memories.loads[lightest];
         if load > least + least / 8 + TOLERATED_NODES
             && 2 * size <= load - least
             && self.memories.has_room(size)

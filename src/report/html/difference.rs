@@ -30,14 +30,15 @@ fn by_load(result: &Value) -> Vec<(f64, u64)> {
 impl Page {
     pub fn difference(&mut self, difference: &Difference) -> Result<()> {
         self.text(&difference.verdict());
-        let named = || ["old", "new"].into_iter().map(str::to_owned).zip(&difference.results);
-        let curves: Vec<_> =
-            named().map(|(name, result)| (name, curve(&result.value["latency_ns"]))).collect();
+        let both = |points: fn(&Value) -> Vec<(f64, u64)>| {
+            let [old, new] = difference.results.each_ref().map(|result| points(&result.value));
+            [("old".to_owned(), old), ("new".to_owned(), new)]
+        };
+        let curves = both(|result| curve(&result["latency_ns"]));
         if curves.iter().any(|(_, curve)| !curve.is_empty()) {
-            self.percentiles(curves.iter().map(|(name, curve)| (name.clone(), &curve[..])))?;
+            self.percentiles(&curves)?;
         }
-        let sweeps = named().map(|(name, result)| (name, by_load(&result.value)));
-        self.latency_by_load("p99 latency against offered load", sweeps)?;
+        self.latency_by_load("p99 latency against offered load", &both(by_load))?;
         self.table(&difference.table());
         Ok(())
     }

@@ -71,7 +71,8 @@ impl Page {
         self.figure("Forwarding rate", chart)?;
         let inline = || report.runs.iter().filter(|run| run.summary.pipeline == Mode::Inline);
         let summaries = inline().map(|run| &run.summary);
-        self.percentiles(summaries.map(|run| (run.engine.clone(), &run.latency_ns.curve[..])))?;
+        let curves = summaries.map(|run| (run.engine.clone(), run.latency_ns.curve.clone()));
+        self.percentiles(&curves.collect::<Vec<_>>())?;
         self.heading("The lookup pipelines");
         inline().flat_map(|run| &run.pipelines).try_for_each(|stages| self.timed_pipeline(stages))
     }

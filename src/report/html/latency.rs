@@ -8,6 +8,9 @@ use crate::error::Result;
 use crate::report::latency::Latency;
 use crate::report::units;
 
+/// A name, and quantiles or offered rates with their nanoseconds.
+pub(super) type Curve = (String, Vec<(f64, u64)>);
+
 /// One trial of a sweep.
 pub(super) struct LoadPoint<'a> {
     pub offered: f64,
@@ -29,16 +32,14 @@ fn percentile_tick(nines: f64) -> String {
     format!("{:.decimals$}%", 100.0 * (1.0 - 0.1f64.powf(nines)))
 }
 
+fn plotted(curves: &[Curve], scale: fn(f64) -> f64) -> Vec<Series> {
+    let point = |&(x, nanos): &(f64, u64)| (scale(x), log(nanos));
+    curves.iter().map(|(name, points)| (name.clone(), points.iter().map(point).collect())).collect()
+}
+
 impl Page {
-    /// Each curve has a name, and quantiles with their nanoseconds.
-    pub(super) fn percentiles<'a>(
-        &mut self,
-        curves: impl IntoIterator<Item = (String, &'a [(f64, u64)])>,
-    ) -> Result<()> {
-        let point = |&(quantile, nanos): &(f64, u64)| (-(1.0 - quantile).log10(), log(nanos));
-        let series =
-            curves.into_iter().map(|(name, curve)| (name, curve.iter().map(point).collect()));
-        let series: Vec<Series> = series.collect();
+    pub(super) fn percentiles(&mut self, curves: &[Curve]) -> Result<()> {
+        let series = plotted(curves, |quantile| -(1.0 - quantile).log10());
         let chart =
             chart::lines(("percentile (log tail)", &percentile_tick), LATENCY, false, &series);
         self.figure("Latency by percentile", chart)
@@ -73,21 +74,12 @@ impl Page {
         }
         self.heading(title);
         self.text(&latency.percentiles());
-        self.percentiles([("packets".to_owned(), &latency.curve[..])])?;
+        self.percentiles(&[("packets".to_owned(), latency.curve.clone())])?;
         self.histogram(histogram)
     }
 
-    /// Each series has a name, and offered rates with their nanoseconds.
-    pub(super) fn latency_by_load(
-        &mut self,
-        title: &str,
-        series: impl IntoIterator<Item = (String, Vec<(f64, u64)>)>,
-    ) -> Result<()> {
-        let point = |(offered, nanos): (f64, u64)| (offered.max(1.0).log10(), log(nanos));
-        let series = series
-            .into_iter()
-            .map(|(name, points)| (name, points.into_iter().map(point).collect()));
-        let series: Vec<Series> = series.collect();
+    pub(super) fn latency_by_load(&mut self, title: &str, curves: &[Curve]) -> Result<()> {
+        let series = plotted(curves, |offered| offered.max(1.0).log10());
         if series.iter().all(|(_, points)| points.is_empty()) {
             return Ok(());
         }
@@ -105,7 +97,7 @@ impl Page {
             series("p99", |latency| latency.p99),
             series("p99.9", |latency| latency.p999),
         ];
-        self.latency_by_load(&format!("Latency against offered load{subject}"), latencies)?;
+        self.latency_by_load(&format!("Latency against offered load{subject}"), &latencies)?;
         let loss = loads.iter().map(|load| (load.offered.max(1.0).log10(), load.loss_percent));
         let loss = [("lost".to_owned(), loss.collect())];
         let chart =

@@ -2,7 +2,7 @@
 
 use hdrhistogram::Histogram;
 
-use super::latency::LoadPoint;
+use super::latency::{Curve, LoadPoint};
 use super::{Page, chart};
 use crate::error::Result;
 use crate::report::latency::Latency;
@@ -10,15 +10,11 @@ use crate::report::measurement::SizeResult;
 use crate::report::{MeasuredSweep, Measurement, units};
 
 impl Page {
-    pub fn measurement(
-        &mut self,
-        measured: &Measurement,
-        latencies: &Histogram<u64>,
-    ) -> Result<()> {
-        measured.warning().iter().for_each(|warning| self.warning(warning));
-        self.table(&measured.facts());
-        measured.remark().iter().for_each(|remark| self.text(remark));
-        self.latency("Latency, from when a packet was due", &measured.latency_ns, latencies)
+    pub fn measurement(&mut self, trial: &Measurement, latencies: &Histogram<u64>) -> Result<()> {
+        trial.warning().iter().for_each(|warning| self.warning(warning));
+        self.table(&trial.facts());
+        trial.remark().iter().for_each(|remark| self.text(remark));
+        self.latency("Latency, from when a packet was due", &trial.latency_ns, latencies)
     }
 
     pub fn measured_sweep(&mut self, sweep: &MeasuredSweep) -> Result<()> {
@@ -42,17 +38,15 @@ impl Page {
         self.figure("Bits a second without loss", chart::bars(("rate", &units::bit_rate), &bits))?;
 
         self.heading("Latency by load");
-        let by_size = |nanos: fn(&Latency) -> Option<u64>| {
-            sweep.sizes.iter().map(move |(name, size)| {
-                let point = |trial: &Measurement| {
-                    Some((trial.offered_per_second, nanos(&trial.latency_ns)?))
-                };
-                (label(name), size.trials.iter().filter_map(point).collect())
-            })
+        let by_size = |nanos: fn(&Latency) -> Option<u64>| -> Vec<Curve> {
+            let point =
+                |trial: &Measurement| Some((trial.offered_per_second, nanos(&trial.latency_ns)?));
+            let points = |size: &SizeResult| size.trials.iter().filter_map(point).collect();
+            sweep.sizes.iter().map(|(name, size)| (label(name), points(size))).collect()
         };
         let medians = by_size(|latency| latency.p50);
-        self.latency_by_load("Median latency against offered load", medians)?;
-        self.latency_by_load("p99 latency against offered load", by_size(|latency| latency.p99))?;
+        self.latency_by_load("Median latency against offered load", &medians)?;
+        self.latency_by_load("p99 latency against offered load", &by_size(|latency| latency.p99))?;
 
         for (name, size) in sweep.sizes.iter() {
             self.heading(&format!("Trials: {}", label(name)));

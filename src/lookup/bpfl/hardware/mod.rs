@@ -124,15 +124,15 @@ pub(in crate::lookup) struct MappedBpfl<K> {
 impl<K: IpKey> MappedBpfl<K> {
     pub fn new(routes: &RouteMap<K>, options: &BuildOptions, room: Room) -> Result<Self> {
         let mut table = Bpfl::build(routes, options.bpfl, options.simd)?;
+        let depth = table.subtree_depth;
         for prefix in room.expected_of(K::FAMILY).filter(|prefix| prefix.length() > 0) {
-            table
-                .ensure_level((prefix.length() - 1) / table.subtree_depth * table.subtree_depth)?;
+            table.ensure_level((prefix.length() - 1) / depth * depth)?;
         }
         for level in 0..table.levels.len() {
             let geometry = table.geometry_with(&table.levels[level], room);
             table.levels[level].subtrees.fix(geometry);
         }
-        table.settle();
+        table.fit_levels();
         Ok(Self { layout: table.layout(room), table })
     }
 
@@ -246,10 +246,9 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
         let mut options = self.table.options;
         options.subtree_depth = Some(self.table.subtree_depth);
         let mut table = Bpfl::build(routes, options, self.table.simd)?;
-        self.layout
-            .levels
-            .iter()
-            .try_for_each(|level| table.ensure_level(level.start).map(drop))?;
+        for level in &self.layout.levels {
+            table.ensure_level(level.start)?;
+        }
         if table.levels.len() > self.layout.levels.len() {
             return Err(Error::table_full("the routes need a level that the circuit lacks"));
         }
@@ -259,7 +258,7 @@ impl<K: IpKey> MappedDesign<K> for MappedBpfl<K> {
             }
             level.subtrees.fix(layout.geometry);
         }
-        table.settle();
+        table.fit_levels();
         self.table = table;
         self.write_all(images)
     }

@@ -11,6 +11,10 @@ use crate::lookup::journal::Journal;
 
 type TreeEntry<W> = (W, Subtree);
 
+fn insert_sorted<W: Ord + Copy>(entries: &mut Vec<TreeEntry<W>>, entry @ (new, _): TreeEntry<W>) {
+    entries.insert(entries.partition_point(|&(prefix, _)| prefix < new), entry);
+}
+
 impl<W: PrefixWord> Trees<W> {
     /// Spreads the sorted entries evenly over the trees.
     pub(super) fn new(
@@ -38,7 +42,7 @@ impl<W: PrefixWord> Trees<W> {
         for tree in 0..trees {
             let from = tree * entries.len() / trees;
             let to = (tree + 1) * entries.len() / trees;
-            if let (Some(bound), Some(&(lowest, _))) = (tree.checked_sub(1), entries.get(from)) {
+            if let (Some(bound), Some(&lowest)) = (tree.checked_sub(1), entries.get(from)) {
                 level.set_bound_after(bound, lowest);
             }
             level.write_tree(tree, &entries[from..to]);
@@ -68,7 +72,8 @@ impl<W: PrefixWord> Trees<W> {
         ((self.bounds.len() + 2 + tree) >> (tree.trailing_ones() + 1)) - 1
     }
 
-    fn set_bound_after(&mut self, tree: usize, lowest: W) {
+    /// The tree after this one starts with this entry.
+    fn set_bound_after(&mut self, tree: usize, (lowest, _): TreeEntry<W>) {
         let place = self.bound_after(tree);
         self.bounds[place] = lowest;
     }
@@ -142,12 +147,12 @@ impl<W: PrefixWord> Trees<W> {
     }
 
     /// There must be room in some tree.
-    pub(super) fn add(&mut self, entry: TreeEntry<W>) {
-        let tree = self.tree_for(entry.0);
+    pub(super) fn add(&mut self, entry @ (prefix, _): TreeEntry<W>) {
+        let tree = self.tree_for(prefix);
         if self.add_under(tree, 0, entry, &mut Vec::new()) {
             self.loads[tree] += 1;
         } else if !self.add_among_neighbours(tree, entry) {
-            return self.pass_on(entry);
+            return self.pass_on(tree, entry);
         }
         self.len += 1;
     }
@@ -158,7 +163,7 @@ impl<W: PrefixWord> Trees<W> {
         &mut self,
         node: usize,
         depth: usize,
-        entry: TreeEntry<W>,
+        entry @ (prefix, _): TreeEntry<W>,
         entries: &mut Vec<TreeEntry<W>>,
     ) -> bool {
         let height = self.geometry.depth - depth;
@@ -166,7 +171,7 @@ impl<W: PrefixWord> Trees<W> {
             entries.push(entry);
         } else {
             let children = self.children(node, depth);
-            let right = entry.0 > self.nodes[node];
+            let right = prefix > self.nodes[node];
             if self.add_under(children[usize::from(right)], depth + 1, entry, entries) {
                 return true;
             }
@@ -199,11 +204,11 @@ impl<W: PrefixWord> Trees<W> {
             return false;
         };
         let mut entries: Vec<_> = window.clone().flat_map(|tree| self.read_tree(tree)).collect();
-        entries.insert(entries.partition_point(|other| other.0 < entry.0), entry);
+        insert_sorted(&mut entries, entry);
         for (n, tree) in window.clone().enumerate() {
             let [from, to] = [n, n + 1].map(|n| n * entries.len() / window.len());
             if n > 0 {
-                self.set_bound_after(tree - 1, entries[from].0);
+                self.set_bound_after(tree - 1, entries[from]);
                 self.writes += 1;
             }
             self.write_tree(tree, &entries[from..to]);
@@ -212,24 +217,23 @@ impl<W: PrefixWord> Trees<W> {
     }
 
     /// A full tree passes a node on to its neighbour, and so on to the nearest tree with room.
-    fn pass_on(&mut self, mut carried: TreeEntry<W>) {
+    fn pass_on(&mut self, mut tree: usize, mut carried: TreeEntry<W>) {
         let Geometry { trees, depth } = self.geometry;
-        let mut tree = self.tree_for(carried.0);
         let with_room = (0..trees).filter(|&other| self.loads[other] < (1 << depth) - 1);
         let Some(goal) = with_room.min_by_key(|other| other.abs_diff(tree)) else { return };
         self.len += 1;
         loop {
             let mut entries = self.read_tree(tree);
-            entries.insert(entries.partition_point(|other| other.0 < carried.0), carried);
+            insert_sorted(&mut entries, carried);
             if tree == goal {
                 return self.write_tree(tree, &entries);
             }
             if goal > tree {
                 carried = entries.remove(entries.len() - 1);
-                self.set_bound_after(tree, carried.0);
+                self.set_bound_after(tree, carried);
             } else {
                 carried = entries.remove(0);
-                self.set_bound_after(tree - 1, entries[0].0);
+                self.set_bound_after(tree - 1, entries[0]);
             }
             self.writes += 1;
             self.write_tree(tree, &entries);

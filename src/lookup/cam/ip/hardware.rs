@@ -21,7 +21,7 @@ impl<K: IpKey> IpCam<K> {
     pub(super) fn layout(&self, room: Room) -> IpCamLayout {
         let rows = room.words(self.tcam.extent());
         let mut circuit = Circuit::new("multistage_tcam", K::BITS, (rows, room.hop_bits));
-        let tcam = TcamLayout::new(&mut circuit, "TCAM", (rows, 0), &self.tcam.widths());
+        let tcam = TcamLayout::new(&mut circuit, "TCAM", rows, &self.tcam.widths());
         circuit.engine_clocks = tcam.clocks();
         circuit.set("ROWS", rows);
         circuit.set("FIRST_ID", tcam.stages_at);

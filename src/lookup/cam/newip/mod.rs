@@ -92,7 +92,7 @@ impl NewIpCam {
         }
     }
 
-    fn fields<'a>(&'a self, labels: &'a [u32]) -> impl Iterator<Item = LabelField> + 'a {
+    fn fields(&self, labels: &[u32]) -> impl Iterator<Item = LabelField> {
         labels.iter().zip(&self.bcams).map(|(&label, bcam)| (label, bcam.width))
     }
 
@@ -101,11 +101,7 @@ impl NewIpCam {
     }
 
     /// What TCAM2 holds, or is searched with.
-    fn shortened<'a>(
-        &'a self,
-        labels: &'a [u32],
-        way: u32,
-    ) -> impl Iterator<Item = LabelField> + 'a {
+    fn shortened(&self, labels: &[u32], way: u32) -> impl Iterator<Item = LabelField> {
         let tail = self.fields(labels).skip(self.head_segments);
         self.heads.fields(self.head(labels), way).into_iter().chain(tail)
     }

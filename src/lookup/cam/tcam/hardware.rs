@@ -25,20 +25,16 @@ pub(in crate::lookup::cam) struct TcamLayout {
     pub cuts: Vec<usize>,
     /// The number of the first stage's memory.
     pub stages_at: usize,
-    first_hop: usize,
+    /// Where the rows' next hops start.
+    pub first_hop: usize,
 }
 
 impl TcamLayout {
-    /// Adds a memory for each stage. The rows have their next hops from `first_hop` on.
-    pub fn new(
-        circuit: &mut Circuit,
-        name: &str,
-        (rows, first_hop): (usize, usize),
-        widths: &[u32],
-    ) -> Self {
+    /// Adds a memory for each stage.
+    pub fn new(circuit: &mut Circuit, name: &str, rows: usize, widths: &[u32]) -> Self {
         let stages = widths.iter().map(|width| (rows, 2 * width));
         let stages_at = circuit.add_registers(("", name), "tcam", stages);
-        Self { rows, cuts: cuts(widths.iter().copied()), stages_at, first_hop }
+        Self { rows, cuts: cuts(widths.iter().copied()), stages_at, first_hop: 0 }
     }
 
     pub fn stages(&self) -> usize {

@@ -111,7 +111,7 @@ impl<W: TcamWord> Tcam<W> {
             self.rows.len() as RowId - 1
         });
         (self.rows[id as usize], self.next_hops[id as usize]) = (row, row.hop);
-        self.settle(id, position);
+        self.put_at(id, position);
         self.index.insert(row.cube, row.level, id);
         self.ports_written.note(row.hop);
         self.rows_written += 1;
@@ -123,9 +123,10 @@ impl<W: TcamWord> Tcam<W> {
         self.order[position as usize] = NO_ROW;
         self.empty_positions.insert(position);
         self.changed.note(position);
-        self.index.remove(self.row(id).cube, id);
+        let row = self.row(id);
+        self.index.remove(row.cube, row.level, id);
         self.free_ids.push(id);
-        self.ports_written.note(self.row(id).hop);
+        self.ports_written.note(row.hop);
         self.rows_written += 1;
         if self.len() == 0 {
             *self = Self {
@@ -137,7 +138,7 @@ impl<W: TcamWord> Tcam<W> {
         }
     }
 
-    fn settle(&mut self, id: RowId, position: u32) {
+    fn put_at(&mut self, id: RowId, position: u32) {
         (self.order[position as usize], self.positions[id as usize]) = (id, position);
         self.changed.note(position);
     }
@@ -161,7 +162,7 @@ impl<W: TcamWord> Tcam<W> {
         for before in (group..holder).rev() {
             let first = self.groups[before].end;
             if first != empty {
-                self.settle(self.order[first as usize], empty);
+                self.put_at(self.order[first as usize], empty);
                 self.rows_moved += 1;
             }
             (empty, self.groups[before].end) = (first, first + 1);

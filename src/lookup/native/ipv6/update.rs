@@ -106,7 +106,8 @@ impl Cells {
 
     /// Makes a table or a tree for a cell, whose first span is the first of `spans`.
     fn link(&mut self, spans: &mut &[Span<u128>], cell: (u128, u128), length: u32) -> u32 {
-        let crowded = spans.get(FEW_SPANS).is_some_and(|span| span.first <= cell.1);
+        let (_, cell_end) = cell;
+        let crowded = spans.get(FEW_SPANS).is_some_and(|span| span.first <= cell_end);
         if let Some(tier) = Tier::at(length).filter(|&tier| crowded || self.can_afford(tier)) {
             let link = self.new_table(tier, MISS);
             let mut words = [MISS; CELLS];

@@ -181,7 +181,8 @@ impl ShortRoutes {
     pub fn remove(&mut self, key: ShortKey) -> bool {
         let Some(slot) = self.find(key) else { return false };
         let group = slot / GROUP_SLOTS;
-        for passed in self.groups_from(self.home(key).0).take_while(|&passed| passed != group) {
+        let (home, _) = self.home(key);
+        for passed in self.groups_from(home).take_while(|&passed| passed != group) {
             // A count that has saturated is no longer known, so it stays.
             let count = &mut self.groups[passed][GROUP_SLOTS];
             *count -= u8::from(*count < u8::MAX);

@@ -79,9 +79,10 @@ impl NewIpCam {
             circuit.add_registers(("", "exact BCAM"), "bcam", [(exact_rows, key.bits())]);
         let split = &self.options.split;
         let head_bits = self.tcam1_width().max(1);
-        let tcam1 = TcamLayout::new(&mut circuit, "TCAM1", (short_rows, 0), &split.of(head_bits));
+        let tcam1 = TcamLayout::new(&mut circuit, "TCAM1", short_rows, &split.of(head_bits));
         let widths = split.of(if long_rows > 0 { self.tcam2_width() } else { 1 });
-        let tcam2 = TcamLayout::new(&mut circuit, "TCAM2", (long_rows, short_rows), &widths);
+        let mut tcam2 = TcamLayout::new(&mut circuit, "TCAM2", long_rows, &widths);
+        tcam2.first_hop = short_rows;
 
         let way_bits = self.heads.way_bits;
         let bucket_bits = address_bits(room.words(self.heads.len())).min(self.options.hash_bits);

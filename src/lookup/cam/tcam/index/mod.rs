@@ -272,18 +272,13 @@ impl<W: TcamWord> Index<W> {
         self.set_header(node, field, header)
     }
 
-    pub fn remove(&mut self, cube: Cube<W>, id: RowId) {
-        self.root = self.remove_under(self.root, 0, cube, id);
+    pub fn remove(&mut self, Cube { value, mask }: Cube<W>, level: u32, id: RowId) {
+        self.root = self.remove_under(self.root, 0, IndexEntry { value, mask, level, id });
     }
 
-    fn remove_under(
-        &mut self,
-        link: IndexLink,
-        depth: usize,
-        cube: Cube<W>,
-        id: RowId,
-    ) -> IndexLink {
-        let without = |entries: &mut Vec<IndexEntry<W>>| entries.retain(|entry| entry.id != id);
+    fn remove_under(&mut self, link: IndexLink, depth: usize, entry: IndexEntry<W>) -> IndexLink {
+        let (cube, id) = (entry.cube(), entry.id);
+        let without = |entries: &mut Vec<IndexEntry<W>>| entries.retain(|other| other.id != id);
         if !link.is_node() {
             return self.rewrite(link, without);
         }
@@ -295,11 +290,11 @@ impl<W: TcamWord> Index<W> {
             header.ended = self.rewrite(header.ended, without);
         } else if dashes == header.dashes {
             for value in choices(field.of(cube.value), field.of(!cube.mask) & !dashes) {
-                self.links[first + value] =
-                    self.remove_under(self.links[first + value], depth + 1, cube, id);
+                let slot = first + value;
+                self.links[slot] = self.remove_under(self.links[slot], depth + 1, entry);
             }
         } else {
-            header.alternative = self.remove_under(header.alternative, depth, cube, id);
+            header.alternative = self.remove_under(header.alternative, depth, entry);
         }
         // The first of a chain stays for as long as it has alternatives. The root, which is slow to
         // scan, always does.
