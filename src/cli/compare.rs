@@ -3,7 +3,7 @@
 use std::path::PathBuf;
 use std::time::Duration;
 
-use super::args::{DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, CostTargetArgs, seconds};
+use super::args::{CostTargetArgs, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, seconds};
 use super::notices::print_notice;
 use super::outcome::{CommandResult, require_agreement};
 use crate::cpu::{Simd, SimdChoice};

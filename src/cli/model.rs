@@ -6,7 +6,7 @@ use itertools::Itertools;
 use serde_json::Value;
 
 use super::args::{
-    Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, CostTargetArgs, up_to,
+    CostTargetArgs, Design, DesignArgs, KeyArgs, Outputs, ResultArgs, RouteArgs, up_to,
 };
 use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::{CommandResult, usage};

@@ -11,6 +11,6 @@ mod updates;
 pub(crate) use compare::{Comparison, EngineResult, compare};
 pub(crate) use device::FpgaDevice;
 pub(crate) use model::{FamilyModel, HardwareModel, Model};
-pub(crate) use options::{Energy, ModelOptions, CostTarget};
+pub(crate) use options::{CostTarget, Energy, ModelOptions};
 pub(crate) use ports::Sharing;
 pub(crate) use sweep::{Sweep, SweepResult, sweep};

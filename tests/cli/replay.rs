@@ -170,6 +170,7 @@ fn a_broken_capture_is_named_and_leaves_the_old_output() {
     scratch.write("overlong", overlong);
     scratch.write("short", &good[..20]);
     scratch.write("empty", "");
+    scratch.write("future", [&good[..4], &[3, 0], &good[6..]].concat());
     scratch.write("radio", [&good[..20], &[127, 0, 0, 0]].concat());
     scratch.run("gzip < pcap/mixed.pcap > whole.gz; head -c 9000 whole.gz > cut.gz").ok();
     for (file, message) in [
@@ -179,6 +180,7 @@ fn a_broken_capture_is_named_and_leaves_the_old_output() {
         ),
         ("overlong", "byte 24, after 0 packets: a record claims 200016 bytes"),
         ("short", "short: byte 0: the pcap header is cut short"),
+        ("future", "future: byte 0: the capture has format version 3"),
         ("empty", "empty: byte 0: the file is empty"),
         ("radio", "radio: byte 0: link type 127 is not supported"),
         ("pcap/mixed.routes", "mixed.routes: byte 0: this is not a pcap or pcapng capture"),

@@ -2,7 +2,7 @@
 
 use crate::error::{Result, fail};
 use crate::hdl::MAX_HEADROOM;
-use crate::study::{Energy, FpgaDevice, CostTarget};
+use crate::study::{CostTarget, Energy, FpgaDevice};
 
 #[derive(clap::Args)]
 #[command(next_help_heading = "Costing")]

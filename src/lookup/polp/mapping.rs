@@ -7,7 +7,7 @@ use super::node::{NEXT_HOP, NodeAddr, side};
 use crate::addr::IpKey;
 use crate::cpu::check_memory;
 use crate::error::{Error, Result};
-use crate::rib::aggregate::Entry;
+use crate::rib::aggregate::PrefixHop;
 
 /// A node and its next hop, in arrays that grow and are then packed.
 const BUILD_BYTES_PER_NODE: usize = 48;
@@ -16,7 +16,7 @@ const FEW_NODES: usize = 100_000;
 /// A root, or the children of one node, waiting for a stage.
 struct Siblings<'a, K> {
     /// The routes at and under each of them, sorted.
-    routes: [&'a [Entry<K>]; 2],
+    routes: [&'a [PrefixHop<K>]; 2],
     /// The length of their prefixes.
     depth: u32,
     /// The node that points to them, or 0 for the selector.
@@ -32,7 +32,7 @@ impl<K: IpKey> Siblings<'_, K> {
 }
 
 /// The nodes of the trie of these routes from depth `top` down.
-fn count_nodes<K: IpKey>(routes: &[Entry<K>], top: u32) -> u32 {
+fn count_nodes<K: IpKey>(routes: &[PrefixHop<K>], top: u32) -> u32 {
     let branches = routes.windows(2).map(|pair| {
         let ((earlier, _), (later, _)) = (pair[0], pair[1]);
         let shared = (earlier.first() ^ later.first()).left_aligned().leading_zeros();
@@ -43,8 +43,8 @@ fn count_nodes<K: IpKey>(routes: &[Entry<K>], top: u32) -> u32 {
 
 impl<K: IpKey> Polp<K> {
     /// `routes` are sorted, and none is shorter than the selector's bits.
-    pub(super) fn map(&mut self, routes: &[Entry<K>]) -> Result<()> {
-        let subtree_of = |(prefix, _): &Entry<K>| self.selector.subtree(prefix.first());
+    pub(super) fn map(&mut self, routes: &[PrefixHop<K>]) -> Result<()> {
+        let subtree_of = |(prefix, _): &PrefixHop<K>| self.selector.subtree(prefix.first());
         let top = self.selector.bits;
         let subtrees = routes.chunk_by(|a, b| subtree_of(a) == subtree_of(b));
         let mut subtrees: Vec<_> =

@@ -1,7 +1,7 @@
 //! The classic pcap container: either byte order, micro- or nanoseconds, and its modified form.
 
 use super::link::LinkType;
-use super::record::{Container, Record, check_packet_size, word};
+use super::record::{Container, Record, check_packet_size, check_version, word};
 use crate::error::{Result, fail};
 use crate::port::frames::PortId;
 
@@ -31,6 +31,7 @@ impl Pcap {
         if start.len() < Self::HEADER {
             fail!("the pcap header is cut short");
         }
+        check_version(start, 4, big_endian, 2)?;
         let link_field = word(start, 20, big_endian);
         let link = LinkType::from_type(link_field as u16);
         if let LinkType::Unknown(link_type) = link {

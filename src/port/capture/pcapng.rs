@@ -5,7 +5,7 @@
 
 use super::arrivals::ArrivalPorts;
 use super::link::LinkType;
-use super::record::{Container, Record, word};
+use super::record::{Container, Record, check_version, word};
 use crate::error::{Result, fail};
 use crate::port::frames::PortId;
 
@@ -162,6 +162,9 @@ impl Container for PcapNg {
     #[inline(always)]
     fn parse<'a>(&mut self, block: &'a [u8]) -> Result<Option<Record<'a>>> {
         self.big_endian = self.order_of(block)?;
+        if Self::starts(block) {
+            check_version(block, 12, self.big_endian, 1)?;
+        }
         let word = |offset| word(block, offset, self.big_endian);
         if word(block.len() - 4) != word(4) {
             fail!("the lengths at the two ends of a block differ");

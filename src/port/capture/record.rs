@@ -34,6 +34,21 @@ pub(super) fn word(bytes: &[u8], offset: usize, big_endian: bool) -> u32 {
     if big_endian { u32::from_be_bytes(bytes) } else { u32::from_le_bytes(bytes) }
 }
 
+/// Checks the major version at `offset` of a header. A minor version changes no layout.
+pub(super) fn check_version(
+    header: &[u8],
+    offset: usize,
+    big_endian: bool,
+    known: u16,
+) -> Result<()> {
+    let versions = word(header, offset, big_endian);
+    let major = if big_endian { versions >> 16 } else { versions } as u16;
+    if major != known {
+        fail!("the capture has format version {major}, and only version {known} can be read");
+    }
+    Ok(())
+}
+
 #[inline(always)]
 pub(super) fn check_packet_size(size: usize) -> Result<()> {
     if size > MAX_PACKET_BYTES {
