@@ -52,13 +52,6 @@ pub(super) fn read(
     Ok(rib.into_routes())
 }
 
-pub(super) fn is_bgpdump(text: &str) -> bool {
-    let kind = tokens::trim(text)
-        .split_once('|')
-        .map_or(String::new(), |(kind, _)| kind.to_ascii_uppercase());
-    kind.starts_with("TABLE_DUMP") || kind.starts_with("BGP4MP")
-}
-
 fn read_bgpdump(mut lines: Lines, rib: &mut BgpRib, log: &mut Diagnostics) -> Result<()> {
     while let Some(line) = log.next_line(&mut lines)? {
         let applied = match log.check(parse_bgpdump(line.text), line.number)? {

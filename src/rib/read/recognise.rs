@@ -6,7 +6,7 @@ use super::columns::{self, MAX_TITLE_LINES};
 use super::options::{Format, ReadOptions};
 use super::rows::{delimiter, is_data};
 use super::syntax::parse_line;
-use super::{bgp, bird, foreign, frr, json, mrt, net_tools, objects, ranges, text};
+use super::{bird, foreign, frr, json, mrt, net_tools, objects, ranges, text};
 use crate::error::{Error, Place, Result, fail};
 use crate::files::{Input, Lines, tokens};
 
@@ -63,7 +63,7 @@ fn json_format(start: &[u8]) -> Result<Option<Format>> {
 type Signature = fn(&str) -> bool;
 
 const SIGNATURES: [(Format, &str, Signature); 4] = [
-    (Format::Bgpdump, "bgpdump's output", bgp::is_bgpdump),
+    (Format::Bgpdump, "bgpdump's output", is_bgpdump),
     (Format::NetTools, "the output of `route -n`", net_tools::is_header),
     (Format::Frr, "FRR's `show ip route`", frr::is_signature),
     (Format::Bird, "BIRD's `show route`", bird::is_signature),
@@ -149,4 +149,11 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
         }
         _ => Ok(format.unwrap_or(Format::Fibline)),
     }
+}
+
+fn is_bgpdump(text: &str) -> bool {
+    let kind = tokens::trim(text)
+        .split_once('|')
+        .map_or(String::new(), |(kind, _)| kind.to_ascii_uppercase());
+    kind.starts_with("TABLE_DUMP") || kind.starts_with("BGP4MP")
 }
