@@ -108,7 +108,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let updates = args.routes.updates_or(args.updates.as_ref(), GENERATED_UPDATES, &mut routes)?;
     let others = updates.iter().filter(|update| routes.count(update.prefix.family()) == 0).count();
     if others > 0 {
-        let note = format!("the updates of families that the table lacks are left out: {others}");
+        let note = format!(
+            "the updates of families that the table or the design lacks are left out: {others}"
+        );
         print_notice("note", &note);
     }
     let shares = engine == Engine::Polp && args.sweep.is_empty();

@@ -30,7 +30,7 @@ struct StoredLine {
 }
 
 pub(crate) struct Lines {
-    name: String,
+    name: Box<str>,
     source: BufReader<Box<dyn Read + Send>>,
     /// It reads UTF-8, or what a byte-order mark says, and puts U+FFFD for bytes that are not text.
     /// `None` at the end of the file.
@@ -43,12 +43,14 @@ pub(crate) struct Lines {
     lines_read: u64,
     bytes_read: u64,
     after_carriage_return: bool,
+    /// The first few comments whose `#` joins a word, each with its number. They may be table rows.
+    pub joined_comments: Vec<(u64, String)>,
 }
 
 impl Lines {
     pub fn new(input: Input) -> Self {
         Self {
-            name: input.name,
+            name: input.name.into(),
             source: BufReader::with_capacity(64 * 1024, input.bytes),
             decoder: Some(Box::new(encoding_rs::UTF_8.new_decoder())),
             text: String::new(),
@@ -58,6 +60,7 @@ impl Lines {
             lines_read: 0,
             bytes_read: 0,
             after_carriage_return: false,
+            joined_comments: Vec::new(),
         }
     }
 
@@ -117,7 +120,7 @@ impl Lines {
     /// Where a line that has been peeked at stands.
     pub fn place_ahead(&self, skipped: usize) -> String {
         let line = self.peeked.get(skipped);
-        line.map_or(self.name.clone(), |line| format!("{}:{}", self.name, line.number))
+        line.map_or(self.name.to_string(), |line| format!("{}:{}", self.name, line.number))
     }
 
     /// Goes to the next line that has a word. Returns false at the end of the file.
@@ -150,8 +153,16 @@ impl Lines {
             // With no blank after it, a semicolon ends an empty cell.
             let is_comment =
                 text.starts_with(';') && text.trim_start_matches(';').starts_with([' ', '\t']);
-            if !is_comment && !text.chars().all(tokens::is_separator) {
+            let is_rule = || text.contains("---") && text.chars().all(|c| "-+|: \t".contains(c));
+            let is_blank = text.chars().all(tokens::is_separator);
+            if !(is_comment || is_blank || (text.starts_with(['-', '+', '|']) && is_rule())) {
                 return Ok(Some(StoredLine { number, whole, comment_start }));
+            }
+            let comment = whole.get(comment_start + 1..).unwrap_or_default();
+            if comment.starts_with(char::is_alphanumeric)
+                && self.joined_comments.len() < SAMPLE_LINES
+            {
+                self.joined_comments.push((number, comment.into()));
             }
         }
     }

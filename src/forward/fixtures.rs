@@ -33,7 +33,7 @@ pub(super) fn with(mut frame: Vec<u8>, offset: usize, hex: &str) -> Vec<u8> {
     frame[14 + offset..][..bytes.len()].copy_from_slice(&bytes);
     if frame[12] == 0x08 {
         let size = usize::from(frame[14] & 15).max(5) * 4;
-        ipv4::seal(&mut frame[14..][..size]);
+        ipv4::fill_checksum(&mut frame[14..][..size]);
     }
     frame
 }

@@ -66,7 +66,7 @@ pub fn check(sample: &[u8]) {
         && let Some(header) =
             sealed[start..].get_mut(..ipv4::header_len(&frame[start..]).max(ipv4::HEADER))
     {
-        ipv4::seal(header);
+        ipv4::fill_checksum(header);
     }
     // The first sixteen are checked by vector code and the next one alone.
     let mut frames = vec![(sealed.clone(), 0); LANES + 1];

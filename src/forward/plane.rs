@@ -79,7 +79,7 @@ impl DataPlane {
                     _ if !self.rules.accept_offloaded => {}
                     Err(reason) => *verdict = reason.into(),
                     Ok(destination) => {
-                        ipv4::seal(&mut frame.bytes_mut(buffer)[offset..][..header_len]);
+                        ipv4::fill_checksum(&mut frame.bytes_mut(buffer)[offset..][..header_len]);
                         lookups.ipv4.keys.push(destination);
                         burst.transits[Family::Ipv4 as usize]
                             .push(transit(position, frame, offset, 0));

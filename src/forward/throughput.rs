@@ -33,7 +33,7 @@ pub(crate) struct Throughput {
     /// The packets forwarded a second, when they are offered as fast as they are taken.
     pub unpaced: f64,
     /// What that trial counted.
-    pub unpaced_counted: Counters,
+    pub unpaced_counters: Counters,
     /// By rising rate.
     pub trials: Vec<RateTrial>,
 }
@@ -77,7 +77,7 @@ impl Throughput {
         let mut sweep = Self {
             unpaced: first.counted.forwarded() as f64 / first.seconds,
             trials: Vec::new(),
-            unpaced_counted: first.counted,
+            unpaced_counters: first.counted,
         };
         // A packet that is dropped at one rate is dropped at all, so there is no rate to search for.
         for step in 0..LOADS.len() + if sweep.has_drops() { 0 } else { HALVINGS } {
@@ -94,7 +94,7 @@ impl Throughput {
     }
 
     fn has_drops(&self) -> bool {
-        self.unpaced_counted.ingress.iter().any(|ingress| ingress.dropped > 0)
+        self.unpaced_counters.ingress.iter().any(|ingress| ingress.dropped > 0)
     }
 
     /// The highest rate at which a trial lost nothing, or 0.

@@ -67,7 +67,7 @@ pub(crate) fn udp_frame_from(
                 view.set_source(source);
                 view.set_destination(destination);
             }
-            ipv4::seal(&mut header);
+            ipv4::fill_checksum(&mut header);
             frame.extend(ethernet::IPV4.to_be_bytes().iter().chain(&header).chain(&udp));
         }
         Address::Ipv6(destination) => {

@@ -108,7 +108,7 @@ impl<'a> IpPacket<'a> {
             message[0] = icmp[version as usize];
         }
         let field = checksum_offset(if is_echo { CONTROL } else { self.protocol }).unwrap_or(len);
-        checksum::seal(message, field, self.pseudo_sum(len));
+        checksum::fill_in(message, field, self.pseudo_sum(len));
         // RFC 768: in UDP, zero would mean that there is no checksum.
         if self.protocol == UDP && message[field..field + 2] == [0, 0] {
             message[field..field + 2].fill(0xff);

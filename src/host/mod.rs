@@ -125,7 +125,7 @@ impl Host {
     }
 
     /// The most data that a ping to `destination` can have on this link.
-    pub fn ping_room(&self, destination: &NewIpAddress) -> usize {
+    pub fn max_ping_payload(&self, destination: &NewIpAddress) -> usize {
         let headers = header_len((&self.io.link.address, destination), UDP) + UDP_HEADER;
         self.io.link.mtu.saturating_sub(headers)
     }

@@ -264,7 +264,7 @@ impl Translator {
         io: &mut impl HostIo,
     ) -> Handled {
         let is_wanted = |quoted: &IpPacket| {
-            quoted.protocol == UDP && Problem::NoPort.opens(error.message, error.source.is_ipv6())
+            quoted.protocol == UDP && Problem::NoPort.matches(error.message, error.source.is_ipv6())
         };
         let quoted = icmp::quoted(bytes).and_then(IpPacket::read).filter(is_wanted);
         let quoted = quoted.ok_or(Untranslatable)?;

@@ -6,7 +6,7 @@ use bytemuck::Pod;
 
 use crate::cpu::HugeVec;
 
-/// A freed block is reused for the next one of its size. With the last, all memory is returned.
+/// A freed block is reused for the next one of its size. Freeing the last block returns all memory.
 pub(super) struct Slab<T> {
     entries: HugeVec<T>,
     /// The starts of free blocks, by size.
@@ -22,13 +22,13 @@ impl<T: Pod> Slab<T> {
         Self::with_slack(reserved, 0)
     }
 
-    /// Also, the last `slack` entries belong to no block, so that a read may run past any block's end.
+    /// The last `slack` entries belong to no block, so that a read may run past any block's end.
     pub fn with_slack(reserved: usize, slack: usize) -> Self {
         let entries = HugeVec::zeroed(reserved + slack);
         Self { entries, free: Vec::new(), in_use: 0, reserved, slack }
     }
 
-    /// The start of a block of `size` entries, which hold anything.
+    /// The start of a block of `size` entries, whose contents are unspecified.
     pub fn take(&mut self, size: usize) -> u32 {
         self.in_use += size;
         self.free.get_mut(size).and_then(Vec::pop).unwrap_or_else(|| {

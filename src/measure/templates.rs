@@ -88,7 +88,7 @@ impl Templates {
             fail!("the frames to be sent are past the limit of {} GiB", MAX_BYTES >> 30);
         }
         frame[parsed.payload.end - tag::BYTES..].fill(0);
-        parsed.seal(&mut frame);
+        parsed.fill_checksum(&mut frame);
 
         let mask = HeaderMask::of(&parsed, &frame);
         let mask = *self.mask_positions.entry(mask).or_insert_with(|| {

@@ -26,7 +26,7 @@ use crate::wire::DropReason;
 const BUCKETS: [u64; 13] =
     [2, 5, 10, 20, 50, 100, 200, 500, 1000, 2000, 10_000, 100_000, 1_000_000];
 
-/// A port alone is on loopback.
+/// A bare port number means 127.0.0.1:PORT.
 pub(crate) fn metrics_address(text: &str) -> Result<SocketAddr> {
     let on_loopback =
         text.trim_start_matches(':').parse::<u16>().map(|port| (Ipv4Addr::LOCALHOST, port).into());
@@ -40,7 +40,7 @@ struct Snapshot {
     summary: Summary,
     routes: [usize; 3],
     standing_aside: Vec<Cause>,
-    /// Each bound in seconds, with the samples since the bound before; and the sum of all samples.
+    /// Each bound in seconds, with the samples since the bound before.
     buckets: Vec<(f64, u64)>,
     latency_sum: f64,
 }
@@ -69,7 +69,7 @@ impl Snapshot {
 
 type Labels<'a> = Vec<(&'static str, &'a str)>;
 
-fn single<M: EncodeMetric>(
+fn encode_unlabelled<M: EncodeMetric>(
     out: &mut DescriptorEncoder,
     name: &str,
     help: &str,
@@ -78,7 +78,7 @@ fn single<M: EncodeMetric>(
     sample.encode(out.encode_descriptor(name, help, None, sample.metric_type())?)
 }
 
-fn family<'a, M: EncodeMetric + TypedMetric>(
+fn encode_labelled<'a, M: EncodeMetric + TypedMetric>(
     out: &mut DescriptorEncoder,
     name: &str,
     help: &str,
@@ -102,7 +102,7 @@ impl Collector for Snapshot {
             ("local_packets", "Packets for this machine.", summary.local),
             ("generated_packets", "Errors, answers and solicitations sent.", summary.generated),
         ] {
-            single(out, name, help, ConstCounter::new(count))?;
+            encode_unlabelled(out, name, help, ConstCounter::new(count))?;
         }
         let counter = |count: Option<&u64>| ConstCounter::new(count.copied().unwrap_or(0));
         let by_port = |count: fn(&PortTotals) -> u64| {
@@ -118,7 +118,7 @@ impl Collector for Snapshot {
         ] {
             let samples =
                 received.keys().map(|port| (vec![("port", &**port)], counter(counts.get(port))));
-            family(out, name, help, samples)?;
+            encode_labelled(out, name, help, samples)?;
         }
         let latencies = summary.per_port.iter().flat_map(|(port, share)| {
             let quantiles =
@@ -129,37 +129,42 @@ impl Collector for Snapshot {
             })
         });
         let help = "Latency since the start, by the port that packets left by.";
-        family(out, "port_latency_seconds", help, latencies)?;
+        encode_labelled(out, "port_latency_seconds", help, latencies)?;
         let reasons = DropReason::ALL.iter().map(|reason| reason.name());
         let reasons = reasons.map(|name| (vec![("reason", name)], counter(dropped.get(name))));
-        family(out, "dropped_packets", "Packets dropped, by reason.", reasons)?;
+        encode_labelled(out, "dropped_packets", "Packets dropped, by reason.", reasons)?;
         let disconnects = DisconnectReason::VARIANTS
             .iter()
             .map(<&str>::from)
             .map(|reason| (vec![("reason", reason)], counter(summary.disconnects.get(reason))));
-        family(out, "disconnects", "Peers of memif ports that went, by reason.", disconnects)?;
+        encode_labelled(
+            out,
+            "disconnects",
+            "Peers of memif ports that went, by reason.",
+            disconnects,
+        )?;
         let incidents = Incident::VARIANTS
             .iter()
             .map(|kind| (vec![("kind", kind.into())], ConstCounter::new(kind.count())));
-        family(out, "incidents", "Failures beside the data plane, by kind.", incidents)?;
+        encode_labelled(out, "incidents", "Failures beside the data plane, by kind.", incidents)?;
         let causes = Cause::VARIANTS.iter().map(|cause| {
             let applies = self.standing_aside.contains(cause);
             (vec![("cause", cause.into())], ConstGauge::new(i64::from(applies)))
         });
         let help = "1 while the kernel has all transit traffic for this cause.";
-        family(out, "standing_aside", help, causes)?;
+        encode_labelled(out, "standing_aside", help, causes)?;
         let routes = Family::ALL.map(|family| {
             (vec![("family", family.key())], ConstGauge::new(self.routes[family as usize] as i64))
         });
-        family(out, "routes", "Routes in the table.", routes)?;
+        encode_labelled(out, "routes", "Routes in the table.", routes)?;
         let stages = summary.stage_cycles.iter().map(|spent| {
             let family = spent.family.map_or("all", Family::key);
             let labels = vec![("family", family), ("stage", spent.stage.as_str())];
             (labels, ConstGauge::new(spent.cycles_per_packet))
         });
-        family(out, "stage_cycles_per_packet", "Mean cycles for a packet.", stages)?;
+        encode_labelled(out, "stage_cycles_per_packet", "Mean cycles for a packet.", stages)?;
         let table_bytes = ConstGauge::new(summary.table_bytes as i64);
-        single(out, "table_bytes", "Memory that lookups read.", table_bytes)?;
+        encode_unlabelled(out, "table_bytes", "Memory that lookups read.", table_bytes)?;
         let help = "From a port's receive stamp to send.";
         let samples = summary.latency_ns.samples;
         out.encode_descriptor("latency_seconds", help, None, MetricType::Histogram)?
@@ -175,7 +180,7 @@ pub(super) fn page(handle: &RouterHandle, openmetrics: bool) -> Result<String> {
         text::encode(&mut page, &registry).map_err(Error::of)?;
     } else {
         prometheus_text::encode(&mut page, &registry).map_err(Error::of)?;
-        // In the older format the closing line is a comment, and it shows that nothing is missing.
+        // `# EOF` shows that nothing was cut off. Prometheus's older format takes it for a comment.
         text::encode_eof(&mut page).map_err(Error::of)?;
     }
     Ok(page)

@@ -12,7 +12,7 @@ use super::{TextTable, units};
 use crate::forward::Throughput;
 
 #[derive(Serialize)]
-pub(super) struct Load {
+pub(super) struct TrialResult {
     pub offered_per_second: f64,
     packets_per_second: f64,
     bits_per_second: f64,
@@ -23,7 +23,7 @@ pub(super) struct Load {
     pub latency_ns: Latency,
 }
 
-impl Load {
+impl TrialResult {
     pub fn loss_percent(&self) -> f64 {
         100.0 * self.lost as f64 / (self.lost + self.forwarded).max(1) as f64
     }
@@ -37,12 +37,12 @@ pub(crate) struct RateSweep {
     lossless_per_second: f64,
     /// What the unpaced trial dropped, by reason.
     dropped: BTreeMap<String, u64>,
-    pub(super) trials: Vec<Load>,
+    pub(super) trials: Vec<TrialResult>,
 }
 
 impl RateSweep {
     pub fn new(engine: String, ring: u64, sweep: &Throughput) -> Self {
-        let trials = sweep.trials.iter().map(|trial| Load {
+        let trials = sweep.trials.iter().map(|trial| TrialResult {
             offered_per_second: trial.offered,
             packets_per_second: trial.counted.received as f64 / trial.seconds,
             bits_per_second: 8.0 * trial.counted.bytes() as f64 / trial.seconds,
@@ -56,7 +56,7 @@ impl RateSweep {
             ring,
             unpaced_per_second: sweep.unpaced,
             lossless_per_second: sweep.lossless(),
-            dropped: drops_by_reason(&sweep.unpaced_counted),
+            dropped: drops_by_reason(&sweep.unpaced_counters),
             trials: trials.collect(),
         }
     }

@@ -23,7 +23,7 @@ pub(crate) fn add(a: u16, b: u16) -> u16 {
     sum + u16::from(carry)
 }
 
-/// The checksum over several parts, each completed to an even length by itself.
+/// The checksum over several parts, each padded to an even length.
 pub(crate) fn of(parts: &[&[u8]]) -> u16 {
     !parts.iter().fold(0, |total, part| add(total, sum(part)))
 }
@@ -38,8 +38,8 @@ pub(crate) fn sum_joined(parts: &[&[u8]]) -> u16 {
     total
 }
 
-/// Writes a message's checksum at `field`, if it is that long, given the sum of its pseudo-header.
-pub(crate) fn seal(message: &mut [u8], field: usize, pseudo_sum: u16) {
+/// Writes a message's checksum at `field`, unless the message ends before that.
+pub(crate) fn fill_in(message: &mut [u8], field: usize, pseudo_sum: u16) {
     if let Some(old) = message.get_mut(field..field + 2) {
         old.fill(0);
         let checksum = !add(pseudo_sum, sum(message));

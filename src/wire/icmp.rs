@@ -43,7 +43,7 @@ impl Problem {
     }
 
     /// Whether an ICMP or ICMPv6 message starts with this problem's type and code.
-    pub fn opens(self, message: &[u8], is_ipv6: bool) -> bool {
+    pub fn matches(self, message: &[u8], is_ipv6: bool) -> bool {
         message.starts_with(&self.codes()[usize::from(is_ipv6)])
     }
 }
@@ -59,13 +59,13 @@ pub(crate) fn deserves_error(packet: &[u8]) -> bool {
     ipv4::fragment_offset(packet) == 0 && (packet[9] != ICMP || is_query)
 }
 
-/// The start of the packet that an error is about, if `packet` is one. It takes any bytes.
+/// If `packet` is an ICMP error, the packet that it quotes. The bytes need not be validated.
 pub(crate) fn quoted(packet: &[u8]) -> Option<&[u8]> {
     let (protocol, message) = match packet.first_chunk::<{ ipv4::HEADER }>()? {
         [0x60..0x70, ..] => {
             ipv6::upper_layer(packet).filter(|&(protocol, _)| protocol == ICMPV6)?
         }
-        // Only a packet that is no fragment counts, so that all pieces of one take the same path.
+        // Fragments are ignored, so that all fragments of a packet hash alike.
         [_, _, _, _, _, _, 0 | 0x40, 0, _, ICMP, ..] => {
             (ICMP, packet.get(ipv4::header_len(packet)..)?)
         }
@@ -91,7 +91,7 @@ pub(crate) fn error(problem: Problem, from: IpAddr, packet: &[u8]) -> Vec<u8> {
                 [0x45, packet[1] & 0x1e | 0xc0, 0, 0, packet[4], packet[5], 0, 0, TTL, ICMP, 0, 0];
             let mut header = [&start[..], &from.octets(), &packet[12..16]].concat();
             ipv4::set_total_len(&mut header, ipv4::HEADER + message.len());
-            checksum::seal(&mut message, 2, 0);
+            checksum::fill_in(&mut message, 2, 0);
             [header, message].concat()
         }
         IpAddr::V6(from) => in_ipv6(&from.octets(), &packet[8..24], TTL, message),
@@ -107,6 +107,6 @@ pub(super) fn in_ipv6(
 ) -> Vec<u8> {
     let len = (message.len() as u16).to_be_bytes();
     let pseudo_sum = checksum::sum_joined(&[source, destination, &len, &[0, ICMPV6]]);
-    checksum::seal(&mut message, 2, pseudo_sum);
+    checksum::fill_in(&mut message, 2, pseudo_sum);
     [&[0x60, 0, 0, 0][..], &len, &[ICMPV6, hop_limit], source, destination, &message].concat()
 }

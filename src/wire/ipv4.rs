@@ -94,13 +94,13 @@ pub(crate) fn lower_ttl(header: &mut [u8; HEADER]) {
 }
 
 /// Recomputes the checksum of a whole header, options included.
-pub(crate) fn seal(header: &mut [u8]) {
-    checksum::seal(header, CHECKSUM, 0);
+pub(crate) fn fill_checksum(header: &mut [u8]) {
+    checksum::fill_in(header, CHECKSUM, 0);
 }
 
 pub(crate) fn set_total_len(header: &mut [u8], len: usize) {
     header[2..4].copy_from_slice(&(len as u16).to_be_bytes());
-    seal(header);
+    fill_checksum(header);
 }
 
 // These read a validated header.
@@ -208,7 +208,7 @@ mod tests {
         for identification in 0..=u16::MAX {
             header[4..6].copy_from_slice(&identification.to_be_bytes());
             header[TTL] = 64;
-            seal(&mut header);
+            fill_checksum(&mut header);
             lower_ttl(&mut header);
             let view = Ipv4Packet::new(&header).unwrap();
             assert_eq!(view.get_ttl(), 63);

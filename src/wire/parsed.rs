@@ -104,7 +104,7 @@ impl ParsedFrame {
             && self.message_sum(frame).is_none_or(is_right)
     }
 
-    /// Adds `more` zeros to the payload, and cuts off any padding. The checksums are left to `seal`.
+    /// Adds `more` zeros to the payload, and cuts off any padding. The checksums are left to `fill_checksum`.
     pub fn lengthen(&mut self, frame: &mut Vec<u8>, more: usize) {
         frame.truncate(self.payload.end);
         self.payload.end += more;
@@ -117,9 +117,9 @@ impl ParsedFrame {
     }
 
     /// Makes its checksums right.
-    pub fn seal(&self, frame: &mut [u8]) {
+    pub fn fill_checksum(&self, frame: &mut [u8]) {
         if self.kind == ethernet::IPV4 {
-            ipv4::seal(&mut frame[self.start..self.message]);
+            ipv4::fill_checksum(&mut frame[self.start..self.message]);
         }
         if let Some((field, remainder)) = self.message_sum(frame) {
             let old = u16::from_be_bytes([frame[field], frame[field + 1]]);

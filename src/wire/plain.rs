@@ -172,7 +172,7 @@ mod tests {
             if let Some(header) =
                 frame.get_mut(IP..IP + 20).filter(|header| header[0] == 0x45 && round % 2 == 0)
             {
-                ipv4::seal(header);
+                ipv4::fill_checksum(header);
             }
             // What lies beyond the frame is left over from a sound one.
             let head = std::array::from_fn(|n| *frame.get(n).unwrap_or(&samples[round % 4][n]));

@@ -92,7 +92,7 @@ fn an_offloaded_header_may_lack_its_checksum_or_its_length_and_nothing_else() {
     ] {
         let mut packet = udp_in_ipv4(IPV4_ENDS, "0000", "", &[0; 8]);
         packet[..4].copy_from_slice(&unhex(start));
-        ipv4::seal(&mut packet[..ipv4::HEADER]);
+        ipv4::fill_checksum(&mut packet[..ipv4::HEADER]);
         assert_eq!(checksum::sum(&packet[..ipv4::HEADER]), 0xffff);
         sum.into_iter().for_each(|sum| packet[10..12].copy_from_slice(&unhex(sum)));
         let result = ipv4::validate_offloaded(Captured::whole(&packet));

@@ -184,6 +184,29 @@ fn a_table_aligned_by_spaces_is_read_by_the_positions_of_its_headings() {
 }
 
 #[test]
+fn rules_wide_characters_and_interface_metrics_are_read_as_on_screen() {
+    assert_read(&[
+        (b"| Prefix | Port | Metric |\n|---|---|--:|\n| 1::/16 | a | 5 |\n| 1::/16 | b | 9 |\n", "", "1::/16 a"),
+        (b"Prefix  Port  Metric\n------  ----  ------\n1::/16  a          5\n1::/16  b          9\n", "", "1::/16 a"),
+        ("Prefix  Site      Port  Metric\n1::/16  東京本社  a     7\n".as_bytes(), "", "1::/16 a"),
+        (b"Prefix,Port,RouteMetric,InterfaceMetric\n::/0,a,0,25\n::/0,b,0,55\n", "", "::/0 a"),
+        (b"Prefix;Port\n1::/16;3,0\n", "", "1::/16 3"),
+        (b"Prefix,Port\n#2::/16,b\n1::/16,a\n", "", "1::/16 a"),
+    ]);
+}
+
+#[test]
+fn a_cell_that_has_two_readings_is_refused() {
+    assert_refused(&[
+        (b"Ticket,Prefix,Port\n#12,1::/16,a\n13,2::/16,b\n", "r:2: the `#` could start"),
+        (b"Destination\tMetric\tPort\tNote\n::/0\t\t7\t4\n", "r:2: two tabs could be"),
+        (b"Prefix,Gateway\n10.0.0.0/8,192.168.1.300\n", "r:2: the next hop 192.168.1.300 looks"),
+        (b"A,10.1.0.0,16\n", "r:1: the number after the address"),
+        (b"Network,Size,Port\n0.0.0.0/0,,a\n10.0.0.0,8,b\n", "only host routes"),
+    ]);
+}
+
+#[test]
 fn a_row_that_does_not_line_up_is_refused() {
     assert_refused(&[
         (

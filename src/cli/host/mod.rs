@@ -56,11 +56,11 @@ pub(super) struct Args {
     /// Make a tun of this name, and translate between its IP packets and New IP
     #[arg(long, value_name = "NAME")]
     tun: Option<String>,
-    /// The IP address that stands for a New IP address; may be repeated. That of the host's own address is the tun's
-    #[arg(long, value_name = "IP=ADDRESS", requires = "tun", value_parser = map, num_args = 1..)]
+    /// The IP address that stands for a New IP address; may be repeated. The one that stands for --address is the tun's
+    #[arg(long, value_name = "IP=ADDRESS", requires = "tun", value_parser = parse_map, num_args = 1..)]
     map: Vec<(IpAddr, NewIpAddress)>,
-    /// Where peers that are not named get their IP addresses; one for each IP version [default: 198.19.240.0/20 and fd00:eadd::/112]
-    #[arg(long, value_name = "PREFIX", requires = "tun", value_parser = pool)]
+    /// The prefix from which peers without a --map get IP addresses; one for each IP version [default: 198.19.240.0/20 and fd00:eadd::/112]
+    #[arg(long, value_name = "PREFIX", requires = "tun", value_parser = parse_pool)]
     pool: Vec<Prefix>,
     /// An address from the pool may go to another peer after this long without a packet
     #[arg(long, value_name = "TIME", default_value = "600", requires = "tun", value_parser = seconds)]
@@ -72,7 +72,7 @@ pub(super) struct Args {
     output: PrintArgs,
 }
 
-fn map(text: &str) -> Result<(IpAddr, NewIpAddress)> {
+fn parse_map(text: &str) -> Result<(IpAddr, NewIpAddress)> {
     let Some((ip, address)) = text.split_once('=') else {
         fail!("expected an IP address, `=` and a New IP address, such as 2001:db8::7=82.7");
     };
@@ -85,7 +85,7 @@ fn map(text: &str) -> Result<(IpAddr, NewIpAddress)> {
     }
 }
 
-fn pool(text: &str) -> Result<Prefix> {
+fn parse_pool(text: &str) -> Result<Prefix> {
     match text.parse::<Prefix>()? {
         prefix if prefix.family() != Family::NewIp && !prefix.is_host() && prefix.length() > 0 => {
             Ok(prefix)
@@ -140,7 +140,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
         let mtu = host.open_tun(name, &AddressMaps { maps, pools, expiry: args.pool_expiry })?;
         ready += &format!(", for programs through {name} with an MTU of {mtu}");
     }
-    let room = args.ping.map(|to| host.ping_room(&to));
+    let room = args.ping.map(|to| host.max_ping_payload(&to));
     if let Some(room) = room.filter(|&room| room < args.size.into()) {
         let interface = &args.interface;
         return failed(format_args!("the MTU of {interface} leaves room for a --size of {room}"));

@@ -22,7 +22,7 @@ struct PortList {
 }
 
 #[derive(Deserialize)]
-struct RouteListEnd {
+struct RouteListTrailer {
     #[serde(default, rename = "static")]
     state: StaticState,
 }
@@ -39,7 +39,7 @@ impl OldRouter {
         self.connection.get().is_none_or(Client::has_hung_up)
     }
 
-    /// Adds its static routes to ours. If we have files, they replace those that its files gave.
+    /// Adds its static routes to ours. Our `--routes` replace its files' routes, and its `ctl` changes stay.
     pub fn carry_routes_over(&mut self, routes: &mut FirstRoutes, has_files: bool) -> Result<()> {
         let StaticState { loaded_by, changed, lans, .. } = std::mem::take(&mut self.state);
         let mut changed: HashSet<String> = changed.into_iter().collect();
@@ -74,7 +74,7 @@ pub(super) fn find(socket: Option<&Path>) -> Result<Option<(Predecessor, OldRout
         static_routes.extend(Some(route).filter(|route| route.origin == Origin::Static));
         Ok(())
     });
-    let RouteListEnd { state } = listed.at(REFUSAL)?;
+    let RouteListTrailer { state } = listed.at(REFUSAL)?;
     let StaticState { serial, protocol, .. } = state;
     let old = OldRouter { connection: Rc::default(), static_routes, state };
     let connection = old.connection.clone();

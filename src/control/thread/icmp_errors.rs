@@ -43,7 +43,7 @@ impl IcmpErrors {
         let (_, peer) = ip_addresses(error);
         let family = usize::from(peer.is_ipv6());
         let message = &error[[ipv4::HEADER, ipv6::HEADER][family]..];
-        let is_for_path_mtu = !peer.is_ipv6() && Problem::TooBig { mtu: 0 }.opens(message, false);
+        let is_for_path_mtu = !peer.is_ipv6() && Problem::TooBig { mtu: 0 }.matches(message, false);
         if is_for_path_mtu || !self.limits.limited_types[family].contains(&message[0]) {
             return true;
         }

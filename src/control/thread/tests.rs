@@ -179,7 +179,7 @@ fn with(mut frame: Vec<u8>, offset: usize, hex: &str) -> Vec<u8> {
     let bytes = unhex(hex);
     frame[14 + offset..][..bytes.len()].copy_from_slice(&bytes);
     if frame[12] == 0x08 {
-        ipv4::seal(&mut frame[14..34]);
+        ipv4::fill_checksum(&mut frame[14..34]);
     }
     frame
 }
@@ -282,7 +282,7 @@ fn only_plain_packets_are_forwarded() {
         let mut record_route = with(plain.clone(), 0, "47");
         record_route[34..42].copy_from_slice(&unhex("0707040000000000"));
         record_route[24..26].fill(0);
-        ipv4::seal(&mut record_route[14..42]);
+        ipv4::fill_checksum(&mut record_route[14..42]);
         for frame in [
             tagged(&plain, "81000064"),
             tagged(&plain, "88a80064"),

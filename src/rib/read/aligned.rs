@@ -1,13 +1,17 @@
 //! Tables whose columns are set apart by spaces. A heading or a cell may have several words, and a
 //! cell may be empty, so counting words is not enough to find a row's cells.
 
+use unicode_width::UnicodeWidthChar;
+
 use crate::error::{Result, fail};
 use crate::files::tokens;
+
+const TAB_STOP: usize = 8;
 
 /// One word or several of a line.
 #[derive(Clone, Copy, Default)]
 pub(super) struct TextSpan {
-    /// In characters, as an editor shows them.
+    /// In columns of a terminal, where some characters take two.
     start: usize,
     end: usize,
     start_byte: usize,
@@ -30,9 +34,11 @@ impl TextSpan {
 
 fn words(line: &str) -> Vec<TextSpan> {
     let mut words: Vec<TextSpan> = Vec::new();
-    for (start, (start_byte, c)) in line.char_indices().enumerate() {
-        let letter =
-            TextSpan { start, end: start + 1, start_byte, end_byte: start_byte + c.len_utf8() };
+    let mut end = 0;
+    for (start_byte, c) in line.char_indices() {
+        let start = end;
+        end += if c == '\t' { TAB_STOP - start % TAB_STOP } else { c.width().unwrap_or(1) };
+        let letter = TextSpan { start, end, start_byte, end_byte: start_byte + c.len_utf8() };
         match words.last_mut() {
             _ if c.is_whitespace() => {}
             Some(word) if word.end == start => *word = word.through(letter),
@@ -85,6 +91,18 @@ fn by_position(headings: &[TextSpan], words: &[TextSpan]) -> Option<Vec<TextSpan
         }
     }
     Some(cells)
+}
+
+/// The cells of a row of tabs as they stand under the header on a screen, if they line up.
+pub(super) fn cells_on_screen<'a>(header: &str, line: &'a str) -> Option<Vec<&'a str>> {
+    let headings = words(header).into_iter().fold(Vec::new(), |mut spans: Vec<TextSpan>, word| {
+        match spans.last_mut().filter(|_| !header[..word.start_byte].ends_with('\t')) {
+            Some(heading) => *heading = heading.through(word),
+            None => spans.push(word),
+        }
+        spans
+    });
+    Some(by_position(&headings, &words(line))?.iter().map(|cell| cell.text(line)).collect())
 }
 
 /// A row that does not line up is read only if it has a word for each heading, and no gap that

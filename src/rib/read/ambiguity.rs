@@ -14,6 +14,19 @@ use crate::rib::{Action, NextHop};
 pub(super) const AS_WRITTEN: &str = "`--format fibline` reads it as written";
 const LIKE_IPV4: &str = "an address is not IPv4, so the route is taken as New IP, as every starred one is; IPv4 is written like 198.18.1.0/24";
 
+fn is_mistyped_ipv4(word: &str) -> bool {
+    let is_dotted = word.bytes().all(|byte| byte == b'.' || byte.is_ascii_digit());
+    is_dotted && word.matches('.').count() >= 2 && word.parse::<IpAddr>().is_err()
+}
+
+/// Whether it is a bare IP address whose next hop could be its prefix length.
+pub(super) fn may_have_length(route: &RouteText) -> bool {
+    let Some(NextHop(Action::Word(word))) = &route.next_hop else { return false };
+    route.is_bare_address
+        && route.family() != Some(Family::NewIp)
+        && matches!(word.parse(), Ok(8..=128u8))
+}
+
 /// Refuses a next hop that looks like a part of the destination.
 pub(super) fn check_next_hop(route: &RouteText) -> Result<()> {
     let gateway: Option<IpAddr> = match &route.next_hop {
@@ -21,6 +34,11 @@ pub(super) fn check_next_hop(route: &RouteText) -> Result<()> {
             if word.contains('/') && word.parse::<Prefix>().is_ok() =>
         {
             fail!("the next hop looks like a prefix, but a line holds one route; {AS_WRITTEN}")
+        }
+        Some(NextHop(Action::Word(word)))
+            if route.family() != Some(Family::NewIp) && is_mistyped_ipv4(word) =>
+        {
+            fail!("the next hop {word} looks like a mistyped IPv4 address; {AS_WRITTEN}")
         }
         Some(NextHop(Action::Word(word))) if word.contains(['.', ':']) => word.parse().ok(),
         Some(NextHop(Action::Paths(paths))) => paths[0].gateway.and_then(|gateway| gateway.ip()),
@@ -50,7 +68,7 @@ pub(super) struct AmbiguityCheck {
     /// Whether those are not as fibline writes New IP: after all IP routes, and never as `default`.
     is_like_ipv4_by_hand: bool,
     has_plain_newip: bool,
-    /// Whether some route is for more than one IP address.
+    /// Whether some route other than a default is for more than one IP address.
     has_network: bool,
     /// Host routes with a cell that could be a prefix length.
     may_have_length: Occurrences,
@@ -66,11 +84,9 @@ impl AmbiguityCheck {
         } else {
             self.is_like_ipv4_by_hand |= self.like_ipv4.count > 0;
         }
-        self.has_network = self.has_network || !route.prefix.as_ref().is_some_and(Prefix::is_host);
-        let is_length = |NextHop(action): &NextHop| matches!(action, Action::Word(word) if matches!(word.parse(), Ok(8..=128u8)));
-        if route.is_bare_address
-            && (self.has_unused_columns || route.next_hop.as_ref().is_some_and(is_length))
-        {
+        let is_network = |prefix: &Prefix| prefix.length() > 0 && !prefix.is_host();
+        self.has_network = self.has_network || route.prefix.as_ref().is_some_and(is_network);
+        if (route.is_bare_address && self.has_unused_columns) || may_have_length(route) {
             self.may_have_length.add(line);
         }
     }

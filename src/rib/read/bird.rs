@@ -1,7 +1,7 @@
 //! BIRD 2's `show route`, with or without `all`. The route that counts is the starred one.
 
 use super::loader::{PendingRoute, RouteFile};
-use super::route::{ListedPath, NOT_PLAIN, NOT_SELECTED, RouteText, after, weight};
+use super::route::{HAS_SELECTOR_OR_ENCAP, ListedPath, NOT_SELECTED, RouteText, after, weight};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::Lines;
 use crate::rib::Special;
@@ -34,7 +34,7 @@ pub(super) fn is_signature(text: &str) -> bool {
 
 fn parse_path(words: &[&str]) -> Result<ListedPath> {
     match words.contains(&"mpls") {
-        true => Ok(ListedPath::Skipped(NOT_PLAIN)),
+        true => Ok(ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP)),
         false => ListedPath::new(
             after(words, "via"),
             after(words, "on").or(after(words, "dev")),
@@ -56,7 +56,9 @@ impl BirdListing {
         if !first.network.is_empty() {
             self.network = first.network.into_iter().map(String::from).collect();
         }
-        let [prefix] = &self.network[..] else { return Ok(RouteText::skipped(NOT_PLAIN)) };
+        let [prefix] = &self.network[..] else {
+            return Ok(RouteText::skipped(HAS_SELECTOR_OR_ENCAP));
+        };
         let route = RouteText::to(prefix)?;
         let followed = &mut self.followed[route.family().map_or(0, |family| family as usize)];
         Ok(match first.kind {

@@ -25,6 +25,7 @@ pub(super) enum ColumnRole {
     Device,
     Mac,
     Metric,
+    DeviceMetric,
     /// Such as `blackhole`. Other values mean nothing to us.
     Type,
     /// The next hop, unless another column holds one.
@@ -51,6 +52,7 @@ fn role_of(heading: &str) -> Option<ColumnRole> {
         | "outputport" | "egress" | "interfacealias" | "interfacename" => Device,
         "lladdr" | "mac" | "macaddress" => Mac,
         "metric" | "cost" | "routemetric" => Metric,
+        "interfacemetric" | "ifmetric" => DeviceMetric,
         "type" | "kind" => Type,
         "asn" | "as" | "origin" | "originas" | "originasn" | "asnumber" => Origin,
         // GeoLite's headings.
@@ -135,7 +137,7 @@ pub(super) struct Columns {
     /// By position. No role is there twice.
     roles: Vec<Option<ColumnRole>>,
     /// Several tabs in a row may be padding, and then the cells are not under their headings.
-    has_tabs: bool,
+    pub has_tabs: bool,
 }
 
 impl Columns {
@@ -259,6 +261,10 @@ impl Columns {
 
     fn has_destination(&self) -> bool {
         self.has(Prefix) || (self.has(First) && self.has(Last))
+    }
+
+    pub fn starts_with_destination(&self) -> bool {
+        matches!(self.roles.first(), Some(Some(Prefix | First)))
     }
 
     pub fn has_next_hop(&self) -> bool {

@@ -5,7 +5,7 @@ use serde_json::Value;
 
 use super::json;
 use super::loader::{PendingRoute, RouteFile};
-use super::route::{ListedPath, NOT_PLAIN, NOT_SELECTED, RouteText, after, weight};
+use super::route::{HAS_SELECTOR_OR_ENCAP, ListedPath, NOT_SELECTED, RouteText, after, weight};
 use crate::error::{Error, Quoted, Result, fail};
 use crate::files::{Lines, tokens};
 use crate::rib::Special;
@@ -39,9 +39,9 @@ fn parse_path(text: &str) -> Result<ListedPath> {
     let weight = weight(after(&words, "weight"))?;
     Ok(match after(&words, "via") {
         _ if after(&words, "label").is_some_and(|label| label != "implicit-null") => {
-            ListedPath::Skipped(NOT_PLAIN)
+            ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP)
         }
-        _ if has("seg6") || has("seg6local") => ListedPath::Skipped(NOT_PLAIN),
+        _ if has("seg6") || has("seg6local") => ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP),
         Some(gateway) => ListedPath::new(Some(gateway), device, weight)?,
         None if has("connected") => ListedPath::new(None, device, weight)?,
         None if has("admin-prohibited)") => ListedPath::Special(Special::Prohibit),
@@ -61,7 +61,7 @@ pub(super) fn read(mut lines: Lines, file: &mut RouteFile) -> Result<()> {
             let route = match RouteText::to(prefix) {
                 _ if in_other_vrf => Ok(RouteText::skipped(OTHER_VRF)),
                 _ if !code.contains('>') => Ok(RouteText::skipped(NOT_SELECTED)),
-                _ if rest.starts_with("from ") => Ok(RouteText::skipped(NOT_PLAIN)),
+                _ if rest.starts_with("from ") => Ok(RouteText::skipped(HAS_SELECTOR_OR_ENCAP)),
                 Ok(route) if code.starts_with('L') => Ok(route.with_special(Special::Local)),
                 route => route,
             };
@@ -93,7 +93,7 @@ fn json_path(path: &Value) -> Result<ListedPath> {
     let labels = path["labels"].as_array().into_iter().flatten();
     let encapsulates = labels.into_iter().any(|label| label != 3) || !path["seg6"].is_null();
     Ok(match () {
-        _ if encapsulates => ListedPath::Skipped(NOT_PLAIN),
+        _ if encapsulates => ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP),
         _ if is("admin-prohibited") || is("adminProhibited") => {
             ListedPath::Special(Special::Prohibit)
         }
@@ -120,7 +120,7 @@ fn json_route(route: &Value) -> Result<RouteText> {
         _ if route["vrfName"].as_str().is_some_and(|name| name != "default") => {
             RouteText::skipped(OTHER_VRF)
         }
-        _ if prefix.contains(" from ") => RouteText::skipped(NOT_PLAIN),
+        _ if prefix.contains(" from ") => RouteText::skipped(HAS_SELECTOR_OR_ENCAP),
         _ if route["protocol"] == "local" => RouteText::to(prefix)?.with_special(Special::Local),
         _ => RouteText::to(prefix)?
             .with_paths(installed.map(json_path).collect::<Result<Vec<_>>>()?)?,

@@ -2,12 +2,13 @@
 
 use serde_json::Value;
 
-use super::attributes::is_followed_table;
+use super::attributes::is_main_or_local_table;
 use super::json::{self, text_of};
 use super::loader::RouteFile;
 use super::objects::{GroupMember, NextHopObject};
 use super::route::{
-    ListedPath, MULTICAST, NOT_PLAIN, OTHER_TABLE, Preference, RouteText, metric, mtu, parse_id,
+    HAS_SELECTOR_OR_ENCAP, ListedPath, MULTICAST, OTHER_TABLE, Preference, RouteText, metric, mtu,
+    parse_id,
 };
 use super::syntax::RouteType;
 use crate::addr::Family;
@@ -25,7 +26,7 @@ fn has(item: &Value, key: &str) -> bool {
 
 fn listed_path(path: &Value) -> Result<ListedPath> {
     if has(path, "encap") {
-        return Ok(ListedPath::Skipped(NOT_PLAIN));
+        return Ok(ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP));
     }
     let gateway = path["gateway"].as_str().or(path["via"]["host"].as_str());
     ListedPath::new(gateway, path["dev"].as_str(), json::weight(path)?)
@@ -46,11 +47,11 @@ fn object(item: &Value) -> Result<(u32, NextHopObject)> {
 
 fn route(item: &Value) -> Result<RouteText> {
     let Some(destination) = item["dst"].as_str() else { return Err(json::of_another_kind()) };
-    if text_of(&item["table"]).is_some_and(|table| !is_followed_table(&table)) {
+    if text_of(&item["table"]).is_some_and(|table| !is_main_or_local_table(&table)) {
         return Ok(RouteText::skipped(OTHER_TABLE));
     }
     if ["from", "tos", "encap"].iter().any(|key| has(item, key)) {
-        return Ok(RouteText::skipped(NOT_PLAIN));
+        return Ok(RouteText::skipped(HAS_SELECTOR_OR_ENCAP));
     }
     let paths: Vec<&Value> = match has(item, "nexthops") {
         true => items(&item["nexthops"]).collect(),

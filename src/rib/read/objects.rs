@@ -3,7 +3,9 @@
 use foldhash::HashMap;
 
 use self::NextHopObject::{Group, One};
-use super::route::{ListedPath, MAX_PATHS, NOT_PLAIN, RouteText, after, parse_id, weight};
+use super::route::{
+    HAS_SELECTOR_OR_ENCAP, ListedPath, MAX_PATHS, RouteText, after, parse_id, weight,
+};
 use crate::error::{Result, fail};
 use crate::rib::{Path, Special, check_room};
 
@@ -33,7 +35,7 @@ pub(super) fn parse(text: &str) -> Result<(u32, NextHopObject)> {
     };
     let object = match after(&words, "group") {
         Some(members) => Group(members.split('/').map(member).collect::<Result<_>>()?),
-        None if words.contains(&"encap") => One(ListedPath::Skipped(NOT_PLAIN)),
+        None if words.contains(&"encap") => One(ListedPath::Skipped(HAS_SELECTOR_OR_ENCAP)),
         None if words.contains(&"blackhole") => One(ListedPath::Special(Special::Blackhole)),
         None => One(ListedPath::new(after(&words, "via"), after(&words, "dev"), 1)?),
     };

@@ -3,6 +3,7 @@
 use std::borrow::Cow;
 use std::net::IpAddr;
 
+use super::aligned::cells_on_screen;
 use super::ambiguity::AS_WRITTEN;
 use super::attributes::parse_mac;
 use super::columns::{ColumnChoice, ColumnRole, Columns};
@@ -10,7 +11,7 @@ use super::loader::RouteFile;
 use super::options::Format;
 use super::ranges::{IpRange, RangeRow};
 use super::route::{ListedPath, RouteText, is_no_gateway, metric, port_name};
-use super::rows::{Splitter, delimiter};
+use super::rows::{Splitter, delimiter, is_row};
 use super::spreadsheet::plain_number;
 use super::syntax::{parse_line, with_next_hop};
 use super::text;
@@ -22,8 +23,9 @@ use crate::rib::{Action, NextHop, Path, Special};
 /// A next hop is often a number, such as a port's or an AS's, which a spreadsheet may respell.
 fn hop_name(cell: &str, is_literal: bool) -> Result<Cow<'_, str>> {
     match plain_number(cell) {
-        // Commas also join a set of AS numbers.
+        // Commas also join a set of AS numbers, which never ends in 0.
         Ok(name) if name == cell || !cell.contains(',') => Ok(name),
+        Ok(name) if cell.ends_with(",0") || cell.ends_with(",00") => Ok(name),
         _ if is_literal => Ok(cell.into()),
         _ => fail!(
             "{} could be a number or a name; write a number in digits alone, or give --columns to keep a name",
@@ -130,6 +132,8 @@ pub(super) fn read(mut lines: Lines, choice: Option<&str>, file: &mut RouteFile)
         file.ambiguity.iter_mut().for_each(|check| check.has_unused_columns = true);
     }
     let is_literal = file.ambiguity.is_none();
+    let header_number = lines.current().number;
+    let tabbed_header = Some(lines.current().text.to_owned()).filter(|_| columns.has_tabs);
     while let Some(row) = splitter.next_row(&mut lines)? {
         if columns.is_header(row.text) {
             file.log.note(text::REPEATED_HEADER, row.number);
@@ -140,11 +144,20 @@ pub(super) fn read(mut lines: Lines, choice: Option<&str>, file: &mut RouteFile)
                 fail!("a quoted cell goes on over another row; close the quote, or give --columns if it is meant");
             }
             columns.trim_row(&mut cells)?;
+            if let Some(header) = tabbed_header.as_ref().filter(|_| !is_literal && row.text.contains("\t\t"))
+                && cells_on_screen(header, row.text).is_some_and(|shown| !cells.starts_with(&shown))
+            {
+                fail!("two tabs could be padding or an empty cell; put one tab between cells, or give --columns for an empty cell");
+            }
             let (range, route) = destination(&columns, &cells)?;
             let mut route = with_hop_cells(route, &columns, &cells, is_literal)?;
             match columns.cell(&cells, ColumnRole::Metric) {
                 "" => {}
                 cell => route.metric = metric(cell)?,
+            }
+            // Windows adds the interface's metric to the route's.
+            if let Some(cell) = Some(columns.cell(&cells, ColumnRole::DeviceMetric)).filter(|cell| !cell.is_empty()) {
+                route.metric = route.metric.saturating_add(metric(cell)?);
             }
             Ok((range, route))
         });
@@ -153,7 +166,14 @@ pub(super) fn read(mut lines: Lines, choice: Option<&str>, file: &mut RouteFile)
             parsed => file.accept(parsed.map(|(_, route)| route), row.number)?,
         }
     }
-    Ok(())
+    let mut comments = lines.joined_comments.iter().filter(|_| !columns.starts_with_destination());
+    match comments.find(|(number, text)| *number > header_number && is_row(text)) {
+        Some((number, _)) => fail!(
+            "{}: the `#` could start a comment or the first cell; put a space after it to leave the row out, or remove it",
+            file.log.place(*number)
+        ),
+        None => Ok(()),
+    }
 }
 
 pub(super) fn read_ranges(mut lines: Lines, file: &mut RouteFile) -> Result<()> {

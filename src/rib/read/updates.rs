@@ -87,6 +87,11 @@ pub(super) fn read_lines(
             };
             if !options.is_literal() {
                 ambiguity::check_next_hop(&route)?;
+                if ambiguity::may_have_length(&route) {
+                    fail!(
+                        "the number after the address could be its length or its next hop; write the prefix as ADDRESS/LENGTH"
+                    );
+                }
             }
             Ok(route)
         };

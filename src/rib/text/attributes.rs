@@ -5,8 +5,8 @@ use std::str::FromStr;
 use pnet_base::MacAddr;
 
 use super::route::{
-    ListedPath, MAX_PATHS, NO_LIVE_PATH, NOT_PLAIN, OTHER_TABLE, PATH_KEYWORDS, Preference,
-    RouteText, metric, mtu, parse_id, port_name, weight,
+    HAS_SELECTOR_OR_ENCAP, ListedPath, MAX_PATHS, NO_LIVE_PATH, OTHER_TABLE, PATH_KEYWORDS,
+    Preference, RouteText, metric, mtu, parse_id, port_name, weight,
 };
 use crate::addr::{Address, Family};
 use crate::error::{Error, Quoted, Result, fail};
@@ -17,7 +17,7 @@ pub(super) fn is_one_of(word: &str, keywords: &[&str]) -> bool {
     keywords.iter().any(|keyword| word.eq_ignore_ascii_case(keyword))
 }
 
-pub(in crate::rib) fn is_followed_table(name: &str) -> bool {
+pub(in crate::rib) fn is_main_or_local_table(name: &str) -> bool {
     is_one_of(name, &["main", "254", "local", "255"])
 }
 
@@ -45,11 +45,11 @@ pub(super) fn value_after<'a>(
 pub(super) struct RouteParser<'a> {
     pub route: RouteText,
     /// A next hop of one word.
-    single: Option<&'a str>,
+    one_word_hop: Option<&'a str>,
     paths: Vec<Path>,
     /// The family that a `default` with this next hop belongs to.
     gateway_family: Option<Family>,
-    /// The same from the words of a listing: the kernel gives every IPv6 route a `pref`.
+    /// The family that the attributes of `ip route` imply: only IPv6 routes have `pref`.
     listed_family: Option<Family>,
     /// The positions of the paths that the kernel does not use.
     dead: Vec<usize>,
@@ -63,7 +63,7 @@ impl<'a> RouteParser<'a> {
             let word = value_after("the prefix", &mut words, "a next hop")?;
             // A last word is a next hop even if `ip route` has a keyword like it.
             if words.peek().is_none() || !parser.take_attribute(word, &mut words)? {
-                parser.single = Some(word);
+                parser.one_word_hop = Some(word);
             }
         }
         while let Some(keyword) = words.next().filter(|_| parser.route.skip_reason.is_none()) {
@@ -87,9 +87,11 @@ impl<'a> RouteParser<'a> {
     ) -> Result<bool> {
         let mut value = |wanted| value_after(keyword, words, wanted);
         match keyword.to_ascii_lowercase().as_str() {
-            "table" if is_followed_table(value("a table")?) => {}
+            "table" if is_main_or_local_table(value("a table")?) => {}
             "table" => self.route.skip_reason = Some(OTHER_TABLE),
-            "from" | "tos" | "dsfield" | "encap" => self.route.skip_reason = Some(NOT_PLAIN),
+            "from" | "tos" | "dsfield" | "encap" => {
+                self.route.skip_reason = Some(HAS_SELECTOR_OR_ENCAP)
+            }
             "pref" => {
                 self.route.preference = Preference::named(value("a value")?);
                 self.listed_family = Some(Family::Ipv6);
@@ -163,10 +165,10 @@ impl<'a> RouteParser<'a> {
         Ok(())
     }
 
-    /// The kernel lists local routes, and IPv6 ones that reject, with a device.
+    /// Ends a special route, and ignores the `dev` that the kernel lists for some of them.
     #[cfg(feature = "files")]
     pub fn finish_as(mut self, special: Special) -> Result<RouteText> {
-        if self.gateway_family.is_some() || self.single.is_some() {
+        if self.gateway_family.is_some() || self.one_word_hop.is_some() {
             fail!("a {} route takes no next hop", special.keyword());
         }
         self.route.set_default_family(self.listed_family);
@@ -174,11 +176,11 @@ impl<'a> RouteParser<'a> {
     }
 
     pub fn finish(self) -> Result<RouteText> {
-        let Self { mut route, single, paths, dead, .. } = self;
+        let Self { mut route, one_word_hop, paths, dead, .. } = self;
         if route.skip_reason.is_some() {
             return Ok(route);
         }
-        if let Some(word) = single {
+        if let Some(word) = one_word_hop {
             if !paths.is_empty() {
                 fail!(
                     "a one-word next hop stands alone; write `via ADDRESS dev PORT` to give both"

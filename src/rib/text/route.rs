@@ -14,7 +14,7 @@ pub(in crate::rib) const PATH_KEYWORDS: &[&str] =
     &["via", "dev", "lladdr", "weight", "nexthop", "metric"];
 
 pub(in crate::rib) const OTHER_TABLE: &str = "skipped a route of another table than main and local";
-pub(in crate::rib) const NOT_PLAIN: &str =
+pub(in crate::rib) const HAS_SELECTOR_OR_ENCAP: &str =
     "skipped a route that encapsulates, or selects by source or type of service";
 #[cfg(feature = "files")]
 pub(in crate::rib) const MULTICAST: &str = "skipped a multicast route";
@@ -206,7 +206,7 @@ pub(super) fn is_as_set(word: &str) -> bool {
 pub(in crate::rib) fn port_name(name: &str) -> Result<Box<str>> {
     if name.is_empty() || !is_one_word(name) {
         tokens::check_text(name)?;
-        fail!("{} cannot name a port", Quoted(name));
+        fail!("{} cannot name a port, whose name is one word; rename it in the file", Quoted(name));
     }
     Ok(name.into())
 }

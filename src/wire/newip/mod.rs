@@ -234,7 +234,7 @@ pub(crate) fn emit(
     let start = out.len();
     message.iter().for_each(|part| out.extend_from_slice(part));
     if let Some(field) = checksum_offset(next_header) {
-        checksum::seal(&mut out[start..], field, pseudo_sum);
+        checksum::fill_in(&mut out[start..], field, pseudo_sum);
     }
 }
 

@@ -64,7 +64,7 @@ impl Layer {
         set(headers, field, (len - from) as u16);
         if self.is_ipv4(headers) {
             set(headers, self.ip + 4, get(headers, self.ip + 4).wrapping_add(earlier as u16));
-            ipv4::seal(&mut headers[self.ip..self.transport]);
+            ipv4::fill_checksum(&mut headers[self.ip..self.transport]);
         }
         if self.protocol == UDP {
             set(headers, self.transport + 4, (len - self.transport) as u16);

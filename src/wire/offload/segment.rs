@@ -37,7 +37,7 @@ impl Offload {
         // BIG TCP gets the greatest length there is, which passes the checks. Its segments get their own.
         frame[field..field + 2].fill(0xff);
         if layer.is_ipv4(frame) {
-            ipv4::seal(&mut frame[layer.ip..layer.transport]);
+            ipv4::fill_checksum(&mut frame[layer.ip..layer.transport]);
         } else if let (ipv6::HOP_BY_HOP, [next, 0, 0xc2, ..]) =
             (frame[layer.ip + 6], &frame[from..])
         {

@@ -21,7 +21,7 @@ fn packet(is_ipv4: bool, protocol: u8, mut message: Vec<u8>, serial: usize) -> V
         let mut header = unhex("4500 0000 0000 4000 4000 0000 c6120102 c6120202");
         header[2..6].copy_from_slice(&[length(20 + message.len()), length(serial)].concat());
         header[9] = protocol;
-        ipv4::seal(&mut header);
+        ipv4::fill_checksum(&mut header);
         let [source, destination] = [[198, 18, 1, 2].into(), [198, 18, 2, 2].into()];
         (header, ipv4_checksum(&message, word, &[], &source, &destination, next))
     } else {
