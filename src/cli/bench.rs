@@ -117,7 +117,7 @@ impl fmt::Display for LookupReport {
         let Self { engine, pipeline, simd, burst, .. } = self;
         let [keys, misses] = [self.keys, self.misses].map(units::count);
         let facts = [
-            ("engine", format!("{engine}, {}, {simd}, bursts of {burst}", pipeline.name())),
+            ("engine", format!("{engine}, {pipeline}, {simd}, bursts of {burst}")),
             built(self.routes, self.build_seconds),
             ("memory", format!("{table}; the process has {huge} of huge pages")),
             ("keys", format!("{keys}, of which {misses} miss")),

@@ -146,9 +146,9 @@ pub(super) fn run(args: &Args) -> CommandResult {
         }
     }
 
-    let stray =
+    let unrouted =
         given.iter().find(|(_, address)| !has_newip && matches!(address, Address::NewIp(_)));
-    print_notes(stray.map(|(text, _)| format!("{}: {STRAY_NEWIP}", Quoted(text))).as_slice());
+    print_notes(unrouted.map(|(text, _)| format!("{}: {STRAY_NEWIP}", Quoted(text))).as_slice());
 
     let fib = Arc::new(fib);
     let mut printer = LookupPrinter {

@@ -293,20 +293,23 @@ pub(super) fn run(args: &Args) -> CommandResult {
 
     let fib = &last.replayed.tables.fib;
     if let Some((file, waveform_thread)) = vcd.zip(waveform_thread) {
-        write_waveform(&waveform_thread.join()?, (&routes, fib), file)?;
+        write_waveform(&waveform_thread.join()?, &routes, fib, file)?;
     }
     if let Some(mut records) = tracer.map(Thread::join).transpose()? {
         let explain = |address: &Address| (fib.explain(address), routes.line_for(address));
         records.sort_by_key(|record| record.frame.sequence);
         let trace = |record: &TraceRecord| {
-            Trace::new(record, (record.frame.sequence + 1, false), &ports, explain)
+            Trace::new(record, record.frame.sequence + 1, false, &ports, explain)
         };
         last.trace = Some(records.iter().map(trace).collect());
     }
     report.page.iter_mut().zip(&repeats).for_each(|(page, runs)| page.repeats(runs));
     report.finish(
-        (&Repeated(&last, repeats.as_ref()), &args.report.result.output),
-        (&last.summary, &last.replayed.totals),
-        (fib, || TableStats::of(&routes).lengths),
+        &Repeated(&last, repeats.as_ref()),
+        &args.report.result.output,
+        &last.summary,
+        &last.replayed.totals,
+        fib,
+        || TableStats::of(&routes).lengths,
     )
 }

@@ -112,9 +112,8 @@ impl Lines {
 
     /// Peeks at as many lines as it takes to tell a file's format.
     pub fn sample(&mut self) -> Result<Vec<String>> {
-        (0..SAMPLE_LINES)
-            .map_while(|n| self.peek(n).map(|text| text.map(String::from)).transpose())
-            .collect()
+        let line = |n| self.peek(n).map(|text| text.map(String::from)).transpose();
+        (0..SAMPLE_LINES).map_while(line).collect()
     }
 
     /// Where a line that has been peeked at stands.
@@ -126,10 +125,8 @@ impl Lines {
     /// Goes to the next line that has a word. Returns false at the end of the file.
     pub fn advance(&mut self) -> Result<bool> {
         let buffer = std::mem::take(&mut self.current).whole;
-        let next = self
-            .peeked
-            .pop_front()
-            .map_or_else(|| self.read_line(buffer), |line| Ok(Some(line)))?;
+        let peeked = self.peeked.pop_front();
+        let next = peeked.map_or_else(|| self.read_line(buffer), |line| Ok(Some(line)))?;
         Ok(next.map(|line| self.current = line).is_some())
     }
 

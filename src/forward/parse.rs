@@ -43,7 +43,7 @@ impl Parser<'_> {
     fn check_fully(&mut self, position: usize, frame: &Frame) {
         self.summary.odd |= !frame.is_whole();
         self.after_refusal = false;
-        match parse_frame((position, frame), self.buffer, self.newip_keys) {
+        match parse_frame(position, frame, self.buffer, self.newip_keys) {
             Ok((Destination::Ipv4(key), transit)) => self.ipv4.push(key, transit),
             Ok((Destination::Ipv6(key), transit)) => self.ipv6.push(key, transit),
             Ok((Destination::NewIp, transit)) => self.newip_transits.push(transit),
@@ -198,7 +198,8 @@ enum Destination {
 /// The full checks, for any frame.
 #[inline(always)]
 fn parse_frame(
-    (position, frame): (usize, &Frame),
+    position: usize,
+    frame: &Frame,
     buffer: &[u8],
     newip_keys: &mut Vec<NewIpAddress>,
 ) -> Result<(Destination, Transit), Verdict> {

@@ -113,7 +113,7 @@ impl Host {
         }
         for (prefix, local) in peers.routes() {
             let network = prefix.ip_range().map_or(local, |(first, _)| first);
-            add_route(tun.index, (network, prefix.length()), local)
+            add_route(tun.index, network, prefix.length(), local)
                 .at(format_args!("cannot route {prefix} to {name}"))?;
         }
         self.programs = Some((tun, translator));

@@ -238,7 +238,7 @@ fn trace(
                     control.route_to(address).map(|route| RouteLine::from(route).to_string());
                 (control.fib().explain(address), route)
             };
-            Ok(Trace::new(&record, (traced, true), &control.port_names(), explain))
+            Ok(Trace::new(&record, traced, true, &control.port_names(), explain))
         })?)?;
         replies.flush()?;
     }

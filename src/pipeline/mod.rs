@@ -8,6 +8,7 @@ use std::sync::Arc;
 
 use clap::ValueEnum;
 use serde::{Deserialize, Serialize};
+use strum::Display;
 
 use crate::error::Result;
 pub(crate) use jobs::{Job, Pipeline};
@@ -32,23 +33,17 @@ pub(crate) trait Stages: Send + Sync + 'static {
 /// A burst or a bubble.
 pub(crate) type Token<S> = Option<Box<<S as Stages>::Slot>>;
 
-#[derive(Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum, Serialize, Deserialize)]
+#[derive(
+    Debug, Clone, Copy, Default, PartialEq, Eq, ValueEnum, Display, Serialize, Deserialize,
+)]
 #[serde(rename_all = "lowercase")]
+#[strum(serialize_all = "lowercase")]
 pub(crate) enum Mode {
     /// Call the stages in a row
     #[default]
     Inline,
     /// Join the stages by rings and advance them all on each tick
     Lockstep,
-}
-
-impl Mode {
-    pub fn name(self) -> &'static str {
-        match self {
-            Self::Inline => "inline",
-            Self::Lockstep => "lockstep",
-        }
-    }
 }
 
 #[derive(Debug, Clone, Default)]

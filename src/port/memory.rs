@@ -14,11 +14,15 @@ use crate::error::Result;
 use crate::pipeline::ring::Closed;
 use crate::wire::offload::Offload;
 
-type QueuedFrame = Arc<(Mutex<Vec<(Vec<u8>, Offload)>>, Waker)>;
+/// The frames that the forwarder has yet to receive.
+struct Backlog {
+    frames: Mutex<Vec<(Vec<u8>, Offload)>>,
+    waker: Waker,
+}
 
 /// The other end of the link.
 pub(crate) struct MemoryPeer {
-    pending: QueuedFrame,
+    pending: Arc<Backlog>,
     /// The frames that the forwarder sent, with their offloads finished.
     pub sent: Receiver<Vec<u8>>,
     /// Those that it handed to the kernel.
@@ -27,7 +31,7 @@ pub(crate) struct MemoryPeer {
 
 impl MemoryPeer {
     pub fn new() -> (Self, Queues) {
-        let pending = Arc::new((Mutex::default(), Waker::new().unwrap()));
+        let pending = Arc::new(Backlog { frames: Mutex::default(), waker: Waker::new().unwrap() });
         let (sent, punted) = (unbounded(), unbounded());
         let queues = Queues {
             receive: Box::new(MemoryReceiver(pending.clone())),
@@ -38,12 +42,12 @@ impl MemoryPeer {
 
     /// The frames come together, and so make one burst if they fit it.
     pub fn offer(&self, frames: impl IntoIterator<Item = (Vec<u8>, Offload)>) {
-        self.pending.0.lock().unwrap().extend(frames);
-        self.pending.1.wake();
+        self.pending.frames.lock().unwrap().extend(frames);
+        self.pending.waker.wake();
     }
 }
 
-struct MemoryReceiver(QueuedFrame);
+struct MemoryReceiver(Arc<Backlog>);
 
 impl ReceiveQueue for MemoryReceiver {
     fn receive(
@@ -53,7 +57,7 @@ impl ReceiveQueue for MemoryReceiver {
         limit: usize,
         _clock: &Clock,
     ) -> Result<(), Closed> {
-        let mut pending = self.0.0.lock().unwrap();
+        let mut pending = self.0.frames.lock().unwrap();
         let count = pending.len().min(limit - frames.len());
         for (bytes, offload) in pending.drain(..count) {
             frames.set_arrival(frames.len(), Arrival { offload, ..Arrival::plain(frames.taken) });
@@ -67,9 +71,9 @@ impl ReceiveQueue for MemoryReceiver {
     }
 
     fn prepare_to_sleep<'a>(&'a mut self, _now: u64, wakers: &mut Vec<BorrowedFd<'a>>) -> Duration {
-        self.0.1.clear();
-        wakers.push(self.0.1.as_fd());
-        if self.0.0.lock().unwrap().is_empty() { Duration::MAX } else { Duration::ZERO }
+        self.0.waker.clear();
+        wakers.push(self.0.waker.as_fd());
+        if self.0.frames.lock().unwrap().is_empty() { Duration::MAX } else { Duration::ZERO }
     }
 }
 

@@ -175,9 +175,9 @@ impl PortOpener {
 
     pub fn open(&mut self, PortSpec { name, memif, .. }: &PortSpec) -> Result<Port> {
         let Some(spec) = memif else { return self.interface_opener(name)() };
-        let shape = (self.workers, self.with_kernel);
+        let Self { workers, with_kernel, listeners, events, .. } = self;
         let (memif, queues) =
-            MemifPort::open(name, spec, shape, &mut self.listeners, &self.events)?;
+            MemifPort::open(name, spec, *workers, *with_kernel, listeners, events)?;
         let interface = self.with_kernel.then(|| Interface::find(name)).transpose()?;
         Ok(Port { name: name.clone(), interface, queues, is_open: true, memif: Some(memif) })
     }

@@ -52,7 +52,7 @@ impl DemoReport {
             let rate = units::packet_rate(summary.packets_per_second);
             let memory = units::bytes(summary.table_bytes);
             let answers = if run.agrees() { "agree" } else { "DIFFER" }.into();
-            let pipeline = summary.pipeline.name().into();
+            let pipeline = summary.pipeline.to_string();
             vec![summary.engine.clone(), pipeline, rate, p50, p99, memory, answers]
         });
         let header = ["engine", "pipeline", "rate", "latency p50", "p99", "memory", "answers"];

@@ -230,7 +230,7 @@ impl Summary {
         let newip = newip.map_or(String::new(), |other| format!(" (New IP through {other})"));
         let depth =
             (self.pipeline == Mode::Lockstep).then(|| format!(" over {} stages", self.stages));
-        let pipeline = self.pipeline.name().to_owned() + &depth.unwrap_or_default();
+        let pipeline = self.pipeline.to_string() + &depth.unwrap_or_default();
         let Self { engine, simd, workers, burst, .. } = self;
         let plural = if *workers == 1 { "" } else { "s" };
         let workers = format!("{workers} worker{plural}, bursts of {burst}");

@@ -37,7 +37,8 @@ impl Trace {
     /// A live packet has the port that it came by.
     pub fn new(
         TraceRecord { frame, bytes, verdict: decided, .. }: &TraceRecord,
-        (packet, live): (u64, bool),
+        packet: u64,
+        live: bool,
         ports: &[String],
         explain: impl FnOnce(&Address) -> Explanation,
     ) -> Self {

@@ -182,7 +182,8 @@ impl Waveform<'_> {
 /// `records` are in the order in which they entered, and `fib` was built from `routes`.
 pub(crate) fn write_waveform(
     records: &[TraceRecord],
-    (routes, fib): (&Routes, &Fib),
+    routes: &Routes,
+    fib: &Fib,
     mut file: OutputFile,
 ) -> Result<()> {
     let mut circuits = BTreeMap::new();

@@ -163,10 +163,9 @@ impl Routes {
     pub(crate) fn aggregated(&self) -> Self {
         fn family<K: IpKey>(routes: &RouteMap<K>) -> RouteMap<K> {
             let root = IpPrefix::new(K::ZERO, 0);
-            optimal(root, &entries(routes), (MISS, MISS), Holes::Forbidden)
-                .into_iter()
-                .filter_map(|(prefix, hop)| Some((prefix, HopId::from_word(hop)?)))
-                .collect()
+            let fewest =
+                optimal(root, &entries(routes), (MISS, MISS), Holes::Forbidden).into_iter();
+            fewest.filter_map(|(prefix, hop)| Some((prefix, HopId::from_word(hop)?))).collect()
         }
         // A New IP prefix has unboundedly many children, so siblings never merge. Only a route
         // that repeats its parent can go.

@@ -199,9 +199,12 @@ impl RunReport {
     /// Writes the files and prints `shown`, once the workers have ended. `summary` goes on the page.
     pub fn finish(
         mut self,
-        (shown, output): (&(impl serde::Serialize + std::fmt::Display), &PrintArgs),
-        (summary, counters): (&Summary, &Counters),
-        (fib, lengths): (&Fib, impl FnOnce() -> Lengths),
+        shown: &(impl serde::Serialize + std::fmt::Display),
+        output: &PrintArgs,
+        summary: &Summary,
+        counters: &Counters,
+        fib: &Fib,
+        lengths: impl FnOnce() -> Lengths,
     ) -> CommandResult {
         print_warnings(summary.no_traffic_warning().as_slice());
         let write_files = || -> CommandResult {

@@ -218,5 +218,5 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let control = &router.control;
     let lengths = || count_lengths(control.routes_from(Bound::Unbounded).map(|route| route.prefix));
     let output = &args.report.result.output;
-    report.finish((&summary, output), (&summary, counters), (control.fib(), lengths))
+    report.finish(&summary, output, &summary, counters, control.fib(), lengths)
 }

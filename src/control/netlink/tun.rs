@@ -20,7 +20,8 @@ pub(crate) fn add_address(interface: u32, address: IpAddr) -> io::Result<()> {
 /// Routes a prefix to the interface, for packets from `source`.
 pub(crate) fn add_route(
     interface: u32,
-    (network, length): (IpAddr, u32),
+    network: IpAddr,
+    length: u32,
     source: IpAddr,
 ) -> io::Result<()> {
     let (family, bytes) = family_and_bytes(network);

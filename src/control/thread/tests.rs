@@ -158,7 +158,7 @@ fn route(prefix: Prefix, rank: RouteRank, target: Target) -> Event {
 fn with_every_engine_and_driver(test: impl Fn(&mut Lab)) {
     for &engine in Engine::all() {
         for mode in [Mode::Inline, Mode::Lockstep] {
-            println!("{engine}, {}", mode.name());
+            println!("{engine}, {mode}");
             test(&mut Lab::start(engine, mode));
         }
     }

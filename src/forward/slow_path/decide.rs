@@ -275,8 +275,9 @@ impl SlowPath {
         let port = path.port;
         let len = routed.transit.len as usize;
         let mut bytes = packet.spare.pop().unwrap_or_default();
-        let ports = (tables.port(packet.frame.port), tables.port(port));
-        let destination = newip::readdress(&packet.bytes[..len], start, ports, &mut bytes)?;
+        let (ingress, egress) = (tables.port(packet.frame.port), tables.port(port));
+        let destination =
+            newip::readdress(&packet.bytes[..len], start, ingress, egress, &mut bytes)?;
         let mtu = path.mtu[Family::NewIp as usize] as usize;
         if bytes.len() - start > mtu {
             // The sender is told what would pass with the addresses that its packet came with.

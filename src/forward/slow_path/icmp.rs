@@ -78,7 +78,7 @@ impl ErrorSender {
         let (kind, start) = ethernet::payload(Captured::whole(packet.bytes)).ok()?;
         if kind == ethernet::NEWIP {
             let allows = |sender| self.limiter.allows(problem, sender, now);
-            newip::send_error(tables, packet, (start, problem), allows);
+            newip::send_error(tables, packet, start, problem, allows);
             return None;
         }
         let ip = &packet.bytes[start..];

@@ -52,7 +52,8 @@ pub(super) fn consume(
 pub(super) fn readdress(
     frame: &[u8],
     start: usize,
-    (ingress, egress): (&PortState, &PortState),
+    ingress: &PortState,
+    egress: &PortState,
     out: &mut Vec<u8>,
 ) -> Result<NewIpAddress, DropReason> {
     let view = View::new(&frame[start..]).ok_or(DropReason::Malformed)?;
@@ -79,7 +80,8 @@ pub(super) fn readdress(
 pub(super) fn send_error(
     tables: &Tables,
     packet: &mut SlowPacket,
-    (start, problem): (usize, Problem),
+    start: usize,
+    problem: Problem,
     allows: impl FnOnce(Address) -> bool,
 ) -> Option<()> {
     let neighbour = ethernet::source(packet.bytes);

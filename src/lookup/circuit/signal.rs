@@ -28,12 +28,7 @@ pub(in crate::lookup) struct Signals(pub Vec<Signal>);
 
 impl Signals {
     /// Adds a signal of the engine, with its clock counted from the engine's input.
-    pub fn add(
-        &mut self,
-        name: &str,
-        (bits, clock): (u32, usize),
-        value: Option<impl Into<BigUint>>,
-    ) {
+    pub fn add(&mut self, name: &str, bits: u32, clock: usize, value: Option<impl Into<BigUint>>) {
         let name = format!("engine.{name}");
         let value = value.map(Into::into);
         self.0.push(Signal { name, bits, clock: 1 + clock, value });
@@ -41,8 +36,8 @@ impl Signals {
 
     /// Adds the engine's result: the address of a next hop, if there is a match.
     pub fn add_result(&mut self, circuit: &Circuit, address: Option<usize>) {
-        self.add("found", (1, circuit.engine_clocks), Some(address.is_some()));
-        self.add("hop_address", (circuit.hop_address_bits(), circuit.engine_clocks), address);
+        self.add("found", 1, circuit.engine_clocks, Some(address.is_some()));
+        self.add("hop_address", circuit.hop_address_bits(), circuit.engine_clocks, address);
     }
 
     /// The ports of the core, and then these signals.

@@ -179,7 +179,7 @@ fn keep_connected(link: &PortShared, spec: &MemifSpec) {
             Ok(channel) => {
                 let mut handshake = Handshake::new(channel.clone());
                 let connected = check_trust(&spec.socket, &channel).and_then(|()| {
-                    handshake.connect(spec.id, &link.name, (link.wakers.len(), queues))
+                    handshake.connect(spec.id, &link.name, link.wakers.len(), queues)
                 });
                 // DPDK's server offers 256 rings, but refuses those beyond its own queues.
                 if let Some(accepted @ 1..) = handshake.accepted_rings {
@@ -217,7 +217,8 @@ impl MemifPort {
     pub fn open(
         name: &str,
         spec: &MemifSpec,
-        (workers, twin): (usize, bool),
+        workers: usize,
+        twin: bool,
         listeners: &mut Listeners,
         events: &Arc<PeerEvents>,
     ) -> Result<(Self, Vec<Queues>)> {

@@ -17,7 +17,7 @@ use super::ring::{BUFFER_STRIDE, MAX_LOG2_SLOTS, Ring};
 
 const OUR_NAME: &str = concat!("fibline ", env!("CARGO_PKG_VERSION"));
 /// A whole handshake may take this long.
-const PATIENCE: Duration = Duration::from_secs(5);
+const HANDSHAKE_TIMEOUT: Duration = Duration::from_secs(5);
 const MAX_REGIONS: usize = 256;
 /// Each way.
 const MAX_RINGS: usize = 256;
@@ -35,7 +35,7 @@ pub(super) struct Handshake {
 
 impl Handshake {
     pub fn new(channel: Arc<Channel>) -> Self {
-        Self { channel, deadline: Instant::now() + PATIENCE, accepted_rings: None }
+        Self { channel, deadline: Instant::now() + HANDSHAKE_TIMEOUT, accepted_rings: None }
     }
 
     fn receive(&self) -> Result<(ControlMessage, Option<OwnedFd>), Fault> {
@@ -146,7 +146,8 @@ impl Handshake {
         &mut self,
         id: u32,
         port: &str,
-        (workers, queues): (usize, usize),
+        workers: usize,
+        queues: usize,
     ) -> Result<Connection, Fault> {
         let hello = match self.receive()?.0 {
             ControlMessage::Hello(hello)

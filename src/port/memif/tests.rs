@@ -247,7 +247,7 @@ fn untouched_regions_are_filled_only_after_the_handshake_and_within_a_bound() {
 
 fn connect(folder: &TempDir, id: u32) -> Result<Connection, Fault> {
     let socket = unix::connect(&folder.path().join("socket"), SocketType::SEQPACKET).unwrap();
-    Handshake::new(Arc::new(Channel(socket))).connect(id, "rogue", (1, 1))
+    Handshake::new(Arc::new(Channel(socket))).connect(id, "rogue", 1, 1)
 }
 
 #[test]

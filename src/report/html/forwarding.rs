@@ -65,7 +65,7 @@ impl Page {
         self.text(&report.verdict());
         let summaries = report.runs.iter().map(|run| &run.summary);
         let rates: Vec<_> = summaries
-            .map(|run| (format!("{}, {}", run.engine, run.pipeline.name()), run.packets_per_second))
+            .map(|run| (format!("{}, {}", run.engine, run.pipeline), run.packets_per_second))
             .collect();
         let chart = chart::bars(("packets a second, on one core", &units::packet_rate), &rates);
         self.figure("Forwarding rate", chart)?;

@@ -147,16 +147,12 @@ impl Columns {
         let (names, splitter): (Vec<_>, _) = if let Some(byte) = delimiter {
             let mut record = CsvRecord::new(byte);
             record.push(header);
-            (
-                record.cells().into_iter().map(str::to_lowercase).collect(),
-                Splitter::without_header(delimiter),
-            )
+            let names = record.cells().into_iter().map(str::to_lowercase).collect();
+            (names, Splitter::without_header(delimiter))
         } else {
             let spans = aligned::headings(header, rows, |heading| role_of(heading).is_some());
-            (
-                spans.iter().map(|span| span.text(header).to_lowercase()).collect(),
-                Splitter::Aligned(spans),
-            )
+            let names = spans.iter().map(|span| span.text(header).to_lowercase()).collect();
+            (names, Splitter::Aligned(spans))
         };
         let mut roles = Vec::new();
         for name in &names {

@@ -72,15 +72,8 @@ impl Loader<'_> {
         file.is_kernel_listing =
             matches!(format, Format::IpRoute | Format::IpJson | Format::NetTools);
         // A router's listing names every field, and updates are checked as they are read.
-        let is_typed = !matches!(
-            format,
-            Format::IpJson
-                | Format::NetTools
-                | Format::Frr
-                | Format::FrrJson
-                | Format::Bird
-                | Format::Updates
-        );
+        use Format::{Bird, Frr, FrrJson, IpJson, NetTools, Updates};
+        let is_typed = !matches!(format, IpJson | NetTools | Frr | FrrJson | Bird | Updates);
         file.ambiguity = (is_typed && !options.is_literal()).then(Default::default);
         match format {
             Format::NetTools => net_tools::read(lines, &mut file)?,

@@ -177,11 +177,8 @@ impl MrtReader<'_, '_> {
     }
 
     fn take_old_entry(&mut self, entry: &TableDumpMessage) -> Result<()> {
-        self.take_entry(
-            BgpPeer::new(entry.peer_ip, entry.peer_asn),
-            &entry.prefix,
-            &entry.attributes,
-        )
+        let peer = BgpPeer::new(entry.peer_ip, entry.peer_asn);
+        self.take_entry(peer, &entry.prefix, &entry.attributes)
     }
 
     fn take_rib(&mut self, rib: &RibAfiEntries) -> Result<()> {

@@ -106,10 +106,8 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
     });
     match (matches.next(), matches.next(), foreign::recognise(&sample)) {
         (Some((_, one, position)), Some((_, other, _)), _) => {
-            return refusal(
-                position,
-                format!("this looks like both {one} and {other}; give each as a file of its own"),
-            );
+            let cause = format!("this looks like both {one} and {other}");
+            return refusal(position, cause + "; give each as a file of its own");
         }
         (Some((format, ..)), None, _) => return Ok(format),
         (None, _, Some((position, name))) => {
@@ -152,8 +150,7 @@ fn text_format(lines: &mut Lines, lenient: bool) -> Result<Format> {
 }
 
 fn is_bgpdump(text: &str) -> bool {
-    let kind = tokens::trim(text)
-        .split_once('|')
-        .map_or(String::new(), |(kind, _)| kind.to_ascii_uppercase());
+    let (kind, _) = tokens::trim(text).split_once('|').unwrap_or_default();
+    let kind = kind.to_ascii_uppercase();
     kind.starts_with("TABLE_DUMP") || kind.starts_with("BGP4MP")
 }

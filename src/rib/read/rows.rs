@@ -16,10 +16,8 @@ pub(super) fn delimiter(text: &str) -> Option<u8> {
 pub(super) fn is_data(text: &str) -> bool {
     let is_address =
         |word: &str| word.contains(['.', ':']) && word.parse::<crate::Address>().is_ok();
-    tokens::split(text)
-        .take(2)
-        .filter_map(|word| word.split(['/', '*']).next())
-        .any(|word| is_address(word.trim_end_matches('.')))
+    let mut stems = tokens::split(text).take(2).filter_map(|word| word.split(['/', '*']).next());
+    stems.any(|word| is_address(word.trim_end_matches('.')))
 }
 
 /// A table's rows have an address or a long number in some column, and its header has none.
@@ -72,9 +70,8 @@ impl CsvRecord {
         // The parser takes only ASCII out of a line, so the rest is still UTF-8.
         let text = str::from_utf8(&self.bytes).unwrap_or_default();
         let bounds = [0].iter().chain(&self.ends).zip(&self.ends);
-        bounds
-            .map(|(&start, &end)| tokens::trim(text.get(start..end).unwrap_or_default()))
-            .collect()
+        let cells = bounds.map(|(&start, &end)| text.get(start..end).unwrap_or_default());
+        cells.map(tokens::trim).collect()
     }
 }
 

@@ -151,14 +151,10 @@ pub(super) fn read(mut lines: Lines, choice: Option<&str>, file: &mut RouteFile)
             }
             let (range, route) = destination(&columns, &cells)?;
             let mut route = with_hop_cells(route, &columns, &cells, is_literal)?;
-            match columns.cell(&cells, ColumnRole::Metric) {
-                "" => {}
-                cell => route.metric = metric(cell)?,
-            }
+            let metric_in = |role, otherwise| match columns.cell(&cells, role) { "" => Ok(otherwise), cell => metric(cell) };
             // Windows adds the interface's metric to the route's.
-            if let Some(cell) = Some(columns.cell(&cells, ColumnRole::DeviceMetric)).filter(|cell| !cell.is_empty()) {
-                route.metric = route.metric.saturating_add(metric(cell)?);
-            }
+            let of_device = metric_in(ColumnRole::DeviceMetric, 0)?;
+            route.metric = metric_in(ColumnRole::Metric, route.metric)?.saturating_add(of_device);
             Ok((range, route))
         });
         match parsed {

@@ -10,10 +10,9 @@ use crate::rib::Special;
 
 /// Whether a line carries on the route above it, as the paths and objects of `ip route` do.
 pub(in crate::rib) fn is_continuation(line: &Line) -> bool {
+    let first_word = || tokens::split(line.text).next().unwrap_or_default();
     !line.text.starts_with(|c: char| c.is_ascii_digit())
-        && tokens::split(line.text)
-            .next()
-            .is_some_and(|word| is_one_of(word, &["nexthop", "nh_info"]))
+        && is_one_of(first_word(), &["nexthop", "nh_info"])
 }
 
 /// The kernel's types of route, as far as they differ here.

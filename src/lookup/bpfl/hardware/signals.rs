@@ -26,7 +26,7 @@ impl<K: IpKey> MappedBpfl<K> {
         let bits = address_bits(geometry.nodes());
         let node = |stage: usize| states[stage].registers[level * LEVEL_REGISTERS];
         if geometry.trees > 1 {
-            signals.add(&format!("{path}.selector.tree.index"), (bits, 3), Some(node(0)));
+            signals.add(&format!("{path}.selector.tree.index"), bits, 3, Some(node(0)));
         }
         for depth in 0..geometry.depth {
             let path = format!("{path}.depths[{depth}].nodes");
@@ -42,8 +42,8 @@ impl<K: IpKey> MappedBpfl<K> {
                     .then(|| next as usize + geometry.trees - (geometry.trees << (depth + 1))),
                 _ => Some((next ^ FOUND) as usize),
             };
-            signals.add(&format!("{path}.found_out"), (1, clock), Some(next & FOUND != 0));
-            signals.add(&format!("{path}.location_out"), (bits, clock), location);
+            signals.add(&format!("{path}.found_out"), 1, clock, Some(next & FOUND != 0));
+            signals.add(&format!("{path}.location_out"), bits, clock, location);
         }
     }
 
@@ -57,15 +57,15 @@ impl<K: IpKey> MappedBpfl<K> {
             .then(|| self.table.levels[level].prefixes.stored(bytemuck::cast(fields)));
         let clock = 6 + 3 * layout.geometry.depth;
         let external = stored.as_ref().map(|record| record.first_hop);
-        signals.add(&name("external"), (hop_bits, clock), external);
+        signals.add(&name("external"), hop_bits, clock, external);
         let internal = stored.as_ref().map(|record| record.internal);
-        signals.add(&name("internal"), (layout.internal_bits.max(1), clock), internal);
+        signals.add(&name("internal"), layout.internal_bits.max(1), clock, internal);
         let length = stored.and_then(|record| record.list).unwrap_or(0);
-        signals.add(&name("length"), (self.layout.length_bits.max(1), clock), Some(length));
+        signals.add(&name("length"), self.layout.length_bits.max(1), clock, Some(length));
 
         let result =
             Some(states[1].registers[level * LEVEL_REGISTERS]).filter(|&hop| hop != NO_MATCH);
-        signals.add(&name("match_found"), (1, clock + 8), Some(result.is_some()));
-        signals.add(&name("hop_address"), (hop_bits, clock + 8), result);
+        signals.add(&name("match_found"), 1, clock + 8, Some(result.is_some()));
+        signals.add(&name("hop_address"), hop_bits, clock + 8, result);
     }
 }

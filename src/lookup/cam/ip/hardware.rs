@@ -106,8 +106,8 @@ impl<K: IpKey> MappedDesign<K> for MappedIpCam<K> {
 
     fn signals(&self, address: K) -> Signals {
         let mut signals = Signals::default();
-        let place = (&self.layout.tcam, "", 0);
-        let first = self.table.tcam.add_signals(place, Some(address), &mut signals);
+        let first =
+            self.table.tcam.add_signals(&self.layout.tcam, "", 0, Some(address), &mut signals);
         signals.add_result(&self.layout.circuit, first);
         signals
     }

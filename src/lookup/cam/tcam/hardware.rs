@@ -79,7 +79,9 @@ impl<W: TcamWord> Tcam<W> {
     /// gets one. Returns the address of the first match's next hop.
     pub fn add_signals(
         &self,
-        (layout, path, clock): (&TcamLayout, &str, usize),
+        layout: &TcamLayout,
+        path: &str,
+        clock: usize,
         key: Option<W>,
         signals: &mut Signals,
     ) -> Option<usize> {
@@ -90,7 +92,7 @@ impl<W: TcamWord> Tcam<W> {
         for (stage, bits) in self.stages().enumerate() {
             let name = |signal| format!("{path}present.stages[{stage}].{signal}");
             let key_bits = key.map(|key| pack(bits.clone().map(|bit| (key.field(bit, 1), 1))));
-            signals.add(&name("bits"), (bits.len() as u32, clock + stage), key_bits);
+            signals.add(&name("bits"), bits.len() as u32, clock + stage, key_bits);
             key.inspect(|&key| self.compare(stage, &[key], &mut registers));
             if layout.rows <= MOST_ROWS_SHOWN {
                 let mut matched = BigUint::ZERO;
@@ -98,8 +100,8 @@ impl<W: TcamWord> Tcam<W> {
                 for id in rows.unwrap_or_default() {
                     matched.set_bit(self.position(id).into(), true);
                 }
-                let shape = (layout.rows as u32, clock + stage + 1);
-                signals.add(&name("cells.matched"), shape, Some(matched));
+                let rows = layout.rows as u32;
+                signals.add(&name("cells.matched"), rows, clock + stage + 1, Some(matched));
             }
         }
         let first = key.map(|_| self.first_match(&registers)).filter(|&id| id != NO_ROW);

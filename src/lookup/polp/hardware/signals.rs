@@ -40,10 +40,10 @@ impl<K: IpKey> MappedPolp<K> {
         let active = root.map(|root| self.table.memories.pipeline_of(root));
         let activated = active.map_or(BigUint::ZERO, |number| BigUint::from(1_u8) << number);
         let short = self.short_hop_address(address, states[0].hop);
-        signals.add("pipeline_selector.activated", (pipelines as u32, 4), Some(activated));
-        signals.add("pipeline_selector.root", (pointer_bits, 4), root.map(pointer));
-        signals.add("pipeline_selector.short_found", (1, 4), Some(short.is_some()));
-        signals.add("pipeline_selector.short_address", (hop_bits, 4), short);
+        signals.add("pipeline_selector.activated", pipelines as u32, 4, Some(activated));
+        signals.add("pipeline_selector.root", pointer_bits, 4, root.map(pointer));
+        signals.add("pipeline_selector.short_found", 1, 4, Some(short.is_some()));
+        signals.add("pipeline_selector.short_address", hop_bits, 4, short);
 
         for pipeline in 0..pipelines {
             for (stage, state) in states[1..=stages].iter().enumerate() {
@@ -54,10 +54,10 @@ impl<K: IpKey> MappedPolp<K> {
                 let state = Some(state).filter(|_| active == Some(pipeline));
                 let next = state.and_then(next_node);
                 let best = state.and_then(|state| self.hop_address(state.hop));
-                signals.add(&name("search_out"), (1, clock), Some(next.is_some()));
-                signals.add(&name("next_node_out"), (pointer_bits, clock), next.map(pointer));
-                signals.add(&name("match_found_out"), (1, clock), Some(best.is_some()));
-                signals.add(&name("hop_address_out"), (hop_bits, clock), best);
+                signals.add(&name("search_out"), 1, clock, Some(next.is_some()));
+                signals.add(&name("next_node_out"), pointer_bits, clock, next.map(pointer));
+                signals.add(&name("match_found_out"), 1, clock, Some(best.is_some()));
+                signals.add(&name("hop_address_out"), hop_bits, clock, best);
             }
         }
         signals.add_result(&self.layout.circuit, self.hop_address(states[stages].hop).or(short));

@@ -31,10 +31,8 @@ fn the_lowest_metric_wins_then_the_last_line_or_the_kernels_first() {
     let (routes, notices) = load("1.0.0.0/8 a\n1.2.0.0/8 b\n1.0.0.0/8 c metric 5").unwrap();
     assert_eq!(routes, ["1.0.0.0/8 b"]);
     assert!(notices.contains("test:2: cleared") && notices.contains("repeated prefixes: 2"));
-    assert_eq!(
-        table("1.0.0.0/8 dev a scope link\n1.0.0.0/8 dev b scope link"),
-        ["1.0.0.0/8 dev a"]
-    );
+    let listing = "1.0.0.0/8 dev a scope link\n1.0.0.0/8 dev b scope link";
+    assert_eq!(table(listing), ["1.0.0.0/8 dev a"]);
 }
 
 #[test]
@@ -96,10 +94,8 @@ fn each_format_is_recognised_however_it_was_saved_and_converts_to_ours() {
 #[test]
 fn one_peer_can_be_chosen_by_address_or_number() {
     let of_peer = |peer: &str| {
-        load_with(
-            SAMPLES[3].0.as_bytes(),
-            &ReadOptions { peer: Some(peer.into()), ..ReadOptions::default() },
-        )
+        let options = ReadOptions { peer: Some(peer.into()), ..ReadOptions::default() };
+        load_with(SAMPLES[3].0.as_bytes(), &options)
     };
     for peer in ["198.18.0.1", "64500", "AS64500"] {
         assert_eq!(of_peer(peer).unwrap().0, ["1.0.0.0/8 198.18.0.1"]);
