@@ -28,7 +28,7 @@ pub(crate) use reads::{
     BATCH, FEW, pick_in_place, prefetch_each, read_few_in_place, read_in_place, read_into,
     read_line,
 };
-pub(crate) use simd::{CacheLine, Isa, LANES, Simd, Words, prefetch, with_isa};
+pub(crate) use simd::{CacheLine, Isa, LANES, Portable, Simd, Words, prefetch, with_isa};
 #[cfg(feature = "cli")]
 pub(crate) use simd::{SimdChoice, prefetch_for_later, prefetch_to_read, prefetch_to_write};
 #[cfg(feature = "cli")]

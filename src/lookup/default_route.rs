@@ -5,7 +5,7 @@
 use super::{Circuit, DesignCost, Room, State, Step, circuit::HardwareDesign};
 use super::{KeyBurst, MISS, StageInfo, Table};
 use crate::addr::{IpKey, IpPrefix};
-use crate::cpu::Simd;
+use crate::cpu::{Simd, with_isa};
 use crate::error::Result;
 use crate::rib::RouteMap;
 
@@ -14,6 +14,7 @@ pub(super) struct WithDefaultRoute<T> {
     others: T,
     hop: u32,
     writes: u64,
+    simd: Simd,
 }
 
 impl<T> WithDefaultRoute<T> {
@@ -23,15 +24,17 @@ impl<T> WithDefaultRoute<T> {
         build: fn(&RouteMap<K>, Simd) -> T,
     ) -> Self {
         let default = IpPrefix::new(K::ZERO, 0);
-        let Some(hop) = routes.get(&default) else { return Self::around(build(routes, simd)) };
+        let Some(hop) = routes.get(&default) else {
+            return Self::around(build(routes, simd), simd);
+        };
         let mut others = routes.clone();
         others.remove(&default);
-        Self { hop: hop.word(), ..Self::around(build(&others, simd)) }
+        Self { hop: hop.word(), ..Self::around(build(&others, simd), simd) }
     }
 
     /// A default route that `table` has already stays there until it first changes.
-    pub fn around(table: T) -> Self {
-        Self { others: table, hop: MISS, writes: 0 }
+    pub fn around(table: T, simd: Simd) -> Self {
+        Self { others: table, hop: MISS, writes: 0, simd }
     }
 }
 
@@ -57,8 +60,16 @@ impl<K: IpKey, T: Table<K>> Table<K> for WithDefaultRoute<T> {
     fn stage(&self, stage: usize, KeyBurst { keys, registers, hops }: KeyBurst<'_, K>) {
         self.others.stage(stage, KeyBurst { keys, registers, hops });
         if self.hop != MISS && stage + 1 == self.depth() {
-            hops.iter_mut().for_each(|hop| *hop = if *hop == MISS { self.hop } else { *hop });
+            let default = self.hop;
+            with_isa!(self.simd, |_isa| {
+                hops.iter_mut().for_each(|hop| *hop = if *hop == MISS { default } else { *hop });
+            });
         }
+    }
+
+    #[cfg(feature = "cli")]
+    fn prefetch(&self, keys: &[K; crate::cpu::LANES]) {
+        self.others.prefetch(keys);
     }
 
     #[inline]

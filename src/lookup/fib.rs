@@ -6,7 +6,7 @@ use super::batch::{converted, look_up};
 use super::bpfl::Bpfl;
 use super::cam::{IpCam, NewIpCam};
 use super::default_route::WithDefaultRoute;
-use super::native::{NativeIpv4, NativeIpv6, NativeNewIp};
+use super::native::{NativeIpv6, NativeNewIp, WideningIpv4};
 use super::polp::Polp;
 use super::reference::Reference;
 use super::{BuildOptions, Engine, MISS, StageInfo, Table};
@@ -31,7 +31,9 @@ impl BuildOptions {
             Engine::Native => Box::new(WithDefaultRoute::build::<K>(routes, self.simd, native)),
             Engine::Bpfl => Box::new(Bpfl::build(routes, self.bpfl, self.simd).at(K::FAMILY)?),
             Engine::Polp => Box::new(Polp::build(routes, self.polp, self.simd).at(K::FAMILY)?),
-            Engine::Cam => Box::new(WithDefaultRoute::around(IpCam::build(routes, &self.cam))),
+            Engine::Cam => {
+                Box::new(WithDefaultRoute::around(IpCam::build(routes, &self.cam), self.simd))
+            }
             Engine::Reference => Box::new(Reference::<K>::build(routes)),
         })
     }
@@ -91,7 +93,7 @@ impl Fib {
         Ok(Self {
             unchecked: 0,
             options: options.clone(),
-            ipv4: options.ip_table(&routes.ipv4, NativeIpv4::<u16>::build)?,
+            ipv4: options.ip_table(&routes.ipv4, WideningIpv4::build)?,
             ipv6: options.ip_table(&routes.ipv6, NativeIpv6::build)?,
             newip: options.newip_table(&routes.newip),
         })

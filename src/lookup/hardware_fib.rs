@@ -28,7 +28,7 @@ fn ip_design<K: IpKey>(
     Ok(match engine {
         Engine::Bpfl => Box::new(Bpfl::build(routes, bpfl, simd).at(K::FAMILY)?),
         Engine::Polp => Box::new(Polp::build(routes, polp, simd).at(K::FAMILY)?),
-        Engine::Cam => Box::new(WithDefaultRoute::around(IpCam::build(routes, cam))),
+        Engine::Cam => Box::new(WithDefaultRoute::around(IpCam::build(routes, cam), simd)),
         Engine::Native | Engine::Reference => fail!("{engine} is not a hardware design"),
     })
 }

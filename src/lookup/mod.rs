@@ -127,6 +127,10 @@ pub(crate) trait Table<K: Key>: Send + Sync {
 
     fn stage(&self, stage: usize, burst: KeyBurst<'_, K>);
 
+    /// Starts fetching what the first stage will read for these keys, while the caller finds more.
+    #[cfg(feature = "cli")]
+    fn prefetch(&self, _keys: &[K; crate::cpu::LANES]) {}
+
     /// One key through every stage.
     fn lookup(&self, key: K) -> u32 {
         work::Work::default().run_all(self, &[key])[0]

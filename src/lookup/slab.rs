@@ -28,6 +28,14 @@ impl<T: Pod> Slab<T> {
         Self { entries, free: Vec::new(), in_use: 0, reserved, slack }
     }
 
+    /// The same blocks, with each entry converted.
+    pub fn map<U: Pod>(&self, convert: impl Fn(T) -> U) -> Slab<U> {
+        let mut entries = HugeVec::zeroed(self.entries.len());
+        entries.iter_mut().zip(&*self.entries).for_each(|(new, &old)| *new = convert(old));
+        let Self { in_use, reserved, slack, .. } = *self;
+        Slab { entries, free: self.free.clone(), in_use, reserved, slack }
+    }
+
     /// The start of a block of `size` entries, whose contents are unspecified.
     pub fn take(&mut self, size: usize) -> u32 {
         self.in_use += size;

@@ -8,6 +8,7 @@ mod words;
 mod x86;
 
 use std::fmt;
+use std::sync::LazyLock;
 
 use bytemuck::{Pod, Zeroable};
 
@@ -88,6 +89,20 @@ pub(crate) trait Isa: Copy {
             step /= 2;
         }
         count as u32
+    }
+
+    /// How many of the first 15 numbers, which are sorted, are less than `key`.
+    #[inline(always)]
+    fn count_below_wide(self, numbers: &[i64; 16], key: i64) -> u32 {
+        let halve =
+            |count: usize, step| count + step * usize::from(numbers[(count + step - 1) % 16] < key);
+        [8, 4, 2, 1].into_iter().fold(0, halve) as u32
+    }
+
+    /// How many of the first `N` numbers, which are sorted, are at most `key`.
+    #[inline(always)]
+    fn count_reached<const N: usize>(self, numbers: &[u16; 16], key: u16) -> u32 {
+        numbers[..N].iter().map(|&number| u16::from(number <= key)).sum::<u16>().into()
     }
 }
 
@@ -170,8 +185,11 @@ impl Simd {
         sets.into_iter().flatten().collect()
     }
 
+    #[inline]
     pub fn best() -> Self {
-        Self::available().pop().unwrap_or(Self::SCALAR)
+        static BEST: LazyLock<Simd> =
+            LazyLock::new(|| Simd::available().pop().unwrap_or(Simd::SCALAR));
+        *BEST
     }
 
     #[cfg(feature = "cli")]

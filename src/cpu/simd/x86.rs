@@ -141,6 +141,33 @@ impl Isa for Avx2 {
         }
         not_below.trailing_zeros()
     }
+
+    #[inline(always)]
+    fn count_below_wide(self, numbers: &[i64; 16], key: i64) -> u32 {
+        let [a, b, c, d]: [__m256i; 4] = bytemuck::cast(*numbers);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        let below = unsafe {
+            let key = _mm256_set1_epi64x(key);
+            let low =
+                _mm256_blend_epi32::<0xaa>(_mm256_cmpgt_epi64(key, a), _mm256_cmpgt_epi64(key, b));
+            let high =
+                _mm256_blend_epi32::<0xaa>(_mm256_cmpgt_epi64(key, c), _mm256_cmpgt_epi64(key, d));
+            _mm256_movemask_epi8(_mm256_packs_epi32(low, high))
+        };
+        // Each number has two bits, in a mixed order in which the last is still last.
+        (below & 0x1555_5555).count_ones()
+    }
+
+    #[inline(always)]
+    fn count_reached<const N: usize>(self, numbers: &[u16; 16], key: u16) -> u32 {
+        let numbers: __m256i = bytemuck::cast(*numbers);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        let reached = unsafe {
+            let key = _mm256_set1_epi16(key as i16);
+            _mm256_movemask_epi8(_mm256_cmpeq_epi16(_mm256_max_epu16(numbers, key), key))
+        };
+        (reached & 0x5555_5555 >> (32 - 2 * N)).count_ones()
+    }
 }
 
 impl Isa for Avx512 {
@@ -189,6 +216,28 @@ impl Isa for Avx512 {
             _mm512_cmplt_epu32_mask(words, _mm512_set1_epi32(key as i32))
         };
         (u32::from(below) & ((1 << N) - 1)).count_ones()
+    }
+
+    #[inline(always)]
+    fn count_below_wide(self, numbers: &[i64; 16], key: i64) -> u32 {
+        let [low, high]: [__m512i; 2] = bytemuck::cast(*numbers);
+        // SAFETY: `self` proves the features, and no memory is touched.
+        let below = unsafe {
+            let key = _mm512_set1_epi64(key);
+            let (low, high) =
+                (_mm512_cmplt_epi64_mask(low, key), _mm512_cmplt_epi64_mask(high, key));
+            _mm512_kunpackb(high.into(), low.into())
+        };
+        (u32::from(below) & 0x7fff).count_ones()
+    }
+
+    #[inline(always)]
+    fn count_reached<const N: usize>(self, numbers: &[u16; 16], key: u16) -> u32 {
+        // SAFETY: `self` proves the features, and no memory is touched.
+        let reached = unsafe {
+            _mm256_cmple_epu16_mask(bytemuck::cast(*numbers), _mm256_set1_epi16(key as i16))
+        };
+        (u32::from(reached) & ((1 << N) - 1)).count_ones()
     }
 }
 

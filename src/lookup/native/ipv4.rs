@@ -1,7 +1,7 @@
 //! IPv4 in two reads: a 2^24-entry table, run-length compressed so that it stays cached.
 //!
 //! The directory has a [map](super::run_map) of the /24s in each /19.
-//! A /24 whose answer is not one 16-bit number (it has longer routes, or a next hop past 65,534)
+//! A /24 whose answer is not one leaf's number (it has longer routes, or too large a next hop)
 //! has the leaf `ESCAPE` and its answers in a range tree.
 //!
 //! ```text
@@ -12,7 +12,7 @@
 //!  leaves:     start + (the bits of `ends` below this cell)  -->  the answer, or ESCAPE
 //! ```
 //!
-//! A table in which each route has its own answer takes leaves of 32 bits instead.
+//! Leaves have 8 or 16 bits, and 32 in a table in which each route has its own answer.
 
 use super::range_tree::{Forest, push_run};
 use super::run_map::{CELLS, Map};
@@ -48,6 +48,12 @@ pub(in crate::lookup) trait Leaf:
     }
 }
 
+impl Leaf for u8 {
+    const ESCAPE: Self = u8::MAX;
+    /// As for `u16`, so that the leaves keep their places when they are widened.
+    const NUMBERED: usize = u16::NUMBERED;
+}
+
 impl Leaf for u16 {
     const ESCAPE: Self = u16::MAX;
     const NUMBERED: usize = 1 << 16;
@@ -78,6 +84,31 @@ impl<L: Leaf> NativeIpv4<L> {
         let table = Compressed::build(&shadow.spans());
         Self { shadow, table, simd }
     }
+}
+
+impl NativeIpv4<u8> {
+    /// Moves the table into one with leaves of 16 bits, in a pass over its arrays. This one is left
+    /// with no memory, and must be dropped.
+    pub fn take_widened(&mut self) -> NativeIpv4<u16> {
+        let widen = |leaf: u8| if leaf == u8::ESCAPE { u16::ESCAPE } else { leaf.into() };
+        let mut leaves = self.table.leaves.map(widen);
+        leaves[..u16::NUMBERED].iter_mut().zip(0..).for_each(|(leaf, n)| *leaf = u16::of(n));
+        let mut directory = std::mem::replace(&mut self.table.directory, HugeVec::zeroed(0));
+        for map in directory.iter_mut().filter(|map| **map == Map::uniform(u8::ESCAPE.into())) {
+            *map = Map::uniform(u16::ESCAPE.into());
+        }
+        let forest = std::mem::replace(&mut self.table.forest, Forest::new());
+        NativeIpv4 {
+            shadow: std::mem::replace(&mut self.shadow, Shadow::new(&RouteMap::<u32>::new())),
+            table: Compressed { directory, leaves, forest, escapes: self.table.escapes },
+            simd: self.simd,
+        }
+    }
+}
+
+/// Whether a route has leaves of its own.
+pub(super) fn fills_a_cell(prefix: &IpPrefix<u32>) -> bool {
+    prefix.length() <= u32::BITS - CELL_BITS
 }
 
 impl<L: Leaf> Compressed<L> {
@@ -318,6 +349,12 @@ impl<L: Leaf> Table<u32> for NativeIpv4<L> {
                 }
             }
         });
+    }
+
+    #[cfg(feature = "cli")]
+    fn prefetch(&self, keys: &[u32; LANES]) {
+        let directory = &*self.table.directory;
+        keys.iter().for_each(|key| crate::cpu::prefetch(directory, (key >> WORD_SHIFT) as usize));
     }
 
     fn lookup(&self, key: u32) -> u32 {

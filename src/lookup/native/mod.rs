@@ -4,6 +4,7 @@
 //! few reads, and each read is made for a whole burst before the next, so that the misses overlap.
 
 mod ipv4;
+mod ipv4_widening;
 mod ipv6;
 mod newip;
 mod range_tree;
@@ -11,8 +12,6 @@ mod run_map;
 mod spans;
 
 pub(super) use ipv4::{NativeIpv4, WIDE_ESCAPE};
+pub(super) use ipv4_widening::WideningIpv4;
 pub(super) use ipv6::NativeIpv6;
 pub(super) use newip::NativeNewIp;
-
-/// A shorter burst is faster in plain loops than in vector passes.
-const FEW_KEYS: usize = 16;

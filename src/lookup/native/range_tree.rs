@@ -186,22 +186,6 @@ impl Forest {
         KeyRun { last: at.last, value: at.link }
     }
 
-    /// Whether a tree has more than `count` runs, where that is more than a leaf holds. A run that
-    /// lies in two leaves counts twice.
-    pub fn has_more_runs(&self, tree: u32, count: usize) -> bool {
-        let next = |run: &KeyRun| Some(self.run_at(tree, run.last.checked_add(1)?));
-        tree & INNER != 0
-            && std::iter::successors(Some(self.run_at(tree, 0)), next).nth(count).is_some()
-    }
-
-    /// Frees the tree that `link` leads to, and returns its runs.
-    pub fn free_tree(&mut self, link: u32) -> Vec<KeyRun> {
-        let mut runs = Vec::new();
-        self.dismantle(link, u32::MAX, None, &mut runs);
-        self.nodes.give_back(link & INDEX, 1);
-        runs
-    }
-
     /// Builds a tree from runs that cover every key.
     pub fn build_tree(&mut self, runs: &[KeyRun]) -> u32 {
         if let [only] = runs {

@@ -15,7 +15,6 @@ use std::hint::select_unpredictable;
 
 use foldhash::HashMap;
 
-use super::FEW_KEYS;
 use crate::addr::newip::MAX_BODY_BYTES;
 use crate::addr::{NewIpAddress, NewIpPrefix};
 use crate::cpu::{BATCH, Isa, Simd, prefetch, prefetch_each, read_into, with_isa};
@@ -30,6 +29,8 @@ use short::{
     has_overflowed, head,
 };
 
+/// A shorter burst is faster in plain loops than in vector passes.
+const FEW_KEYS: usize = 16;
 /// Rounds end when no more than one key in this many still needs one.
 const LEFT_OVER_RATIO: usize = 64;
 /// In a key's register of shapes: a tag matches for the best of them.
