@@ -9,7 +9,7 @@ pub(super) const CHUNK: usize = 64;
 ///
 /// A mask stays in a register. A list of positions would need stores to addresses that depend on
 /// loads. With speculative store bypass off, as on many cloud machines, those stall later loads.
-#[derive(Clone, Copy)]
+#[derive(Clone, Copy, Default)]
 pub(super) struct KeyMask(pub u64);
 
 impl KeyMask {
@@ -36,6 +36,11 @@ impl KeyMask {
     pub fn of(wanted: impl Iterator<Item = bool>) -> Self {
         let bits = wanted.enumerate();
         Self(bits.fold(0, |mask, (n, wanted)| mask | u64::from(wanted) << (n % CHUNK)))
+    }
+
+    #[inline(always)]
+    pub fn add_if(&mut self, position: usize, wanted: bool) {
+        self.0 |= u64::from(wanted) << (position % CHUNK);
     }
 
     pub fn is_empty(self) -> bool {

@@ -18,7 +18,7 @@ use crate::lookup::slab::Slab;
 /// The next-hop address that stands for a low `Match found` signal. No subtree has it.
 pub(super) const NO_MATCH: u32 = 0;
 /// How many indices of a list are compared at a time.
-const LIST_WINDOW: usize = 64;
+const LIST_WINDOW: usize = 32;
 const TIER_LEVELS: u32 = 5;
 
 /// The index of the node `length` bits down the path that starts `bits`.

@@ -143,11 +143,7 @@ impl PrefixSearch {
                 for lane in pending {
                     let n = first + lane;
                     let window = &lists[internal[n] as usize + passed..][..LIST_WINDOW];
-                    let halves = window.as_chunks().0;
-                    let leaf = leaves[n] as u16;
-                    let low = isa.prefixes_of(&halves[0], leaf);
-                    let matches =
-                        u64::from(isa.prefixes_of(&halves[1], leaf)) << 32 | u64::from(low);
+                    let matches = isa.prefixes_of(&window.as_chunks().0[0], leaves[n] as u16);
                     positions[n] = passed as u32 + matches.trailing_zeros();
                     let goes_on = (matches == 0) & (passed + LIST_WINDOW < routes[n] as usize);
                     unfinished |= u64::from(goes_on) << lane;

@@ -198,6 +198,31 @@ impl<W: PrefixWord> Trees<W> {
         }
     }
 
+    /// The selector's first steps for prefixes of 64 bits, four at a time: a key is compared with
+    /// fifteen bounds at once. Returns how many it took.
+    #[inline(always)]
+    fn select_sixteen_ways<K: IpKey>(&self, isa: impl Isa, keys: &[K], trees: &mut [u32]) -> u32 {
+        let bounds: &[u64] = bytemuck::cast_slice(&self.bounds);
+        let steps = bounds.len().count_ones().min(8);
+        // A prefix has a bit to spare, so half of it is a positive number in the same order.
+        let mut sorted = [[i64::MAX; 16]; 16];
+        for (number, &bound) in (1usize..).zip(&bounds[..(1 << steps) - 1]) {
+            let rank = ((2 * number + 1) << (steps - 1 - number.ilog2())) - (1 << steps) - 1;
+            sorted.as_flattened_mut()[rank] = (bound >> 1) as i64 - i64::from(bound != u64::MAX);
+        }
+        let pivots = sorted.map(|row| row[15]);
+        let mask: u64 = bytemuck::cast_slice(&[self.mask])[0];
+        let half_prefix = |key: &K| ((u64::top_of(key) & mask) >> 1) as i64;
+        for (tree, key) in trees.iter_mut().zip(keys) {
+            *tree = isa.count_below_wide(&pivots, half_prefix(key));
+        }
+        for (tree, key) in trees.iter_mut().zip(keys) {
+            *tree =
+                16 * *tree + isa.count_below_wide(&sorted[*tree as usize % 16], half_prefix(key));
+        }
+        steps
+    }
+
     /// The selector's first steps, whose bounds are so few that vector registers hold them.
     /// Returns how many it took.
     #[inline(always)]
@@ -244,6 +269,9 @@ impl<K: IpKey, W: PrefixWord> SubtreeSearch<K> for Trees<W> {
             } else {
                 low.iter_mut().zip(keys).for_each(|(low, key)| *low = key.word(1) & mask.word(1));
                 trees.fill(0);
+                if size_of::<W>() == 8 && keys.len() >= CHUNK {
+                    taken = self.select_sixteen_ways(isa, keys, trees);
+                }
             }
             // Each step of this binary search adds one bit to the number of each key's tree.
             for step in taken..self.bounds.len().count_ones() {

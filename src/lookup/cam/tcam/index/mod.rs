@@ -11,7 +11,7 @@ use std::ops::Range;
 
 use bytemuck::{Pod, Zeroable};
 
-use super::RowId;
+use super::{NO_ROW, RowId};
 use crate::lookup::cam::cube::{Cube, TcamWord};
 use crate::lookup::slab::Slab;
 
@@ -46,6 +46,12 @@ impl IndexLink {
         self.kind & NODE != 0
     }
 
+    /// One that has rows.
+    #[inline(always)]
+    fn is_list(self) -> bool {
+        !self.is_node() & !self.is_empty()
+    }
+
     #[inline(always)]
     fn is_empty(self) -> bool {
         self.kind == 0
@@ -63,6 +69,9 @@ struct NodeHeader {
     dashes: u32,
     /// The most links that a search can have to follow at once under one of this node's.
     breadth: u32,
+    /// The lowest level among the rows that have ended, and the row that has it, unless several do.
+    level: u32,
+    row: RowId,
 }
 
 const HEADER_LINKS: usize = size_of::<NodeHeader>() / size_of::<IndexLink>();
@@ -167,7 +176,17 @@ impl<W: TcamWord> Index<W> {
     }
 
     /// Returns the node with the flags that go with this header.
-    fn set_header(&mut self, node: IndexLink, field: KeyField, header: NodeHeader) -> IndexLink {
+    fn set_header(
+        &mut self,
+        node: IndexLink,
+        field: KeyField,
+        mut header: NodeHeader,
+    ) -> IndexLink {
+        let ended = self.list(header.ended);
+        header.level = ended.iter().map(|entry| entry.level).min().unwrap_or(u32::MAX);
+        let mut lowest = ended.iter().filter(|entry| { entry.level } == header.level);
+        header.row =
+            lowest.next().filter(|_| lowest.next().is_none()).map_or(NO_ROW, |entry| entry.id);
         let links = &mut self.links[node.start as usize + field.links()..][..HEADER_LINKS];
         links.copy_from_slice(bytemuck::cast_slice(&[header]));
         let has_more = !header.ended.is_empty() || !header.alternative.is_empty();

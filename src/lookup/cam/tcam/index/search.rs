@@ -36,6 +36,14 @@ struct StageBits<'a, W> {
     positions: &'a [u32],
 }
 
+/// Which keys of a chunk have what to do in a stage.
+#[derive(Default)]
+struct Pending {
+    at_nodes: KeyMask,
+    at_lists: KeyMask,
+    with_others: KeyMask,
+}
+
 impl Search {
     #[inline(always)]
     fn offer(&mut self, is_match: bool, (level, id): (u32, RowId), positions: &[u32]) {
@@ -98,9 +106,14 @@ impl<W: TcamWord> Index<W> {
         search: &mut Search,
         others: &mut [IndexLink],
     ) {
-        let NodeHeader { ended, alternative, .. } = self.header(node, field);
-        for entry in self.list(ended) {
-            search.offer(true, (entry.level, entry.id), positions);
+        let NodeHeader { ended, alternative, level, row, .. } = self.header(node, field);
+        if row == NO_ROW {
+            for entry in self.list(ended) {
+                search.offer(true, (entry.level, entry.id), positions);
+            }
+        } else {
+            search.offer(true, (level, row), positions);
+            search.ended += ended.kind - 1;
         }
         for (node, NodeHeader { dashes, .. }) in self.chain(alternative, field) {
             let value = field.of(key) & !dashes;
@@ -141,49 +154,60 @@ impl<W: TcamWord> Index<W> {
         }
     }
 
-    /// Takes a chunk of keys down one field, with all reads made before any branch on them.
-    /// Returns whether any was at a node.
+    /// Starts fetching the rows under a link, if it is a list.
+    #[inline(always)]
+    fn prefetch_list(&self, link: IndexLink) {
+        let (first, last) = (link.start, link.start + link.kind.wrapping_sub(1) % LIST_ROWS as u32);
+        let [first, last] = select_unpredictable(link.is_list(), [first, last], [0, 0]);
+        prefetch(&self.lists, first as usize);
+        prefetch(&self.lists, last as usize);
+        if size_of::<W>() > size_of::<u32>() {
+            prefetch(&self.lists, first.midpoint(last) as usize);
+        }
+    }
+
+    /// Takes the keys that are at a node down one field, with all reads begun before any branch on them.
     #[inline(always)]
     fn descend(
         &self,
         field: KeyField,
         (keys, positions): (&[W], &[u32]),
-        searches: &mut [Search],
-        others: &mut [IndexLink],
-    ) -> bool {
+        (searches, others): (&mut [Search], &mut [IndexLink]),
+        pending: &mut Pending,
+    ) {
         let links = &*self.links;
-        let lists = &*self.lists;
         let room = self.breadth as usize - 1;
-        let with_others = KeyMask::of(searches.iter().map(|search| search.others > 0));
-        for n in with_others {
+        for n in pending.with_others {
             let others = &mut others[n * room..][..room];
             self.descend_others(field, (keys[n], positions), &mut searches[n], others);
         }
-        let at_nodes = KeyMask::of(searches.iter().map(|search| search.open.is_node()));
+        let at_nodes = std::mem::take(&mut pending.at_nodes);
         let mut nodes = [IndexLink::zeroed(); CHUNK];
         let mut with_more = KeyMask(0);
         for n in at_nodes {
             let node = searches[n].open;
-            let next = links[node.start as usize + field.of(keys[n]) as usize];
-            (nodes[n], searches[n].open) = (node, next);
-            with_more.0 |= u64::from(node.kind & HAS_MORE != 0) << n;
-            let [to_node, to_list] =
-                [next.is_node(), !next.is_node()].map(|is| usize::from(is) * next.start as usize);
-            prefetch(links, node.start as usize + field.links());
-            prefetch(links, to_node);
-            prefetch(links, to_node + 8);
-            prefetch(links, to_node + 16);
-            prefetch(lists, to_list);
-            prefetch(lists, to_list + (next.kind as usize).wrapping_sub(1) % LIST_ROWS);
+            let link = node.start as usize + field.of(keys[n]) as usize;
+            let has_more = node.kind & HAS_MORE != 0;
+            prefetch(
+                links,
+                select_unpredictable(has_more, node.start as usize + field.links() + 1, link),
+            );
+            prefetch(links, link);
+            nodes[n] = node;
+            with_more.add_if(n, has_more);
         }
-        for n in with_more {
-            prefetch(lists, self.header(nodes[n], field).ended.start as usize);
+        for n in at_nodes {
+            let next = links[nodes[n].start as usize + field.of(keys[n]) as usize];
+            searches[n].open = next;
+            self.prefetch_list(next);
+            pending.at_nodes.add_if(n, next.is_node());
+            pending.at_lists.add_if(n, next.is_list());
         }
         for n in with_more {
             let others = &mut others[n * room..][..room];
             self.visit_header((nodes[n], field), (keys[n], positions), &mut searches[n], others);
+            pending.with_others.add_if(n, searches[n].others > 0);
         }
-        !at_nodes.is_empty() || !with_others.is_empty()
     }
 
     /// `registers` has [`Index::registers`] words for each key. Stages must come in order, from 0.
@@ -197,30 +221,40 @@ impl<W: TcamWord> Index<W> {
         }
         let (bits, fields) = self.stages[number].clone();
         let room = self.breadth as usize - 1;
-        for &field in &self.fields[fields] {
-            let mut any = false;
-            for (n, (keys, searches)) in
-                keys.chunks(CHUNK).zip(searches.chunks_mut(CHUNK)).enumerate()
-            {
-                let others = &mut others[n * CHUNK * room..];
-                any |= self.descend(field, (keys, positions), searches, others);
-            }
-            if !any {
-                break;
-            }
-        }
         let later_bits = !W::leading(bits.end);
         let stage =
             StageBits { bits: !(W::leading(bits.start) | later_bits), later_bits, positions };
-        for (first, searches) in (0..).step_by(CHUNK).zip(searches.chunks_mut(CHUNK)) {
-            let is_list = |link: IndexLink| !link.is_node() & !link.is_empty();
-            for n in KeyMask::of(searches.iter().map(|search| is_list(search.open))) {
-                let search = &mut searches[n];
-                search.open = self.compare(search.open, keys[first + n], stage, search);
+        for (chunk, (keys, searches)) in
+            keys.chunks(CHUNK).zip(searches.chunks_mut(CHUNK)).enumerate()
+        {
+            let others = &mut others[chunk * CHUNK * room..];
+            if searches.iter().all(|search| search.open.is_empty() && search.others == 0) {
+                continue;
             }
-            for n in KeyMask::of(searches.iter().map(|search| search.others > 0)) {
-                let others = &mut others[(first + n) * room..][..room];
-                self.compare_others(keys[first + n], stage, &mut searches[n], others);
+            let mut pending = Pending::default();
+            for (n, search) in searches.iter().enumerate() {
+                pending.at_nodes.add_if(n, search.open.is_node());
+                pending.at_lists.add_if(n, search.open.is_list());
+                pending.with_others.add_if(n, search.others > 0);
+            }
+            pending.at_lists.for_each(|n| self.prefetch_list(searches[n].open));
+            for &field in &self.fields[fields.clone()] {
+                if pending.at_nodes.is_empty() && pending.with_others.is_empty() {
+                    break;
+                }
+                self.descend(field, (keys, positions), (searches, others), &mut pending);
+            }
+            for n in pending.at_lists {
+                let search = &mut searches[n];
+                search.open = self.compare(search.open, keys[n], stage, search);
+            }
+            for n in pending.with_others {
+                self.compare_others(
+                    keys[n],
+                    stage,
+                    &mut searches[n],
+                    &mut others[n * room..][..room],
+                );
             }
         }
     }
