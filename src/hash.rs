@@ -15,7 +15,7 @@ pub(crate) fn mix(value: u64) -> u64 {
     folded_product(folded_product(value ^ ODD.rotate_left(23), ODD), ODD)
 }
 
-#[inline]
+#[inline(always)]
 pub(crate) fn hash_bytes(seed: u64, bytes: &[u8]) -> u64 {
     let (words, rest) = bytes.as_chunks::<8>();
     let tail = rest.iter().fold(1, |tail, &b| tail << 8 | u64::from(b));

@@ -127,30 +127,50 @@ impl Adjacency {
         !matches!(self, Self::Local | Self::Drop(_)) || self.has_no_port()
     }
 
-    /// The path that this frame's flow takes, or the verdict on a frame that takes none.
+    /// Whether the flow has a say in the path.
     #[inline(always)]
-    pub(super) fn choose(&self, frame: &[u8], seed: u64) -> Result<&Rewrite, Verdict> {
+    pub(super) fn needs_hash(&self) -> bool {
+        matches!(self, Self::Weighted(_) | Self::Resilient(..) | Self::Kernel { .. })
+    }
+
+    /// The path that a flow takes, or the verdict on a packet that takes none.
+    #[inline(always)]
+    pub(super) fn resolve(&self, flow_hash: u64) -> Result<&Rewrite, Verdict> {
         match self {
             Self::Single(path) => Ok(path),
-            Self::Weighted(paths) => Ok(choose_by_weight(paths, frame, seed)),
-            Self::Resilient(paths, buckets) => {
-                Ok(&paths[usize::from(buckets[scale(flow_hash(frame, seed), BUCKETS) as usize])])
+            Self::Weighted(paths) => {
+                let (total, _) = paths[paths.len() - 1];
+                let point = scale(flow_hash, total);
+                Ok(&paths[paths.partition_point(|&(sum, _)| sum <= point)].1)
             }
-            Self::Kernel { fallback, .. } => fallback.choose_rarely(frame, seed),
+            Self::Resilient(paths, buckets) => {
+                Ok(&paths[usize::from(buckets[scale(flow_hash, BUCKETS) as usize])])
+            }
+            Self::Kernel { fallback, .. } => fallback.resolve_rarely(flow_hash),
             Self::Local => Err(Verdict::Local),
             Self::Drop(reason) => Err(Verdict::Drop(*reason)),
         }
     }
 
-    #[cold]
-    fn choose_rarely(&self, frame: &[u8], seed: u64) -> Result<&Rewrite, Verdict> {
-        self.choose(frame, seed)
+    /// The path of a packet that can leave at once. `flow_hash` may decline.
+    #[inline(always)]
+    pub(super) fn ready_path(&self, flow_hash: impl FnOnce() -> Option<u64>) -> Option<&Rewrite> {
+        let path = match self {
+            Self::Single(path) => path,
+            Self::Weighted(_) | Self::Resilient(..) => self.resolve(flow_hash()?).ok()?,
+            Self::Kernel { .. } | Self::Local | Self::Drop(_) => return None,
+        };
+        path.unresolved.is_none().then_some(path)
     }
-}
 
-#[inline(never)]
-fn choose_by_weight<'a>(paths: &'a [(u64, Rewrite)], frame: &[u8], seed: u64) -> &'a Rewrite {
-    let (total, _) = paths[paths.len() - 1];
-    let point = scale(flow_hash(frame, seed), total);
-    &paths[paths.partition_point(|&(sum, _)| sum <= point)].1
+    #[cold]
+    fn resolve_rarely(&self, flow_hash: u64) -> Result<&Rewrite, Verdict> {
+        self.resolve(flow_hash)
+    }
+
+    /// As [`Adjacency::resolve`], for all of a frame.
+    #[inline]
+    pub(super) fn choose(&self, frame: &[u8], seed: u64) -> Result<&Rewrite, Verdict> {
+        self.resolve(if self.needs_hash() { flow_hash(frame, seed) } else { 0 })
+    }
 }

@@ -3,20 +3,30 @@
 use super::gate::GuardedTime;
 use super::verdict::Verdict;
 use crate::addr::Family;
-use crate::port::{Frames, PortId};
-use crate::wire::ethernet::MacPair;
+use crate::port::{Frame, Frames, PortId};
+use crate::wire::ethernet::{self, MacPair};
 use crate::wire::plain::Head;
 use crate::wire::{ipv4, ipv6};
 
+/// How much more a packet needs than its route.
+#[derive(Debug, Clone, Copy, PartialEq, Eq)]
+pub(super) enum Scrutiny {
+    /// Nothing: it is untagged, has no options, and is ours to forward.
+    Plain,
+    /// The filter's full checks.
+    Doubtful,
+    /// Only the slow path may forward it.
+    Exceptional,
+}
+
 /// A packet that passed its checks and waits for its route.
-#[derive(Debug, Clone, Copy, Default)]
+#[derive(Debug, Clone, Copy)]
 pub(super) struct Transit {
     /// Its position in the burst.
     pub frame: u16,
     /// Where its IP header starts; for New IP, where its TTL is.
     pub offset: u8,
-    /// Only the slow path may forward it.
-    pub exceptional: bool,
+    pub scrutiny: Scrutiny,
     /// The frame's length without its trailer or padding.
     pub len: u32,
     /// A copy of the frame's offset in the buffer. With speculative store bypass disabled, a store whose
@@ -26,10 +36,27 @@ pub(super) struct Transit {
 
 impl Transit {
     #[inline(always)]
+    pub fn new(position: usize, frame: &Frame, offset: usize, len: usize) -> Self {
+        Self {
+            frame: position as u16,
+            offset: offset as u8,
+            scrutiny: Scrutiny::Doubtful,
+            len: len as u32,
+            start: frame.start(),
+        }
+    }
+
+    #[inline(always)]
     pub fn head_mut(self, buffer: &mut [u8]) -> Option<&mut Head> {
         buffer
             .get_mut(self.start as usize..self.start as usize + size_of::<Head>())?
             .first_chunk_mut()
+    }
+
+    /// The same for a plain packet, with its offset as a constant.
+    #[inline(always)]
+    pub fn assume_plain(self) -> Self {
+        Self { offset: ethernet::HEADER as u8, ..self }
     }
 
     #[inline(always)]
@@ -78,6 +105,13 @@ impl GeneratedFrame {
     }
 }
 
+#[derive(Clone, Copy)]
+pub(super) struct PortShare {
+    pub port: PortId,
+    pub packets: u64,
+    pub bytes: u64,
+}
+
 #[derive(Default)]
 pub(super) struct Burst {
     pub frames: Frames,
@@ -85,8 +119,14 @@ pub(super) struct Burst {
     pub verdicts: Vec<Verdict>,
     /// By family, in the order of that family's keys.
     pub transits: [Vec<Transit>; 3],
-    /// Some frame is not whole, or has no place in `transits`.
+    /// Some frame was cut, or has no place in `transits`.
     pub irregular: bool,
+    /// Some plain frame may be longer than its packet.
+    pub has_trailers: bool,
+    /// The places in one family's `transits` of the packets that the fast path has passed over.
+    pub passed_over: Vec<usize>,
+    /// What left by each port, where that is all of the burst and the send step has added it up.
+    pub shares: Vec<PortShare>,
     /// In the order of their causes.
     pub generated: Vec<GeneratedFrame>,
     /// The buffers of generated frames that have left, for the New IP gateway to fill again.

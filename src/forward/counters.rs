@@ -1,6 +1,6 @@
 //! What one worker has counted. Workers share none of it; the thread that runs them adds it up.
 
-use super::burst::Burst;
+use super::burst::{Burst, PortShare};
 use super::latencies::Latencies;
 use super::port_tally::PortTally;
 use super::profile::Profile;
@@ -131,7 +131,14 @@ impl Counters {
     /// Counts the verdicts of a burst that was sent at `now`, on the workers' clock.
     #[inline]
     pub(super) fn count(&mut self, burst: &Burst, now: u64) {
-        let Burst { frames, verdicts, .. } = burst;
+        let Burst { frames, verdicts, shares, .. } = burst;
+        if !shares.is_empty() && frames.arrivals.is_empty() {
+            let nanos = now.wrapping_sub(frames.taken);
+            for &PortShare { port, packets, bytes } in shares {
+                self.sent[port as usize].count(port as usize, (packets, bytes), nanos);
+            }
+            return self.latency.record(nanos, verdicts.len() as u64);
+        }
         let timed_alone = frames.arrivals.len().min(verdicts.len());
         for (position, (arrival, &verdict)) in frames.arrivals.iter().zip(verdicts).enumerate() {
             let frame = &frames.frames[position];

@@ -2,7 +2,7 @@
 
 use std::ops::Range;
 
-use super::burst::Burst;
+use super::burst::{Burst, PortShare};
 use super::verdict::Verdict;
 use crate::error::Result;
 use crate::port::{Departure, Frame, Frames, PortId, Refusals, SendQueue};
@@ -20,7 +20,12 @@ pub(super) struct Egress {
 pub(super) struct Absent;
 
 impl SendQueue for Absent {
-    fn send(&mut self, _: &Frames, leaving: &[Departure], refusals: &mut Refusals) -> Result<()> {
+    fn enqueue(
+        &mut self,
+        _: &Frames,
+        leaving: &[Departure],
+        refusals: &mut Refusals,
+    ) -> Result<()> {
         refusals.extend(leaving.iter().map(|departure| (departure.frame, DropReason::LinkDown)));
         Ok(())
     }
@@ -46,16 +51,34 @@ impl Egress {
     /// A packet that its port refuses becomes a drop. Returns how many frames of our own were sent.
     #[inline]
     pub fn send(&mut self, burst: &mut Burst) -> Result<u64> {
+        burst.shares.clear();
         if self.queues.iter().all(Option::is_none) {
             return Ok(0);
         }
-        self.enqueue(burst);
-        let Burst { frames, verdicts, generated, punts, .. } = burst;
+        self.list_departures(burst);
+        let Burst { frames, verdicts, generated, punts, shares, .. } = burst;
+        let listed: usize = self.departures.iter().map(Vec::len).sum();
+        let is_shared_out =
+            listed == verdicts.len() && generated.is_empty() && self.queues.len() > 1;
         for (queue, departures) in self.queues.iter_mut().zip(&mut self.departures) {
-            if let Some(queue) = queue.as_mut().filter(|_| !departures.is_empty()) {
-                queue.send(frames, departures, &mut self.refusals)?;
+            let Some(&Departure { port, .. }) = departures.first() else { continue };
+            if let Some(queue) = queue {
+                queue.enqueue(frames, departures, &mut self.refusals)?;
             }
+            if is_shared_out {
+                let lens = departures
+                    .iter()
+                    .map(|departure| frames.frames[departure.frame as usize].wire_len);
+                let bytes = lens.map(u64::from).sum();
+                shares.push(PortShare { port, packets: departures.len() as u64, bytes });
+            }
+        }
+        for (queue, departures) in self.queues.iter_mut().zip(&mut self.departures) {
+            queue.iter_mut().filter(|_| !departures.is_empty()).for_each(|queue| queue.flush());
             departures.clear();
+        }
+        if !self.refusals.is_empty() {
+            shares.clear();
         }
         for position in punts.drain(..) {
             if let Some(queue) = &mut self.queues[frames.frames[position].port as usize] {
@@ -76,29 +99,32 @@ impl Egress {
 
     /// Lists the frames for each queue in the order of the burst. Generated frames join its own.
     #[inline]
-    fn enqueue(&mut self, Burst { frames, verdicts, generated, .. }: &mut Burst) {
+    fn list_departures(&mut self, Burst { frames, verdicts, generated, .. }: &mut Burst) {
         let mut next = 0;
         for extra in generated.iter() {
             self.list_forwarded(verdicts, next..extra.cause);
             next = next.max(extra.cause + usize::from(extra.replaces_cause));
-            self.list(frames.len(), extra.port);
+            list(&mut self.departures, frames.len(), extra.port);
             frames.push(Frame::default(), &extra.bytes);
         }
         self.list_forwarded(verdicts, next..verdicts.len());
     }
 
-    #[inline(always)]
+    #[inline(never)]
     fn list_forwarded(&mut self, verdicts: &[Verdict], positions: Range<usize>) {
-        for position in positions {
-            if let Verdict::Forward(port) = verdicts[position] {
-                self.list(position, port);
+        let lists = &mut self.departures[..];
+        for (position, verdict) in
+            positions.clone().zip(verdicts.get(positions).unwrap_or_default())
+        {
+            if let Verdict::Forward(port) = *verdict {
+                list(lists, position, port);
             }
         }
     }
+}
 
-    #[inline(always)]
-    fn list(&mut self, position: usize, port: PortId) {
-        let queue = (port as usize).min(self.departures.len() - 1);
-        self.departures[queue].push(Departure { frame: position as u32, port });
-    }
+#[inline(always)]
+fn list(lists: &mut [Vec<Departure>], position: usize, port: PortId) {
+    let queue = (port as usize).min(lists.len() - 1);
+    lists[queue].push(Departure { frame: position as u32, port });
 }

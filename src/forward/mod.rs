@@ -9,13 +9,19 @@ mod progress;
 
 mod adjacency;
 
+mod local_sources;
+
 mod tables;
 
 mod target;
 
 mod burst;
 
+mod screen;
+
 mod parse;
+
+mod filter;
 
 mod slow_path;
 
@@ -55,15 +61,16 @@ pub mod fuzz;
 mod tests;
 
 pub(crate) use counters::Counters;
+pub(crate) use filter::UDP_CARRIERS;
 pub(crate) use gate::Gate;
 pub(crate) use latencies::Latencies;
 pub use library::{Forwarder, Outcome};
+pub(crate) use local_sources::LocalSources;
 pub(crate) use plane::PlaneOptions;
 pub(crate) use profile::Profile;
 pub(crate) use progress::{STALL_TIME, WorkerProgress};
 pub(crate) use publisher::Publisher;
 pub(crate) use replay::{Churn, Replay, Replayed};
-pub(crate) use slow_path::plain_check::UDP_CARRIERS;
 pub(crate) use slow_path::{ControlRequest, ErrorLimiter};
 pub(crate) use tables::{
     AddressRange, AssignedAddress, Change, IpSettings, Machine, Neighbour, NeighbourKey,

@@ -1,11 +1,13 @@
 //! Checks the frames of a burst, and sorts those that pass into a queue for each family.
 
-use super::burst::{Burst, Transit};
+use super::burst::{Burst, Scrutiny, Transit};
+use super::screen::Screen;
 use super::verdict::Verdict;
 use crate::addr::NewIpAddress;
-use crate::cpu::{Isa, LANES};
-use crate::lookup::Lookups;
-use crate::port::Frame;
+use crate::cpu::{Isa, LANES, Words};
+use crate::lookup::{Fib, Lookups};
+use crate::port::{Frame, FrameColumns, Frames};
+use crate::wire::plain::Head;
 use crate::wire::{DropReason, ethernet, ipv4, ipv6, newip, plain};
 
 /// What a burst had besides valid packets.
@@ -14,18 +16,19 @@ pub(super) struct ParseSummary {
     pub refused: bool,
     /// Some frame is cut short or damaged.
     pub odd: bool,
+    /// Some plain frame may be longer than its packet.
+    pub has_trailers: bool,
 }
 
 struct Parser<'a> {
-    buffer: &'a [u8],
+    fib: &'a Fib,
+    screen: Option<&'a Screen<'a>>,
     verdicts: &'a mut [Verdict],
     ipv4: FamilyQueue<'a, u32>,
     ipv6: FamilyQueue<'a, u128>,
     newip_keys: &'a mut Vec<NewIpAddress>,
     newip_transits: &'a mut Vec<Transit>,
     summary: ParseSummary,
-    /// Invalid frames come in runs, so after one the quick tests are skipped.
-    after_refusal: bool,
 }
 
 /// The positions of the bits that are set.
@@ -38,109 +41,165 @@ fn ones(mut mask: u16) -> impl Iterator<Item = usize> {
     })
 }
 
-impl Parser<'_> {
+/// Up to sixteen frames from `first` on, and which of them are plain. The masks have a bit for each.
+struct Group {
+    first: usize,
+    ipv4: u16,
+    ipv6: u16,
+    doubts: u16,
+    ipv4_destinations: [u32; LANES],
+    starts: [u32; LANES],
+    lens: [u32; LANES],
+}
+
+impl Group {
     #[inline(always)]
-    fn check_fully(&mut self, position: usize, frame: &Frame) {
+    fn transit(&self, n: usize, scrutiny: Scrutiny) -> Transit {
+        let (frame, offset) = ((self.first + n) as u16, ethernet::HEADER as u8);
+        Transit { frame, offset, scrutiny, len: self.lens[n], start: self.starts[n] }
+    }
+}
+
+/// The heads of a group, if they lie side by side in the buffer, as they do as a rule.
+#[inline(always)]
+fn heads_in_place<I: Isa>(isa: I, buffer: &[u8], starts: I::Words) -> Option<&[Head; LANES]> {
+    let first = starts.to_array()[0];
+    let steps = isa.words(std::array::from_fn(|n| (n * size_of::<Head>()) as u32));
+    let are_adjacent = starts.equals(isa.splat(first) + steps).signs() == u16::MAX;
+    buffer.get(first as usize..).filter(|_| are_adjacent)?.as_chunks().0.first_chunk()
+}
+
+impl Parser<'_> {
+    /// Queues those frames of a group that are plain and have their bit in `wanted`.
+    #[inline(always)]
+    fn queue_plain(&mut self, frames: &Frames, group: &Group, wanted: u16) {
+        let transit = |n: usize| match group.doubts >> n & 1 {
+            0 => group.transit(n, Scrutiny::Plain),
+            _ => group.transit(n, Scrutiny::Doubtful),
+        };
+        for n in ones(group.ipv4 & wanted) {
+            self.ipv4.push(group.ipv4_destinations[n], transit(n));
+        }
+        for n in ones(group.ipv6 & wanted) {
+            let head = frames.frames[group.first + n].head(&frames.buffer);
+            self.ipv6.push(head.map_or(0, plain::ipv6_destination), transit(n));
+        }
+    }
+
+    #[inline(always)]
+    fn check_fully(&mut self, frames: &mut Frames, position: usize) {
+        frames.make_contiguous(position);
+        let frame = &frames.frames[position];
         self.summary.odd |= !frame.is_whole();
-        self.after_refusal = false;
-        match parse_frame(position, frame, self.buffer, self.newip_keys) {
+        match parse_frame(position, frame, &frames.buffer, self.newip_keys) {
             Ok((Destination::Ipv4(key), transit)) => self.ipv4.push(key, transit),
             Ok((Destination::Ipv6(key), transit)) => self.ipv6.push(key, transit),
             Ok((Destination::NewIp, transit)) => self.newip_transits.push(transit),
             Err(refusal) => {
                 self.verdicts[position] = refusal;
-                self.after_refusal = true;
                 self.summary.refused = true;
                 self.summary.odd |= is_damaged(refusal);
             }
         }
     }
 
+    /// The packets of each family stay in their order.
     #[inline(always)]
-    fn one_by_one(&mut self, first: usize, frames: &[Frame]) {
-        for (position, frame) in (first..).zip(frames) {
-            let head = frame.head(self.buffer).filter(|_| frame.is_whole() && !self.after_refusal);
-            if let Some((key, len)) = head.and_then(|head| plain::ipv4(head, frame.len)) {
-                self.ipv4.push(key, transit(position, frame, ethernet::HEADER, len as usize));
-            } else if let Some((key, len)) = head.and_then(|head| plain::ipv6(head, frame.len)) {
-                self.ipv6.push(key, transit(position, frame, ethernet::HEADER, len as usize));
-            } else {
-                self.check_fully(position, frame);
+    fn take_group(&mut self, isa: impl Isa, frames: &mut Frames, first: usize) {
+        let rest = &frames.frames[first..];
+        let present = u16::MAX >> LANES.saturating_sub(rest.len());
+        let padded: [Frame; LANES];
+        let records = match rest.first_chunk() {
+            Some(whole) => whole,
+            None => {
+                padded = std::array::from_fn(|n| rest[n.min(rest.len() - 1)]);
+                &padded
             }
+        };
+        let FrameColumns { starts, lens, wire_lens, ports } = FrameColumns::of(isa, records);
+        let mut gathered: [Head; LANES];
+        let heads = match heads_in_place(isa, &frames.buffer, starts) {
+            Some(heads) => heads,
+            None => {
+                gathered = [[0; _]; _];
+                for (head, frame) in gathered.iter_mut().zip(records) {
+                    frame.head(&frames.buffer).inspect(|bytes| *head = **bytes);
+                }
+                &gathered
+            }
+        };
+        let mut uncut = lens.equals(wire_lens);
+        if let Some(lent_lens) = frames.lent_lens().get(first..) {
+            uncut = uncut | isa.load(lent_lens).equals(wire_lens);
         }
-    }
-
-    /// Takes sixteen frames if all are plain or New IP, and otherwise none, so that the packets of
-    /// each family stay in their order.
-    #[inline(always)]
-    fn all_at_once(&mut self, isa: impl Isa, first: usize, frames: &[Frame; LANES]) -> bool {
-        let mut heads = [&[0; _]; LANES];
-        let mut lens = [0; LANES];
-        let mut cut = 0;
-        for ((head, len), frame) in heads.iter_mut().zip(&mut lens).zip(frames) {
-            let Some(bytes) = frame.head(self.buffer) else { return false };
-            *head = bytes;
-            *len = frame.len;
-            cut |= frame.len ^ frame.wire_len;
+        let batch = plain::classify_batch(isa, heads, wire_lens);
+        let group = Group {
+            first,
+            ipv4: batch.ipv4 & uncut.signs() & present,
+            ipv6: batch.ipv6 & uncut.signs() & present,
+            doubts: match self.screen {
+                Some(screen) => screen.doubts(isa, ports, heads, &batch),
+                None => 0,
+            },
+            ipv4_destinations: batch.ipv4_destinations.to_array(),
+            starts: starts.to_array(),
+            lens: batch.lens.to_array(),
+        };
+        self.summary.has_trailers |= !batch.lens.equals(wire_lens).signs() & present != 0;
+        let transit = |n: usize| group.transit(n, Scrutiny::Plain);
+        if group.ipv4 & !group.doubts == u16::MAX {
+            self.fib.ipv4.prefetch(&group.ipv4_destinations);
+            return self.ipv4.push_sixteen(|n| group.ipv4_destinations[n], transit);
         }
-        let found = plain::classify_batch(isa, &heads, &lens);
-        if cut != 0 || found.ipv4 | found.ipv6 | found.newip != u16::MAX {
-            return false;
+        if group.ipv6 & !group.doubts == u16::MAX {
+            return self.ipv6.push_sixteen(|n| plain::ipv6_destination(&heads[n]), transit);
         }
-        let transit =
-            |n: usize| transit(first + n, &frames[n], ethernet::HEADER, found.lens[n] as usize);
-        if found.ipv4 == u16::MAX {
-            self.ipv4.push_sixteen(|n| found.ipv4_destinations[n], transit);
-            return true;
+        let mut others = present & !(group.ipv4 | group.ipv6);
+        let mut waiting = group.ipv4 | group.ipv6;
+        loop {
+            // These come before the next frame that is not plain.
+            let earlier = waiting & others.wrapping_sub(1) & !others;
+            if earlier != 0 {
+                self.queue_plain(frames, &group, earlier);
+            }
+            let Some(n) = ones(others).next() else { return };
+            self.check_fully(frames, first + n);
+            (waiting, others) = (waiting ^ earlier, others & (others - 1));
         }
-        if found.ipv6 == u16::MAX {
-            self.ipv6.push_sixteen(|n| plain::ipv6_destination(heads[n]), transit);
-            return true;
-        }
-        for n in ones(found.ipv4) {
-            self.ipv4.push(found.ipv4_destinations[n], transit(n));
-        }
-        for n in ones(found.ipv6) {
-            self.ipv6.push(plain::ipv6_destination(heads[n]), transit(n));
-        }
-        for n in ones(found.newip) {
-            self.check_fully(first + n, &frames[n]);
-        }
-        true
     }
 }
 
-/// Gives each frame that is refused its verdict, and each other a key and a transit.
+/// Gives each frame that is refused its verdict, and each other a key and a transit. Only a router
+/// that follows the kernel has a `screen`.
 #[inline(always)]
-pub(super) fn parse_all(isa: impl Isa, burst: &mut Burst, lookups: &mut Lookups) -> ParseSummary {
-    let frames = &burst.frames.frames;
+pub(super) fn parse_all(
+    isa: impl Isa,
+    fib: &Fib,
+    screen: Option<&Screen>,
+    burst: &mut Burst,
+    lookups: &mut Lookups,
+) -> ParseSummary {
+    let frames = &mut burst.frames;
     burst.verdicts.clear();
     burst.verdicts.resize(frames.len(), Verdict::Local);
     let [ipv4_transits, ipv6_transits, newip_transits] = &mut burst.transits;
     newip_transits.clear();
     lookups.newip.keys.clear();
     let mut parser = Parser {
-        buffer: &burst.frames.buffer,
+        fib,
+        screen,
         verdicts: &mut burst.verdicts,
         ipv4: FamilyQueue::emptied(&mut lookups.ipv4.keys, ipv4_transits),
         ipv6: FamilyQueue::emptied(&mut lookups.ipv6.keys, ipv6_transits),
         newip_keys: &mut lookups.newip.keys,
         newip_transits,
         summary: ParseSummary::default(),
-        after_refusal: false,
     };
-    // After a group with a frame that is not plain, more are likely, so the rest go one by one.
-    let mut done = 0;
-    for group in frames.as_chunks().0 {
-        if let Some(upcoming) = burst.frames.upcoming {
-            upcoming.fetch_frames(done);
-        }
-        if !parser.all_at_once(isa, done, group) {
-            break;
-        }
-        done += LANES;
+    let [mut upcoming, _] = frames.upcoming.halves();
+    for first in (0..frames.len()).step_by(LANES) {
+        upcoming.fetch_some();
+        parser.take_group(isa, frames, first);
     }
-    parser.one_by_one(done, &frames[done..]);
     parser.summary
 }
 
@@ -150,24 +209,13 @@ pub(super) fn is_damaged(verdict: Verdict) -> bool {
     matches!(verdict, Verdict::Drop(DropReason::BadChecksum | DropReason::Malformed))
 }
 
-#[inline(always)]
-pub(super) fn transit(position: usize, frame: &Frame, offset: usize, len: usize) -> Transit {
-    Transit {
-        frame: position as u16,
-        offset: offset as u8,
-        exceptional: false,
-        len: len as u32,
-        start: frame.start(),
-    }
-}
-
 /// One family's packets in transit.
 struct FamilyQueue<'a, K> {
     keys: &'a mut Vec<K>,
     transits: &'a mut Vec<Transit>,
 }
 
-impl<'a, K> FamilyQueue<'a, K> {
+impl<'a, K: Copy> FamilyQueue<'a, K> {
     #[inline(always)]
     fn emptied(keys: &'a mut Vec<K>, transits: &'a mut Vec<Transit>) -> Self {
         keys.clear();
@@ -183,8 +231,13 @@ impl<'a, K> FamilyQueue<'a, K> {
 
     #[inline(always)]
     fn push_sixteen(&mut self, key: impl Fn(usize) -> K, transit: impl Fn(usize) -> Transit) {
-        self.keys.extend((0..LANES).map(key));
-        self.transits.extend((0..LANES).map(transit));
+        // `extend` would not be inlined into the vector code.
+        let (mut keys, mut transits) = ([key(0); LANES], [transit(0); LANES]);
+        for n in 1..LANES {
+            (keys[n], transits[n]) = (key(n), transit(n));
+        }
+        self.keys.extend_from_slice(&keys);
+        self.transits.extend_from_slice(&transits);
     }
 }
 
@@ -205,7 +258,7 @@ fn parse_frame(
 ) -> Result<(Destination, Transit), Verdict> {
     let (kind, offset) = ethernet::payload(frame.captured(buffer))?;
     let packet = frame.captured(buffer).skip(offset);
-    let ip = |key, len: usize| Ok((key, transit(position, frame, offset, offset + len)));
+    let ip = |key, len: usize| Ok((key, Transit::new(position, frame, offset, offset + len)));
     match kind {
         ethernet::IPV4 => {
             ip(Destination::Ipv4(ipv4::validate(packet)?), ipv4::total_len(packet.bytes))
@@ -218,7 +271,10 @@ fn parse_frame(
             else {
                 return Err(Verdict::Local);
             };
-            Ok((Destination::NewIp, transit(position, frame, offset + ttl_offset, offset + len)))
+            Ok((
+                Destination::NewIp,
+                Transit::new(position, frame, offset + ttl_offset, offset + len),
+            ))
         }
         _ => Err(DropReason::NotIp.into()),
     }

@@ -3,17 +3,19 @@
 //! [`DataPlane::parse`] comes before the lookup and [`DataPlane::route`] after it. Both work a
 //! family at a time, and leave whatever is not the common case to the slow path.
 
-use super::adjacency::{Adjacency, Rewrite};
-use super::burst::Burst;
-use super::parse::{ParseSummary, is_damaged, parse_all, transit};
-use super::slow_path::{SlowPath, plain_check};
+use super::adjacency::Rewrite;
+use super::burst::{Burst, Scrutiny, Transit};
+use super::filter::{self, Filter};
+use super::parse::{ParseSummary, is_damaged, parse_all};
+use super::screen::Screen;
+use super::slow_path::SlowPath;
 use super::tables::Tables;
 use super::verdict::Verdict;
 use crate::addr::Family;
-use crate::cpu::with_isa;
+use crate::cpu::{LANES, with_isa};
 use crate::lookup::Lookups;
 use crate::port::Frames;
-use crate::wire::{DropReason, ethernet, ipv4};
+use crate::wire::{DropReason, FlowHasher, ethernet, ipv4};
 
 #[derive(Debug, Clone, Copy, Default)]
 pub(crate) struct PlaneOptions {
@@ -51,11 +53,15 @@ impl DataPlane {
         burst: &mut Burst,
         lookups: &mut Lookups,
     ) -> CaptureAnomalies {
-        let ParseSummary { refused, odd } =
-            with_isa!(tables.fib.options().simd, |isa| parse_all(isa, burst, lookups));
+        let screen = tables.machine.follows_kernel.then(|| Screen::new(tables, burst.frames.taken));
+        let ParseSummary { refused, odd, has_trailers } =
+            with_isa!(tables.fib.options().simd, |isa| {
+                parse_all(isa, &tables.fib, screen.as_ref(), burst, lookups)
+            });
         burst.irregular = refused || odd;
-        if tables.machine.follows_kernel {
-            plain_check::ask_for_sources(burst, lookups);
+        burst.has_trailers = has_trailers;
+        if screen.is_some_and(|screen| screen.needs_sources(&burst.frames.frames)) {
+            filter::ask_for_sources(burst, lookups);
         }
         match odd && !self.rules.live {
             true => self.review(burst, lookups),
@@ -65,10 +71,12 @@ impl DataPlane {
 
     /// Finds the anomalies of a capture, and lets offloaded packets through if the rules say so.
     fn review(&self, burst: &mut Burst, lookups: &mut Lookups) -> CaptureAnomalies {
-        let Frames { frames, buffer, .. } = &mut burst.frames;
         let mut found = CaptureAnomalies::default();
-        for (position, (frame, verdict)) in (0..).zip(frames.iter().zip(&mut burst.verdicts)) {
-            found.cut_short += u64::from(!frame.is_whole());
+        for (position, verdict) in burst.verdicts.iter_mut().enumerate() {
+            let is_lent = !burst.frames.pieces(position).1.is_empty();
+            let Frames { frames, buffer, .. } = &mut burst.frames;
+            let frame = &frames[position];
+            found.cut_short += u64::from(!frame.is_whole() && !is_lent);
             if is_damaged(*verdict)
                 && let Ok((ethernet::IPV4, offset)) = ethernet::payload(frame.captured(buffer))
                 && let Some((header_len, destination)) =
@@ -82,7 +90,7 @@ impl DataPlane {
                         ipv4::fill_checksum(&mut frame.bytes_mut(buffer)[offset..][..header_len]);
                         lookups.ipv4.keys.push(destination);
                         burst.transits[Family::Ipv4 as usize]
-                            .push(transit(position, frame, offset, 0));
+                            .push(Transit::new(position, frame, offset, 0));
                     }
                 }
             }
@@ -93,12 +101,14 @@ impl DataPlane {
     /// Gives each packet its verdict, and rewrites those that leave. `now` is on the workers' clock.
     #[inline]
     pub fn route(&mut self, tables: &Tables, burst: &mut Burst, lookups: &Lookups, now: u64) {
+        let has_sources = lookups.ipv4.keys.len() > burst.transits[Family::Ipv4 as usize].len();
+        let filter = Filter { tables, guarded: burst.guarded, has_sources };
         if !self.rules.live {
-            self.route_all::<false>(tables, burst, lookups);
+            self.route_all::<false>(filter, burst, lookups);
             return;
         }
-        plain_check::mark_exceptions(tables, burst, lookups);
-        if !self.route_all::<true>(tables, burst, lookups) || burst.irregular {
+        filter::mark_exceptions(tables, burst, lookups);
+        if !self.route_all::<true>(filter, burst, lookups) || burst.irregular {
             self.slow_path.finish(tables, burst, lookups, now);
         }
     }
@@ -107,73 +117,111 @@ impl DataPlane {
     #[inline(never)]
     fn route_all<const LIVE: bool>(
         &self,
-        tables: &Tables,
+        filter: Filter,
         burst: &mut Burst,
         lookups: &Lookups,
     ) -> bool {
-        self.route_family::<LIVE>(Family::Ipv4, tables, burst, lookups)
-            & self.route_family::<LIVE>(Family::Ipv6, tables, burst, lookups)
-            & self.route_family::<LIVE>(Family::NewIp, tables, burst, lookups)
+        let trusts_screen = filter.trusts_screen(&burst.frames);
+        let mut all_left = true;
+        for (family, hops) in Family::ALL.into_iter().zip(lookups.hops()) {
+            let hops = &hops[..burst.transits[family as usize].len()];
+            burst.passed_over.clear();
+            match family {
+                _ if hops.is_empty() => continue,
+                Family::Ipv4 if trusts_screen => {
+                    self.route_plain::<LIVE, true>(filter.tables, burst, hops)
+                }
+                Family::Ipv6 if trusts_screen => {
+                    self.route_plain::<LIVE, false>(filter.tables, burst, hops)
+                }
+                Family::Ipv4 | Family::Ipv6 | Family::NewIp => {
+                    burst.passed_over.extend(0..hops.len())
+                }
+            }
+            all_left &= self.route_others::<LIVE>(family, filter, burst, hops);
+        }
+        all_left
     }
 
-    /// A packet that is not forwarded is left as it came.
-    #[inline(always)]
-    fn route_family<const LIVE: bool>(
+    /// Forwards the plain packets whose path is ready, by their heads alone, and lists the others.
+    #[inline(never)]
+    fn route_plain<const LIVE: bool, const IS_IPV4: bool>(
         &self,
-        family: Family,
         tables: &Tables,
         burst: &mut Burst,
-        lookups: &Lookups,
-    ) -> bool {
-        let upcoming = burst.frames.upcoming.filter(|_| !LIVE);
-        let frames = &mut burst.frames.frames[..];
-        let buffer = &mut burst.frames.buffer[..];
-        let verdicts = &mut burst.verdicts[..frames.len()];
-        let adjacencies = &tables.adjacencies[..];
-        let mut all_left = true;
-        for (&transit, &hop) in
-            burst.transits[family as usize].iter().zip(lookups.hops()[family as usize])
+        hops: &[u32],
+    ) {
+        let family = if IS_IPV4 { Family::Ipv4 } else { Family::Ipv6 };
+        let Burst { frames, verdicts, transits, passed_over, has_trailers, .. } = burst;
+        let [_, mut upcoming] = frames.upcoming.halves();
+        let (buffer, verdicts) = (&mut frames.buffer[..], &mut verdicts[..]);
+        let (transits, adjacencies) = (&transits[family as usize][..], &tables.adjacencies[..]);
+        let hasher = FlowHasher::new(self.rules.ecmp_seed);
+        for (group, (transits, hops)) in transits.chunks(LANES).zip(hops.chunks(LANES)).enumerate()
         {
-            if let Some(upcoming) = upcoming {
-                upcoming.fetch_bytes(transit.frame.into());
-            }
-            let adjacency = &adjacencies[hop as usize];
-            if let Adjacency::Single(path @ Rewrite { unresolved: None, .. }) = adjacency
-                && family != Family::NewIp
-                && (transit.offset, transit.exceptional) == (ethernet::HEADER as u8, false)
-                && (!LIVE || transit.len - ethernet::HEADER as u32 <= path.mtu[family as usize])
-                && let Some(head) = transit.head_mut(buffer)
-                && !transit.expires(family, head)
-            {
-                transit.rewrite(family, head, &path.header);
-                if LIVE {
-                    frames[usize::from(transit.frame)].trim(transit.len as usize);
+            upcoming.fetch_some();
+            for (n, (transit, &hop)) in transits.iter().zip(hops).enumerate() {
+                let transit = transit.assume_plain();
+                if transit.scrutiny == Scrutiny::Plain
+                    && let Some(head) = transit.head_mut(buffer)
+                    && let Some(path) = adjacencies[hop as usize]
+                        .ready_path(|| hasher.hash(family, head, transit.len))
+                    && (!LIVE || transit.len - ethernet::HEADER as u32 <= path.mtu[family as usize])
+                    && !transit.expires(family, head)
+                {
+                    transit.rewrite(family, head, &path.header);
+                    verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
+                } else {
+                    pass_over(passed_over, group * LANES + n);
                 }
-                verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
-                continue;
             }
-            let frame = &mut frames[usize::from(transit.frame)];
-            let bytes = frame.bytes_mut(buffer);
-            let path = adjacency.choose(bytes, self.rules.ecmp_seed);
+        }
+        for transit in transits.iter().take_while(|_| LIVE && *has_trailers) {
+            if let Verdict::Forward(_) = verdicts[usize::from(transit.frame)] {
+                frames.frames[usize::from(transit.frame)].trim(transit.len as usize);
+            }
+        }
+    }
+
+    /// Takes the packets that were passed over. One that is not forwarded is left as it came.
+    #[inline(always)]
+    fn route_others<const LIVE: bool>(
+        &self,
+        family: Family,
+        filter: Filter,
+        burst: &mut Burst,
+        hops: &[u32],
+    ) -> bool {
+        let Burst { frames, verdicts, transits, passed_over, .. } = burst;
+        let mut all_left = true;
+        for &n in &*passed_over {
+            let (transit, hop) = (transits[family as usize][n], hops[n]);
+            let position = usize::from(transit.frame);
+            let is_admitted = !LIVE || filter.admits(frames, family, transit);
+            let adjacency = &filter.tables.adjacencies[hop as usize];
+            if adjacency.needs_hash() {
+                frames.make_contiguous(position);
+            }
+            let frame = &mut frames.frames[position];
+            let bytes = frame.bytes_mut(&mut frames.buffer);
             // A tag may make a frame seem too long, which the slow path sorts out.
-            let needs_slow_path = |path: &Rewrite| {
-                let longest = ethernet::HEADER + path.mtu[family as usize] as usize;
-                transit.exceptional || transit.len as usize > longest
+            let is_too_long = |path: &Rewrite| {
+                LIVE && transit.len as usize > ethernet::HEADER + path.mtu[family as usize] as usize
             };
-            verdicts[usize::from(transit.frame)] = match path {
+            verdicts[position] = match adjacency.choose(bytes, self.rules.ecmp_seed) {
                 Err(verdict) => verdict,
                 Ok(path) if path.unresolved.is_some() => Verdict::Waiting(path.port),
                 // As in Linux, a missing route is reported before an expired TTL.
                 Ok(_) if transit.expires(family, bytes) => DropReason::TtlExpired.into(),
-                Ok(path) if LIVE && needs_slow_path(path) => Verdict::Waiting(path.port),
+                Ok(path) if !is_admitted || is_too_long(path) => Verdict::Waiting(path.port),
                 Ok(path) => {
                     transit.rewrite(family, bytes, &path.header);
                     if family == Family::NewIp {
-                        frame.trim_and_pad(buffer, transit.len as usize);
+                        frame.trim_and_pad(&mut frames.buffer, transit.len as usize);
                     } else if LIVE {
                         frame.trim(transit.len as usize);
                     }
-                    verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
+                    verdicts[position] = Verdict::Forward(path.port);
                     continue;
                 }
             };
@@ -181,4 +229,11 @@ impl DataPlane {
         }
         all_left
     }
+}
+
+/// Out of line, it takes no registers from the loop that calls it.
+#[cold]
+#[inline(never)]
+fn pass_over(list: &mut Vec<usize>, place: usize) {
+    list.push(place);
 }

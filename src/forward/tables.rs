@@ -7,6 +7,7 @@ use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
 
 use super::adjacency::Adjacency;
+use super::local_sources::LocalSources;
 use crate::addr::{Address, NewIpAddress, NewIpPrefix, common_bits};
 use crate::error::Result;
 use crate::lookup::{Fib, Lookups};
@@ -146,6 +147,7 @@ pub(crate) enum Change {
     Neighbour(Box<NeighbourKey>, Option<Neighbour>),
     Machine(Box<Machine>),
     Exceptions(Box<[AddressRange]>),
+    LocalSources(Box<LocalSources>),
 }
 
 pub(crate) struct Tables {
@@ -156,6 +158,9 @@ pub(crate) struct Tables {
     pub(super) machine: Machine,
     /// The destinations whose packets the guard lets pass, in ascending order.
     pub(super) exceptions: Box<[AddressRange]>,
+    pub(super) local_sources: LocalSources,
+    /// Some port of `machine` has `rp_filter`.
+    pub(super) has_reverse_path_filter: bool,
 }
 
 impl Tables {
@@ -167,6 +172,8 @@ impl Tables {
             neighbours: Default::default(),
             machine: Default::default(),
             exceptions: Default::default(),
+            local_sources: Default::default(),
+            has_reverse_path_filter: false,
         }
     }
 
@@ -195,7 +202,12 @@ impl Tables {
                 self.neighbours.insert(**key, *neighbour);
             }
             Change::Neighbour(key, None) => _ = self.neighbours.remove(&**key),
-            Change::Machine(machine) => self.machine = Machine::clone(machine),
+            Change::Machine(machine) => {
+                self.machine = Machine::clone(machine);
+                self.has_reverse_path_filter =
+                    machine.ports.iter().any(|port| port.settings.reverse_path != ReversePath::Any);
+            }
+            Change::LocalSources(sources) => self.local_sources = LocalSources::clone(sources),
             Change::Exceptions(ranges) => self.exceptions.clone_from(ranges),
         }
         Ok(())

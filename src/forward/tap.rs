@@ -6,10 +6,11 @@ use std::sync::atomic::{AtomicU64, Ordering};
 
 use crossbeam::channel::{Receiver, Sender, TrySendError, bounded};
 
+use super::burst::Burst;
 use super::verdict::Verdict;
 use crate::addr::Prefix;
 use crate::lookup::{Lookups, MISS, State};
-use crate::port::Frame;
+use crate::port::{Frame, Frames};
 use crate::wire::{DropReason, frame_ends};
 
 const QUEUED_RECORDS: usize = 1024;
@@ -52,16 +53,20 @@ pub(crate) struct Filter {
 }
 
 impl Filter {
-    fn passes(&self, bytes: &[u8], verdict: Verdict) -> bool {
+    #[inline]
+    fn passes_verdict(&self, verdict: Verdict) -> bool {
+        self.reasons.is_empty()
+            || matches!(verdict, Verdict::Drop(reason) if self.reasons.contains(&reason))
+    }
+
+    fn passes_frame(&self, bytes: &[u8]) -> bool {
         let covered = |prefix: &Prefix| {
             let mut ends = frame_ends(bytes)
                 .into_iter()
                 .flat_map(|(source, destination)| source.into_iter().chain([destination]));
             ends.any(|address| prefix.covers(&address))
         };
-        (self.reasons.is_empty()
-            || matches!(verdict, Verdict::Drop(reason) if self.reasons.contains(&reason)))
-            && self.prefix.as_ref().is_none_or(covered)
+        self.prefix.as_ref().is_none_or(covered)
     }
 }
 
@@ -110,23 +115,27 @@ impl Tap {
         (Self { filter, counts, out, blocks, follows_stages: false }, reader)
     }
 
-    /// Returns whether it wants more.
-    pub(super) fn show(
-        &self,
-        frame: &Frame,
-        bytes: &[u8],
-        verdict: Verdict,
-        stages: &StageTrace,
-    ) -> bool {
+    /// Takes a burst that has its verdicts, and its heads as they came. Returns whether it wants more.
+    pub(super) fn show(&self, originals: &Frames, burst: &Burst, stages: &StageTrace) -> bool {
         let TapCounts { wanted, missed } = &*self.counts;
         let claim = || {
             wanted
                 .fetch_update(Ordering::Relaxed, Ordering::Relaxed, |left| left.checked_sub(1))
                 .is_ok()
         };
-        if self.filter.passes(bytes, verdict) && claim() {
-            let record =
-                TraceRecord { frame: *frame, bytes: bytes.into(), verdict, stages: stages.clone() };
+        for (position, &verdict) in burst.verdicts.iter().enumerate() {
+            // A plain frame has its addresses in its head, and any other is whole in the buffer.
+            if !self.filter.passes_verdict(verdict)
+                || !self.filter.passes_frame(originals.bytes(position))
+                || !claim()
+            {
+                continue;
+            }
+            let mut frame = originals.frames[position];
+            let mut bytes = originals.bytes(position).to_vec();
+            burst.frames.payload_of(position, &frame).append_to(&mut bytes);
+            frame.len = bytes.len() as u32;
+            let record = TraceRecord { frame, bytes, verdict, stages: stages.clone() };
             if self.blocks {
                 // If the reader has gone, it has also set `wanted` to 0, which removes the tap.
                 self.out.send(record).ok();

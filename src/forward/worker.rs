@@ -21,7 +21,7 @@ use crate::cpu::{Idle, kept_waiting, pin_to, wall_nanos};
 use crate::error::{Place, Result};
 use crate::lookup::Probe;
 use crate::pipeline::ring::{Closed, Receiver, Sender};
-use crate::pipeline::{Job, Layout, Pipeline, Stages};
+use crate::pipeline::{Job, Layout, Mode, Pipeline, Stages};
 use crate::port::{Frames, Listening, PortId, Queues, ReceiveQueue, Waker, wait_for_input};
 use crate::wire::DropReason;
 
@@ -116,7 +116,7 @@ struct Worker<'a> {
     plane: DataPlane,
     counters: Counters,
     taps: Vec<Tap>,
-    /// While there are taps: the burst as it came.
+    /// While there are taps: the heads of the burst as they came.
     originals: Frames,
 }
 
@@ -348,6 +348,8 @@ impl<'a> Worker<'a> {
         let mut job = self.pipeline.spare();
         job.payload.frames.clear();
         job.payload.frames.taken = now;
+        // In lockstep, the bursts under way would keep all of a ring's slots from its sender.
+        job.payload.frames.may_borrow = self.shared.setup.options.layout.mode == Mode::Inline;
         job.payload.guarded = GuardedTime::default();
         job
     }
@@ -404,8 +406,7 @@ impl<'a> Worker<'a> {
         let slot = &*job.slot;
         let resumed = Profile::resume(&job.slot);
         if !self.taps.is_empty() {
-            self.originals.clear();
-            self.originals.copy_from(&burst.frames, 0..burst.frames.len());
+            self.originals.copy_heads(&burst.frames);
         }
         if let Some(watch) = self.gate.as_ref().filter(|_| burst.guarded != GuardedTime::NEVER) {
             burst.guarded = watch.gate.guarded_time(self.shared.progress.clock.nanos());
@@ -417,10 +418,9 @@ impl<'a> Worker<'a> {
         if !self.taps.is_empty() {
             let stages = (slot.probe == Probe::States).then(|| StageTrace::of(slot, burst.tick));
             let stages = stages.unwrap_or_default();
-            for ((frame, bytes), &verdict) in self.originals.iter().zip(&burst.verdicts) {
-                self.taps.retain(|tap| tap.show(frame, bytes, verdict, &stages));
-            }
+            self.taps.retain(|tap| tap.show(&self.originals, burst, &stages));
         }
+        burst.frames.end_loans();
         if !self.plane.slow_path.requests.is_empty() {
             let requests = self.plane.slow_path.requests.drain(..);
             for request in requests {

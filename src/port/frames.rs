@@ -1,162 +1,48 @@
 //! Frames side by side in one buffer, which is reused so that a burst costs no allocation.
+//!
+//! A frame may have only its head in that buffer. Its payload is then on loan from its port, and
+//! stays where it came until it is sent.
 
 use std::ops::Range;
+use std::sync::Arc;
 
-use crate::cpu::{CacheLine, LANES, prefetch_for_later};
-use crate::wire::offload::Offload;
+use super::frame::{Arrival, Frame};
+use super::shared::{Lender, Loans, SharedBytes, Slots};
+use crate::cpu::{CacheLine, LANES, Simd, prefetch_for_later, with_isa};
 use crate::wire::plain::Head;
-use crate::wire::{Captured, ethernet};
 
 /// Frames start on these boundaries, and each has room for a [`Head`], and so for padding.
 const ALIGNMENT: usize = 16;
 
-/// A port's number. It stays the same for as long as the forwarder runs.
-pub(crate) type PortId = u32;
+/// How many heads are on their way into the cache while one is copied.
+const AHEAD: usize = 16;
 
-#[derive(Debug, Clone, Copy, Default)]
-pub(crate) struct Frame {
-    /// The time stamp of the capture or the port, in nanoseconds since 1970.
-    pub time: u64,
-    /// The frame's position among all that were read from captures.
-    pub sequence: u64,
-    start: u32,
-    pub len: u32,
-    /// More than `len` if the frame was cut.
-    pub wire_len: u32,
-    /// The port by which it came, or the port of a capture writer to which it goes.
-    pub port: PortId,
-}
-
-impl Frame {
-    pub fn new(time: u64, wire_len: u32) -> Self {
-        Self { time, wire_len, ..Self::default() }
-    }
-
-    /// A whole frame from a live port.
-    #[inline(always)]
-    pub fn from_port(port: PortId, time: u64) -> Self {
-        Self { time, port, ..Self::default() }
-    }
-
-    #[inline(always)]
-    fn range(&self) -> Range<usize> {
-        self.start as usize..self.start as usize + self.len as usize
-    }
-
-    /// Where it is in its buffer.
-    #[inline(always)]
-    pub fn start(&self) -> u32 {
-        self.start
-    }
-
-    #[inline(always)]
-    pub fn is_whole(&self) -> bool {
-        self.len == self.wire_len
-    }
-
-    #[inline(always)]
-    pub fn captured<'a>(&self, buffer: &'a [u8]) -> Captured<'a> {
-        Captured { bytes: &buffer[self.range()], wire_len: self.wire_len as usize }
-    }
-
-    #[inline(always)]
-    pub fn bytes_mut<'a>(&self, buffer: &'a mut [u8]) -> &'a mut [u8] {
-        &mut buffer[self.range()]
-    }
-
-    /// Every frame has room for one. Beyond the frame's length it holds anything.
-    #[inline(always)]
-    pub fn head<'a>(&self, buffer: &'a [u8]) -> Option<&'a Head> {
-        buffer.get(self.start as usize..self.start as usize + size_of::<Head>())?.first_chunk()
-    }
-
-    /// A small frame is copied as a whole [`Head`], which needs no call.
-    #[inline(always)]
-    pub fn append_to(&self, buffer: &[u8], out: &mut Vec<u8>) {
-        let end = out.len() + self.len as usize;
-        match self.head(buffer).filter(|head| self.len as usize <= head.len()) {
-            Some(head) => out.extend_from_slice(head),
-            None => out.extend_from_slice(&buffer[self.range()]),
-        }
-        out.truncate(end);
-    }
-
-    /// Lets a long frame start `count` bytes later.
-    pub fn skip(&mut self, count: usize) {
-        self.start += count as u32;
-        self.trim(self.len as usize - count);
-    }
-
-    /// Ends a whole frame after `len` bytes.
-    #[inline(always)]
-    pub fn trim(&mut self, len: usize) {
-        self.len = len as u32;
-        self.wire_len = self.len;
-    }
-
-    /// Ends the frame after `len` bytes, then pads it with zeros to the Ethernet minimum.
-    pub fn trim_and_pad(&mut self, buffer: &mut [u8], len: usize) {
-        let whole = self.len as usize >= len;
-        self.wire_len = len.max(ethernet::MIN_FRAME) as u32;
-        if whole {
-            self.len = self.wire_len;
-            self.bytes_mut(buffer)[len..].fill(0);
-        }
-    }
-}
-
-/// Whom a frame's destination MAC names, in the kernel's terms.
-#[derive(Debug, Clone, Copy, PartialEq, Eq)]
-pub(crate) enum PacketType {
-    Host,
-    Broadcast,
-    Multicast,
-    OtherHost,
-}
-
-/// What some ports know about a frame beside its bytes.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Arrival {
-    /// When it came or was due, on the workers' clock. This wraps for a time before their start.
-    pub since: u64,
-    pub offload: Offload,
-    pub packet_type: Option<PacketType>,
-}
-
-impl Arrival {
-    pub fn plain(since: u64) -> Self {
-        Self { since, offload: Offload::NONE, packet_type: None }
-    }
-}
-
-/// Where the next burst's frames are in a preloaded capture. The data plane prefetches a few at a
+/// The addresses of the next burst's bytes in a capture. The data plane prefetches a few lines at a
 /// time while it works on this burst, which hides the cache misses.
-#[derive(Debug, Clone, Copy)]
-pub(crate) struct Upcoming {
-    /// The addresses of the first [`Frame`] and of its bytes.
-    frames: usize,
-    bytes: usize,
-}
+#[derive(Debug, Clone, Default)]
+pub(crate) struct Upcoming(Range<usize>);
 
 impl Upcoming {
-    /// Starts fetching the sixteen [`Frame`]s from this position on.
+    /// For two steps to fetch.
     #[inline(always)]
-    pub fn fetch_frames(self, first: usize) {
-        let start = self.frames + first * size_of::<Frame>();
-        for line in 0..LANES * size_of::<Frame>() / size_of::<CacheLine>() {
-            prefetch_for_later(start + line * size_of::<CacheLine>());
-        }
+    pub fn halves(&self) -> [Self; 2] {
+        let Range { start, end } = self.0;
+        [Self(start..start.midpoint(end)), Self(start.midpoint(end)..end)]
     }
 
-    /// Starts fetching the bytes of the frame at this position, if those before it are small.
+    /// A step calls this once for every sixteen frames.
     #[inline(always)]
-    pub fn fetch_bytes(self, position: usize) {
-        prefetch_for_later(self.bytes + position * size_of::<Head>());
+    pub fn fetch_some(&mut self) {
+        if !self.0.is_empty() {
+            (0..LANES / 2)
+                .for_each(|line| prefetch_for_later(self.0.start + line * size_of::<CacheLine>()));
+            self.0.start += LANES / 2 * size_of::<CacheLine>();
+        }
     }
 }
 
 /// Holds less than 4 GiB.
-#[derive(Debug, Default)]
+#[derive(Default)]
 pub(crate) struct Frames {
     pub frames: Vec<Frame>,
     /// Beyond `used` it holds whatever earlier frames left there.
@@ -167,7 +53,11 @@ pub(crate) struct Frames {
     /// By position. It ends early where the remaining frames are plain, so most ports add nothing.
     pub arrivals: Vec<Arrival>,
     /// Only a replay knows this.
-    pub upcoming: Option<Upcoming>,
+    pub upcoming: Upcoming,
+    /// Its loans end before any port is polled again, so ports may leave payloads on loan.
+    /// Otherwise every frame is whole in the buffer once it has been received.
+    pub may_borrow: bool,
+    loans: Loans,
 }
 
 impl Frames {
@@ -187,9 +77,10 @@ impl Frames {
     }
 
     pub fn clear(&mut self) {
+        self.end_loans();
         self.frames.clear();
         self.arrivals.clear();
-        self.upcoming = None;
+        self.upcoming = Upcoming::default();
         self.used = 0;
     }
 
@@ -199,6 +90,7 @@ impl Frames {
         self.used >= Self::BURST_BYTES
     }
 
+    /// What the frame has in the buffer: all of it, unless it has a payload on loan.
     #[inline(always)]
     pub fn bytes(&self, position: usize) -> &[u8] {
         &self.buffer[self.frames[position].range()]
@@ -243,28 +135,143 @@ impl Frames {
         start..start + len
     }
 
-    /// Appends up to `count` whole frames that fit a [`Head`]. `fill` writes each and gives its
-    /// length, or `None` to stop. Returns how many there were.
+    /// Begins to receive from a port that can lend its buffers.
+    #[inline]
+    pub fn begin_loan(&mut self, lender: Arc<dyn Lender>) {
+        self.loans.begin(lender);
+    }
+
+    /// Appends frames that lie in a region of that lender, at these offsets and with these lengths,
+    /// and copies only their heads. It stops at one that is outside the region, or too near its end
+    /// to have room for a head. `record` describes each. Returns how many there were.
     #[inline(always)]
-    pub fn push_small(
+    pub fn push_lent(
         &mut self,
-        frame: Frame,
-        count: usize,
-        mut fill: impl FnMut(usize, &mut Head) -> Option<u32>,
+        region: usize,
+        [offsets, lens]: [&[u32]; 2],
+        record: impl Fn(usize, u32) -> Frame + Copy,
     ) -> usize {
-        let first = self.frames.len();
-        let start = self.claim(count * size_of::<Head>());
-        // As a local, the list keeps its length in a register while the bytes are written.
-        let mut list = std::mem::take(&mut self.frames);
-        for (n, room) in self.buffer[start..self.used].as_chunks_mut().0.iter_mut().enumerate() {
-            let Some(len) = fill(n, room) else { break };
-            let start = (start + n * size_of::<Head>()) as u32;
-            list.push(Frame { start, len, wire_len: len, ..frame });
+        const HEAD: usize = size_of::<Head>();
+        let simd = Simd::best();
+        with_isa!(simd, |_isa| {
+            let size = self.loans.region(region).len() as u64;
+            let is_outside = |(&offset, &len): (&u32, &u32)| {
+                u64::from(offset) + u64::from(len.max(HEAD as u32)) > size
+            };
+            let places = offsets.iter().zip(lens);
+            let count = match places.clone().fold(false, |any, place| any | is_outside(place)) {
+                true => places.take_while(|&place| !is_outside(place)).count(),
+                false => places.len(),
+            };
+            let (offsets, lens) = (&offsets[..count], &lens[..count]);
+            if lens.iter().fold(0, |longest, &len| len.max(longest)) as usize > HEAD {
+                self.loans.add_run(self.frames.len(), region, offsets, lens);
+            }
+            let start = self.claim_lines(count * HEAD);
+            let memory = self.loans.region(region);
+            offsets.iter().take(AHEAD).for_each(|&offset| memory.prefetch_to_read(offset as usize));
+            let heads = self.buffer[start..self.used].as_chunks_mut::<HEAD>().0;
+            for (n, (head, &offset)) in heads.iter_mut().zip(offsets).enumerate() {
+                offsets.get(n + AHEAD).inspect(|&&later| memory.prefetch_to_read(later as usize));
+                memory.read(offset as usize, head);
+            }
+            self.frames.extend(lens.iter().enumerate().map(move |(n, &len)| Frame {
+                start: (start + n * HEAD) as u32,
+                len: len.min(HEAD as u32),
+                ..record(n, len)
+            }));
+            count
+        })
+    }
+
+    /// Ends a receive that took these slots of the lender, whether their frames were lent or copied.
+    #[inline]
+    pub fn finish_loan(&mut self, slots: Slots) {
+        self.loans.set_slots(slots);
+        if !self.may_borrow {
+            (0..self.lent_lens().len()).for_each(|position| self.make_contiguous(position));
         }
-        self.frames = list;
-        let pushed = self.frames.len() - first;
-        self.used = start + pushed * size_of::<Head>();
-        pushed
+        if !self.may_borrow || !self.has_payloads() {
+            self.end_loans();
+        }
+    }
+
+    /// Gives the ports their slots back. A frame that had its payload there is cut from now on.
+    #[inline]
+    pub fn end_loans(&mut self) {
+        self.loans.end();
+    }
+
+    #[inline(always)]
+    pub fn has_payloads(&self) -> bool {
+        !self.lent_lens().is_empty()
+    }
+
+    /// By position: the length of each frame that came on loan, or 0. It may end early.
+    #[inline(always)]
+    pub fn lent_lens(&self) -> &[u32] {
+        self.loans.lens()
+    }
+
+    /// What `frame`, which is or was at this position, has on loan.
+    #[inline(always)]
+    pub fn payload_of(&self, position: usize, frame: &Frame) -> SharedBytes<'_> {
+        if frame.is_whole() {
+            return SharedBytes::default();
+        }
+        let lent = self.loans.frame(position).unwrap_or_default();
+        lent.up_to(frame.wire_len as usize).skip(frame.len as usize)
+    }
+
+    /// A frame's bytes in the buffer, and those that follow them on loan.
+    #[inline(always)]
+    pub fn pieces(&self, position: usize) -> (&[u8], SharedBytes<'_>) {
+        (self.bytes(position), self.payload_of(position, &self.frames[position]))
+    }
+
+    /// All of a frame's bytes, which are joined in `scratch` if they are in two pieces.
+    #[inline]
+    pub fn joined<'a>(&'a self, position: usize, scratch: &'a mut Vec<u8>) -> &'a [u8] {
+        let (head, payload) = self.pieces(position);
+        if payload.is_empty() {
+            return head;
+        }
+        head.clone_into(scratch);
+        payload.append_to(scratch);
+        scratch
+    }
+
+    /// Copies any payload on loan into the buffer. The frame moves to the buffer's end for that.
+    #[inline]
+    pub fn make_contiguous(&mut self, position: usize) {
+        let frame = self.frames[position];
+        let lent = self.payload_of(position, &frame).len();
+        if lent > 0 {
+            let len = frame.len as usize + lent;
+            let start = self.claim(len.next_multiple_of(ALIGNMENT));
+            self.buffer.copy_within(frame.range(), start);
+            let room = &mut self.buffer[start + frame.len as usize..start + len];
+            self.loans.frame(position).and_then(|lent| lent.read(frame.len as usize, room));
+            self.frames[position] = Frame { start: start as u32, len: len as u32, ..frame };
+        }
+    }
+
+    /// Appends one of `other`'s frames, with any payload, under this record.
+    #[inline]
+    pub fn push_from(&mut self, frame: Frame, other: &Self, position: usize) {
+        let (head, payload) = other.pieces(position);
+        let room = self.push_room(frame, head.len() + payload.len());
+        let (front, back) = self.buffer[room].split_at_mut(head.len());
+        SharedBytes::from(head).read(0, front);
+        payload.read(0, back);
+    }
+
+    /// Becomes a copy of what `other` has in its buffer, without its payloads.
+    pub fn copy_heads(&mut self, other: &Self) {
+        self.clear();
+        self.claim(other.used);
+        self.buffer[..other.used].copy_from_slice(&other.buffer[..other.used]);
+        self.frames.extend_from_slice(&other.frames);
     }
 
     /// Adds `more` bytes to the last frame, which must be whole, and returns them for filling.
@@ -286,7 +293,18 @@ impl Frames {
         start
     }
 
-    /// The part of the buffer that these frames take.
+    /// As [`Frames::claim`]. A burst's first bytes start a cache line, so that no head lies in two.
+    #[inline(always)]
+    fn claim_lines(&mut self, size: usize) -> usize {
+        if self.used == 0 {
+            self.claim(size + size_of::<CacheLine>());
+            self.used =
+                self.buffer.as_ptr().align_offset(size_of::<CacheLine>()) % size_of::<CacheLine>();
+        }
+        self.claim(size)
+    }
+
+    /// The part of the buffer that these frames take, if they lie in their order.
     #[inline]
     pub fn extent(&self, frames: Range<usize>) -> Range<usize> {
         let offset = |n: usize| self.frames.get(n).map_or(self.used, |frame| frame.start as usize);
@@ -294,25 +312,34 @@ impl Frames {
     }
 
     /// Appends some of `other`'s frames with one copy, as a network card fills a receive ring.
+    /// They must lie in their order, as they do unless `other` has had payloads on loan.
     #[inline]
     pub fn copy_from(&mut self, other: &Self, range: Range<usize>) {
         let bytes = other.extent(range.clone());
-        let start = self.claim(bytes.len());
+        let start = self.claim_lines(bytes.len());
         let shift = (start as u32).wrapping_sub(bytes.start as u32);
         self.buffer[start..self.used].copy_from_slice(&other.buffer[bytes]);
         let moved = |frame: &Frame| Frame { start: frame.start.wrapping_add(shift), ..*frame };
         self.frames.extend(other.frames[range].iter().map(moved));
     }
 
-    /// Where the frames from this position on are, if there are any.
+    /// Notes that `other`'s frames in this range, as far as it has any, are to be copied next.
     #[inline]
-    pub fn upcoming_from(&self, position: usize) -> Option<Upcoming> {
-        let frame = self.frames.get(position)?;
-        let bytes = self.buffer.as_ptr().addr() + frame.start as usize;
-        Some(Upcoming { frames: std::ptr::from_ref(frame).addr(), bytes })
+    pub fn expect(&mut self, other: &Self, range: Range<usize>) {
+        let bytes = other.buffer[other.extent(range)].as_ptr_range();
+        self.upcoming = Upcoming(bytes.start.addr()..bytes.end.addr());
     }
 
     pub fn iter(&self) -> impl Iterator<Item = (&Frame, &[u8])> {
         self.frames.iter().map(|frame| (frame, &self.buffer[frame.range()]))
     }
+}
+
+/// A chunk of a capture lends its frames to the bursts that replay them.
+impl Lender for Frames {
+    fn region(&self, _number: usize) -> SharedBytes<'_> {
+        self.buffer[..].into()
+    }
+
+    fn take_back(&self, _slots: Slots) {}
 }

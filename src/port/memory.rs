@@ -6,7 +6,8 @@ use std::time::Duration;
 
 use crossbeam::channel::{Receiver, Sender, unbounded};
 
-use super::frames::{Arrival, Frame, Frames, PortId};
+use super::frame::{Arrival, Frame, PortId};
+use super::frames::Frames;
 use super::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 use super::wait::Waker;
 use crate::cpu::Clock;
@@ -83,11 +84,18 @@ struct MemorySender {
 }
 
 impl SendQueue for MemorySender {
-    fn send(&mut self, frames: &Frames, departures: &[Departure], _: &mut Refusals) -> Result<()> {
+    fn enqueue(
+        &mut self,
+        frames: &Frames,
+        departures: &[Departure],
+        _: &mut Refusals,
+    ) -> Result<()> {
         for position in departures.iter().map(|departure| departure.frame as usize) {
             let offload = frames.arrival(position).offload;
             // The test may have dropped its end.
-            offload.finish(frames.bytes(position), |frame| _ = self.sent.send(frame.to_vec()));
+            offload.finish(frames.joined(position, &mut Vec::new()), |frame| {
+                _ = self.sent.send(frame.to_vec())
+            });
         }
         Ok(())
     }

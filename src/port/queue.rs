@@ -3,7 +3,8 @@
 use std::os::fd::BorrowedFd;
 use std::time::Duration;
 
-use super::frames::{Frame, Frames, PortId};
+use super::frame::{Frame, PortId};
+use super::frames::Frames;
 use crate::cpu::Clock;
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
@@ -57,13 +58,26 @@ pub(crate) struct Departure {
 pub(crate) type Refusals = Vec<(u32, DropReason)>;
 
 pub(crate) trait SendQueue: Send {
-    /// Sends frames in the order given, finishing any offloads that the port cannot pass on.
-    fn send(
+    /// Takes frames in the order given, finishing any offloads that the port cannot pass on. They
+    /// may not be noticed before [`SendQueue::flush`].
+    fn enqueue(
         &mut self,
         frames: &Frames,
         departures: &[Departure],
         refusals: &mut Refusals,
     ) -> Result<()>;
+
+    /// The waits of several queues overlap if all are flushed after all have their frames.
+    fn flush(&mut self) {}
+
+    fn send(
+        &mut self,
+        frames: &Frames,
+        departures: &[Departure],
+        refusals: &mut Refusals,
+    ) -> Result<()> {
+        self.enqueue(frames, departures, refusals).map(|()| self.flush())
+    }
 
     /// How many of `wanted` frames would find room now, as far as it can tell beforehand.
     fn room(&mut self, wanted: usize) -> usize {

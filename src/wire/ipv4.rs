@@ -128,6 +128,7 @@ pub(crate) fn may_fragment(packet: &[u8]) -> bool {
     packet[6] >> 5 & Ipv4Flags::DontFragment == 0
 }
 
+#[inline(always)]
 pub(super) fn is_fragment(packet: &[u8]) -> bool {
     u16::from_be_bytes([packet[6], packet[7]]) & 0x3fff != 0
 }

@@ -24,9 +24,9 @@ use std::net::IpAddr;
 pub(crate) use captured::Captured;
 pub(crate) use describe::{describe_headers, frame_ends};
 pub(crate) use drop::DropReason;
-pub(crate) use flow::flow_hash;
+pub(crate) use flow::{FlowHasher, flow_hash};
 pub(crate) use parsed::ParsedFrame;
-pub(crate) use transport::{SCTP, TCP, TCP_HEADER, UDP, UDP_HEADER, segment_flags};
+pub(crate) use transport::{ICMPV6, SCTP, TCP, TCP_HEADER, UDP, UDP_HEADER, segment_flags};
 
 /// The source and the destination of an IPv4 or IPv6 packet whose header is sound.
 pub(crate) fn ip_addresses(packet: &[u8]) -> (IpAddr, IpAddr) {

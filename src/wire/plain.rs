@@ -1,6 +1,7 @@
 //! Quick recognition of plain frames: untagged IPv4 without options, or IPv6, between ordinary
-//! addresses. Each accepts only what the full checks would, and leaves the rest to them.
+//! addresses. It accepts only what the full checks would, and leaves the rest to them.
 
+use super::offload::MAX_PLAIN_FRAME;
 use super::{ethernet, ipv4, ipv6};
 use crate::cpu::{Isa, LANES, Words};
 
@@ -9,74 +10,21 @@ pub(crate) type Head = [u8; 64];
 
 const IP: usize = ethernet::HEADER;
 
-/// A packet's destination, and the length of its frame without any trailer.
-type Plain<K> = Option<(K, u32)>;
-
-#[inline(always)]
-fn at<const N: usize>(head: &Head, offset: usize) -> [u8; N] {
-    head[offset..].first_chunk().copied().unwrap_or([0; N])
-}
-
-/// By its first byte, whether an IPv4 address may be one that is not forwarded.
-const UNUSUAL_IPV4: [bool; 256] = {
-    let mut table = [false; 256];
-    let mut byte = 0;
-    while byte < 256 {
-        table[byte] = matches!(byte, 0 | 127 | 169 | 224..);
-        byte += 1;
-    }
-    table
-};
-
-/// `len` bytes of the frame are there.
-#[inline(always)]
-pub(crate) fn ipv4(head: &Head, len: u32) -> Plain<u32> {
-    // The Ethernet type, then version 4 with a header of five words.
-    if u32::from_le_bytes(at(head, IP - 2)) << 8 != u32::from_le_bytes([0, 0x08, 0x00, 0x45]) {
-        return None;
-    }
-    let word = |n: usize| u64::from(u32::from_le_bytes(at(head, IP + 4 * n)));
-    // The header is not all zeros, so its one's-complement sum is all ones if 0xffff divides this.
-    let sum = word(0) + word(1) + word(2) + word(3) + word(4);
-    let total = u32::from(u16::from_be_bytes(at(head, IP + 2)));
-    let unusual =
-        UNUSUAL_IPV4[usize::from(head[IP + 12])] | UNUSUAL_IPV4[usize::from(head[IP + 16])];
-    (sum.is_multiple_of(0xffff)
-        && total >= ipv4::HEADER as u32
-        && total + IP as u32 <= len
-        && !unusual)
-        .then(|| (u32::from_be_bytes(at(head, IP + 16)), total + IP as u32))
-}
-
-#[inline(always)]
-pub(crate) fn ipv6(head: &Head, len: u32) -> Plain<u128> {
-    // The Ethernet type, then version 6.
-    if u32::from_be_bytes(at(head, IP - 2)) >> 12 != 0x86dd6 {
-        return None;
-    }
-    // A payload length of zero may stand for a jumbogram.
-    let payload = u32::from(u16::from_be_bytes(at(head, IP + 4)));
-    let total = payload + (IP + ipv6::HEADER) as u32;
-    // Every special address starts with 00, fe or ff.
-    let unusual = |offset: usize| head[IP + offset].wrapping_add(2) <= 2;
-    (payload > 0 && total <= len && !unusual(8) && !unusual(24))
-        .then(|| (ipv6_destination(head), total))
-}
-
 #[inline(always)]
 pub(crate) fn ipv6_destination(head: &Head) -> u128 {
-    u128::from_be_bytes(at(head, IP + 24))
+    head[IP + 24..].first_chunk().map_or(0, |&bytes| u128::from_be_bytes(bytes))
 }
 
-/// What [`ipv4()`] and [`ipv6()`] make of sixteen frames. The masks have a bit for each frame.
-pub(crate) struct PlainBatch {
+/// Which of sixteen frames are plain. The masks have a bit for each frame.
+pub(crate) struct PlainBatch<I: Isa> {
     pub ipv4: u16,
     pub ipv6: u16,
-    /// Those with New IP's Ethernet type, which are not checked here.
-    pub newip: u16,
-    pub ipv4_destinations: [u32; LANES],
-    /// Of the plain frames, without any trailer.
-    pub lens: [u32; LANES],
+    pub ipv4_sources: I::Words,
+    pub ipv4_destinations: I::Words,
+    /// The protocols of IPv4 and the next headers of IPv6.
+    pub protocols: I::Words,
+    /// Without any trailer.
+    pub lens: I::Words,
 }
 
 /// The part of a head that [`classify_batch`] looks at: from two bytes before the Ethernet type, so that
@@ -90,9 +38,9 @@ fn checked_part(head: &Head) -> &[u8; 32] {
 #[inline(always)]
 pub(crate) fn classify_batch<I: Isa>(
     isa: I,
-    heads: &[&Head; LANES],
-    lens: &[u32; LANES],
-) -> PlainBatch {
+    heads: &[Head; LANES],
+    lens: I::Words,
+) -> PlainBatch<I> {
     macro_rules! splat {
         ($word:expr) => {
             isa.splat($word as u32)
@@ -103,12 +51,18 @@ pub(crate) fn classify_batch<I: Isa>(
             $words >> splat!(8 * $n) & splat!(0xff)
         };
     }
-    // `map` would not be inlined into the vector code.
-    let mut parts = [&[0; 32]; LANES];
-    parts.iter_mut().zip(heads).for_each(|(part, head)| *part = checked_part(head));
-    let [before, first, second, third, fourth, fifth, _, seventh] = isa.columns(&parts);
+    macro_rules! swap_bytes {
+        ($words:expr) => {
+            $words << splat!(24)
+                | byte!($words, 1) << splat!(16)
+                | byte!($words, 2) << splat!(8)
+                | $words >> splat!(24)
+        };
+    }
+    let [before, first, second, third, fourth, fifth, _, seventh] =
+        isa.columns(|n| checked_part(&heads[n]));
     let kind = before >> splat!(16);
-    let lens = isa.words(*lens);
+    let has_usual_size = !splat!(MAX_PLAIN_FRAME).below(lens).signs();
 
     // IPv4: the halves of the header's words are added, and the carries folded in twice.
     let mut sum = splat!(0);
@@ -128,9 +82,21 @@ pub(crate) fn classify_batch<I: Isa>(
             start.equals(splat!(0)) | start.equals(splat!(127)) | start.equals(splat!(169));
         unusual = unusual | is_special | splat!(223).below(start);
     }
-    let ipv4 = sound.signs() & !unusual.signs();
+    let ipv4 = sound.signs() & !unusual.signs() & has_usual_size;
+    let mut batch = PlainBatch {
+        ipv4,
+        ipv6: 0,
+        ipv4_sources: swap_bytes!(fourth),
+        ipv4_destinations: swap_bytes!(fifth),
+        protocols: byte!(third, 1),
+        lens: ipv4_len,
+    };
+    if ipv4 == u16::MAX {
+        return batch;
+    }
 
-    // IPv6: the version, the payload length and the first byte of each address.
+    // IPv6: the version, the payload length, which is zero in a jumbogram, and the first byte of each
+    // address. Every special one starts with 00, fe or ff.
     let payload = byte!(second, 0) << splat!(8) | byte!(second, 1);
     let ipv6_len = payload + splat!(IP + ipv6::HEADER);
     let sound = kind.equals(splat!(ethernet::IPV6.swap_bytes()))
@@ -139,25 +105,19 @@ pub(crate) fn classify_batch<I: Isa>(
     for words in [third, seventh] {
         unusual = unusual | byte!(words + splat!(2), 0).below(splat!(3));
     }
-    let destinations = fifth << splat!(24)
-        | byte!(fifth, 1) << splat!(16)
-        | byte!(fifth, 2) << splat!(8)
-        | fifth >> splat!(24);
-    PlainBatch {
-        ipv4,
-        ipv6: sound.signs() & !unusual.signs(),
-        newip: kind.equals(splat!(ethernet::NEWIP.swap_bytes())).signs(),
-        ipv4_destinations: destinations.to_array(),
-        lens: sound.select(ipv6_len, ipv4_len).to_array(),
-    }
+    batch.ipv6 = sound.signs() & !unusual.signs() & has_usual_size;
+    batch.protocols = sound.select(byte!(second, 2), batch.protocols);
+    batch.lens = sound.select(ipv6_len, ipv4_len);
+    batch
 }
 
 #[cfg(test)]
 mod tests {
     use super::*;
+    use crate::addr::Family;
     use crate::cpu::{Simd, with_isa};
     use crate::generate::udp_frame;
-    use crate::wire::Captured;
+    use crate::wire::{Captured, FlowHasher, flow_hash};
 
     #[test]
     fn a_damaged_frame_is_plain_only_if_the_full_checks_agree() {
@@ -179,27 +139,41 @@ mod tests {
             let len = frame.len() as u32;
             let packet = Captured::whole(&frame).skip(IP);
             let kind = ethernet::payload(Captured::whole(&frame));
-            // Sixteen at a time, the answers are the same whatever the place and the instruction set.
+            // The answers are the same whatever the place and the instruction set.
             let lane = round % LANES;
-            let mut parts = [&[0; 64]; LANES];
-            parts[lane] = &head;
-            let simd = sets[round / LANES % sets.len()];
-            let batch = with_isa!(simd, |isa| classify_batch(isa, &parts, &[len; LANES]));
-            let len_in = |mask: u16| (mask == 1 << lane).then_some(batch.lens[lane]);
-            let destination = batch.ipv4_destinations[lane];
-            assert_eq!(len_in(batch.ipv4).map(|len| (destination, len)), ipv4(&head, len));
-            assert_eq!(len_in(batch.ipv6), ipv6(&head, len).map(|(_, len)| len));
-            if let Some((destination, len)) = ipv4(&head, len) {
-                assert_eq!(kind, Ok((ethernet::IPV4, IP)));
-                assert_eq!(ipv4::validate(packet), Ok(destination));
-                assert_eq!(len as usize, IP + ipv4::total_len(packet.bytes));
-                accepted[0] += 1;
-            }
-            if let Some((destination, len)) = ipv6(&head, len) {
-                assert_eq!(kind, Ok((ethernet::IPV6, IP)));
-                assert_eq!(ipv6::validate(packet), Ok(destination));
-                assert_eq!(len as usize, IP + ipv6::total_len(packet.bytes));
-                accepted[1] += 1;
+            let mut parts = [[0; 64]; LANES];
+            parts[lane] = head;
+            let classify = |simd| {
+                with_isa!(simd, |isa| {
+                    let batch = classify_batch(isa, &parts, isa.splat(len));
+                    let fields =
+                        [batch.ipv4_sources, batch.ipv4_destinations, batch.protocols, batch.lens];
+                    ([batch.ipv4, batch.ipv6], fields.map(|words| words.to_array()[lane]))
+                })
+            };
+            let found @ (masks, [source, destination, protocol, len]) = classify(Simd::SCALAR);
+            assert_eq!(classify(sets[round / LANES % sets.len()]), found);
+            let family = match masks {
+                [0, 0] => return,
+                [mask, 0] if mask == 1 << lane => {
+                    assert_eq!(kind, Ok((ethernet::IPV4, IP)));
+                    assert_eq!(ipv4::validate(packet), Ok(destination));
+                    assert_eq!(ipv4::source(packet.bytes), source);
+                    assert_eq!(u32::from(ipv4::protocol(packet.bytes)), protocol);
+                    assert_eq!(len as usize, IP + ipv4::total_len(packet.bytes));
+                    Family::Ipv4
+                }
+                _ => {
+                    assert_eq!((kind, masks), (Ok((ethernet::IPV6, IP)), [0, 1 << lane]));
+                    assert_eq!(ipv6::validate(packet), Ok(ipv6_destination(&head)));
+                    assert_eq!(u32::from(ipv6::next_header(packet.bytes)), protocol);
+                    assert_eq!(len as usize, IP + ipv6::total_len(packet.bytes));
+                    Family::Ipv6
+                }
+            };
+            if let Some(hash) = FlowHasher::new(7).hash(family, &head, len) {
+                assert_eq!(hash, flow_hash(&frame, 7));
+                accepted[family as usize] += 1;
             }
         });
         assert!(accepted.iter().all(|&count| count > 20_000), "{accepted:?}");

@@ -45,6 +45,11 @@ impl HopIds {
         }
     }
 
+    /// How often this target has been acquired and not released.
+    pub fn uses_of(&self, target: &Target) -> usize {
+        self.by_target.get(target).map_or(0, |uses| uses.count)
+    }
+
     pub fn iter(&self) -> impl Iterator<Item = (HopId, &Arc<Target>)> {
         self.by_target.iter().map(|(target, uses)| (uses.id, target))
     }

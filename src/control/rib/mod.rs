@@ -15,7 +15,7 @@ use foldhash::HashMap;
 use itertools::Itertools;
 
 use crate::addr::{Family, Prefix};
-use crate::forward::{Device, Target};
+use crate::forward::{Device, LocalSources, Target};
 use crate::port::PortId;
 use crate::rib::{HopId, Routes, Update};
 use hop_ids::HopIds;
@@ -105,6 +105,8 @@ pub(super) struct Rib {
     hosts: HashMap<Prefix, SharedHop>,
     /// The routes of the local table that are not for one address.
     local_networks: BTreeSet<Prefix>,
+    /// The prefixes whose best route of the kernel's is for this machine, in whichever table.
+    local_prefixes: BTreeSet<Prefix>,
     /// The prefixes at which a static route meets one that [`Precedence::Conflicts`].
     pub conflicts: BTreeSet<Prefix>,
     /// How many of the kernel's routes are [`RouteRank::Unfollowed`].
@@ -190,6 +192,15 @@ impl Rib {
         })
     }
 
+    /// Each of the kernel's local routes has acquired its target once, so any further use is static.
+    pub fn local_sources(&self) -> LocalSources {
+        let ipv4 = self.local_prefixes.iter().take_while(|prefix| prefix.family() == Family::Ipv4);
+        match self.hops.uses_of(&Target::Local) > self.local_prefixes.len() {
+            true => LocalSources::Any,
+            false => LocalSources::of(ipv4),
+        }
+    }
+
     pub fn precedence(&self, prefix: &Prefix) -> Precedence {
         self.entries.get(prefix).map_or(Precedence::Yields, |entry| entry.precedence)
     }
@@ -271,6 +282,10 @@ impl Rib {
             old.candidates.iter().for_each(|old| rib.remove_user(&old.route, prefix));
             let (target, precedence) = rib.select_best(prefix, &candidates);
             is_local = precedence == Precedence::Wins;
+            match target.as_deref() {
+                Some(Target::Local) => rib.local_prefixes.insert(prefix.clone()),
+                _ => rib.local_prefixes.remove(prefix),
+            };
             let best = target.map(|target| rib.acquire(target));
             if candidates.is_empty() {
                 rib.entries.remove(prefix);

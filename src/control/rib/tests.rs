@@ -85,3 +85,22 @@ fn a_dump_puts_routes_in_its_order_and_shows_those_that_have_gone() {
     assert_eq!(*rib.unseen(Family::Ipv4)[0].1, route(2)[0]);
     assert_eq!(follow(&mut rib, prefix, None, &route(3)), [4]);
 }
+
+#[test]
+fn the_local_sources_follow_the_kernels_routes_and_static_ones() {
+    let mut rib = Rib::default();
+    let (address, network) = ("198.18.0.1/32", "198.19.0.0/16");
+    let only = |prefix: &str| LocalSources::of([prefix.parse().unwrap()].iter());
+    let local = |rank| [KernelRoute::plain(rank, Target::Local)];
+    follow(&mut rib, address, Some(First), &local(RouteRank::Local(0)));
+    follow(&mut rib, "2001:db8::1/128", Some(First), &local(RouteRank::Local(0)));
+    assert_eq!(rib.local_sources(), only(address));
+    for (placing, expected) in [(Some(First), LocalSources::Any), (None, only(address))] {
+        follow(&mut rib, network, placing, &local(RouteRank::Main(0)));
+        assert_eq!(rib.local_sources(), expected);
+    }
+    for (target, expected) in [(Some(Target::Local), LocalSources::Any), (None, only(address))] {
+        rib.set_static(&network.parse().unwrap(), target.map(Arc::new));
+        assert_eq!(rib.local_sources(), expected);
+    }
+}

@@ -14,7 +14,8 @@ use crate::control::mirror::{LinkAddress, Mirror};
 use crate::control::ports::Ports;
 use crate::control::rib::{Edit, KernelRoute, RouteEvent, RouteRank, SharedHop};
 use crate::forward::{
-    Change, Device, HopResolver, Neighbour, NeighbourKey, Neighbours, Target, TargetPath,
+    Change, Device, HopResolver, LocalSources, Neighbour, NeighbourKey, Neighbours, Target,
+    TargetPath,
 };
 use crate::port::{Port, PortId};
 use crate::rib::{Action, HopId, NextHop};
@@ -33,6 +34,8 @@ pub(super) struct ControlState {
     pub neighbour_changes: Vec<(NeighbourKey, Option<Neighbour>)>,
     /// The IP neighbours in order, to find those that a route covers.
     ip_neighbours: BTreeSet<(IpAddr, PortId)>,
+    /// As the tables have them.
+    local_sources: LocalSources,
     /// How many next hops have been reported as leaving by no port.
     portless_warnings: usize,
     /// The first ports are still being opened, so routes that leave by no port are not reported.
@@ -164,6 +167,11 @@ impl ControlState {
             Edit::Route(update) => Change::Route(update),
         }));
         self.warn_of_portless_routes(&changes[earlier..]);
+        let sources = self.mirror.rib.local_sources();
+        if self.local_sources != sources {
+            self.local_sources = sources.clone();
+            changes.push(Change::LocalSources(Box::new(sources)));
+        }
     }
 
     /// Returns the IP addresses whose neighbour entry changed.

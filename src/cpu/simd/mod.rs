@@ -67,8 +67,8 @@ pub(crate) trait Isa: Copy {
     /// Turns sixteen rows of eight little-endian words into eight vectors, one for each column.
     #[cfg(feature = "cli")]
     #[inline(always)]
-    fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
-        let word = |row: usize, column: usize| u32::from_le_bytes(rows[row].as_chunks().0[column]);
+    fn columns<'a>(self, rows: impl Fn(usize) -> &'a [u8; 32]) -> [Self::Words; 8] {
+        let word = |row: usize, column: usize| u32::from_le_bytes(rows(row).as_chunks().0[column]);
         std::array::from_fn(|column| self.words(std::array::from_fn(|row| word(row, column))))
     }
 
@@ -284,7 +284,7 @@ mod tests {
         let [even, odd] = isa.unzip(&bytemuck::cast([a.to_array(), b.to_array()]));
         let read = [a.min(b), picked, isa.load(&bits), isa.count_ones(a), even, odd];
         let rows: [[u8; 32]; 4] = bytemuck::cast([a.to_array(), b.to_array()]);
-        let columns = isa.columns(&std::array::from_fn(|n| &rows[n * n / 3 % 4]));
+        let columns = isa.columns(|n| &rows[n * n / 3 % 4]);
         let results = all.into_iter().chain(read).chain(columns).chain([either.select(a, b)]);
         results.map(Words::to_array).collect()
     }

@@ -44,7 +44,7 @@ macro_rules! halves {
 /// The CPU must have AVX2.
 #[cfg(feature = "cli")]
 #[inline(always)]
-unsafe fn transposed(rows: &[&[u8; 32]; LANES], first: usize) -> [__m256i; 8] {
+unsafe fn transposed<'a>(rows: &impl Fn(usize) -> &'a [u8; 32], first: usize) -> [__m256i; 8] {
     // SAFETY: the caller vouches for the features, and no memory is touched through a pointer.
     unsafe {
         let mut columns = [_mm256_setzero_si256(); 8];
@@ -53,8 +53,8 @@ unsafe fn transposed(rows: &[&[u8; 32]; LANES], first: usize) -> [__m256i; 8] {
             // of interleaving then turn each four such halves into four columns.
             let mut pairs = [_mm256_setzero_si256(); 4];
             for (n, pair) in pairs.iter_mut().enumerate() {
-                let near: [__m128i; 2] = bytemuck::cast(*rows[first + n]);
-                let far: [__m128i; 2] = bytemuck::cast(*rows[first + n + 4]);
+                let near: [__m128i; 2] = bytemuck::cast(*rows(first + n));
+                let far: [__m128i; 2] = bytemuck::cast(*rows(first + n + 4));
                 *pair = _mm256_set_m128i(far[half], near[half]);
             }
             let [a, b, c, d] = pairs;
@@ -116,9 +116,9 @@ impl Isa for Avx2 {
 
     #[cfg(feature = "cli")]
     #[inline(always)]
-    fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
+    fn columns<'a>(self, rows: impl Fn(usize) -> &'a [u8; 32]) -> [Self::Words; 8] {
         // SAFETY: `self` proves the features.
-        let (low, high) = unsafe { (transposed(rows, 0), transposed(rows, 8)) };
+        let (low, high) = unsafe { (transposed(&rows, 0), transposed(&rows, 8)) };
         let mut columns = [self.splat(0); 8];
         for n in 0..8 {
             columns[n] = self.words(bytemuck::cast([low[n], high[n]]));
@@ -198,9 +198,9 @@ impl Isa for Avx512 {
 
     #[cfg(feature = "cli")]
     #[inline(always)]
-    fn columns(self, rows: &[&[u8; 32]; LANES]) -> [Self::Words; 8] {
+    fn columns<'a>(self, rows: impl Fn(usize) -> &'a [u8; 32]) -> [Self::Words; 8] {
         // SAFETY: `self` proves the features.
-        let (low, high) = unsafe { (transposed(rows, 0), transposed(rows, 8)) };
+        let (low, high) = unsafe { (transposed(&rows, 0), transposed(&rows, 8)) };
         let mut columns = [self.splat(0); 8];
         for n in 0..8 {
             columns[n] = self.words(bytemuck::cast([low[n], high[n]]));

@@ -5,13 +5,14 @@ use std::net::IpAddr;
 use super::icmp::ErrorSender;
 use super::neighbours::{ControlRequest, NeighbourQueues, is_overdue};
 use super::newip;
-use super::packet::{SlowPacket, packet_type};
-use super::plain_check::{
-    has_options, has_way_back, is_for_the_link, passes_the_guard, was_guarded,
-};
+use super::packet::SlowPacket;
 use crate::addr::{Address, Family};
 use crate::forward::adjacency::{Adjacency, Rewrite, Unresolved};
 use crate::forward::burst::{Burst, GeneratedFrame, Transit};
+use crate::forward::filter::{
+    has_options, has_way_back, is_for_the_link, packet_type, passes_the_guard, source_hop,
+    was_guarded,
+};
 use crate::forward::gate::GuardedTime;
 use crate::forward::tables::{AssignedAddress, NeighbourKey, NeighbourState, ReversePath, Tables};
 use crate::forward::verdict::Verdict;
@@ -28,7 +29,7 @@ struct Routed {
     family: Family,
     transit: Transit,
     hop: u32,
-    /// That of an IPv4 source, where the kernel is followed.
+    /// That of an IPv4 source, if the burst had its sources looked up.
     source_hop: Option<u32>,
 }
 
@@ -88,6 +89,7 @@ impl SlowPath {
             if let Verdict::Forward(_) = verdict {
                 continue;
             }
+            frames.make_contiguous(position);
             let arrival = frames.arrival(position);
             let frame = &mut frames.frames[position];
             let bytes = frame.bytes_mut(&mut frames.buffer);
@@ -394,12 +396,15 @@ fn check_plain(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(
 
 /// Linux's tests on the source of an IPv4 packet that has a route.
 fn check_source(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(), DropReason> {
-    let Some(hop) = routed.source_hop else { return Ok(()) };
+    if routed.family != Family::Ipv4 || !tables.machine.follows_kernel {
+        return Ok(());
+    }
     let id = packet.frame.port;
     let ip = &packet.bytes[routed.transit.offset.into()..];
     let port = tables.port(id);
-    let back = &tables.adjacencies[hop as usize];
     let source = ipv4::source(ip);
+    let hop = routed.source_hop.unwrap_or_else(|| source_hop(tables, source));
+    let back = &tables.adjacencies[hop as usize];
     let is_broadcast_of = |assigned: &AssignedAddress| match assigned.address {
         IpAddr::V4(address) if assigned.length < 31 => {
             address.to_bits() | u32::MAX >> assigned.length == source

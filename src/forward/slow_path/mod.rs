@@ -3,8 +3,6 @@
 // Each module uses only those above it.
 mod packet;
 
-pub(super) mod plain_check;
-
 mod neighbours;
 
 mod newip;

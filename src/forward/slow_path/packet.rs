@@ -3,7 +3,6 @@
 use pnet_base::MacAddr;
 
 use crate::forward::burst::GeneratedFrame;
-use crate::forward::tables::Tables;
 use crate::port::{Arrival, Frame, PacketType};
 use crate::wire::ethernet::{self, MacPair};
 
@@ -36,25 +35,5 @@ impl SlowPacket<'_> {
         let macs = ethernet::mac_pair(ethernet::source(self.bytes), mac);
         let bytes = ethernet::frame(&macs, &self.bytes[size_of::<MacPair>()..start], payload);
         self.generated.push(GeneratedFrame::beside(self.position, self.frame.port, bytes));
-    }
-}
-
-/// As the port reported it, or else as the destination MAC shows.
-#[inline]
-pub(super) fn packet_type(
-    tables: &Tables,
-    frame: &Frame,
-    bytes: &[u8],
-    arrival: &Arrival,
-) -> PacketType {
-    let by_address = || match bytes.first_chunk() {
-        Some(&mac) if mac == tables.port(frame.port).mac.octets() => PacketType::Host,
-        Some([0xff, 0xff, 0xff, 0xff, 0xff, 0xff]) => PacketType::Broadcast,
-        Some(mac) if mac[0] & 1 != 0 => PacketType::Multicast,
-        _ => PacketType::OtherHost,
-    };
-    match tables.machine.follows_kernel {
-        true => arrival.packet_type.unwrap_or_else(by_address),
-        false => PacketType::Host,
     }
 }

@@ -2,7 +2,7 @@
 
 use std::sync::{Arc, Mutex, PoisonError};
 
-use crate::port::frames::PortId;
+use crate::port::frame::PortId;
 
 /// The names of ports by id, shared with the thread that writes `--drops`.
 pub(crate) type PortNames = Arc<Mutex<Vec<String>>>;

@@ -1,6 +1,7 @@
 //! Carries chunks of frames from one thread to another, and the empty buffers back.
 
 use std::mem;
+use std::sync::Arc;
 
 use crate::pipeline::ring::{Closed, Receiver, Sender, ring};
 use crate::port::frames::Frames;
@@ -16,7 +17,7 @@ pub(super) struct ChunkSender {
 
 pub(super) struct ChunkReceiver {
     /// The chunk being read.
-    pub chunk: Frames,
+    pub chunk: Arc<Frames>,
     full: Receiver<Frames>,
     empty: Sender<Frames>,
 }
@@ -27,7 +28,7 @@ pub(super) fn chunk_ring() -> (ChunkSender, ChunkReceiver) {
     let (send_empty, receive_empty) = ring(CHUNKS_IN_FLIGHT + 4);
     (
         ChunkSender { chunk: Frames::default(), full: send_full, empty: receive_empty },
-        ChunkReceiver { chunk: Frames::default(), full: receive_full, empty: send_empty },
+        ChunkReceiver { chunk: Arc::default(), full: receive_full, empty: send_empty },
     )
 }
 
@@ -44,13 +45,14 @@ impl ChunkSender {
 }
 
 impl ChunkReceiver {
-    /// Moves on to the next chunk, if there is one yet.
+    /// Moves on to the next chunk, if there is one yet and this one is not on loan.
     pub fn advance(&mut self) -> Result<bool, Closed> {
+        let Some(chunk) = Arc::get_mut(&mut self.chunk) else { return Ok(false) };
         let Some(next) = self.full.try_receive()? else {
             return Ok(false);
         };
         // A sender that has ended needs no more buffers.
-        _ = self.empty.send(mem::replace(&mut self.chunk, next));
+        _ = self.empty.send(mem::replace(chunk, next));
         Ok(true)
     }
 }

@@ -3,7 +3,7 @@
 use super::link::LinkType;
 use super::record::{Container, Record, check_packet_size, check_version, word};
 use crate::error::{Result, fail};
-use crate::port::frames::PortId;
+use crate::port::frame::PortId;
 
 const MAGIC: u32 = 0xa1b2_c3d4;
 const NANOSECOND_MAGIC: u32 = 0xa1b2_3c4d;

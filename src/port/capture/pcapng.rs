@@ -7,7 +7,7 @@ use super::arrivals::ArrivalPorts;
 use super::link::LinkType;
 use super::record::{Container, Record, check_version, word};
 use crate::error::{Result, fail};
-use crate::port::frames::PortId;
+use crate::port::frame::PortId;
 
 const SECTION_HEADER: [u8; 4] = [0x0a, 0x0d, 0x0d, 0x0a];
 const INTERFACE: u32 = 1;

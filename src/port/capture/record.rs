@@ -3,7 +3,7 @@
 use super::MAX_PACKET_BYTES;
 use super::link::LinkType;
 use crate::error::{Result, fail};
-use crate::port::frames::PortId;
+use crate::port::frame::PortId;
 
 /// A packet as its file describes it.
 pub(super) struct Record<'a> {

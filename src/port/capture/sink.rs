@@ -43,10 +43,16 @@ impl CaptureSink {
 }
 
 impl SendQueue for CaptureSink {
-    fn send(&mut self, frames: &Frames, departures: &[Departure], _: &mut Refusals) -> Result<()> {
+    fn enqueue(
+        &mut self,
+        frames: &Frames,
+        departures: &[Departure],
+        _: &mut Refusals,
+    ) -> Result<()> {
         // As a rule every frame leaves, and then one copy does for them all.
         let in_order = departures.iter().zip(0..).all(|(departure, n)| departure.frame == n);
-        let whole = if in_order && departures.len() == frames.len() { frames.len() } else { 0 };
+        let is_one_block = in_order && departures.len() == frames.len() && !frames.has_payloads();
+        let whole = if is_one_block { frames.len() } else { 0 };
         let first = self.0.chunk.len();
         self.0.chunk.copy_from(frames, 0..whole);
         for (frame, departure) in self.0.chunk.frames[first..].iter_mut().zip(departures) {
@@ -55,7 +61,7 @@ impl SendQueue for CaptureSink {
         for departure in &departures[whole..] {
             let mut frame = frames.frames[departure.frame as usize];
             frame.port = departure.port;
-            self.0.chunk.push(frame, frame.captured(&frames.buffer).bytes);
+            self.0.chunk.push_from(frame, frames, departure.frame as usize);
         }
         if self.0.chunk.size() >= CHUNK_BYTES {
             self.0.flush().map_err(|Closed| Error::new("the output has ended"))?;

@@ -1,5 +1,6 @@
 //! Capture files as a receive queue: streamed by a reader thread, or looped from memory.
 
+use std::ops::Range;
 use std::os::fd::BorrowedFd;
 use std::sync::Arc;
 use std::time::Duration;
@@ -7,17 +8,21 @@ use std::time::Duration;
 use super::chunks::{ChunkReceiver, chunk_ring};
 use super::pacing::{Backlog, BacklogStep, Schedule};
 use super::traffic::{Captures, Preloaded, stream};
-use crate::cpu::{Clock, Thread, spawn};
+use crate::cpu::{BATCH, Clock, Thread, spawn};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
-use crate::port::frames::{Arrival, Frame, Frames, PortId};
+use crate::port::frame::{Arrival, Frame, PortId};
+use crate::port::frames::Frames;
 use crate::port::queue::{Listening, ReceiveQueue};
+use crate::port::shared::Slots;
 
 /// A paced worker sleeps only when its next packet is at least this far off.
 const SLEEP_MARGIN_NANOS: u64 = 5_000_000;
 const LONGEST_SLEEP: Duration = Duration::from_millis(20);
 /// How long a worker that is ahead of the reader sleeps.
 const NAP: Duration = Duration::from_micros(200);
+/// Frames that are no longer than this on average are quicker to copy in one block than to lend.
+const BLOCK_COPY_BYTES: usize = 128;
 
 pub(crate) enum Traffic {
     /// One pass, in bounded memory.
@@ -59,7 +64,10 @@ enum Arrived {
 impl Chunks {
     /// A chunk with frames from `cursor` on and the start of its pass, or none as yet.
     #[inline]
-    fn current(&mut self, cursor: &mut usize) -> Result<Option<(&Frames, ReplayPosition)>, Closed> {
+    fn current(
+        &mut self,
+        cursor: &mut usize,
+    ) -> Result<Option<(&Arc<Frames>, ReplayPosition)>, Closed> {
         match self {
             Self::Streamed(receiver) => {
                 if *cursor == receiver.chunk.len() {
@@ -182,8 +190,7 @@ impl CaptureSource {
                 None => self.lost += count as u64,
                 Some(burst) => {
                     let first = burst.len();
-                    burst.copy_from(chunk, range);
-                    burst.upcoming = chunk.upcoming_from(self.cursor);
+                    take(burst, chunk, range);
                     // Latency runs from when a packet was due, so that time behind a stall counts.
                     let is_paced = !matches!(arrived, Arrived::All);
                     for position in (first..burst.len()).take_while(|_| is_paced) {
@@ -197,6 +204,24 @@ impl CaptureSource {
             }
         }
     }
+}
+
+/// Appends these frames of a chunk to a burst.
+#[inline]
+fn take(burst: &mut Frames, chunk: &Arc<Frames>, range: Range<usize>) {
+    if !burst.may_borrow || chunk.extent(range.clone()).len() <= range.len() * BLOCK_COPY_BYTES {
+        burst.expect(chunk, range.end..range.end + range.len());
+        return burst.copy_from(chunk, range);
+    }
+    burst.begin_loan(chunk.clone());
+    let (mut offsets, mut lens) = ([0; BATCH], [0; BATCH]);
+    for frames in chunk.frames[range].chunks(BATCH) {
+        for ((offset, len), frame) in offsets.iter_mut().zip(&mut lens).zip(frames) {
+            (*offset, *len) = (frame.start(), frame.len);
+        }
+        burst.push_lent(0, [&offsets[..frames.len()], &lens], |n, _| frames[n]);
+    }
+    burst.finish_loan(Slots::default());
 }
 
 impl ReceiveQueue for CaptureSource {

@@ -1,6 +1,7 @@
 //! The packets of a replay, dealt to the workers by flow as a network card deals them to its queues.
 
 use std::path::PathBuf;
+use std::sync::Arc;
 
 use super::arrivals::PortNames;
 use super::chunks::ChunkSender;
@@ -9,7 +10,8 @@ use super::reader::{CaptureReader, CapturedPacket};
 use crate::error::{Result, fail};
 use crate::files::{Input, is_standard_stream};
 use crate::hash::scale;
-use crate::port::frames::{Frame, Frames};
+use crate::port::frame::Frame;
+use crate::port::frames::Frames;
 use crate::wire::flow_hash;
 
 /// Differs from any likely `--ecmp-seed`, so that a flow's worker says nothing about its path.
@@ -101,7 +103,7 @@ pub(crate) fn loop_period(span: u64, packets: u64) -> u64 {
 /// Packets in memory, in chunks for each worker.
 #[derive(Default)]
 pub(crate) struct Preloaded {
-    pub(super) by_worker: Vec<Vec<Frames>>,
+    pub(super) by_worker: Vec<Vec<Arc<Frames>>>,
     packets: u64,
     pub(super) first_stamp: u64,
     latest_stamp: u64,
@@ -143,11 +145,14 @@ impl Preloaded {
         self.period = loop_period(self.latest_stamp - self.first_stamp, self.packets);
         let worker = worker_for(bytes, self.by_worker.len());
         let chunks = &mut self.by_worker[worker];
-        if chunks.last().is_none_or(|chunk| chunk.size() >= CHUNK_BYTES) {
-            chunks.push(Frames::default());
+        match chunks.last_mut().and_then(Arc::get_mut).filter(|chunk| chunk.size() < CHUNK_BYTES) {
+            Some(chunk) => chunk.push(frame, bytes),
+            None => {
+                let mut chunk = Frames::default();
+                chunk.push(frame, bytes);
+                chunks.push(Arc::new(chunk));
+            }
         }
-        let last = chunks.len() - 1;
-        chunks[last].push(frame, bytes);
     }
 
     pub fn len(&self) -> u64 {

@@ -1,5 +1,6 @@
 //! The memory and the rings that we share with a connected peer.
 
+use std::ops::Deref;
 use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
@@ -9,6 +10,7 @@ use super::interrupt::InterruptWatch;
 use super::message::Channel;
 use super::region::Region;
 use super::ring::Ring;
+use crate::port::shared::{Lender, SharedBytes, Slots};
 
 pub(super) struct Connection {
     pub channel: Arc<Channel>,
@@ -51,5 +53,32 @@ impl Connection {
         let received = self.channel.receive(None);
         let end = received.map_or_else(|fault| fault, |(message, _)| message.out_of_turn());
         self.fault.get_or_init(|| end).clone()
+    }
+}
+
+/// One queue's hold on a connection. Bursts count their references here, and so not on a cache line
+/// that all workers share.
+pub(super) struct HeldConnection(pub Arc<Connection>);
+
+impl Deref for HeldConnection {
+    type Target = Connection;
+
+    #[inline(always)]
+    fn deref(&self) -> &Connection {
+        &self.0
+    }
+}
+
+impl Lender for HeldConnection {
+    fn region(&self, number: usize) -> SharedBytes<'_> {
+        self.regions.get(number).map(|region| *region.bytes()).unwrap_or_default()
+    }
+
+    /// A ring has one loan at a time, so that is all that has been received from it.
+    fn take_back(&self, slots: Slots) {
+        if let Some(Ok(view)) = self.receiving.get(slots.ring).map(|ring| ring.view(&self.regions))
+        {
+            view.return_slots();
+        }
     }
 }

@@ -6,13 +6,16 @@ use std::sync::Arc;
 use rustix::event::{EventfdFlags, eventfd};
 use rustix::net::{AddressFamily, SocketFlags, SocketType, socketpair};
 
-use super::connection::Connection;
+use super::connection::{Connection, HeldConnection};
 use super::fault::Fault;
 use super::handshake::Handshake;
 use super::message::{AddRegion, AddRing, Channel, ControlMessage, Init, TO_SERVER, VERSION, text};
 use super::region::Region;
 use super::ring::DESCRIPTORS;
-use crate::port::frames::{Frame, Frames};
+use super::writer::RingWriter;
+use crate::port::frame::Frame;
+use crate::port::frames::Frames;
+use crate::port::shared::Slots;
 
 /// Every number of a message lies within this many bytes of its start.
 const FIELD_BYTES: usize = 16;
@@ -40,8 +43,12 @@ pub fn check(mut sample: &[u8]) -> bool {
         let mut memory = RingLayout::rings();
         memory.resize(RingLayout::SIZE, 0);
         layout.region.bytes().write(0, &memory).unwrap();
-        accept(&script).and_then(|connection| layout.check_rings(&connection, sample)).is_ok()
+        accept(&script).and_then(|connection| layout.check_rings(&held(connection), sample)).is_ok()
     })
+}
+
+pub(super) fn held(connection: Connection) -> Arc<HeldConnection> {
+    Arc::new(HeldConnection(Arc::new(connection)))
 }
 
 /// A server's end of a socket on which these messages, with their files, are already waiting.
@@ -88,7 +95,7 @@ impl RingLayout {
     }
 
     /// Overwrites the rings of a connection and uses them. Only bytes of the region may come out.
-    pub fn check_rings(&self, connection: &Connection, rings: &[u8]) -> Result<(), Fault> {
+    pub fn check_rings(&self, connection: &Arc<HeldConnection>, rings: &[u8]) -> Result<(), Fault> {
         let mut memory = rings.to_vec();
         memory.resize(Self::SIZE, 0xa5);
         self.region.bytes().write(0, &memory).unwrap();
@@ -133,11 +140,13 @@ impl RingLayout {
 }
 
 /// Receives and sends once. Returns the frames that came.
-pub(super) fn exercise(connection: &Connection) -> Result<Frames, Fault> {
+pub(super) fn exercise(connection: &Arc<HeldConnection>) -> Result<Frames, Fault> {
     let mut frames = Frames::default();
     let view = connection.receiving[0].view(&connection.regions)?;
+    frames.begin_loan(connection.clone());
     view.receive(view.waiting(1)?, Frame::default(), &mut frames, 256)?;
-    let mut writer = connection.sending[0].view(&connection.regions)?.fill(2)?;
+    frames.finish_loan(Slots::default());
+    let mut writer = RingWriter::new(connection.sending[0].view(&connection.regions)?, 2)?;
     [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| writer.push(frame).map(drop))?;
     writer.publish();
     Ok(frames)

@@ -5,7 +5,7 @@ use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
 
 use strum::EnumCount;
 
-use super::connection::Connection;
+use super::connection::{Connection, HeldConnection};
 use super::fault::{DisconnectReason, Fault};
 use super::signaller::Signaller;
 use crate::error::{Quoted, Result};
@@ -158,7 +158,7 @@ impl PortShared {
 /// One queue's hold on its port's current connection.
 pub(super) struct Attachment {
     pub link: Arc<PortShared>,
-    pub connection: Option<Arc<Connection>>,
+    pub connection: Option<Arc<HeldConnection>>,
     generation: u64,
 }
 
@@ -173,7 +173,7 @@ impl Attachment {
         let generation = self.link.generation.load(Ordering::Acquire);
         let changed = std::mem::replace(&mut self.generation, generation) != generation;
         if changed {
-            self.connection = self.link.connection();
+            self.connection = self.link.connection().map(HeldConnection).map(Arc::new);
         }
         changed
     }

@@ -1,7 +1,7 @@
 //! memif 2.0: Ethernet frames through memory that is shared with one peer (`docs/memif.md`).
 //!
 //! The peer is not trusted. Each word that it can write is read once, then checked, then used, and
-//! frames are copied out before anything looks at them. A worker makes no call that the peer can
+//! whatever is looked at in a frame is copied out first. A worker makes no call that the peer can
 //! block: `interrupt` and `signaller` say how.
 
 // Each module uses only those above it.
@@ -15,6 +15,8 @@ mod region;
 mod interrupt;
 
 mod ring;
+
+mod writer;
 
 mod connection;
 

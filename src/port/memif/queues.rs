@@ -9,12 +9,15 @@ use std::time::Duration;
 
 use super::fault::Fault;
 use super::link::{Attachment, PortShared, lock};
-use super::ring::RingWriter;
+use super::ring::RingView;
+use super::writer::RingWriter;
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
-use crate::port::frames::{Frame, Frames, PortId};
+use crate::port::frame::{Frame, PortId};
+use crate::port::frames::Frames;
 use crate::port::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
+use crate::port::shared::Slots;
 use crate::wire::DropReason;
 
 /// DPDK tests our flag without a fence, and so may miss that we have just asked for interrupts.
@@ -32,7 +35,12 @@ pub(super) fn queues(link: &Arc<PortShared>, worker: usize) -> Queues {
             wants_interrupts: false,
             first_ring: 0,
         }),
-        send: Some(Box::new(MemifSender { attached: attached(), worker })),
+        send: Some(Box::new(MemifSender {
+            attached: attached(),
+            worker,
+            scratch: Vec::new(),
+            has_published: false,
+        })),
     }
 }
 
@@ -63,16 +71,23 @@ impl MemifReceiver {
         };
         let rings = share_of(&connection.receiving, &self.attached.link, self.worker);
         self.first_ring = if self.first_ring + 1 < rings.len() { self.first_ring + 1 } else { 0 };
-        for ring in rings.clone().skip(self.first_ring).chain(rings.clone().take(self.first_ring)) {
+        let numbered = (self.worker..).step_by(self.attached.link.wakers.len()).zip(rings.clone());
+        let in_turn = numbered.clone().skip(self.first_ring).chain(numbered.take(self.first_ring));
+        for (number, ring) in in_turn {
             let view = ring.view(&connection.regions)?;
-            let waiting = view.waiting(limit - frames.len())?;
+            // A receive also starts fetching the descriptors of the next.
+            let waiting = view.waiting(2 * (limit - frames.len()))?;
             if waiting > 0 && frames.len() < limit {
                 if std::mem::take(&mut self.wants_interrupts) {
                     rings.clone().try_for_each(|ring| {
                         ring.view(&connection.regions).map(|view| view.set_polling(true))
                     })?;
                 }
-                view.receive(waiting, Frame::from_port(port, wall_nanos()), frames, limit)?;
+                frames.begin_loan(connection.clone());
+                let frame = Frame::from_port(port, wall_nanos());
+                let received = view.receive(waiting, frame, frames, limit);
+                frames.finish_loan(Slots { ring: number, ..Slots::default() });
+                received?;
             }
         }
         Ok(())
@@ -133,6 +148,10 @@ impl ReceiveQueue for MemifReceiver {
 struct MemifSender {
     attached: Attachment,
     worker: usize,
+    /// For a frame that must be in one piece to be finished or chained.
+    scratch: Vec<u8>,
+    /// Frames have been published since the last flush.
+    has_published: bool,
 }
 
 impl MemifSender {
@@ -150,22 +169,25 @@ impl MemifSender {
         let held_lock =
             (rings.len() < self.attached.link.wakers.len()).then(|| lock(&ring.send_lock));
         let sent = ring.view(&connection.regions).and_then(|view| {
-            let mut writer = view.fill(expected)?;
+            let mut writer = RingWriter::new(view, expected)?;
             fill(&mut writer).map(|()| writer.publish())
         });
         drop(held_lock);
-        if let Ok(true) = sent {
-            connection.interrupt_peer(ring);
-        }
+        self.has_published |= matches!(sent, Ok(true));
         sent.map_err(|fault| self.attached.fail(fault)).is_ok()
     }
 }
 
 /// memif knows no offloads, so the frame is finished here. Returns whether all of it found room.
 #[inline(never)]
-fn push_finished(writer: &mut RingWriter, frames: &Frames, position: usize) -> Result<bool, Fault> {
+fn push_finished(
+    writer: &mut RingWriter,
+    frames: &Frames,
+    position: usize,
+    scratch: &mut Vec<u8>,
+) -> Result<bool, Fault> {
     let mut pushed = Ok(true);
-    frames.arrival(position).offload.finish(frames.bytes(position), |frame| {
+    frames.arrival(position).offload.finish(frames.joined(position, scratch), |frame| {
         if let Ok(true) = pushed {
             pushed = writer.push(frame);
         }
@@ -174,13 +196,14 @@ fn push_finished(writer: &mut RingWriter, frames: &Frames, position: usize) -> R
 }
 
 impl SendQueue for MemifSender {
-    fn send(
+    fn enqueue(
         &mut self,
         frames: &Frames,
         departures: &[Departure],
         refusals: &mut Refusals,
     ) -> Result<()> {
         let earlier = refusals.len();
+        let mut scratch = std::mem::take(&mut self.scratch);
         let has_peer = self.send_with(departures.len(), |writer| {
             let is_pending = |departure: &Departure| {
                 frames.arrival(departure.frame as usize).offload.is_pending()
@@ -195,19 +218,31 @@ impl SendQueue for MemifSender {
                 rest = &rest[written..];
                 if written == 0
                     && let Some(departure) = rest.split_off_first()
-                    && !push_finished(writer, frames, departure.frame as usize)?
+                    && !push_finished(writer, frames, departure.frame as usize, &mut scratch)?
                 {
                     refusals.push((departure.frame, DropReason::SendFailed));
                 }
             }
             Ok(())
         });
+        self.scratch = scratch;
         if !has_peer {
             refusals.truncate(earlier);
             refusals
                 .extend(departures.iter().map(|departure| (departure.frame, DropReason::LinkDown)));
         }
         Ok(())
+    }
+
+    fn flush(&mut self) {
+        if std::mem::take(&mut self.has_published)
+            && let Some(connection) = &self.attached.connection
+        {
+            let ring = &connection.sending[self.worker % connection.sending.len()];
+            if ring.view(&connection.regions).is_ok_and(RingView::wants_interrupt) {
+                connection.interrupt_peer(ring);
+            }
+        }
     }
 
     fn room(&mut self, wanted: usize) -> usize {
@@ -232,6 +267,7 @@ impl SendQueue for MemifSender {
             self.send_with(frames.len(), |writer| {
                 frames.iter().try_for_each(|frame| writer.push(frame).map(drop))
             });
+            self.flush();
         }
     }
 }

@@ -1,12 +1,10 @@
 //! Memory that the peer may rewrite at any moment, behind a safe interface.
 //!
-//! No plain reference into it ever exists: words are atomic, and bytes are copied through pointers.
+//! No plain reference into it ever exists: words are atomic, and bytes are a [`SharedBuffer`].
 //! Every access is checked against the mapping, whose file cannot shrink.
 
 use std::io;
-use std::marker::PhantomData;
 use std::os::fd::{AsRawFd, OwnedFd};
-use std::ptr::copy_nonoverlapping;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use memmap2::{MmapOptions, MmapRaw};
@@ -14,6 +12,7 @@ use rustix::fs::{self, MemfdFlags, SealFlags};
 
 use super::fault::DisconnectReason::BadRegion;
 use super::fault::Fault;
+use crate::port::shared::SharedBuffer;
 
 /// Descriptors have 32-bit offsets, so nothing beyond this can be used.
 const MAX_BYTES: u64 = 1 << 32;
@@ -105,14 +104,16 @@ impl Region {
     }
 
     #[inline(always)]
-    pub fn bytes(&self) -> RegionBytes<'_> {
-        RegionBytes { start: self.start(), len: self.len, region: PhantomData }
+    pub fn bytes(&self) -> SharedBuffer<'_> {
+        // SAFETY: the mapping lives as long as `self`, and `words` gives only atomics.
+        unsafe { SharedBuffer::new(self.start(), self.len) }
     }
 
     /// `None` if they are not all inside the region, or not aligned.
     #[inline(always)]
     pub fn words<T: SharedWord>(&self, offset: usize, count: usize) -> Option<&[T]> {
-        let start = self.bytes().place(offset, count.checked_mul(size_of::<T>())?)?.cast::<T>();
+        let bytes = self.bytes().part(offset, count.checked_mul(size_of::<T>())?)?;
+        let start = bytes.as_ptr().cast::<T>();
         // SAFETY: the words are aligned and inside a mapping that lives as long as `self`. They are
         // atomics, so any bytes are valid and the peer's writes are no data race.
         start.is_aligned().then(|| unsafe { std::slice::from_raw_parts(start, count) })
@@ -130,62 +131,6 @@ pub(super) fn use_huge_pages(regions: &[Region]) {
             // SAFETY: the range is mapped, and neither advice changes a byte. Both are hints, which
             // an old kernel refuses.
             unsafe { libc::madvise(region.start().cast(), len, advice) };
-        }
-    }
-}
-
-/// A region's bounds by value, which a loop over frames can keep in registers.
-#[derive(Clone, Copy)]
-pub(super) struct RegionBytes<'a> {
-    start: *mut u8,
-    len: usize,
-    region: PhantomData<&'a Region>,
-}
-
-impl RegionBytes<'_> {
-    #[inline(always)]
-    fn place(self, offset: usize, len: usize) -> Option<*mut u8> {
-        (offset.checked_add(len)? <= self.len).then(|| self.start.wrapping_add(offset))
-    }
-
-    /// Fills `bytes` from `offset` on. If the peer writes meanwhile, it only spoils its own frame.
-    #[inline(always)]
-    pub fn read(self, offset: usize, bytes: &mut [u8]) -> Option<()> {
-        let from = self.place(offset, bytes.len())?;
-        // SAFETY: both ranges are in bounds, and `bytes` cannot lie in the region.
-        unsafe { copy(from, bytes.as_mut_ptr(), bytes.len()) };
-        Some(())
-    }
-
-    #[inline(always)]
-    pub fn write(self, offset: usize, bytes: &[u8]) -> Option<()> {
-        let to = self.place(offset, bytes.len())?;
-        // SAFETY: both ranges are in bounds, and `bytes` cannot lie in the region.
-        unsafe { copy(bytes.as_ptr(), to, bytes.len()) };
-        Some(())
-    }
-
-    /// An address for a prefetch, which is harmless wherever it points.
-    #[inline(always)]
-    pub fn address(self, offset: usize) -> *const u8 {
-        self.start.wrapping_add(offset)
-    }
-}
-
-/// The smallest frames take two overlapping moves, which costs less than a call.
-///
-/// # Safety
-/// As for [`copy_nonoverlapping`].
-#[inline(always)]
-unsafe fn copy(from: *const u8, to: *mut u8, len: usize) {
-    const HALF: usize = 32;
-    // SAFETY: each copy stays within the first `len` bytes.
-    unsafe {
-        if (HALF..=2 * HALF).contains(&len) {
-            copy_nonoverlapping(from, to, HALF);
-            copy_nonoverlapping(from.add(len - HALF), to.add(len - HALF), HALF);
-        } else {
-            copy_nonoverlapping(from, to, len);
         }
     }
 }

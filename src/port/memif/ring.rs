@@ -1,4 +1,4 @@
-//! One ring of descriptors in shared memory, and moving frames through it.
+//! One ring of descriptors in shared memory, and receiving frames from it.
 //!
 //! The client always writes `head` and the server `tail`. Towards the server, `head` publishes
 //! frames and `tail` returns their slots. Towards the client, `head` offers empty buffers and `tail`
@@ -12,10 +12,11 @@ use bytemuck::{Pod, Zeroable};
 use super::fault::DisconnectReason::{BadDescriptor, BadRing, BadRingIndex};
 use super::fault::Fault;
 use super::interrupt::Interrupt;
-use super::region::{Region, RegionBytes};
-use crate::cpu::{prefetch_to_read, prefetch_to_write};
-use crate::port::frames::{Frame, Frames};
-use crate::port::queue::Departure;
+use super::region::Region;
+use crate::cpu::{BATCH, prefetch_to_read};
+use crate::port::frame::Frame;
+use crate::port::frames::Frames;
+use crate::port::shared::SharedBuffer;
 
 const COOKIE: u32 = 0x3e3_1f20;
 // The places of a ring's fields, in bytes.
@@ -26,16 +27,16 @@ pub(super) const DESCRIPTORS: usize = 128;
 /// The ring's flag for a receiver that needs no interrupts.
 const POLLING: u16 = 1;
 /// A descriptor's flag for a frame that goes on in the next slot.
-const CHAINED: u16 = 1;
+pub(super) const CHAINED: u16 = 1;
 
 pub(super) const MAX_LOG2_SLOTS: u8 = 14;
 /// The size of the buffers that we make as a client.
-const BUFFER_BYTES: u32 = 2048;
+pub(super) const BUFFER_BYTES: u32 = 2048;
 /// At a distance of a power of two, the starts of all buffers would share a few cache sets.
 pub(super) const BUFFER_STRIDE: usize = BUFFER_BYTES as usize + 64;
 pub(super) const MAX_FRAME_BYTES: usize = 256 * 1024;
-/// How many buffers are on their way from the peer's cache while one is copied.
-const AHEAD: usize = 16;
+/// A longer frame is copied as it is received, so that a burst's bytes have a bound.
+const MAX_LENT_BYTES: u32 = 10 * 1024;
 const SLOTS_PER_CACHE_LINE: usize = 4;
 
 #[derive(Debug, Clone, Copy, PartialEq, Eq)]
@@ -47,12 +48,25 @@ pub(crate) enum Role {
 #[derive(Debug, Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct Descriptor {
-    flags: u16,
-    region: u16,
+    pub flags: u16,
+    pub region: u16,
     /// For an empty buffer, its capacity.
-    length: u32,
-    offset: u32,
-    metadata: u32,
+    pub length: u32,
+    pub offset: u32,
+    pub metadata: u32,
+}
+
+impl Descriptor {
+    #[inline(always)]
+    pub fn load([first, second]: &[AtomicU64; 2]) -> Self {
+        bytemuck::cast([first.load(Ordering::Relaxed), second.load(Ordering::Relaxed)])
+    }
+
+    /// Sets the flags, the region and the length. The rest of a descriptor never changes.
+    #[inline(always)]
+    pub fn store(self, [first, _]: &[AtomicU64; 2]) {
+        first.store(bytemuck::cast::<_, [u64; 2]>(self)[0], Ordering::Relaxed);
+    }
 }
 
 const CLIENT_BUFFER: Descriptor =
@@ -70,7 +84,7 @@ pub(super) struct Ring {
     /// For a client: where its buffers for this ring start, in region 0.
     buffers: Option<usize>,
     /// The next slot to receive from or to send in. Only one worker at a time uses it.
-    position: AtomicU16,
+    pub position: AtomicU16,
     /// The peer's index as it was last read. Reading it again costs a cache miss.
     peer_index: AtomicU16,
     /// Workers take turns where the peer gave fewer rings than there are workers.
@@ -128,9 +142,9 @@ impl Ring {
 
 #[derive(Clone, Copy)]
 pub(super) struct RingView<'a> {
-    ring: &'a Ring,
-    is_client: bool,
-    regions: &'a [Region],
+    pub ring: &'a Ring,
+    pub is_client: bool,
+    pub regions: &'a [Region],
     cookie: &'a AtomicU32,
     flags: &'a AtomicU16,
     head: &'a AtomicU16,
@@ -140,7 +154,7 @@ pub(super) struct RingView<'a> {
 }
 
 #[cold]
-fn outside(descriptor: Descriptor) -> Fault {
+pub(super) fn outside(descriptor: Descriptor) -> Fault {
     let Descriptor { region, length, offset, .. } = descriptor;
     BadDescriptor.because(format_args!(
         "there is no buffer of {length} bytes at {offset} in region {region}"
@@ -172,58 +186,54 @@ impl<'a> RingView<'a> {
 
     #[inline(always)]
     fn load(self, position: u16) -> Descriptor {
-        let [first, second] = self.slot(position);
-        bytemuck::cast([first.load(Ordering::Relaxed), second.load(Ordering::Relaxed)])
+        Descriptor::load(self.slot(position))
     }
 
     /// The empty buffer of a slot. A client knows the size of its own, and a server is told.
     #[inline(always)]
-    fn empty_buffer(self, position: u16) -> Descriptor {
+    pub fn empty_buffer(self, position: u16) -> Descriptor {
         let descriptor = self.load(position);
         let known_size = if self.is_client { BUFFER_BYTES } else { 0 };
         Descriptor { length: descriptor.length.max(known_size), ..descriptor }
     }
 
-    /// Sets the flags, the region and the length. The rest of a descriptor never changes.
     #[inline(always)]
-    fn update(self, position: u16, descriptor: Descriptor) {
-        let [first, _]: [u64; 2] = bytemuck::cast(descriptor);
-        self.slot(position)[0].store(first, Ordering::Relaxed);
+    pub fn update(self, position: u16, descriptor: Descriptor) {
+        descriptor.store(self.slot(position));
     }
 
     /// The region of a slot's buffer, with its number. Those that follow are most likely there too.
     #[inline(always)]
-    fn usual_region(self, position: u16) -> Option<(u16, RegionBytes<'a>)> {
+    pub fn usual_region(self, position: u16) -> Option<(u16, SharedBuffer<'a>)> {
         let number = self.load(position).region;
         Some((number, self.regions.get(usize::from(number))?.bytes()))
     }
 
     /// Starts fetching the descriptors of `count` slots from `position` on.
     #[inline(always)]
-    fn fetch_slots(self, position: u16, count: usize, fetch: impl Fn(*const [AtomicU64; 2])) {
+    pub fn fetch_slots(self, position: u16, count: usize, fetch: impl Fn(*const [AtomicU64; 2])) {
         for n in (0..count).step_by(SLOTS_PER_CACHE_LINE) {
             fetch(self.slot(position.wrapping_add(n as u16)));
         }
     }
 
-    /// Where the buffer of a slot starts, if it is in `region`. It serves only for a prefetch.
+    /// Up to `count` slots from `position` on, as far as the end of the ring.
     #[inline(always)]
-    fn address(self, region: RegionBytes, position: u16, ahead: usize) -> *const u8 {
-        let [_, second] = self.slot(position.wrapping_add(ahead as u16));
-        let [offset, _metadata]: [u32; 2] = bytemuck::cast(second.load(Ordering::Relaxed));
-        region.address(offset as usize)
+    pub fn slots_from(self, position: u16, count: usize) -> &'a [[AtomicU64; 2]] {
+        let rest = &self.slots[usize::from(position) & (self.slots.len() - 1)..];
+        &rest[..count.min(rest.len())]
     }
 
     /// The index that we write, and the one that the peer writes.
     #[inline(always)]
-    fn indices(self) -> (&'a AtomicU16, &'a AtomicU16) {
+    pub fn indices(self) -> (&'a AtomicU16, &'a AtomicU16) {
         if self.is_client { (self.head, self.tail) } else { (self.tail, self.head) }
     }
 
     /// How many slots from `position` on are ours, after adding `lead` to the peer's index. There
     /// may be more than this says, unless it says fewer than are `wanted`.
     #[inline(always)]
-    fn available(self, position: u16, lead: usize, wanted: usize) -> Result<usize, Fault> {
+    pub fn available(self, position: u16, lead: usize, wanted: usize) -> Result<usize, Fault> {
         let distance =
             |index: u16| usize::from(index.wrapping_add(lead as u16).wrapping_sub(position));
         let mut index = self.ring.peer_index.load(Ordering::Relaxed);
@@ -241,7 +251,7 @@ impl<'a> RingView<'a> {
 
     /// A client's index is a whole ring ahead of the server's while all its buffers are on offer.
     #[inline(always)]
-    fn client_lead(self) -> usize {
+    pub fn client_lead(self) -> usize {
         if self.is_client { self.slots.len() } else { 0 }
     }
 
@@ -255,8 +265,15 @@ impl<'a> RingView<'a> {
 
     pub fn set_polling(self, polling: bool) {
         self.flags.store(if polling { POLLING } else { 0 }, Ordering::Relaxed);
-        // This pairs with the fence in `RingWriter::publish`: the sender sees the flag, or we its frames.
+        // This pairs with the fence in `wants_interrupt`: the sender sees the flag, or we its frames.
         fence(Ordering::SeqCst);
+    }
+
+    /// For a ring in which frames have been published. It waits until the peer can see them.
+    #[inline]
+    pub fn wants_interrupt(self) -> bool {
+        fence(Ordering::SeqCst);
+        self.flags.load(Ordering::Relaxed) & POLLING == 0
     }
 
     #[inline(always)]
@@ -264,7 +281,8 @@ impl<'a> RingView<'a> {
         self.available(self.ring.position.load(Ordering::Relaxed), 0, wanted)
     }
 
-    /// Copies frames out of the first `waiting` slots, until `frames` has `limit` or is full.
+    /// Takes frames from the first `waiting` slots, until `frames` has `limit` or is full. The last
+    /// loan of `frames` must be from this ring's connection, which returns the slots.
     #[inline(never)]
     pub fn receive(
         self,
@@ -279,43 +297,43 @@ impl<'a> RingView<'a> {
         self.fetch_slots(first, count, prefetch_to_read);
         let mut taken = 0;
         while taken < count && !frames.is_full() {
-            taken += self.receive_small(at(taken), count - taken, waiting - taken, frame, frames);
-            if taken < count {
-                taken += self.receive_any(at(taken), waiting - taken, frame, frames)?;
-            }
+            taken += match self.receive_lent(at(taken), count - taken, frame, frames) {
+                0 => self.receive_any(at(taken), waiting - taken, frame, frames)?,
+                lent => lent,
+            };
         }
         if self.is_client {
             (0..taken).for_each(|n| self.update(at(n), CLIENT_BUFFER));
         }
         self.ring.position.store(at(taken), Ordering::Relaxed);
-        self.return_slots();
         self.fetch_slots(at(taken), taken.min(waiting - taken), prefetch_to_read);
         Ok(())
     }
 
-    /// Receives frames of up to a cache line until `count` are taken or another kind comes.
+    /// Receives frames that lie in one buffer each, until `count` are taken or another kind comes.
     #[inline(always)]
-    fn receive_small(
-        self,
-        first: u16,
-        count: usize,
-        waiting: usize,
-        frame: Frame,
-        frames: &mut Frames,
-    ) -> usize {
-        let Some((usual, region)) = self.usual_region(first) else { return 0 };
-        frames.push_small(frame, count, |n, room| {
-            let position = first.wrapping_add(n as u16);
-            if n + AHEAD < waiting {
-                prefetch_to_read(self.address(region, position, AHEAD));
+    fn receive_lent(self, first: u16, count: usize, frame: Frame, frames: &mut Frames) -> usize {
+        let usual = self.load(first).region;
+        let (mut offsets, mut lens) = ([0; BATCH], [0; BATCH]);
+        let mut found = 0;
+        for ((offset, len), slot) in
+            offsets.iter_mut().zip(&mut lens).zip(self.slots_from(first, count))
+        {
+            let descriptor = Descriptor::load(slot);
+            if descriptor.flags & CHAINED != 0
+                || descriptor.region != usual
+                || descriptor.length > MAX_LENT_BYTES
+            {
+                break;
             }
-            let Descriptor { flags, region: number, length, offset, .. } = self.load(position);
-            let is_small = flags & CHAINED == 0 && number == usual && length as usize <= room.len();
-            is_small.then(|| region.read(offset as usize, room)).flatten().map(|()| length)
-        })
+            (*offset, *len) = (descriptor.offset, descriptor.length);
+            found += 1;
+        }
+        frames
+            .push_lent(usual.into(), [&offsets[..found], &lens], move |_, len| frame.with_len(len))
     }
 
-    /// Receives a frame that may lie in several buffers, and returns how many those were.
+    /// Copies out a frame that may lie in several buffers, and returns how many those were.
     #[inline(never)]
     fn receive_any(
         self,
@@ -350,96 +368,5 @@ impl<'a> RingView<'a> {
             Err(BadDescriptor.because("a chain of buffers does not end"))
         };
         gather(frames).inspect_err(|_| _ = frames.frames.pop())
-    }
-
-    /// Begins to send about `expected` frames.
-    #[inline(always)]
-    pub fn fill(self, expected: usize) -> Result<RingWriter<'a>, Fault> {
-        let next = self.ring.position.load(Ordering::Relaxed);
-        let free = self.available(next, self.client_lead(), expected + AHEAD)?;
-        self.fetch_slots(next, expected.min(free), prefetch_to_write);
-        Ok(RingWriter { view: self, next, free })
-    }
-}
-
-/// Frames that are being written into a ring. The peer sees none until they are published.
-pub(super) struct RingWriter<'a> {
-    view: RingView<'a>,
-    next: u16,
-    free: usize,
-}
-
-impl RingWriter<'_> {
-    /// The buffers that are known to be free.
-    pub fn room(&self) -> usize {
-        self.free
-    }
-
-    /// Writes frames until one needs more than the next buffer, and returns how many it wrote.
-    #[inline(never)]
-    pub fn push_unchained(&mut self, frames: &Frames, departures: &[Departure]) -> usize {
-        let Self { view, next: first, free } = *self;
-        let Some((usual, region)) = view.usual_region(first) else { return 0 };
-        let mut written = 0;
-        let (list, source) = (&frames.frames[..], &frames.buffer[..]);
-        for departure in &departures[..departures.len().min(free)] {
-            let bytes = list[departure.frame as usize].captured(source).bytes;
-            let position = first.wrapping_add(written as u16);
-            if written + AHEAD < free {
-                prefetch_to_write(view.address(region, position, AHEAD));
-            }
-            let buffer = view.empty_buffer(position);
-            if buffer.region != usual
-                || bytes.len() > buffer.length as usize
-                || region.write(buffer.offset as usize, bytes).is_none()
-            {
-                break;
-            }
-            view.update(position, Descriptor { flags: 0, length: bytes.len() as u32, ..buffer });
-            written += 1;
-        }
-        self.next = first.wrapping_add(written as u16);
-        self.free -= written;
-        written
-    }
-
-    /// Returns whether the ring had room for the whole frame.
-    pub fn push(&mut self, mut bytes: &[u8]) -> Result<bool, Fault> {
-        let view = self.view;
-        self.free = view.available(self.next, view.client_lead(), usize::MAX)?;
-        for used in 0..self.free {
-            let position = self.next.wrapping_add(used as u16);
-            let buffer = view.empty_buffer(position);
-            let (piece, rest) = bytes.split_at(bytes.len().min(buffer.length as usize));
-            let region = view.regions.get(usize::from(buffer.region)).filter(|_| buffer.length > 0);
-            region
-                .and_then(|region| region.bytes().write(buffer.offset as usize, piece))
-                .ok_or_else(|| outside(buffer))?;
-            let flags = if rest.is_empty() { 0 } else { CHAINED };
-            view.update(position, Descriptor { flags, length: piece.len() as u32, ..buffer });
-            if rest.is_empty() {
-                self.next = position.wrapping_add(1);
-                self.free -= used + 1;
-                return Ok(true);
-            }
-            bytes = rest;
-        }
-        Ok(false)
-    }
-
-    /// Returns whether the peer needs an interrupt.
-    #[inline]
-    pub fn publish(self) -> bool {
-        let RingView { ring, flags, .. } = self.view;
-        let used = self.next.wrapping_sub(ring.position.load(Ordering::Relaxed));
-        if used == 0 {
-            return false;
-        }
-        ring.position.store(self.next, Ordering::Relaxed);
-        self.view.indices().0.store(self.next, Ordering::Release);
-        fence(Ordering::SeqCst);
-        let is_polling = flags.load(Ordering::Relaxed) & POLLING != 0;
-        self.view.fetch_slots(self.next, self.free.min(used.into()), prefetch_to_write);
-        !is_polling
     }
 }

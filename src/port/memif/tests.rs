@@ -13,7 +13,7 @@ use tempfile::TempDir;
 
 use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
-use super::fuzz::{RingLayout, accept, check, exercise, samples};
+use super::fuzz::{RingLayout, accept, check, exercise, held, samples};
 use super::handshake::Handshake;
 use super::link::{PeerEvents, PortShared};
 use super::message::{AddRegion, Channel, ControlMessage};
@@ -87,6 +87,46 @@ fn frames_of_every_size_cross_both_ways_past_the_wrap_of_the_indices() {
         assert!(receive(&mut ends[1].port.queues[0]) == frames, "round {round}");
         ends.reverse();
     }
+}
+
+#[test]
+fn a_payload_goes_from_ring_to_ring_and_its_slot_returns_when_the_loan_ends() {
+    let folders = [(); 2].map(|()| TempDir::new().unwrap());
+    let [[mut ingress, mut sender], [mut egress, mut receiver]] =
+        folders.each_ref().map(|folder| pair(folder, [1, 1]));
+    let sizes = [60, 64, 65, 96, 97, 128, 1514, 2048].into_iter().cycle();
+    let frame = |size| (0..size).map(|n| (n * 7 + size) as u8).collect();
+    let all: Vec<Vec<u8>> = sizes.take(1024).map(frame).collect();
+    let sender = &mut sender.port.queues[0];
+    assert_eq!(send(sender, &all), []);
+
+    let mut frames = Frames::default();
+    frames.may_borrow = true;
+    ingress.port.queues[0].receive.receive(0, &mut frames, 4096, &Clock::start()).unwrap();
+    assert_eq!((frames.len(), frames.size() / 64), (1024, 1024));
+    assert_eq!(send(sender, &all[..1]), [DropReason::SendFailed]);
+    let departures: Vec<_> = (0..1024).map(|frame| Departure { frame, port: 0 }).collect();
+    let queue = egress.port.queues[0].send.as_mut().unwrap();
+    queue.send(&frames, &departures, &mut Vec::new()).unwrap();
+    frames.end_loans();
+    assert_eq!(send(sender, &vec![vec![0; 2048]; 1024]), []);
+    assert!(receive(&mut receiver.port.queues[0]) == all);
+}
+
+#[test]
+fn a_peer_that_rewrites_a_frame_on_loan_changes_only_its_payload() {
+    let layout = RingLayout::new();
+    let connection = held(accept(&layout.script()).unwrap());
+    let mut frames = Frames::default();
+    frames.may_borrow = true;
+    frames.begin_loan(connection.clone());
+    let view = connection.receiving[0].view(&connection.regions).unwrap();
+    view.receive(view.waiting(1).unwrap(), Frame::default(), &mut frames, 256).unwrap();
+    let buffers = RingLayout::BUFFERS as usize;
+    layout.region.bytes().write(buffers, &vec![9; RingLayout::SIZE - buffers]).unwrap();
+    // The first frame is a chain, and so was copied.
+    assert_eq!(frames.joined(0, &mut Vec::new()), [0; 200]);
+    assert_eq!(frames.joined(1, &mut Vec::new()), [&[0; 64][..], &[9; 36]].concat());
 }
 
 #[test]
@@ -313,7 +353,7 @@ fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
     let short = Region::create(100).unwrap().1;
     let pipe = std::io::pipe().unwrap().1.into();
     let epoll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
-    assert_eq!(exercise(&accept(&layout.script()).unwrap()).unwrap().len(), 5);
+    assert_eq!(exercise(&held(accept(&layout.script()).unwrap())).unwrap().len(), 5);
     for (message, file, reason) in [
         (1, Some(&unsealed), DisconnectReason::BadRegion),
         (1, Some(&short), DisconnectReason::BadRegion),
@@ -342,7 +382,7 @@ fn damaged_messages_end_in_a_connection_or_a_reason() {
             round += 1;
             script[position].0.resize(if round % 50 == 0 { round % 200 + 1 } else { 128 }, 0);
             layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
-            let ended = accept(&script).and_then(|connection| exercise(&connection));
+            let ended = accept(&script).and_then(|connection| exercise(&held(connection)));
             seen.insert(ended.map_or_else(|fault| fault.reason.into(), |_| "connected"));
         });
     }
@@ -356,7 +396,7 @@ fn damaged_rings_give_only_bytes_of_the_region() {
     let mut seen = BTreeSet::new();
     fuzz(&[RingLayout::rings()], 20_000, |rings| {
         layout.region.bytes().write(0, &RingLayout::rings()).unwrap();
-        let connection = accept(&layout.script()).unwrap();
+        let connection = held(accept(&layout.script()).unwrap());
         seen.extend(
             layout.check_rings(&connection, rings).err().map(|fault| <&str>::from(fault.reason)),
         );
@@ -376,7 +416,7 @@ fn damaged_messages_and_rings_together_end_in_frames_or_a_reason() {
 fn a_peer_that_rewrites_its_rings_meanwhile_harms_only_itself() {
     let layout = RingLayout::new();
     let done = AtomicBool::new(false);
-    let connection = accept(&layout.script()).unwrap();
+    let connection = held(accept(&layout.script()).unwrap());
     std::thread::scope(|scope| {
         scope.spawn(|| {
             let good = RingLayout::rings();

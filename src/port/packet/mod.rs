@@ -27,7 +27,7 @@ pub(crate) fn open(
     let pair = |receiver| {
         let sender = send::PacketSender::open(interface)?;
         let send: Box<dyn SendQueue> =
-            if interface.is_tun { Box::new(tun::TunSender(sender)) } else { Box::new(sender) };
+            if interface.is_tun { Box::new(tun::TunSender::new(sender)) } else { Box::new(sender) };
         Ok(Queues { receive: Box::new(receiver), send: Some(send) })
     };
     let receivers = receive::PacketReceiver::open_group(interface, workers, ring_frames)?;

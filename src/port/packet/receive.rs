@@ -8,20 +8,22 @@
 use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, BorrowedFd};
+use std::sync::Arc;
 use std::time::Duration;
 
 use rustix::net::sockopt;
 
 use super::fanout;
 use super::interface::Interface;
-use super::sys::{RECEIVE_BATCH, ReceiveRing, SlotHeader, Socket, set_filter};
+use super::sys::{FilledSlot, RECEIVE_BATCH, ReceiveRing, SlotHeader, Socket, set_filter};
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::{Place, Result};
 use crate::pipeline::ring::Closed;
-use crate::port::frames::{Arrival, Frame, Frames, PacketType, PortId};
+use crate::port::frame::{Arrival, Frame, PacketType, PortId};
+use crate::port::frames::Frames;
 use crate::port::queue::{Listening, ReceiveQueue};
+use crate::port::shared::Slots;
 use crate::wire::ethernet::{self, MacPair, VLAN_TAG};
-use crate::wire::offload::Offload;
 
 /// A slot for offloaded packets holds 64 KiB, their headers and a tag.
 const LARGE_SLOT: usize = 65_536 + 192;
@@ -34,7 +36,7 @@ const QUEUE_BYTES: usize = 16 << 20;
 const ENOUGH_QUEUE_BYTES: usize = 4 << 20;
 
 pub(super) struct PacketReceiver {
-    ring: ReceiveRing,
+    ring: Arc<ReceiveRing>,
     next: usize,
     is_tun: bool,
     /// For the long frames of a burst: where each goes in the buffer, and its place in the burst.
@@ -93,7 +95,7 @@ impl PacketReceiver {
         let ring = ReceiveRing::new(socket, slot_bytes, slots)?;
         ring.socket.bind(interface.index, libc::ETH_P_ALL as u16)?;
         Ok(Self {
-            ring,
+            ring: Arc::new(ring),
             next: 0,
             is_tun: interface.is_tun,
             queued_parts: Vec::with_capacity(RECEIVE_BATCH),
@@ -166,17 +168,17 @@ impl ReceiveQueue for PacketReceiver {
         limit: usize,
         clock: &Clock,
     ) -> Result<(), Closed> {
-        let first = frames.len();
-        let mut clock_start = None;
+        if frames.len() >= limit || self.ring.filled(self.next).is_none() {
+            return Ok(());
+        }
+        let (first, first_slot) = (frames.len(), self.next);
+        // A slot on loan still looks filled, so no receive may go round the ring.
+        let limit = limit.min(first + self.ring.len());
+        let clock_start = wall_nanos().wrapping_sub(clock.nanos());
+        frames.begin_loan(self.ring.clone());
         while frames.len() < limit && self.queued_parts.len() < RECEIVE_BATCH && !frames.is_full() {
-            let Some((status, slot)) = self.ring.filled(self.next) else { break };
-            let header: SlotHeader = bytemuck::pod_read_unaligned(&slot[..size_of::<SlotHeader>()]);
-            let (before, bytes) = slot.split_at(header.frame_offset().min(slot.len()));
-            let mut offload = before
-                .last_chunk::<10>()
-                .map_or(Offload::NONE, |bytes| bytemuck::pod_read_unaligned(bytes));
-            let bytes = &bytes[..bytes.len().min(header.snap_len as usize)];
-
+            let Some(slot) = self.ring.filled(self.next) else { break };
+            let FilledSlot { status, header, mut offload, bytes, offset } = slot;
             let time = u64::from(header.seconds) * 1_000_000_000 + u64::from(header.nanoseconds);
             // This is what the frame lacks: a tag that the kernel took off, or a whole header.
             let tag = match status & libc::TP_STATUS_VLAN_VALID {
@@ -187,29 +189,25 @@ impl ReceiveQueue for PacketReceiver {
             let mut frame = Frame::new(time, header.len + tag as u32);
             frame.port = port;
             let queued = status & libc::TP_STATUS_COPY != 0;
-            let room = frames
-                .push_room(frame, tag + if queued { header.len as usize } else { bytes.len() });
-            frames.buffer[room.start + tag..][..bytes.len()].copy_from_slice(bytes);
-            if self.is_tun {
-                let is_ipv6 = bytes.first().is_some_and(|first| first >> 4 == 6);
-                let kind = if is_ipv6 { ethernet::IPV6 } else { ethernet::IPV4 };
-                let (macs, rest) = frames.buffer[room.start..].split_at_mut(size_of::<MacPair>());
-                macs.fill(0);
-                rest[..2].copy_from_slice(&kind.to_be_bytes());
+            let is_ready =
+                tag == 0 && !offload.is_segmented() && bytes.len() == header.len as usize;
+            let lend = |frames: &mut Frames| {
+                u32::try_from(offset).map_or(0, |offset| {
+                    frames.push_lent(0, [&[offset], &[header.len]], |_, _| frame)
+                })
+            };
+            if !is_ready || lend(frames) == 0 {
+                let len = if queued { header.len as usize } else { bytes.len() };
+                let room = frames.push_room(frame, tag + len);
+                bytes.read(0, &mut frames.buffer[room.start + tag..][..bytes.len()]);
+                restore_header(status, &header, tag, &mut frames.buffer[room.clone()]);
                 offload.shift(tag as u16);
-            } else if tag > 0 {
-                // Parked in front of the frame until its bytes are all there.
-                let known = status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
-                let fields = [if known { header.vlan_tpid } else { 0x8100 }, header.vlan_tci];
-                frames.buffer[room.start..][..tag]
-                    .copy_from_slice(fields.map(u16::to_be_bytes).as_flattened());
-                offload.shift(tag as u16);
-            }
-            if queued {
-                self.queued_parts.push(room.start + tag..room.end);
-                self.queued_frames.push(frames.len() - 1);
-            } else {
-                place_tag(&mut frames.buffer, room.start, tag);
+                if queued {
+                    self.queued_parts.push(room.start + tag..room.end);
+                    self.queued_frames.push(frames.len() - 1);
+                } else {
+                    place_tag(&mut frames.buffer, room.start, tag);
+                }
             }
             let packet_type = Some(match header.packet_type {
                 libc::PACKET_HOST => PacketType::Host,
@@ -217,16 +215,15 @@ impl ReceiveQueue for PacketReceiver {
                 libc::PACKET_MULTICAST => PacketType::Multicast,
                 _ => PacketType::OtherHost,
             });
-            let start =
-                *clock_start.get_or_insert_with(|| wall_nanos().wrapping_sub(clock.nanos()));
-            let since = time.wrapping_sub(start);
+            let since = time.wrapping_sub(clock_start);
             frames.set_arrival(frames.len() - 1, Arrival { since, offload, packet_type });
-            self.ring.release(self.next);
             self.next = if self.next + 1 == self.ring.len() { 0 } else { self.next + 1 };
         }
         if !self.queued_parts.is_empty() {
             self.fetch_queued(frames);
         }
+        frames
+            .finish_loan(Slots { ring: 0, numbers: first_slot..first_slot + frames.len() - first });
         let received = frames.frames.iter_mut().zip(&mut frames.arrivals).skip(first);
         for (frame, arrival) in
             received.filter(|(frame, arrival)| arrival.offload.is_segmented() && frame.is_whole())
@@ -235,6 +232,21 @@ impl ReceiveQueue for PacketReceiver {
             frame.skip(left_over);
         }
         Ok(())
+    }
+}
+
+/// Fills the first `missing` bytes of a frame. A VLAN tag is parked there until the rest has come.
+fn restore_header(status: u32, header: &SlotHeader, missing: usize, frame: &mut [u8]) {
+    if missing == ethernet::HEADER {
+        let is_ipv6 = frame.get(missing).is_some_and(|first| first >> 4 == 6);
+        let kind = if is_ipv6 { ethernet::IPV6 } else { ethernet::IPV4 };
+        let (macs, rest) = frame.split_at_mut(size_of::<MacPair>());
+        macs.fill(0);
+        rest[..2].copy_from_slice(&kind.to_be_bytes());
+    } else if missing == VLAN_TAG {
+        let known = status & libc::TP_STATUS_VLAN_TPID_VALID != 0;
+        let fields = [if known { header.vlan_tpid } else { 0x8100 }, header.vlan_tci];
+        frame[..missing].copy_from_slice(fields.map(u16::to_be_bytes).as_flattened());
     }
 }
 

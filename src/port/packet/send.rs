@@ -11,6 +11,7 @@ use super::sys::{SEND_BATCH, Socket};
 use crate::error::{Place, Result};
 use crate::port::frames::Frames;
 use crate::port::queue::{Departure, Refusals, SendQueue};
+use crate::port::shared::SharedBytes;
 use crate::wire::DropReason;
 use crate::wire::offload::Offload;
 
@@ -62,29 +63,34 @@ impl PacketSender {
     /// Returns how many frames went before the first that the kernel refused.
     fn send_batch<'f>(
         &mut self,
-        frames: impl Iterator<Item = (Offload, [&'f [u8]; 2])>,
+        frames: impl Iterator<Item = (Offload, &'f [u8], SharedBytes<'f>)>,
     ) -> io::Result<usize> {
-        let mut places = [(0, 0, &[][..]); SEND_BATCH];
+        let mut places = [(0, 0, SharedBytes::default()); SEND_BATCH];
         let mut count = 0;
         self.joined.clear();
-        for (place, (offload, [head, tail])) in places.iter_mut().zip(frames) {
+        for (place, (offload, head, tail)) in places.iter_mut().zip(frames) {
             let start = self.joined.len();
             let len = head.len() + tail.len();
             self.joined.extend_from_slice(bytemuck::bytes_of(&offload.for_sending(len)));
-            let (copied, rest) =
-                if tail.is_empty() && len > JOINED_BYTES { (tail, head) } else { (head, tail) };
+            let (copied, rest) = match tail.is_empty() && len > JOINED_BYTES {
+                true => (&[][..], head.into()),
+                false => (head, tail),
+            };
             self.joined.extend_from_slice(copied);
             *place = (start, self.joined.len(), rest);
             count += 1;
         }
         self.sockets[0].send_many(
-            places[..count].iter().map(|&(start, end, rest)| [&self.joined[start..end], rest]),
+            places[..count]
+                .iter()
+                .map(|&(start, end, rest)| [self.joined[start..end].into(), rest]),
         )
     }
 
     /// Returns whether it went.
-    pub fn send_one(&mut self, offload: Offload, pieces: [&[u8]; 2]) -> bool {
-        let send = |sender: &mut Self| sender.send_batch([(offload, pieces)].into_iter()).is_ok();
+    pub fn send_one(&mut self, offload: Offload, [head, tail]: [&[u8]; 2]) -> bool {
+        let frame = (offload, head, tail.into());
+        let send = |sender: &mut Self| sender.send_batch([frame].into_iter()).is_ok();
         send(self) || (self.make_room() && send(self))
     }
 
@@ -103,7 +109,7 @@ impl SendQueue for PacketSender {
         self.sockets.iter().try_for_each(bypass).at("cannot bypass the qdisc")
     }
 
-    fn send(
+    fn enqueue(
         &mut self,
         frames: &Frames,
         mut departures: &[Departure],
@@ -111,19 +117,19 @@ impl SendQueue for PacketSender {
     ) -> Result<()> {
         let parts = |departure: &Departure| {
             let position = departure.frame as usize;
-            (frames.arrival(position).offload, frames.bytes(position))
+            let (head, payload) = frames.pieces(position);
+            (frames.arrival(position).offload, head, payload)
         };
         while let Some(first) = departures.first() {
             let batch = departures.iter().take(SEND_BATCH).map(parts);
+            // A frame that stands for several segments has no payload on loan.
             let count =
-                batch.clone().take_while(|(offload, frame)| offload.is_sendable(frame)).count();
+                batch.clone().take_while(|(offload, frame, _)| offload.is_sendable(frame)).count();
             let (sent, refused) = if count == 0 {
-                let (offload, frame) = parts(first);
+                let (offload, frame, _) = parts(first);
                 if self.send_repacked(offload, frame) { (1, false) } else { (0, true) }
             } else {
-                let sent = self
-                    .send_batch(batch.take(count).map(|(offload, frame)| (offload, [frame, &[]])))
-                    .unwrap_or(0);
+                let sent = self.send_batch(batch.take(count)).unwrap_or(0);
                 (sent, sent < count && !self.make_room())
             };
             departures = &departures[sent..];

@@ -1,12 +1,12 @@
 //! The system calls and shared memory of a packet socket, behind a safe interface.
 
-use std::io::{self, IoSlice};
+use std::io;
 use std::ops::Range;
 use std::os::fd::{AsFd, AsRawFd, BorrowedFd, OwnedFd};
 use std::sync::atomic::{AtomicU32, Ordering};
 use std::sync::mpsc;
 
-use bytemuck::Pod;
+use bytemuck::{Pod, Zeroable};
 use libc::c_int;
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::net::{AddressFamily, SocketFlags, SocketType};
@@ -14,6 +14,7 @@ use rustix::net::{AddressFamily, SocketFlags, SocketType};
 use super::interface::missing_capability;
 use crate::cpu::spawn;
 use crate::error::Result;
+use crate::port::shared::{Lender, SharedBuffer, SharedBytes, Slots};
 use crate::wire::offload::Offload;
 
 /// How many whole packets one call of [`Socket::receive_many`] takes.
@@ -183,15 +184,22 @@ impl Socket {
     }
 
     /// Sends messages that are each in two pieces, and returns how many the kernel took.
-    pub fn send_many<'a>(&self, pieces: impl Iterator<Item = [&'a [u8]; 2]>) -> io::Result<usize> {
-        let mut vectors = [[IoSlice::new(&[]); 2]; SEND_BATCH];
+    pub fn send_many<'a>(
+        &self,
+        pieces: impl Iterator<Item = [SharedBytes<'a>; 2]>,
+    ) -> io::Result<usize> {
+        // The kernel only reads what these point at.
+        let vector_of = |bytes: SharedBytes| libc::iovec {
+            iov_base: bytes.as_ptr().cast_mut().cast(),
+            iov_len: bytes.len(),
+        };
+        let mut vectors = [[vector_of(SharedBytes::default()); 2]; SEND_BATCH];
         // SAFETY: an `mmsghdr` is integers and pointers, for which zero is valid.
         let mut messages: [libc::mmsghdr; SEND_BATCH] = unsafe { std::mem::zeroed() };
         let mut count = 0;
         for ((vector, message), pieces) in vectors.iter_mut().zip(&mut messages).zip(pieces) {
-            *vector = pieces.map(IoSlice::new);
-            // An `IoSlice` has the layout of an `iovec`.
-            message.msg_hdr.msg_iov = vector.as_mut_ptr().cast();
+            *vector = pieces.map(vector_of);
+            message.msg_hdr.msg_iov = vector.as_mut_ptr();
             message.msg_hdr.msg_iovlen = if pieces[1].is_empty() { 1 } else { 2 };
             count += 1;
         }
@@ -237,30 +245,53 @@ impl ReceiveRing {
         unsafe { AtomicU32::from_ptr(self.map.as_mut_ptr().add(self.offsets[slot]).cast()) }
     }
 
-    /// The status of a slot that the kernel has filled, and its bytes after the status word.
-    pub fn filled(&self, slot: usize) -> Option<(u32, &[u8])> {
+    /// A slot that the kernel has filled.
+    pub fn filled(&self, slot: usize) -> Option<FilledSlot<'_>> {
         // This pairs with the kernel's barrier before it hands a slot over.
         let status = self.status_word(slot).load(Ordering::Acquire);
-        // SAFETY: the slot is inside the mapping. The kernel leaves it alone until `release`, which
-        // takes `&mut self`, and so cannot be called while the slice lives.
-        (status & libc::TP_STATUS_USER != 0).then(|| unsafe {
-            let start = self.map.as_ptr().add(self.offsets[slot] + STATUS_BYTES);
-            (status, std::slice::from_raw_parts(start, self.slot_bytes - STATUS_BYTES))
-        })
-    }
-
-    /// Gives a filled slot back to the kernel.
-    pub fn release(&mut self, slot: usize) {
-        self.status_word(slot).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+        if status & libc::TP_STATUS_USER == 0 {
+            return None;
+        }
+        let contents = self.region(0).part(self.offsets[slot], self.slot_bytes)?;
+        let mut header = SlotHeader::zeroed();
+        contents.read(STATUS_BYTES, bytemuck::bytes_of_mut(&mut header))?;
+        let start = usize::from(header.mac);
+        let mut offload = Offload::NONE;
+        contents
+            .read(start.wrapping_sub(size_of::<Offload>()), bytemuck::bytes_of_mut(&mut offload));
+        let bytes = contents.skip(start).up_to(header.snap_len as usize);
+        Some(FilledSlot { status, header, offload, bytes, offset: self.offsets[slot] + start })
     }
 }
 
+impl Lender for ReceiveRing {
+    fn region(&self, _number: usize) -> SharedBytes<'_> {
+        // SAFETY: the mapping lives as long as `self`, and only its status words are referred to.
+        *unsafe { SharedBuffer::new(self.map.as_mut_ptr(), self.map.len()) }
+    }
+
+    fn take_back(&self, slots: Slots) {
+        for slot in slots.numbers {
+            self.status_word(slot % self.len()).store(libc::TP_STATUS_KERNEL, Ordering::Release);
+        }
+    }
+}
+
+pub(super) struct FilledSlot<'a> {
+    pub status: u32,
+    pub header: SlotHeader,
+    pub offload: Offload,
+    /// As much of the frame as the slot holds, and where that is in the ring.
+    pub bytes: SharedBytes<'a>,
+    pub offset: usize,
+}
+
 /// `tpacket2_hdr` and the `sockaddr_ll` that follows it, without the status word.
-#[derive(Clone, Copy, Pod, bytemuck::Zeroable)]
+#[derive(Clone, Copy, Pod, Zeroable)]
 #[repr(C)]
 pub(super) struct SlotHeader {
     pub len: u32,
-    pub snap_len: u32,
+    snap_len: u32,
     mac: u16,
     _network: u16,
     pub seconds: u32,
@@ -273,10 +304,3 @@ pub(super) struct SlotHeader {
 }
 
 const _: () = assert!(STATUS_BYTES + size_of::<SlotHeader>() == libc::TPACKET2_HDRLEN);
-
-impl SlotHeader {
-    /// Where a slot's contents have the frame.
-    pub fn frame_offset(&self) -> usize {
-        usize::from(self.mac).saturating_sub(STATUS_BYTES)
-    }
-}

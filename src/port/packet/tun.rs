@@ -8,10 +8,19 @@ use crate::wire::offload::Offload;
 use crate::wire::{Captured, DropReason, ethernet};
 
 /// The programs behind such interfaces seldom take offloads, so those are finished here.
-pub(super) struct TunSender(pub PacketSender);
+pub(super) struct TunSender {
+    sender: PacketSender,
+    scratch: Vec<u8>,
+}
+
+impl TunSender {
+    pub fn new(sender: PacketSender) -> Self {
+        Self { sender, scratch: Vec::new() }
+    }
+}
 
 impl SendQueue for TunSender {
-    fn send(
+    fn enqueue(
         &mut self,
         frames: &Frames,
         departures: &[Departure],
@@ -19,7 +28,7 @@ impl SendQueue for TunSender {
     ) -> Result<()> {
         for departure in departures {
             let position = departure.frame as usize;
-            let frame = frames.bytes(position);
+            let frame = frames.joined(position, &mut self.scratch);
             let Ok((ethernet::IPV4 | ethernet::IPV6, start)) =
                 ethernet::payload(Captured::whole(frame))
             else {
@@ -29,7 +38,7 @@ impl SendQueue for TunSender {
             let offload = frames.arrival(position).offload;
             let mut all_went = true;
             offload.finish(frame, |segment| {
-                all_went &= self.0.send_one(Offload::NONE, [&segment[start..], &[]])
+                all_went &= self.sender.send_one(Offload::NONE, [&segment[start..], &[]])
             });
             refusals.extend((!all_went).then_some((departure.frame, DropReason::SendFailed)));
         }

@@ -1,5 +1,7 @@
 //! One frame in, one verdict out.
 
+mod fast_path;
+
 use std::collections::BTreeMap;
 
 use super::burst::Burst;
@@ -280,7 +282,12 @@ fn forwarding_and_counting_ip_packets_allocates_nothing() {
 struct DiscardingQueue;
 
 impl SendQueue for DiscardingQueue {
-    fn send(&mut self, _: &Frames, _: &[Departure], _: &mut Refusals) -> crate::error::Result<()> {
+    fn enqueue(
+        &mut self,
+        _: &Frames,
+        _: &[Departure],
+        _: &mut Refusals,
+    ) -> crate::error::Result<()> {
         Ok(())
     }
 }
