@@ -12,7 +12,7 @@ from pathlib import Path
 from typing import Any
 
 ROOT = Path(__file__).resolve().parent.parent
-FIBLINE = ROOT / "target/release/fibline"
+FIBLINE = Path(os.environ.get("FIBLINE", ROOT / "target/release/fibline"))
 WORK = ROOT / "target/bench"
 PEERS = WORK / "peers/release/peers"
 CORE = max(os.sched_getaffinity(0))
@@ -20,6 +20,9 @@ OTHER_CORE = min(os.sched_getaffinity(0))
 ROUNDS = int(os.environ.get("ROUNDS", "5"))
 KEYS = 1 << 21
 NEXT_HOPS = 256
+PAPER_ENGINES = ("bpfl", "polp", "cam")
+# The flag for a vector path other than the widest.
+SIMD = ["--simd", os.environ["SIMD"]] if "SIMD" in os.environ else []
 SHUFFLER = random.Random(1)
 
 Word = str | int | float | Path
@@ -134,7 +137,8 @@ class Ratios:
 
 
 def announce() -> None:
-    simd = fibline("bench", "lookup", "--routes", ROOT / "pcap/ipv4.routes", "--duration", 0.01)
+    table = ROOT / "pcap/ipv4.routes"
+    simd = fibline("bench", "lookup", "--routes", table, "--duration", 0.01, *SIMD)
     print(f"\n{cpu_name()}, {simd['simd']}; medians of {ROUNDS} rounds\n")
 
 

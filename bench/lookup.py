@@ -10,8 +10,10 @@ from pathlib import Path
 from common import (
     CORE,
     OTHER_CORE,
+    PAPER_ENGINES,
     PEERS,
     ROOT,
+    SIMD,
     WORK,
     Ratios,
     Word,
@@ -27,13 +29,12 @@ from common import (
     ris_table,
 )
 
-PAPER_ENGINES = ("bpfl", "polp", "cam")
 table_bytes: dict[Path, int] = {}
 peer_bytes: dict[Path, int] = {}
 
 
 def ours(table: Path, addresses: Path, engine: str, *options: Word) -> float:
-    setup: list[Word] = ["--cores", CORE, "--duration", 1, "--engine", engine, *options]
+    setup: list[Word] = ["--cores", CORE, "--duration", 1, "--engine", engine, *SIMD, *options]
     report = fibline("bench", "lookup", "--routes", table, "--keys", addresses, *setup)
     if engine == "native":
         table_bytes[table] = report["table_bytes"]
@@ -99,6 +100,12 @@ def every_engine(ratios: Ratios, family: str, peer: str) -> None:
         lockstep(ratios, f"{engine}, IP{family}", inline)
 
 
+def with_default_route(table: Path) -> Path:
+    path = table.with_name(f"{table.stem}-default.routes")
+    path.write_text("0.0.0.0/0 0\n" + table.read_text())
+    return path
+
+
 def megabytes(size: int | None) -> str:
     return "" if size is None else f"{size / 1e6:.1f}"
 
@@ -116,6 +123,7 @@ if __name__ == "__main__":
     for name, table, pattern in [
         ("IPv4", ris_table("v4"), "uniform"),
         ("IPv4", ris_table("v4"), "skewed"),
+        ("IPv4 with a default route", with_default_route(ris_table("v4")), "routed"),
         ("PCH", pch_table(), "uniform"),
         ("PCH", pch_table(), "routed"),
         ("IPv6", ris_table("v6"), "skewed"),

@@ -1,152 +1,145 @@
-"""Smallest frames to 65,536 routed destinations, in by one memif and out by two, beside l3fwd."""
+"""Frames to 65,536 routed destinations, in by one memif and out by others. memif.sh runs this."""
 
 import json
 import statistics
-import struct
 import subprocess
 import sys
 import tempfile
-from collections.abc import Callable, Iterator
-from contextlib import AbstractContextManager, contextmanager
-from dataclasses import dataclass, field
+import time
+from collections import defaultdict
+from collections.abc import Callable, Sequence
+from contextlib import AbstractContextManager
+from dataclasses import dataclass, field, replace
 from functools import partial
-from ipaddress import IPv4Address, IPv6Address, ip_address
 from pathlib import Path
 
-import l3fwd
+import memif_routers as routers
 from common import (
     CORE,
-    FIBLINE,
     OTHER_CORE,
+    ROUNDS,
+    SHUFFLER,
     WORK,
     Ratios,
     Word,
     announce,
-    in_turn,
-    output,
     print_table,
-    ris_table,
 )
+from memif_traffic import SIZES, Table, capture
 
-FRAMES, SECONDS = 65536, 1
-PORTS, OUTPUTS = (0, 1, 2), (1, 2)
-# fibline ends by itself after this long, should the benchmark die without ending it.
-LIFE_SECONDS = 120
-
-
-@dataclass(frozen=True)
-class Work:
-    family: str
-    table: Path
-    capture: Path
-    answers: Path
+SECONDS = 1
+QUIET_SECONDS, QUIET_TICKS, QUIET_TRIES = 0.4, 4, 100
+ROWS = {"v4": list(SIZES), "v6": ["smallest", "IMIX"]}
+VARIANT_SIZES = ["smallest", "IMIX"]
 
 
-def destinations(capture: Path) -> Iterator[IPv4Address | IPv6Address]:
-    with capture.open("rb") as file:
-        file.seek(24)
-        while record := file.read(16):
-            packet = file.read(struct.unpack("=4I", record)[2])[14:]
-            yield ip_address(packet[16:20] if packet[0] >> 4 == 4 else packet[24:40])
+def busy_ticks() -> int:
+    """The ticks that the generator's core has spent at work, and the other's in the kernel."""
+    rows = {name: ticks for name, *ticks in map(str.split, Path("/proc/stat").open())}
+    return sum(map(int, rows[f"cpu{OTHER_CORE}"][:3])) + int(rows[f"cpu{CORE}"][2])
 
 
-def prepare(family: str) -> Work:
-    """The RIS table spread over the outputs, frames for it, and the output that each must take."""
-    table = WORK / f"memif-{family}.routes"
-    work = Work(family, table, table.with_suffix(".pcap"), table.with_suffix(".answers"))
-    routes = (line.split() for line in ris_table(family).read_text().splitlines())
-    table.write_text("".join(f"{p} {OUTPUTS[int(hop) % len(OUTPUTS)]}\n" for p, hop in routes))
-    # l3fwd sends a miss back where it came from, and only fibline drops martians. These frames
-    # have neither, or the generator's checked pass would fail.
-    output(FIBLINE, "gen", "traffic", "--routes", table, "--count", FRAMES, "--out", work.capture)
-    addresses = "".join(f"{address}\n" for address in destinations(work.capture))
-    lookup = [str(FIBLINE), "lookup", "--engine", "reference", "--routes", str(table)]
-    lines = subprocess.check_output(lookup, input=addresses, text=True).splitlines()
-    work.answers.write_text("".join(line.split("\t")[1] + "\n" for line in lines))
-    return work
-
-
-@contextmanager
-def ours(work: Work, socket: Path) -> Iterator[None]:
-    command: list[Word] = [FIBLINE, "run", "--standalone"]
-    command += [f"m{port}=memif:{socket},id={port}" for port in PORTS]
-    command += ["--routes", work.table, "--cores", CORE, "--busy-poll"]
-    command += ["--socket", socket.with_name("control"), "--json", "--duration", LIFE_SECONDS]
-    words = [str(word) for word in command]
-    with subprocess.Popen(words, stdout=subprocess.PIPE, stderr=subprocess.PIPE, text=True) as run:
-        try:
-            assert run.stderr
-            said = ""
-            while not (line := run.stderr.readline()).startswith("ready"):
-                if not line:
-                    sys.exit(f"fibline did not start: {said}")
-                said += line
-            yield
-        finally:
-            run.terminate()
-            run.communicate()
-
-
-@contextmanager
-def dpdk(work: Work, socket: Path) -> Iterator[None]:
-    devices = [f"net_memif{n},role=server,id={n},socket={socket},socket-abstract=no" for n in PORTS]
-    rules = l3fwd.example_rules() | {work.family: l3fwd.rules(work.table, port=None)}
-    with l3fwd.running(devices, rules["v4"], rules["v6"]):
-        yield
-
-
-def generate(mode: str, work: Work, *arguments: Word) -> dict[str, float]:
-    command: list[Word] = ["taskset", "-c", OTHER_CORE, WORK / "memif_load", mode]
-    report: dict[str, float] = json.loads(output(*command, work.capture, SECONDS, *arguments))
-    return report
-
-
-def ceiling(work: Work) -> float:
-    return generate("ceiling", work, CORE)["rate"]
+def generate(command: Sequence[Word]) -> list[str]:
+    """New carriers can make a router read all its routes again, so the load waits for quiet."""
+    words, pipe = [str(word) for word in command], subprocess.PIPE
+    with subprocess.Popen(words, stdin=pipe, stdout=pipe, text=True) as load:
+        assert load.stdout
+        load.stdout.readline()
+        for _ in range(QUIET_TRIES):
+            before = busy_ticks()
+            time.sleep(QUIET_SECONDS)
+            if busy_ticks() - before <= QUIET_TICKS:
+                break
+        lines = load.communicate()[0].splitlines()
+    if load.returncode != 0:
+        sys.exit("the generator failed")
+    return lines
 
 
 @dataclass
-class Trials:
-    """One forwarder's rounds, kept for the evidence that the generator was not the limit."""
+class Trial:
+    """One forwarder with one table, and its reports by frame size."""
 
-    work: Work
-    forwarder: Callable[[Work, Path], AbstractContextManager[None]]
-    reports: list[dict[str, float]] = field(default_factory=list)
+    name: str
+    forwarder: Callable[[Table, Path], AbstractContextManager[None]]
+    table: Table
+    sizes: Sequence[str]
+    reports: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
 
-    def run(self) -> float:
+    def run(self) -> None:
+        # The bare loop looks nothing up, so any output will do for it.
+        is_bare = self.forwarder is routers.bare_loop
+        answers = (replace(self.table, is_multipath=True) if is_bare else self.table).answers()
+        sizes = SHUFFLER.sample(self.sizes, len(self.sizes))
+        files = [path for size in sizes for path in (capture(self.table.family, size), answers)]
+        load: list[Word] = ["taskset", "-c", OTHER_CORE, WORK / "memif_load"]
         with tempfile.TemporaryDirectory() as folder:
             socket = Path(folder) / "memif"
-            with self.forwarder(self.work, socket):
-                self.reports.append(generate("forward", self.work, socket, self.work.answers))
-        return self.reports[-1]["rate"]
+            with self.forwarder(self.table, socket):
+                lines = generate([*load, socket, self.table.ports, SECONDS, *files])
+        for size, line in zip(sizes, lines, strict=True):
+            self.reports[size].append(json.loads(line))
+
+    def rates(self, size: str) -> list[float]:
+        return [report["rate"] for report in self.reports[size]]
 
     def evidence(self) -> list[str]:
-        rate, full, empty = (
-            statistics.median(report[key] for report in self.reports)
-            for key in ("rate", "full", "empty")
-        )
-        lost, sent = (sum(report[key] for report in self.reports) for key in ("lost", "sent"))
-        return [f"{rate / 1e6:.4g}", f"{full:.1%}", f"{empty:.2%}", f"{lost:,} of {sent:,}"]
+        """It shows that the generator was not the limit."""
+        reports = [report for size in self.sizes for report in self.reports[size]]
+        lost, sent = (sum(report[key] for report in reports) for key in ("lost", "sent"))
+        full = min(statistics.median(r["full"] for r in self.reports[size]) for size in self.sizes)
+        return [f"{self.name}, IP{self.table.family}", f"{full:.1%}", f"{lost:,} of {sent:,}"]
+
+
+def run_in_turn(trials: Sequence[Trial]) -> None:
+    if CORE == OTHER_CORE:
+        sys.exit("the generator needs a core of its own")
+    for _ in range(ROUNDS):
+        for trial in SHUFFLER.sample(trials, len(trials)):
+            trial.run()
+
+
+def print_evidence(trials: Sequence[Trial]) -> None:
+    print()
+    header = ["Forwarder", "Polls with the input full, at least", "Frames lost"]
+    print_table(header, (trial.evidence() for trial in trials))
+
+
+def variants(table: Table) -> list[Trial]:
+    """What else a router may have to do."""
+    ours = partial(Trial, forwarder=routers.fibline, table=table, sizes=VARIANT_SIZES)
+    ecmp = ours("ECMP", table=replace(table, is_multipath=True))
+    if table.family == "v6":
+        return [ecmp]
+    drops = ["--drops", "drops.pcapng"]
+    return [
+        ecmp,
+        ours("`rp_filter`", forwarder=partial(routers.fibline, rp_filter=2)),
+        ours("`--drops`", forwarder=partial(routers.fibline, flags=drops)),
+        ours("16 ports", table=replace(table, ports=16)),
+    ]
 
 
 def main() -> None:
-    if CORE == OTHER_CORE:
-        sys.exit("the generator needs a core of its own")
     announce()
     ratios = Ratios("memif")
-    evidence = []
-    for family in ("v4", "v6"):
-        work = prepare(family)
-        forwarders = {"fibline": Trials(work, ours), "l3fwd": Trials(work, dpdk)}
-        runs = {name: trials.run for name, trials in forwarders.items()}
-        rates = in_turn({**runs, "ceiling": partial(ceiling, work)})
-        title = f"memif --standalone, IP{family}"
-        ratios.add(title, "l3fwd", rates["fibline"], rates["l3fwd"])
-        most = f"{statistics.median(rates['ceiling']) / 1e6:.4g}"
-        evidence += [[title, name, *trials.evidence(), most] for name, trials in forwarders.items()]
-    print()
-    header = ["Work", "Forwarder", "Mpps", "Polls with the input full", "With it empty"]
-    print_table([*header, "Frames lost", "Generator's ceiling, Mpps"], evidence, 2)
+    forwarders = {"l3fwd": routers.dpdk, "bare loop": routers.bare_loop}
+    trials = []
+    for family, sizes in ROWS.items():
+        table = Table(family)
+        ours, others = Trial("fibline", routers.fibline, table, sizes), variants(table)
+        peers = [Trial(name, forwarder, table, sizes) for name, forwarder in forwarders.items()]
+        run_in_turn([ours, *peers, *others])
+        trials += [ours, *peers, *others]
+        for size in sizes:
+            for peer in peers:
+                work = f"memif, IP{family}, {size}"
+                ratios.add(work, peer.name, ours.rates(size), peer.rates(size))
+        for other in others:
+            for size in other.sizes:
+                work = f"{other.name}, IP{family}, {size}"
+                ratios.add(work, "without", other.rates(size), ours.rates(size))
+    print_evidence(trials)
 
 
 if __name__ == "__main__":

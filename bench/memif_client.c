@@ -14,7 +14,6 @@
 #include <unistd.h>
 
 enum { VERSION = 0x0200, COOKIE = 0x3E31F20, TO_SERVER = 1, NO_FILE = -1, ANSWER_SECONDS = 10 };
-enum type { ACK = 1, HELLO, INIT, ADD_REGION, ADD_RING, CONNECT, CONNECTED, DISCONNECT };
 
 #pragma pack(push, 1)
 struct message {
@@ -42,7 +41,7 @@ struct message {
 };
 #pragma pack(pop)
 
-static void expect(int control, enum type type) {
+static void expect(int control, enum message_type type) {
     struct message message;
     ssize_t length = recv(control, &message, sizeof message, 0);
     if (length < 0)
@@ -55,7 +54,7 @@ static void expect(int control, enum type type) {
         errx(1, "the server sent message %d instead of %d", message.type, type);
 }
 
-static void ask(int control, struct message *message, int file, enum type answer) {
+static void ask(int control, struct message *message, int file, enum message_type answer) {
     _Alignas(struct cmsghdr) char space[CMSG_SPACE(sizeof file)] = {0};
     struct iovec bytes = {message, sizeof *message};
     struct msghdr header = {.msg_iov = &bytes, .msg_iovlen = 1};
@@ -74,7 +73,7 @@ static void ask(int control, struct message *message, int file, enum type answer
 }
 
 /* An initialiser would not be bound to clear the whole of the union. */
-static struct message blank(enum type type) {
+static struct message blank(enum message_type type) {
     return (struct message){.type = type, .padding = {0}};
 }
 

@@ -6,6 +6,8 @@
 #include <stdint.h>
 
 enum { LOG2_SLOTS = 10, SLOTS = 1 << LOG2_SLOTS, BUFFER_BYTES = 2048, RECEIVER_POLLS = 1 };
+enum { MAX_PORTS = 16 };
+enum message_type { ACK = 1, HELLO, INIT, ADD_REGION, ADD_RING, CONNECT, CONNECTED, DISCONNECT };
 
 struct descriptor {
     uint16_t flags, region;

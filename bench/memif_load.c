@@ -1,14 +1,14 @@
-/* Loads a forwarder through memif id 0, counts what leaves by ids 1 and 2, and prints JSON.
+/* Loads a forwarder through memif id 0, and counts what leaves by the other ids.
  *
- *   memif_load forward CAPTURE SECONDS SOCKET ANSWERS
- *   memif_load ceiling CAPTURE SECONDS CORE
+ *   memif_load SOCKET PORTS SECONDS [CAPTURE ANSWERS]...
  *
- * ANSWERS has a line for each frame, with the id by which it must leave. For the ceiling, a thread
- * on CORE stands in for the forwarder. */
+ * Once it has connected it says so, and waits for a line or the end of its standard input. It then
+ * prints a line of JSON for each capture. ANSWERS has a line for each frame, with a bit for each
+ * id by which it may leave. One pass checks every frame whole. The timed passes write only each
+ * frame's first cache line, so that the forwarder is the limit. */
 #define _GNU_SOURCE
 #include <err.h>
 #include <inttypes.h>
-#include <pthread.h>
 #include <stdbool.h>
 #include <stdio.h>
 #include <stdlib.h>
@@ -19,20 +19,22 @@
 
 #include "memif_client.h"
 
-enum { INPUT, FIRST_OUTPUT, PORTS = 3 };
-enum { MAX_FRAMES = 1 << 16, FRAME_BYTES = 64 };
-enum { BATCH = 64, AHEAD = 16, POLLS_PER_CLOCK = 64, SINK_BURST = 256 };
+enum { INPUT, FIRST_OUTPUT };
+enum { MAX_FRAMES = 1 << 16, HEAD_BYTES = 64 };
+enum { BATCH = 64, AHEAD = 16, POLLS_PER_CLOCK = 64, CHECKED_TOGETHER = 256 };
 enum { ETHER_TYPE = 12, IP_HEADER = 14, HOP_LIMIT = 21, TTL = 22, CHECKSUM = 24 };
-static const double WARM_UP_SECONDS = 0.3, SETTLE_SECONDS = 0.1, CHECK_SECONDS = 10;
+static const double WARM_UP_SECONDS = 0.2, SETTLE_SECONDS = 0.05, CHECK_SECONDS = 10;
 
-static _Alignas(64) uint8_t frames[MAX_FRAMES][FRAME_BYTES];
-static uint8_t lengths[MAX_FRAMES], answers[MAX_FRAMES];
-static uint32_t frame_count;
-static struct memif ports[PORTS];
+static _Alignas(64) uint8_t heads[MAX_FRAMES][HEAD_BYTES];
+static uint8_t *frames[MAX_FRAMES];
+static uint16_t lengths[MAX_FRAMES];
+static uint32_t answers[MAX_FRAMES], frame_count;
+static struct memif ports[MAX_PORTS];
+static int port_count;
 
 /* The low 16 bits of `sent` are the input ring's head, and those of `taken` an output's tail. */
 static _Alignas(64) struct counts {
-    uint64_t sent, taken[PORTS], polls, full_polls, empty_polls;
+    uint64_t sent, taken[MAX_PORTS], polls, full_polls;
 } counts;
 
 static double now(void) {
@@ -41,8 +43,18 @@ static double now(void) {
     return time.tv_sec + time.tv_nsec / 1e9;
 }
 
+/* The two cores of a virtual machine may be threads of one, which a tight loop would slow. */
+static void relax(void) {
+#ifdef __x86_64__
+    __builtin_ia32_pause();
+#endif
+}
+
 static uint64_t returned(const struct counts *at) {
-    return at->taken[FIRST_OUTPUT] + at->taken[FIRST_OUTPUT + 1];
+    uint64_t sum = 0;
+    for (int id = FIRST_OUTPUT; id < port_count; id++)
+        sum += at->taken[id];
+    return sum;
 }
 
 static void read_capture(const char *path) {
@@ -54,13 +66,15 @@ static void read_capture(const char *path) {
     if (fread(header, sizeof header, 1, file) != 1 ||
         (header[0] != 0xa1b2c3d4 && header[0] != 0xa1b23c4d))
         errx(1, "%s is not a pcap file in this machine's byte order", path);
-    while (fread(record, sizeof record, 1, file) == 1) {
+    for (frame_count = 0; fread(record, sizeof record, 1, file) == 1; frame_count++) {
         uint32_t length = record[CAPTURED_LENGTH];
-        if (frame_count == MAX_FRAMES || length > FRAME_BYTES ||
+        if (frame_count == MAX_FRAMES || length > BUFFER_BYTES ||
+            !(frames[frame_count] = realloc(frames[frame_count], length)) ||
             fread(frames[frame_count], length, 1, file) != 1)
             errx(1, "%s must be at most %d whole frames of up to %d bytes", path, MAX_FRAMES,
-                 FRAME_BYTES);
-        lengths[frame_count++] = length;
+                 BUFFER_BYTES);
+        memcpy(heads[frame_count], frames[frame_count], MIN(length, HEAD_BYTES));
+        lengths[frame_count] = length;
     }
     if (frame_count == 0)
         errx(1, "%s has no frames", path);
@@ -72,9 +86,8 @@ static void read_answers(const char *path) {
     if (!file)
         err(1, "%s", path);
     for (uint32_t n = 0; n < frame_count; n++)
-        if (fscanf(file, "%" SCNu8, &answers[n]) != 1 || answers[n] < FIRST_OUTPUT ||
-            answers[n] >= PORTS)
-            errx(1, "%s: line %u must be 1 or 2", path, n + 1);
+        if (fscanf(file, "%" SCNu32, &answers[n]) != 1)
+            errx(1, "%s: line %u must be a number", path, n + 1);
     fclose(file);
 }
 
@@ -84,8 +97,8 @@ static uint32_t input_room(void) {
     return SLOTS - queued;
 }
 
-/* Writes the capture's next frames into free slots, and publishes them a batch at a time. */
-static void send_frames(uint32_t count) {
+/* Writes the heads of the capture's next frames into free slots, and publishes a batch at a time. */
+static void send_heads(uint32_t count) {
     struct region *region = ports[INPUT].region;
     struct ring *ring = &region->to_server;
     uint64_t head = counts.sent, end = head + count, claimed = head;
@@ -97,8 +110,8 @@ static void send_frames(uint32_t count) {
             __builtin_prefetch(region->to_server_buffers[claimed % SLOTS], 1);
             __builtin_prefetch(&ring->slots[claimed % SLOTS], 1);
         }
-        __builtin_prefetch(frames[(frame + AHEAD) % MAX_FRAMES]);
-        memcpy(region->to_server_buffers[head % SLOTS], frames[frame], FRAME_BYTES);
+        __builtin_prefetch(heads[(frame + AHEAD) % MAX_FRAMES]);
+        memcpy(region->to_server_buffers[head % SLOTS], heads[frame], HEAD_BYTES);
         ring->slots[head % SLOTS].flags = 0;
         ring->slots[head % SLOTS].length = lengths[frame];
         frame = frame + 1 == frame_count ? 0 : frame + 1;
@@ -106,6 +119,8 @@ static void send_frames(uint32_t count) {
             atomic_store_explicit(&ring->head, head, memory_order_release);
     }
     counts.sent = end;
+    /* A forwarder that goes to sleep sets its flag and then looks at the head. */
+    atomic_thread_fence(memory_order_seq_cst);
     if (count > 0 && !(atomic_load_explicit(&ring->flags, memory_order_relaxed) & RECEIVER_POLLS))
         eventfd_write(ports[INPUT].server_event, 1);
 }
@@ -132,61 +147,54 @@ static void take_frames(int id, uint32_t count) {
 }
 
 static void drain_outputs(void) {
-    for (int id = FIRST_OUTPUT; id < PORTS; id++)
+    for (int id = FIRST_OUTPUT; id < port_count; id++)
         take_frames(id, waiting(id));
 }
 
-/* DPDK clears a ring's head as it connects, so this must come after that. */
-static void offer_buffers(void) {
-    for (int id = FIRST_OUTPUT; id < PORTS; id++)
-        atomic_store_explicit(&ports[id].region->to_client.head, SLOTS, memory_order_release);
-}
-
-/* The MACs are not checked. l3fwd does not lower an IPv6 hop limit, and its IPv4
- * checksum update drops the carry, so neither is held against a forwarder. */
-static bool is_forwarded(const uint8_t *arrived, uint32_t frame) {
-    uint8_t expected[FRAME_BYTES];
-    memcpy(expected, frames[frame], FRAME_BYTES);
+/* Whether an output's next frame is this one. The MACs are not checked. l3fwd does not lower an IPv6
+ * hop limit, and its IPv4 checksum update drops the carry, so neither is held against a forwarder. */
+static bool has_forwarded(int id, uint32_t frame) {
+    struct region *region = ports[id].region;
+    uint32_t slot = counts.taken[id] % SLOTS, length = lengths[frame];
+    uint8_t expected[BUFFER_BYTES], *arrived = region->to_client_buffers[slot];
+    if (!waiting(id))
+        return false;
+    /* The router's kernel announces its multicast groups. */
+    if (arrived[0] == 0x33) {
+        take_frames(id, 1);
+        return false;
+    }
+    memcpy(expected, frames[frame], length);
     if (expected[IP_HEADER] >> 4 == 4) {
         expected[TTL]--;
         memcpy(expected + CHECKSUM, arrived + CHECKSUM, 2);
     } else if (arrived[HOP_LIMIT] != expected[HOP_LIMIT]) {
         expected[HOP_LIMIT]--;
     }
-    for (int n = ETHER_TYPE; n < lengths[frame]; n++)
-        if (arrived[n] != expected[n])
-            return false;
-    return true;
+    return region->to_client.slots[slot].length == length &&
+           memcmp(arrived + ETHER_TYPE, expected + ETHER_TYPE, length - ETHER_TYPE) == 0;
 }
 
-/* Checks an output's next frame against the first one from `due` on that belongs there. */
-static void check_frame(int id, uint32_t *due) {
-    struct region *region = ports[id].region;
-    uint32_t slot = counts.taken[id] % SLOTS;
-    while (*due < frame_count && answers[*due] != id)
-        ++*due;
-    if (*due == frame_count)
-        errx(1, "too many frames left by id %d", id);
-    if (region->to_client.slots[slot].length != lengths[*due] ||
-        !is_forwarded(region->to_client_buffers[slot], *due))
-        errx(1, "frame %u was due on id %d, but something else came", *due + 1, id);
-    ++*due;
-    take_frames(id, 1);
+static void await_frame(uint32_t frame) {
+    for (double deadline = now() + CHECK_SECONDS; now() < deadline;)
+        for (int id = FIRST_OUTPUT; id < port_count; id++)
+            if (answers[frame] >> id & 1 && has_forwarded(id, frame)) {
+                take_frames(id, 1);
+                return;
+            }
+    errx(1, "frame %u did not come next on an output that it may take", frame + 1);
 }
 
-/* Every frame must leave by its own output, in order. At most a ring of them is ever under way,
- * so a full output is no excuse for losing one. */
+/* Every frame must leave whole and in order. So few are under way that no ring is ever full. */
 static void check_every_frame(void) {
-    uint32_t due[PORTS] = {0};
-    double deadline = now() + CHECK_SECONDS;
-    while (returned(&counts) < frame_count) {
-        if (counts.sent < frame_count && counts.sent - returned(&counts) < SLOTS && input_room())
-            send_frames(1);
-        for (int id = FIRST_OUTPUT; id < PORTS; id++)
-            if (waiting(id))
-                check_frame(id, &due[id]);
-        if (now() > deadline)
-            errx(1, "only %" PRIu64 " of %u frames came back", returned(&counts), frame_count);
+    for (uint32_t checked = 0; checked < frame_count; checked += CHECKED_TOGETHER) {
+        uint64_t first = counts.sent, end = first + CHECKED_TOGETHER;
+        for (uint64_t n = first; n < end; n++)
+            memcpy(ports[INPUT].region->to_server_buffers[n % SLOTS], frames[n % frame_count],
+                   lengths[n % frame_count]);
+        send_heads(CHECKED_TOGETHER);
+        for (uint64_t n = first; n < end; n++)
+            await_frame(n % frame_count);
     }
 }
 
@@ -198,9 +206,11 @@ static double load(double seconds) {
             uint32_t room = input_room();
             counts.polls++;
             counts.full_polls += room == 0;
-            counts.empty_polls += room == SLOTS;
             drain_outputs();
-            send_frames(room);
+            if (room > 0)
+                send_heads(room);
+            else
+                relax();
         }
     } while ((elapsed = now() - begun) < seconds);
     return elapsed;
@@ -213,80 +223,55 @@ static void settle(void) {
         before = returned(&counts);
         for (double end = now() + SETTLE_SECONDS; now() < end;)
             drain_outputs();
-    } while (returned(&counts) != before && returned(&counts) < counts.sent);
+    } while (returned(&counts) != before || input_room() < SLOTS);
 }
 
 static void measure(double seconds) {
+    struct counts start = counts;
     load(WARM_UP_SECONDS);
     struct counts before = counts;
     seconds = load(seconds);
     struct counts after = counts;
     settle();
-    double polls = after.polls - before.polls;
-    printf("{\"rate\": %.0f, \"full\": %.6f, \"empty\": %.6f, \"sent\": %" PRIu64
-           ", \"lost\": %" PRId64 "}\n",
+    int64_t sent = counts.sent - start.sent, came = returned(&counts) - returned(&start);
+    printf("{\"rate\": %.0f, \"full\": %.6f, \"sent\": %" PRId64 ", \"lost\": %" PRId64 "}\n",
            (returned(&after) - returned(&before)) / seconds,
-           (after.full_polls - before.full_polls) / polls,
-           (after.empty_polls - before.empty_polls) / polls, counts.sent,
-           (int64_t)(counts.sent - returned(&counts)));
+           (after.full_polls - before.full_polls) / (double)(after.polls - before.polls), sent,
+           MAX(sent - came, 0));
+    fflush(stdout);
 }
 
-/* Reads every frame and fills an output's descriptor for it. That moves the same cache lines
- * between the cores as forwarding does, so the generator's work is as hard as ever.
- * The sink may be the slower of the two, so the true ceiling is at least what is measured. */
-static void *sink(void *unused) {
-    struct region *input = ports[INPUT].region;
-    uint16_t tail = 0, output_tails[PORTS] = {0};
-    for (int id = FIRST_OUTPUT;; id = PORTS - id) {
-        struct ring *output = &ports[id].region->to_client;
-        uint16_t head = atomic_load_explicit(&input->to_server.head, memory_order_acquire);
-        uint16_t offered = atomic_load_explicit(&output->head, memory_order_acquire);
-        uint16_t ready = head - tail, room = offered - output_tails[id];
-        int count = MIN(MIN(ready, room), SINK_BURST);
-        if (count == 0)
-            continue;
-        for (int n = 0; n < count; n++)
-            __builtin_prefetch(input->to_server_buffers[(tail + n) % SLOTS], 0, 2);
-        for (int n = 0; n < count; n++, tail++) {
-            (void)*(volatile uint8_t *)input->to_server_buffers[tail % SLOTS];
-            output->slots[output_tails[id]++ % SLOTS].length =
-                input->to_server.slots[tail % SLOTS].length;
-        }
-        atomic_store_explicit(&input->to_server.tail, tail, memory_order_release);
-        atomic_store_explicit(&output->tail, output_tails[id], memory_order_release);
+/* A router needs a moment for its new carriers. A few frames at a time tell when it forwards. */
+static void await_forwarding(void) {
+    double deadline = now() + 6 * CHECK_SECONDS;
+    for (uint64_t before = UINT64_MAX; returned(&counts) - before != CHECKED_TOGETHER; settle()) {
+        if (now() > deadline)
+            errx(1, "the forwarder does not forward");
+        before = returned(&counts);
+        send_heads(CHECKED_TOGETHER);
     }
-    return unused;
-}
-
-static void start_sink(int core) {
-    pthread_t thread;
-    cpu_set_t cores;
-    CPU_ZERO(&cores);
-    CPU_SET(core, &cores);
-    ports[INPUT].region->to_server.flags = RECEIVER_POLLS;
-    if (pthread_create(&thread, NULL, sink, NULL) != 0 ||
-        pthread_setaffinity_np(thread, sizeof cores, &cores) != 0)
-        errx(1, "cannot start a thread on core %d", core);
 }
 
 int main(int argc, char **argv) {
-    bool forward = argc == 6 && strcmp(argv[1], "forward") == 0;
-    bool ceiling = argc == 5 && strcmp(argv[1], "ceiling") == 0;
-    if (!forward && !ceiling)
-        errx(2, "usage: forward CAPTURE SECONDS SOCKET ANSWERS, or ceiling CAPTURE SECONDS CORE");
-    read_capture(argv[2]);
-    for (int id = 0; id < PORTS; id++)
+    port_count = argc >= 6 && argc % 2 == 0 ? atoi(argv[2]) : 0;
+    if (port_count < 2 || port_count > MAX_PORTS)
+        errx(2, "usage: memif_load SOCKET PORTS SECONDS [CAPTURE ANSWERS]...");
+    for (int id = 0; id < port_count; id++) {
         ports[id] = memif_create();
-    if (forward) {
-        read_answers(argv[5]);
-        for (int id = 0; id < PORTS; id++)
-            memif_connect(&ports[id], argv[4], id);
-        offer_buffers();
-        check_every_frame();
-    } else {
-        offer_buffers();
-        start_sink(atoi(argv[4]));
+        memif_connect(&ports[id], argv[1], id);
     }
-    measure(atof(argv[3]));
+    /* DPDK clears a ring's head as it connects, so this must come after that. */
+    for (int id = FIRST_OUTPUT; id < port_count; id++)
+        atomic_store_explicit(&ports[id].region->to_client.head, SLOTS, memory_order_release);
+    puts("connected");
+    fflush(stdout);
+    getchar();
+    for (int n = 4; n < argc; n += 2) {
+        read_capture(argv[n]);
+        read_answers(argv[n + 1]);
+        await_forwarding();
+        check_every_frame();
+        measure(atof(argv[3]));
+    }
     return 0;
 }

@@ -5,9 +5,11 @@ import subprocess
 import time
 from collections.abc import Sequence
 
-import memif
+import memif_routers
 from common import CORE, Ratios, Word, announce, fibline, in_turn, output, print_table
 from live import on, sending
+from memif import Trial
+from memif_traffic import Table
 
 FRAMES = 1_000_000
 TO_ITSELF = ["--tx", "a=memif:s.sock", "--rx", "b=memif:s.sock,role=client"]
@@ -17,6 +19,12 @@ def to_itself(*flags: Word) -> float:
     result = fibline("measure", *TO_ITSELF, "--cores", CORE, "--duration", 1, *flags)
     assert result["received"] == result["sent"]
     return float(result["offered_per_second"])
+
+
+def one_worker(table: Table) -> float:
+    trial = Trial("fibline", memif_routers.fibline, table, ["smallest"])
+    trial.run()
+    return trial.rates("smallest")[0]
 
 
 def frames_at_r() -> int:
@@ -48,12 +56,12 @@ def main() -> None:
     announce()
     paces = {rate: stamps_at_r(rate, rate) for rate in (1000, 100_000, 20_000)}
     ratios = Ratios("tester")
-    work = memif.prepare("v4")
+    table = Table("v4")
     rates = in_turn(
         {
             "hosts": lambda: to_itself("--to", "198.18.2.2"),
-            "routes": lambda: to_itself("--routes", work.table),
-            "worker": memif.Trials(work, memif.ours).run,
+            "routes": lambda: to_itself("--routes", table.file()),
+            "worker": lambda: one_worker(table),
         }
     )
     ratios.add("memif to itself, 256 flows", "one worker", rates["hosts"], rates["worker"])

@@ -1,0 +1,109 @@
+"""The tables and frames of the memif benchmarks, and the outputs by which each frame may leave."""
+
+import random
+import struct
+import subprocess
+from collections.abc import Iterator
+from dataclasses import dataclass
+from ipaddress import ip_address
+from pathlib import Path
+
+from common import FIBLINE, WORK, output, ris_table
+
+FRAMES = 65536
+PCAP_HEADER, ETHERNET_HEADER = 24, 14
+# Without the check sequence. IPv6 needs two bytes more than the smallest frame has.
+SIZES = {
+    "smallest": [60],
+    "128 bytes": [128],
+    "IMIX": [60] * 7 + [590] * 4 + [1514],
+    "1,514 bytes": [1514],
+}
+
+
+@dataclass(frozen=True)
+class Table:
+    """The RIS table of a family, spread over the ports after the first."""
+
+    family: str
+    ports: int = 3
+    # Every route then has all those ports as its paths.
+    is_multipath: bool = False
+
+    @property
+    def name(self) -> str:
+        return f"{self.family}-{self.ports}{'-multipath' if self.is_multipath else ''}"
+
+    def routes(self) -> Iterator[tuple[str, list[int]]]:
+        outputs = list(range(1, self.ports))
+        for prefix, hop in (line.split() for line in ris_table(self.family).open()):
+            yield prefix, outputs if self.is_multipath else [outputs[int(hop) % len(outputs)]]
+
+    def file(self) -> Path:
+        """With each route's first port as its next hop."""
+        path = WORK / f"memif-{self.name}.routes"
+        if not path.exists():
+            path.write_text("".join(f"{prefix} {ports[0]}\n" for prefix, ports in self.routes()))
+        return path
+
+    def answers(self) -> Path:
+        path = WORK / f"memif-{self.name}.answers"
+        if path.exists():
+            return path
+        masks = [(1 << self.ports) - 2] * FRAMES
+        if not self.is_multipath:
+            frames = smallest_frames(self.family)
+            keys = "".join(f"{ip_address(destination(frame))}\n" for frame in frames)
+            lookup = [str(FIBLINE), "lookup", "--engine", "reference", "--routes", str(self.file())]
+            lines = subprocess.check_output(lookup, input=keys, text=True).splitlines()
+            masks = [1 << int(line.split("\t")[1]) for line in lines]
+        path.write_text("".join(f"{mask}\n" for mask in masks))
+        return path
+
+
+def smallest_frames(family: str) -> list[bytes]:
+    """l3fwd sends a miss back where it came from, and only fibline drops martians. These frames
+    have neither."""
+    path = WORK / f"memif-{family}.pcap"
+    if not path.exists():
+        table = ris_table(family)
+        output(FIBLINE, "gen", "traffic", "--routes", table, "--count", FRAMES, "--out", path)
+    frames = []
+    with path.open("rb") as file:
+        file.seek(PCAP_HEADER)
+        while record := file.read(16):
+            frames.append(file.read(struct.unpack("=4I", record)[2]))
+    return frames
+
+
+def destination(frame: bytes) -> bytes:
+    packet = frame[ETHERNET_HEADER:]
+    return packet[16:20] if packet[0] >> 4 == 4 else packet[24:40]
+
+
+def rebuilt(frame: bytes, source: bytes, size: int, filler: random.Random) -> bytes:
+    """Nobody reads the UDP checksum, so it stays as it was."""
+    packet = bytearray(frame[ETHERNET_HEADER:])
+    packet += filler.randbytes(max(size - len(frame), 0))
+    if len(source) == 4:
+        packet[2:4], packet[10:16] = len(packet).to_bytes(2), bytes(2) + source
+        packet[10:12] = (-sum(struct.unpack("!10H", packet[:20])) % 0xFFFF).to_bytes(2)
+        packet[24:26] = (len(packet) - 20).to_bytes(2)
+    else:
+        packet[4:6] = packet[44:46] = (len(packet) - 40).to_bytes(2)
+        packet[8:24] = source
+    return frame[:ETHERNET_HEADER] + packet
+
+
+def capture(family: str, sizes: str) -> Path:
+    """Sources are spread over the table as destinations are, and sizes come in a random order."""
+    path = WORK / f"memif-{family}-{list(SIZES).index(sizes)}.pcap"
+    if not path.exists():
+        chooser = random.Random(1)
+        frames = smallest_frames(family)
+        with path.open("wb") as file:
+            file.write(struct.pack("=IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
+            for frame, other in zip(frames, chooser.sample(frames, len(frames)), strict=True):
+                whole = rebuilt(frame, destination(other), chooser.choice(SIZES[sizes]), chooser)
+                file.write(struct.pack("=4I", 0, 0, len(whole), len(whole)) + whole)
+    return path
