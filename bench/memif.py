@@ -14,6 +14,7 @@ from functools import partial
 from pathlib import Path
 
 import memif_routers as routers
+import vpp
 from common import (
     CORE,
     OTHER_CORE,
@@ -31,25 +32,39 @@ SECONDS = 1
 QUIET_SECONDS, QUIET_TICKS, QUIET_TRIES = 0.4, 4, 100
 ROWS = {"v4": list(SIZES), "v6": ["smallest", "IMIX"]}
 VARIANT_SIZES = ["smallest", "IMIX"]
+# None of them ever sleeps.
+PEERS: dict[str, Callable[[Table, Path], AbstractContextManager[None]]] = {
+    "l3fwd": routers.dpdk,
+    "bare loop": routers.bare_loop,
+    **({"VPP": vpp.running} if vpp.BINARY else {}),
+}
 
 
 def busy_ticks() -> int:
-    """The ticks that the generator's core has spent at work, and the other's in the kernel."""
+    """The ticks that the two cores have spent at work."""
     rows = {name: ticks for name, *ticks in map(str.split, Path("/proc/stat").open())}
-    return sum(map(int, rows[f"cpu{OTHER_CORE}"][:3])) + int(rows[f"cpu{CORE}"][2])
+    return sum(int(ticks) for core in (CORE, OTHER_CORE) for ticks in rows[f"cpu{core}"][:3])
 
 
-def generate(command: Sequence[Word]) -> list[str]:
-    """New carriers can make a router read all its routes again, so the load waits for quiet."""
+def await_quiet() -> None:
+    """New carriers can make fibline read its routes again, with rests as long as each reading."""
+    busy, quiet = 0, 0
+    for _ in range(QUIET_TRIES):
+        before = busy_ticks()
+        time.sleep(QUIET_SECONDS)
+        is_quiet = busy_ticks() - before <= QUIET_TICKS
+        busy, quiet = (busy, quiet + 1) if is_quiet else (1 if quiet else busy + 1, 0)
+        if quiet > busy + 1:
+            return
+
+
+def generate(command: Sequence[Word], waits_for_quiet: bool) -> list[str]:
     words, pipe = [str(word) for word in command], subprocess.PIPE
     with subprocess.Popen(words, stdin=pipe, stdout=pipe, text=True) as load:
         assert load.stdout
         load.stdout.readline()
-        for _ in range(QUIET_TRIES):
-            before = busy_ticks()
-            time.sleep(QUIET_SECONDS)
-            if busy_ticks() - before <= QUIET_TICKS:
-                break
+        if waits_for_quiet:
+            await_quiet()
         lines = load.communicate()[0].splitlines()
     if load.returncode != 0:
         sys.exit("the generator failed")
@@ -73,10 +88,11 @@ class Trial:
         sizes = SHUFFLER.sample(self.sizes, len(self.sizes))
         files = [path for size in sizes for path in (capture(self.table.family, size), answers)]
         load: list[Word] = ["taskset", "-c", OTHER_CORE, WORK / "memif_load"]
+        load_waits = self.forwarder not in PEERS.values()
         with tempfile.TemporaryDirectory() as folder:
             socket = Path(folder) / "memif"
             with self.forwarder(self.table, socket):
-                lines = generate([*load, socket, self.table.ports, SECONDS, *files])
+                lines = generate([*load, socket, self.table.ports, SECONDS, *files], load_waits)
         for size, line in zip(sizes, lines, strict=True):
             self.reports[size].append(json.loads(line))
 
@@ -123,12 +139,11 @@ def variants(table: Table) -> list[Trial]:
 def main() -> None:
     announce()
     ratios = Ratios("memif")
-    forwarders = {"l3fwd": routers.dpdk, "bare loop": routers.bare_loop}
     trials = []
     for family, sizes in ROWS.items():
         table = Table(family)
         ours, others = Trial("fibline", routers.fibline, table, sizes), variants(table)
-        peers = [Trial(name, forwarder, table, sizes) for name, forwarder in forwarders.items()]
+        peers = [Trial(name, forwarder, table, sizes) for name, forwarder in PEERS.items()]
         run_in_turn([ours, *peers, *others])
         trials += [ours, *peers, *others]
         for size in sizes:

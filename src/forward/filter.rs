@@ -116,17 +116,31 @@ pub(super) fn is_for_the_link(
         || (family == Family::Ipv6 && ipv6::is_neighbour_discovery(&frame[start..]))
 }
 
-/// Whether `rp_filter` lets a packet in by this port, given the route back to its source.
-#[inline(always)]
-pub(super) fn has_way_back(id: PortId, port: &PortState, back: &Adjacency) -> bool {
-    match port.settings.reverse_path {
-        ReversePath::Any => true,
-        _ if back.uses(id) => true,
-        // As in Linux, the loose test is strict on an interface that has no address.
-        ReversePath::Loose => {
-            back.is_unicast() && port.addresses.iter().any(|assigned| assigned.address.is_ipv4())
+/// What `rp_filter` asks of the route back to the source of a packet that comes by one port.
+#[derive(Clone, Copy)]
+pub(super) struct SourceCheck {
+    port: PortId,
+    mode: ReversePath,
+}
+
+impl SourceCheck {
+    pub fn of(id: PortId, port: &PortState) -> Self {
+        let has_address = || port.addresses.iter().any(|assigned| assigned.address.is_ipv4());
+        let mode = match port.settings.reverse_path {
+            // As in Linux, the loose test is strict on an interface that has no address.
+            ReversePath::Loose if !has_address() => ReversePath::Strict,
+            mode => mode,
+        };
+        Self { port: id, mode }
+    }
+
+    #[inline(always)]
+    pub fn accepts(self, back: &Adjacency) -> bool {
+        match self.mode {
+            ReversePath::Any => true,
+            ReversePath::Loose => back.is_unicast(),
+            ReversePath::Strict => back.uses(self.port),
         }
-        ReversePath::Strict => false,
     }
 }
 
@@ -143,10 +157,19 @@ pub(super) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lookups: &Look
     }
     let source_hops = &lookups.ipv4.hops()[ipv4.len()..];
     let (frames, adjacencies) = (&burst.frames.frames[..], &tables.adjacencies[..]);
+    let port_of = |transit: &Transit| frames[usize::from(transit.frame)].port;
+    let check_for = |id: PortId| SourceCheck::of(id, tables.port(id));
+    let Some(mut check) =
+        ipv4.first().filter(|_| !source_hops.is_empty()).map(port_of).map(check_for)
+    else {
+        return;
+    };
     for (transit, &hop) in ipv4.iter_mut().zip(source_hops) {
-        let id = frames[usize::from(transit.frame)].port;
+        if port_of(transit) != check.port {
+            check = check_for(port_of(transit));
+        }
         let back = &adjacencies[hop as usize];
-        if back.is_local() || !has_way_back(id, tables.port(id), back) {
+        if back.is_local() || !check.accepts(back) {
             transit.scrutiny = Scrutiny::Exceptional;
         }
     }

@@ -149,6 +149,9 @@ impl Parser<'_> {
         let transit = |n: usize| group.transit(n, Scrutiny::Plain);
         if group.ipv4 & !group.doubts == u16::MAX {
             self.fib.ipv4.prefetch(&group.ipv4_destinations);
+            if self.screen.is_some_and(Screen::may_need_sources) {
+                self.fib.ipv4.prefetch(&batch.ipv4_sources.to_array());
+            }
             return self.ipv4.push_sixteen(|n| group.ipv4_destinations[n], transit);
         }
         if group.ipv6 & !group.doubts == u16::MAX {

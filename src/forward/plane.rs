@@ -160,12 +160,14 @@ impl DataPlane {
         for (group, (transits, hops)) in transits.chunks(LANES).zip(hops.chunks(LANES)).enumerate()
         {
             upcoming.fetch_some();
+            let mut hashes = None;
             for (n, (transit, &hop)) in transits.iter().zip(hops).enumerate() {
                 let transit = transit.assume_plain();
+                let hash_all = || hash_group::<IS_IPV4>(hasher, buffer, transits);
                 if transit.scrutiny == Scrutiny::Plain
-                    && let Some(head) = transit.head_mut(buffer)
                     && let Some(path) = adjacencies[hop as usize]
-                        .ready_path(|| hasher.hash(family, head, transit.len))
+                        .ready_path(|| hashes.get_or_insert_with(hash_all)[n])
+                    && let Some(head) = transit.head_mut(buffer)
                     && (!LIVE || transit.len - ethernet::HEADER as u32 <= path.mtu[family as usize])
                     && !transit.expires(family, head)
                 {
@@ -229,6 +231,22 @@ impl DataPlane {
         }
         all_left
     }
+}
+
+/// The flow hashes of up to sixteen plain packets. Each is a chain of multiplications, and only in a
+/// loop of their own do several chains overlap.
+#[inline(never)]
+fn hash_group<const IS_IPV4: bool>(
+    hasher: FlowHasher,
+    buffer: &mut [u8],
+    transits: &[Transit],
+) -> [Option<u64>; LANES] {
+    let family = if IS_IPV4 { Family::Ipv4 } else { Family::Ipv6 };
+    let mut hashes = [None; LANES];
+    for (hash, transit) in hashes.iter_mut().zip(transits) {
+        *hash = transit.head_mut(buffer).and_then(|head| hasher.hash(family, head, transit.len));
+    }
+    hashes
 }
 
 /// Out of line, it takes no registers from the loop that calls it.

@@ -58,6 +58,12 @@ impl<'a> Screen<'a> {
         is(SCTP).signs() | ipv4 & batch.ipv4 | ipv6 & batch.ipv6
     }
 
+    #[inline(always)]
+    pub fn may_need_sources(&self) -> bool {
+        self.tables.has_reverse_path_filter
+            || matches!(self.tables.local_sources, LocalSources::Any)
+    }
+
     /// Whether the routes back to the burst's IPv4 sources are all needed.
     pub fn needs_sources(&self, frames: &[Frame]) -> bool {
         let ports = &self.tables.machine.ports;

@@ -40,6 +40,10 @@ impl<K> Default for FamilyLane<K> {
 }
 
 impl<K: Key> FamilyLane<K> {
+    fn depth_in(&self, table: &dyn Table<K>) -> usize {
+        if self.keys.is_empty() { 0 } else { table.depth() }
+    }
+
     /// A lane that is empty, or shorter than the pipeline, passes unchanged.
     #[inline]
     pub(super) fn run(&mut self, table: &dyn Table<K>, stages: Range<usize>, probe: Probe) {
@@ -84,6 +88,8 @@ pub(crate) struct Lookups {
     pub ipv6: FamilyLane<u128>,
     pub newip: FamilyLane<NewIpAddress>,
     pub probe: Probe,
+    /// The stages that have work for these keys. The first stage sets it.
+    depth: usize,
 }
 
 impl Lookups {
@@ -113,6 +119,13 @@ impl Stages for Fib {
 
     #[inline]
     fn run(&self, stage: usize, slot: &mut Lookups) {
+        if stage == 0 {
+            slot.depth = (slot.ipv4.depth_in(&*self.ipv4))
+                .max(slot.ipv6.depth_in(&*self.ipv6))
+                .max(slot.newip.depth_in(&*self.newip));
+        } else if stage >= slot.depth {
+            return;
+        }
         slot.ipv4.run(&*self.ipv4, stage..stage + 1, slot.probe);
         slot.ipv6.run(&*self.ipv6, stage..stage + 1, slot.probe);
         slot.newip.run(&*self.newip, stage..stage + 1, slot.probe);

@@ -10,7 +10,7 @@ use crate::addr::{Address, Family};
 use crate::forward::adjacency::{Adjacency, Rewrite, Unresolved};
 use crate::forward::burst::{Burst, GeneratedFrame, Transit};
 use crate::forward::filter::{
-    has_options, has_way_back, is_for_the_link, packet_type, passes_the_guard, source_hop,
+    SourceCheck, has_options, is_for_the_link, packet_type, passes_the_guard, source_hop,
     was_guarded,
 };
 use crate::forward::gate::GuardedTime;
@@ -421,7 +421,7 @@ fn check_source(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<
     let has_way_back = match port.settings.reverse_path {
         ReversePath::Loose if is_local => addresses.any(|address| address.is_ipv4()),
         ReversePath::Strict if is_local => addresses.any(|address| address == ip_addresses(ip).0),
-        _ => has_way_back(id, port, back),
+        _ => SourceCheck::of(id, port).accepts(back),
     };
     if has_way_back { Ok(()) } else { Err(DropReason::ReversePath) }
 }

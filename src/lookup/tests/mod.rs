@@ -216,7 +216,8 @@ fn the_states_of_a_key_show_nothing_of_the_key_before() {
     for engine in engines() {
         let fib = Fib::new(&routes, engine).unwrap();
         let states_of_last = |keys: &[u32]| {
-            let mut slot = Lookups { probe: Probe::States, ..Lookups::default() };
+            let mut slot = Lookups::default();
+            slot.probe = Probe::States;
             for &key in keys {
                 slot.ipv4.keys = vec![key];
                 fib.run_all(&mut slot);

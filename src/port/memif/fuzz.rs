@@ -147,7 +147,9 @@ pub(super) fn exercise(connection: &Arc<HeldConnection>) -> Result<Frames, Fault
     view.receive(view.waiting(1)?, Frame::default(), &mut frames, 256)?;
     frames.finish_loan(Slots::default());
     let mut writer = RingWriter::new(connection.sending[0].view(&connection.regions)?, 2)?;
-    [&[7; 60][..], &[7; 250]].into_iter().try_for_each(|frame| writer.push(frame).map(drop))?;
+    [&[7; 60][..], &[7; 250]]
+        .into_iter()
+        .try_for_each(|frame| writer.push(frame, Default::default()).map(drop))?;
     writer.publish();
     Ok(frames)
 }

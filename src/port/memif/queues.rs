@@ -17,7 +17,7 @@ use crate::pipeline::ring::Closed;
 use crate::port::frame::{Frame, PortId};
 use crate::port::frames::Frames;
 use crate::port::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
-use crate::port::shared::Slots;
+use crate::port::shared::{SharedBytes, Slots};
 use crate::wire::DropReason;
 
 /// DPDK tests our flag without a fence, and so may miss that we have just asked for interrupts.
@@ -148,7 +148,7 @@ impl ReceiveQueue for MemifReceiver {
 struct MemifSender {
     attached: Attachment,
     worker: usize,
-    /// For a frame that must be in one piece to be finished or chained.
+    /// For a frame that must be in one piece to be finished.
     scratch: Vec<u8>,
     /// Frames have been published since the last flush.
     has_published: bool,
@@ -186,10 +186,15 @@ fn push_finished(
     position: usize,
     scratch: &mut Vec<u8>,
 ) -> Result<bool, Fault> {
+    let offload = frames.arrival(position).offload;
+    if !offload.is_pending() {
+        let (head, payload) = frames.pieces(position);
+        return writer.push(head, payload);
+    }
     let mut pushed = Ok(true);
-    frames.arrival(position).offload.finish(frames.joined(position, scratch), |frame| {
+    offload.finish(frames.joined(position, scratch), |frame| {
         if let Ok(true) = pushed {
-            pushed = writer.push(frame);
+            pushed = writer.push(frame, SharedBytes::default());
         }
     });
     pushed
@@ -265,7 +270,9 @@ impl SendQueue for MemifSender {
             // A frame that finds no peer or no room is lost, as on any link.
             let frames = twin.take_frames();
             self.send_with(frames.len(), |writer| {
-                frames.iter().try_for_each(|frame| writer.push(frame).map(drop))
+                frames
+                    .iter()
+                    .try_for_each(|frame| writer.push(frame, SharedBytes::default()).map(drop))
             });
             self.flush();
         }

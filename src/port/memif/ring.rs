@@ -69,6 +69,11 @@ impl Descriptor {
     }
 }
 
+/// DPDK 22.11 never clears the flag when it uses the slot again.
+fn unchain(slot: &[AtomicU64; 2]) {
+    Descriptor { flags: 0, ..Descriptor::load(slot) }.store(slot);
+}
+
 const CLIENT_BUFFER: Descriptor =
     Descriptor { flags: 0, region: 0, length: BUFFER_BYTES, offset: 0, metadata: 0 };
 
@@ -298,7 +303,10 @@ impl<'a> RingView<'a> {
         let mut taken = 0;
         while taken < count && !frames.is_full() {
             taken += match self.receive_lent(at(taken), count - taken, frame, frames) {
-                0 => self.receive_any(at(taken), waiting - taken, frame, frames)?,
+                0 => match self.receive_lent_chain(at(taken), waiting - taken, frame, frames) {
+                    Some(buffers) => buffers,
+                    None => self.receive_any(at(taken), waiting - taken, frame, frames)?,
+                },
                 lent => lent,
             };
         }
@@ -333,6 +341,36 @@ impl<'a> RingView<'a> {
             .push_lent(usual.into(), [&offsets[..found], &lens], move |_, len| frame.with_len(len))
     }
 
+    /// Receives a frame whose buffers follow each other without a gap, as a peer's do as a rule, and
+    /// returns how many they were.
+    #[inline(never)]
+    fn receive_lent_chain(
+        self,
+        first: u16,
+        waiting: usize,
+        frame: Frame,
+        frames: &mut Frames,
+    ) -> Option<usize> {
+        let slots = self.slots_from(first, waiting);
+        let Descriptor { region, offset, .. } = self.load(first);
+        let mut len: u32 = 0;
+        for (count, descriptor) in (1..).zip(slots.iter().map(Descriptor::load)) {
+            if (descriptor.region, descriptor.offset) != (region, offset.checked_add(len)?) {
+                return None;
+            }
+            len = len.checked_add(descriptor.length).filter(|&len| len <= MAX_LENT_BYTES)?;
+            if descriptor.flags & CHAINED == 0 {
+                let record = move |_, len| frame.with_len(len);
+                let is_lent = frames.push_lent(region.into(), [&[offset], &[len]], record) == 1;
+                return is_lent.then(|| {
+                    slots[..count - 1].iter().for_each(unchain);
+                    count
+                });
+            }
+        }
+        None
+    }
+
     /// Copies out a frame that may lie in several buffers, and returns how many those were.
     #[inline(never)]
     fn receive_any(
@@ -362,8 +400,7 @@ impl<'a> RingView<'a> {
                 if descriptor.flags & CHAINED == 0 {
                     return Ok(n + 1);
                 }
-                // DPDK 22.11 never clears this flag when it uses the slot again.
-                self.update(position, Descriptor { flags: 0, ..descriptor });
+                unchain(self.slot(position));
             }
             Err(BadDescriptor.because("a chain of buffers does not end"))
         };

@@ -18,7 +18,7 @@ use super::handshake::Handshake;
 use super::link::{PeerEvents, PortShared};
 use super::message::{AddRegion, Channel, ControlMessage};
 use super::region::Region;
-use super::ring::{DESCRIPTORS, HEAD, Ring, TAIL};
+use super::ring::{CHAINED, DESCRIPTORS, HEAD, Ring, TAIL};
 use crate::cpu::Clock;
 use crate::port::{Departure, Frame, Frames, Port, PortOpener, Queues, unix};
 use crate::testing::{fuzz, wait_until};
@@ -124,9 +124,33 @@ fn a_peer_that_rewrites_a_frame_on_loan_changes_only_its_payload() {
     view.receive(view.waiting(1).unwrap(), Frame::default(), &mut frames, 256).unwrap();
     let buffers = RingLayout::BUFFERS as usize;
     layout.region.bytes().write(buffers, &vec![9; RingLayout::SIZE - buffers]).unwrap();
-    // The first frame is a chain, and so was copied.
+    // The first frame is a chain with a gap, and so was copied.
     assert_eq!(frames.joined(0, &mut Vec::new()), [0; 200]);
     assert_eq!(frames.joined(1, &mut Vec::new()), [&[0; 64][..], &[9; 36]].concat());
+}
+
+#[test]
+fn a_chain_without_gaps_is_lent_and_leaves_as_another_chain() {
+    let layout = RingLayout::new();
+    let (memory, start) = (layout.region.bytes(), RingLayout::BUFFERS);
+    let frame: Vec<u8> = (0..3000).map(|n| (n % 251) as u8).collect();
+    memory.write(start as usize, &frame).unwrap();
+    let chain = [[CHAINED.into(), 1000, start, 0], [0, 2000, start + 1000, 0]];
+    memory.write(DESCRIPTORS, bytemuck::cast_slice::<[u32; 4], u8>(&chain)).unwrap();
+    let connection = held(accept(&layout.script()).unwrap());
+    let mut frames = Frames::default();
+    frames.may_borrow = true;
+    frames.begin_loan(connection.clone());
+    let view = connection.receiving[0].view(&connection.regions).unwrap();
+    view.receive(2, Frame::default(), &mut frames, 256).unwrap();
+    assert_eq!((frames.len(), frames.bytes(0).len()), (1, 64));
+    assert_eq!(view.empty_buffer(0).flags, 0);
+
+    let folder = TempDir::new().unwrap();
+    let [mut egress, mut receiver] = pair(&folder, [1, 1]);
+    let queue = egress.port.queues[0].send.as_mut().unwrap();
+    queue.send(&frames, &[Departure { frame: 0, port: 0 }], &mut Vec::new()).unwrap();
+    assert_eq!(receive(&mut receiver.port.queues[0]), [frame]);
 }
 
 #[test]

@@ -107,26 +107,31 @@ impl<'a> RingWriter<'a> {
         written
     }
 
-    /// Returns whether the ring had room for the whole frame.
-    pub fn push(&mut self, mut bytes: &[u8]) -> Result<bool, Fault> {
+    /// Writes a frame into as many buffers as it needs. Returns whether the ring had room for it.
+    pub fn push(&mut self, mut head: &[u8], mut payload: SharedBytes) -> Result<bool, Fault> {
         let view = self.view;
         self.free = view.available(self.next, view.client_lead(), usize::MAX)?;
         for used in 0..self.free {
             let position = self.next.wrapping_add(used as u16);
             let buffer = view.empty_buffer(position);
-            let (piece, rest) = bytes.split_at(bytes.len().min(buffer.length as usize));
+            let (front, rest) = head.split_at(head.len().min(buffer.length as usize));
+            let back = payload.up_to(buffer.length as usize - front.len());
+            let length = front.len() + back.len();
             let region = view.regions.get(usize::from(buffer.region)).filter(|_| buffer.length > 0);
-            region
-                .and_then(|region| region.bytes().write(buffer.offset as usize, piece))
+            let room = region
+                .and_then(|region| region.bytes().part_mut(buffer.offset as usize, length))
                 .ok_or_else(|| outside(buffer))?;
-            let flags = if rest.is_empty() { 0 } else { CHAINED };
-            view.update(position, Descriptor { flags, length: piece.len() as u32, ..buffer });
-            if rest.is_empty() {
+            room.write(0, front);
+            room.copy_from(front.len(), back);
+            (head, payload) = (rest, payload.skip(back.len()));
+            let is_last = head.is_empty() && payload.is_empty();
+            let flags = if is_last { 0 } else { CHAINED };
+            view.update(position, Descriptor { flags, length: length as u32, ..buffer });
+            if is_last {
                 self.next = position.wrapping_add(1);
                 self.free -= used + 1;
                 return Ok(true);
             }
-            bytes = rest;
         }
         Ok(false)
     }
