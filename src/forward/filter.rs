@@ -86,7 +86,9 @@ pub(super) fn passes_the_guard(
     packet: &[u8],
 ) -> bool {
     let is_unusual = match family {
-        Family::Ipv4 => ipv4::protocol(packet) == SCTP,
+        Family::Ipv4 => {
+            ipv4::protocol(packet) == SCTP || tables.is_source_exception(ipv4::source(packet))
+        }
         _ => ipv6::next_header(packet) == SCTP || ipv6::has_scoped_address(packet),
     };
     is_unusual
@@ -155,7 +157,14 @@ pub(super) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lookups: &Look
             transit.scrutiny = Scrutiny::Exceptional;
         }
     }
-    let source_hops = &lookups.ipv4.hops()[ipv4.len()..];
+    let (sources, source_hops) =
+        (&lookups.ipv4.keys[ipv4.len()..], &lookups.ipv4.hops()[ipv4.len()..]);
+    for (transit, &source) in ipv4.iter_mut().zip(sources).take_while(|_| tables.has_local_network)
+    {
+        if tables.is_source_exception(source) {
+            transit.scrutiny = Scrutiny::Exceptional;
+        }
+    }
     let (frames, adjacencies) = (&burst.frames.frames[..], &tables.adjacencies[..]);
     let port_of = |transit: &Transit| frames[usize::from(transit.frame)].port;
     let check_for = |id: PortId| SourceCheck::of(id, tables.port(id));

@@ -1,7 +1,7 @@
 //! All that the data plane reads, and the changes by which it is kept current.
 
 use std::borrow::Borrow;
-use std::net::IpAddr;
+use std::net::{IpAddr, Ipv4Addr};
 
 use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
@@ -140,6 +140,11 @@ pub(crate) enum NeighbourState {
 /// A first address and a last, of one family.
 pub(crate) type AddressRange = (IpAddr, IpAddr);
 
+fn includes(ascending: &[AddressRange], address: IpAddr) -> bool {
+    let below = ascending.partition_point(|&(_, last)| last < address);
+    ascending.get(below).is_some_and(|&(first, _)| first <= address)
+}
+
 #[derive(Debug, Clone)]
 pub(crate) enum Change {
     Route(Update),
@@ -147,6 +152,7 @@ pub(crate) enum Change {
     Neighbour(Box<NeighbourKey>, Option<Neighbour>),
     Machine(Box<Machine>),
     Exceptions(Box<[AddressRange]>),
+    SourceExceptions(Box<[AddressRange]>),
     LocalSources(Box<LocalSources>),
 }
 
@@ -158,6 +164,10 @@ pub(crate) struct Tables {
     pub(super) machine: Machine,
     /// The destinations whose packets the guard lets pass, in ascending order.
     pub(super) exceptions: Box<[AddressRange]>,
+    /// The same for IPv4 sources. Each range is that of a local route.
+    pub(super) source_exceptions: Box<[AddressRange]>,
+    /// Some of those has several addresses, and so may have other routes within it.
+    pub(super) has_local_network: bool,
     pub(super) local_sources: LocalSources,
     /// Some port of `machine` has `rp_filter`.
     pub(super) has_reverse_path_filter: bool,
@@ -172,6 +182,8 @@ impl Tables {
             neighbours: Default::default(),
             machine: Default::default(),
             exceptions: Default::default(),
+            source_exceptions: Default::default(),
+            has_local_network: false,
             local_sources: Default::default(),
             has_reverse_path_filter: false,
         }
@@ -182,8 +194,11 @@ impl Tables {
     }
 
     pub(super) fn is_exception(&self, destination: IpAddr) -> bool {
-        let below = self.exceptions.partition_point(|&(_, last)| last < destination);
-        self.exceptions.get(below).is_some_and(|&(first, _)| first <= destination)
+        includes(&self.exceptions, destination)
+    }
+
+    pub(super) fn is_source_exception(&self, source: u32) -> bool {
+        includes(&self.source_exceptions, Ipv4Addr::from_bits(source).into())
     }
 
     pub fn port_names(&self) -> Vec<String> {
@@ -209,6 +224,10 @@ impl Tables {
             }
             Change::LocalSources(sources) => self.local_sources = LocalSources::clone(sources),
             Change::Exceptions(ranges) => self.exceptions.clone_from(ranges),
+            Change::SourceExceptions(ranges) => {
+                self.source_exceptions.clone_from(ranges);
+                self.has_local_network = ranges.iter().any(|(first, last)| first != last);
+            }
         }
         Ok(())
     }

@@ -42,6 +42,37 @@ rule_for_the_routers_traffic() {
     finish router '(.standing_aside // []) == []'
 }
 
+# arrivals_from SOURCE: how many packets b gets of one that a sends.
+arrivals_from() {
+    on b nft "flush ruleset; add table ip t; add chain ip t c { type filter hook prerouting priority 0; }
+        add rule ip t c ip saddr $1 counter"
+    ping_once a 198.18.2.2 -I "$1" >/dev/null
+    on b nft list ruleset | grep -oP 'packets \K\d+'
+}
+
+guard_has() { [[ $(on r nft list ruleset) == *"$1"* ]]; }
+
+# Linux takes such sources until the namespace has had a local route of a user's.
+sources_with_local_routes() {
+    local source sources=(198.19.14.2 198.18.2.255)
+    forwarding_lab
+    set_sysctl r ipv4/conf/all/rp_filter 0
+    set_sysctl r ipv4/conf/r0/rp_filter 0
+    on r ip address add 198.19.14.1/28 dev lo
+    until_true "the guard knows the network" guard_has 198.19.14.0/28
+    fibline_forwards
+    for source in "${sources[@]}"; do
+        on a ip address add "$source" dev eth0
+        same 1 "$(arrivals_from "$source")" "the packets from $source"
+    done
+    on r ip route add local 198.19.15.1 dev lo
+    on r ip route delete local 198.19.15.1 dev lo
+    for source in "${sources[@]}"; do
+        same 0 "$(arrivals_from "$source")" "the packets from $source after a local route"
+    done
+    finish router
+}
+
 too_big_for_many_destinations() {
     local network
     two_hosts_and_a_router 1500 1400
@@ -131,5 +162,5 @@ qdisc_on_a_twin() {
     finish router
 }
 
-cases vlan_tags link_with_arp_off rule_for_the_routers_traffic too_big_for_many_destinations output_firewall \
-    output_firewall_without_kernel_forwarding tcx_program netfilter_program qdisc_on_a_twin -- "$@"
+cases vlan_tags link_with_arp_off rule_for_the_routers_traffic sources_with_local_routes too_big_for_many_destinations \
+    output_firewall output_firewall_without_kernel_forwarding tcx_program netfilter_program qdisc_on_a_twin -- "$@"

@@ -1,4 +1,4 @@
-//! The destinations whose packets the guard lets pass, though the kernel routes them between ports.
+//! The addresses whose packets the guard lets pass, though the kernel routes them between ports.
 //!
 //! The guard cannot tell which route a packet took, so it is given the addresses of the routes that
 //! are the kernel's to follow. The workers go by the same ranges, so any wider ones are right too.
@@ -129,6 +129,25 @@ impl Exceptions {
         }
         std::mem::replace(&mut self.ranges, ranges) != self.ranges
     }
+}
+
+/// The IPv4 sources that have a local or a broadcast route, in ascending order.
+///
+/// Whether Linux forwards from such a source depends on whether the namespace has ever had a policy
+/// rule or a local route of a user's (`fib_validate_source`), which it does not tell.
+pub(in crate::control) fn source_exceptions(rib: &Rib) -> Vec<AddressRange> {
+    let mut ranges: Vec<AddressRange> = Vec::new();
+    for prefix in rib.local_ipv4_prefixes() {
+        let wins = rib.winner(prefix).is_some_and(|(_, target)| **target == Target::Local);
+        if let Some((first, last)) = prefix.ip_range()
+            && wins
+            && !(first.is_loopback() && last.is_loopback())
+            && ranges.last().is_none_or(|&(_, end)| end < first)
+        {
+            ranges.push((first, last));
+        }
+    }
+    ranges
 }
 
 /// The address that is `step` away, if the family has one.

@@ -11,6 +11,6 @@ mod rules;
 mod table;
 mod transaction;
 
-pub(super) use exceptions::{Exceptions, Scope};
+pub(super) use exceptions::{Exceptions, Scope, source_exceptions};
 pub(super) use lease::{Heartbeat, LEASE_PERIOD, Lease};
 pub(super) use table::{Coverage, Guard, is_guard_table};

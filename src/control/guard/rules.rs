@@ -1,4 +1,4 @@
-//! The guard's rules. What they drop is just what `forward::slow_path::screen` calls plain.
+//! The guard's rules. What they drop is just what `forward::filter` calls plain.
 //!
 //! A saved ruleset has them too, so `nft` must be able to read back all that it prints of them, also
 //! when the ports have gone. That is why interfaces go by name.
@@ -21,6 +21,7 @@ pub(super) const ENTRIES: &str = "entries";
 pub(super) const EXITS: &str = "exits";
 /// By IP family.
 pub(super) const EXCEPTIONS: [&str; 2] = ["ipv4_exceptions", "ipv6_exceptions"];
+pub(super) const SOURCE_EXCEPTIONS: &str = "ipv4_source_exceptions";
 pub(super) const CARRIERS: &str = "udp_carriers";
 pub(super) const TRANSIT: &str = "transit";
 
@@ -120,6 +121,11 @@ pub(super) fn exception_rules() -> [Encoded; 2] {
         ipv4_passes(&[destination(IPV4_DESTINATION, 4), is_in(EXCEPTIONS[0])]),
         ipv6_passes(&[destination(IPV6_DESTINATION, 16), is_in(EXCEPTIONS[1])]),
     ]
+}
+
+pub(super) fn source_exception_rule() -> Encoded {
+    let source = load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, IPV4_SOURCE, 4);
+    ipv4_passes(&[source, is_in(SOURCE_EXCEPTIONS)])
 }
 
 /// These come last.

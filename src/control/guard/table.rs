@@ -9,7 +9,7 @@ use pnet_base::MacAddr;
 use rustix::net::netlink::NETFILTER;
 
 use super::lease::{Heartbeat, KERNEL_LEASE};
-use super::rules::{self, CARRIERS, ENTRIES, EXCEPTIONS, EXITS, LEASE, TRANSIT};
+use super::rules::{self, CARRIERS, ENTRIES, EXCEPTIONS, EXITS, LEASE, SOURCE_EXCEPTIONS, TRANSIT};
 use super::transaction::{Element, KeyType, Transaction};
 use crate::control::netlink::nft::NFT_TABLE_F_OWNER;
 use crate::control::netlink::{Netlink, family_and_bytes};
@@ -48,22 +48,29 @@ pub(in crate::control) struct Coverage {
     pub bridges: BTreeMap<Vec<u8>, MacAddr>,
     /// The destinations that are the kernel's all the same, in ascending order.
     pub exceptions: Vec<AddressRange>,
+    /// The same for IPv4 sources.
+    pub source_exceptions: Vec<AddressRange>,
+}
+
+/// The addresses that two ascending lists have in common.
+fn overlap(ours: &[AddressRange], theirs: &[AddressRange]) -> Vec<AddressRange> {
+    let overlaps = |&(first, last): &AddressRange| {
+        let below = theirs.partition_point(|&(_, end)| end < first);
+        let reaching = theirs[below..].iter().take_while(move |&&(start, _)| start <= last);
+        reaching.map(move |&(start, end)| (start.max(first), end.min(last)))
+    };
+    ours.iter().flat_map(overlaps).collect()
 }
 
 impl Coverage {
     /// Drops all that this or `next` drops. It is in force while the workers may use either.
     pub fn joined(&self, next: &Self) -> Self {
-        let overlaps = |&(first, last): &AddressRange| {
-            let below = next.exceptions.partition_point(|&(_, end)| end < first);
-            let reaching =
-                next.exceptions[below..].iter().take_while(move |&&(start, _)| start <= last);
-            reaching.map(move |&(start, end)| (start.max(first), end.min(last)))
-        };
         Self {
             entries: &self.entries | &next.entries,
             exits: &self.exits | &next.exits,
             bridges: self.bridges.clone().into_iter().chain(next.bridges.clone()).collect(),
-            exceptions: self.exceptions.iter().flat_map(overlaps).collect(),
+            exceptions: overlap(&self.exceptions, &next.exceptions),
+            source_exceptions: overlap(&self.source_exceptions, &next.source_exceptions),
         }
     }
 }
@@ -122,6 +129,7 @@ impl Guard {
         for (set, key) in EXCEPTIONS.into_iter().zip(ADDRESS) {
             transaction.add_set(set, libc::NFT_SET_INTERVAL, key, None);
         }
+        transaction.add_set(SOURCE_EXCEPTIONS, libc::NFT_SET_INTERVAL, ADDRESS[0], None);
         if loses_udp_gso {
             let carriers = UDP_CARRIERS.map(|protocol| Element { key: vec![protocol], flags: 0 });
             transaction.add_set(CARRIERS, 0, PROTOCOL, None);
@@ -159,6 +167,10 @@ impl Guard {
                 transaction.replace_elements(set, ranges.flat_map(range_elements));
             }
         }
+        if wanted.source_exceptions != present.source_exceptions {
+            let elements = wanted.source_exceptions.iter().flat_map(range_elements);
+            transaction.replace_elements(SOURCE_EXCEPTIONS, elements);
+        }
         let rules = transit_rules(wanted, self.loses_udp_gso);
         if rules != transit_rules(present, self.loses_udp_gso) {
             transaction.replace_rules(TRANSIT, &rules);
@@ -175,7 +187,13 @@ fn transit_rules(coverage: &Coverage, loses_udp_gso: bool) -> Vec<Vec<u8>> {
     let carriers = rules::udp_carrier_rules().into_iter().filter(|_| loses_udp_gso);
     let exceptions =
         rules::exception_rules().into_iter().filter(|_| !coverage.exceptions.is_empty());
-    bridged.chain(carriers).chain(exceptions).chain(rules::plain_packet_rules()).collect()
+    let sources = (!coverage.source_exceptions.is_empty()).then(rules::source_exception_rule);
+    bridged
+        .chain(carriers)
+        .chain(exceptions)
+        .chain(sources)
+        .chain(rules::plain_packet_rules())
+        .collect()
 }
 
 #[cfg(test)]

@@ -12,7 +12,9 @@ use std::time::{Duration, Instant};
 
 use foldhash::HashSet;
 
-use crate::control::guard::{Coverage, Exceptions, Guard, Heartbeat, Lease, Scope};
+use crate::control::guard::{
+    Coverage, Exceptions, Guard, Heartbeat, Lease, Scope, source_exceptions,
+};
 use crate::control::policy::{Announcements, Cause, Reason, WatchedPort};
 use crate::control::ports::{Claims, PortLink};
 use crate::control::state::ControlState;
@@ -184,8 +186,11 @@ impl Handover {
         if !mirror.changed && self.failure.is_none() {
             return;
         }
-        let mut coverage =
-            Coverage { exceptions: self.exceptions.ranges.clone(), ..Coverage::default() };
+        let mut coverage = Coverage {
+            exceptions: self.exceptions.ranges.clone(),
+            source_exceptions: self.coverage.source_exceptions.clone(),
+            ..Coverage::default()
+        };
         let mut covered = HashSet::default();
         let scanned = ports.with_links(mirror).filter(|port| self.scanned.contains(&port.index));
         for PortLink { id, link, .. } in scanned {
@@ -219,6 +224,14 @@ impl Handover {
             let exceptions = self.exceptions.ranges.clone();
             changes.push(Change::Exceptions(exceptions.clone().into()));
             self.widen(Coverage { exceptions, ..self.coverage.clone() });
+        }
+        if touched.is_empty() && scope == Scope::Routes {
+            return;
+        }
+        let sources = source_exceptions(&state.mirror.rib);
+        if sources != self.coverage.source_exceptions {
+            changes.push(Change::SourceExceptions(sources.clone().into()));
+            self.widen(Coverage { source_exceptions: sources, ..self.coverage.clone() });
         }
     }
 

@@ -192,12 +192,15 @@ impl Rib {
         })
     }
 
+    pub fn local_ipv4_prefixes(&self) -> impl Iterator<Item = &Prefix> {
+        self.local_prefixes.iter().take_while(|prefix| prefix.family() == Family::Ipv4)
+    }
+
     /// Each of the kernel's local routes has acquired its target once, so any further use is static.
     pub fn local_sources(&self) -> LocalSources {
-        let ipv4 = self.local_prefixes.iter().take_while(|prefix| prefix.family() == Family::Ipv4);
         match self.hops.uses_of(&Target::Local) > self.local_prefixes.len() {
             true => LocalSources::Any,
-            false => LocalSources::of(ipv4),
+            false => LocalSources::of(self.local_ipv4_prefixes()),
         }
     }
 

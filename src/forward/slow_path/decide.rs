@@ -375,7 +375,12 @@ fn check_plain(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(
     let port = tables.port(packet.frame.port);
     let ip = &packet.bytes[transit.offset.into()..];
     let route = &tables.adjacencies[hop as usize];
+    // The kernel is sure to drop this, so it is counted here under its reason.
+    let is_martian = family == Family::Ipv4
+        && !port.settings.accept_local
+        && tables.machine.local_ipv4.contains(&ipv4::source(ip));
     let kernel_forwards_it = port.settings.kernel_forwards[family as usize]
+        && !is_martian
         && (route.is_left_to_kernel() || passes_the_guard(tables, port, family, ip));
     if kernel_forwards_it
         || route.is_local()

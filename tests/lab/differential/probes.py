@@ -135,7 +135,8 @@ class Probe:
 def spoofed_source(chance: random.Random, family: Family, link: int) -> str:
     others = [family.network(other) for other in LINKS if other != link]
     router = family.address(chance.choice(PORTS), ROUTER)
-    return chance.choice([*others, *family.far_networks, router])
+    broadcast = [family.address(chance.choice(PORTS), 255)] * (family is IPV4)
+    return chance.choice([*others, *family.far_networks, router, *broadcast])
 
 
 def make_probes(seed: int) -> list[Probe]:
