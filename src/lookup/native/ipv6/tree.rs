@@ -11,6 +11,9 @@ const FANOUT: usize = 16;
 /// An edit that leaves a node with fewer children, or a leaf with fewer ranges, merges it with a
 /// neighbour.
 const MIN_ENTRIES: usize = 4;
+/// Splits leave half-empty leaves and free blocks. The tree is packed again once its leaves have
+/// grown by a quarter and by this much, so that costs each new leaf a bounded amount.
+const TOLERATED_BYTES: usize = 64 * 1024;
 
 /// The last key of each child but the final one, padded with the greatest key, and then where its
 /// children lie side by side. Keys are signed here, since AVX2 compares no others.
@@ -129,6 +132,8 @@ pub(super) struct PrefixTree {
     levels: usize,
     inner: Slab<Inner>,
     leaves: Slab<Leaf>,
+    /// The memory of `leaves` when they were last packed.
+    packed_bytes: usize,
     scratch: Vec<KeyRange>,
 }
 
@@ -136,11 +141,37 @@ impl PrefixTree {
     /// The first range starts at key 0.
     pub fn build(ranges: &[KeyRange]) -> Self {
         let (inner, leaves) = (Slab::new(0), Slab::new(0));
-        let mut tree =
-            Self { root: Inner::zeroed(), levels: 0, inner, leaves, scratch: Vec::new() };
+        let mut tree = Self {
+            root: Inner::zeroed(),
+            levels: 0,
+            inner,
+            leaves,
+            packed_bytes: 0,
+            scratch: Vec::new(),
+        };
         let parents = store_children(&mut tree.leaves, &pack_leaves(ranges, MAX_RANGES));
         tree.set_root(parents);
+        tree.packed_bytes = tree.leaf_bytes();
         tree
+    }
+
+    /// Appends the ranges under a node that has `levels` inner levels under it.
+    fn list_ranges(&self, node: &Inner, levels: usize, ranges: &mut Vec<KeyRange>) {
+        let first = node.first_child() as usize;
+        for child in first..=first + node.bounds().count() {
+            match levels {
+                0 => self.leaves[child].ranges().for_each(|range| push_range(ranges, range)),
+                _ => self.list_ranges(&self.inner[child], levels - 1, ranges),
+            }
+        }
+    }
+
+    fn pack_if_sparse(&mut self) {
+        if self.leaf_bytes() > self.packed_bytes + self.packed_bytes / 4 + TOLERATED_BYTES {
+            let mut ranges = Vec::new();
+            self.list_ranges(&self.root, self.levels, &mut ranges);
+            *self = Self::build(&ranges);
+        }
     }
 
     /// Adds levels above several nodes, or drops those that have a single child.
@@ -236,7 +267,7 @@ impl PrefixTree {
                 self.edit(self.root, self.levels, all, Keys { first, last }, word);
             nodes.into_iter().for_each(|nodes| self.set_root(nodes));
             if reached == last {
-                return;
+                return self.pack_if_sparse();
             }
             first = reached + 1;
         }
