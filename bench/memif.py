@@ -48,12 +48,17 @@ def busy_ticks() -> int:
 
 def await_quiet() -> None:
     """New carriers can make fibline read its routes again, with rests as long as each reading."""
+    # The samples in the last busy stretch, and the quiet ones since.
     busy, quiet = 0, 0
     for _ in range(QUIET_TRIES):
         before = busy_ticks()
         time.sleep(QUIET_SECONDS)
-        is_quiet = busy_ticks() - before <= QUIET_TICKS
-        busy, quiet = (busy, quiet + 1) if is_quiet else (1 if quiet else busy + 1, 0)
+        if busy_ticks() - before <= QUIET_TICKS:
+            quiet += 1
+        elif quiet > 0:
+            busy, quiet = 1, 0
+        else:
+            busy += 1
         if quiet > busy + 1:
             return
 
