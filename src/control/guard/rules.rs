@@ -3,7 +3,8 @@
 //! A saved ruleset has them too, so `nft` must be able to read back all that it prints of them, also
 //! when the ports have gone. That is why interfaces go by name.
 
-use std::net::Ipv6Addr;
+use std::collections::BTreeSet;
+use std::net::{IpAddr, Ipv4Addr, Ipv6Addr};
 
 use libc::{NFT_CMP_EQ, NFT_CMP_GT, NFT_CMP_GTE, NFT_CMP_LT, NFT_CMP_LTE, NFT_CMP_NEQ};
 use pnet_base::MacAddr;
@@ -12,7 +13,7 @@ use super::expressions::{
     Encoded, NFT_DYNSET_OP_DELETE, change_set, compare, header_is, is_in, load_meta, load_payload,
     meta_is, verdict,
 };
-use crate::forward::UDP_CARRIERS;
+use crate::forward::{AddressRange, UDP_CARRIERS};
 use crate::wire::icmp::ICMPV6;
 use crate::wire::{SCTP, ipv6};
 
@@ -23,7 +24,16 @@ pub(super) const EXITS: &str = "exits";
 pub(super) const EXCEPTIONS: [&str; 2] = ["ipv4_exceptions", "ipv6_exceptions"];
 pub(super) const SOURCE_EXCEPTIONS: &str = "ipv4_source_exceptions";
 pub(super) const CARRIERS: &str = "udp_carriers";
+
+// The chains, in the order in which a packet meets them.
+pub(super) const FORWARD: &str = "forward";
+pub(super) const ENTERED: &str = "entered";
 pub(super) const TRANSIT: &str = "transit";
+
+// A lookup in a set costs a packet as much as several comparisons. Up to these counts, the rules
+// spell the elements out.
+const FEW_INTERFACES: usize = 4;
+const FEW_SOURCES: usize = 8;
 
 // The places of fields in the IP headers.
 const IPV4_VERSION: u32 = 0;
@@ -75,15 +85,29 @@ pub(super) fn heartbeat_rules(renewing_mark: u32, ending_mark: u32) -> Vec<Encod
     ]
 }
 
-/// For the forward hook.
-pub(super) fn forward_rule() -> Encoded {
-    let tests = [
-        (libc::NFT_META_PKTTYPE, LEASE),
-        (libc::NFT_META_IIFNAME, ENTRIES),
-        (libc::NFT_META_OIFNAME, EXITS),
-    ];
-    let tests = tests.map(|(key, set)| [load_meta(key), is_in(set)].concat());
-    [tests.concat(), verdict(libc::NFT_GOTO, Some(TRANSIT))].concat()
+/// Rules that do `then` if the interface that `key` names is among `names`, which `set` holds too.
+fn interface_rules(
+    key: libc::c_int,
+    names: &BTreeSet<Vec<u8>>,
+    set: &str,
+    then: &[u8],
+) -> Vec<Encoded> {
+    let tests = match names.len() <= FEW_INTERFACES {
+        true => names.iter().map(|name| meta_is(key, &interface_key(name))).collect(),
+        false => vec![[load_meta(key), is_in(set)].concat()],
+    };
+    tests.iter().map(|test| [test, then].concat()).collect()
+}
+
+pub(super) fn entry_rules(entries: &BTreeSet<Vec<u8>>) -> Vec<Encoded> {
+    let then = verdict(libc::NFT_GOTO, Some(ENTERED));
+    interface_rules(libc::NFT_META_IIFNAME, entries, ENTRIES, &then)
+}
+
+pub(super) fn exit_rules(exits: &BTreeSet<Vec<u8>>) -> Vec<Encoded> {
+    let has_lease = [load_meta(libc::NFT_META_PKTTYPE), is_in(LEASE)].concat();
+    let then = [has_lease, verdict(libc::NFT_GOTO, Some(TRANSIT))].concat();
+    interface_rules(libc::NFT_META_OIFNAME, exits, EXITS, &then)
 }
 
 /// With `br_netfilter`, the frames that a bridge only passes on come to the forward hook too.
@@ -123,13 +147,23 @@ pub(super) fn exception_rules() -> [Encoded; 2] {
     ]
 }
 
+/// The addresses of these ranges, if each is one address and there are few.
+pub(super) fn few_sources(ranges: &[AddressRange]) -> Option<Vec<Ipv4Addr>> {
+    let only_address = |&(first, last): &AddressRange| match first {
+        IpAddr::V4(address) if first == last => Some(address),
+        _ => None,
+    };
+    (ranges.len() <= FEW_SOURCES).then(|| ranges.iter().map(only_address).collect())?
+}
+
 pub(super) fn source_exception_rule() -> Encoded {
     let source = load_payload(libc::NFT_PAYLOAD_NETWORK_HEADER, IPV4_SOURCE, 4);
     ipv4_passes(&[source, is_in(SOURCE_EXCEPTIONS)])
 }
 
 /// These come last.
-pub(super) fn plain_packet_rules() -> [Encoded; 3] {
+pub(super) fn plain_packet_rules(excepted_sources: &[Ipv4Addr]) -> [Encoded; 3] {
+    let is_not_from = |source: &Ipv4Addr| header_is(IPV4_SOURCE, NFT_CMP_NEQ, &source.octets());
     let is_ordinary = |address: u32| {
         let outside =
             [&[0][..], &[127], &[169, 254]].map(|net| header_is(address, NFT_CMP_NEQ, net));
@@ -139,6 +173,7 @@ pub(super) fn plain_packet_rules() -> [Encoded; 3] {
         header_is(IPV4_VERSION, NFT_CMP_EQ, &[WITHOUT_OPTIONS]),
         header_is(IPV4_PROTOCOL, NFT_CMP_NEQ, &[SCTP]),
         is_ordinary(IPV4_SOURCE),
+        excepted_sources.iter().flat_map(is_not_from).collect(),
         is_ordinary(IPV4_DESTINATION),
     ];
     let neighbour_discovery = [

@@ -9,7 +9,9 @@ use pnet_base::MacAddr;
 use rustix::net::netlink::NETFILTER;
 
 use super::lease::{Heartbeat, KERNEL_LEASE};
-use super::rules::{self, CARRIERS, ENTRIES, EXCEPTIONS, EXITS, LEASE, SOURCE_EXCEPTIONS, TRANSIT};
+use super::rules::{
+    self, CARRIERS, ENTERED, ENTRIES, EXCEPTIONS, EXITS, FORWARD, LEASE, SOURCE_EXCEPTIONS, TRANSIT,
+};
 use super::transaction::{Element, KeyType, Transaction};
 use crate::control::netlink::nft::NFT_TABLE_F_OWNER;
 use crate::control::netlink::{Netlink, family_and_bytes};
@@ -137,8 +139,8 @@ impl Guard {
         }
         transaction.add_chain(TRANSIT, None);
         transaction.replace_rules(TRANSIT, &transit_rules(&Coverage::default(), loses_udp_gso));
-        transaction.add_chain("forward", Some(libc::NF_INET_FORWARD));
-        transaction.replace_rules("forward", &[rules::forward_rule()]);
+        transaction.add_chain(ENTERED, None);
+        transaction.add_chain(FORWARD, Some(libc::NF_INET_FORWARD));
         transaction.add_chain("heartbeat", Some(libc::NF_INET_LOCAL_OUT));
         transaction.replace_rules("heartbeat", &heartbeat.rules());
         transaction.commit(&mut netlink)?;
@@ -171,9 +173,17 @@ impl Guard {
             let elements = wanted.source_exceptions.iter().flat_map(range_elements);
             transaction.replace_elements(SOURCE_EXCEPTIONS, elements);
         }
-        let rules = transit_rules(wanted, self.loses_udp_gso);
-        if rules != transit_rules(present, self.loses_udp_gso) {
-            transaction.replace_rules(TRANSIT, &rules);
+        let chains = |coverage: &Coverage| {
+            [
+                (FORWARD, rules::entry_rules(&coverage.entries)),
+                (ENTERED, rules::exit_rules(&coverage.exits)),
+                (TRANSIT, transit_rules(coverage, self.loses_udp_gso)),
+            ]
+        };
+        for ((chain, rules), (_, before)) in chains(wanted).into_iter().zip(chains(present)) {
+            if rules != before {
+                transaction.replace_rules(chain, &rules);
+            }
         }
         transaction.commit(&mut self.netlink)?;
         self.coverage.clone_from(wanted);
@@ -187,12 +197,13 @@ fn transit_rules(coverage: &Coverage, loses_udp_gso: bool) -> Vec<Vec<u8>> {
     let carriers = rules::udp_carrier_rules().into_iter().filter(|_| loses_udp_gso);
     let exceptions =
         rules::exception_rules().into_iter().filter(|_| !coverage.exceptions.is_empty());
-    let sources = (!coverage.source_exceptions.is_empty()).then(rules::source_exception_rule);
+    let few_sources = rules::few_sources(&coverage.source_exceptions);
+    let sources = few_sources.is_none().then(rules::source_exception_rule);
     bridged
         .chain(carriers)
         .chain(exceptions)
         .chain(sources)
-        .chain(rules::plain_packet_rules())
+        .chain(rules::plain_packet_rules(&few_sources.unwrap_or_default()))
         .collect()
 }
 
