@@ -7,6 +7,7 @@ import random
 import statistics
 import subprocess
 import sys
+import time
 from collections.abc import Callable, Iterable, Mapping, Sequence
 from pathlib import Path
 from typing import Any
@@ -20,6 +21,8 @@ OTHER_CORE = min(os.sched_getaffinity(0))
 ROUNDS = int(os.environ.get("ROUNDS", "5"))
 KEYS = 1 << 21
 NEXT_HOPS = 256
+# VPP takes minutes to read a full table.
+START_SECONDS = 600
 PAPER_ENGINES = ("bpfl", "polp", "cam")
 # The flag for a vector path other than the widest.
 SIMD = ["--simd", os.environ["SIMD"]] if "SIMD" in os.environ else []
@@ -159,3 +162,11 @@ def print_table(
     for row in rows:
         print("| " + " | ".join(row) + " |", flush=True)
     print(end=end)
+
+
+def await_start(process: subprocess.Popen[bytes], log: Path, is_ready: Callable[[], bool]) -> None:
+    deadline = time.monotonic() + START_SECONDS
+    while not is_ready():
+        if process.poll() is not None or time.monotonic() > deadline:
+            sys.exit(f"the forwarder did not start: {log.read_text()[-2000:]}")
+        time.sleep(0.05)

@@ -6,12 +6,11 @@ import socket
 import subprocess
 import sys
 import tempfile
-import time
 from collections.abc import Callable, Iterator, Sequence
 from contextlib import contextmanager
 from pathlib import Path
 
-from common import CORE, WORK, Word
+from common import CORE, WORK, Word, await_start
 
 EXAMPLE = Path("/usr/share/dpdk/examples/l3fwd")
 HEAP_MEGABYTES = 2000
@@ -78,11 +77,8 @@ def running(
         words = [str(word) for word in command]
         with subprocess.Popen(words, stdout=log, stderr=log, env=environment) as process:
             try:
-                deadline = time.monotonic() + 120
-                while "entering main loop" not in (said := Path(log.name).read_text()):
-                    if process.poll() is not None or time.monotonic() > deadline:
-                        sys.exit(f"l3fwd did not start: {said[-2000:]}")
-                    time.sleep(0.2)
+                said = Path(log.name)
+                await_start(process, said, lambda: "entering main loop" in said.read_text())
                 require_huge_pages(process.pid)
                 with socket.socket(socket.AF_UNIX, socket.SOCK_SEQPACKET) as telemetry:
                     telemetry.connect(f"{folder}/dpdk/rte/dpdk_telemetry.v2")

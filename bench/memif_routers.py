@@ -1,15 +1,13 @@
 """The forwarders of the memif benchmarks. Each serves one socket, with an id for each port."""
 
 import subprocess
-import sys
-import time
 from collections.abc import Iterator, Sequence
 from contextlib import contextmanager
 from functools import cache
 from pathlib import Path
 
 import l3fwd
-from common import CORE, FIBLINE, SIMD, WORK, Word, output
+from common import CORE, FIBLINE, SIMD, WORK, Word, await_start, output
 from memif_traffic import Table
 
 # A forwarder ends by itself after this long, should the benchmark die without ending it.
@@ -60,10 +58,7 @@ def until_ready(command: Sequence[Word]) -> Iterator[None]:
         subprocess.Popen(words, stdout=subprocess.DEVNULL, stderr=errors) as process,
     ):
         try:
-            while "ready" not in log.read_text():
-                if process.poll() is not None:
-                    sys.exit(f"the forwarder did not start: {log.read_text()}")
-                time.sleep(0.05)
+            await_start(process, log, lambda: "ready" in log.read_text())
             yield
         finally:
             process.terminate()

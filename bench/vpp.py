@@ -5,17 +5,15 @@ import os
 import re
 import subprocess
 import sys
-import time
 from collections.abc import Iterator
 from contextlib import contextmanager
 from pathlib import Path
 
-from common import CORE
+from common import CORE, await_start
 from memif_routers import GATEWAY_MAC, ROUTER_MAC, address, subnet
 from memif_traffic import Table
 
 BINARY = os.environ.get("VPP")
-START_SECONDS = 600
 HUGE_PAGE = 2 << 20
 SYS_PROCESS_MADVISE, MADV_COLLAPSE = 440, 25
 
@@ -78,11 +76,7 @@ def running(table: Table, socket: Path) -> Iterator[None]:
         subprocess.Popen([BINARY, "-c", folder / "startup.conf"], stdout=said, stderr=said) as vpp,
     ):
         try:
-            deadline = time.monotonic() + START_SECONDS
-            while not socket.with_name("ready").exists():
-                if vpp.poll() is not None or time.monotonic() > deadline:
-                    sys.exit(f"VPP did not start: {log.read_text()[-2000:]}")
-                time.sleep(0.2)
+            await_start(vpp, log, socket.with_name("ready").exists)
             give_huge_pages(vpp.pid)
             yield
         finally:

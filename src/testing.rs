@@ -1,10 +1,6 @@
-//! What the unit tests of several modules share.
-
-// The fuzz targets need only a part of this.
-#![cfg_attr(fuzzing, allow(dead_code))]
+//! What the unit tests of several modules share with each other and with the fuzz targets.
 
 use std::io::Cursor;
-use std::path::PathBuf;
 
 use crate::files::Input;
 use crate::rib::{Loader, ReadOptions, Routes};
@@ -27,9 +23,10 @@ pub(crate) fn routes(text: &str) -> Routes {
 }
 
 /// A file of the public data set, for tests that are ignored without it.
-pub(crate) fn real_data(name: &str) -> PathBuf {
+#[cfg(test)]
+pub(crate) fn real_data(name: &str) -> std::path::PathBuf {
     let folder = std::env::var_os("FIBLINE_TEST_DATA").expect("FIBLINE_TEST_DATA is not set");
-    PathBuf::from(folder).join(name)
+    std::path::PathBuf::from(folder).join(name)
 }
 
 /// V1 to V12 of `docs/new-ip.md`.
@@ -39,6 +36,7 @@ pub(crate) fn newip_vectors() -> [&'static str; 12] {
 }
 
 /// Gives `take` seeded mutations of the samples: `rounds` of them, times `FIBLINE_FUZZ_FACTOR`.
+#[cfg(test)]
 pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])) {
     const SPECIAL_BYTES: &[u8] =
         b"\x00\x01\x7f\x80\xdd\xf1\xf5\xf6\xf8\xfe\xff0959./:*,;|\"{}[]# \t\r\n-";
@@ -66,6 +64,7 @@ pub(crate) fn fuzz(samples: &[Vec<u8>], rounds: u64, mut take: impl FnMut(&[u8])
 }
 
 /// Waits for another thread, for so long that only a fault runs out of time.
+#[cfg(test)]
 #[track_caller]
 pub(crate) fn wait_until(what: &str, mut holds: impl FnMut() -> bool) {
     let begun = std::time::Instant::now();

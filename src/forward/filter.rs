@@ -159,26 +159,17 @@ pub(super) fn mark_exceptions(tables: &Tables, burst: &mut Burst, lookups: &Look
     }
     let (sources, source_hops) =
         (&lookups.ipv4.keys[ipv4.len()..], &lookups.ipv4.hops()[ipv4.len()..]);
-    for (transit, &source) in ipv4.iter_mut().zip(sources).take_while(|_| tables.has_local_network)
-    {
-        if tables.is_source_exception(source) {
-            transit.scrutiny = Scrutiny::Exceptional;
-        }
-    }
     let (frames, adjacencies) = (&burst.frames.frames[..], &tables.adjacencies[..]);
-    let port_of = |transit: &Transit| frames[usize::from(transit.frame)].port;
-    let check_for = |id: PortId| SourceCheck::of(id, tables.port(id));
-    let Some(mut check) =
-        ipv4.first().filter(|_| !source_hops.is_empty()).map(port_of).map(check_for)
-    else {
-        return;
-    };
-    for (transit, &hop) in ipv4.iter_mut().zip(source_hops) {
-        if port_of(transit) != check.port {
-            check = check_for(port_of(transit));
-        }
+    let mut last_check: Option<SourceCheck> = None;
+    for ((transit, &source), &hop) in ipv4.iter_mut().zip(sources).zip(source_hops) {
+        let id = frames[usize::from(transit.frame)].port;
+        last_check.take_if(|check| check.port != id);
+        let check = last_check.get_or_insert_with(|| SourceCheck::of(id, tables.port(id)));
         let back = &adjacencies[hop as usize];
-        if back.is_local() || !check.accepts(back) {
+        if back.is_local()
+            || !check.accepts(back)
+            || (tables.has_local_network && tables.is_source_exception(source))
+        {
             transit.scrutiny = Scrutiny::Exceptional;
         }
     }

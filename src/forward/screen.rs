@@ -60,16 +60,19 @@ impl<'a> Screen<'a> {
 
     #[inline(always)]
     pub fn may_need_sources(&self) -> bool {
-        self.tables.has_reverse_path_filter
-            || matches!(self.tables.local_sources, LocalSources::Any)
+        self.tables.has_reverse_path_filter || self.may_any_source_be_local()
+    }
+
+    #[inline(always)]
+    fn may_any_source_be_local(&self) -> bool {
+        matches!(self.tables.local_sources, LocalSources::Any)
     }
 
     /// Whether the routes back to the burst's IPv4 sources are all needed.
     pub fn needs_sources(&self, frames: &[Frame]) -> bool {
-        let ports = &self.tables.machine.ports;
-        let filters = |id: usize| ports[id].settings.reverse_path != ReversePath::Any;
-        self.tables.local_sources == LocalSources::Any
-            || (self.tables.has_reverse_path_filter
-                && frames.iter().any(|frame| filters(frame.port as usize)))
+        let is_filtered =
+            |frame: &Frame| self.tables.port(frame.port).settings.reverse_path != ReversePath::Any;
+        self.may_need_sources()
+            && (self.may_any_source_be_local() || frames.iter().any(is_filtered))
     }
 }
