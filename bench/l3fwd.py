@@ -68,7 +68,7 @@ def running(
         ]
         command += ["--no-pci", "--force-max-simd-bitwidth=512", *(f"--vdev={d}" for d in devices)]
         # A memif server refuses a ring for which it has no queue. Only the first queue is polled.
-        receivers = [n for n, device in enumerate(devices) if n == 0 or "net_memif" in device]
+        receivers = [n for n, device in enumerate(devices) if n == 0 or "socket=" in device]
         queues = ",".join(f"({port},0,{CORE})" for port in receivers)
         command += ["--", "-p", f"{(1 << len(devices)) - 1:x}", "--config", queues]
         command += ["--lookup=fib", "--parse-ptype"]

@@ -26,7 +26,7 @@ from common import (
     announce,
     print_table,
 )
-from memif_traffic import SIZES, Table, capture
+from memif_traffic import SIZES, Table, capture, flooded
 
 SECONDS = 1
 QUIET_SECONDS, QUIET_TICKS, QUIET_TRIES = 0.4, 4, 100
@@ -84,6 +84,9 @@ class Trial:
     forwarder: Callable[[Table, Path], AbstractContextManager[None]]
     table: Table
     sizes: Sequence[str]
+    generator: str = "memif_load"
+    # Every tenth frame is then for the router itself.
+    is_flooded: bool = False
     reports: dict[str, list[dict[str, float]]] = field(default_factory=lambda: defaultdict(list))
 
     def run(self) -> None:
@@ -91,9 +94,10 @@ class Trial:
         is_bare = self.forwarder is routers.bare_loop
         answers = (replace(self.table, is_multipath=True) if is_bare else self.table).answers()
         sizes = SHUFFLER.sample(self.sizes, len(self.sizes))
-        files = [path for size in sizes for path in (capture(self.table.family, size), answers)]
-        load: list[Word] = ["taskset", "-c", OTHER_CORE, WORK / "memif_load"]
-        load_waits = self.forwarder not in PEERS.values()
+        pairs = [(capture(self.table.family, size), answers) for size in sizes]
+        files = [path for pair in pairs for path in (flooded(*pair) if self.is_flooded else pair)]
+        load: list[Word] = ["taskset", "-c", OTHER_CORE, WORK / self.generator]
+        load_waits = self.name not in PEERS
         with tempfile.TemporaryDirectory() as folder:
             socket = Path(folder) / "memif"
             with self.forwarder(self.table, socket):
@@ -137,6 +141,7 @@ def variants(table: Table) -> list[Trial]:
         ecmp,
         ours("`rp_filter`", forwarder=partial(routers.fibline, rp_filter=2)),
         ours("`--drops`", forwarder=partial(routers.fibline, flags=drops)),
+        ours("A tenth for the router", is_flooded=True),
         ours("16 ports", table=replace(table, ports=16)),
     ]
 

@@ -64,14 +64,27 @@ def until_ready(command: Sequence[Word]) -> Iterator[None]:
             process.terminate()
 
 
+def device(driver: str, socket: Path, port: int) -> str:
+    """One of DPDK's virtual devices, as a server for the generator."""
+    if driver == "net_vhost":
+        return f"net_vhost{port},iface={socket}{port}"
+    return f"net_memif{port},id={port},role=server,socket={socket},socket-abstract=no"
+
+
 @contextmanager
 def fibline(
-    table: Table, socket: Path, flags: Sequence[Word] = (), rp_filter: int = 0
+    table: Table,
+    socket: Path,
+    flags: Sequence[Word] = (),
+    rp_filter: int = 0,
+    driver: str | None = None,
 ) -> Iterator[None]:
     """In the default mode: it follows the kernel, and sleeps when it is idle."""
     enter = namespace(table)
     output(*enter, "sysctl", f"net.ipv4.conf.all.rp_filter={rp_filter}")
     ports = [f"m{port}=memif:{socket},id={port}" for port in range(table.ports)]
+    if driver:
+        ports = [f"m{port}=dpdk:{device(driver, socket, port)}" for port in range(table.ports)]
     setup: list[Word] = ["--cores", CORE, "--socket", socket.with_name("control"), *SIMD]
     with until_ready([*enter, FIBLINE, "run", *ports, *setup, "--duration", LIFE_SECONDS, *flags]):
         yield
@@ -84,9 +97,8 @@ def bare_loop(table: Table, socket: Path) -> Iterator[None]:
 
 
 @contextmanager
-def dpdk(table: Table, socket: Path) -> Iterator[None]:
-    server = f"role=server,socket={socket},socket-abstract=no"
-    devices = [f"net_memif{port},id={port},{server}" for port in range(table.ports)]
+def dpdk(table: Table, socket: Path, driver: str = "net_memif") -> Iterator[None]:
+    devices = [device(driver, socket, port) for port in range(table.ports)]
     rules = l3fwd.example_rules() | {table.family: l3fwd.rules(table.file(), port=None)}
     with l3fwd.running(devices, rules["v4"], rules["v6"]):
         yield

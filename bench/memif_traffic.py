@@ -3,7 +3,7 @@
 import random
 import struct
 import subprocess
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator
 from dataclasses import dataclass
 from ipaddress import ip_address
 from pathlib import Path
@@ -68,12 +68,22 @@ def smallest_frames(family: str) -> list[bytes]:
     if not path.exists():
         table = ris_table(family)
         output(FIBLINE, "gen", "traffic", "--routes", table, "--count", FRAMES, "--out", path)
+    return read_frames(path)
+
+
+def read_frames(path: Path) -> list[bytes]:
     frames = []
     with path.open("rb") as file:
         file.seek(PCAP_HEADER)
         while record := file.read(16):
             frames.append(file.read(struct.unpack("=4I", record)[2]))
     return frames
+
+
+def write_frames(path: Path, frames: Iterable[bytes]) -> None:
+    with path.open("wb") as file:
+        file.write(struct.pack("=IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
+        file.writelines(struct.pack("=4I", 0, 0, len(frame), len(frame)) + frame for frame in frames)
 
 
 def destination(frame: bytes) -> bytes:
@@ -101,9 +111,29 @@ def capture(family: str, sizes: str) -> Path:
     if not path.exists():
         chooser = random.Random(1)
         frames = smallest_frames(family)
-        with path.open("wb") as file:
-            file.write(struct.pack("=IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
-            for frame, other in zip(frames, chooser.sample(frames, len(frames)), strict=True):
-                whole = rebuilt(frame, destination(other), chooser.choice(SIZES[sizes]), chooser)
-                file.write(struct.pack("=4I", 0, 0, len(whole), len(whole)) + whole)
+        pairs = zip(frames, chooser.sample(frames, len(frames)), strict=True)
+        whole = (
+            rebuilt(frame, destination(other), chooser.choice(SIZES[sizes]), chooser)
+            for frame, other in pairs
+        )
+        write_frames(path, whole)
     return path
+
+
+def flooded(transit: Path, answers: Path) -> tuple[Path, Path]:
+    """A copy of an IPv4 capture and its answers, with a random tenth of the frames for the router.
+
+    Half of those ask for its MAC address, and half are datagrams. All come from its first link.
+    """
+    frames, masks = read_frames(transit), answers.read_text().split()
+    router, sender = bytes([198, 18, 0, 1]), bytes([198, 18, 0, 2])
+    mac, chooser = frames[0][6:12], random.Random(1)
+    arp = bytes.fromhex("0806 0001 0800 0604 0001") + mac + sender + bytes(6) + router
+    question = (b"\xff" * 6 + mac + arp).ljust(60, b"\0")
+    for n in chooser.sample(range(len(frames)), len(frames) // 10):
+        datagram = rebuilt(frames[n][:30] + router + frames[n][34:], sender, 0, chooser)
+        frames[n], masks[n] = chooser.choice([question, datagram]), "0"
+    path = transit.with_stem(f"{transit.stem}-flooded")
+    write_frames(path, frames)
+    path.with_suffix(".answers").write_text("\n".join(masks))
+    return path, path.with_suffix(".answers")

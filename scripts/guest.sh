@@ -1,10 +1,14 @@
 #!/usr/bin/env bash
 # Runs a command as root under Debian's kernel in QEMU, and exits with the command's status.
 #
-# usage: guest.sh [--systemd] [--timeout SECONDS] COMMAND...
+# usage: guest.sh [--systemd] [--timeout SECONDS] [--cable MODEL]... [--vhost-user SOCKET] COMMAND...
 #
-# The guest sees this machine's /usr, this checkout and $FIBLINE. What it writes is thrown away, and
-# it has no network card. The status is 124 when the time is up, and 125 when the guest itself fails.
+# The guest sees this machine's /usr, this checkout and $FIBLINE. What it writes is thrown away.
+# The status is 124 when the time is up, and 125 when the guest itself fails.
+#
+# It has no network card unless one is asked for. The Nth --cable joins two cards of QEMU's MODEL, such
+# as e1000 or virtio-net-pci, to each other alone: nearN in slot 2 + N, and farN in slot 0x12 + N.
+# /dev/ttyS1 is then QEMU's monitor, for `set_link`. --vhost-user adds a card that connects to SOCKET.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 project=$(cd "$(dirname "$0")/.." && pwd -P)
@@ -16,7 +20,7 @@ fail() {
 }
 
 usage() {
-    echo "usage: $0 [--systemd] [--timeout SECONDS] COMMAND..." >&2
+    echo "usage: $0 [--systemd] [--timeout SECONDS] [--cable MODEL]... [--vhost-user SOCKET] COMMAND..." >&2
     exit 2
 }
 
@@ -120,12 +124,36 @@ clean_up() {
     rm -rf "$job"
 }
 
+# add_cable MODEL
+add_cable() {
+    local end name slot
+    cables=$((cables + 1))
+    for end in 1 2; do
+        name=near$cables slot=0$((2 + cables))
+        ((end == 1)) || name=far$cables slot=1$((2 + cables))
+        cards+=(-netdev "hubport,id=hub-$name,hubid=$cables")
+        cards+=(-device "$1,id=$name,netdev=hub-$name,addr=$slot,mac=02:00:00:00:0$cables:0$end,romfile=")
+    done
+}
+
+# add_vhost_user SOCKET: the other end reads the guest's memory. Without KVM it can raise no MSI-X interrupt.
+add_vhost_user() {
+    cards+=(-object "memory-backend-memfd,id=memory,size=$memory,share=on" -machine memory-backend=memory)
+    cards+=(-chardev "socket,id=vhost,path=${1//,/,,},reconnect=1" -netdev 'vhost-user,id=vhost,chardev=vhost')
+    cards+=(-device 'virtio-net-pci,netdev=vhost,vectors=0,romfile=')
+}
+
+memory=2G
+cables=0
+cards=()
 with_systemd=false
 seconds=540
 while [[ ${1-} == -* ]]; do
     case $1 in
     --systemd) with_systemd=true ;;
     --timeout) [[ ${2-} =~ ^[1-9][0-9]*$ ]] || usage; seconds=$2; shift ;;
+    --cable) [[ ${2-} =~ ^[a-z0-9-]+$ && $cables -lt 7 ]] || usage; add_cable "$2"; shift ;;
+    --vhost-user) [[ -n ${2-} ]] || usage; add_vhost_user "$2"; shift ;;
     *) usage ;;
     esac
     shift
@@ -189,10 +217,12 @@ options='console=ttyS0 quiet panic=-1 no_timer_check'
 # These are slow to emulate. At random addresses, QEMU would translate each program anew on every run.
 options+=' mitigations=off cryptomgr.notests init_on_alloc=0 norandmaps'
 cpu=max,erms=off,la57=off
+((cables == 0)) || cards+=(-chardev "socket,id=monitor,path=$job/monitor,server=on,wait=off" -mon monitor
+    -chardev "socket,id=to-monitor,path=$job/monitor" -serial chardev:to-monitor)
 
 timeout --foreground --kill-after 10 "$seconds" qemu-system-x86_64 \
-    -accel tcg -cpu $cpu -smp 2 -m 2G -nodefaults -display none -no-reboot -nic none "${shares[@]}" \
-    -serial "file:$job/console" -kernel "$cache/kernel/boot/vmlinuz-$release" -initrd "$cache/initramfs" \
+    -accel tcg -cpu $cpu -smp 2 -m $memory -nodefaults -display none -no-reboot -nic none \
+    -serial "file:$job/console" "${cards[@]}" "${shares[@]}" -kernel "$cache/kernel/boot/vmlinuz-$release" -initrd "$cache/initramfs" \
     -append "$options" </dev/null 2>"$job/qemu.log" &
 qemu=$!
 tail --lines +1 --follow --sleep-interval 0.2 --pid $qemu "$job/stdout" &

@@ -1,14 +1,28 @@
 #!/usr/bin/env bash
 # Builds a Debian package and prints its path. With FIBLINE set, it packs that binary.
 # DEBEMAIL gives the address of whoever hands the package out.
-# Usage: scripts/make-deb.sh [FOLDER]
+# With --dpdk it builds with that feature. A binary that has it gets the package fibline-dpdk.
+# Usage: scripts/make-deb.sh [--dpdk] [FOLDER]
 set -euo pipefail
 umask 022
 project=$(cd "$(dirname "$0")/.." && pwd)
+features=()
+if [[ ${1-} == --dpdk ]]; then
+    features=(--features dpdk)
+    shift
+fi
 out=${1:-$project/target}
 if [[ -z ${FIBLINE-} ]]; then
-    cargo build --release --locked --manifest-path "$project/Cargo.toml"
+    cargo build --release --locked "${features[@]}" --manifest-path "$project/Cargo.toml"
     FIBLINE=${CARGO_TARGET_DIR:-$project/target}/release/fibline
+fi
+name=fibline
+mapfile -t dpdk_libraries < <(objdump -p "$FIBLINE" | awk '$1 == "NEEDED" && $2 ~ /^librte_/ { print $2 }')
+if ((${#dpdk_libraries[@]} > 0)); then
+    name='fibline-dpdk'
+elif ((${#features[@]} > 0)); then
+    echo "error: $FIBLINE was built without the feature dpdk" >&2
+    exit 1
 fi
 root=$(mktemp -d)
 trap 'rm -rf "$root"' EXIT
@@ -43,27 +57,39 @@ ln -s ../../common-licenses/Apache-2.0 "$root/usr/share/doc/fibline/LICENSE-APAC
 version=$("$FIBLINE" --version | cut -d ' ' -f 2)
 maintainer="The fibline authors <${DEBEMAIL:-fibline@example.org}>"
 now=$(date -R)
-printf 'fibline (%s) unstable; urgency=medium\n\n  * See docs/upgrading.md.\n\n -- %s  %s\n' \
-    "$version" "$maintainer" "$now" | gzip -9n | put usr/share/doc/fibline/changelog.gz
+printf '%s (%s) unstable; urgency=medium\n\n  * See docs/upgrading.md.\n\n -- %s  %s\n' \
+    "$name" "$version" "$maintainer" "$now" | gzip -9n | put usr/share/doc/fibline/changelog.gz
 architecture=$(dpkg --print-architecture)
 glibc=$(objdump -T "$FIBLINE" | grep -oP 'GLIBC_\K[0-9.]+' | sort -V | tail -n 1)
+relations="Depends: libc6 (>= $glibc), libgcc-s1"
+if [[ $name == fibline ]]; then
+    relations+=$'\nRecommends: iproute2'
+else
+    put lib/systemd/system/fibline.service.d/dpdk.conf <"$project/packaging/dpdk.conf"
+    mv "$root"/usr/share/doc/{fibline,$name}
+    # librte_eal.so.23 is in the package librte-eal23.
+    for library in "${dpdk_libraries[@]}" librte_{mempool_ring,net_vhost,net_virtio}.so."${dpdk_libraries[0]##*.}"; do
+        library=${library//_/-}
+        relations+=", ${library/.so./}"
+    done
+    relations+=$'\nRecommends: iproute2, dpdk\nProvides: fibline\nConflicts: fibline\nReplaces: fibline'
+fi
 install -D -m 755 -t "$root/DEBIAN" "$project"/packaging/{postinst,prerm,postrm}
 put DEBIAN/conffiles <<<"/etc/default/fibline"
 kilobytes=$(du -sk "$root" | cut -f 1)
 put DEBIAN/control <<END
-Package: fibline
+Package: $name
 Version: $version
 Architecture: $architecture
 Maintainer: $maintainer
 Section: net
 Priority: optional
 Installed-Size: $kilobytes
-Depends: libc6 (>= $glibc), libgcc-s1
-Recommends: iproute2
+$relations
 Description: userspace packet forwarder for IPv4, IPv6 and New IP
  Routes between Linux interfaces, replays captures through full Internet tables,
  and models the cost of route lookup hardware.
 END
 mkdir -p "$out"
-dpkg-deb --root-owner-group --build "$root" "$out/fibline_${version}_$architecture.deb" >/dev/null
-echo "$out/fibline_${version}_$architecture.deb"
+dpkg-deb --root-owner-group --build "$root" "$out/${name}_${version}_$architecture.deb" >/dev/null
+echo "$out/${name}_${version}_$architecture.deb"

@@ -29,6 +29,7 @@
 //!
 //! - `files` adds `Routes::load`, which reads route files of every format.
 //! - `cli` adds `Forwarder` and the `fibline` command. It implies `files`, and needs Linux.
+//! - `dpdk` adds DPDK's devices as ports of the command. It implies `cli`.
 
 // Each module uses only those above it.
 mod error;
@@ -38,6 +39,9 @@ mod hash;
 
 #[cfg(feature = "cli")]
 mod incident;
+
+#[cfg(feature = "cli")]
+mod token_bucket;
 
 mod cpu;
 

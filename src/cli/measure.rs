@@ -6,7 +6,9 @@ use std::time::Duration;
 
 use pnet_base::MacAddr;
 
-use super::args::{Outputs, ReadArgs, RepeatArgs, ResultArgs, per_second, seconds, speed, up_to};
+use super::args::{
+    DpdkArgs, Outputs, ReadArgs, RepeatArgs, ResultArgs, per_second, seconds, speed, up_to,
+};
 use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::{CommandResult, failed, usage};
 use super::signals::stop_on_signal;
@@ -42,12 +44,14 @@ const MAX_FLOWS_TO_HOSTS: usize = 16_384;
   fibline measure --tx a=memif:self.sock --rx b=memif:self.sock,role=client --capture pcap/ipv4.pcap",
     group = clap::ArgGroup::new("traffic").required(true).args(["to", "routes", "capture"]))]
 pub(super) struct Args {
-    /// The port that sends: an interface, or `NAME=memif:PATH[,id=N][,role=server|client]`
+    /// The port that sends: an interface, `NAME=memif:PATH[,id=N][,role=server|client]`, or `NAME=dpdk:DEVICE`
     #[arg(long, value_name = "PORT")]
     tx: PortSpec,
     /// The ports that receive; the sending one may be among them [default: only send]
     #[arg(long, value_name = "PORT", num_args = 1..)]
     rx: Vec<PortSpec>,
+    #[command(flatten)]
+    dpdk: DpdkArgs,
     /// Send UDP to this IPv4, IPv6 or New IP address; may be repeated
     #[arg(long, value_name = "ADDRESS", help_heading = "Traffic")]
     to: Vec<Address>,
@@ -307,7 +311,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let hgrm = outputs.text("--hgrm", args.hgrm.as_ref())?;
     let stop = stop_on_signal()?;
 
-    let mut test_ports = TestPorts::open(&args.tx, &args.rx)?;
+    let mut test_ports = TestPorts::open(&args.tx, &args.rx, args.dpdk.words())?;
     if args.bypass_qdisc {
         test_ports.bypass_qdisc()?;
     }

@@ -190,9 +190,8 @@ impl Args {
                 "--vcd shows clock cycles, so it needs --pipeline lockstep --burst 1, and one worker",
             );
         }
-        let is_filtered = self.filter.trace_prefix.is_some() || self.filter.trace_reason.is_some();
-        if is_filtered && self.trace.is_none() {
-            return usage("--trace-prefix and --trace-reason need --trace N");
+        if self.filter.is_given() && self.trace.is_none() {
+            return usage("--trace-prefix, --trace-reason and the other filters need --trace N");
         }
         Ok(())
     }

@@ -30,6 +30,7 @@ pub(crate) use netlink::{add_address, add_route, kernel_path};
 pub(crate) use policy::Cause;
 pub(crate) use rib::{Origin, RouteSource};
 pub(crate) use thread::{
-    Control, ControlThread, FirstRoutes, ListedNeighbour, ListedNewIp, ListedPort, ListedRoute,
-    Predecessor, RouterSetup, StaticState, check_gateways, list_routes, load_routes,
+    Control, ControlThread, FirstRoutes, ListedNeighbour, ListedNewIp, ListedNextHop, ListedPort,
+    ListedRoute, NamedNextHop, Predecessor, RouterSetup, StaticState, check_gateways, list_routes,
+    load_routes,
 };

@@ -35,6 +35,8 @@ pub(crate) struct Rewrite {
     pub(super) header: MacPair,
     /// By family.
     pub(super) mtu: [u32; 3],
+    /// The number under which its packets are counted.
+    pub(super) next_hop: u32,
     /// The neighbour whose MAC address the header lacks, or that is due to be checked.
     pub(super) unresolved: Option<Box<Unresolved>>,
 }

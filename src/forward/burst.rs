@@ -105,6 +105,13 @@ impl GeneratedFrame {
     }
 }
 
+/// A frame that the kernel should see.
+pub(super) struct Punt {
+    pub position: usize,
+    /// The kernel may have to forward it.
+    pub is_transit: bool,
+}
+
 #[derive(Clone, Copy)]
 pub(super) struct PortShare {
     pub port: PortId,
@@ -131,8 +138,9 @@ pub(super) struct Burst {
     pub generated: Vec<GeneratedFrame>,
     /// The buffers of generated frames that have left, for the New IP gateway to fill again.
     pub spare: Vec<Vec<u8>>,
-    /// The positions of the frames that the kernel should see.
-    pub punts: Vec<usize>,
+    pub punts: Vec<Punt>,
+    /// Live only, by position: the number of the next hop of each packet that is forwarded.
+    pub next_hops: Vec<u32>,
     /// Where the kernel is followed, IP frames that came at any other time were its own.
     pub guarded: GuardedTime,
     /// The pipeline's tick on which it entered.

@@ -2,6 +2,7 @@
 
 use super::burst::{Burst, PortShare};
 use super::latencies::Latencies;
+use super::next_hops::NextHopCount;
 use super::port_tally::PortTally;
 use super::profile::Profile;
 use super::verdict::Verdict;
@@ -74,6 +75,8 @@ pub(crate) struct Counters {
     unflushed: PortTally,
     /// The counts of closed ports whose ids have been reused.
     sent_by_forgotten: SentCounts,
+    /// Live only, by the next hop's number. It may end early.
+    pub next_hops: Vec<NextHopCount>,
     /// The segments that forwarded GSO packets stand for, beyond the first of each.
     pub further_segments: u64,
     pub local: u64,
@@ -110,6 +113,7 @@ impl Counters {
             unflushed: PortTally::default(),
             sent,
             sent_by_forgotten: SentCounts::default(),
+            next_hops: Vec::new(),
             further_segments: 0,
             local: 0,
             dropped: [0; _],
@@ -125,13 +129,16 @@ impl Counters {
             ..SentCounts::default()
         };
         let sent = self.sent.into_iter().map(emptied).collect();
-        Self { unflushed: self.unflushed, ..Self::empty(sent, self.latency.emptied()) }
+        let mut next_hops = self.next_hops;
+        next_hops.clear();
+        Self { unflushed: self.unflushed, next_hops, ..Self::empty(sent, self.latency.emptied()) }
     }
 
     /// Counts the verdicts of a burst that was sent at `now`, on the workers' clock.
     #[inline]
     pub(super) fn count(&mut self, burst: &Burst, now: u64) {
         let Burst { frames, verdicts, shares, .. } = burst;
+        self.count_next_hops(burst);
         if !shares.is_empty() && frames.arrivals.is_empty() {
             let nanos = now.wrapping_sub(frames.taken);
             for &PortShare { port, packets, bytes } in shares {
@@ -168,6 +175,21 @@ impl Counters {
             }
         }
         self.flush_tally(together, nanos);
+    }
+
+    #[inline]
+    fn count_next_hops(&mut self, Burst { frames, verdicts, next_hops, .. }: &Burst) {
+        let highest = next_hops.iter().fold(0, |highest, &id| highest.max(id)) as usize;
+        if highest >= self.next_hops.len() {
+            self.next_hops.resize(highest + 1, NextHopCount::default());
+        }
+        let counts = &mut self.next_hops[..];
+        for ((&id, verdict), frame) in next_hops.iter().zip(verdicts).zip(&frames.frames) {
+            if let (Verdict::Forward(_), Some(count)) = (verdict, counts.get_mut(id as usize)) {
+                count.packets += 1;
+                count.bytes += u64::from(frame.wire_len);
+            }
+        }
     }
 
     #[inline(never)]
@@ -280,6 +302,12 @@ impl Counters {
             ours.ring_drops += theirs.ring_drops;
         }
         self.dropped.iter_mut().zip(&other.dropped).for_each(|(ours, theirs)| *ours += theirs);
+        let next_hops = self.next_hops.len().max(other.next_hops.len());
+        self.next_hops.resize(next_hops, NextHopCount::default());
+        for (ours, theirs) in self.next_hops.iter_mut().zip(&other.next_hops) {
+            ours.packets += theirs.packets;
+            ours.bytes += theirs.bytes;
+        }
         self.grow_to(other.sent.len());
         self.sent.iter_mut().zip(&other.sent).try_for_each(|(ours, theirs)| ours.add(theirs))?;
         self.sent_by_forgotten.add(&other.sent_by_forgotten)?;

@@ -2,8 +2,10 @@
 
 use std::ops::Range;
 
-use super::burst::{Burst, PortShare};
+use super::burst::{Burst, PortShare, Punt};
+use super::tables::Machine;
 use super::verdict::Verdict;
+use super::vlans::Tagger;
 use crate::error::Result;
 use crate::port::{Departure, Frame, Frames, PortId, Refusals, SendQueue};
 use crate::wire::DropReason;
@@ -14,6 +16,7 @@ pub(super) struct Egress {
     queues: Vec<Option<Box<dyn SendQueue>>>,
     departures: Vec<Vec<Departure>>,
     refusals: Refusals,
+    tagger: Tagger,
 }
 
 /// The queue of a live port that is not open.
@@ -37,8 +40,14 @@ impl Egress {
         self.queues[port as usize] = queue;
     }
 
+    /// For a live router, whose every port has a queue of its own.
+    pub fn follow(&mut self, machine: &Machine) {
+        self.grow_to(machine.ports.len());
+        self.tagger.follow(machine);
+    }
+
     /// Gives each of the first `ports` ports a queue.
-    pub fn grow_to(&mut self, ports: usize) {
+    fn grow_to(&mut self, ports: usize) {
         self.queues.resize_with(self.queues.len().max(ports), || Some(Box::new(Absent)));
         self.departures.resize(self.queues.len(), Vec::new());
     }
@@ -60,17 +69,17 @@ impl Egress {
         let listed: usize = self.departures.iter().map(Vec::len).sum();
         let is_shared_out =
             listed == verdicts.len() && generated.is_empty() && self.queues.len() > 1;
-        for (queue, departures) in self.queues.iter_mut().zip(&mut self.departures) {
+        for departures in self.departures.iter().take_while(|_| is_shared_out) {
             let Some(&Departure { port, .. }) = departures.first() else { continue };
-            if let Some(queue) = queue {
+            let lens =
+                departures.iter().map(|departure| frames.frames[departure.frame as usize].wire_len);
+            let bytes = lens.map(u64::from).sum();
+            shares.push(PortShare { port, packets: departures.len() as u64, bytes });
+        }
+        self.tagger.tag_all(&mut self.departures, frames);
+        for (queue, departures) in self.queues.iter_mut().zip(&self.departures) {
+            if let Some(queue) = queue.as_mut().filter(|_| !departures.is_empty()) {
                 queue.enqueue(frames, departures, &mut self.refusals)?;
-            }
-            if is_shared_out {
-                let lens = departures
-                    .iter()
-                    .map(|departure| frames.frames[departure.frame as usize].wire_len);
-                let bytes = lens.map(u64::from).sum();
-                shares.push(PortShare { port, packets: departures.len() as u64, bytes });
             }
         }
         for (queue, departures) in self.queues.iter_mut().zip(&mut self.departures) {
@@ -80,11 +89,16 @@ impl Egress {
         if !self.refusals.is_empty() {
             shares.clear();
         }
-        for position in punts.drain(..) {
-            if let Some(queue) = &mut self.queues[frames.frames[position].port as usize] {
-                queue.punt(frames.bytes(position));
+        for Punt { position, is_transit } in punts.drain(..) {
+            let port = self.tagger.tag(frames.frames[position].port, frames, position);
+            if let Some(queue) = &mut self.queues[port as usize]
+                && !queue.punt(frames.bytes(position), is_transit, frames.taken)
+                && verdicts[position] == Verdict::Local
+            {
+                verdicts[position] = DropReason::KernelBusy.into();
             }
         }
+        self.tagger.restore(frames);
         let mut sent = generated.iter().filter(|extra| !extra.replaces_cause).count();
         for (position, reason) in self.refusals.drain(..) {
             match (position as usize).checked_sub(verdicts.len()).map(|n| &generated[n]) {

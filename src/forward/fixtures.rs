@@ -78,9 +78,10 @@ pub(super) fn live_tables() -> Tables {
             .neighbours
             .insert((1, address.parse().unwrap()), Neighbour { mac: MacAddr::broadcast(), state });
     }
-    let (objects, failed) = Default::default();
+    let (objects, failed, ids) = Default::default();
     let Tables { machine, neighbours, .. } = &tables;
-    let resolver = HopResolver { machine, objects: &objects, neighbours, failed: &failed };
+    let resolver =
+        HopResolver { machine, objects: &objects, neighbours, failed: &failed, ids: &ids };
     let resolve = |(_, next_hop)| resolver.resolve(&Target::of_file(next_hop, 2, |_| None));
     tables.adjacencies.extend(routes.hops.iter().map(resolve).collect::<Vec<_>>());
     tables

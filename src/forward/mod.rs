@@ -7,6 +7,8 @@ mod gate;
 
 mod progress;
 
+mod next_hops;
+
 mod adjacency;
 
 mod local_sources;
@@ -26,6 +28,8 @@ mod filter;
 mod slow_path;
 
 mod plane;
+
+mod vlans;
 
 mod egress;
 
@@ -66,6 +70,7 @@ pub(crate) use gate::Gate;
 pub(crate) use latencies::Latencies;
 pub use library::{Forwarder, Outcome};
 pub(crate) use local_sources::LocalSources;
+pub(crate) use next_hops::{NextHopCount, NextHopIds};
 pub(crate) use plane::PlaneOptions;
 pub(crate) use profile::Profile;
 pub(crate) use progress::{STALL_TIME, WorkerProgress};

@@ -107,6 +107,7 @@ impl DataPlane {
             self.route_all::<false>(filter, burst, lookups);
             return;
         }
+        burst.next_hops.resize(burst.verdicts.len(), 0);
         filter::mark_exceptions(tables, burst, lookups);
         if !self.route_all::<true>(filter, burst, lookups) || burst.irregular {
             self.slow_path.finish(tables, burst, lookups, now);
@@ -152,7 +153,8 @@ impl DataPlane {
         hops: &[u32],
     ) {
         let family = if IS_IPV4 { Family::Ipv4 } else { Family::Ipv6 };
-        let Burst { frames, verdicts, transits, passed_over, has_trailers, .. } = burst;
+        let Burst { frames, verdicts, transits, passed_over, has_trailers, next_hops, .. } = burst;
+        let next_hops = &mut next_hops[..];
         let [_, mut upcoming] = frames.upcoming.halves();
         let (buffer, verdicts) = (&mut frames.buffer[..], &mut verdicts[..]);
         let (transits, adjacencies) = (&transits[family as usize][..], &tables.adjacencies[..]);
@@ -173,6 +175,9 @@ impl DataPlane {
                 {
                     transit.rewrite(family, head, &path.header);
                     verdicts[usize::from(transit.frame)] = Verdict::Forward(path.port);
+                    if LIVE {
+                        next_hops[usize::from(transit.frame)] = path.next_hop;
+                    }
                 } else {
                     pass_over(passed_over, group * LANES + n);
                 }
@@ -194,7 +199,7 @@ impl DataPlane {
         burst: &mut Burst,
         hops: &[u32],
     ) -> bool {
-        let Burst { frames, verdicts, transits, passed_over, .. } = burst;
+        let Burst { frames, verdicts, transits, passed_over, next_hops, .. } = burst;
         let mut all_left = true;
         for &n in &*passed_over {
             let (transit, hop) = (transits[family as usize][n], hops[n]);
@@ -224,6 +229,9 @@ impl DataPlane {
                         frame.trim(transit.len as usize);
                     }
                     verdicts[position] = Verdict::Forward(path.port);
+                    if LIVE {
+                        next_hops[position] = path.next_hop;
+                    }
                     continue;
                 }
             };

@@ -4,9 +4,8 @@
 
 use super::local_sources::LocalSources;
 use super::tables::{ReversePath, Tables};
-use crate::addr::Family;
 use crate::cpu::{Isa, LANES, Words};
-use crate::port::Frame;
+use crate::port::{Frame, PortId};
 use crate::wire::plain::{Head, PlainBatch};
 use crate::wire::{ICMPV6, SCTP, ipv6};
 
@@ -34,28 +33,46 @@ impl<'a> Screen<'a> {
         heads: &[Head; LANES],
         batch: &PlainBatch<I>,
     ) -> u16 {
-        let id = ports.to_array()[0];
+        if !self.tables.exceptions.is_empty() {
+            return u16::MAX;
+        }
+        let ids = ports.to_array();
+        let [ipv4, ipv6] = match ports.equals(isa.splat(ids[0])).signs() {
+            u16::MAX => self.link_doubts(ids[0], heads),
+            _ => self.link_doubts_of_each(&ids, heads),
+        };
+        let ipv4 = ipv4 | self.tables.local_sources.among(isa, batch.ipv4_sources, batch.ipv4);
+        let is = |protocol: u8| batch.protocols.equals(isa.splat(protocol.into()));
+        let ipv6 = ipv6 | (is(ipv6::HOP_BY_HOP) | is(ICMPV6)).signs();
+        is(SCTP).signs() | ipv4 & batch.ipv4 | ipv6 & batch.ipv6
+    }
+
+    /// By IP family, a bit for each of these frames that its port or its MAC address puts in doubt.
+    #[inline(always)]
+    fn link_doubts(&self, id: PortId, heads: &[Head]) -> [u16; 2] {
         let port = self.tables.port(id);
         let mut mac = [0; 8];
         mac[..6].copy_from_slice(&port.mac.octets());
-        let mut other_mac = 0;
-        for head in heads {
-            other_mac |= u64::from_le_bytes(head.as_chunks().0[0]) ^ u64::from_le_bytes(mac);
+        let difference =
+            |head: &Head| u64::from_le_bytes(head.as_chunks().0[0]) ^ u64::from_le_bytes(mac);
+        let mut for_others = 0;
+        if heads.iter().fold(0, |any, head| any | difference(head)) & MAC_MASK != 0 {
+            for (n, head) in heads.iter().enumerate() {
+                for_others |= u16::from(difference(head) & MAC_MASK != 0) << n;
+            }
         }
-        if other_mac & MAC_MASK != 0
-            || ports.equals(isa.splat(id)).signs() != u16::MAX
-            || port.loses_udp_gso
-            || (self.taken as i64) < port.guarded_since as i64
-            || !self.tables.exceptions.is_empty()
-        {
-            return u16::MAX;
-        }
-        let left = |family: Family| u16::from(port.left_to_kernel[family as usize]).wrapping_neg();
-        let is = |protocol: u8| batch.protocols.equals(isa.splat(protocol.into()));
-        let ipv4 = left(Family::Ipv4)
-            | self.tables.local_sources.among(isa, batch.ipv4_sources, batch.ipv4);
-        let ipv6 = left(Family::Ipv6) | (is(ipv6::HOP_BY_HOP) | is(ICMPV6)).signs();
-        is(SCTP).signs() | ipv4 & batch.ipv4 | ipv6 & batch.ipv6
+        let is_doubtful = port.loses_udp_gso || (self.taken as i64) < port.guarded_since as i64;
+        port.left_to_kernel
+            .map(|is_left| for_others | u16::from(is_left | is_doubtful).wrapping_neg())
+    }
+
+    /// The same for frames of several ports.
+    #[inline(never)]
+    fn link_doubts_of_each(&self, ids: &[PortId; LANES], heads: &[Head; LANES]) -> [u16; 2] {
+        (0..LANES).fold([0; 2], |sum, n| {
+            let doubts = self.link_doubts(ids[n], &heads[n..=n]);
+            [0, 1].map(|family| sum[family] | (doubts[family] & 1) << n)
+        })
     }
 
     #[inline(always)]

@@ -12,7 +12,7 @@ use crate::addr::{Address, NewIpAddress, NewIpPrefix, common_bits};
 use crate::error::Result;
 use crate::lookup::{Fib, Lookups};
 use crate::pipeline::Stages;
-use crate::port::PortId;
+use crate::port::{PortId, Vlan};
 use crate::rib::{HopId, Update};
 use crate::wire::DropReason;
 
@@ -86,6 +86,12 @@ pub(crate) struct PortState {
     pub is_bridge: bool,
     /// A VLAN interface with id 0 takes its priority-tagged frames.
     pub has_vlan_0: bool,
+    /// It is a VLAN on a twin.
+    pub vlan: Option<Vlan>,
+    /// Some such VLAN is on it, and is up.
+    pub is_trunk: bool,
+    /// The kernel has a use for frames to other MAC addresses, as for a bridge or a macvlan.
+    pub is_promiscuous: bool,
     /// Its packet socket cannot describe a GSO packet of UDP, as before Linux 6.2.
     pub loses_udp_gso: bool,
     /// We send by it. Otherwise the routes that leave by it are the kernel's.
@@ -101,7 +107,8 @@ pub(crate) struct PortState {
 
 #[derive(Debug, Clone, Default, PartialEq, Eq)]
 pub(crate) struct Machine {
-    /// Without the kernel there are no neighbours: MAC addresses are made up, and any is accepted.
+    /// Without the kernel any MAC address is accepted, and a port without addresses makes its
+    /// neighbours' up.
     pub follows_kernel: bool,
     /// That of the last announcement of a sysctl that the ports' settings reflect.
     pub settings_serial: u64,
@@ -111,6 +118,8 @@ pub(crate) struct Machine {
     pub ignored_interfaces: [HashSet<u32>; 2],
     pub down_interfaces: HashSet<u32>,
     pub port_of_interface: HashMap<u32, PortId>,
+    /// The VLANs on twins that are ports, and are up.
+    pub port_of_vlan: HashMap<Vlan, PortId>,
     /// Those of every interface, port or not, each with the interface's index.
     pub addresses: Vec<(u32, AssignedAddress)>,
     pub local_ipv4: HashSet<u32>,
@@ -203,6 +212,14 @@ impl Tables {
 
     pub fn port_names(&self) -> Vec<String> {
         self.machine.ports.iter().map(|port| port.name.clone()).collect()
+    }
+
+    /// The number of the next hop to which a frame of this flow would go. `None` if it would go to
+    /// none, or if the choice is the kernel's.
+    pub fn next_hop_of(&self, destination: &Address, frame: &[u8], seed: u64) -> Option<u32> {
+        let adjacency = &self.adjacencies[self.fib.lookup(destination)?.index()];
+        let path = adjacency.choose(frame, seed).ok().filter(|_| !adjacency.is_left_to_kernel());
+        path.map(|path| path.next_hop)
     }
 
     pub fn change(&mut self, change: &Change) -> Result<()> {

@@ -8,6 +8,7 @@ use foldhash::{HashMap, HashSet};
 use pnet_base::MacAddr;
 
 use super::adjacency::{Adjacency, Rewrite, Unresolved, WeightedPath};
+use super::next_hops::NextHopIds;
 use super::tables::{Machine, NeighbourKey, NeighbourState, Neighbours, PortState, Tables};
 use crate::addr::{Address, Family, Prefix};
 use crate::hash::hash_bytes;
@@ -177,19 +178,24 @@ impl PortState {
 /// The tables of a replay, which has a port for each name that a next hop gives.
 pub(crate) fn replay_tables(routes: &Routes, fib: Fib) -> Tables {
     let mut tables = Tables::new(fib);
-    let mut ids = HashMap::default();
-    let (objects, neighbours, failed) = Default::default();
+    let mut port_ids = HashMap::default();
+    let (objects, neighbours, failed, ids) = Default::default();
     for (_, next_hop) in routes.hops.iter() {
         let ports = &mut tables.machine.ports;
         let target = Target::of_file(next_hop, 0, |name| {
-            Some(*ids.entry(name.to_owned()).or_insert_with(|| {
+            Some(*port_ids.entry(name.to_owned()).or_insert_with(|| {
                 ports.push(PortState::made_up(name));
                 ports.len() as PortId - 1
             }))
         });
         let machine = &tables.machine;
-        let resolver =
-            HopResolver { machine, objects: &objects, neighbours: &neighbours, failed: &failed };
+        let resolver = HopResolver {
+            machine,
+            objects: &objects,
+            neighbours: &neighbours,
+            failed: &failed,
+            ids: &ids,
+        };
         tables.adjacencies.push(resolver.resolve(&target));
     }
     tables
@@ -202,6 +208,7 @@ pub(crate) struct HopResolver<'a> {
     pub neighbours: &'a Neighbours,
     /// The neighbours that did not answer when they were last asked.
     pub failed: &'a HashSet<NeighbourKey>,
+    pub ids: &'a NextHopIds,
 }
 
 impl HopResolver<'_> {
@@ -374,7 +381,8 @@ impl HopResolver<'_> {
             }
             (gateway, _) => gateway,
         };
-        let mac = path.lladdr.or_else(|| match self.machine.follows_kernel {
+        let finds_neighbours = self.machine.follows_kernel || !port.addresses.is_empty();
+        let mac = path.lladdr.or_else(|| match finds_neighbours {
             _ if port.is_tun => Some(MacAddr::zero()),
             true => {
                 let neighbour = self.neighbours.get(&(id, gateway?))?;
@@ -391,6 +399,7 @@ impl HopResolver<'_> {
             port: id,
             header: mac_pair(mac.unwrap_or_default(), port.mac),
             mtu: port.mtus(path),
+            next_hop: self.ids.id_of(&port.name, path.gateway),
             unresolved: mac.is_none().then(|| Box::new(neighbour)),
         }
     }

@@ -17,6 +17,7 @@ use super::progress::{PROGRESS_PERIOD, STALL_TIME, WorkerProgress};
 use super::slow_path::ControlRequest;
 use super::tables::Tables;
 use super::tap::{StageTrace, Tap};
+use super::vlans;
 use crate::cpu::{Idle, kept_waiting, pin_to, wall_nanos};
 use crate::error::{Place, Result};
 use crate::lookup::Probe;
@@ -270,7 +271,9 @@ impl<'a> Worker<'a> {
         let ports = self.tables.machine.ports.len();
         self.counters.grow_to(ports);
         let is_live = self.shared.setup.rules.live;
-        self.egress.grow_to(if is_live { ports } else { 0 });
+        if is_live {
+            self.egress.follow(&self.tables.machine);
+        }
         self.receivers
             .extend(self.joining.extract_if(.., |(id, _)| !is_live || (*id as usize) < ports));
     }
@@ -349,7 +352,8 @@ impl<'a> Worker<'a> {
         job.payload.frames.clear();
         job.payload.frames.taken = now;
         // In lockstep, the bursts under way would keep all of a ring's slots from its sender.
-        job.payload.frames.may_borrow = self.shared.setup.options.layout.mode == Mode::Inline;
+        job.payload.frames.may_borrow = self.shared.setup.options.layout.mode == Mode::Inline
+            && !self.taps.iter().any(Tap::needs_whole_frames);
         job.payload.guarded = GuardedTime::default();
         job
     }
@@ -368,7 +372,15 @@ impl<'a> Worker<'a> {
             {
                 self.closed = true;
             }
-            self.counters.ingress(*port as usize).received += (frames.len() - before) as u64;
+            let mut received = (frames.len() - before) as u64;
+            let machine = &self.tables.machine;
+            if received > 0 && machine.ports.get(*port as usize).is_some_and(|port| port.is_trunk) {
+                vlans::untag(machine, *port, frames, before, |vlan| {
+                    self.counters.ingress(vlan as usize).received += 1;
+                    received -= 1;
+                });
+            }
+            self.counters.ingress(*port as usize).received += received;
         }
         if frames.is_empty() {
             self.pipeline.recycle(job);

@@ -112,6 +112,10 @@ impl Workers {
         self.shared.progress.clock.nanos()
     }
 
+    pub fn ecmp_seed(&self) -> u64 {
+        self.shared.setup.rules.ecmp_seed
+    }
+
     pub fn progress(&self) -> &Arc<WorkerProgress> {
         &self.shared.progress
     }

@@ -82,7 +82,7 @@ pub(crate) fn find_router(
 ) -> Result<(MacAddr, Option<String>)> {
     let port = &test_ports.ports[0].port;
     let name = port.name.clone();
-    let is_memif = port.interface.is_none();
+    let is_memif = port.is_memif();
     if port.interface.as_ref().is_some_and(|interface| interface.is_tun) {
         return Ok((ANY_ROUTER, None));
     }

@@ -65,8 +65,13 @@ pub(crate) struct TestPorts {
 
 impl TestPorts {
     /// A receiving port with the name of the sending one is that port.
-    pub fn open(sending: &PortSpec, receiving: &[PortSpec]) -> Result<Self> {
+    pub fn open(
+        sending: &PortSpec,
+        receiving: &[PortSpec],
+        dpdk_arguments: &[String],
+    ) -> Result<Self> {
         let mut opener = PortOpener::new(1, false)?;
+        opener.plan_dpdk(dpdk_arguments, [sending].into_iter().chain(receiving));
         let mut ports: Vec<TestPort> = Vec::new();
         for (n, spec) in [sending].into_iter().chain(receiving).enumerate() {
             if ports.iter().any(|opened| opened.port.name == spec.name) {
@@ -78,7 +83,7 @@ impl TestPorts {
             let mut queues = port.queues.remove(0);
             queues.receive.listen(Listening::All)?;
             let made_up = MacAddr::new(2, 0xfb, 0, 0, (n >> 8) as u8, n as u8);
-            let mac = port.interface.as_ref().map_or(made_up, |interface| interface.mac);
+            let mac = port.link().map_or(made_up, |(mac, _)| mac);
             ports.push(TestPort { port, queues, mac, receives, addresses: Vec::new() });
         }
         Ok(Self { ports, _opener: opener })
@@ -90,8 +95,11 @@ impl TestPorts {
 
     pub fn await_peers(&self, stop: &AtomicBool) -> Result<()> {
         let deadline = Instant::now() + PEER_TIMEOUT;
-        while let Some(name) = self.without_peer() {
+        while let Some(port @ Port { name, .. }) = self.without_peer() {
             if Instant::now() > deadline || stop.load(Ordering::Relaxed) {
+                if !port.is_memif() {
+                    fail!("{name} has no link; check its cable, or start its peer");
+                }
                 fail!(
                     "{name} has found no memif peer; one end needs role=client, and both the same path and id"
                 );
@@ -103,8 +111,10 @@ impl TestPorts {
 
     /// A trial over a link that is gone has measured nothing.
     pub(super) fn check_links(&self) -> Result<()> {
-        if let Some(name) = self.without_peer() {
-            fail!("the memif peer of {name} went away");
+        match self.without_peer() {
+            Some(port) if port.is_memif() => fail!("the memif peer of {} went away", port.name),
+            Some(port) => fail!("the link of {} is down", port.name),
+            None => {}
         }
         let links = pnet_datalink::interfaces();
         let is_up = |index| links.iter().any(|link| link.index == index && link.is_lower_up());
@@ -120,10 +130,10 @@ impl TestPorts {
         self.ports[0].kernel_addresses()
     }
 
-    /// The name of a memif port that is not connected.
-    fn without_peer(&self) -> Option<&str> {
+    /// A memif port that is not connected, or a DPDK port without a link.
+    fn without_peer(&self) -> Option<&Port> {
         let mut ports = self.ports.iter().map(|test_port| &test_port.port);
-        ports.find(|port| port.has_peer() == Some(false)).map(|port| &*port.name)
+        ports.find(|port| port.has_peer() == Some(false))
     }
 
     /// The sending port answers for `sources`, and the receiving ones for `destinations`. Addresses
@@ -144,8 +154,7 @@ impl TestPorts {
     }
 
     pub fn longest_frame(&self) -> usize {
-        let interface = self.ports[0].port.interface.as_ref();
-        interface.map_or(usize::MAX, |interface| interface.mtu as usize + ethernet::HEADER)
+        self.ports[0].port.link().map_or(usize::MAX, |(_, mtu)| mtu as usize + ethernet::HEADER)
     }
 
     pub(super) fn receives(&self) -> bool {

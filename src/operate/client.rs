@@ -9,7 +9,7 @@ use std::time::Duration;
 use serde::de::DeserializeOwned;
 use serde_json::Value;
 
-use super::protocol::{Reply, Request, VERSION};
+use super::protocol::{Reply, Request, Selection, VERSION};
 use super::socket::{default_socket, unit_socket};
 use crate::error::{Error, Place, Result, fail};
 use crate::port::unix::{has_hung_up, is_trusted};
@@ -68,7 +68,7 @@ impl Client {
         let mut line = serde_json::to_value(request).map_err(Error::of)?;
         line["version"] = VERSION.into();
         let mut timeout = self.timeout;
-        if let Request::Trace { seconds: Some(seconds), .. } = request {
+        if let Request::Trace(Selection { seconds: Some(seconds), .. }) = request {
             timeout += Duration::from_secs(*seconds as u64);
         }
         let stream = self.stream.get_mut();

@@ -8,8 +8,10 @@ mod clients;
 mod http;
 mod metrics;
 mod protocol;
+mod replies;
 mod server;
 mod socket;
+mod taps;
 
 use std::sync::{Arc, Mutex};
 use std::time::Instant;
@@ -27,7 +29,8 @@ pub(crate) use client::Client;
 pub(crate) use http::{listen_for_metrics, serve_metrics};
 pub(crate) use metrics::metrics_address;
 pub(crate) use protocol::{
-    MAX_TRACE_SECONDS, MAX_TRACED, NewIpSetting, Request, RouteLine, TraceEnd,
+    CaptureItem, FlowFields, MAX_TRACE_SECONDS, MAX_TRACED, NewIpSetting, Request, RouteLine,
+    Selection, TraceEnd,
 };
 pub(crate) use server::{check_next_hops, serve};
 pub(crate) use socket::{default_socket, listen_for_control};

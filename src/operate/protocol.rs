@@ -1,5 +1,6 @@
 //! The lines of the control socket (`docs/operating.md`).
 
+use std::net::IpAddr;
 use std::path::PathBuf;
 
 use serde::{Deserialize, Serialize};
@@ -24,7 +25,11 @@ pub(crate) enum Request {
     #[serde(rename = "route del")]
     RouteDel { prefix: String },
     #[serde(rename = "route get")]
-    RouteGet { address: String },
+    RouteGet {
+        address: String,
+        #[serde(skip_serializing_if = "Option::is_none")]
+        flow: Option<FlowFields>,
+    },
     #[serde(rename = "route list")]
     RouteList {},
     #[serde(rename = "route load")]
@@ -60,13 +65,60 @@ pub(crate) enum Request {
     Report {},
     #[serde(rename = "neighbors")]
     Neighbors {},
+    #[serde(rename = "nexthops")]
+    NextHops {},
     #[serde(rename = "trace")]
-    Trace {
-        count: Option<u64>,
-        seconds: Option<f64>,
-        prefix: Option<String>,
-        reason: Option<String>,
-    },
+    Trace(Selection),
+    #[serde(rename = "capture")]
+    Capture(Selection),
+}
+
+/// What tells one flow to an address from the others.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct FlowFields {
+    pub from: IpAddr,
+    pub protocol: u8,
+    #[serde(default)]
+    pub sport: u16,
+    #[serde(default)]
+    pub dport: u16,
+}
+
+/// Which packets a trace or a capture shows, and when it ends.
+#[derive(Debug, Serialize, Deserialize)]
+#[serde(deny_unknown_fields)]
+pub(crate) struct Selection {
+    pub count: Option<u64>,
+    pub seconds: Option<f64>,
+    pub prefix: Option<String>,
+    pub reason: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub port: Option<String>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub protocol: Option<u8>,
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub transport_port: Option<u16>,
+}
+
+/// An item of a capture. One without a frame says that no more are waiting.
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CaptureItem {
+    #[serde(skip_serializing_if = "Option::is_none")]
+    pub frame: Option<CapturedFrame>,
+    /// So far.
+    pub missed: u64,
+}
+
+#[derive(Serialize, Deserialize)]
+pub(crate) struct CapturedFrame {
+    pub port: String,
+    pub time_ns: u64,
+    pub length: u32,
+    /// In Base64.
+    pub bytes: String,
+    /// What became of a frame that came, or where one that leaves came from.
+    pub comment: String,
 }
 
 #[derive(Debug, Serialize, Deserialize, clap::Args)]

@@ -1,34 +1,30 @@
 //! Answering the control socket.
 
-use std::io::{BufRead, BufReader, BufWriter, Read, Write};
+use std::io::{BufRead, BufReader, BufWriter, Read};
 use std::os::unix::net::{UnixListener, UnixStream};
 use std::path::PathBuf;
 use std::sync::PoisonError;
-use std::time::{Duration, Instant};
+use std::time::Duration;
 
-use crossbeam::channel::RecvTimeoutError;
-use serde::Serialize;
 use serde_json::{Value, json};
 
 use super::clients::serve_clients;
 use super::protocol::{MAX_REQUEST_BYTES, Reply, VERSION};
-use super::{MAX_TRACE_SECONDS, MAX_TRACED, Request, RouteLine, RouterHandle, TraceEnd};
+use super::replies::Replies;
+use super::taps::{capture, trace};
+use super::{FlowFields, Request, RouteLine, RouterHandle};
 use crate::addr::Address;
 use crate::control::{
     Control, ControlThread, ExportCompletion, RouteSource, check_gateways, list_routes, load_routes,
 };
 use crate::cpu::{check_memory, lower_priority};
 use crate::error::{Error, Place, Result, fail};
-use crate::forward::{Filter, Tap};
 use crate::incident::Incident;
-use crate::port::PortSpec;
-use crate::port::unix::{Listener, has_hung_up, is_trusted};
-use crate::report::Trace;
+use crate::port::unix::{Listener, is_trusted};
+use crate::port::{PortSpec, buffers_in_use};
 use crate::rib::{ReadOptions, Routes, load_files, read_one_route};
-use crate::wire::DropReason;
+use crate::wire::frame_of_flow;
 
-/// How often a trace that finds no packet looks whether its client is still there.
-const TRACE_POLL: Duration = Duration::from_millis(100);
 const WRITE_TIMEOUT: Duration = Duration::from_secs(10);
 
 pub(crate) fn serve(socket: &Listener, handle: RouterHandle) -> Result<()> {
@@ -38,24 +34,6 @@ pub(crate) fn serve(socket: &Listener, handle: RouterHandle) -> Result<()> {
         // An error ends only this client's connection.
         _ = is_trusted(stream).then(|| serve_client(stream, &handle));
     })
-}
-
-struct Replies<'a>(BufWriter<&'a UnixStream>);
-
-impl Replies<'_> {
-    fn send<T: Serialize>(&mut self, reply: &Reply<T>) -> Result<()> {
-        serde_json::to_writer(&mut self.0, reply).map_err(Error::of)?;
-        self.0.write_all(b"\n").map_err(Error::of)
-    }
-
-    fn item(&mut self, item: impl Serialize) -> Result<()> {
-        let item = Some(item);
-        self.send(&Reply { version: VERSION, item, ok: None, result: None, error: None })
-    }
-
-    fn flush(&mut self) -> Result<()> {
-        self.0.flush().map_err(Error::of)
-    }
 }
 
 fn serve_client(stream: &UnixStream, handle: &RouterHandle) -> Result<()> {
@@ -149,10 +127,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
                 read_one_route(&prefix, false)?.iter().map(|(prefix, _)| prefix).collect();
             json!({"notices": notices(handle.run(|control| control.delete_routes(prefixes))?)})
         }
-        Request::RouteGet { address } => {
-            let address: Address = address.parse()?;
-            json!({"route": handle.run(move |control| Ok(control.route_to(&address)))?.map(RouteLine::from)})
-        }
+        Request::RouteGet { address, flow } => get_route(&address, flow, handle)?,
         Request::RouteList {} => {
             lower_priority();
             let state = handle.read(Control::static_state)?;
@@ -169,12 +144,21 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::PortAdd { port } => {
             let spec: PortSpec = port.parse()?;
-            handle.run(move |control| control.add_port(spec)).map(|()| json!({}))?
+            let asked = spec.clone();
+            let opener = handle.run(move |control| control.opener_for(&asked))?;
+            let opened = spec.is_dpdk().then(|| opener.open(&spec)).transpose()?;
+            handle.run(move |control| control.add_port(spec, opened)).map(|()| json!({}))?
         }
         Request::PortDel { port } => {
             handle.run(move |control| control.delete_port(&port)).map(|()| json!({}))?
         }
-        Request::PortList {} => json!({"ports": handle.read(Control::list_ports)?}),
+        Request::PortList {} => {
+            let mut result = json!({"ports": handle.read(Control::list_ports)?});
+            if let Some(count) = buffers_in_use() {
+                result["dpdk_buffers_in_use"] = count.into();
+            }
+            result
+        }
         Request::NewIpAdd(setting) => {
             let more = setting.parse()?;
             handle.run(move |control| control.add_newip(&setting.port, more)).map(|()| json!({}))?
@@ -187,7 +171,7 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         }
         Request::NewIpList {} => json!({"ports": handle.read(Control::list_newip)?}),
         // A request that has waited while we were stopped may come from a router that has given up.
-        Request::HandOver { .. } if has_hung_up(replies.0.get_ref()) => {
+        Request::HandOver { .. } if replies.has_hung_up() => {
             fail!("the new router has gone")
         }
         Request::HandOver { serial } => {
@@ -196,51 +180,24 @@ fn answer(request: Request, handle: &RouterHandle, replies: &mut Replies) -> Res
         Request::Stats { reset } => json!(handle.ask(move |router| router.stats(reset))?),
         Request::Report {} => json!(handle.ask(super::Router::window)?),
         Request::Neighbors {} => json!({"neighbors": handle.read(Control::list_neighbours)?}),
-        Request::Trace { count, seconds, prefix, reason } => {
-            let count = count.unwrap_or(10);
-            let seconds = seconds.unwrap_or(10.0);
-            if !(1..=MAX_TRACED).contains(&count) || !(0.0..=MAX_TRACE_SECONDS).contains(&seconds) {
-                fail!(
-                    "a trace is of 1 to {MAX_TRACED} packets, and lasts at most {MAX_TRACE_SECONDS} seconds"
-                );
-            }
-            let filter = Filter {
-                prefix: prefix.map(|text| text.parse()).transpose()?,
-                reasons: reason.map_or(Ok(&[][..]), |name| DropReason::named(&name))?.into(),
-            };
-            json!(trace(filter, count, Duration::from_secs_f64(seconds), handle, replies)?)
-        }
+        Request::NextHops {} => json!({"nexthops": handle.run(Control::list_next_hops)?}),
+        Request::Trace(selection) => json!(trace(&selection, handle, replies)?),
+        Request::Capture(selection) => json!(capture(&selection, handle, replies)?),
     })
 }
 
-fn trace(
-    filter: Filter,
-    count: u64,
-    duration: Duration,
-    handle: &RouterHandle,
-    replies: &mut Replies,
-) -> Result<TraceEnd> {
-    let (tap, reader) = Tap::new(filter, count, false);
-    handle
-        .run(move |control| control.workers.check_progress().map(|()| control.workers.tap(&tap)))?;
-    let deadline = Instant::now() + duration;
-    let mut traced = 0;
-    while traced + reader.missed() < count && Instant::now() < deadline {
-        let record = match reader.queue.recv_deadline(deadline.min(Instant::now() + TRACE_POLL)) {
-            Ok(record) => record,
-            Err(RecvTimeoutError::Timeout) if !has_hung_up(replies.0.get_ref()) => continue,
-            Err(_) => break,
-        };
-        traced += 1;
-        replies.item(handle.run(move |control| {
-            let explain = |address: &Address| {
-                let route =
-                    control.route_to(address).map(|route| RouteLine::from(route).to_string());
-                (control.fib().explain(address), route)
-            };
-            Ok(Trace::new(&record, traced, true, &control.port_names(), explain))
-        })?)?;
-        replies.flush()?;
-    }
-    Ok(TraceEnd { traced, missed: reader.missed() })
+fn get_route(address: &str, flow: Option<FlowFields>, handle: &RouterHandle) -> Result<Value> {
+    let address: Address = address.parse()?;
+    let frame = flow.map(|FlowFields { from, protocol, sport, dport }| {
+        let frame = address.ip().and_then(|to| frame_of_flow([from, to], protocol, [sport, dport]));
+        frame.ok_or_else(|| Error::new(format_args!("{from} and {address} are not of one family")))
+    });
+    let frame = frame.transpose()?;
+    handle.run(move |control| {
+        let mut result = json!({"route": control.route_to(&address).map(RouteLine::from)});
+        if let Some(frame) = frame {
+            result["path"] = json!(control.next_hop_of(&address, &frame));
+        }
+        Ok(result)
+    })
 }

@@ -66,6 +66,28 @@ pub(super) fn mtu(name: &str) -> io::Result<u32> {
     Ok(bytemuck::pod_read_unaligned(&request.value[..size_of::<u32>()]))
 }
 
+pub(super) fn set_mtu(name: &str, mtu: u32) -> io::Result<()> {
+    let mut request = IfRequest::new(name)?;
+    request.value[..size_of::<u32>()].copy_from_slice(&mtu.to_ne_bytes());
+    request.ask(libc::SIOCSIFMTU)
+}
+
+#[cfg(feature = "dpdk")]
+pub(super) fn set_mac(name: &str, mac: [u8; 6]) -> io::Result<()> {
+    let mut request = IfRequest::new(name)?;
+    request.value[..8].copy_from_slice(&[&libc::ARPHRD_ETHER.to_ne_bytes(), &mac[..]].concat());
+    request.ask(libc::SIOCSIFHWADDR)
+}
+
+/// The name that a tap has now.
+#[cfg(feature = "dpdk")]
+pub(super) fn tap_name(tap: &File) -> io::Result<String> {
+    let mut request = IfRequest::new("")?;
+    request.issue(tap, libc::TUNGETIFF as _)?;
+    let name = std::ffi::CStr::from_bytes_until_nul(&request.name).map_err(io::Error::other)?;
+    Ok(name.to_string_lossy().into())
+}
+
 /// Makes a tun or a tap, or takes a persistent one.
 fn open_virtual(name: &str, flags: libc::c_int) -> io::Result<File> {
     let device = File::options()
@@ -100,9 +122,7 @@ pub(super) fn open_tun(name: &str, mtu: u32) -> io::Result<File> {
     if unsafe { libc::ioctl(tun.as_raw_fd(), libc::TUNSETOFFLOAD as _, offloads) } < 0 {
         return Err(io::Error::last_os_error());
     }
-    let mut request = IfRequest::new(name)?;
-    request.value[..size_of::<u32>()].copy_from_slice(&mtu.to_ne_bytes());
-    request.ask(libc::SIOCSIFMTU)?;
+    set_mtu(name, mtu)?;
     set_up(name).map(|()| tun)
 }
 

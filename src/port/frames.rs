@@ -9,6 +9,7 @@ use std::sync::Arc;
 use super::frame::{Arrival, Frame};
 use super::shared::{Lender, Loans, SharedBytes, Slots};
 use crate::cpu::{CacheLine, LANES, Simd, prefetch_for_later, with_isa};
+use crate::wire::ethernet::{MacPair, VLAN_TAG, VlanTag};
 use crate::wire::plain::Head;
 
 /// Frames start on these boundaries, and each has room for a [`Head`], and so for padding.
@@ -58,6 +59,9 @@ pub(crate) struct Frames {
     /// Otherwise every frame is whole in the buffer once it has been received.
     pub may_borrow: bool,
     loans: Loans,
+    /// A frame from a port that owns its buffers can leave by another such port in the same buffer.
+    #[cfg(feature = "dpdk")]
+    pub(super) came_in: super::rte::BurstBuffers,
 }
 
 impl Frames {
@@ -192,7 +196,7 @@ impl Frames {
             (0..self.lent_lens().len()).for_each(|position| self.make_contiguous(position));
         }
         if !self.may_borrow || !self.has_payloads() {
-            self.end_loans();
+            self.loans.end();
         }
     }
 
@@ -200,6 +204,8 @@ impl Frames {
     #[inline]
     pub fn end_loans(&mut self) {
         self.loans.end();
+        #[cfg(feature = "dpdk")]
+        self.came_in.free();
     }
 
     #[inline(always)]
@@ -253,6 +259,64 @@ impl Frames {
             let room = &mut self.buffer[start + frame.len as usize..start + len];
             self.loans.frame(position).and_then(|lent| lent.read(frame.len as usize, room));
             self.frames[position] = Frame { start: start as u32, len: len as u32, ..frame };
+        }
+    }
+
+    /// Takes the first tag out of a frame that has one. A head stays where it is, and stays full.
+    #[inline]
+    pub fn remove_tag(&mut self, position: usize) {
+        const MACS: usize = size_of::<MacPair>();
+        let mut frame = self.frames[position];
+        let payload = self.payload_of(position, &frame).up_to(VLAN_TAG);
+        let (mut more, count) = ([0; VLAN_TAG], payload.len());
+        payload.read(0, &mut more[..count]);
+        let bytes = frame.bytes_mut(&mut self.buffer);
+        let len = bytes.len() - VLAN_TAG;
+        if count == 0 && len >= size_of::<Head>() {
+            bytes.copy_within(..MACS, VLAN_TAG);
+            frame.start += VLAN_TAG as u32;
+        } else {
+            bytes.copy_within(MACS + VLAN_TAG.., MACS);
+            bytes[len..].copy_from_slice(&more);
+        }
+        let wire_len = frame.wire_len - VLAN_TAG as u32;
+        self.frames[position] = Frame { len: (len + count) as u32, wire_len, ..frame };
+        self.loans.move_start(position, VLAN_TAG as i32);
+    }
+
+    /// Gives a frame a tag, in a copy of what it has in the buffer. Returns its record without it.
+    #[inline]
+    pub fn insert_tag(&mut self, position: usize, tag: VlanTag) -> Frame {
+        const MACS: usize = size_of::<MacPair>();
+        if self.loans.starts_within(position, VLAN_TAG) {
+            self.make_contiguous(position);
+        }
+        let frame = self.frames[position];
+        let len = frame.len as usize + VLAN_TAG;
+        let start = self.claim(len.max(size_of::<Head>()).next_multiple_of(ALIGNMENT));
+        self.buffer.copy_within(frame.range(), start + VLAN_TAG);
+        self.buffer.copy_within(start + VLAN_TAG..start + VLAN_TAG + MACS, start);
+        self.buffer[start + MACS..][..VLAN_TAG].copy_from_slice(&tag.bytes());
+        let wire_len = frame.wire_len + VLAN_TAG as u32;
+        self.frames[position] = Frame { start: start as u32, len: len as u32, wire_len, ..frame };
+        self.shift_payload(position, VLAN_TAG as i16);
+        frame
+    }
+
+    /// Undoes [`Frames::insert_tag`], which returned `untagged`.
+    #[inline]
+    pub fn restore_untagged(&mut self, position: usize, untagged: Frame) {
+        self.frames[position] = untagged;
+        self.shift_payload(position, -(VLAN_TAG as i16));
+    }
+
+    /// Notes that so many bytes have been put before a frame's network header.
+    #[inline(always)]
+    fn shift_payload(&mut self, position: usize, inserted: i16) {
+        self.loans.move_start(position, -i32::from(inserted));
+        let offload = self.arrivals.get_mut(position).map(|arrival| &mut arrival.offload);
+        if let Some(offload) = offload.filter(|offload| offload.is_pending()) {
+            offload.shift(inserted as u16);
         }
     }
 
@@ -342,4 +406,38 @@ impl Lender for Frames {
     }
 
     fn take_back(&self, _slots: Slots) {}
+}
+
+#[cfg(test)]
+mod tests {
+    use super::*;
+
+    #[test]
+    fn a_tag_comes_off_and_goes_on_at_any_length_lent_or_not() {
+        let tag = VlanTag::new(0x8100, 10);
+        for (len, is_lent) in (14..200).flat_map(|len| [(len, false), (len, true)]) {
+            let plain: Vec<u8> = (0..len).collect();
+            let tagged = [&plain[..12], &tag.bytes(), &plain[12..]].concat();
+            for came in [&plain, &tagged] {
+                let mut lender = Frames::default();
+                lender.push(Frame::default(), came);
+                let mut frames = Frames { may_borrow: is_lent, ..Frames::default() };
+                frames.begin_loan(Arc::new(lender));
+                frames.push_lent(0, [&[0], &[came.len() as u32]], |_, len| {
+                    Frame::default().with_len(len)
+                });
+                frames.finish_loan(Slots::default());
+                let whole = |frames: &Frames| frames.joined(0, &mut Vec::new()).to_vec();
+                if came == &tagged {
+                    frames.remove_tag(0);
+                }
+                assert_eq!(whole(&frames), plain);
+                assert!(frames.bytes(0).len() >= plain.len().min(size_of::<Head>()));
+                let untagged = frames.insert_tag(0, tag);
+                assert_eq!(whole(&frames), tagged);
+                frames.restore_untagged(0, untagged);
+                assert_eq!(whole(&frames), plain);
+            }
+        }
+    }
 }

@@ -100,8 +100,9 @@ impl SendQueue for MemorySender {
         Ok(())
     }
 
-    fn punt(&mut self, frame: &[u8]) {
+    fn punt(&mut self, frame: &[u8], _is_transit: bool, _now: u64) -> bool {
         // The test may have dropped its end.
         self.punted.send(frame.to_vec()).ok();
+        true
     }
 }

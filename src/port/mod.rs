@@ -3,6 +3,8 @@
 pub(crate) mod capture;
 #[allow(unsafe_code)]
 mod device;
+mod dpdk;
+mod events;
 mod frame;
 mod frames;
 pub(crate) mod memif;
@@ -11,19 +13,26 @@ pub(crate) mod memory;
 mod open;
 pub(crate) mod packet;
 mod queue;
+#[cfg(feature = "dpdk")]
+#[allow(unsafe_code)]
+mod rte;
+mod setup;
 #[allow(unsafe_code)]
 mod shared;
+mod spec;
 mod tun;
 mod twin;
 pub(crate) mod unix;
 mod wait;
 
+pub(crate) use dpdk::buffers_in_use;
+pub(crate) use events::{DisconnectReason, PeerEvents};
 pub(crate) use frame::{Arrival, Frame, FrameColumns, PacketType, PortId};
 pub(crate) use frames::Frames;
-pub(crate) use memif::{DisconnectReason, PeerEvents};
-pub(crate) use open::{Port, PortOpener, PortSpec};
+pub(crate) use open::{KERNEL_RATE, Port, PortOpener, Vlan};
 pub(crate) use queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
 #[cfg(test)]
 pub(crate) use shared::Slots;
+pub(crate) use spec::PortSpec;
 pub(crate) use tun::Tun;
 pub(crate) use wait::{Waker, wait_for_input};

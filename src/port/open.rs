@@ -1,98 +1,39 @@
-//! Live ports of any kind: how they are written, opened and held.
+//! Live ports of any kind: how they are opened and held.
 
-use std::str::FromStr;
 use std::sync::Arc;
 
-use super::memif::{Listeners, MemifPort, MemifSpec, PeerEvents, Role};
+use pnet_base::MacAddr;
+
+use super::dpdk::{DpdkOptions, DpdkPort};
+use super::events::PeerEvents;
+use super::frame::PortId;
+use super::memif::{Listeners, MemifPort, MemifSpec, Role};
 use super::packet::{self, Interface};
 use super::queue::Queues;
+use super::setup::PortSetup;
+use super::spec::{PortKind, PortSpec};
+use super::twin::Twin;
 use super::unix::Listener;
 use crate::cpu::spawn;
-use crate::error::{Error, Place, Quoted, Result, fail};
+use crate::error::Result;
+use crate::wire::ethernet::VlanTag;
 
-/// A port as the command line gives it: `eth1`, `veth*`, or `NAME=memif:PATH[,id=N][,role=server|client]`.
-#[derive(Debug, Clone)]
-pub(crate) struct PortSpec {
-    pub name: String,
-    memif: Option<MemifSpec>,
-    pattern: Option<glob::Pattern>,
+/// The frames a second, of one kind from one sender, that a worker passes to a twin.
+pub(crate) const KERNEL_RATE: u64 = 10_000;
+
+/// A VLAN interface on a twin. Its frames cross the queues of that twin's port.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct Vlan {
+    pub trunk: PortId,
+    pub tag: VlanTag,
 }
 
-impl PortSpec {
-    pub fn is_memif(&self) -> bool {
-        self.memif.is_some()
-    }
-
-    pub fn is_pattern(&self) -> bool {
-        self.pattern.is_some()
-    }
-
-    pub fn check_standalone(&self) -> Result<()> {
-        if self.is_pattern() {
-            fail!(
-                "a pattern needs the kernel's list of interfaces, which --standalone does not follow"
-            );
-        }
-        Ok(())
-    }
-
-    /// Finds what would keep a memif port from listening even once its socket is free.
-    fn check_socket(&self) -> Result<()> {
-        match &self.memif {
-            Some(MemifSpec { socket, role: Role::Server, .. }) => Listener::check_place(socket),
-            _ => Ok(()),
-        }
-    }
-
-    pub fn matches(&self, name: &str) -> bool {
-        self.pattern.as_ref().map_or(self.name == name, |pattern| pattern.matches(name))
-    }
-}
-
-impl FromStr for PortSpec {
-    type Err = Error;
-
-    fn from_str(text: &str) -> Result<Self> {
-        // No interface has a colon in its name.
-        if !text.contains(':') {
-            let pattern = text.contains(['*', '?', '[']).then(|| text.parse()).transpose();
-            return Ok(Self { name: text.into(), memif: None, pattern: pattern.at(Quoted(text))? });
-        }
-        let Some((name, rest)) = text.split_once("=memif:") else {
-            fail!("expected an interface, or NAME=memif:PATH[,id=N][,role=server|client]");
-        };
-        let is_plain = |c: char| c.is_ascii_alphanumeric() || "_.-".contains(c);
-        if !(1..libc::IFNAMSIZ).contains(&name.len())
-            || !name.chars().all(is_plain)
-            || name.starts_with('.')
-        {
-            fail!(
-                "{} cannot name a port: use 1 to 15 letters, digits, `_`, `.` or `-`",
-                Quoted(name)
-            );
-        }
-        let mut parts = rest.split(',');
-        let Some(socket) = parts.next().filter(|path| !["", "@"].contains(path)) else {
-            fail!("the path of the socket is missing after `memif:`");
-        };
-        if ["id=", "role=", "socket="].iter().any(|key| socket.starts_with(key)) {
-            fail!(
-                "the path of the socket comes first and has no key, as in {name}=memif:f.sock,id=1"
-            );
-        }
-        let mut spec = MemifSpec { socket: socket.into(), id: 0, role: Role::Server };
-        for part in parts {
-            match part.split_once('=') {
-                Some(("role", "server")) => spec.role = Role::Server,
-                Some(("role", "client")) => spec.role = Role::Client,
-                Some(("id", id)) if id.parse::<u32>().is_ok() => {
-                    spec.id = id.parse().map_err(Error::of)?
-                }
-                _ => fail!("{} is not id=NUMBER, role=server or role=client", Quoted(part)),
-            }
-        }
-        Ok(Self { name: name.into(), memif: Some(spec), pattern: None })
-    }
+enum Driver {
+    /// An interface, or a port that is not open.
+    Kernel,
+    Memif(MemifPort),
+    Dpdk(DpdkPort),
+    Vlan(Vlan),
 }
 
 pub(crate) struct Port {
@@ -103,36 +44,79 @@ pub(crate) struct Port {
     pub queues: Vec<Queues>,
     /// A port that is not open only keeps its name, for its counters and its routes.
     pub is_open: bool,
-    memif: Option<MemifPort>,
+    driver: Driver,
 }
 
 impl Port {
     #[cfg(test)]
     pub fn in_memory(name: &str, interface: Option<Interface>, queues: Queues) -> Self {
-        Self { name: name.into(), interface, queues: vec![queues], is_open: true, memif: None }
+        Self { interface, queues: vec![queues], is_open: true, ..Self::absent(name) }
     }
 
     pub fn absent(name: &str) -> Self {
-        Self { name: name.into(), interface: None, queues: Vec::new(), is_open: false, memif: None }
+        let driver = Driver::Kernel;
+        Self { name: name.into(), interface: None, queues: Vec::new(), is_open: false, driver }
+    }
+
+    pub fn of_vlan(name: &str, vlan: Vlan) -> Result<Self> {
+        let interface = Some(Interface::find(name)?);
+        Ok(Self { interface, is_open: true, driver: Driver::Vlan(vlan), ..Self::absent(name) })
     }
 
     /// For a port whose other end comes and goes: whether it is there.
     pub fn has_peer(&self) -> Option<bool> {
-        self.memif.as_ref().map(MemifPort::has_peer)
+        match &self.driver {
+            Driver::Memif(port) => Some(port.has_peer()),
+            Driver::Dpdk(port) => Some(port.has_link()),
+            Driver::Kernel | Driver::Vlan(_) => None,
+        }
+    }
+
+    pub fn is_memif(&self) -> bool {
+        matches!(self.driver, Driver::Memif(_))
+    }
+
+    /// Whether the kernel sees only those of its frames that we pass on.
+    pub fn is_userspace(&self) -> bool {
+        !matches!(self.driver, Driver::Kernel)
+    }
+
+    pub fn vlan(&self) -> Option<Vlan> {
+        if let Driver::Vlan(vlan) = self.driver { Some(vlan) } else { None }
+    }
+
+    /// The MAC address and the MTU that it had when it was opened. A memif has neither.
+    pub fn link(&self) -> Option<(MacAddr, u32)> {
+        match (&self.interface, &self.driver) {
+            (Some(interface), _) => Some((interface.mac, interface.mtu)),
+            (None, Driver::Dpdk(port)) => Some((port.mac(), port.mtu())),
+            (None, _) => None,
+        }
+    }
+
+    /// Has a card take the frames for other MAC addresses too.
+    pub fn set_promiscuous(&self, is_wanted: bool) {
+        if let Driver::Dpdk(port) = &self.driver {
+            port.set_promiscuous(is_wanted);
+        }
     }
 
     /// Whether its frames come with the time at which the kernel received them.
     pub fn has_kernel_stamps(&self) -> bool {
-        self.is_open && self.memif.is_none()
+        self.is_open && !self.is_userspace()
     }
 }
 
+/// Its clones share their sockets and their events, so any thread can open a port.
+#[derive(Clone)]
 pub(crate) struct PortOpener {
     workers: usize,
     pub ring_frames: usize,
+    pub kernel_rate: u64,
     /// A port that the kernel would not know gets a tap twin.
-    pub with_kernel: bool,
-    listeners: Listeners,
+    with_kernel: bool,
+    dpdk: DpdkOptions,
+    listeners: Arc<Listeners>,
     pub events: Arc<PeerEvents>,
 }
 
@@ -141,10 +125,29 @@ impl PortOpener {
         Ok(Self {
             workers,
             ring_frames: packet::RING_FRAMES,
+            kernel_rate: KERNEL_RATE,
             with_kernel,
-            listeners: Listeners::default(),
+            dpdk: DpdkOptions::default(),
+            listeners: Arc::default(),
             events: Arc::new(PeerEvents::new()?),
         })
+    }
+
+    /// Says what DPDK is to be started with, should a port need it.
+    pub fn plan_dpdk<'a>(
+        &mut self,
+        arguments: &[String],
+        ports: impl IntoIterator<Item = &'a PortSpec>,
+    ) {
+        self.dpdk.arguments = arguments.into();
+        for port in ports {
+            if let PortKind::Dpdk(device) = &port.kind
+                && device.is_card()
+                && !self.dpdk.cards.contains(device)
+            {
+                self.dpdk.cards.push(device.clone());
+            }
+        }
     }
 
     /// The work of opening an interface, which waits for the kernel and suits another thread.
@@ -159,26 +162,63 @@ impl PortOpener {
         }
     }
 
-    /// Opens the interfaces side by side. A memif port stays absent unless `with_memifs`.
-    pub fn open_all(&mut self, specs: &[PortSpec], with_memifs: bool) -> Result<Vec<Port>> {
+    /// Opens the interfaces side by side. The other ports are only checked unless `with_userspace`.
+    pub fn open_all(&self, specs: &[PortSpec], with_userspace: bool) -> Result<Vec<Port>> {
+        specs.iter().try_for_each(check)?;
         let begin = |spec: &PortSpec| {
-            (!spec.is_memif()).then(|| spawn("open", self.interface_opener(&spec.name))).transpose()
+            (!spec.is_userspace())
+                .then(|| spawn("open", self.interface_opener(&spec.name)))
+                .transpose()
         };
         let threads = specs.iter().map(begin).collect::<Result<Vec<_>>>()?;
         let each = specs.iter().zip(threads).map(|(spec, thread)| match thread {
             Some(thread) => thread.join(),
-            None if with_memifs => self.open(spec),
-            None => spec.check_socket().map(|()| Port::absent(&spec.name)),
+            None if with_userspace => self.open(spec),
+            None => Ok(Port::absent(&spec.name)),
         });
         each.collect()
     }
 
-    pub fn open(&mut self, PortSpec { name, memif, .. }: &PortSpec) -> Result<Port> {
-        let Some(spec) = memif else { return self.interface_opener(name)() };
-        let Self { workers, with_kernel, listeners, events, .. } = self;
-        let (memif, queues) =
-            MemifPort::open(name, spec, *workers, *with_kernel, listeners, events)?;
-        let interface = self.with_kernel.then(|| Interface::find(name)).transpose()?;
-        Ok(Port { name: name.clone(), interface, queues, is_open: true, memif: Some(memif) })
+    pub fn open(&self, port @ PortSpec { name, kind }: &PortSpec) -> Result<Port> {
+        check(port)?;
+        match kind {
+            PortKind::Interface | PortKind::Pattern(_) => self.interface_opener(name)(),
+            PortKind::Memif(spec) => self.open_userspace(name, |setup| {
+                let (port, queues) = MemifPort::open(setup, spec, &self.listeners)?;
+                Ok((Driver::Memif(port), queues))
+            }),
+            PortKind::Dpdk(spec) => self.open_userspace(name, |setup| {
+                let (port, queues) = DpdkPort::open(setup, spec, &self.dpdk)?;
+                Ok((Driver::Dpdk(port), queues))
+            }),
+        }
+    }
+
+    fn open_userspace(
+        &self,
+        name: &str,
+        open: impl FnOnce(&PortSetup) -> Result<(Driver, Vec<Queues>)>,
+    ) -> Result<Port> {
+        let Self { workers, kernel_rate, with_kernel, .. } = *self;
+        let twin = with_kernel.then(|| Twin::open(name, workers, kernel_rate));
+        let (twin, ends) = twin.transpose()?.unzip();
+        let setup = PortSetup { name, workers, twin: twin.map(Arc::new), events: &self.events };
+        let (driver, mut queues) = open(&setup)?;
+        if let Some(ends) = ends {
+            queues = ends.into_iter().zip(queues).map(|(end, queues)| end.attach(queues)).collect();
+        }
+        let interface = with_kernel.then(|| Interface::find(name)).transpose()?;
+        Ok(Port { name: name.into(), interface, queues, is_open: true, driver })
+    }
+}
+
+/// Finds what would keep a port from opening even once its socket or its device is free.
+fn check(spec: &PortSpec) -> Result<()> {
+    match &spec.kind {
+        PortKind::Memif(MemifSpec { socket, role: Role::Server, .. }) => {
+            Listener::check_place(socket)
+        }
+        PortKind::Dpdk(device) => DpdkPort::check(device),
+        _ => Ok(()),
     }
 }

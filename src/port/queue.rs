@@ -90,7 +90,10 @@ pub(crate) trait SendQueue: Send {
     }
 
     /// Hands the kernel a frame that came by this port, unless it has seen the frame by itself.
-    fn punt(&mut self, _frame: &[u8]) {}
+    /// `is_transit` if the kernel may have to forward it. Returns false if the frame is over a limit.
+    fn punt(&mut self, _frame: &[u8], _is_transit: bool, _now: u64) -> bool {
+        true
+    }
 
     /// Sends the kernel's own frames, unless it can send them by itself.
     fn relay(&mut self) {}

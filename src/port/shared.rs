@@ -10,6 +10,8 @@ use std::sync::Arc;
 use crate::cpu::{prefetch_to_read, prefetch_to_write};
 
 const LONGEST_INLINE_COPY: usize = 2048;
+/// From <linux/mman.h>, since Linux 6.1.
+pub(super) const MADV_COLLAPSE: libc::c_int = 25;
 
 /// Bytes that may be read. The bounds are held by value, so a loop can keep them in registers.
 #[derive(Clone, Copy)]
@@ -248,6 +250,21 @@ impl Loans {
     pub fn frame(&self, position: usize) -> Option<SharedBytes<'_>> {
         let run = self.runs.iter().find(|run| position < run.end)?;
         run.region.part(*self.offsets.get(position)? as usize, *self.lens.get(position)? as usize)
+    }
+
+    /// Whether the region has fewer than `count` bytes before a frame that is on loan.
+    #[inline(always)]
+    pub fn starts_within(&self, position: usize, count: usize) -> bool {
+        self.offsets.get(position).is_some_and(|&offset| (offset as usize) < count)
+    }
+
+    /// Lets a frame that is on loan start `count` bytes later, and end where it did.
+    #[inline(always)]
+    pub fn move_start(&mut self, position: usize, count: i32) {
+        if let Some(len @ 1..) = self.lens.get_mut(position) {
+            *len = len.wrapping_add_signed(-count);
+            self.offsets[position] = self.offsets[position].wrapping_add_signed(count);
+        }
     }
 
     #[inline]

@@ -70,12 +70,11 @@ impl Listener {
         }
     }
 
-    /// A socket file that nobody listens on is replaced.
-    pub fn bind(path: &Path, kind: SocketType) -> Result<Self> {
+    /// Removes a socket file that nobody listens on, and fails if `path` is taken otherwise.
+    pub fn clear_place(path: &Path) -> Result<()> {
         let name = path.display();
-        let has_file = !is_abstract(path);
         Self::check_place(path)?;
-        if has_file && path.exists() {
+        if !is_abstract(path) && path.exists() {
             // A listener refuses a datagram socket for its type, and so never hears of this test.
             match connect(path, SocketType::DGRAM) {
                 Err(error) if error.kind() == ErrorKind::ConnectionRefused => {
@@ -87,6 +86,13 @@ impl Listener {
                 _ => fail!("{name}: a running process is using this socket; choose another"),
             }
         }
+        Ok(())
+    }
+
+    pub fn bind(path: &Path, kind: SocketType) -> Result<Self> {
+        let name = path.display();
+        let has_file = !is_abstract(path);
+        Self::clear_place(path)?;
         let listen = || -> io::Result<Self> {
             let socket = net::socket_with(AddressFamily::UNIX, kind, SocketFlags::CLOEXEC, None)?;
             // The file takes the socket's mode, so there is no moment at which others could connect.

@@ -47,16 +47,17 @@ drop_reasons! {
     LinkDown "link_down" "the port to leave by is down",
     TooBig "too_big" "the packet is over the MTU and cannot be fragmented",
     NoNeighbour "no_neighbour" "the next hop did not answer in time",
-    SendFailed "send_failed" "the kernel refused the frame, or a memif ring was full",
+    SendFailed "send_failed" "the kernel refused the frame, or the port's ring was full",
     ReversePath "reverse_path" "the way back to the source is not as rp_filter demands",
     SourceRoute "source_route" "the packet has a source route, and the kernel's forwarding is off",
     Options "options" "the packet has options for routers, and the kernel's forwarding is off",
+    KernelBusy "kernel_busy" "the frame is for the kernel, and over its limit or its queue's room",
 }
 
 impl DropReason {
     /// Whether the packet got as far as the route lookup.
     pub fn follows_lookup(self) -> bool {
-        self as u32 >= Self::NoRoute as u32 && self != Self::OtherHost
+        self as u32 >= Self::NoRoute as u32 && !matches!(self, Self::OtherHost | Self::KernelBusy)
     }
 
     /// The reason with this name, or all of them for `any`.

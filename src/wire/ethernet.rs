@@ -22,6 +22,30 @@ const MAX_VLAN_TAGS: usize = 8;
 /// The two addresses that open a frame.
 pub(crate) type MacPair = [u8; 12];
 
+/// A tag's type and its VLAN, without a priority.
+#[derive(Debug, Clone, Copy, PartialEq, Eq, Hash)]
+pub(crate) struct VlanTag(u32);
+
+impl VlanTag {
+    const WITHOUT_PRIORITY: u32 = 0xffff_0fff;
+
+    pub fn new(kind: u16, id: u16) -> Self {
+        Self((u32::from(kind) << 16 | u32::from(id)) & Self::WITHOUT_PRIORITY)
+    }
+
+    /// The first tag of a frame that has one, with a type after it.
+    #[inline(always)]
+    pub fn of(frame: &[u8]) -> Option<Self> {
+        let &[.., a, b, c, d, _, _] = frame.first_chunk::<{ HEADER + VLAN_TAG }>()?;
+        is_tagged(frame).then_some(Self(u32::from_be_bytes([a, b, c, d]) & Self::WITHOUT_PRIORITY))
+    }
+
+    #[inline(always)]
+    pub fn bytes(self) -> [u8; VLAN_TAG] {
+        self.0.to_be_bytes()
+    }
+}
+
 pub(crate) fn mac_pair(destination: MacAddr, source: MacAddr) -> MacPair {
     bytemuck::cast([destination.octets(), source.octets()])
 }
@@ -41,6 +65,12 @@ pub(crate) fn payload(frame: Captured) -> Result<(u16, usize), DropReason> {
             return Err(DropReason::Malformed);
         }
     }
+}
+
+/// The type of the payload, and the payload. It takes any bytes.
+#[inline]
+pub(crate) fn untagged(frame: &[u8]) -> Option<(u16, &[u8])> {
+    payload(Captured::whole(frame)).ok().map(|(kind, start)| (kind, &frame[start..]))
 }
 
 /// Whether a frame that has a whole header starts with a VLAN tag.

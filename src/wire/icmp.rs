@@ -83,19 +83,43 @@ pub(crate) fn error(problem: Problem, from: IpAddr, packet: &[u8]) -> Vec<u8> {
     let [kind, code] = problem.codes()[usize::from(from.is_ipv6())];
     let detail = if let Problem::TooBig { mtu } = problem { mtu } else { 0 };
     let quoted = &packet[..packet.len().min(longest - header - ICMP_HEADER)];
-    let mut message = [&[kind, code, 0, 0], &detail.to_be_bytes(), quoted].concat();
+    let message = [&[kind, code, 0, 0], &detail.to_be_bytes(), quoted].concat();
     match from {
-        IpAddr::V4(from) => {
-            // RFC 1812 section 4.3.2.5: the packet's type of service, at precedence 6.
-            let start =
-                [0x45, packet[1] & 0x1e | 0xc0, 0, 0, packet[4], packet[5], 0, 0, TTL, ICMP, 0, 0];
-            let mut header = [&start[..], &from.octets(), &packet[12..16]].concat();
-            ipv4::set_total_len(&mut header, ipv4::HEADER + message.len());
-            checksum::fill_in(&mut message, 2, 0);
-            [header, message].concat()
-        }
+        // RFC 1812 section 4.3.2.5: the packet's type of service, at precedence 6.
+        IpAddr::V4(from) => in_ipv4(&from.octets(), packet, packet[1] & 0x1e | 0xc0, message),
         IpAddr::V6(from) => in_ipv6(&from.octets(), &packet[8..24], TTL, message),
     }
+}
+
+/// The answer to a validated packet, if that is a whole and sound echo request.
+pub(crate) fn echo_reply(packet: &[u8]) -> Option<Vec<u8>> {
+    const REQUESTS: [u8; 2] = [8, 128];
+    const REPLIES: [u8; 2] = [0, 129];
+    let reply = |request: &[u8], family: usize, pseudo_header: &[&[u8]]| {
+        let is_sound = checksum::sum_joined(&[pseudo_header, &[request]].concat()) == 0xffff;
+        let rest = request.strip_prefix(&[REQUESTS[family], 0])?.get(2..).filter(|_| is_sound)?;
+        Some([&[REPLIES[family], 0, 0, 0], rest].concat())
+    };
+    if packet[0] >> 4 == 6 {
+        let request = packet.get(ipv6::HEADER..ipv6::total_len(packet));
+        let request = request.filter(|_| ipv6::next_header(packet) == ICMPV6)?;
+        let len = (request.len() as u16).to_be_bytes();
+        let message = reply(request, 1, &[&packet[8..ipv6::HEADER], &len, &[0, ICMPV6]])?;
+        return Some(in_ipv6(&packet[24..ipv6::HEADER], &packet[8..24], TTL, message));
+    }
+    let request = packet.get(ipv4::header_len(packet)..ipv4::total_len(packet));
+    let request =
+        request.filter(|_| ipv4::protocol(packet) == ICMP && !ipv4::is_fragment(packet))?;
+    Some(in_ipv4(&packet[16..20], packet, packet[1], reply(request, 0, &[])?))
+}
+
+/// The IPv4 packet around an ICMP message to the sender of `cause`. The checksums are filled in.
+fn in_ipv4(source: &[u8], cause: &[u8], service: u8, mut message: Vec<u8>) -> Vec<u8> {
+    let start = [0x45, service, 0, 0, cause[4], cause[5], 0, 0, TTL, ICMP, 0, 0];
+    let mut header = [&start[..], source, &cause[12..16]].concat();
+    ipv4::set_total_len(&mut header, ipv4::HEADER + message.len());
+    checksum::fill_in(&mut message, 2, 0);
+    [header, message].concat()
 }
 
 /// The IPv6 packet around an ICMPv6 message, whose checksum is filled in.

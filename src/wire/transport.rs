@@ -12,7 +12,7 @@ pub(crate) const UDP_HEADER: usize = 8;
 
 /// The source and destination port bytes of a protocol that starts with them.
 #[inline]
-fn ports(protocol: u8, payload: &[u8]) -> u32 {
+pub(super) fn ports(protocol: u8, payload: &[u8]) -> u32 {
     const DCCP: u8 = 33;
     const UDP_LITE: u8 = 136;
     match (protocol, payload.first_chunk()) {

@@ -55,6 +55,9 @@ labs! {
     the_tester_finds_what_was_planted_in_the_kernel "measure",
     testpmd_gets_back_over_memif_what_a_replay_writes "memif-dpdk",
     bgp_and_tcp_cross_memif_between_two_routers "memif-bgp",
+    a_twin_is_a_real_interface_also_under_a_flood "twin",
+    captures_next_hops_and_flows_can_be_seen "capture",
+    a_standalone_router_answers_for_its_addresses "standalone",
 }
 
 #[test]

@@ -2,6 +2,7 @@
 
 mod commands;
 mod docs;
+mod dpdk;
 mod figures;
 mod formats;
 mod guest;

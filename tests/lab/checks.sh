@@ -94,6 +94,11 @@ stats() {
     on r "$FIBLINE" ctl stats --json
 }
 
+# ctl ARGUMENT...: of the router on r
+ctl() {
+    on r "$FIBLINE" ctl "$@"
+}
+
 has_forwarded() {
     stats | jq -en "input.forwarded == $1"
 }

@@ -8,7 +8,6 @@ two_hosts_and_a_router
 attach 3 r r2 c
 echo '198.19.7.0/24 via 198.18.4.2 dev veth-d' >static.routes
 start_fibline router r run r0 r1 r2 'veth*' --json --routes static.routes
-ctl() { on r "$FIBLINE" ctl "$@"; }
 is() { ctl port list --json | jq -e "any(.ports[]; .name == \"$1\" and .state == \"$2\")"; }
 has_ports() { ctl port list --json | jq -e ".ports | length == $1"; }
 answered a 198.18.2.2

@@ -4,7 +4,6 @@
 source "$(dirname "$0")/checks.sh"
 need nft:nftables prlimit:util-linux
 
-ctl() { on r "$FIBLINE" ctl "$@"; }
 
 # in_kernel [PROTOCOL]: prints the prefixes of a router's static routes
 in_kernel() {

@@ -101,7 +101,7 @@ fn section(names: &[String], records: &[TraceRecord]) -> Result<Vec<u8>> {
 impl DropsFile {
     /// The thread ends once the workers have dropped the tap, and returns how many drops it missed.
     pub fn start(mut self) -> Result<(Tap, Thread<(Self, u64)>)> {
-        let filter = Filter { prefix: None, reasons: DropReason::ALL.into() };
+        let filter = Filter { reasons: DropReason::ALL.into(), ..Filter::default() };
         let (tap, reader) = Tap::new(filter, u64::MAX, matches!(self, Self::Whole(..)));
         let write = move || {
             match &mut self {

@@ -1,5 +1,6 @@
 //! The flags that several subcommands share, so that each means the same everywhere.
 
+mod dpdk;
 mod drops;
 mod engine;
 mod inputs;
@@ -12,6 +13,7 @@ use std::time::Duration;
 use clap::builder::RangedU64ValueParser;
 
 use crate::error::{Result, fail};
+pub(super) use dpdk::DpdkArgs;
 pub(super) use engine::{DEFAULT_BURST, Design, DesignArgs, EngineArgs, PipelineArgs, WorkerArgs};
 pub(super) use inputs::{KeyArgs, ReadArgs, RouteArgs, check_one_stdin};
 pub(super) use outputs::{FilterArgs, Outputs, ResultArgs, RunKind, RunReport, RunReportArgs};

@@ -15,7 +15,7 @@ use crate::forward::{Counters, Filter, Tap};
 use crate::lookup::Fib;
 use crate::port::capture::{CaptureWriter, PortNames};
 use crate::report::{History, IntervalLog, Lengths, Page, RunSnapshot, Summary, units, write_hgrm};
-use crate::wire::DropReason;
+use crate::wire::{DropReason, protocol_number};
 
 /// Makes a command's output files, none of which may be an input or another output.
 pub(in crate::cli) struct Outputs<'a> {
@@ -101,12 +101,31 @@ pub(in crate::cli) struct FilterArgs {
     /// Trace only packets dropped for this reason, or for `any`
     #[arg(long, value_name = "REASON", alias = "reason", value_parser = |name: &str| DropReason::named(name).map(|_| name.to_owned()))]
     pub trace_reason: Option<String>,
+    /// Trace only packets of this protocol: tcp, udp, icmp, icmpv6, another name, or a number
+    #[arg(long, value_name = "PROTOCOL", alias = "protocol", value_parser = protocol_number)]
+    pub trace_protocol: Option<u8>,
+    /// Trace only packets from or to this port of TCP, UDP or the like
+    #[arg(long, value_name = "N", alias = "transport-port")]
+    pub trace_transport_port: Option<u16>,
 }
 
 impl FilterArgs {
     pub fn filter(&self) -> Result<Filter> {
         let reasons = self.trace_reason.as_deref().map_or(Ok(&[][..]), DropReason::named)?;
-        Ok(Filter { prefix: self.trace_prefix.clone(), reasons: reasons.into() })
+        Ok(Filter {
+            prefix: self.trace_prefix.clone(),
+            reasons: reasons.into(),
+            ports: Vec::new(),
+            protocol: self.trace_protocol,
+            transport_port: self.trace_transport_port,
+        })
+    }
+
+    pub fn is_given(&self) -> bool {
+        self.trace_prefix.is_some()
+            || self.trace_reason.is_some()
+            || self.trace_protocol.is_some()
+            || self.trace_transport_port.is_some()
     }
 }
 

@@ -5,23 +5,24 @@ use std::path::PathBuf;
 use std::time::Duration;
 
 use crate::addr::{NewIpAddress, NewIpPrefix};
-use crate::cli::args::{EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
+use crate::cli::args::{DpdkArgs, EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
 use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, usage};
 use crate::error::{Error, Result, fail};
-use crate::forward::NewIpPort;
+use crate::forward::{AssignedAddress, NewIpPort};
 use crate::operate::{default_socket, listen_for_control, listen_for_metrics, metrics_address};
-use crate::port::PortSpec;
 use crate::port::packet::RING_FRAMES;
 use crate::port::unix::Listener;
+use crate::port::{KERNEL_RATE, PortId, PortSpec};
 
 const PORT_HELP: &str = "An Ethernet or tun interface, a pattern such as 'veth*', \
-    or NAME=memif:PATH[,id=N][,role=server|client]";
+    NAME=memif:PATH[,id=N][,role=server|client], or NAME=dpdk:DEVICE";
 const MAX_RING_FRAMES: u64 = 1 << 18;
+const MAX_KERNEL_RATE: u64 = 10_000_000;
 /// With more ports than this, each has a smaller share of the traffic and gets a smaller ring.
 const FEW_PORTS: usize = 8;
 
-/// Route between network interfaces or memif peers, in the kernel's place
+/// Route between network interfaces, cards, virtual machines or memif peers, in the kernel's place
 ///
 /// Addresses, routes and neighbours come from the kernel, so `ip` is all the configuration there is.
 /// Needs CAP_NET_RAW and CAP_NET_ADMIN, except for --standalone with memif ports.
@@ -29,6 +30,7 @@ const FEW_PORTS: usize = 8;
 #[command(after_help = "Examples:
   fibline run r0 r1
   fibline run eth0 'veth*' --take-over
+  fibline run wan=dpdk:0000:03:00.0 vm=dpdk:net_vhost0,iface=vm.sock
   fibline run r0 r1 --newip r0=1 --newip-lan r0=53.17 --newip r1=82.1 --routes newip.routes
   fibline run --standalone m0=memif:f.sock,id=0 m1=memif:f.sock,id=1 --routes table.routes")]
 pub(in crate::cli) struct Args {
@@ -37,6 +39,9 @@ pub(in crate::cli) struct Args {
     /// Neither follow nor touch the kernel: routes come from files and `ctl`, and MACs are made up
     #[arg(long)]
     pub(super) standalone: bool,
+    /// Give a standalone port an IP address: it then answers ARP, NDP and ping, and finds its neighbours; may be repeated
+    #[arg(long, value_name = "PORT=ADDRESS/LENGTH", requires = "standalone", value_parser = |text: &str| for_port(text, assigned_address))]
+    address: Vec<(String, AssignedAddress)>,
     /// Forward even where a firewall, NAT, IPsec or policy rule would otherwise make fibline stand aside
     #[arg(long, conflicts_with = "standalone")]
     pub(super) bypass_kernel_policy: bool,
@@ -46,6 +51,11 @@ pub(in crate::cli) struct Args {
     /// Frames in each receive ring of an interface [default: 4096; 1024 with a pattern or over 8 ports]
     #[arg(long, value_name = "N", value_parser = up_to::<usize>(MAX_RING_FRAMES))]
     ring_frames: Option<usize>,
+    /// Frames a second for this machine that a twin takes from one sender, of each kind
+    #[arg(long, value_name = "PPS", default_value_t = KERNEL_RATE, conflicts_with = "standalone", value_parser = up_to::<u64>(MAX_KERNEL_RATE))]
+    pub(super) kernel_rate: u64,
+    #[command(flatten)]
+    pub(super) dpdk: DpdkArgs,
     /// More routes, which win a tie with the kernel's; may be repeated; read again on SIGHUP
     #[arg(long, value_name = "FILE")]
     pub(super) routes: Vec<PathBuf>,
@@ -80,7 +90,22 @@ pub(in crate::cli) struct Args {
 fn for_port<T>(text: &str, parse: fn(&str) -> Result<T>) -> Result<(String, T)> {
     match text.rsplit_once('=') {
         Some((interface, value)) => Ok((interface.to_owned(), parse(value)?)),
-        None => fail!("expected a port, `=` and a value, such as eth0=53.17"),
+        None => fail!("expected a port, `=` and a value, such as eth0=53.17 or m0=198.18.1.1/24"),
+    }
+}
+
+fn assigned_address(text: &str) -> Result<AssignedAddress> {
+    match text.parse::<ipnet::IpNet>() {
+        Ok(network) if !network.addr().is_multicast() && !network.addr().is_unspecified() => {
+            Ok(AssignedAddress {
+                address: network.addr(),
+                length: network.prefix_len(),
+                deprecated: false,
+            })
+        }
+        _ => {
+            fail!("expected a unicast address and the length of its subnet, such as 198.18.1.1/24")
+        }
     }
 }
 
@@ -107,6 +132,18 @@ impl Args {
         let mut reading = self.reading.clone();
         reading.hops = reading.hops.or(self.standalone.then_some(self.ports.len() as u32));
         reading
+    }
+
+    pub(super) fn addresses(&self) -> CommandResult<Vec<(PortId, AssignedAddress)>> {
+        let ports = self.named_ports();
+        let of_port = |(name, address): &(String, AssignedAddress)| match ports
+            .iter()
+            .position(|port| port.name == *name)
+        {
+            Some(id) => Ok((id as PortId, *address)),
+            None => usage(format_args!("{name} has an --address, but is not among the ports")),
+        };
+        self.address.iter().map(of_port).collect()
     }
 
     pub(super) fn newip_ports(&self) -> CommandResult<Vec<NewIpPort>> {

@@ -107,6 +107,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let engine = args.engine.options()?;
     let workers = args.workers.options()?;
     let newip = args.newip_ports()?;
+    let addresses = args.addresses()?;
     if engine.bpfl.tree_depth.is_some()
         || (engine.engine == Engine::Polp && engine.polp.stages.is_some())
     {
@@ -122,6 +123,8 @@ pub(super) fn run(args: &Args) -> CommandResult {
     let (predecessor, mut old_router) = running.transpose()?.flatten().unzip();
     let mut opener = PortOpener::new(workers.cores.len(), !args.standalone)?;
     opener.ring_frames = args.ring_frames();
+    opener.kernel_rate = args.kernel_rate;
+    opener.plan_dpdk(args.dpdk.words(), &args.ports);
     let ports = opener.open_all(&args.named_ports(), old_router.is_none())?;
     let mut outputs = Outputs::new(&args.routes)?;
     let loaded = args.reading().load(&args.routes)?;
@@ -147,6 +150,7 @@ pub(super) fn run(args: &Args) -> CommandResult {
     worker_setup.busy_poll = args.busy_poll;
     let setup = RouterSetup {
         ports: ports.into_iter().zip(newip).collect(),
+        addresses,
         wanted: args.ports.clone(),
         opener,
         predecessor,

@@ -193,12 +193,13 @@ mod tests {
 
     #[test]
     fn plain_routes_make_holes_in_a_tunnels_prefix_until_there_are_too_many() {
-        let (machine, objects, neighbours, failed) = <(Machine, _, _, _)>::default();
+        let (machine, objects, neighbours, failed, ids) = <(Machine, _, _, _, _)>::default();
         let resolver = HopResolver {
             machine: &machine,
             objects: &objects,
             neighbours: &neighbours,
             failed: &failed,
+            ids: &ids,
         };
         let (mut rib, mut exceptions) = (Rib::default(), Exceptions::default());
         let mut set = |prefix: &str, device: Option<Device>| {

@@ -92,7 +92,7 @@ fn watched(ControlState { ports, mirror, .. }: &ControlState) -> Vec<WatchedPort
         name: link.name.clone(),
         is_bridge: link.is_bridge(),
         is_stacked: link.parent.is_some() || !matches!(&link.kind[..], b"" | b"veth" | b"tun"),
-        is_twin: ports.all[id as usize].port.has_peer().is_some(),
+        is_twin: ports.all[id as usize].port.is_userspace(),
     });
     watched.collect()
 }
@@ -195,8 +195,8 @@ impl Handover {
         let scanned = ports.with_links(mirror).filter(|port| self.scanned.contains(&port.index));
         for PortLink { id, link, .. } in scanned {
             let port = &ports.all[id as usize];
-            // What arrives on a memif port's tap is what we have passed to the kernel.
-            if port.port.has_peer().is_none() {
+            // What arrives on a twin is what we have passed to the kernel.
+            if !port.port.is_userspace() {
                 coverage.entries.insert(link.name.clone());
                 coverage.bridges.extend(link.is_bridge().then(|| (link.name.clone(), link.mac)));
             }

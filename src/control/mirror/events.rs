@@ -7,9 +7,9 @@ use std::sync::Arc;
 use std::time::{Duration, Instant};
 
 use linux_raw_sys::netlink::{
-    IFLA_VLAN_ID, NDA_FLAGS_EXT, NDA_PROTOCOL, RTAX_MTU, RTM_DELNEXTHOP, RTM_NEWNEXTHOP,
-    RTNH_F_DEAD, RTNH_F_LINKDOWN, RTNH_F_ONLINK, RTPROT_RA, ifaddrmsg, ifinfomsg, ndmsg,
-    rta_cacheinfo, rtattr_type_t::RTA_NH_ID, rtmsg, rtnexthop, rtvia,
+    IFLA_VLAN_EGRESS_QOS, IFLA_VLAN_ID, IFLA_VLAN_PROTOCOL, NDA_FLAGS_EXT, NDA_PROTOCOL, RTAX_MTU,
+    RTM_DELNEXTHOP, RTM_NEWNEXTHOP, RTNH_F_DEAD, RTNH_F_LINKDOWN, RTNH_F_ONLINK, RTPROT_RA,
+    ifaddrmsg, ifinfomsg, ndmsg, rta_cacheinfo, rtattr_type_t::RTA_NH_ID, rtmsg, rtnexthop, rtvia,
 };
 use pnet_base::MacAddr;
 
@@ -25,6 +25,7 @@ use crate::forward::{
 };
 use crate::port::packet::Interface;
 use crate::wire::DropReason;
+use crate::wire::ethernet::VlanTag;
 
 // What `libc` and `linux-raw-sys` lack of <linux/nexthop.h> and <linux/netconf.h>.
 pub(crate) const NHA_ID: u16 = 1;
@@ -54,6 +55,10 @@ pub(crate) struct Link {
     /// Such as `veth`, `vlan` or `bridge`.
     pub kind: Vec<u8>,
     pub vlan_id: Option<u16>,
+    /// The tag of a VLAN other than 0, unless that carries a priority which depends on the packet.
+    pub vlan_tag: Option<VlanTag>,
+    /// Somebody has set the flag `promisc`.
+    pub is_promiscuous: bool,
     /// ARP and neighbour discovery are off.
     pub is_noarp: bool,
     pub can_be_port: bool,
@@ -142,7 +147,13 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
     let flags = field::<i32>(body, offset_of!(ifinfomsg, ifi_flags));
     let info = attributes.nested(libc::IFLA_LINKINFO);
     let kind = info.text(libc::IFLA_INFO_KIND);
-    let vlan_id = info.nested(libc::IFLA_INFO_DATA).get(IFLA_VLAN_ID as u16);
+    let vlan = info.nested(libc::IFLA_INFO_DATA);
+    let vlan_id =
+        vlan.get(IFLA_VLAN_ID as u16).filter(|_| kind == Some(b"vlan")).map(|id| field(id, 0));
+    let has_priorities = vlan.get(IFLA_VLAN_EGRESS_QOS as u16).is_some_and(|map| !map.is_empty());
+    let vlan_tag = vlan.get(IFLA_VLAN_PROTOCOL as u16).zip(vlan_id).and_then(|(kind, id)| {
+        (id != 0 && !has_priorities).then(|| VlanTag::new(u16::from_be(field(kind, 0)), id))
+    });
     let is_in_this_namespace = attributes.get(libc::IFLA_LINK_NETNSID).is_none();
     let link = Link {
         name: attributes.text(libc::IFLA_IFNAME)?.to_vec(),
@@ -153,7 +164,9 @@ fn link(present: bool, body: &[u8]) -> Option<Event> {
         master: attributes.number(libc::IFLA_MASTER),
         parent: attributes.number(libc::IFLA_LINK).filter(|_| is_in_this_namespace),
         kind: kind.unwrap_or_default().to_vec(),
-        vlan_id: vlan_id.filter(|_| kind == Some(b"vlan")).map(|id| field(id, 0)),
+        vlan_id,
+        vlan_tag,
+        is_promiscuous: flags & libc::IFF_PROMISC != 0,
         is_noarp: flags & libc::IFF_NOARP != 0,
         can_be_port: Interface::is_usable(field(body, offset_of!(ifinfomsg, ifi_type))),
     };

@@ -12,7 +12,7 @@ use crate::control::rib::Ignored;
 use crate::control::sysctl::{self, MachineSettings};
 use crate::error::{Result, fail};
 use crate::forward::{AssignedAddress, IpSettings, Machine, NewIpPort, PortState};
-use crate::port::{Port, PortId};
+use crate::port::{Port, PortId, Vlan};
 pub(super) use claims::Claims;
 
 /// The sysctls of so many ports are read at each poll.
@@ -37,6 +37,8 @@ pub(super) struct PortLink<'a> {
 pub(super) struct ManagedPort {
     pub port: Port,
     pub newip: NewIpPort,
+    /// Those that it has under `--standalone`.
+    pub addresses: Vec<AssignedAddress>,
     status: LinkStatus,
     pub settings: IpSettings,
     /// `settings` has been read at least once.
@@ -73,6 +75,22 @@ pub(super) fn check_master(port: &Port, mirror: &Mirror) -> Result<()> {
         port.name,
         master.display_name()
     )
+}
+
+/// The interfaces that must take frames for MAC addresses other than their own.
+fn promiscuous_interfaces(mirror: &Mirror) -> HashSet<u32> {
+    // The kernel allows no deeper stack, and the two ends of a veth name each other as parents.
+    const DEEPEST: usize = 8;
+    let mut found = HashSet::default();
+    for (&index, link) in &mirror.links {
+        let parent = |index: &u32| mirror.links.get(index)?.parent;
+        let takes_any = link.is_promiscuous || link.master.is_some();
+        let stack = std::iter::successors(Some(index), parent).take(DEEPEST);
+        let differs =
+            |lower: &u32| mirror.links.get(lower).is_some_and(|lower| lower.mac != link.mac);
+        found.extend(stack.filter(|lower| takes_any || differs(lower)));
+    }
+    found
 }
 
 impl Ports {
@@ -116,6 +134,15 @@ impl Ports {
 
     pub fn of_interface(&self, index: u32) -> Option<PortId> {
         self.machine.port_of_interface.get(&index).copied()
+    }
+
+    /// What an interface is as a port, if it is a VLAN on a twin.
+    pub fn vlan_of(&self, link: &Link) -> Option<Vlan> {
+        let (tag, parent) = link.vlan_tag.zip(link.parent).filter(|_| link.master.is_none())?;
+        let is_trunk = |managed: &ManagedPort| {
+            managed.index() == Some(parent) && managed.port.has_peer().is_some()
+        };
+        Some(Vlan { trunk: self.all.iter().position(is_trunk)? as PortId, tag })
     }
 
     pub fn with_links<'a>(&'a self, mirror: &'a Mirror) -> impl Iterator<Item = PortLink<'a>> {
@@ -185,12 +212,16 @@ impl Ports {
         }
         let vlans_0 = mirror.links.values().filter(|link| link.vlan_id == Some(0));
         let with_vlan_0: HashSet<u32> = vlans_0.filter_map(|link| link.parent).collect();
+        let promiscuous = promiscuous_interfaces(mirror);
         for (id, managed) in (0..).zip(&mut self.all) {
             let state = match managed.index() {
                 Some(index) if follows_kernel => {
                     machine.port_of_interface.insert(index, id);
+                    managed.port.set_promiscuous(promiscuous.contains(&index));
                     PortState {
                         addresses: addresses.remove(&index).unwrap_or_default(),
+                        vlan: managed.port.vlan(),
+                        is_promiscuous: managed.port.is_userspace() && promiscuous.contains(&index),
                         has_vlan_0: with_vlan_0.contains(&index),
                         ..managed.follow(index, mirror, warnings)
                     }
@@ -202,12 +233,12 @@ impl Ports {
                     is_exit: false,
                     ..PortState::made_up(&managed.port.name)
                 },
-                _ => PortState {
-                    mtu: managed.port.interface.as_ref().map_or(u32::MAX, |link| link.mtu),
-                    running: managed.port.has_peer().unwrap_or(managed.port.is_open),
-                    ..PortState::made_up(&managed.port.name)
-                },
+                _ => managed.without_kernel(),
             };
+            let link = managed.index().and_then(|index| mirror.links.get(&index));
+            // The kernel has no frames from an interface that is down, and its twin refuses them.
+            let is_down = managed.port.is_userspace() && link.is_some_and(|link| !link.up);
+            machine.port_of_vlan.extend(state.vlan.filter(|_| !is_down).map(|vlan| (vlan, id)));
             // Within a LAN, a flat address means something only on that port.
             let NewIpPort { addresses, lan } = &managed.newip;
             let complete =
@@ -217,16 +248,20 @@ impl Ports {
             let is_disabled = |family: usize| {
                 self.kernel_was_router[family] && !managed.settings.kernel_forwards[family]
             };
-            let is_unguarded = managed.guarded_since.is_none() || self.held_by_predecessor;
+            let is_unguarded =
+                managed.guarded_since.is_none() || self.held_by_predecessor || is_down;
             machine.ports.push(PortState {
                 newip: managed.newip.clone(),
                 settings: managed.settings,
-                loses_udp_gso: self.loses_udp_gso && managed.port.has_peer().is_none(),
+                loses_udp_gso: self.loses_udp_gso && !managed.port.is_userspace(),
                 is_tun: managed.is_tun(),
                 left_to_kernel: [0, 1].map(|family| is_unguarded || is_disabled(family)),
                 guarded_since: managed.guarded_since.unwrap_or(0),
                 ..state
             });
+        }
+        for vlan in machine.port_of_vlan.keys() {
+            machine.ports[vlan.trunk as usize].is_trunk = true;
         }
         machine.ignored_interfaces.clone_from(&self.ignored);
         let down = mirror.links.iter().filter(|(_, link)| !link.up);
@@ -246,6 +281,7 @@ impl ManagedPort {
         Self {
             port,
             newip,
+            addresses: Vec::new(),
             status: LinkStatus::Up,
             settings: IpSettings::default(),
             has_settings: false,
@@ -270,6 +306,7 @@ impl ManagedPort {
             last_interface: self.index(),
             guarded_since: (!needs_guard).then_some(0),
             status: LinkStatus::New,
+            addresses: std::mem::take(&mut self.addresses),
             ..Self::new(port, std::mem::take(&mut self.newip))
         };
     }
@@ -286,14 +323,29 @@ impl ManagedPort {
         !link.is_noarp || self.is_tun()
     }
 
+    fn without_kernel(&self) -> PortState {
+        let made_up = PortState::made_up(&self.port.name);
+        let (mac, mtu) = self.port.link().unwrap_or((made_up.mac, made_up.mtu));
+        PortState {
+            // A card may pass on, or send, only frames with its own address.
+            mac: if self.addresses.is_empty() && !self.port.is_userspace() {
+                made_up.mac
+            } else {
+                mac
+            },
+            mtu,
+            running: self.port.has_peer().unwrap_or(self.port.is_open),
+            addresses: self.addresses.clone(),
+            ..made_up
+        }
+    }
+
     /// The state of the kernel's interface with this index.
     fn follow(&mut self, index: u32, mirror: &Mirror, warnings: &mut Vec<String>) -> PortState {
         let link = mirror.links.get(&index);
         let status = match link {
-            // A memif peer's connection is reported separately, so its carrier is ignored here.
-            Some(link) if link.up && (link.carrier || self.port.has_peer().is_some()) => {
-                LinkStatus::Up
-            }
+            // A twin's port reports its peer or its link itself, so the carrier is ignored here.
+            Some(link) if link.up && (link.carrier || self.port.is_userspace()) => LinkStatus::Up,
             _ if self.status == LinkStatus::New => LinkStatus::New,
             _ => LinkStatus::Down,
         };

@@ -14,8 +14,8 @@ use crate::control::mirror::{LinkAddress, Mirror};
 use crate::control::ports::Ports;
 use crate::control::rib::{Edit, KernelRoute, RouteEvent, RouteRank, SharedHop};
 use crate::forward::{
-    Change, Device, HopResolver, LocalSources, Neighbour, NeighbourKey, Neighbours, Target,
-    TargetPath,
+    AssignedAddress, Change, Device, HopResolver, LocalSources, Neighbour, NeighbourKey,
+    Neighbours, NextHopIds, Target, TargetPath,
 };
 use crate::port::{Port, PortId};
 use crate::rib::{Action, HopId, NextHop};
@@ -34,6 +34,7 @@ pub(super) struct ControlState {
     pub neighbour_changes: Vec<(NeighbourKey, Option<Neighbour>)>,
     /// The IP neighbours in order, to find those that a route covers.
     ip_neighbours: BTreeSet<(IpAddr, PortId)>,
+    pub next_hop_ids: NextHopIds,
     /// As the tables have them.
     local_sources: LocalSources,
     /// How many next hops have been reported as leaving by no port.
@@ -87,6 +88,20 @@ impl ControlState {
         self.mirror.rib.follow(present, RouteEvent::single(Prefix(AnyPrefix::NewIp(lan)), route));
     }
 
+    /// Under `--standalone`: gives a port an address, with the two routes that the kernel would make.
+    pub fn add_address(&mut self, port: PortId, assigned: AssignedAddress) {
+        let AssignedAddress { address, length, .. } = assigned;
+        self.ports.all[port as usize].addresses.push(assigned);
+        let local = KernelRoute::plain(RouteRank::Local(0), Target::Local);
+        let connected =
+            KernelRoute::plain(RouteRank::Main(0), Target::single(Device::Port(port), None));
+        for (prefix, route) in
+            [(Address::from(address).into(), local), (Prefix::of_ip(address, length), connected)]
+        {
+            self.mirror.rib.follow(true, RouteEvent::single(prefix, route));
+        }
+    }
+
     /// Recomputes every host route, after the routes have been replaced as a whole.
     pub fn review_all_hosts(&mut self) {
         self.review_hosts(self.ip_neighbours.iter().map(|&(address, _)| address).collect());
@@ -138,6 +153,7 @@ impl ControlState {
             objects: &self.mirror.objects,
             neighbours: &self.neighbours,
             failed: &self.failed,
+            ids: &self.next_hop_ids,
         }
     }
 

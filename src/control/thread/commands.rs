@@ -15,9 +15,9 @@ use crate::control::mirror::Link;
 use crate::control::ports::ManagedPort;
 use crate::control::rib::{Origin, Precedence, RouteSource};
 use crate::control::state::ControlState;
-use crate::error::{Result, fail};
+use crate::error::{Quoted, Result, fail};
 use crate::forward::{Device, NeighbourState, Target, TargetPath};
-use crate::port::PortSpec;
+use crate::port::{Port, PortId, PortOpener, PortSpec};
 use crate::rib::{Action, HopId, NextHop, Path, Routes};
 use crate::wire::DropReason;
 
@@ -80,7 +80,8 @@ pub(crate) fn check_gateways(routes: &Routes) -> Result<()> {
 }
 
 impl Control {
-    pub fn add_port(&mut self, spec: PortSpec) -> Result<()> {
+    /// Fails unless the port can be added. A device takes long to open, so another thread may do that.
+    pub fn opener_for(&self, spec: &PortSpec) -> Result<PortOpener> {
         self.workers.check_progress()?;
         if !self.follows_kernel() {
             spec.check_standalone()?;
@@ -88,8 +89,13 @@ impl Control {
         if self.state.ports.is_open(&spec.name) {
             fail!("{} is a port already", spec.name);
         }
+        Ok(self.hotplug.opener.clone())
+    }
+
+    pub fn add_port(&mut self, spec: PortSpec, opened: Option<Port>) -> Result<()> {
+        let opener = self.opener_for(&spec)?;
         if !spec.is_pattern() {
-            let port = self.hotplug.opener.open(&spec)?;
+            let port = opened.map_or_else(|| opener.open(&spec), Ok)?;
             self.follow_kernel()?;
             let (hotplug, mut context) = self.hotplug_context();
             hotplug.review(&mut context)?;
@@ -111,9 +117,14 @@ impl Control {
         let ports = self.state.ports.all.iter().zip(&self.state.ports.machine.ports);
         let ports = ports.filter_map(|(ManagedPort { port, .. }, state)| {
             let spec = self.hotplug.spec_of(&port.name);
-            let spec = spec.filter(|spec| port.is_open || !spec.is_pattern())?;
-            let kind = if state.is_tun { "tun" } else { "interface" };
-            let kind = if spec.is_memif() { "memif" } else { kind };
+            let kind = match spec.filter(|spec| port.is_open || !spec.is_pattern()) {
+                _ if port.vlan().is_some() => "vlan",
+                None => return None,
+                Some(spec) if spec.is_memif() => "memif",
+                Some(spec) if spec.is_dpdk() => "dpdk",
+                Some(_) if state.is_tun => "tun",
+                Some(_) => "interface",
+            };
             let idle = if port.is_open { "down" } else { "absent" };
             let state = if state.running { "up" } else { idle };
             Some(ListedPort { name: port.name.clone(), kind: kind.into(), state: state.into() })
@@ -122,6 +133,16 @@ impl Control {
             ListedPort { name: spec.name.clone(), kind: "pattern".into(), state: "watching".into() }
         });
         ports.chain(patterns).collect()
+    }
+
+    /// The id of a port, and those of the VLANs on it.
+    pub fn ports_under(&self, name: &str) -> Result<Vec<PortId>> {
+        let ports = &self.state.ports;
+        let Some(id) = ports.named(name) else {
+            fail!("{} is not a port; see `fibline ctl port list`", Quoted(name));
+        };
+        let vlans = ports.machine.port_of_vlan.iter().filter(|(vlan, _)| vlan.trunk == id);
+        Ok(vlans.map(|(_, &port)| port).chain([id]).collect())
     }
 
     /// Gives ids to the ports that next hops name before their interfaces are there.

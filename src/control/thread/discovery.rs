@@ -1,4 +1,5 @@
-//! The New IP neighbour table, which the kernel cannot keep for us. Workers send and hear the messages.
+//! The neighbours that the kernel cannot keep for us: those of New IP, and all under `--standalone`.
+//! Workers send and hear the messages.
 
 use std::time::{Duration, Instant};
 
@@ -23,11 +24,11 @@ struct NeighbourEntry {
 }
 
 #[derive(Default)]
-pub(super) struct NewIpNeighbours {
+pub(super) struct DiscoveredNeighbours {
     entries: HashMap<NeighbourKey, NeighbourEntry>,
 }
 
-impl NewIpNeighbours {
+impl DiscoveredNeighbours {
     fn entry(
         &mut self,
         key: NeighbourKey,
@@ -86,11 +87,11 @@ mod tests {
 
     #[test]
     fn a_neighbour_is_learnt_only_when_wanted_then_ages_and_goes_if_silent() {
-        let mut table = NewIpNeighbours::default();
+        let mut table = DiscoveredNeighbours::default();
         let start = Instant::now();
         let key = (0, "53.1".parse().unwrap());
         let mac = MacAddr::new(2, 0, 0, 0, 0, 1);
-        let aged = |table: &mut NewIpNeighbours, seconds| {
+        let aged = |table: &mut DiscoveredNeighbours, seconds| {
             let mut changes = Vec::new();
             table.age(start + Duration::from_secs(seconds), &mut changes);
             let (_, neighbour) = changes.pop()?;

@@ -1,5 +1,5 @@
-//! Attaches and detaches ports while the others forward: those that were named, and the interfaces
-//! that match a pattern.
+//! Attaches and detaches ports while the others forward: those that were named, the interfaces that
+//! match a pattern, and the VLANs on twins.
 
 use std::collections::BTreeSet;
 use std::time::{Duration, Instant};
@@ -7,13 +7,13 @@ use std::time::{Duration, Instant};
 use foldhash::HashSet;
 
 use crate::control::mirror::Link;
-use crate::control::ports::{Claims, check_master};
+use crate::control::ports::{Claims, Ports, check_master};
 use crate::control::state::ControlState;
 use crate::cpu::{Thread, spawn};
 use crate::error::{Quoted, Result, fail};
 use crate::forward::Workers;
 use crate::incident::Incident;
-use crate::port::{Port, PortId, PortOpener, PortSpec};
+use crate::port::{Port, PortId, PortOpener, PortSpec, Vlan};
 use crate::rib::{Action, NextHop};
 
 const MAX_PORTS: usize = 4096;
@@ -35,7 +35,7 @@ pub(super) struct Hotplug {
     pub opener: PortOpener,
     /// Names and patterns, whether or not such an interface is there.
     pub wanted: Vec<PortSpec>,
-    /// Names that a pattern matches, but that were deleted by themselves.
+    /// Names that a pattern matches or that VLANs have, but that were deleted by themselves.
     excluded: HashSet<String>,
     opening: Vec<Opening>,
     /// Those that could not be opened, until `next_retry`.
@@ -85,7 +85,12 @@ impl Hotplug {
 
     fn wants(&self, link: &Link) -> bool {
         let spec = str::from_utf8(&link.name).ok().and_then(|name| self.spec_of(name));
-        link.can_be_port && link.master.is_none() && spec.is_some_and(|spec| !spec.is_memif())
+        link.can_be_port && link.master.is_none() && spec.is_some_and(|spec| !spec.is_userspace())
+    }
+
+    fn wanted_vlan(&self, link: &Link, ports: &Ports) -> Option<Vlan> {
+        let vlan = ports.vlan_of(link)?;
+        str::from_utf8(&link.name).is_ok_and(|name| !self.excluded.contains(name)).then_some(vlan)
     }
 
     /// Detaches the interfaces that have gone, and attaches those that have appeared.
@@ -102,7 +107,7 @@ impl Hotplug {
         self.opening.iter_mut().for_each(|port| port.is_stale |= deleted.contains(&port.index));
         for id in 0..context.state.ports.all.len() as PortId {
             let ControlState { ports, mirror, warnings, notes, .. } = &mut *context.state;
-            let Port { name, interface, .. } = &ports.all[id as usize].port;
+            let port @ Port { name, interface, .. } = &ports.all[id as usize].port;
             let Some(interface) = interface.as_ref().filter(|_| context.claims.is_some()) else {
                 continue;
             };
@@ -112,6 +117,10 @@ impl Hotplug {
                 None if is_named => warnings.push(format!(
                     "{name} was deleted; the other ports carry on, and it is taken up when it returns"
                 )),
+                // It is taken up again at once if it is wanted as another kind of port.
+                Some(link) if self.wanted_vlan(link, ports) != port.vlan() => {}
+                Some(link) if port.vlan().is_some() && link.name == name.as_bytes() => continue,
+                Some(_) if port.vlan().is_some() => {}
                 Some(link) if is_named || (link.name == name.as_bytes() && self.wants(link)) => continue,
                 _ => notes.push(format!("{name} is no longer a port")),
             }
@@ -122,7 +131,7 @@ impl Hotplug {
         for Opening { name, index, is_stale, thread } in opened {
             let link = context.state.mirror.links.get(&index);
             let is_wanted = |link: &Link| link.name == name.as_bytes() && self.wants(link);
-            if !is_stale && link.is_some_and(is_wanted) {
+            if !is_stale && link.is_some_and(is_wanted) && !context.state.ports.is_open(&name) {
                 let port = thread.join();
                 let is_same = |port: &Port| port.interface.iter().all(|new| new.index == index);
                 if port.as_ref().map_or(true, is_same) {
@@ -130,8 +139,22 @@ impl Hotplug {
                 }
             }
         }
+        self.attach_vlans(context);
         self.begin_opening(context.state);
         Ok(())
+    }
+
+    fn attach_vlans(&mut self, context: &mut PortContext) {
+        let ControlState { mirror, ports, .. } = &*context.state;
+        let links = mirror.links.values();
+        let vlans =
+            links.filter_map(|link| Some((link.display_name(), self.wanted_vlan(link, ports)?)));
+        let missing: Vec<_> = vlans
+            .filter(|(name, _)| !(ports.is_open(name) || self.failed.contains(name)))
+            .collect();
+        for (name, vlan) in missing {
+            self.attach_or_report(&name, Port::of_vlan(&name, vlan), context);
+        }
     }
 
     fn begin_opening(&mut self, ControlState { mirror, ports, .. }: &ControlState) {
@@ -155,11 +178,12 @@ impl Hotplug {
         }
     }
 
-    /// Opens the memif ports that are wanted and missing. The mirror must then be brought up to
+    /// Opens the memif and DPDK ports that are wanted and missing. The mirror must then be brought up to
     /// date, so that it has their twins, before they are attached.
-    pub fn open_memifs(&mut self, state: &ControlState) -> Vec<(String, Result<Port>)> {
+    pub fn open_userspace_ports(&mut self, state: &ControlState) -> Vec<(String, Result<Port>)> {
         let is_missing = |name: &str| !state.ports.is_open(name) && !self.failed.contains(name);
-        let missing = self.wanted.iter().filter(|spec| spec.is_memif() && is_missing(&spec.name));
+        let missing =
+            self.wanted.iter().filter(|spec| spec.is_userspace() && is_missing(&spec.name));
         missing.map(|spec| (spec.name.clone(), self.opener.open(spec))).collect()
     }
 
@@ -228,12 +252,21 @@ impl Hotplug {
             fail!("{} is neither a port nor a pattern; see `fibline ctl port list`", Quoted(name));
         }
         let removed = listed.map(|position| self.wanted.remove(position));
-        if self.spec_of(name).is_some() && !removed.is_some_and(|spec| spec.is_pattern()) {
+        let ports = &context.state.ports;
+        let is_vlan =
+            ports.named(name).is_some_and(|id| ports.all[id as usize].port.vlan().is_some());
+        if is_vlan
+            || (self.spec_of(name).is_some() && !removed.is_some_and(|spec| spec.is_pattern()))
+        {
             self.excluded.insert(name.into());
         }
         for id in 0..context.state.ports.all.len() {
             let port = &context.state.ports.all[id].port;
-            if port.is_open && self.spec_of(&port.name).is_none() {
+            let stays = match port.vlan() {
+                Some(_) => port.name != name,
+                None => self.spec_of(&port.name).is_some(),
+            };
+            if port.is_open && !stays {
                 context.detach(id as PortId)?;
             }
         }

@@ -6,6 +6,7 @@ mod hotplug;
 mod icmp_errors;
 mod load;
 mod newip;
+mod next_hops;
 mod start;
 mod step;
 #[cfg(test)]
@@ -14,5 +15,6 @@ mod tests;
 pub(crate) use commands::{ListedNeighbour, ListedPort, ListedRoute, StaticState, check_gateways};
 pub(crate) use load::{ControlThread, list_routes, load_routes};
 pub(crate) use newip::ListedNewIp;
+pub(crate) use next_hops::{ListedNextHop, NamedNextHop};
 pub(crate) use start::{FirstRoutes, Predecessor, RouterSetup};
 pub(crate) use step::Control;

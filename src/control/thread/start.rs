@@ -6,7 +6,7 @@ use std::time::Instant;
 
 use itertools::Itertools;
 
-use super::discovery::NewIpNeighbours;
+use super::discovery::DiscoveredNeighbours;
 use super::hotplug::Hotplug;
 use super::icmp_errors::IcmpErrors;
 use super::load::MergedRoutes;
@@ -21,9 +21,11 @@ use crate::control::rib::{EXPORT_PROTOCOLS, Edit, PendingLoad, RouteSource};
 use crate::control::state::ControlState;
 use crate::cpu::least_used_cores;
 use crate::error::{Place, Result};
-use crate::forward::{Change, NewIpPort, Publisher, Tables, Tap, WorkerSetup, Workers};
+use crate::forward::{
+    AssignedAddress, Change, NewIpPort, Publisher, Tables, Tap, WorkerSetup, Workers,
+};
 use crate::lookup::{BuildOptions, Fib};
-use crate::port::{Port, PortOpener, PortSpec, Waker};
+use crate::port::{Port, PortId, PortOpener, PortSpec, Waker};
 use crate::rib::{NextHop, Routes, Update};
 
 /// The running router whose place this one takes.
@@ -48,6 +50,8 @@ pub(crate) struct FirstRoutes {
 pub(crate) struct RouterSetup {
     /// By id.
     pub ports: Vec<(Port, NewIpPort)>,
+    /// Only a standalone router has any.
+    pub addresses: Vec<(PortId, AssignedAddress)>,
     /// What was asked for: the names of `ports`, and any patterns.
     pub wanted: Vec<PortSpec>,
     pub opener: PortOpener,
@@ -206,6 +210,7 @@ impl Control {
         let mut ports = Ports::new(ports, &mirror, !setup.standalone)?;
         ports.held_by_predecessor = predecessor.is_some();
         let mut state = ControlState::new(mirror, ports);
+        setup.addresses.iter().for_each(|&(port, address)| state.add_address(port, address));
         state.warnings = leftover_warnings(&state.mirror);
         let prepared = access.as_ref().map(|_| PreparedGuard::new(&mut state)).transpose()?;
         workers.gate = prepared.as_ref().map(|prepared| prepared.gate.clone());
@@ -242,7 +247,7 @@ impl Control {
             hotplug,
             state,
             waker,
-            discovery: NewIpNeighbours::default(),
+            discovery: DiscoveredNeighbours::default(),
             next_ageing: Instant::now(),
             publisher,
             scope: Scope::Table,

@@ -4,7 +4,7 @@ use std::os::fd::AsFd;
 use std::sync::Arc;
 use std::time::{Duration, Instant};
 
-use super::discovery::NewIpNeighbours;
+use super::discovery::DiscoveredNeighbours;
 use super::hotplug::{Hotplug, PortContext};
 use super::icmp_errors::IcmpErrors;
 use crate::addr::Prefix;
@@ -49,14 +49,14 @@ pub(crate) struct Control {
     pub(super) waker: Arc<Waker>,
     pub(super) kernel: Option<KernelSide>,
     pub(super) hotplug: Hotplug,
-    /// Memif ports are not opened while the last router may still have their sockets.
+    /// Memif and DPDK ports are not opened while the last router may still have their sockets and devices.
     pub has_predecessor: bool,
     /// A new router has taken its place.
     pub has_handed_over: bool,
     /// The kernel keeps the traffic until it has our static routes.
     pub(super) is_starting: bool,
     pub cores: Vec<usize>,
-    pub(super) discovery: NewIpNeighbours,
+    pub(super) discovery: DiscoveredNeighbours,
     pub(super) next_ageing: Instant,
     pub(super) publisher: Publisher,
     /// What has changed since the guard's exceptions were last brought up to date.
@@ -167,9 +167,12 @@ impl Control {
     }
 
     fn update_ports(&mut self) -> Result<()> {
-        let memifs =
-            if self.has_predecessor { Vec::new() } else { self.hotplug.open_memifs(&self.state) };
-        for (name, port) in memifs {
+        let opened = if self.has_predecessor {
+            Vec::new()
+        } else {
+            self.hotplug.open_userspace_ports(&self.state)
+        };
+        for (name, port) in opened {
             self.follow_kernel()?;
             let (hotplug, mut context) = self.hotplug_context();
             hotplug.attach_or_report(&name, port, &mut context);

@@ -74,6 +74,7 @@ impl Lab {
         let live = PlaneOptions { live: true, ..PlaneOptions::default() };
         let setup = RouterSetup {
             ports,
+            addresses: Vec::new(),
             wanted: Vec::new(),
             opener: PortOpener::new(1, false).unwrap(),
             predecessor: None,

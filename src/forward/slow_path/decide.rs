@@ -6,9 +6,10 @@ use super::icmp::ErrorSender;
 use super::neighbours::{ControlRequest, NeighbourQueues, is_overdue};
 use super::newip;
 use super::packet::SlowPacket;
+use super::standalone::{self, Responder};
 use crate::addr::{Address, Family};
 use crate::forward::adjacency::{Adjacency, Rewrite, Unresolved};
-use crate::forward::burst::{Burst, GeneratedFrame, Transit};
+use crate::forward::burst::{Burst, GeneratedFrame, Punt, Transit};
 use crate::forward::filter::{
     SourceCheck, has_options, is_for_the_link, packet_type, passes_the_guard, source_hop,
     was_guarded,
@@ -40,6 +41,7 @@ type Decision = Result<PortId, Verdict>;
 pub(in crate::forward) struct SlowPath {
     ecmp_seed: u64,
     errors: ErrorSender,
+    responder: Responder,
     waiting: NeighbourQueues,
     /// For the worker to pass on.
     pub requests: Vec<ControlRequest>,
@@ -70,25 +72,30 @@ impl SlowPath {
 
     /// Decides on every frame that the fast path has not forwarded.
     pub fn finish(&mut self, tables: &Tables, burst: &mut Burst, lookups: &Lookups, now: u64) {
-        let Burst { frames, verdicts, transits, generated, spare, punts, .. } = burst;
+        let Burst { frames, verdicts, transits, generated, spare, punts, next_hops, .. } = burst;
         let hops = lookups.hops();
         let mut next = [0; 3];
         self.now = now;
         self.guarded = burst.guarded;
         for (position, verdict) in verdicts.iter_mut().enumerate() {
-            let routed = Family::ALL.into_iter().find_map(|family| {
-                let next = &mut next[family as usize];
-                let transit = *transits[family as usize]
-                    .get(*next)
-                    .filter(|transit| usize::from(transit.frame) == position)?;
-                *next += 1;
-                let hops = &hops[family as usize][*next - 1..];
-                let keys = transits[family as usize].len();
-                Some(Routed { family, transit, hop: hops[0], source_hop: hops.get(keys).copied() })
-            });
             if let Verdict::Forward(_) = verdict {
                 continue;
             }
+            let routed = Family::ALL.into_iter().find_map(|family| {
+                let (transits, next) = (&transits[family as usize], &mut next[family as usize]);
+                let is_earlier = |transit: &&Transit| usize::from(transit.frame) < position;
+                *next += transits[*next..].iter().take_while(is_earlier).count();
+                let transit = *transits
+                    .get(*next)
+                    .filter(|transit| usize::from(transit.frame) == position)?;
+                let hops = &hops[family as usize][*next..];
+                Some(Routed {
+                    family,
+                    transit,
+                    hop: hops[0],
+                    source_hop: hops.get(transits.len()).copied(),
+                })
+            });
             frames.make_contiguous(position);
             let arrival = frames.arrival(position);
             let frame = &mut frames.frames[position];
@@ -101,17 +108,35 @@ impl SlowPath {
                 arrival,
                 packet_type,
                 is_answered_by_kernel: false,
+                next_hop: 0,
                 generated,
                 spare,
             };
             let decision = self.decide(tables, &mut packet, routed.ok_or(*verdict));
             *verdict = decision.map_or_else(|other| other, Verdict::Forward);
+            next_hops[position] = packet.next_hop;
             if packet.is_answered_by_kernel || concerns_the_kernel(*verdict) {
-                punts.push(position);
+                let is_transit =
+                    *verdict == Verdict::Local && self.may_be_transit(tables, &packet, routed);
+                punts.push(Punt { position, is_transit });
             }
             if let Some(arrival) = frames.arrivals.get_mut(position) {
                 *arrival = packet.arrival;
             }
+        }
+    }
+
+    /// Whether the kernel may forward a frame that is left to it. While fibline stands aside that is
+    /// true of packets to the machine too, whose addresses NAT may change.
+    fn may_be_transit(&self, tables: &Tables, packet: &SlowPacket, routed: Option<Routed>) -> bool {
+        let is_for_elsewhere = |routed: Routed| {
+            !tables.adjacencies[routed.hop as usize].is_local()
+                || !self.guarded.includes(&packet.arrival)
+        };
+        match packet.packet_type {
+            PacketType::Host => routed.is_some_and(is_for_elsewhere),
+            PacketType::OtherHost => true,
+            PacketType::Broadcast | PacketType::Multicast => false,
         }
     }
 
@@ -121,14 +146,23 @@ impl SlowPath {
         packet: &mut SlowPacket,
         mut lookup: Result<Routed, Verdict>,
     ) -> Decision {
+        let port = tables.port(packet.frame.port);
         if packet.packet_type == PacketType::OtherHost {
-            return Err(DropReason::OtherHost.into());
+            return Err(if port.is_promiscuous {
+                Verdict::Local
+            } else {
+                DropReason::OtherHost.into()
+            });
         }
         if !packet.frame.is_whole() {
             return Err(DropReason::Truncated.into());
         }
         let (kind, mut start) = ethernet::payload(Captured::whole(packet.bytes))?;
-        let port = tables.port(packet.frame.port);
+        if !tables.machine.follows_kernel
+            && self.responder.discover(tables, packet, &mut self.requests, self.now)
+        {
+            return Err(Verdict::Local);
+        }
         if tables.machine.follows_kernel && start > ethernet::HEADER {
             // Linux takes VLAN 0, which only carries a priority, for no tag at all.
             if port.has_vlan_0 || !ethernet::has_only_priority_tags(packet.bytes, start) {
@@ -214,6 +248,7 @@ impl SlowPath {
         hop: u32,
     ) -> Result<&'t Rewrite, Verdict> {
         let path = tables.adjacencies[hop as usize].choose(packet.bytes, self.ecmp_seed);
+        packet.next_hop = path.map_or(0, |path| path.next_hop);
         match (path, packet.packet_type) {
             (Err(Verdict::Local), _) => path,
             // RFC 1812 section 5.3.4.
@@ -229,6 +264,8 @@ impl SlowPath {
         let destination = ip_addresses(&packet.bytes[offset..]).1;
         if tables.machine.follows_kernel {
             check_plain(tables, packet, routed)?;
+        } else if tables.adjacencies[hop as usize].is_local() {
+            self.responder.echo(tables, packet, offset, self.now);
         }
         // No IP header can tell the length of a packet of BIG TCP.
         if packet.bytes.len() <= MAX_PLAIN_FRAME || !packet.arrival.offload.is_segmented() {
@@ -352,7 +389,7 @@ impl SlowPath {
         self.requests.extend(self.errors.answer(tables, packet, why, problem, self.now));
     }
 
-    /// The kernel asks for IP neighbours, and we for those of New IP.
+    /// Where it is followed, the kernel asks for IP neighbours.
     fn ask_for(
         &mut self,
         tables: &Tables,
@@ -362,7 +399,9 @@ impl SlowPath {
     ) {
         if self.waiting.should_ask(key, self.now) {
             self.requests.push(ControlRequest::Resolve(key));
-            let frames = newip::solicitations(tables, key).into_iter();
+            let frames = newip::solicitations(tables, key)
+                .into_iter()
+                .chain(standalone::solicitation(tables, key));
             let (port, _) = key;
             generated.extend(frames.map(|bytes| GeneratedFrame::beside(cause, port, bytes)));
         }

@@ -9,6 +9,7 @@ use super::packet::SlowPacket;
 use crate::addr::{Address, Prefix, common_bits};
 use crate::forward::tables::{AssignedAddress, Tables};
 use crate::port::{PacketType, PortId};
+use crate::token_bucket::TokenBucket;
 use crate::wire::icmp::{self, Problem};
 use crate::wire::{Captured, DropReason, ethernet, ip_addresses};
 
@@ -22,20 +23,6 @@ const SENDER_BUCKETS: usize = 32;
 /// The kernel's own limits come after these, which only keep a flood from occupying a thread.
 const KERNEL_BURST: u64 = 1000;
 const NANOS_PER_ERROR_FOR_KERNEL: u64 = 100_000;
-
-/// A token bucket, kept as the time at which it will be full again.
-#[derive(Clone, Copy, Default)]
-struct TokenBucket(u64);
-
-impl TokenBucket {
-    fn take(&mut self, now: u64, burst: u64, cost: u64) -> bool {
-        let allowed = self.0 <= now + (burst - 1) * cost;
-        if allowed {
-            self.0 = self.0.max(now) + cost;
-        }
-        allowed
-    }
-}
 
 #[derive(Default)]
 struct ErrorBuckets {

@@ -7,6 +7,8 @@ mod neighbours;
 
 mod newip;
 
+mod standalone;
+
 mod icmp;
 
 mod decide;

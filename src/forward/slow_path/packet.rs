@@ -14,6 +14,8 @@ pub(super) struct SlowPacket<'a> {
     pub packet_type: PacketType,
     /// The kernel sends an error about it, and so must see it.
     pub is_answered_by_kernel: bool,
+    /// The number of its next hop, once it has a path.
+    pub next_hop: u32,
     pub generated: &'a mut Vec<GeneratedFrame>,
     pub spare: &'a mut Vec<Vec<u8>>,
 }

@@ -24,12 +24,13 @@ fn router(reverse_path: ReversePath) -> Tables {
     let mut machine = tables.machine.clone();
     machine.ports[0].settings.reverse_path = reverse_path;
     tables.change(&Change::Machine(Box::new(machine))).unwrap();
-    let (objects, neighbours, failed) = Default::default();
+    let (objects, neighbours, failed, ids) = Default::default();
     let resolver = HopResolver {
         machine: &tables.machine,
         objects: &objects,
         neighbours: &neighbours,
         failed: &failed,
+        ids: &ids,
     };
     let paths = "nexthop dev 0 lladdr 02:00:00:00:00:98 nexthop dev 0 lladdr 02:00:00:00:00:99";
     for (address, next_hop) in [

@@ -254,12 +254,13 @@ fn the_gateway_allocates_nothing() {
 fn forwarding_and_counting_ip_packets_allocates_nothing() {
     let mut tables = live_tables();
     let gateway = Target::of_file(&"dev 0 lladdr 02:00:00:00:00:99".parse().unwrap(), 2, |_| None);
-    let (objects, neighbours, failed) = Default::default();
+    let (objects, neighbours, failed, ids) = Default::default();
     let resolver = HopResolver {
         machine: &tables.machine,
         objects: &objects,
         neighbours: &neighbours,
         failed: &failed,
+        ids: &ids,
     };
     tables.adjacencies.fill(resolver.resolve(&gateway));
     for destination in ["198.18.0.1", "2001:db8::1"] {

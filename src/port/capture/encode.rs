@@ -19,7 +19,7 @@ use crate::error::{Error, Result};
 use crate::port::Frame;
 
 /// The crate's errors keep the system's reason, such as a full disk, in their source.
-fn root_cause(error: impl std::error::Error) -> Error {
+pub(super) fn root_cause(error: impl std::error::Error) -> Error {
     let causes = std::iter::successors(error.source(), |cause| cause.source());
     causes.last().map_or_else(|| Error::new(&error), Error::new)
 }

@@ -13,6 +13,7 @@ mod reader;
 mod record;
 mod sink;
 mod source;
+mod stream;
 mod traffic;
 mod writer;
 
@@ -21,6 +22,7 @@ pub(crate) use encode::pcapng_section;
 pub(crate) use pacing::Schedule;
 pub(crate) use sink::CaptureSink;
 pub(crate) use source::{CaptureSource, Traffic};
+pub(crate) use stream::CaptureStream;
 pub(crate) use traffic::{Captures, Preloaded, loop_period};
 pub(crate) use writer::CaptureWriter;
 

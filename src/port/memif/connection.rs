@@ -5,6 +5,7 @@ use std::sync::atomic::Ordering;
 use std::sync::{Arc, OnceLock};
 use std::thread::Thread;
 
+use super::fault::DisconnectReason::BadRegion;
 use super::fault::Fault;
 use super::interrupt::InterruptWatch;
 use super::message::Channel;
@@ -52,6 +53,9 @@ impl Connection {
     pub fn wait_for_end(&self) -> Fault {
         let received = self.channel.receive(None);
         let end = received.map_or_else(|fault| fault, |(message, _)| message.out_of_turn());
+        if self.regions.iter().any(Region::is_lost) {
+            return BadRegion.because("the peer has taken a part of its memory away");
+        }
         self.fault.get_or_init(|| end).clone()
     }
 }

@@ -13,14 +13,15 @@ use rustix::net::{self, SocketFlags, SocketType};
 use super::fault::DisconnectReason::{PeerLeft, Refused};
 use super::fault::Fault;
 use super::handshake::Handshake;
-use super::link::{PeerEvents, PortShared, lock};
+use super::link::PortShared;
 use super::message::{Channel, ControlMessage, text};
-use super::queues::{RELAYING_WORKER, queues};
+use super::queues::queues;
 use super::ring::Role;
 use crate::cpu::spawn;
 use crate::error::{Place, Result, fail};
+use crate::port::events::{PeerEvents, lock};
 use crate::port::queue::Queues;
-use crate::port::twin::Twin;
+use crate::port::setup::PortSetup;
 use crate::port::unix::{self, Listener};
 use crate::port::wait::Waker;
 
@@ -49,16 +50,17 @@ struct Server {
 
 /// The sockets that are being served, by path.
 #[derive(Default)]
-pub(crate) struct Listeners(HashMap<PathBuf, Weak<Server>>);
+pub(crate) struct Listeners(Mutex<HashMap<PathBuf, Weak<Server>>>);
 
 impl Listeners {
-    fn get_or_start(&mut self, path: &Path, events: &Arc<PeerEvents>) -> Result<Arc<Server>> {
+    fn get_or_start(&self, path: &Path, events: &Arc<PeerEvents>) -> Result<Arc<Server>> {
         let whole = if unix::is_abstract(path) {
             path.into()
         } else {
             std::path::absolute(path).at(path.display())?
         };
-        if let Some(server) = self.0.get(&whole).and_then(Weak::upgrade) {
+        let mut servers = lock(&self.0);
+        if let Some(server) = servers.get(&whole).and_then(Weak::upgrade) {
             return Ok(server);
         }
         let server = Arc::new(Server {
@@ -70,7 +72,7 @@ impl Listeners {
         let links = server.links.clone();
         let events = events.clone();
         spawn("memif", move || accept_all(&socket, &socket_path, &links, &events))?;
-        self.0.insert(whole, Arc::downgrade(&server));
+        servers.insert(whole, Arc::downgrade(&server));
         Ok(server)
     }
 }
@@ -213,19 +215,15 @@ pub(crate) struct MemifPort {
 }
 
 impl MemifPort {
-    /// A server listens once this returns. With `twin`, the kernel gets a tap device called `name`.
-    pub fn open(
-        name: &str,
+    /// A server listens once this returns.
+    pub(in crate::port) fn open(
+        setup: &PortSetup,
         spec: &MemifSpec,
-        workers: usize,
-        twin: bool,
-        listeners: &mut Listeners,
-        events: &Arc<PeerEvents>,
+        listeners: &Listeners,
     ) -> Result<(Self, Vec<Queues>)> {
-        let wakers =
-            (0..workers).map(|_| Waker::new().map(Arc::new)).collect::<Result<Vec<_>>>()?;
-        let twin = twin.then(|| Twin::open(name, wakers[RELAYING_WORKER].clone())).transpose()?;
-        let link = Arc::new(PortShared::new(name, wakers, twin, events.clone()));
+        let PortSetup { name, workers, events, .. } = *setup;
+        let wakers = (0..workers).map(|_| Waker::new()).collect::<Result<_>>()?;
+        let link = Arc::new(PortShared::new(name, wakers, setup.twin.clone(), events.clone()));
         let server = match spec.role {
             Role::Server => {
                 let server = listeners.get_or_start(&spec.socket, events)?;
@@ -263,6 +261,6 @@ impl Drop for MemifPort {
         if let Some(connection) = self.link.connection() {
             connection.channel.disconnect(&PeerLeft.because("the port was closed"));
         }
-        self.link.twin.iter().for_each(Twin::close);
+        self.link.twin.iter().for_each(|twin| twin.close());
     }
 }

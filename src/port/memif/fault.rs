@@ -1,22 +1,9 @@
-//! Why a peer is disconnected. A reason prints as its key in JSON reports.
+//! What a peer has done that ends its connection.
 
 use std::fmt;
 
-use strum::{Display, EnumCount, IntoStaticStr, VariantArray};
-
-#[derive(Debug, Clone, Copy, PartialEq, Eq, Display, EnumCount, IntoStaticStr, VariantArray)]
-#[strum(serialize_all = "snake_case")]
-pub(crate) enum DisconnectReason {
-    /// The peer said goodbye, or died.
-    PeerLeft,
-    /// It may not use the socket, or its id is unknown or taken.
-    Refused,
-    BadMessage,
-    BadRegion,
-    BadRing,
-    BadRingIndex,
-    BadDescriptor,
-}
+pub(super) use crate::port::events::DisconnectReason;
+use crate::port::events::PeerEvents;
 
 impl DisconnectReason {
     #[cold]
@@ -30,4 +17,10 @@ impl DisconnectReason {
 pub(super) struct Fault {
     pub reason: DisconnectReason,
     pub detail: String,
+}
+
+impl PeerEvents {
+    pub(super) fn log_fault(&self, place: &str, fault: &Fault) {
+        self.log_disconnect(place, fault.reason, fault);
+    }
 }

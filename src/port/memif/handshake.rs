@@ -100,7 +100,7 @@ impl Handshake {
                     if region.size > MAX_SHARED_BYTES - shared {
                         return Err(BadRegion.because("the regions are past the limit of 4 GiB"));
                     }
-                    regions.push(Region::adopt(&file, region.size)?);
+                    regions.push(Region::adopt(&file, region.size, &self.channel)?);
                 }
                 (ControlMessage::AddRing(ring), Some(interrupt)) => {
                     let rings = &mut rings[usize::from(ring.flags & TO_SERVER == 0)];

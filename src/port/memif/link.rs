@@ -1,74 +1,15 @@
 //! What the threads of one memif port share: its connection, if it has one, and its tap twin.
 
 use std::sync::atomic::{AtomicBool, AtomicU64, Ordering};
-use std::sync::{Arc, Mutex, MutexGuard, PoisonError};
-
-use strum::EnumCount;
+use std::sync::{Arc, Mutex};
 
 use super::connection::{Connection, HeldConnection};
 use super::fault::{DisconnectReason, Fault};
 use super::signaller::Signaller;
 use crate::error::{Quoted, Result};
+use crate::port::events::{PeerEvents, lock};
 use crate::port::twin::Twin;
 use crate::port::wait::Waker;
-
-/// More lines than this between two looks are left out, so that no peer can flood the log.
-const MAX_UNREAD_LINES: usize = 16;
-
-/// None of these locks guards anything that a failed thread could leave half done.
-pub(super) fn lock<T>(mutex: &Mutex<T>) -> MutexGuard<'_, T> {
-    mutex.lock().unwrap_or_else(PoisonError::into_inner)
-}
-
-/// The coming and going of peers on all ports, for the control thread.
-pub(crate) struct PeerEvents {
-    pub waker: Waker,
-    unread: Mutex<Vec<String>>,
-    last_refusal: Mutex<String>,
-    /// By reason.
-    disconnects: [AtomicU64; DisconnectReason::COUNT],
-}
-
-impl PeerEvents {
-    pub fn new() -> Result<Self> {
-        Ok(Self {
-            waker: Waker::new()?,
-            unread: Default::default(),
-            last_refusal: Default::default(),
-            disconnects: Default::default(),
-        })
-    }
-
-    /// Lines for the log. If there are any, some port may have gained or lost its peer.
-    pub fn take(&self) -> Vec<String> {
-        self.waker.clear();
-        std::mem::take(&mut lock(&self.unread))
-    }
-
-    pub fn disconnects(&self) -> [u64; DisconnectReason::COUNT] {
-        self.disconnects.each_ref().map(|count| count.load(Ordering::Relaxed))
-    }
-
-    pub(super) fn log(&self, line: String) {
-        let mut unread = lock(&self.unread);
-        if unread.len() < MAX_UNREAD_LINES {
-            unread.push(line);
-        }
-        self.waker.wake();
-    }
-
-    pub(super) fn log_fault(&self, place: &str, fault: &Fault) {
-        self.disconnects[fault.reason as usize].fetch_add(1, Ordering::Relaxed);
-        if fault.reason != DisconnectReason::Refused {
-            return self.log(format!("{place}: the peer is gone ({fault})"));
-        }
-        // A client that is refused tries again and again.
-        let line = format!("{place}: no connection ({fault})");
-        if std::mem::replace(&mut *lock(&self.last_refusal), line.clone()) != line {
-            self.log(line);
-        }
-    }
-}
 
 pub(super) struct PortShared {
     pub name: String,
@@ -78,8 +19,8 @@ pub(super) struct PortShared {
     /// The thread that deals with this port's peer holds it.
     pub claim: Mutex<()>,
     /// One for each worker.
-    pub wakers: Vec<Arc<Waker>>,
-    pub twin: Option<Twin>,
+    pub wakers: Vec<Waker>,
+    pub twin: Option<Arc<Twin>>,
     pub events: Arc<PeerEvents>,
     pub closed: AtomicBool,
 }
@@ -87,8 +28,8 @@ pub(super) struct PortShared {
 impl PortShared {
     pub fn new(
         name: &str,
-        wakers: Vec<Arc<Waker>>,
-        twin: Option<Twin>,
+        wakers: Vec<Waker>,
+        twin: Option<Arc<Twin>>,
         events: Arc<PeerEvents>,
     ) -> Self {
         Self {
@@ -111,7 +52,7 @@ impl PortShared {
         self.twin.iter().for_each(|twin| twin.set_carrier(connection.is_some()));
         *lock(&self.connection) = connection;
         self.generation.fetch_add(1, Ordering::Release);
-        self.wakers.iter().for_each(|waker| waker.wake());
+        self.wakers.iter().for_each(Waker::wake);
     }
 
     /// Gives the workers a connection, calls `confirm`, and returns when the connection has ended.

@@ -10,6 +10,9 @@ mod fault;
 mod message;
 
 #[allow(unsafe_code)]
+mod bus_errors;
+
+#[allow(unsafe_code)]
 mod region;
 
 mod interrupt;
@@ -37,6 +40,4 @@ pub mod fuzz;
 mod tests;
 
 pub(crate) use endpoint::{Listeners, MemifPort, MemifSpec};
-pub(crate) use fault::DisconnectReason;
-pub(crate) use link::PeerEvents;
 pub(crate) use ring::Role;

@@ -8,12 +8,13 @@ use std::sync::Arc;
 use std::time::Duration;
 
 use super::fault::Fault;
-use super::link::{Attachment, PortShared, lock};
+use super::link::{Attachment, PortShared};
 use super::ring::RingView;
 use super::writer::RingWriter;
 use crate::cpu::{Clock, wall_nanos};
 use crate::error::Result;
 use crate::pipeline::ring::Closed;
+use crate::port::events::lock;
 use crate::port::frame::{Frame, PortId};
 use crate::port::frames::Frames;
 use crate::port::queue::{Departure, Listening, Queues, ReceiveQueue, Refusals, SendQueue};
@@ -22,8 +23,6 @@ use crate::wire::DropReason;
 
 /// DPDK tests our flag without a fence, and so may miss that we have just asked for interrupts.
 const FIRST_SLEEP: Duration = Duration::from_millis(1);
-/// The worker that sends what the kernel writes to the twin.
-pub(super) const RELAYING_WORKER: usize = 0;
 
 pub(super) fn queues(link: &Arc<PortShared>, worker: usize) -> Queues {
     let attached = || Attachment::new(link.clone());
@@ -126,8 +125,7 @@ impl ReceiveQueue for MemifReceiver {
         self.wants_interrupts &= !self.attached.refresh();
         let Attachment { link, connection, .. } = &self.attached;
         wakers.push(link.wakers[self.worker].as_fd());
-        let mut busy = self.worker == RELAYING_WORKER
-            && link.twin.as_ref().is_some_and(|twin| twin.has_frames());
+        let mut busy = false;
         if let Some(connection) = connection {
             let rings = share_of(&connection.receiving, link, self.worker);
             for (ring, watch) in rings.zip(share_of(&connection.watches, link, self.worker)) {
@@ -257,24 +255,5 @@ impl SendQueue for MemifSender {
             Ok(())
         });
         room
-    }
-
-    fn punt(&mut self, frame: &[u8]) {
-        self.attached.link.twin.iter().for_each(|twin| twin.deliver(frame));
-    }
-
-    fn relay(&mut self) {
-        self.attached.refresh();
-        let twin = self.attached.link.twin.as_ref().filter(|_| self.worker == RELAYING_WORKER);
-        if let Some(twin) = twin.filter(|twin| twin.has_frames()) {
-            // A frame that finds no peer or no room is lost, as on any link.
-            let frames = twin.take_frames();
-            self.send_with(frames.len(), |writer| {
-                frames
-                    .iter()
-                    .try_for_each(|frame| writer.push(frame, SharedBytes::default()).map(drop))
-            });
-            self.flush();
-        }
     }
 }

@@ -1,18 +1,21 @@
 //! Memory that the peer may rewrite at any moment, behind a safe interface.
 //!
 //! No plain reference into it ever exists: words are atomic, and bytes are a [`SharedBuffer`].
-//! Every access is checked against the mapping, whose file cannot shrink.
+//! Every access is checked against the mapping, whose file cannot shrink or else is watched.
 
 use std::io;
 use std::os::fd::{AsRawFd, OwnedFd};
+use std::sync::Arc;
 use std::sync::atomic::{AtomicU16, AtomicU32, AtomicU64};
 
 use memmap2::{MmapOptions, MmapRaw};
 use rustix::fs::{self, MemfdFlags, SealFlags};
 
+use super::bus_errors::BusErrorWatch;
 use super::fault::DisconnectReason::BadRegion;
 use super::fault::Fault;
-use crate::port::shared::SharedBuffer;
+use super::message::Channel;
+use crate::port::shared::{MADV_COLLAPSE, SharedBuffer};
 
 /// Descriptors have 32-bit offsets, so nothing beyond this can be used.
 const MAX_BYTES: u64 = 1 << 32;
@@ -20,8 +23,6 @@ const MAX_BYTES: u64 = 1 << 32;
 const HUGE_PAGE: usize = 2 << 20;
 /// Huge pages are filled at once, so all the regions of a peer together get only this many.
 const MAX_HUGE_BYTES: usize = 64 << 20;
-/// From <linux/mman.h>, since Linux 6.1.
-const MADV_COLLAPSE: libc::c_int = 25;
 
 /// A type of which any bytes are a value, and which may be changed through a shared reference.
 pub(super) trait SharedWord: private::Sealed {}
@@ -35,6 +36,8 @@ mod private {
 }
 
 pub(super) struct Region {
+    /// It is declared first, so that it ends before the mapping.
+    watch: Option<BusErrorWatch>,
     /// The file is mapped over a part of these addresses, and is unmapped with them.
     reserved: MmapRaw,
     /// Where that part starts, and its length.
@@ -43,17 +46,19 @@ pub(super) struct Region {
 }
 
 impl Region {
-    /// Maps a file at the boundary of a huge page, and touches none of it.
-    fn map(file: &OwnedFd, len: usize) -> io::Result<Self> {
+    /// Maps whole pages of a file at the boundary of a huge page, and touches none of them.
+    fn map(file: &OwnedFd, len: usize, page: usize) -> io::Result<Self> {
+        let (mapped, alignment) = (len.next_multiple_of(page), page.max(HUGE_PAGE));
         let reserved =
-            MmapRaw::from(MmapOptions::new().len(len + HUGE_PAGE).no_reserve_swap().map_anon()?);
-        let region =
-            Self { skipped: reserved.as_ptr().addr().wrapping_neg() % HUGE_PAGE, reserved, len };
+            MmapRaw::from(MmapOptions::new().len(mapped + alignment).no_reserve_swap().map_anon()?);
+        let skipped = reserved.as_ptr().addr().wrapping_neg() % alignment;
+        let region = Self { watch: None, skipped, reserved, len };
         let access = libc::PROT_READ | libc::PROT_WRITE;
-        let flags = libc::MAP_SHARED | libc::MAP_FIXED;
+        let flags = libc::MAP_SHARED | libc::MAP_FIXED | libc::MAP_NORESERVE;
         let start = region.start().cast();
         // SAFETY: this replaces only addresses that we have just reserved, to which nothing refers.
-        if unsafe { libc::mmap(start, len, access, flags, file.as_raw_fd(), 0) } == libc::MAP_FAILED
+        if unsafe { libc::mmap(start, mapped, access, flags, file.as_raw_fd(), 0) }
+            == libc::MAP_FAILED
         {
             return Err(io::Error::last_os_error());
         }
@@ -71,23 +76,18 @@ impl Region {
             fs::memfd_create("fibline-memif", MemfdFlags::CLOEXEC | MemfdFlags::ALLOW_SEALING)?;
         fs::ftruncate(&file, size as u64)?;
         fs::fcntl_add_seals(&file, SealFlags::SHRINK | SealFlags::GROW | SealFlags::SEAL)?;
-        Ok((Self::map(&file, size)?, file))
+        Ok((Self::map(&file, size, 1)?, file))
     }
 
-    /// Maps the peer's file, if no later act of the peer can make an access to it fail.
-    pub fn adopt(file: &OwnedFd, size: u64) -> Result<Self, Fault> {
-        // A page that is punched out of a hugetlbfs file may not be there to be had again.
-        // The seals come first, since any other file's file system could keep `fstatfs` waiting.
-        if fs::fcntl_get_seals(file).is_err()
-            || !fs::fstatfs(file).is_ok_and(|fs| fs.f_type as u32 == libc::TMPFS_MAGIC as u32)
-        {
-            return Err(BadRegion.because("a region is not a plain memfd; turn zero-copy off"));
-        }
+    /// Maps the peer's file. If the peer later makes an access to it fail, `channel` is shut down.
+    pub fn adopt(file: &OwnedFd, size: u64, channel: &Arc<Channel>) -> Result<Self, Fault> {
+        // Only files in memory have seals. Any other's file system could keep a worker waiting.
+        let system = fs::fcntl_get_seals(file).and_then(|_| fs::fstatfs(file));
+        let system = system.map_err(|_| BadRegion.because("a region is not a file in memory"))?;
         // The seals show whether this worked, or was needless.
         fs::fcntl_add_seals(file, SealFlags::SHRINK).ok();
-        if !fs::fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK)) {
-            return Err(BadRegion.because("a region is not sealed against shrinking"));
-        }
+        let is_sealed =
+            fs::fcntl_get_seals(file).is_ok_and(|seals| seals.contains(SealFlags::SHRINK));
         if size == 0
             || size > MAX_BYTES
             || !fs::fstat(file).is_ok_and(|stat| stat.st_size as u64 >= size)
@@ -95,8 +95,22 @@ impl Region {
             return Err(BadRegion
                 .because(format_args!("a region cannot have the {size} bytes that it claims")));
         }
-        Self::map(file, size as usize)
-            .map_err(|error| BadRegion.because(format_args!("cannot map a region: {error}")))
+        let page = system.f_bsize as usize;
+        let mut region = Self::map(file, size as usize, page)
+            .map_err(|error| BadRegion.because(format_args!("cannot map a region: {error}")))?;
+        if !is_sealed || system.f_type as u32 != libc::TMPFS_MAGIC as u32 {
+            let mapped = region.len.next_multiple_of(page);
+            // SAFETY: those are the mapping's pages, to which no plain reference ever exists.
+            let watch = unsafe { BusErrorWatch::new(region.start(), mapped, channel.clone()) };
+            region.watch =
+                Some(watch.ok_or_else(|| BadRegion.because("too many regions could shrink"))?);
+        }
+        Ok(region)
+    }
+
+    /// Whether the peer has taken a page away that was in use. The region is ours alone from then on.
+    pub fn is_lost(&self) -> bool {
+        self.watch.as_ref().is_some_and(BusErrorWatch::has_failed)
     }
 
     pub fn len(&self) -> usize {

@@ -15,12 +15,12 @@ use super::connection::Connection;
 use super::fault::{DisconnectReason, Fault};
 use super::fuzz::{RingLayout, accept, check, exercise, held, samples};
 use super::handshake::Handshake;
-use super::link::{PeerEvents, PortShared};
+use super::link::PortShared;
 use super::message::{AddRegion, Channel, ControlMessage};
 use super::region::Region;
 use super::ring::{CHAINED, DESCRIPTORS, HEAD, Ring, TAIL};
 use crate::cpu::Clock;
-use crate::port::{Departure, Frame, Frames, Port, PortOpener, Queues, unix};
+use crate::port::{Departure, Frame, Frames, PeerEvents, Port, PortOpener, Queues, unix};
 use crate::testing::{fuzz, wait_until};
 use crate::wire::DropReason;
 
@@ -32,7 +32,7 @@ struct End {
 impl End {
     fn open(folder: &TempDir, options: &str, workers: usize) -> Self {
         let spec = format!("m=memif:{}/socket{options}", folder.path().display());
-        let mut opener = PortOpener::new(workers, false).unwrap();
+        let opener = PortOpener::new(workers, false).unwrap();
         let mut port = opener.open(&spec.parse().unwrap()).unwrap();
         port.queues
             .iter_mut()
@@ -370,16 +370,29 @@ fn a_ring_without_its_cookie_is_refused() {
 }
 
 #[test]
-fn a_region_that_could_shrink_or_an_interrupt_that_could_block_is_refused() {
+fn a_peer_that_takes_its_memory_away_loses_only_its_connection() {
     let layout = RingLayout::new();
+    let mut contents = vec![0; RingLayout::SIZE];
+    layout.region.bytes().read(0, &mut contents).unwrap();
     let unsealed = memfd_create("test", MemfdFlags::CLOEXEC).unwrap();
-    ftruncate(&unsealed, RingLayout::SIZE as u64).unwrap();
+    rustix::io::write(&unsealed, &contents).unwrap();
+    let mut script = layout.script();
+    script[1].1 = Some(&unsealed);
+    let connection = held(accept(&script).unwrap());
+    assert_eq!(exercise(&connection).unwrap().len(), 5);
+    ftruncate(&unsealed, 0).unwrap();
+    assert!(!exercise(&connection).is_ok_and(|frames| frames.len() == 5));
+    assert_eq!(connection.wait_for_end().reason, DisconnectReason::BadRegion);
+}
+
+#[test]
+fn a_region_that_is_short_or_an_interrupt_that_could_block_is_refused() {
+    let layout = RingLayout::new();
     let short = Region::create(100).unwrap().1;
     let pipe = std::io::pipe().unwrap().1.into();
     let epoll = epoll::create(epoll::CreateFlags::CLOEXEC).unwrap();
     assert_eq!(exercise(&held(accept(&layout.script()).unwrap())).unwrap().len(), 5);
     for (message, file, reason) in [
-        (1, Some(&unsealed), DisconnectReason::BadRegion),
         (1, Some(&short), DisconnectReason::BadRegion),
         (1, Some(&pipe), DisconnectReason::BadRegion),
         (1, None, DisconnectReason::BadMessage),

@@ -1,10 +1,11 @@
-/* Loads a forwarder through memif id 0, and counts what leaves by the other ids.
+/* Loads a forwarder through its first port, and counts what leaves by the others.
  *
- *   memif_load SOCKET PORTS SECONDS [CAPTURE ANSWERS]...
+ *   memif_load|vhost_load SOCKET PORTS SECONDS [CAPTURE ANSWERS]...
  *
  * Once it has connected it says so, and waits for a line or the end of its standard input. It then
  * prints a line of JSON for each capture. ANSWERS has a line for each frame, with a bit for each
- * id by which it may leave. One pass checks every frame whole. The timed passes write only each
+ * port by which it may leave, and 0 if it is for the router.
+ * One pass checks every frame whole. The timed passes write only each
  * frame's first cache line, so that the forwarder is the limit. */
 #define _GNU_SOURCE
 #include <err.h>
@@ -13,29 +14,22 @@
 #include <stdio.h>
 #include <stdlib.h>
 #include <string.h>
-#include <sys/eventfd.h>
 #include <sys/param.h>
 #include <time.h>
 
-#include "memif_client.h"
+#include "load.h"
 
-enum { INPUT, FIRST_OUTPUT };
-enum { MAX_FRAMES = 1 << 16, HEAD_BYTES = 64 };
-enum { BATCH = 64, AHEAD = 16, POLLS_PER_CLOCK = 64, CHECKED_TOGETHER = 256 };
+enum { POLLS_PER_CLOCK = 64, CHECKED_TOGETHER = 256 };
 enum { ETHER_TYPE = 12, IP_HEADER = 14, HOP_LIMIT = 21, TTL = 22, CHECKSUM = 24 };
 static const double WARM_UP_SECONDS = 0.2, SETTLE_SECONDS = 0.05, CHECK_SECONDS = 10;
 
-static _Alignas(64) uint8_t heads[MAX_FRAMES][HEAD_BYTES];
+_Alignas(64) uint8_t heads[MAX_FRAMES][HEAD_BYTES];
+uint16_t lengths[MAX_FRAMES];
+uint32_t frame_count;
+_Alignas(64) struct counts counts;
 static uint8_t *frames[MAX_FRAMES];
-static uint16_t lengths[MAX_FRAMES];
-static uint32_t answers[MAX_FRAMES], frame_count;
-static struct memif ports[MAX_PORTS];
+static uint32_t answers[MAX_FRAMES];
 static int port_count;
-
-/* The low 16 bits of `sent` are the input ring's head, and those of `taken` an output's tail. */
-static _Alignas(64) struct counts {
-    uint64_t sent, taken[MAX_PORTS], polls, full_polls;
-} counts;
 
 static double now(void) {
     struct timespec time;
@@ -68,11 +62,11 @@ static void read_capture(const char *path) {
         errx(1, "%s is not a pcap file in this machine's byte order", path);
     for (frame_count = 0; fread(record, sizeof record, 1, file) == 1; frame_count++) {
         uint32_t length = record[CAPTURED_LENGTH];
-        if (frame_count == MAX_FRAMES || length > BUFFER_BYTES ||
+        if (frame_count == MAX_FRAMES || length > LONGEST_FRAME ||
             !(frames[frame_count] = realloc(frames[frame_count], length)) ||
             fread(frames[frame_count], length, 1, file) != 1)
             errx(1, "%s must be at most %d whole frames of up to %d bytes", path, MAX_FRAMES,
-                 BUFFER_BYTES);
+                 LONGEST_FRAME);
         memcpy(heads[frame_count], frames[frame_count], MIN(length, HEAD_BYTES));
         lengths[frame_count] = length;
     }
@@ -91,61 +85,6 @@ static void read_answers(const char *path) {
     fclose(file);
 }
 
-static uint32_t input_room(void) {
-    struct ring *ring = &ports[INPUT].region->to_server;
-    uint16_t queued = counts.sent - atomic_load_explicit(&ring->tail, memory_order_acquire);
-    return SLOTS - queued;
-}
-
-/* Writes the heads of the capture's next frames into free slots, and publishes a batch at a time. */
-static void send_heads(uint32_t count) {
-    struct region *region = ports[INPUT].region;
-    struct ring *ring = &region->to_server;
-    uint64_t head = counts.sent, end = head + count, claimed = head;
-    uint32_t frame = head % frame_count;
-    while (head < end) {
-        /* The forwarder's cache holds these lines, so many are claimed at once. Claiming stops at
-         * the last free slot, since any later line would be taken from under the forwarder. */
-        for (; claimed < end && claimed < head + AHEAD; claimed++) {
-            __builtin_prefetch(region->to_server_buffers[claimed % SLOTS], 1);
-            __builtin_prefetch(&ring->slots[claimed % SLOTS], 1);
-        }
-        __builtin_prefetch(heads[(frame + AHEAD) % MAX_FRAMES]);
-        memcpy(region->to_server_buffers[head % SLOTS], heads[frame], HEAD_BYTES);
-        ring->slots[head % SLOTS].flags = 0;
-        ring->slots[head % SLOTS].length = lengths[frame];
-        frame = frame + 1 == frame_count ? 0 : frame + 1;
-        if (++head % BATCH == 0 || head == end)
-            atomic_store_explicit(&ring->head, head, memory_order_release);
-    }
-    counts.sent = end;
-    /* A forwarder that goes to sleep sets its flag and then looks at the head. */
-    atomic_thread_fence(memory_order_seq_cst);
-    if (count > 0 && !(atomic_load_explicit(&ring->flags, memory_order_relaxed) & RECEIVER_POLLS))
-        eventfd_write(ports[INPUT].server_event, 1);
-}
-
-static uint16_t waiting(int id) {
-    struct ring *ring = &ports[id].region->to_client;
-    return atomic_load_explicit(&ring->tail, memory_order_acquire) - counts.taken[id];
-}
-
-/* Counts an output's next frames, and offers their buffers again. */
-static void take_frames(int id, uint32_t count) {
-    struct ring *ring = &ports[id].region->to_client;
-    if (count == 0)
-        return;
-    for (uint32_t n = 0; n < count; n++)
-        __builtin_prefetch(&ring->slots[(counts.taken[id] + n) % SLOTS], 1);
-    for (uint32_t n = 0; n < count; n++) {
-        struct descriptor *slot = &ring->slots[(counts.taken[id] + n) % SLOTS];
-        slot->flags = 0;
-        slot->length = BUFFER_BYTES;
-    }
-    counts.taken[id] += count;
-    atomic_store_explicit(&ring->head, counts.taken[id] + SLOTS, memory_order_release);
-}
-
 static void drain_outputs(void) {
     for (int id = FIRST_OUTPUT; id < port_count; id++)
         take_frames(id, waiting(id));
@@ -154,11 +93,11 @@ static void drain_outputs(void) {
 /* Whether an output's next frame is this one. The MACs are not checked. l3fwd does not lower an IPv6
  * hop limit, and its IPv4 checksum update drops the carry, so neither is held against a forwarder. */
 static bool has_forwarded(int id, uint32_t frame) {
-    struct region *region = ports[id].region;
-    uint32_t slot = counts.taken[id] % SLOTS, length = lengths[frame];
-    uint8_t expected[BUFFER_BYTES], *arrived = region->to_client_buffers[slot];
+    uint32_t length = lengths[frame], arrived_length;
+    uint8_t expected[LONGEST_FRAME];
     if (!waiting(id))
         return false;
+    const uint8_t *arrived = next_frame(id, &arrived_length);
     /* The router's kernel announces its multicast groups. */
     if (arrived[0] == 0x33) {
         take_frames(id, 1);
@@ -171,7 +110,7 @@ static bool has_forwarded(int id, uint32_t frame) {
     } else if (arrived[HOP_LIMIT] != expected[HOP_LIMIT]) {
         expected[HOP_LIMIT]--;
     }
-    return region->to_client.slots[slot].length == length &&
+    return arrived_length == length &&
            memcmp(arrived + ETHER_TYPE, expected + ETHER_TYPE, length - ETHER_TYPE) == 0;
 }
 
@@ -190,11 +129,11 @@ static void check_every_frame(void) {
     for (uint32_t checked = 0; checked < frame_count; checked += CHECKED_TOGETHER) {
         uint64_t first = counts.sent, end = first + CHECKED_TOGETHER;
         for (uint64_t n = first; n < end; n++)
-            memcpy(ports[INPUT].region->to_server_buffers[n % SLOTS], frames[n % frame_count],
-                   lengths[n % frame_count]);
+            memcpy(input_buffer(n), frames[n % frame_count], lengths[n % frame_count]);
         send_heads(CHECKED_TOGETHER);
         for (uint64_t n = first; n < end; n++)
-            await_frame(n % frame_count);
+            if (answers[n % frame_count] != 0)
+                await_frame(n % frame_count);
     }
 }
 
@@ -223,7 +162,15 @@ static void settle(void) {
         before = returned(&counts);
         for (double end = now() + SETTLE_SECONDS; now() < end;)
             drain_outputs();
-    } while (returned(&counts) != before || input_room() < SLOTS);
+    } while (returned(&counts) != before || input_queued() > 0);
+}
+
+/* Of the frames that have been sent since number `first`, those that should come back. */
+static uint64_t transit_since(uint64_t first) {
+    uint64_t sum = 0;
+    for (uint64_t n = first; n < counts.sent; n++)
+        sum += answers[n % frame_count] != 0;
+    return sum;
 }
 
 static void measure(double seconds) {
@@ -233,7 +180,7 @@ static void measure(double seconds) {
     seconds = load(seconds);
     struct counts after = counts;
     settle();
-    int64_t sent = counts.sent - start.sent, came = returned(&counts) - returned(&start);
+    int64_t sent = transit_since(start.sent), came = returned(&counts) - returned(&start);
     printf("{\"rate\": %.0f, \"full\": %.6f, \"sent\": %" PRId64 ", \"lost\": %" PRId64 "}\n",
            (returned(&after) - returned(&before)) / seconds,
            (after.full_polls - before.full_polls) / (double)(after.polls - before.polls), sent,
@@ -244,25 +191,21 @@ static void measure(double seconds) {
 /* A router needs a moment for its new carriers. A few frames at a time tell when it forwards. */
 static void await_forwarding(void) {
     double deadline = now() + 6 * CHECK_SECONDS;
-    for (uint64_t before = UINT64_MAX; returned(&counts) - before != CHECKED_TOGETHER; settle()) {
+    struct counts before;
+    do {
         if (now() > deadline)
             errx(1, "the forwarder does not forward");
-        before = returned(&counts);
+        before = counts;
         send_heads(CHECKED_TOGETHER);
-    }
+        settle();
+    } while (returned(&counts) - returned(&before) != transit_since(before.sent));
 }
 
 int main(int argc, char **argv) {
     port_count = argc >= 6 && argc % 2 == 0 ? atoi(argv[2]) : 0;
-    if (port_count < 2 || port_count > MAX_PORTS)
-        errx(2, "usage: memif_load SOCKET PORTS SECONDS [CAPTURE ANSWERS]...");
-    for (int id = 0; id < port_count; id++) {
-        ports[id] = memif_create();
-        memif_connect(&ports[id], argv[1], id);
-    }
-    /* DPDK clears a ring's head as it connects, so this must come after that. */
-    for (int id = FIRST_OUTPUT; id < port_count; id++)
-        atomic_store_explicit(&ports[id].region->to_client.head, SLOTS, memory_order_release);
+    if (port_count < 2 || port_count > MAX_LINKS)
+        errx(2, "usage: %s SOCKET PORTS SECONDS [CAPTURE ANSWERS]...", argv[0]);
+    connect_links(argv[1], port_count);
     puts("connected");
     fflush(stdout);
     getchar();

@@ -1,148 +1,27 @@
 //! `fibline ctl`
 
+mod args;
+mod capture;
+
 use std::io::{Read as _, Write as _};
 use std::os::unix::fs::{MetadataExt, fchown};
 use std::path::{Path, PathBuf};
-use std::time::Duration;
 
 use serde::Deserialize;
 use serde::de::DeserializeOwned;
 use serde_json::{Value, json};
 use tempfile::NamedTempFile;
 
-use super::args::{FilterArgs, Outputs, ReadArgs, RequireArgs, RequirementCheck, seconds, up_to};
+use super::args::{Outputs, ReadArgs, RequirementCheck};
 use super::notices::{print_notes, print_notice, print_warnings};
 use super::outcome::CommandResult;
-use crate::control::{ListedNeighbour, ListedNewIp, ListedPort};
+use crate::control::{ListedNeighbour, ListedNewIp, ListedNextHop, ListedPort, NamedNextHop};
 use crate::error::{Error, Place, Printable, Result, fail};
 use crate::files::{Input, OutputFile};
-use crate::operate::{
-    Client, MAX_TRACE_SECONDS, MAX_TRACED, NewIpSetting, Request, RouteLine, TraceEnd,
-};
+use crate::operate::{Client, MAX_TRACE_SECONDS, Request, RouteLine, TraceEnd};
 use crate::report::{Page, RunSnapshot, Summary, TextTable, Trace, units, write_hgrm};
-
-/// Ask or change a running forwarder
-#[derive(clap::Args)]
-#[command(
-    after_help = "Examples:\n  fibline ctl stats\n  fibline ctl route add 198.18.7.0/24 via 198.18.2.2",
-    mut_arg("require", |flag| flag.global(true))
-)]
-pub(super) struct Args {
-    /// The forwarder's socket [default: that of `fibline run` in this network namespace]
-    #[arg(long, value_name = "PATH", global = true)]
-    socket: Option<PathBuf>,
-    /// Print JSON; routes and traces are an object a line
-    #[arg(long, global = true)]
-    json: bool,
-    #[command(flatten)]
-    requirements: RequireArgs,
-    #[command(subcommand)]
-    command: Command,
-}
-
-#[derive(clap::Subcommand)]
-enum Command {
-    /// Change or show the routes
-    #[command(subcommand, after_help = "Example:\n  fibline ctl route get 198.18.2.2")]
-    Route(RouteCommand),
-    /// Change or show the ports
-    #[command(subcommand, after_help = "Example:\n  fibline ctl port list")]
-    Port(PortCommand),
-    /// Change or show the ports' New IP addresses and LANs
-    #[command(subcommand, name = "newip", after_help = "Example:\n  fibline ctl newip list")]
-    NewIp(NewIpCommand),
-    /// Show the counters by port, drop reason, worker and stage, and the latency
-    #[command(after_help = "Example:\n  fibline ctl stats --reset")]
-    Stats {
-        /// Then count from zero again
-        #[arg(long)]
-        reset: bool,
-    },
-    /// Write a page on the time since `stats --reset`, without stopping the forwarder
-    #[command(after_help = "Example:\n  fibline ctl report window.html --hgrm window.hgrm")]
-    Report {
-        #[arg(value_name = "FILE.html")]
-        page: PathBuf,
-        /// Also write the latency distribution for HdrHistogram's plotters, in microseconds
-        #[arg(long, value_name = "FILE")]
-        hgrm: Option<PathBuf>,
-    },
-    /// Show the neighbours whose MAC addresses are known
-    #[command(alias = "neighbours", after_help = "Example:\n  fibline ctl neighbors")]
-    Neighbors,
-    /// Show the way of the next packets: headers, lookup stages, route and verdict
-    #[command(after_help = "Example:\n  fibline ctl trace 5 --prefix 198.18.2.0/24")]
-    Trace {
-        /// How many
-        #[arg(value_name = "N", default_value_t = 10, value_parser = up_to::<u64>(MAX_TRACED))]
-        count: u64,
-        /// Stop after this long
-        #[arg(long, value_name = "TIME", default_value = "10", value_parser = seconds)]
-        duration: Duration,
-        #[command(flatten)]
-        filter: FilterArgs,
-    },
-}
-
-#[derive(clap::Subcommand)]
-enum PortCommand {
-    /// Forward on another port, or on every interface that matches a pattern, now or later
-    #[command(after_help = "Example:\n  fibline ctl port add 'veth*'")]
-    Add {
-        /// As for `fibline run`. The path of a memif socket is relative to the forwarder's folder
-        port: String,
-    },
-    /// Give a port, or those of a pattern, back to the kernel
-    #[command(alias = "delete", after_help = "Example:\n  fibline ctl port del eth2")]
-    Del { port: String },
-    /// Show the ports and the patterns
-    #[command(alias = "show", after_help = "Example:\n  fibline ctl port list")]
-    List,
-}
-
-#[derive(clap::Subcommand)]
-enum NewIpCommand {
-    /// Give a port addresses, or make it the gateway of a LAN
-    #[command(after_help = "Example:\n  fibline ctl newip add r0 1 --lan 53.17")]
-    Add(NewIpSetting),
-    /// Take addresses or its LAN from a port
-    #[command(alias = "delete", after_help = "Example:\n  fibline ctl newip del r0 --lan 53.17")]
-    Del(NewIpSetting),
-    /// Show them for each port that has any
-    #[command(alias = "show", after_help = "Example:\n  fibline ctl newip list")]
-    List,
-}
-
-#[derive(clap::Subcommand)]
-enum RouteCommand {
-    /// Add a route, or change one, in the words of a route file; it wins a tie with the kernel's
-    #[command(after_help = "Example:\n  fibline ctl route add 198.18.7.0/24 via 198.18.2.2 dev r1")]
-    Add {
-        #[arg(required = true)]
-        route: Vec<String>,
-    },
-    /// Delete a route that came from a file or from `route add`
-    #[command(alias = "delete", after_help = "Example:\n  fibline ctl route del 198.18.7.0/24")]
-    Del {
-        #[arg(required = true)]
-        prefix: Vec<String>,
-    },
-    /// Show the route that an address takes, or - if it has none
-    #[command(after_help = "Example:\n  fibline ctl route get 2001:db8:2::2")]
-    Get { address: String },
-    /// Show the route of each prefix, as a route file
-    #[command(alias = "show", after_help = "Example:\n  fibline ctl route list")]
-    List,
-    /// Replace all routes that are not the kernel's, as a whole or not at all
-    #[command(after_help = "Example:\n  fibline ctl route load extra.routes")]
-    Load {
-        /// Route files in any format; - is standard input
-        #[arg(value_name = "FILE", required = true)]
-        files: Vec<PathBuf>,
-        #[command(flatten)]
-        reading: ReadArgs,
-    },
-}
+pub(super) use args::Args;
+use args::{Command, NewIpCommand, PortCommand, RouteCommand};
 
 struct CtlSession<'a> {
     gate: RequirementCheck<'a>,
@@ -194,11 +73,24 @@ impl CtlSession<'_> {
             RouteCommand::Del { prefix } => {
                 self.change(&Request::RouteDel { prefix: prefix.join(" ") })
             }
-            RouteCommand::Get { address } => {
-                let request = Request::RouteGet { address };
+            RouteCommand::Get { address, flow } => {
+                let request = Request::RouteGet { address, flow: flow.fields() };
                 let Some(mut result) = self.ask::<Value>(&request)? else { return Ok(()) };
                 let route = serde_json::from_value::<RouteLine>(result["route"].take());
-                let line = route.map_or("-".into(), |route| route.to_string());
+                let path = result.get("path").map(Option::<NamedNextHop>::deserialize);
+                let line = route.map_or("-".into(), |mut route| {
+                    match path {
+                        Some(Ok(Some(NamedNextHop { port: Some(port), via }))) => {
+                            let via = via.map_or(String::new(), |via| format!("via {via} "));
+                            route.next_hop = format!("{via}dev {port}");
+                        }
+                        Some(_) => {
+                            print_notice("note", "fibline does not choose a path for this flow")
+                        }
+                        None => {}
+                    }
+                    route.to_string()
+                });
                 writeln!(self.out, "{}", Printable(&line))
             }
             RouteCommand::List => {
@@ -281,6 +173,19 @@ impl CtlSession<'_> {
         self.list(&Request::Neighbors {}, "neighbors", &["address", "port", "MAC", "state"], row)
     }
 
+    fn next_hops(&mut self) -> Result<()> {
+        let Some(mut result) = self.ask::<Value>(&Request::NextHops {})? else { return Ok(()) };
+        let listed: Vec<ListedNextHop> =
+            serde_json::from_value(result["nexthops"].take()).map_err(Error::of)?;
+        let row = |ListedNextHop { next_hop: NamedNextHop { port, via }, packets, bytes }| {
+            let port = port.unwrap_or("(others)".into());
+            vec![port, via.unwrap_or("-".into()), packets.to_string(), bytes.to_string()]
+        };
+        let table =
+            TextTable::new(&["port", "via", "packets", "bytes"], 2, listed.into_iter().map(row));
+        writeln!(self.out, "{table}")
+    }
+
     fn trace(&mut self, request: &Request) -> Result<()> {
         let end: TraceEnd = self.client.ask_for_items(request, |trace: Trace| {
             self.gate.check(|| json!(trace));
@@ -335,12 +240,15 @@ pub(super) fn run(args: Args) -> CommandResult {
         Command::Stats { reset } => session.stats(reset),
         Command::Report { page, hgrm } => Ok(session.report(&page, hgrm.as_ref())?),
         Command::Neighbors => session.neighbours(),
-        Command::Trace { count, duration, filter } => session.trace(&Request::Trace {
-            count: Some(count),
-            seconds: Some(duration.as_secs_f64().min(MAX_TRACE_SECONDS)),
-            prefix: filter.trace_prefix.as_ref().map(ToString::to_string),
-            reason: filter.trace_reason,
-        }),
+        Command::NextHops => session.next_hops(),
+        Command::Capture { file, count, duration, filter } => {
+            let selection = filter.selection(count, duration.map(|time| time.as_secs_f64()));
+            Ok(capture::capture(&mut session.client, &file, selection)?)
+        }
+        Command::Trace { count, duration, filter } => {
+            let seconds = duration.as_secs_f64().min(MAX_TRACE_SECONDS);
+            session.trace(&Request::Trace(filter.selection(Some(count), Some(seconds))))
+        }
     }?;
     let printed = session.out.commit();
     session.gate.verdict()?;
