@@ -46,6 +46,10 @@ def require_huge_pages(process_id: int) -> None:
         )
 
 
+def is_server(device: str) -> bool:
+    return device.startswith(("net_memif", "net_vhost"))
+
+
 @contextmanager
 def running(
     devices: Sequence[str], ipv4: Path, ipv6: Path, prefix: Sequence[str] = ()
@@ -67,8 +71,8 @@ def running(
             HEAP_MEGABYTES,
         ]
         command += ["--no-pci", "--force-max-simd-bitwidth=512", *(f"--vdev={d}" for d in devices)]
-        # A memif server refuses a ring for which it has no queue. Only the first queue is polled.
-        receivers = [n for n, device in enumerate(devices) if n == 0 or "socket=" in device]
+        # memif refuses a ring, and vhost sends nothing, without a queue. Only the first is polled.
+        receivers = [n for n, device in enumerate(devices) if n == 0 or is_server(device)]
         queues = ",".join(f"({port},0,{CORE})" for port in receivers)
         command += ["--", "-p", f"{(1 << len(devices)) - 1:x}", "--config", queues]
         command += ["--lookup=fib", "--parse-ptype"]

@@ -14,4 +14,10 @@ impl TokenBucket {
         }
         allowed
     }
+
+    /// Puts off the next token by so much time.
+    #[inline]
+    pub fn charge(&mut self, time: u64) {
+        self.0 += time;
+    }
 }

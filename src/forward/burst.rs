@@ -132,7 +132,9 @@ pub(super) struct Burst {
     pub has_trailers: bool,
     /// The places in one family's `transits` of the packets that the fast path has passed over.
     pub passed_over: Vec<usize>,
-    /// What left by each port, where that is all of the burst and the send step has added it up.
+    /// The positions of the frames that the slow path has looked at.
+    pub unforwarded: Vec<usize>,
+    /// What left by each port, if the send step has added that up. All else is then in `unforwarded`.
     pub shares: Vec<PortShare>,
     /// In the order of their causes.
     pub generated: Vec<GeneratedFrame>,

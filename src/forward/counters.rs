@@ -137,14 +137,17 @@ impl Counters {
     /// Counts the verdicts of a burst that was sent at `now`, on the workers' clock.
     #[inline]
     pub(super) fn count(&mut self, burst: &Burst, now: u64) {
-        let Burst { frames, verdicts, shares, .. } = burst;
+        let Burst { frames, verdicts, shares, unforwarded, .. } = burst;
         self.count_next_hops(burst);
         if !shares.is_empty() && frames.arrivals.is_empty() {
             let nanos = now.wrapping_sub(frames.taken);
             for &PortShare { port, packets, bytes } in shares {
                 self.sent[port as usize].count(port as usize, (packets, bytes), nanos);
             }
-            return self.latency.record(nanos, verdicts.len() as u64);
+            for &position in unforwarded {
+                self.count_other(verdicts[position], frames.frames[position].port as usize);
+            }
+            return self.latency.record(nanos, (verdicts.len() - unforwarded.len()) as u64);
         }
         let timed_alone = frames.arrivals.len().min(verdicts.len());
         for (position, (arrival, &verdict)) in frames.arrivals.iter().zip(verdicts).enumerate() {
@@ -185,10 +188,10 @@ impl Counters {
         }
         let counts = &mut self.next_hops[..];
         for ((&id, verdict), frame) in next_hops.iter().zip(verdicts).zip(&frames.frames) {
-            if let (Verdict::Forward(_), Some(count)) = (verdict, counts.get_mut(id as usize)) {
-                count.packets += 1;
-                count.bytes += u64::from(frame.wire_len);
-            }
+            let packets = u64::from(matches!(verdict, Verdict::Forward(_)));
+            let count = &mut counts[id as usize];
+            count.packets += packets;
+            count.bytes += packets * u64::from(frame.wire_len);
         }
     }
 

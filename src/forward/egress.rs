@@ -65,10 +65,11 @@ impl Egress {
             return Ok(0);
         }
         self.list_departures(burst);
-        let Burst { frames, verdicts, generated, punts, shares, .. } = burst;
+        let Burst { frames, verdicts, generated, punts, shares, unforwarded, .. } = burst;
         let listed: usize = self.departures.iter().map(Vec::len).sum();
-        let is_shared_out =
-            listed == verdicts.len() && generated.is_empty() && self.queues.len() > 1;
+        let is_shared_out = listed + unforwarded.len() == verdicts.len()
+            && generated.is_empty()
+            && self.queues.len() > 1;
         for departures in self.departures.iter().take_while(|_| is_shared_out) {
             let Some(&Departure { port, .. }) = departures.first() else { continue };
             let lens =

@@ -58,6 +58,15 @@ impl Group {
         let (frame, offset) = ((self.first + n) as u16, ethernet::HEADER as u8);
         Transit { frame, offset, scrutiny, len: self.lens[n], start: self.starts[n] }
     }
+
+    /// With the screen's word on it.
+    #[inline(always)]
+    fn judged(&self, n: usize) -> Transit {
+        self.transit(
+            n,
+            if self.doubts >> n & 1 == 0 { Scrutiny::Plain } else { Scrutiny::Doubtful },
+        )
+    }
 }
 
 /// The heads of a group, if they lie side by side in the buffer, as they do as a rule.
@@ -73,16 +82,12 @@ impl Parser<'_> {
     /// Queues those frames of a group that are plain and have their bit in `wanted`.
     #[inline(always)]
     fn queue_plain(&mut self, frames: &Frames, group: &Group, wanted: u16) {
-        let transit = |n: usize| match group.doubts >> n & 1 {
-            0 => group.transit(n, Scrutiny::Plain),
-            _ => group.transit(n, Scrutiny::Doubtful),
-        };
         for n in ones(group.ipv4 & wanted) {
-            self.ipv4.push(group.ipv4_destinations[n], transit(n));
+            self.ipv4.push(group.ipv4_destinations[n], group.judged(n));
         }
         for n in ones(group.ipv6 & wanted) {
             let head = frames.frames[group.first + n].head(&frames.buffer);
-            self.ipv6.push(head.map_or(0, plain::ipv6_destination), transit(n));
+            self.ipv6.push(head.map_or(0, plain::ipv6_destination), group.judged(n));
         }
     }
 
@@ -158,6 +163,14 @@ impl Parser<'_> {
             return self.ipv6.push_sixteen(|n| plain::ipv6_destination(&heads[n]), transit);
         }
         let mut others = present & !(group.ipv4 | group.ipv6);
+        // Frames that have no place in any queue cannot upset the order of those that do.
+        let is_arp =
+            |n: usize| heads[n][ethernet::HEADER - 2..].starts_with(&ethernet::ARP.to_be_bytes());
+        if group.ipv6 == 0 && group.ipv4 != 0 && ones(others).all(is_arp) {
+            self.fib.ipv4.prefetch(&group.ipv4_destinations);
+            self.ipv4.push_chosen(group.ipv4, |n| group.ipv4_destinations[n], |n| group.judged(n));
+            return ones(others).for_each(|n| self.check_fully(frames, first + n));
+        }
         let mut waiting = group.ipv4 | group.ipv6;
         loop {
             // These come before the next frame that is not plain.
@@ -241,6 +254,25 @@ impl<'a, K: Copy> FamilyQueue<'a, K> {
         }
         self.keys.extend_from_slice(&keys);
         self.transits.extend_from_slice(&transits);
+    }
+
+    /// The same for those that have their bit in `chosen`, without a branch for each.
+    #[inline(always)]
+    fn push_chosen(
+        &mut self,
+        chosen: u16,
+        key: impl Fn(usize) -> K,
+        transit: impl Fn(usize) -> Transit,
+    ) {
+        let (start, mut left) = (self.keys.len(), u32::from(chosen));
+        let lanes: [usize; LANES] = std::array::from_fn(|_| {
+            let lane = left.trailing_zeros() as usize % LANES;
+            left &= left.wrapping_sub(1);
+            lane
+        });
+        self.push_sixteen(|n| key(lanes[n]), |n| transit(lanes[n]));
+        self.keys.truncate(start + chosen.count_ones() as usize);
+        self.transits.truncate(start + chosen.count_ones() as usize);
     }
 }
 

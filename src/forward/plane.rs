@@ -107,6 +107,7 @@ impl DataPlane {
             self.route_all::<false>(filter, burst, lookups);
             return;
         }
+        burst.unforwarded.clear();
         burst.next_hops.resize(burst.verdicts.len(), 0);
         filter::mark_exceptions(tables, burst, lookups);
         if !self.route_all::<true>(filter, burst, lookups) || burst.irregular {
@@ -204,8 +205,12 @@ impl DataPlane {
         for &n in &*passed_over {
             let (transit, hop) = (transits[family as usize][n], hops[n]);
             let position = usize::from(transit.frame);
-            let is_admitted = !LIVE || filter.admits(frames, family, transit);
             let adjacency = &filter.tables.adjacencies[hop as usize];
+            if adjacency.is_local() {
+                (verdicts[position], all_left) = (Verdict::Local, false);
+                continue;
+            }
+            let is_admitted = !LIVE || filter.admits(frames, family, transit);
             if adjacency.needs_hash() {
                 frames.make_contiguous(position);
             }

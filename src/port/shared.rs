@@ -10,8 +10,6 @@ use std::sync::Arc;
 use crate::cpu::{prefetch_to_read, prefetch_to_write};
 
 const LONGEST_INLINE_COPY: usize = 2048;
-/// From <linux/mman.h>, since Linux 6.1.
-pub(super) const MADV_COLLAPSE: libc::c_int = 25;
 
 /// Bytes that may be read. The bounds are held by value, so a loop can keep them in registers.
 #[derive(Clone, Copy)]

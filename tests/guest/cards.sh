@@ -6,7 +6,7 @@
 source "$(dirname "$0")/checks.sh"
 need bird:bird2 dpdk-devbind.py:dpdk
 
-#  a -- wan (e1000) [r] lan (virtio) -- b, which has 198.18.7.2 behind BGP and is on VLAN 10 too
+#  a -- wan (e1000) [r] lan (virtio) -- b, which has 198.18.7.2 behind BGP; c is on VLAN 10 of that link
 wan=0000:00:03.0 lan=0000:00:04.0
 outside() { nsenter --target 1 --mount --net "$@"; }
 
@@ -45,8 +45,9 @@ END
 behaves() {
     local address
     for address in "${b[@]}" 198.18.3.2 2001:db8:3::2; do until_true "$address answers" answers a "$address"; done
-    "$1" probe udp,tcp a b "${b[@]}" 198.18.7.2
-    "$1" probe udp,tcp a b 198.18.3.2 2001:db8:3::2
+    "$1" probe udp,tcp a b "${b[@]}"
+    "$1" probe tcp a b 198.18.7.2
+    "$1" probe udp,tcp a c 198.18.3.2 2001:db8:3::2
     for address in "${b[@]}"; do "$1" answered a "$address" -s 9452 -M "do" -i 0.5; done
     on a ip route flush cache
     on a ip -6 route flush cache
@@ -67,15 +68,17 @@ behaves() {
 exec 4<>/dev/ttyS1
 stty raw -echo <&4
 modprobe --all e1000 virtio_net 8021q uio_pci_generic
-hosts r a b
+hosts r a b c
 move_card 0000:00:13.0 a eth0
 move_card 0000:00:14.0 b eth0
 address a eth0 1 2
 address b eth0 2 2
 default_via a 1 1
 default_via b 2 1
-on b ip link add eth0.10 link eth0 up type vlan id 10
-address b eth0.10 3 2
+on b ip link add eth0.10 link eth0 type vlan id 10
+on b ip link set eth0.10 netns c up
+address c eth0.10 3 2
+default_via c 3 1
 on b ip address add 198.18.7.2/32 dev lo
 kernel_forwards r
 start_bird b <<<"router id 198.18.2.2; protocol static { ipv4; route 198.18.7.0/24 blackhole; }

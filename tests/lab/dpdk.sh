@@ -104,7 +104,7 @@ each_mistake_has_its_remedy() {
     refused 'it is a port already' run p=dpdk:net_null0 q=dpdk:net_null0
     refused 'DPDK cannot start' run p=dpdk:net_null0 --dpdk-args '-m none --iova-mode=sideways'
     refused 'neither an option' run p=dpdk:net_null0 --dpdk-args stray
-    refused "give it more memory, as by .--dpdk-args '-m" run p=dpdk:net_null0 --dpdk-args '-m 16'
+    refused "give it more memory, as by .--dpdk-args '-m" run p=dpdk:net_ring0 --dpdk-args '-m 16'
     refused 'let the peer listen' run p=dpdk:virtio_user0,path=peer.sock,server=1
     touch plain
     refused 'plain: this exists and is not a socket' run p=dpdk:net_vhost0,iface=plain

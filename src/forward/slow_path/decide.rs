@@ -72,23 +72,35 @@ impl SlowPath {
 
     /// Decides on every frame that the fast path has not forwarded.
     pub fn finish(&mut self, tables: &Tables, burst: &mut Burst, lookups: &Lookups, now: u64) {
-        let Burst { frames, verdicts, transits, generated, spare, punts, next_hops, .. } = burst;
+        let Burst {
+            frames,
+            verdicts,
+            transits,
+            generated,
+            spare,
+            punts,
+            next_hops,
+            unforwarded,
+            ..
+        } = burst;
         let hops = lookups.hops();
-        let mut next = [0; 3];
         self.now = now;
         self.guarded = burst.guarded;
-        for (position, verdict) in verdicts.iter_mut().enumerate() {
-            if let Verdict::Forward(_) = verdict {
-                continue;
-            }
+        // Without a branch, since a flood makes any frame the next exception.
+        unforwarded.resize(verdicts.len(), 0);
+        let mut count = 0;
+        for (position, verdict) in verdicts.iter().enumerate() {
+            unforwarded[count] = position;
+            count += usize::from(!matches!(verdict, Verdict::Forward(_)));
+        }
+        unforwarded.truncate(count);
+        for &position in &*unforwarded {
+            let verdict = &mut verdicts[position];
             let routed = Family::ALL.into_iter().find_map(|family| {
-                let (transits, next) = (&transits[family as usize], &mut next[family as usize]);
-                let is_earlier = |transit: &&Transit| usize::from(transit.frame) < position;
-                *next += transits[*next..].iter().take_while(is_earlier).count();
-                let transit = *transits
-                    .get(*next)
-                    .filter(|transit| usize::from(transit.frame) == position)?;
-                let hops = &hops[family as usize][*next..];
+                let transits = &transits[family as usize];
+                let place = transits.binary_search_by_key(&position, |of| of.frame.into()).ok()?;
+                let transit = transits[place];
+                let hops = &hops[family as usize][place..];
                 Some(Routed {
                     family,
                     transit,
@@ -414,6 +426,9 @@ fn check_plain(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(
     let port = tables.port(packet.frame.port);
     let ip = &packet.bytes[transit.offset.into()..];
     let route = &tables.adjacencies[hop as usize];
+    if route.is_local() {
+        return Err(Verdict::Local);
+    }
     // The kernel is sure to drop this, so it is counted here under its reason.
     let is_martian = family == Family::Ipv4
         && !port.settings.accept_local
@@ -421,10 +436,7 @@ fn check_plain(tables: &Tables, packet: &SlowPacket, routed: Routed) -> Result<(
     let kernel_forwards_it = port.settings.kernel_forwards[family as usize]
         && !is_martian
         && (route.is_left_to_kernel() || passes_the_guard(tables, port, family, ip));
-    if kernel_forwards_it
-        || route.is_local()
-        || is_for_the_link(port, family, packet.bytes, transit.offset.into())
-    {
+    if kernel_forwards_it || is_for_the_link(port, family, packet.bytes, transit.offset.into()) {
         return Err(Verdict::Local);
     }
     // BIG TCP's hop-by-hop header only holds its length, and goes when the packet is cut.

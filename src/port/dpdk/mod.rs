@@ -2,6 +2,8 @@
 
 #[cfg(not(feature = "dpdk"))]
 mod absent;
+#[cfg(any(feature = "dpdk", test))]
+mod arguments;
 #[cfg(feature = "dpdk")]
 mod card;
 #[cfg(feature = "dpdk")]

@@ -24,6 +24,8 @@ use crate::port::wait::Waker;
 const RING_SLOTS: u16 = 1024;
 const LARGEST_MTU: u16 = 9500;
 const USUAL_MTU: u16 = 1500;
+/// These copy each frame, and so take buffers from any memory.
+const COPYING_DRIVERS: [&str; 4] = ["net_vhost", "net_memif", "net_null", "net_pcap"];
 
 /// Dropping it ends its thread. The device goes with the last of its queues.
 pub(crate) struct DpdkPort {
@@ -88,11 +90,15 @@ impl DpdkPort {
         let probed = Probed::new(eal, spec.name(), &spec.0).at(spec.name())?;
         let abilities = probed.abilities().at(spec.name())?;
         let counts = queue_counts(spec, &abilities, setup.workers);
-        let pool = PortPool::take(eal, counts, setup.workers, probed.node()).or_else(|error| {
-            let remedy =
-                if spec.is_card() { card::MORE_HUGE_PAGES } else { "--dpdk-args '-m 4096'" };
-            fail!("{error}; give it more memory, as by `{remedy}`")
-        })?;
+        let copies = COPYING_DRIVERS.iter().any(|driver| spec.name().starts_with(driver));
+        let is_private = copies && !eal.has_huge_pages();
+        let pool = PortPool::take(eal, counts, setup.workers, probed.node(), is_private).or_else(
+            |error| {
+                let remedy =
+                    if spec.is_card() { card::MORE_HUGE_PAGES } else { "--dpdk-args '-m 4096'" };
+                fail!("{error}; give it more memory, as by `{remedy}`")
+            },
+        )?;
         // Many cards must stop for a new MTU, so they get their largest at once. The virtual devices
         // chain buffers whatever they are told.
         let mtu = if spec.is_card() { abilities.mtu.min(LARGEST_MTU) } else { LARGEST_MTU };

@@ -3,7 +3,7 @@
 use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use crate::error::Result;
-use crate::port::rte::{Eal, Pool, QueueCounts};
+use crate::port::rte::{Eal, Pool, PoolShape, QueueCounts};
 
 /// What a worker can hold in its cache and in a burst.
 const PER_WORKER: u32 = 2048;
@@ -32,17 +32,29 @@ pub(super) struct PortPool {
 }
 
 impl PortPool {
-    pub fn take(eal: Eal, queues: QueueCounts, workers: usize, node: i32) -> Result<Self> {
+    pub fn take(
+        eal: Eal,
+        queues: QueueCounts,
+        workers: usize,
+        node: i32,
+        is_private: bool,
+    ) -> Result<Self> {
         let in_rings = |count: u16| u32::from(count) * u32::from(queues.slots);
         let reserve = in_rings(queues.send) + workers as u32 * PER_WORKER;
         let size = in_rings(queues.receive) + reserve + FOR_OTHER_DEVICES;
         let mut entries = entries();
-        let suits = |pool: &Pool| pool.size >= size && pool.node == node;
+        let suits = |Pool { shape, .. }: &Pool| {
+            shape.size >= size && (shape.node, shape.is_private) == (node, is_private)
+        };
         if let Some(entry) = entries.iter_mut().find(|entry| !entry.is_taken && suits(entry.pool)) {
             entry.is_taken = true;
             return Ok(Self { pool: entry.pool, reserve });
         }
-        let pool = Pool::create(eal, &format!("fibline{}", entries.len()), size, node)?;
+        let pool = Pool::create(
+            eal,
+            &format!("fibline{}", entries.len()),
+            PoolShape { size, node, is_private },
+        )?;
         entries.push(Entry { pool, is_taken: true });
         Ok(Self { pool, reserve })
     }

@@ -118,13 +118,15 @@ impl DpdkReceiver {
         self.pool.locate(&self.waiting[..count], &mut self.places);
         let [offsets, lens] = &self.places;
         frames.begin_loan(self.lender.clone());
+        // Each call looks at all that it is given, so a burst with chains is given a frame at a time.
+        let run = if offsets.contains(&u32::MAX) { 1 } else { count };
         let mut done = 0;
         while done < count {
-            let run = offsets[done..].iter().take_while(|&&offset| offset != u32::MAX).count();
-            let places = [&offsets[done..done + run], &lens[done..done + run]];
+            let end = count.min(done + run);
+            let places = [&offsets[done..end], &lens[done..end]];
             done += frames.push_lent(0, places, |_, len| frame.with_len(len));
             // The next cannot be lent, as a frame in a chain of buffers cannot.
-            if done < count {
+            if done < end {
                 let room = frames.push_room(frame, lens[done] as usize);
                 self.waiting[done].read(&mut frames.buffer[room]);
                 done += 1;
@@ -239,12 +241,18 @@ impl SendQueue for DpdkSender {
             refuse(departures, DropReason::LinkDown);
             return Ok(());
         }
-        let is_finished = |departure: &Departure| {
-            frames.arrivals.is_empty()
-                || !frames.arrival(departure.frame as usize).offload.is_pending()
-        };
-        for run in departures.chunk_by(|a, b| is_finished(a) && is_finished(b)) {
-            let sent = match is_finished(&run[0]) {
+        let is_finished =
+            |departure: &Departure| !frames.arrival(departure.frame as usize).offload.is_pending();
+        let mut rest = departures;
+        while !rest.is_empty() {
+            // Most ports note no arrivals, and then no frame has an offload.
+            let finished = match frames.arrivals.is_empty() {
+                true => rest.len(),
+                false => rest.iter().take_while(|departure| is_finished(departure)).count(),
+            };
+            let run;
+            (run, rest) = rest.split_at(finished.max(1));
+            let sent = match finished > 0 {
                 true => self.send_finished(frames, run.iter().map(|departure| departure.frame)),
                 false => self.finish_and_send(frames, run[0].frame as usize).into(),
             };

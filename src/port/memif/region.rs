@@ -15,7 +15,7 @@ use super::bus_errors::BusErrorWatch;
 use super::fault::DisconnectReason::BadRegion;
 use super::fault::Fault;
 use super::message::Channel;
-use crate::port::shared::{MADV_COLLAPSE, SharedBuffer};
+use crate::port::shared::SharedBuffer;
 
 /// Descriptors have 32-bit offsets, so nothing beyond this can be used.
 const MAX_BYTES: u64 = 1 << 32;
@@ -23,6 +23,8 @@ const MAX_BYTES: u64 = 1 << 32;
 const HUGE_PAGE: usize = 2 << 20;
 /// Huge pages are filled at once, so all the regions of a peer together get only this many.
 const MAX_HUGE_BYTES: usize = 64 << 20;
+/// From <linux/mman.h>, since Linux 6.1.
+const MADV_COLLAPSE: libc::c_int = 25;
 
 /// A type of which any bytes are a value, and which may be changed through a shared reference.
 pub(super) trait SharedWord: private::Sealed {}

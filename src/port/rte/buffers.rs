@@ -7,9 +7,7 @@ use std::sync::{Mutex, MutexGuard, PoisonError};
 
 use super::eal::{Eal, checked};
 use crate::error::{Error, Result};
-use crate::port::shared::{Lender, MADV_COLLAPSE, SharedBuffer, SharedBytes, Slots};
-
-const PAGE: usize = 4096;
+use crate::port::shared::{Lender, SharedBuffer, SharedBytes, Slots};
 
 #[repr(C)]
 struct Span {
@@ -22,6 +20,7 @@ unsafe extern "C" {
         name: *const c_char,
         count: u32,
         node: c_int,
+        is_private: bool,
         span: &mut Span,
     ) -> *mut c_void;
     fn fibline_locate(
@@ -112,8 +111,16 @@ impl BurstBuffers {
 pub(in crate::port) struct Pool {
     pub(super) raw: NonNull<c_void>,
     span: Span,
+    pub shape: PoolShape,
+}
+
+#[derive(Clone, Copy)]
+pub(in crate::port) struct PoolShape {
     pub size: u32,
+    /// Its NUMA node, or -1 for any.
     pub node: c_int,
+    /// Its memory is not DPDK's, so only the CPU can reach it: no card, and no peer.
+    pub is_private: bool,
 }
 
 // SAFETY: its ring is made for many threads, and the other fields never change.
@@ -121,20 +128,18 @@ unsafe impl Sync for Pool {}
 
 impl Pool {
     /// `name` must be new.
-    pub fn create(_: Eal, name: &str, size: u32, node: c_int) -> Result<&'static Self> {
+    pub fn create(_: Eal, name: &str, shape: PoolShape) -> Result<&'static Self> {
+        let PoolShape { size, node, is_private } = shape;
         let name = CString::new(name).map_err(Error::of)?;
         let mut span = Span { start: std::ptr::null_mut(), end: std::ptr::null_mut() };
         let mut raw = NonNull::dangling();
         checked("make the port's buffers", || {
             // SAFETY: DPDK has started, and copies the name.
-            let made = unsafe { fibline_create_pool(name.as_ptr(), size, node, &mut span) };
+            let made =
+                unsafe { fibline_create_pool(name.as_ptr(), size, node, is_private, &mut span) };
             NonNull::new(made).map(|made| raw = made).map_or(-libc::ENOMEM, |()| 0)
         })?;
-        let skipped = span.start.addr() % PAGE;
-        let (first_page, len) = (span.start.wrapping_sub(skipped), skipped + span.len());
-        // SAFETY: the advice changes no byte. It puts small pages together where the kernel can.
-        unsafe { libc::madvise(first_page.cast(), len, MADV_COLLAPSE) };
-        Ok(Box::leak(Box::new(Self { raw, span, size, node })))
+        Ok(Box::leak(Box::new(Self { raw, span, shape })))
     }
 
     /// The buffers that any thread can have.

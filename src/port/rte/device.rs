@@ -13,8 +13,6 @@ use crate::port::shared::SharedBytes;
 /// Vector code in the drivers takes frames in groups of up to this many.
 const RECEIVE_GROUP: usize = 32;
 const LONGEST_CALL: usize = 1024;
-/// No driver passes on a longer frame, and vhost would cut it.
-const LONGEST_FRAME: usize = u16::MAX as usize;
 
 #[derive(Debug, Clone, Copy, Default)]
 #[repr(C)]
@@ -152,6 +150,7 @@ impl Probed {
             device: device.clone(),
             number,
             pool,
+            takes_buffers: pool.shape.is_private || device.eal.has_huge_pages(),
             outgoing: Vec::with_capacity(LONGEST_CALL),
         });
         Ok((Device(device.clone()), receivers.collect(), senders.collect()))
@@ -234,6 +233,8 @@ pub(in crate::port) struct TxQueue {
     number: u16,
     /// For the frames that come without a buffer.
     pool: &'static Pool,
+    /// The device can reach the buffers of every pool.
+    takes_buffers: bool,
     outgoing: Vec<Outgoing>,
 }
 
@@ -248,8 +249,6 @@ impl TxQueue {
     ) -> usize {
         self.device.eal.register_thread();
         self.outgoing.clear();
-        let frames =
-            frames.take_while(|(_, head, payload)| head.len() + payload.len() <= LONGEST_FRAME);
         self.outgoing.extend(frames.map(|(position, head, payload)| Outgoing {
             head: head.as_ptr(),
             payload: payload.as_ptr(),
@@ -271,7 +270,7 @@ impl TxQueue {
                     part.as_mut_ptr(),
                     part.len() as u16,
                     came_in.as_mut_ptr(),
-                    came_in.len(),
+                    if self.takes_buffers { came_in.len() } else { 0 },
                 )
             };
             sent += count;

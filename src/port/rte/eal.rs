@@ -17,6 +17,7 @@ type LogFunction = extern "C" fn(*const u8, usize, c_int);
 unsafe extern "C" {
     fn fibline_start(count: c_int, arguments: *mut *mut c_char, log: LogFunction) -> c_int;
     safe fn fibline_driver_folder() -> *const c_char;
+    fn rte_eal_has_hugepages() -> c_int;
     fn rte_thread_register() -> c_int;
     fn rte_thread_unregister();
 }
@@ -83,6 +84,11 @@ impl Eal {
             );
         }
         Ok(Self(()))
+    }
+
+    pub fn has_huge_pages(self) -> bool {
+        // SAFETY: DPDK has started.
+        unsafe { rte_eal_has_hugepages() != 0 }
     }
 
     /// Gives the calling thread a cache in each pool, for as long as it lives.

@@ -1,12 +1,15 @@
 /* Pools of buffers, and bursts of them in and out, for buffers.rs and device.rs. */
 #include <stdbool.h>
 #include <string.h>
+#include <sys/mman.h>
 
 #include <rte_ethdev.h>
 #include <rte_mbuf.h>
 #include <rte_ring.h>
 
 enum { HEAD_BYTES = 64 };
+/* How many buffers are on their way into the first cache while one is used. */
+enum { AHEAD = 8 };
 
 /* A frame that is to be sent, at `position` in its burst. */
 struct outgoing {
@@ -28,9 +31,21 @@ static void widen(struct rte_mempool *pool, void *sum, struct rte_mempool_memhdr
     span->end = number == 0 ? end : RTE_MAX(span->end, end);
 }
 
+/* Fills a pool from transparent huge pages, which DPDK's own heap cannot have. */
+static int populate_privately(struct rte_mempool *pool) {
+    size_t size = (size_t)(pool->size + 1) * (pool->header_size + pool->elt_size + pool->trailer_size);
+    size = RTE_ALIGN_CEIL(size, RTE_PGSIZE_2M);
+    char *start = mmap(NULL, size + RTE_PGSIZE_2M, PROT_READ | PROT_WRITE, MAP_PRIVATE | MAP_ANONYMOUS, -1, 0);
+    if (start == MAP_FAILED)
+        return -1;
+    start = RTE_PTR_ALIGN_CEIL(start, RTE_PGSIZE_2M);
+    madvise(start, size, MADV_HUGEPAGE);
+    return rte_mempool_populate_iova(pool, start, RTE_BAD_IOVA, size, NULL, NULL);
+}
+
 /* Also gives the addresses between which all its buffers lie. */
 struct rte_mempool *fibline_create_pool(const char *name, uint32_t count, int node,
-                                        struct span *span) {
+                                        bool is_private, struct span *span) {
     /* No card reads small pages. Without this flag each buffer would start a page of its own, and
      * all would compete for the same sets of the cache. */
     unsigned flags = rte_eal_has_hugepages() ? 0 : RTE_MEMPOOL_F_NO_IOVA_CONTIG;
@@ -41,7 +56,7 @@ struct rte_mempool *fibline_create_pool(const char *name, uint32_t count, int no
         return NULL;
     rte_pktmbuf_pool_init(pool, NULL);
     if (rte_mempool_set_ops_byname(pool, "ring_mp_mc", NULL) != 0 ||
-        rte_mempool_populate_default(pool) < 0) {
+        (is_private ? populate_privately(pool) : rte_mempool_populate_default(pool)) < 0) {
         rte_mempool_free(pool);
         return NULL;
     }
@@ -74,6 +89,8 @@ void fibline_locate(struct rte_mbuf **buffers, size_t count, const struct rte_me
                     const char *start, uint32_t *offsets, uint32_t *lens) {
     for (size_t n = 0; n < count; n++) {
         const struct rte_mbuf *buffer = buffers[n];
+        if (n + AHEAD < count)
+            rte_prefetch0(buffers[n + AHEAD]);
         uintptr_t offset = rte_pktmbuf_mtod(buffer, uintptr_t) - (uintptr_t)start;
         bool is_lendable = buffer->pool == pool && is_simple(buffer) &&
                            buffer->data_off + HEAD_BYTES <= buffer->buf_len;
@@ -94,7 +111,7 @@ size_t fibline_read(const struct rte_mbuf *buffer, char *to, size_t room) {
 }
 
 /* Makes a buffer hold the frame by writing only its head, before a payload that is there already. */
-static bool write_head(struct rte_mbuf *buffer, const struct outgoing *frame) {
+static inline bool write_head(struct rte_mbuf *buffer, const struct outgoing *frame) {
     uintptr_t first = (uintptr_t)buffer->buf_addr, len = frame->head_len + frame->payload_len;
     uintptr_t offset = frame->payload_len > 0 ? (uintptr_t)frame->payload - frame->head_len - first
                                               : buffer->data_off;
@@ -134,7 +151,10 @@ static bool append(struct rte_mbuf *first, const char *bytes, uint32_t len) {
     return true;
 }
 
-static struct rte_mbuf *copy(struct rte_mempool *pool, const struct outgoing *frame) {
+__rte_noinline static struct rte_mbuf *copy(struct rte_mempool *pool, const struct outgoing *frame) {
+    /* No driver passes on a longer frame whole. */
+    if ((size_t)frame->head_len + frame->payload_len > UINT16_MAX)
+        return NULL;
     struct rte_mbuf *buffer = rte_pktmbuf_alloc(pool);
     if (buffer && append(buffer, frame->head, frame->head_len) &&
         append(buffer, frame->payload, frame->payload_len))
@@ -147,25 +167,44 @@ static struct rte_mbuf *copy(struct rte_mempool *pool, const struct outgoing *fr
  * position, the buffers that frames came in. Those that the device takes become NULL there. */
 size_t fibline_send(uint16_t port, uint16_t queue, struct rte_mempool *pool, struct outgoing *frames,
                     uint16_t count, struct rte_mbuf **came_in, size_t positions) {
+    enum { GROUP = 64 };
     struct rte_mbuf *buffers[count + 1];
     uint16_t ready = 0, sent = 0, more = 1;
-    for (; ready < count; ready++) {
-        struct outgoing *frame = &frames[ready];
-        struct rte_mbuf *buffer = frame->position < positions ? came_in[frame->position] : NULL;
-        frame->is_in_place = buffer && write_head(buffer, frame);
-        if (frame->is_in_place)
-            came_in[frame->position] = NULL;
-        else if (!(buffer = copy(pool, frame)))
-            break;
-        buffers[ready] = buffer;
+    for (uint16_t n = 0; n < count; n++) {
+        uint32_t position = frames[n].position;
+        buffers[n] = position < positions ? came_in[position] : NULL;
+        if (buffers[n])
+            came_in[position] = NULL;
     }
-    for (; sent < ready && more > 0; sent += more)
-        more = rte_eth_tx_burst(port, queue, buffers + sent, ready - sent);
-    for (uint16_t n = sent; n < ready; n++) {
-        if (frames[n].is_in_place)
-            came_in[frames[n].position] = buffers[n];
-        else
+    /* The driver takes each group while its buffers are still in the first cache. */
+    while (sent == ready && ready < count && more > 0) {
+        uint16_t end = RTE_MIN((int)count, ready + GROUP);
+        for (uint16_t n = ready; n < end; n++) {
+            /* A frame starts here as a rule. A prefetch is harmless at any address. */
+            __builtin_prefetch(buffers[n], 1);
+            __builtin_prefetch(RTE_PTR_ADD(buffers[n], sizeof **buffers + RTE_PKTMBUF_HEADROOM), 1);
+        }
+        for (; ready < end; ready++) {
+            struct outgoing *frame = &frames[ready];
+            frame->is_in_place = buffers[ready] && write_head(buffers[ready], frame);
+            if (frame->is_in_place)
+                continue;
+            if (buffers[ready])
+                came_in[frame->position] = buffers[ready];
+            if (!(buffers[ready] = copy(pool, frame)))
+                break;
+        }
+        do {
+            sent += more = rte_eth_tx_burst(port, queue, buffers + sent, ready - sent);
+        } while (sent < ready && more > 0);
+        if (ready < end)
+            break;
+    }
+    for (uint16_t n = sent; n < count; n++) {
+        if (n < ready && !frames[n].is_in_place)
             rte_pktmbuf_free(buffers[n]);
+        else if (buffers[n])
+            came_in[frames[n].position] = buffers[n];
     }
     return sent;
 }

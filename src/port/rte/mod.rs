@@ -5,6 +5,6 @@ mod buffers;
 mod device;
 mod eal;
 
-pub(super) use buffers::{BurstBuffers, Mbuf, Pool, PoolLender};
+pub(super) use buffers::{BurstBuffers, Mbuf, Pool, PoolLender, PoolShape};
 pub(super) use device::{Abilities, Device, Probed, QueueCounts, RxQueue, TxQueue};
 pub(super) use eal::{Eal, driver_folder};

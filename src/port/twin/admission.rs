@@ -14,13 +14,13 @@ use crate::wire::{ICMPV6, TCP, Transport, UDP, ethernet, ipv6};
 const SENDER_BUCKETS: usize = 64;
 /// A sender may use a tenth of a second's allowance at once.
 const BURST_DIVISOR: u64 = 10;
+/// What offers this many times its rate gets this many times less.
+const FLOOD_FACTOR: u64 = 10;
 const SESSION_SLOTS: usize = 4096;
 
 const BGP: u16 = 179;
 const OSPF: u8 = 89;
 const VRRP: u8 = 112;
-/// RIP, RIPng, BFD in its three kinds, and Babel.
-const UDP_ROUTING_PORTS: [u16; 6] = [520, 521, 3784, 3785, 4784, 6696];
 const LACP: u16 = 0x8809;
 /// Below this the field holds a length, as in the frames of IS-IS.
 const FIRST_ETHER_TYPE: u16 = 0x0600;
@@ -103,15 +103,36 @@ fn classify<'a>(frame: &'a [u8], sessions: &Sessions) -> (Class, &'a [u8]) {
         }
         _ if sessions.include(&packet) => Class::Session,
         (OSPF | VRRP, ..) | (TCP, Some([BGP, _] | [_, BGP]), _) => Class::Routing,
-        (UDP, Some([_, port]), _) if UDP_ROUTING_PORTS.contains(&port) => Class::Routing,
+        // RIP, RIPng, BFD in its three kinds, and Babel.
+        (UDP, Some([_, 520 | 521 | 3784 | 3785 | 4784 | 6696]), _) => Class::Routing,
         _ => Class::Other,
     };
     (class, packet.addresses[0])
 }
 
+/// TCP slows down when it is refused. What does not is a flood, and is not worth the kernel's time.
+#[derive(Clone, Copy, Default)]
+struct Policer {
+    bucket: TokenBucket,
+    /// Since it last allowed a frame.
+    refused: u64,
+}
+
+impl Policer {
+    #[inline]
+    fn allows(&mut self, now: u64, burst: u64, cost: u64) -> bool {
+        let is_allowed = self.bucket.take(now, burst, cost);
+        if is_allowed && self.refused >= FLOOD_FACTOR {
+            self.bucket.charge((FLOOD_FACTOR - 1) * cost);
+        }
+        self.refused = if is_allowed { 0 } else { self.refused + 1 };
+        is_allowed
+    }
+}
+
 struct ClassBuckets {
-    all: TokenBucket,
-    by_sender: [TokenBucket; SENDER_BUCKETS],
+    all: Policer,
+    by_sender: [Policer; SENDER_BUCKETS],
 }
 
 /// One worker's limits on one port.
@@ -125,7 +146,7 @@ pub(super) struct Admission {
 impl Admission {
     /// `rate` is in frames a second.
     pub fn new(rate: u64) -> Self {
-        let full = TokenBucket::default();
+        let full = Policer::default();
         Self {
             cost: 1_000_000_000 / rate.max(1),
             burst: (rate / BURST_DIVISOR).max(1),
@@ -148,8 +169,8 @@ impl Admission {
         }
         let ClassBuckets { all, by_sender } = &mut self.classes[class as usize];
         let bucket = scale(hash_bytes(0, sender), SENDER_BUCKETS as u64) as usize;
-        let is_allowed = by_sender[bucket].take(now, self.burst, self.cost)
-            && all.take(now, 2 * self.burst, self.cost / 2);
+        let is_allowed = by_sender[bucket].allows(now, self.burst, self.cost)
+            && all.allows(now, 2 * self.burst, self.cost / 2);
         let priority = if class == Class::Other { Priority::Local } else { Priority::Control };
         is_allowed.then_some(priority).or(unlimited)
     }
@@ -176,16 +197,16 @@ mod tests {
     }
 
     #[test]
-    fn a_flood_gets_its_rate_and_costs_no_other_class_or_known_session() {
+    fn a_flood_gets_a_tenth_of_the_rate_and_costs_no_other_class_or_known_session() {
         let sessions = Sessions::default();
         sessions.note_sent(&tcp(1, [40_000, BGP], 0x10, false));
         sessions.note_sent(&tcp(2, [40_000, BGP], 0x12, false));
         type Flood = fn(u64) -> Vec<u8>;
         let floods: [(Flood, u64); 4] = [
-            (|_| arp(1), 1099),
-            (|_| tcp(9, [1, 80], 2, true), 1099),
-            (|n| tcp(n as u8, [1, 80], 2, true), 2199),
-            (|n| tcp(n as u8, [40_000 + u16::from(n as u8 == 1), BGP], 0x10, true), 2199),
+            (|_| arp(1), 200),
+            (|_| tcp(9, [1, 80], 2, true), 200),
+            (|n| tcp(n as u8, [1, 80], 2, true), 400),
+            (|n| tcp(n as u8, [40_000 + u16::from(n as u8 == 1), BGP], 0x10, true), 400),
         ];
         for (flood, allowed) in floods {
             let mut admission = Admission::new(1000);
@@ -203,8 +224,17 @@ mod tests {
                 }
                 assert_eq!(admit(&tcp(9, [1, 80], 2, true), true), Some(Priority::Transit));
             }
-            assert_eq!(admitted, allowed);
+            assert!(admitted.abs_diff(allowed) < allowed / 10, "{admitted}");
         }
+    }
+
+    #[test]
+    fn a_sender_that_is_a_little_too_fast_gets_the_whole_rate() {
+        let (sessions, mut admission) = (Sessions::default(), Admission::new(1000));
+        let frame = tcp(9, [1, 80], 0x10, true);
+        let admitted =
+            (0..2000).filter_map(|n| admission.admit(&frame, false, &sessions, n * 500_000));
+        assert_eq!(admitted.count(), 1099);
     }
 
     #[test]

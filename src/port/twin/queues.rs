@@ -112,8 +112,13 @@ impl TwinSender {
                 frames.push(Frame::default(), frame);
             }
         }
-        // The frames of a port that fails are lost, as on any link.
-        self.queue.send(frames, unsent, refusals).ok();
+        // A port that was full is tried with one frame first. One that fails loses them, as any link.
+        let (probe, rest) = unsent.split_at(usize::from(deadline.is_some()));
+        self.queue.send(frames, probe, refusals).ok();
+        match refusals.first() {
+            Some(&(_, reason)) => refusals.extend(rest.iter().map(|later| (later.frame, reason))),
+            None => _ = self.queue.send(frames, rest, refusals),
+        }
         refusals.retain(|&(_, reason)| reason == DropReason::SendFailed);
         let now = (!refusals.is_empty()).then(Instant::now);
         if now.is_some_and(|now| now > *deadline.get_or_insert(now + RELAY_TIMEOUT)) {
