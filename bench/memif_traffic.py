@@ -83,7 +83,9 @@ def read_frames(path: Path) -> list[bytes]:
 def write_frames(path: Path, frames: Iterable[bytes]) -> None:
     with path.open("wb") as file:
         file.write(struct.pack("=IHH4I", 0xA1B2C3D4, 2, 4, 0, 0, 65535, 1))
-        file.writelines(struct.pack("=4I", 0, 0, len(frame), len(frame)) + frame for frame in frames)
+        file.writelines(
+            struct.pack("=4I", 0, 0, len(frame), len(frame)) + frame for frame in frames
+        )
 
 
 def destination(frame: bytes) -> bytes:

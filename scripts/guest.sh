@@ -8,7 +8,8 @@
 #
 # It has no network card unless one is asked for. The Nth --cable joins two cards of QEMU's MODEL, such
 # as e1000 or virtio-net-pci, to each other alone: nearN in slot 2 + N, and farN in slot 0x12 + N.
-# /dev/ttyS1 is then QEMU's monitor, for `set_link`. --vhost-user adds a card that connects to SOCKET.
+# With the module virtio_console, /dev/vport*p1 is then QEMU's monitor, for `set_link`.
+# --vhost-user adds a card that connects to SOCKET.
 set -euo pipefail
 PATH=$PATH:/usr/sbin:/sbin
 project=$(cd "$(dirname "$0")/.." && pwd -P)
@@ -218,7 +219,7 @@ options='console=ttyS0 quiet panic=-1 no_timer_check'
 options+=' mitigations=off cryptomgr.notests init_on_alloc=0 norandmaps'
 cpu=max,erms=off,la57=off
 ((cables == 0)) || cards+=(-chardev "socket,id=monitor,path=$job/monitor,server=on,wait=off" -mon monitor
-    -chardev "socket,id=to-monitor,path=$job/monitor" -serial chardev:to-monitor)
+    -chardev "socket,id=to-monitor,path=$job/monitor" -device virtio-serial-pci -device "virtserialport,chardev=to-monitor")
 
 timeout --foreground --kill-after 10 "$seconds" qemu-system-x86_64 \
     -accel tcg -cpu $cpu -smp 2 -m $memory -nodefaults -display none -no-reboot -nic none \

@@ -90,8 +90,9 @@ fn captured(record: &TraceRecord, names: &[String]) -> Option<CapturedFrame> {
         Verdict::Forward(port) if record.is_departure => {
             (name(port)?, format!("came by {came_by}"))
         }
-        Verdict::Forward(port) => (came_by, format!("forwarded by {}", name(port)?)),
-        Verdict::Waiting(port) => (came_by, format!("waiting for a neighbour on {}", name(port)?)),
+        Verdict::Forward(port) | Verdict::Waiting(port) => {
+            (came_by, format!("forwarded by {}", name(port)?))
+        }
         Verdict::Local => (came_by, "local".into()),
         Verdict::Drop(reason) => (came_by, format!("dropped: {}", reason.name())),
     };
@@ -119,6 +120,8 @@ pub(super) fn capture(
         && selection.seconds.is_none_or(|seconds| begun.elapsed().as_secs_f64() < seconds)
     {
         let frame = match reader.queue.recv_timeout(wait) {
+            // It comes again when its wait is over.
+            Ok(TraceRecord { verdict: Verdict::Waiting(_), .. }) => continue,
             Ok(record) => match captured(&record, &names) {
                 None => {
                     names = handle.run(|control| Ok(control.port_names()))?;

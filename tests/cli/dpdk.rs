@@ -4,18 +4,17 @@ use crate::support::Scratch;
 
 #[test]
 fn a_device_that_is_written_wrongly_is_a_usage_error() {
-    let script = "fibline run --standalone wan=dpdk:03:00 2>&1; test $? = 2";
-    assert!(Scratch::new().run(script).ok().contains("is neither a PCI address"));
+    Scratch::new()
+        .run("fibline run --standalone wan=dpdk:03:00")
+        .fails(2, "is neither a PCI address");
 }
 
 #[cfg(not(feature = "dpdk"))]
 #[test]
 fn a_build_without_the_feature_says_how_to_get_it() {
     for command in ["run --standalone", "measure --to 198.18.0.1 --tx"] {
-        let script = format!("fibline {command} v=dpdk:net_null0 2>&1; test $? = 1");
-        assert!(
-            Scratch::new().run(&script).ok().contains("cargo install --locked --features dpdk")
-        );
+        let ran = Scratch::new().run(&format!("fibline {command} v=dpdk:net_null0"));
+        ran.fails(1, "cargo install --locked --features dpdk");
     }
 }
 

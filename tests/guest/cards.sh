@@ -65,9 +65,10 @@ behaves() {
     holds "$(on a ip neighbour show 2001:db8:1::1)" 02:00:00:00:01:03
 }
 
-exec 4<>/dev/ttyS1
-stty raw -echo <&4
-modprobe --all e1000 virtio_net 8021q uio_pci_generic
+modprobe --all tun virtio_console e1000 virtio_net 8021q uio_pci_generic
+until_true "the monitor is there" compgen -G '/dev/vport*p1'
+exec 4<>"$(compgen -G '/dev/vport*p1')"
+cat <&4 >/dev/null &
 hosts r a b c
 move_card 0000:00:13.0 a eth0
 move_card 0000:00:14.0 b eth0
@@ -99,10 +100,25 @@ refused 'huge pages.*tee /proc/sys/vm/nr_hugepages' run_router on r
 echo 256 >/proc/sys/vm/nr_hugepages
 refused 'no permission.*use sudo' run_router on r setpriv --reuid 1000
 
+step "the packaged unit drives them"
+install "$FIBLINE" /usr/bin/fibline
+install -m 644 "$lab_root/packaging/fibline.service" /lib/systemd/system
+install -D -m 644 -t /lib/systemd/system/fibline.service.d "$lab_root/packaging/dpdk.conf"
+install -D -m 644 /dev/stdin /etc/default/fibline <<<"FIBLINE_ARGUMENTS='wan=dpdk:$wan lan=dpdk:$lan'"
+outside systemctl daemon-reload
+outside systemctl start fibline || fail "$(outside journalctl --unit fibline)"
+printf 'address add 198.18.%s.1/24 dev %s\n' 1 wan 2 lan | outside ip -batch -
+on a ip neighbour flush all
+# The kernel's forwarding is off in the unit's namespace, so an answer has crossed fibline.
+until_true "the service forwards" answers a 198.18.2.2
+outside systemctl stop fibline
+same success "$(outside systemctl show --value --property Result fibline)" "the service's result"
+
 step "the cards are ports"
 LIFETIME=3000 TIMEOUT=200 start_fibline router r run wan=dpdk:$wan lan=dpdk:$lan --json --workers 2
 holds "$(on r ip link show wan)" 02:00:00:00:01:01
 refused 'a port already' "$FIBLINE" run --standalone wan=dpdk:$wan
+on a ip neighbour flush all
 configure_router
 behaves by_fibline
 holds "$(ctl port list)" 'lan.10 +vlan +up'
@@ -128,17 +144,3 @@ ctl port del wan
 ctl port del lan
 same 0 "$(ctl port list --json | jq .dpdk_buffers_in_use)" "the buffers in use"
 finish router '.dropped | .bad_checksum == null and .malformed == null'
-
-step "the packaged unit drives them"
-install "$FIBLINE" /usr/bin/fibline
-install -m 644 "$lab_root/packaging/fibline.service" /lib/systemd/system
-install -D -m 644 -t /lib/systemd/system/fibline.service.d "$lab_root/packaging/dpdk.conf"
-install -D -m 644 /dev/stdin /etc/default/fibline <<<"FIBLINE_ARGUMENTS='wan=dpdk:$wan lan=dpdk:$lan'"
-outside systemctl daemon-reload
-outside systemctl start fibline || fail "$(outside journalctl --unit fibline)"
-printf 'address add 198.18.%s.1/24 dev %s\n' 1 wan 2 lan | outside ip -batch -
-on a ip neighbour flush all
-# The kernel's forwarding is off in the unit's namespace, so an answer has crossed fibline.
-until_true "the service forwards" answers a 198.18.2.2
-outside systemctl stop fibline
-same success "$(outside systemctl show --value --property Result fibline)" "the service's result"

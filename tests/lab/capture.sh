@@ -31,6 +31,12 @@ wait $capture
 same 'r1,63,1442,1,came by r0 r1,64,1442,1,forwarded by r0' \
     "$(fields port.pcapng -e frame.interface_name -e ip.ttl -e frame.cap_len -e icmp.checksum.status -e frame.comment)" "the frames"
 
+on r ip neighbour flush dev r1
+begin_capture waited.pcapng --prefix 198.18.2.2/32 --count 2
+WAIT=5 ping_once a 198.18.2.2 >/dev/null
+wait $capture
+same '8 0' "$(fields waited.pcapng -e icmp.type)" "a request that has waited, and its reply"
+
 step "a pipe gets each frame at once, and a file is whole after Ctrl-C"
 mkfifo pipe
 tshark -l -i - -T fields -e udp.dstport <pipe >piped 2>/dev/null &

@@ -4,6 +4,10 @@
 source "$(dirname "$0")/checks.sh"
 need socat setpriv:util-linux
 
+twin_shows() { on r ip link show v0 | grep -q "$1"; }
+has_dropped() { stats | jq -e ".dropped.$1 == $2"; }
+run() { "$FIBLINE" run --standalone --duration 0.1 "$@"; }
+
 #  a -- r0 [r] v0 (vhost) == v0 (virtio) [s] s1 -- b
 beside_interfaces() {
     hosts r s
@@ -31,12 +35,10 @@ beside_interfaces() {
         holds "$(ctl port list)" 'v0 +dpdk +up'
         [[ -n $flags ]] || stays_idle first 2 25
         kill_fibline second
-        has_no_carrier() { on r ip link show v0 | grep -q NO-CARRIER; }
-        until_true "the twin has lost its carrier" has_no_carrier
+        until_true "the twin has lost its carrier" twin_shows NO-CARRIER
     done
     on r ip link set v0 mtu 9600
-    has_mtu() { on r ip link show v0 | grep -q 'mtu 9500'; }
-    until_true "the MTU is the device's largest" has_mtu
+    until_true "the MTU is the device's largest" twin_shows 'mtu 9500'
     finish first '.forwarded > 10000 and (.dropped | .bad_checksum == null and .malformed == null and .too_big == null)'
     [[ ! -e link.sock ]] || fail "the socket was left behind"
 }
@@ -62,6 +64,21 @@ every_size_crosses_whole_and_workers_share_flows() {
         meets measured '.sent == 40 and .received == 40 and .damaged == 0'
     done
     finish router '.forwarded >= 280 and (.per_worker | all(.packets > 50))'
+}
+
+# The peer has one queue, and every flow must still cross.
+more_queues_than_the_peer_has_lose_nothing() {
+    start_between_machines
+    hosts s a
+    wire 1 s s0 a eth0
+    echo '198.18.2.0/24 via 198.18.1.1' >far.routes
+    start_fibline guest s run --standalone s0 v=dpdk:virtio_user0,path=in.sock,queues=2 --address v=198.18.1.2/24 \
+        --routes far.routes --workers 2 --json
+    until_true "the link is up" grep -q 'in has a link' router.log
+    on a "$FIBLINE" measure --tx eth0 --from 198.18.4.2 --to 198.18.2.2 --lladdr 02:00:00:00:01:01 --count 100 --rate 1k >/dev/null
+    until_true "all have come, and found the other port without a peer" has_dropped link_down 100
+    finish guest '.per_worker | all(.packets > 10)'
+    finish router
 }
 
 buffers_in_use() {
@@ -97,7 +114,6 @@ no_buffer_leaks() {
 }
 
 each_mistake_has_its_remedy() {
-    run() { "$FIBLINE" run --standalone --duration 0.1 "$@"; }
     refused 'no network card is at ffff:ff:1f.7; .dpdk-devbind' run p=dpdk:ffff:ff:1f.7
     refused 'net_unknown0: DPDK cannot find a driver' run p=dpdk:net_unknown0
     refused 'needs the path of its socket' run p=dpdk:net_vhost0
@@ -106,6 +122,8 @@ each_mistake_has_its_remedy() {
     refused 'neither an option' run p=dpdk:net_null0 --dpdk-args stray
     refused "give it more memory, as by .--dpdk-args '-m" run p=dpdk:net_ring0 --dpdk-args '-m 16'
     refused 'let the peer listen' run p=dpdk:virtio_user0,path=peer.sock,server=1
+    refused '1 to 64 queues' run p=dpdk:net_vhost0,iface=v.sock,queues=999
+    refused 'limit of 107 bytes' run "p=dpdk:net_vhost0,iface=$(printf %0108d 0)"
     touch plain
     refused 'plain: this exists and is not a socket' run p=dpdk:net_vhost0,iface=plain
     start_between_machines
@@ -115,4 +133,5 @@ each_mistake_has_its_remedy() {
     meets unprivileged '.packets > 0'
 }
 
-cases beside_interfaces every_size_crosses_whole_and_workers_share_flows no_buffer_leaks each_mistake_has_its_remedy -- "$@"
+cases beside_interfaces every_size_crosses_whole_and_workers_share_flows more_queues_than_the_peer_has_lose_nothing \
+    no_buffer_leaks each_mistake_has_its_remedy -- "$@"

@@ -28,4 +28,13 @@ holds "$(WAIT=8 ping_once a 198.18.2.9)" 'Host Unreachable'
 unanswered a 198.18.1.9
 holds "$(ctl neighbors)" "198.18.2.2 +m0 +$(on b ip -j link show m0 | jq -r '.[0].address')"
 STATUS=2 refused 'is not among the ports' "$FIBLINE" run --standalone m0=memif:x.sock --address m1=198.18.1.1/24
-finish router '.dropped.no_neighbour == 1'
+STATUS=2 refused "a host's address" "$FIBLINE" run --standalone m0=memif:x.sock --address m0=198.18.1.255/24
+STATUS=2 refused 'both be on 198.18.1.0/24' "$FIBLINE" run --standalone r0 r1 --address r0=198.18.1.1/24 --address r1=198.18.1.2/24
+
+step "a new peer has a new MAC address"
+stop_fibline host
+start_fibline host b run m0=memif:link.sock,role=client
+address b m0 2 2
+default_via b 2 1
+until_true "the new peer answers" answers a 198.18.2.2
+finish router '.dropped.no_neighbour >= 1'

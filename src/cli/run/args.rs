@@ -4,7 +4,10 @@ use std::net::{SocketAddr, TcpListener};
 use std::path::PathBuf;
 use std::time::Duration;
 
-use crate::addr::{NewIpAddress, NewIpPrefix};
+use ipnet::IpNet;
+use itertools::Itertools;
+
+use crate::addr::{NewIpAddress, NewIpPrefix, Prefix};
 use crate::cli::args::{DpdkArgs, EngineArgs, ReadArgs, RunReportArgs, WorkerArgs, seconds, up_to};
 use crate::cli::notices::print_notice;
 use crate::cli::outcome::{CommandResult, usage};
@@ -95,18 +98,17 @@ fn for_port<T>(text: &str, parse: fn(&str) -> Result<T>) -> Result<(String, T)> 
 }
 
 fn assigned_address(text: &str) -> Result<AssignedAddress> {
-    match text.parse::<ipnet::IpNet>() {
-        Ok(network) if !network.addr().is_multicast() && !network.addr().is_unspecified() => {
-            Ok(AssignedAddress {
-                address: network.addr(),
-                length: network.prefix_len(),
-                deprecated: false,
-            })
-        }
-        _ => {
-            fail!("expected a unicast address and the length of its subnet, such as 198.18.1.1/24")
-        }
-    }
+    let is_for_a_host = |network: &IpNet| {
+        let address = network.addr();
+        let is_reserved = address.is_ipv4()
+            && network.prefix_len() < 31
+            && [network.network(), network.broadcast()].contains(&address);
+        !(address.is_multicast() || address.is_unspecified() || is_reserved)
+    };
+    let Some(network) = text.parse().ok().filter(is_for_a_host) else {
+        fail!("expected a host's address and the length of its subnet, such as 198.18.1.1/24");
+    };
+    Ok(AssignedAddress { address: network.addr(), length: network.prefix_len(), deprecated: false })
 }
 
 fn values_for<T: Clone>(given: &[(String, T)], port: &str) -> impl Iterator<Item = T> {
@@ -135,6 +137,15 @@ impl Args {
     }
 
     pub(super) fn addresses(&self) -> CommandResult<Vec<(PortId, AssignedAddress)>> {
+        let subnet = |assigned: &AssignedAddress| Prefix::of_ip(assigned.address, assigned.length);
+        for [(name, first), (other, second)] in self.address.iter().array_combinations() {
+            if name != other && subnet(first) == subnet(second) && !subnet(first).is_link_local() {
+                return usage(format_args!(
+                    "{name} and {other} cannot both be on {}",
+                    subnet(first)
+                ));
+            }
+        }
         let ports = self.named_ports();
         let of_port = |(name, address): &(String, AssignedAddress)| match ports
             .iter()

@@ -77,7 +77,11 @@ fn report_events(router: &mut Router, log: &Log, report: &RunReport) {
 }
 
 fn ready_line(args: &Args, control: &Control, engine: Engine) -> String {
-    let ports: Vec<_> = args.ports.iter().map(|port| port.name.as_str()).collect();
+    let listed = control.list_ports();
+    let is_absent =
+        |name: &&str| listed.iter().any(|port| port.name == *name && port.state == "absent");
+    let names = args.ports.iter().map(|port| port.name.as_str());
+    let ports: Vec<_> = names.filter(|name| !is_absent(name)).collect();
     let routes = units::count_of(control.routes().iter().sum::<usize>(), "route");
     let state = if control.standing_aside().is_empty() { "forwarding" } else { "standing aside" };
     format!("{state} on {} with {routes} through {engine}", ports.join(", "))
@@ -169,7 +173,10 @@ pub(super) fn run(args: &Args) -> CommandResult {
     {
         router.step()?;
     }
-    router.control.has_predecessor = false;
+    if std::mem::take(&mut router.control.has_predecessor) {
+        // This opens the ports that the old router has held.
+        router.step()?;
+    }
     // After a take-over the old router has gone, so a failure to listen must not stop this one.
     let (socket, metrics) = listeners.unwrap_or_else(|| {
         args.listen()

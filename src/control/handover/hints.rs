@@ -10,6 +10,10 @@ use crate::control::sysctl;
 
 pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<String> {
     let interfaces: HashSet<u32> = ports.with_links(mirror).map(|port| port.index).collect();
+    let is_userspace = |index: u32| {
+        let mut links = ports.with_links(mirror);
+        links.any(|port| port.index == index && ports.all[port.id as usize].port.is_userspace())
+    };
     let mut hints = Vec::new();
     for (index, link) in &mirror.links {
         let parent = link.parent.and_then(|parent| mirror.links.get_key_value(&parent));
@@ -20,7 +24,8 @@ pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<St
                 "{parent_name} answers ARP for the addresses of its macvlan {name}, so IPv4 traffic may \
                  come by {parent_name}, which is no port; set net.ipv4.conf.{parent_name}.arp_ignore=1"
             )),
-            (false, true, b"vlan") if link.up => hints.push(format!(
+            // A VLAN on a twin becomes a port by itself if it can.
+            (false, true, b"vlan") if link.up && !is_userspace(*parent_index) => hints.push(format!(
                 "the VLAN interface {name} on {parent_name} is no port, so its traffic is the kernel's; \
                  name it, or the pattern '{parent_name}.*', as a port"
             )),
@@ -38,7 +43,8 @@ pub(super) fn hints(ControlState { ports, mirror, .. }: &ControlState) -> Vec<St
                 .into(),
         );
     }
-    if ports.loses_udp_gso && ports.kernel_forwards() {
+    let has_packet_sockets = ports.all.iter().any(|managed| managed.port.has_kernel_stamps());
+    if ports.loses_udp_gso && has_packet_sockets && ports.kernel_forwards() {
         hints.push(
             "packet sockets lose UDP's GSO packets before Linux 6.2, so the kernel forwards the UDP \
              and the tunnels that come by interfaces"

@@ -212,12 +212,17 @@ impl Ports {
         }
         let vlans_0 = mirror.links.values().filter(|link| link.vlan_id == Some(0));
         let with_vlan_0: HashSet<u32> = vlans_0.filter_map(|link| link.parent).collect();
+        let vlans = mirror.links.values().filter(|link| link.vlan_id.is_some());
+        let with_vlans: HashSet<u32> = vlans.filter_map(|link| link.parent).collect();
         let promiscuous = promiscuous_interfaces(mirror);
         for (id, managed) in (0..).zip(&mut self.all) {
             let state = match managed.index() {
                 Some(index) if follows_kernel => {
                     machine.port_of_interface.insert(index, id);
-                    managed.port.set_promiscuous(promiscuous.contains(&index));
+                    // Some cards, such as virtio, pass no tagged frame otherwise.
+                    managed.port.set_promiscuous(
+                        promiscuous.contains(&index) || with_vlans.contains(&index),
+                    );
                     PortState {
                         addresses: addresses.remove(&index).unwrap_or_default(),
                         vlan: managed.port.vlan(),

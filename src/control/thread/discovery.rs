@@ -7,6 +7,7 @@ use foldhash::HashMap;
 use pnet_base::MacAddr;
 
 use crate::forward::{Neighbour, NeighbourKey, NeighbourState};
+use crate::port::PortId;
 
 /// A neighbour as it is now, or `None` if it has gone.
 type NeighbourChange = (NeighbourKey, Option<Neighbour>);
@@ -63,6 +64,17 @@ impl DiscoveredNeighbours {
         let neighbour = Neighbour { mac, state: NeighbourState::Reachable };
         (entry.heard, entry.asked) = (now, None);
         (entry.neighbour.replace(neighbour) != Some(neighbour)).then_some((key, Some(neighbour)))
+    }
+
+    /// Forgets the MAC addresses on these ports, since the next peer may have others.
+    pub fn forget(
+        &mut self,
+        is_affected: impl Fn(PortId) -> bool,
+        changes: &mut Vec<NeighbourChange>,
+    ) {
+        for (&key, entry) in self.entries.iter_mut().filter(|((port, _), _)| is_affected(*port)) {
+            changes.extend(entry.neighbour.take().map(|_| (key, None)));
+        }
     }
 
     pub fn age(&mut self, now: Instant, changes: &mut Vec<NeighbourChange>) {

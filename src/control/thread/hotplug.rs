@@ -114,6 +114,9 @@ impl Hotplug {
             let link = mirror.links.get(&interface.index);
             let is_named = self.spec_of(name).is_some_and(|spec| !spec.is_pattern());
             match link.filter(|_| !deleted.contains(&interface.index)) {
+                None if is_named && port.has_peer().is_some() => warnings.push(format!(
+                    "the twin {name} has gone from this namespace, so the port is opened anew"
+                )),
                 None if is_named => warnings.push(format!(
                     "{name} was deleted; the other ports carry on, and it is taken up when it returns"
                 )),

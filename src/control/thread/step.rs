@@ -19,7 +19,7 @@ use crate::error::{Place, Result, fail};
 use crate::forward::{ControlRequest, Publisher, Target, Workers};
 use crate::incident::Incident;
 use crate::lookup::Fib;
-use crate::port::{PeerEvents, Waker, wait_for_input};
+use crate::port::{PeerEvents, PortId, Waker, wait_for_input};
 
 /// The longest that [`Control::step`] takes when nothing happens.
 const LONGEST_WAIT: Duration = Duration::from_millis(100);
@@ -129,7 +129,13 @@ impl Control {
         wakers.into_iter().for_each(Waker::clear);
 
         let peer_notes = self.peer_events.take();
-        self.state.mirror.changed |= !peer_notes.is_empty();
+        if !peer_notes.is_empty() {
+            let ControlState { mirror, ports, neighbour_changes, .. } = &mut self.state;
+            mirror.changed = true;
+            let is_without_peer =
+                |id: PortId| ports.all[id as usize].port.has_peer() == Some(false);
+            self.discovery.forget(is_without_peer, neighbour_changes);
+        }
         self.state.notes.extend(peer_notes);
         self.follow_kernel()?;
         if self.workers.check_progress().is_ok() {

@@ -22,7 +22,9 @@ use crate::port::unix::Listener;
 use crate::port::wait::Waker;
 
 const RING_SLOTS: u16 = 1024;
+const MAX_SOCKET_PATH: usize = 107;
 const LARGEST_MTU: u16 = 9500;
+const MAX_QUEUES: u32 = 64;
 const USUAL_MTU: u16 = 1500;
 /// These copy each frame, and so take buffers from any memory.
 const COPYING_DRIVERS: [&str; 4] = ["net_vhost", "net_memif", "net_null", "net_pcap"];
@@ -44,6 +46,8 @@ fn queue_counts(spec: &DpdkSpec, abilities: &Abilities, workers: usize) -> Queue
     let workers = u16::try_from(workers).unwrap_or(u16::MAX);
     let (receive, send) = match (spec.is_card(), spec.option("queues")) {
         (true, _) if abilities.has_rss => (workers, workers),
+        // It does not ask how many queues its peer has, and would lose what it sends on the others.
+        (false, Some(_)) if spec.name().contains("virtio_user") => (u16::MAX, 1),
         (false, Some(_)) => (u16::MAX, u16::MAX),
         _ => (1, 1),
     };
@@ -73,6 +77,18 @@ impl DpdkPort {
         {
             fail!(
                 "with server=1, {} would hold up all of DPDK until its peer comes; let the peer listen",
+                spec.name()
+            );
+        }
+        if spec.option("queues").is_some_and(|count| {
+            !count.parse().is_ok_and(|count| (1..=MAX_QUEUES).contains(&count))
+        }) {
+            fail!("{} can have 1 to {MAX_QUEUES} queues", spec.name());
+        }
+        // DPDK would cut a longer path without a word.
+        if vhost_socket(spec).is_some_and(|path| path.as_os_str().len() > MAX_SOCKET_PATH) {
+            fail!(
+                "the path of {}'s socket is past the limit of {MAX_SOCKET_PATH} bytes",
                 spec.name()
             );
         }

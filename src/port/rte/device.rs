@@ -100,7 +100,7 @@ impl Probed {
         let (name, arguments) = (name?, arguments?);
         let mut owned = owned_ports();
         // SAFETY: DPDK has started, only reads the strings, and we hold the lock.
-        let port = checked("find a driver that takes it", || unsafe {
+        let port = checked("find a driver that takes it with its options", || unsafe {
             match fibline_find(name.as_ptr()) {
                 found @ 0.. => found,
                 _ if rte_dev_probe(arguments.as_ptr()) < 0 => -libc::ENODEV,

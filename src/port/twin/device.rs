@@ -37,6 +37,10 @@ fn open_tap(name: &str) -> Result<File> {
                 "cannot make the tap device {name}: another interface, or a multi-queue tap, has that name"
             )
         }
+        Err(error) if error.kind() == ErrorKind::NotFound => fail!(
+            "cannot make the tap device {name}, since there is no /dev/net/tun; run `sudo modprobe tun`, \
+             or give a container that device (--standalone does without)"
+        ),
         Err(error) => {
             let action = format!(
                 "make the tap device {name} through /dev/net/tun (--standalone does without)"
