@@ -125,9 +125,10 @@ holds "$(ctl port list)" 'lan.10 +vlan +up'
 holds "$(ctl nexthops)" 'lan.10 +198.18.3.2 +[1-9][0-9]{2}'
 
 step "cards come and go under traffic"
-start a ping -q -f -s 3000 -w 3000 198.18.2.2 >/dev/null 2>&1
+# With a deadline of its own, ping would end at the first error.
+start a timeout 3000 ping -q -f -l 8 -s 3000 198.18.2.2 >/dev/null 2>&1
 flood=$!
-end=$((SECONDS + ${SOAK_SECONDS:-1}))
+end=$((SECONDS + ${SOAK_SECONDS:-1})) rounds=0
 while ((SECONDS < end)); do
     for card in "wan 1 $wan" "lan 2 $lan"; do
         read -r name network address <<<"$card"
@@ -137,6 +138,7 @@ while ((SECONDS < end)); do
         address r "$name" "$network" 1
         on a ip neighbour flush all
         until_true "$name is back" answers a 198.18.2.2
+        rounds=$((rounds + 1))
     done
 done
 kill $flood
@@ -144,3 +146,4 @@ ctl port del wan
 ctl port del lan
 same 0 "$(ctl port list --json | jq .dpdk_buffers_in_use)" "the buffers in use"
 finish router '.dropped | .bad_checksum == null and .malformed == null'
+echo "$rounds cards came and went under $(jq .packets router.out) frames"
